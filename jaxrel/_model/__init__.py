@@ -1,0 +1,1 @@
+"""The model: data, families, likelihood and priors."""

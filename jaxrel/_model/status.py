@@ -1,0 +1,153 @@
+"""What can go wrong statistically, and how it is reported."""
+
+import os
+import sys
+import warnings
+from enum import IntEnum
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._numerics.record import is_concrete
+
+
+class ReliabilityWarning(UserWarning):
+    """A result is missing, or needs care. The message says what to try."""
+
+
+class Status(IntEnum):
+    """The state of a fit or an estimate.
+
+    Codes from 1 to 19 are failures, and the result is NaN. Codes from 20 up are cautions: the
+    number stands, with a doubt. Under ``jit`` and ``vmap`` a status is an integer array, which
+    compares equal to these members.
+    """
+
+    OK = 0
+    INVALID_INPUT = 1
+    NO_FINITE_MLE = 2
+    NOT_CONVERGED = 3
+    SINGULAR_HESSIAN = 4
+    NOT_IDENTIFIED = 5
+    NOT_REPRESENTABLE = 6
+    IMPROPER_POSTERIOR = 7
+    DOES_NOT_EXIST = 8
+    HEAVY_TAIL = 9
+    INACCURATE = 10
+    OUT_OF_RANGE = 11
+    BOUNDARY_MODE = 12
+    NEGATIVE_VARIANCE = 20
+    POOR_MIXING = 21
+    DIVERGENCES = 22
+    FAILED_RESAMPLES = 23
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try."""
+        return _MESSAGES[self]
+
+
+FIRST_CAUTION = 20
+
+_MESSAGES = {
+    Status.OK: "The result is sound.",
+    Status.INVALID_INPUT: (
+        "A time, count, parameter or level is out of range. Repeat the call outside jit and vmap to see which."
+    ),
+    Status.NO_FINITE_MLE: (
+        "The likelihood has no finite maximum: there is no failure, the failures are all tied or last, or a"
+        " limiting case of the family fits best. Fix a parameter, try another family, or use a proper prior."
+    ),
+    Status.NOT_CONVERGED: "The search did not converge. Use float64, fix a parameter, or try a simpler family.",
+    Status.SINGULAR_HESSIAN: (
+        "The Hessian is singular, so the data do not determine every parameter. Fix one, or use a proper prior."
+    ),
+    Status.NOT_IDENTIFIED: (
+        "The data determine only the product of two parameters, not this target. Ask for the product or for"
+        " a reliability, hazard or quantile, or fix one of the two."
+    ),
+    Status.NOT_REPRESENTABLE: (
+        "A value is too large or too small for the floating-point type. Change the unit of time or use float64."
+    ),
+    Status.IMPROPER_POSTERIOR: (
+        "The posterior is improper: these data do not make up for the improper prior. Use a proper prior, or,"
+        " where only a product of parameters is identified, put the prior on the product."
+    ),
+    Status.DOES_NOT_EXIST: (
+        "The estimate does not exist, because its posterior expectation is infinite. Use losses.Absolute()"
+        " (the median), a milder loss, or a prior with lighter tails."
+    ),
+    Status.HEAVY_TAIL: (
+        "The draws have so heavy a tail that their average means nothing, and the expectation may be infinite."
+        " Use losses.Absolute() (the median) or a milder loss."
+    ),
+    Status.INACCURATE: (
+        "The quadrature missed its tolerance. Give methods.Quadrature more nodes or a larger tolerance, or use"
+        " methods.NUTS()."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The estimate is outside the target's range: an approximation broke down, or the loss needs a positive"
+        " target. Use an exact method or another loss."
+    ),
+    Status.BOUNDARY_MODE: (
+        "The mode lies on the boundary, where an expansion about it is invalid. Use quadrature or a sampler."
+    ),
+    Status.NEGATIVE_VARIANCE: (
+        "The approximation implies a negative posterior variance, so do not trust it here. Use quadrature or a"
+        " sampler."
+    ),
+    Status.POOR_MIXING: (
+        "The chains mixed poorly (R-hat above 1.05 or under 100 effective draws). Ask for more warmup and draws."
+    ),
+    Status.DIVERGENCES: "NUTS had divergent transitions, which can bias results. Raise target_acceptance.",
+    Status.FAILED_RESAMPLES: (
+        "Over 1% of the bootstrap samples had no estimate and are left out. Prefer a profile interval or a"
+        " posterior with so few failures."
+    ),
+}
+
+
+def flag(condition: Any, status: Any) -> Array:
+    """``status`` where ``condition`` holds, and OK elsewhere."""
+    return jnp.where(condition, status, 0).astype(jnp.int32)
+
+
+def usable(code: Any) -> Any:
+    """Whether a result with this status has a number."""
+    return (code == 0) | (code >= FIRST_CAUTION)
+
+
+def worst(*codes: Any) -> Array:
+    """The first failure, or else the first caution."""
+    result = jnp.asarray(codes[0], dtype=jnp.int32)
+    for code in codes[1:]:
+        result = jnp.where((result == 0) | (usable(result) & ~usable(code)), code, result).astype(jnp.int32)
+    return result
+
+
+def as_status(code: Any) -> Any:
+    """A `Status` for one known code; the array itself otherwise."""
+    return Status(int(code)) if is_concrete(code) and np.ndim(code) == 0 else code
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ReliabilityWarning, stacklevel=level)
+
+
+def report(code: Any, subject: Any) -> None:
+    """Warn of each status that is not OK, unless inside a JAX transformation."""
+    if not is_concrete(code):
+        return
+    codes = np.asarray(code)
+    if not codes.any():
+        return
+    for value, count in zip(*np.unique(codes[codes != 0], return_counts=True), strict=True):
+        share = f" ({count} of {codes.size})" if codes.size > 1 else ""
+        warn(f"{subject}{share}: {Status(int(value)).message}")

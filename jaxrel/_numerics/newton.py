@@ -1,0 +1,128 @@
+"""Newton's method for a maximum, which says why when there is none."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._numerics.linalg import factor
+from jaxrel._numerics.special import eps
+
+Objective = Callable[[Array], Array]
+
+
+class Outcome(IntEnum):
+    CONVERGED = 0
+    RUNNING = 1
+    """Still going when the iterations ran out, or unable to start."""
+    UNBOUNDED = 2
+    """The objective keeps rising, or levels off, towards the edge of the space."""
+    FLAT = 3
+    """The objective is level along some direction through the maximum."""
+
+
+class Maximum(NamedTuple):
+    x: Array
+    value: Array
+    curvature: Array
+    """Minus the Hessian at the last point evaluated, one tiny step before ``x``."""
+    outcome: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.outcome == Outcome.CONVERGED
+
+
+def expand(f: Objective, x: Array) -> tuple[Array, Array, Array]:
+    """Value, gradient and Hessian in one pass."""
+    if x.shape == (1,):
+        # Forward over forward needs no transposition, which halves the work in one dimension.
+        one = jnp.ones_like(x)
+        (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(f, (y,), (one,)), (x,), (one,))
+        return value, slope.reshape(1), bend.reshape(1, 1)
+
+    def gradient(y: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slope = jax.value_and_grad(f)(y)
+        return slope, (value, slope)
+
+    hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
+    return value, slope, hessian
+
+
+class _Search(NamedTuple):
+    best: Maximum
+    newton: Array
+    stretch: Array
+    radius: Array
+    iteration: Array
+
+
+def maximise(f: Objective, start: Array, *, unit: Array | float = 1.0, tolerance: float | None = None) -> Maximum:
+    """Maximise ``f`` from ``start``, which has shape (d,).
+
+    ``unit`` is the size of a large change in each coordinate: 1 for a logarithm. The search
+    stops once a step is below ``tolerance``, and then takes that step, which squares the error.
+    A step must be small in the coordinates, not only in the objective: that is what tells a
+    maximum from an asymptote. Not differentiable; see `jaxrel._numerics.roots.implicit`.
+    """
+    tolerance = tolerance or min(eps() ** (1 / 3), 2e-3)
+    noise = 64 * eps()
+    unit = jnp.broadcast_to(unit, start.shape)
+
+    def size(step: Array) -> Array:
+        return jnp.max(jnp.abs(step) / unit)
+
+    def iterate(search: _Search) -> _Search:
+        best, first = search.best, search.iteration == 0
+        step = search.stretch * search.newton
+        step = step * jnp.minimum(1.0, search.radius / jnp.maximum(size(step), 1e-30))
+        x = best.x + step
+        value, gradient, hessian = expand(f, x)
+        factors = factor(-hessian)
+        newton = factors.solve(gradient)
+        gain = jnp.sum(gradient * newton)
+        level = 1.0 + jnp.abs(value)
+
+        usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(hessian)) & jnp.all(jnp.isfinite(gradient))
+        # Close to the maximum the rise is below the objective's rounding, so trust the derivatives.
+        closer = (size(newton) < 0.5 * size(step)) & (size(step) < 1e-2) & (gain < 1e-2)
+        accept = usable & ((value >= best.value - noise * level) | closer)
+
+        floor = eps() ** 0.7 * jnp.maximum(jnp.abs(jnp.diagonal(hessian)), level / unit**2)
+        curved = jnp.all(factors.pivots > floor)
+        resolved = size(newton) <= 4 * eps() * size(x)
+        converged = curved & (size(newton) < tolerance) & ((gain < tolerance**2 * level) | resolved)
+        level_off = ~curved & (gain < noise * level) & jnp.all(factors.pivots > -floor)
+        travelled = size(x - start)
+        outcome = jnp.where(level_off, jnp.where(travelled > 2.5, Outcome.UNBOUNDED, Outcome.FLAT), Outcome.RUNNING)
+        outcome = jnp.where(converged, Outcome.CONVERGED, outcome)
+
+        # Steps that do not shrink mean an exponential wall or an asymptote: cross either faster.
+        steady = jnp.sum(newton * search.newton / unit**2) > 0.8 * jnp.sum((search.newton / unit) ** 2)
+        accepted = _Search(
+            Maximum(x + jnp.where(converged, newton, 0.0), value, -hessian, outcome),
+            newton,
+            jnp.where(steady & ~first, 2.0 * search.stretch, 1.0),
+            jnp.maximum(search.radius, 2.0 * size(step)),
+            search.iteration + 1,
+        )
+        stuck = size(step) < noise
+        rejected = _Search(
+            best, search.newton, jnp.ones(()), size(step) / 4.0, jnp.where(stuck, _ITERATIONS, search.iteration + 1)
+        )
+        return jax.tree.map(lambda new, old: jnp.where(accept, new, old), accepted, rejected)
+
+    def unfinished(search: _Search) -> Array:
+        return (search.best.outcome == Outcome.RUNNING) & (search.iteration < _ITERATIONS)
+
+    nothing = Maximum(start, jnp.array(-jnp.inf), jnp.zeros(start.shape * 2), jnp.array(int(Outcome.RUNNING)))
+    initial = _Search(nothing, jnp.zeros_like(start), jnp.ones(()), jnp.full((), 2.0), jnp.array(0))
+    best = lax.while_loop(unfinished, iterate, initial).best
+    ran_away = (best.outcome == Outcome.RUNNING) & (size(best.x - start) > 8.0)
+    return best._replace(outcome=jnp.where(ran_away, Outcome.UNBOUNDED, best.outcome))
+
+
+_ITERATIONS = 150

@@ -1,0 +1,103 @@
+"""Immutable records that JAX transformations see through."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
+    """Mark a field as part of the compiled program instead of an input to it."""
+    return dataclasses.field(default=default, init=init, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+class Record:
+    """A frozen dataclass and a pytree.
+
+    JAX rebuilds pytrees around tracers and placeholders, so unflattening skips ``__init__``.
+    That lets a constructor validate its arguments, which ``register_dataclass`` does not.
+    """
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+        traced = tuple(field.name for field in fields if not field.metadata.get("static"))
+
+        def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
+            values = vars(record)
+            return [values[name] for name in traced], tuple([values[name] for name in fixed])
+
+        def unflatten(constants: tuple[Any, ...], children: Any) -> Record:
+            record = object.__new__(cls)
+            vars(record).update(zip(traced, children, strict=True))
+            vars(record).update(zip(fixed, constants, strict=True))
+            return record
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+
+    def _set(self, **values: Any) -> None:
+        """Assign fields during construction."""
+        vars(self).update(values)
+
+    def _replace(self, **changes: Any) -> Self:
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        return copy
+
+    def _arguments(self) -> dict[str, Any]:
+        """The constructor's arguments that differ from their defaults."""
+        return {
+            field.name: value
+            for field in dataclasses.fields(self)  # type: ignore[arg-type]
+            if field.init and show(value := getattr(self, field.name)) != show(field.default)
+        }
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={show(value)}" for name, value in self._arguments().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+def show(value: Any) -> str:
+    """Write a number or an array of numbers compactly."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
+        return repr(value)
+    if not is_concrete(value):
+        return "<traced>"
+    array = np.asarray(value)
+    return f"{float(array):.12g}" if array.ndim == 0 else f"({', '.join(show(item) for item in array)})"
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether the values are known now, outside any JAX transformation."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_floats(value: Any, name: str) -> Any:
+    """Convert to floating point, so that ``2`` and ``2.0`` share a compiled program."""
+    if not is_concrete(value):
+        return jax.numpy.asarray(value, dtype=float)
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numeric: {error}") from None
+
+
+def as_scalar(value: Any, name: str) -> Any:
+    """Like `as_floats`, for one finite number."""
+    value = as_floats(value, name)
+    if value.ndim or (is_concrete(value) and not np.isfinite(value)):
+        raise ValueError(f"{name} must be one finite number, got {show(value)}")
+    return value
+
+
+def over_batch(function: Callable[..., T], rank: int, batched: Any, *shared: Any) -> T:
+    """Apply ``function`` across the ``rank`` leading axes that ``vmap`` gave to ``batched``."""
+    for _ in range(rank):
+        function = jax.vmap(function, in_axes=(0, *[None] * len(shared)))
+    return function(batched, *shared)

@@ -1,0 +1,78 @@
+"""Roots of increasing functions, and derivatives of any root."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._numerics.special import eps
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def implicit(residual: Callable[[Array, Any], Array], root: Array, inputs: Any) -> Array:
+    """Return ``root`` with the derivatives, of every order, that ``residual(root, inputs) = 0`` implies.
+
+    Find the root from ``stop_gradient(inputs)``, and pass everything traced in ``inputs``.
+    Unlike ``lax.custom_root`` this traces ``residual`` only when a derivative is wanted.
+    """
+    return root
+
+
+@implicit.defjvp
+def _implicit_jvp(
+    residual: Callable[[Array, Any], Array], primals: tuple[Array, Any], tangents: tuple[Array, Any]
+) -> tuple[Array, Array]:
+    root, inputs = implicit(residual, *primals), primals[1]
+    slope = jax.jacfwd(residual)(root, inputs)
+    _, push = jax.jvp(lambda changed: residual(root, changed), (inputs,), (tangents[1],))
+    if root.size == 1:
+        return root, -push / slope.reshape(())
+    return root, -jnp.linalg.solve(slope, push)
+
+
+class _Bracket(NamedTuple):
+    x: Array
+    low: Array
+    high: Array
+    reach: Array
+    move: Array
+    iteration: Array
+
+
+def solve_increasing(
+    value_and_slope: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    scale: Array | float,
+    low: Array | float = -jnp.inf,
+    high: Array | float = jnp.inf,
+) -> Array:
+    """The zero of an increasing scalar function, by Newton steps kept inside a bracket.
+
+    An open side of the bracket is searched in doubling steps, the first of length ``scale``.
+    A slope of NaN gives plain bisection.
+    """
+    tolerance = eps() ** 0.75
+
+    def iterate(state: _Bracket) -> _Bracket:
+        value, slope = value_and_slope(state.x)
+        low, high = jnp.where(value <= 0, state.x, state.low), jnp.where(value <= 0, state.high, state.x)
+        newton = state.x - value / slope
+        closed = jnp.isfinite(low) & jnp.isfinite(high)
+        limit = jnp.where(closed, 0.7 * state.move, state.reach)
+        good = (newton >= low) & (newton <= high) & (jnp.abs(newton - state.x) <= limit) & jnp.isfinite(slope)
+        fallback = jnp.where(closed, (low + high) / 2, state.x + jnp.where(value <= 0, state.reach, -state.reach))
+        x = jnp.where(value == 0, state.x, jnp.where(good, newton, fallback))
+        return _Bracket(x, low, high, 2 * state.reach, jnp.abs(x - state.x), state.iteration + 1)
+
+    def unfinished(state: _Bracket) -> Array:
+        return (state.move > tolerance * scale + 2 * eps() * jnp.abs(state.x)) & (state.iteration < 120)
+
+    start, low, high, reach, move = (jnp.asarray(x, dtype=float) for x in (start, low, high, scale, jnp.inf))
+    return lax.while_loop(unfinished, iterate, _Bracket(start, low, high, reach, move, jnp.array(0))).x
+
+
+def with_slope(f: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+    return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))

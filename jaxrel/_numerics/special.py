@@ -1,0 +1,113 @@
+"""Special functions that stay accurate, and differentiable, far into their tails."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def eps() -> float:
+    """Machine epsilon of the working precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def log_huge() -> float:
+    """A little less than the logarithm of the largest number."""
+    return math.log(float(jnp.finfo(jnp.result_type(float)).max)) - 2.0
+
+
+def finite_or(x: Array, fallback: Any) -> Array:
+    return jnp.where(jnp.isfinite(x), x, fallback)
+
+
+def nan_unless(ok: Array, x: Array) -> Array:
+    """``x`` where ``ok``, and elsewhere NaN with NaN derivatives, which ``where`` would zero."""
+    return x * jnp.where(ok, 1.0, jnp.nan)
+
+
+@jax.custom_jvp
+def log1mexp(x: Array) -> Array:
+    """log(1 - exp(-x)) for x >= 0, by the two branches of Maechler (2012)."""
+    small = x < math.log(2.0)
+    complement = jnp.exp(-x)
+    y = jnp.where(small, -jnp.expm1(-x), 1.0 - complement)
+    # The second term restores what rounding took from 1 - exp(-x), so one logarithm serves both.
+    return jnp.log(y) + jnp.where(small, 0.0, (lax.optimization_barrier(1.0 - y) - complement) / y)
+
+
+@log1mexp.defjvp
+def _log1mexp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    return log1mexp(x), dx * (jnp.exp(-x) / -jnp.expm1(-x))
+
+
+def log1mexp_of_log(log_x: Array) -> Array:
+    """log(1 - exp(-x)) from log x, even where x itself underflows or overflows."""
+    floor = math.log(eps())
+    tiny = log_x < floor
+    return jnp.where(tiny, log_x, log1mexp(jnp.exp(jnp.where(tiny, floor, jnp.minimum(log_x, 10.0)))))
+
+
+def log_neg_log1mexp(log_x: Array) -> Array:
+    """log(-log(1 - exp(-x))) from log x. This function is its own inverse."""
+    ceiling = math.log(-math.log(eps()))
+    large = log_x > ceiling
+    return jnp.where(large, -jnp.exp(log_x), jnp.log(-log1mexp_of_log(jnp.where(large, ceiling, log_x))))
+
+
+def log_softplus(x: Array) -> Array:
+    """log(log(1 + exp(x)))."""
+    tiny = x < math.log(eps())
+    return jnp.where(tiny, x, jnp.log(jax.nn.softplus(jnp.where(tiny, 0.0, x))))
+
+
+def log_expm1_of_log(log_x: Array) -> Array:
+    """log(exp(x) - 1) from log x: the inverse of `log_softplus`."""
+    return jnp.exp(log_x) + log1mexp_of_log(log_x)
+
+
+def log_sum_exp(x: Array, weight: Any = 1.0, axis: int | None = None) -> Array:
+    """log(sum(weight * exp(x))), ignoring entries of weight 0 whatever their ``x``."""
+    x = jnp.where(weight > 0, x, -jnp.inf)
+    shift = lax.stop_gradient(finite_or(jnp.max(x, axis=axis, keepdims=True, initial=-jnp.inf), 0.0))
+    return jnp.log(jnp.sum(weight * jnp.exp(x - shift), axis=axis)) + jnp.squeeze(shift, axis)
+
+
+def log_gamma_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
+    """Logarithms of the regularised incomplete gamma functions P(a, x) and Q(a, x).
+
+    JAX's ``gammainc`` underflows in the tails and differentiates only once in ``a``. Here the
+    smaller tail is x^a exp(-x) / Gamma(a) times the integral over s > 0 of
+    exp(+-a s - x expm1(+-s)), done by a fixed rule, so derivatives of any order exist.
+    """
+    a, log_x = jnp.broadcast_arrays(a, log_x)
+    x = jnp.exp(log_x)
+    upper = x > a + 1.0
+    series = ~upper & (x < 8.0)
+
+    k = jnp.arange(1.0, 45.0)
+    log_terms = k * jnp.where(series, log_x, 0.0)[..., None] - jnp.cumsum(jnp.log(a[..., None] + k), axis=-1)
+    by_series = jnp.log1p(jnp.sum(jnp.exp(log_terms), axis=-1)) - jnp.log(a)
+
+    sign = jnp.where(upper, 1.0, -1.0)[..., None]
+    shape, point = a[..., None], jnp.where(series, a, x)[..., None]
+
+    def exponent(s: Array) -> Array:
+        return sign * shape * s - point * jnp.expm1(sign * s)
+
+    # Where the integrand has fallen by exp(-40): a quadratic guess, refined by Newton's method.
+    slope = sign * (point - shape)
+    end = 80.0 / (slope + jnp.sqrt(slope**2 + 80.0 * point))
+    end = jnp.where(sign > 0, jnp.minimum(end, 4.5), end)
+    for _ in range(2):
+        end = end - (exponent(end) + 40.0) / (sign * (shape - point * jnp.exp(sign * end)))
+    end = lax.stop_gradient(end)
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    by_rule = jnp.log(jnp.sum(end * weights / 2 * jnp.exp(exponent(end * (nodes + 1) / 2)), axis=-1))
+
+    smaller = a * log_x - x - lax.lgamma(a) + jnp.where(series, by_series, by_rule)
+    larger = log1mexp(-smaller)
+    return jnp.where(upper, larger, smaller), jnp.where(upper, smaller, larger)

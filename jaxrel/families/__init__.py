@@ -1,0 +1,31 @@
+"""Lifetime distributions, and the record that defines a new one."""
+
+from jaxrel._model.family import Exponent, Family
+from jaxrel.families._burr12 import burr12, loglogistic, lomax
+from jaxrel.families._exponentiated import ehtd, exponentiated_weibull, inverse_exponential, inverse_weibull
+from jaxrel.families._gamma import gamma
+from jaxrel.families._gompertz import gompertz
+from jaxrel.families._kumaraswamy import kie, kumaraswamy_inverse_rayleigh
+from jaxrel.families._lognormal import lognormal
+from jaxrel.families._weibull import exponential, rayleigh, weibull, weibull_rate
+
+__all__ = [
+    "Exponent",
+    "Family",
+    "burr12",
+    "ehtd",
+    "exponential",
+    "exponentiated_weibull",
+    "gamma",
+    "gompertz",
+    "inverse_exponential",
+    "inverse_weibull",
+    "kie",
+    "kumaraswamy_inverse_rayleigh",
+    "loglogistic",
+    "lognormal",
+    "lomax",
+    "rayleigh",
+    "weibull",
+    "weibull_rate",
+]

@@ -1,0 +1,123 @@
+"""What all plans share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._model.data import LifeData, Numbers, Rows, assemble, namespace, require
+from jaxrel._model.family import Family, check_family, standard_exponential
+from jaxrel._model.params import Params
+from jaxrel._numerics.record import Record, as_floats, as_scalar, is_concrete, show
+
+Blocks = dict[str, Rows]
+
+
+class Plan(Record):
+    """How a life test is run and stopped.
+
+    A plan's numbers are inputs to compiled programs, so plans of one kind and size share them.
+    """
+
+    def observe(self, times: Numbers) -> LifeData:
+        """Check the observed failure times against the plan, and add the units that it censored."""
+        times = as_floats(times, "times")
+        if times.ndim != 1:
+            raise ValueError(f"times must be a list of numbers, but has shape {times.shape}")
+        require(times == times, times, "a failure time must not be NaN, but is")
+        require((times > 0) & (times < np.inf), times, "a failure time must be positive and finite, but is")
+        times = self._ordered(times)
+        if is_concrete(self, times):
+            self._check_observed(times)
+        xp = namespace(times)
+        unseen = xp.full(self._slots - times.size, np.inf)
+        return assemble(**self._record(xp.concatenate([times, unseen])), pad=True)
+
+    def sample(self, key: Array, family: Family, params: Mapping[str, Any] | None = None) -> LifeData:
+        """Simulate one test. Use ``jax.vmap`` over keys for many."""
+        check_family(family)
+        values = family._read(params)
+        if any(np.ndim(value) for value in values.values()):
+            raise ValueError("a test has one value of each parameter: use jax.vmap for several")
+        return _sample(self, key, family, dict(values))
+
+    @property
+    def _slots(self) -> int:
+        """The most failures that the test can record."""
+        raise NotImplementedError
+
+    def _ordered(self, times: Any) -> Any:
+        return namespace(times).sort(times)
+
+    def _check_observed(self, times: Any) -> None:
+        raise NotImplementedError
+
+    def _record(self, times: Any) -> Blocks:
+        """The rows that result when the failures would come at these increasing times."""
+        raise NotImplementedError
+
+    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+        raise NotImplementedError
+
+
+@jax.jit
+def _sample(plan: Plan, key: Array, family: Family, params: dict[str, Array]) -> LifeData:
+    return assemble(**plan._simulate(key, family, Params(params)))
+
+
+def running_sum(x: Array) -> Array:
+    """A cumulative sum. For short rows a triangular product is faster than ``cumsum`` on CPU."""
+    if x.size > 128:
+        return jnp.cumsum(x)
+    return jnp.matmul(x, np.triu(np.ones((x.size, x.size))), precision="highest")
+
+
+def ordered_hazards(key: Array, at_risk: Array) -> Array:
+    """H(T) at successive failures, when ``at_risk[i]`` units are running before the i-th.
+
+    H(T) is standard exponential, so its spacings are independent exponentials and need no sort.
+    """
+    return running_sum(standard_exponential(key, at_risk.shape) / at_risk)
+
+
+def one_row(time: Any, count: Any) -> Rows:
+    xp = namespace(time, count)
+    return Rows(xp.reshape(time, 1), xp.reshape(count, 1))
+
+
+def whole(value: Any, name: str, least: int = 1) -> int:
+    if not is_concrete(value):
+        raise ValueError(f"{name} sets the size of arrays, so it cannot be traced: build the plan outside jit and vmap")
+    if isinstance(value, bool | str) or (number := as_scalar(value, name)) < least or number != int(number):
+        raise ValueError(f"{name} must be a whole number, {least} or more, got {show(value)}")
+    return int(number)
+
+
+def whole_numbers(values: Any, name: str) -> Any:
+    values = as_floats(values, name)
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"{name} must be a non-empty list of whole numbers")
+    ok = (values >= 0) & (values < np.inf) & (values == namespace(values).floor(values))
+    require(ok, values, f"{name} must be whole numbers, 0 or more, but one is")
+    return values
+
+
+def positive_time(value: Any, name: str) -> Any:
+    value = as_scalar(value, name)
+    if is_concrete(value) and value <= 0:
+        raise ValueError(f"{name} must be positive, got {show(value)}")
+    return value
+
+
+def expect_failures(plan: Plan, times: Any, least: int, most: int) -> None:
+    if not least <= times.size <= most:
+        wanted = f"{most}" if least == most else f"from {least} to {most}"
+        raise ValueError(f"{plan!r} records {wanted} failure times, but {times.size} were given")
+
+
+def expect_before(plan: Plan, times: Any, end: Any) -> None:
+    if times.size and times[-1] > end:
+        raise ValueError(f"{plan!r} ends by time {show(end)}, but a failure is given at {times[-1]:g}")

@@ -1,0 +1,169 @@
+"""Plans that withdraw running units at failures."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._model.data import Rows, namespace, require
+from jaxrel._model.family import Family
+from jaxrel._model.params import Params
+from jaxrel._numerics.record import is_concrete, static
+from jaxrel.plans._base import (
+    Blocks,
+    Plan,
+    expect_before,
+    expect_failures,
+    one_row,
+    ordered_hazards,
+    positive_time,
+    whole,
+    whole_numbers,
+)
+
+
+class Progressive(Plan):
+    """``removals[i]`` running units are withdrawn at the i-th observed failure."""
+
+    removals: Any
+
+    def __post_init__(self) -> None:
+        self._set(removals=whole_numbers(self.removals, "removals"))
+        if hasattr(self, "T"):
+            self._set(T=positive_time(self.T, "T"))
+
+    @property
+    def n(self) -> Any:
+        """The number of units on test."""
+        total = self._slots + self.removals.sum()
+        return int(total) if is_concrete(total) else total
+
+    @property
+    def _slots(self) -> int:
+        return int(self.removals.shape[-1])
+
+    def _ordered(self, times: Any) -> Any:
+        # Sorting would silently pair the times with other removals.
+        require(times[1:] >= times[:-1], times[:-1], "times must increase, to match the removals, but fall after")
+        return times
+
+    def _check_observed(self, times: Any) -> None:
+        expect_failures(self, times, self._slots, self._slots)
+
+    def _record(self, times: Any) -> Blocks:
+        return {"exact": Rows(times, np.ones(times.size)), "right": Rows(times, self.removals)}
+
+    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+        return self._record(family._time(ordered_hazards(key, _at_risk(self.removals)), params))
+
+
+def _at_risk(removals: Array) -> Array:
+    return jnp.cumsum(removals[::-1] + 1.0)[::-1]
+
+
+class ProgressiveTypeII(Progressive):
+    """General progressive Type-II censoring, as in Kim (2006).
+
+    The first ``unobserved`` failures are missed. At each later one, ``removals[i]`` running
+    units are withdrawn. Give ``n`` to have the total checked.
+
+    >>> ProgressiveTypeII(removals=(0, 3, 0, 3, 0, 0, 5), unobserved=1).n
+    19
+    """
+
+    unobserved: int = static(default=0)
+
+    def __init__(self, removals: Sequence[int] | Any, unobserved: int = 0, *, n: int | None = None) -> None:
+        self._set(removals=whole_numbers(removals, "removals"), unobserved=whole(unobserved, "unobserved", 0))
+        if n is not None and whole(n, "n") != self.n:
+            raise ValueError(
+                f"the removals do not add up: {self.unobserved} unobserved, {self._slots} observed and"
+                f" {self.removals.sum():g} removed make {self.n} units, not n = {n}"
+            )
+
+    @property
+    def n(self) -> Any:
+        """The number of units on test."""
+        return super().n + self.unobserved
+
+    def _record(self, times: Any) -> Blocks:
+        missed = {"left": one_row(times[0], self.unobserved)} if self.unobserved else {}
+        return super()._record(times) | missed
+
+    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+        at_risk = _at_risk(jnp.concatenate([jnp.zeros(self.unobserved), self.removals]))
+        return self._record(family._time(ordered_hazards(key, at_risk)[self.unobserved :], params))
+
+
+class ProgressiveHybrid(Progressive):
+    """A progressive Type-II test that stops at time ``T`` if it has not finished by then."""
+
+    T: float
+
+    def _check_observed(self, times: Any) -> None:
+        expect_failures(self, times, 0, self._slots)
+        expect_before(self, times, self.T)
+
+    def _record(self, times: Any) -> Blocks:
+        xp, seen = namespace(self, times), times <= self.T
+        remaining = xp.sum(~seen * (self.removals + 1.0))
+        right = Rows(xp.append(times, self.T), xp.append(seen * self.removals, remaining))
+        return {"exact": Rows(times, seen), "right": right}
+
+
+class AdaptiveProgressiveTypeII(Progressive):
+    """A progressive Type-II test that, after time ``T``, withdraws no unit until its last failure."""
+
+    T: float
+
+    def _applied(self, times: Any) -> Any:
+        xp = namespace(self, times)
+        early = xp.where(times[:-1] < self.T, self.removals[:-1], 0.0)
+        return xp.append(early, self.removals.sum() - early.sum())
+
+    def _record(self, times: Any) -> Blocks:
+        return super()._record(times) | {"right": Rows(times, self._applied(times))}
+
+    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+        # With the same draws, the planned and the actual test agree up to the first failure after T.
+        planned = family._time(ordered_hazards(key, _at_risk(self.removals)), params)
+        return self._record(family._time(ordered_hazards(key, _at_risk(self._applied(planned))), params))
+
+
+class ProgressiveFirstFailure(Progressive):
+    """Groups of ``k`` units. At each failure its group and ``removals[i]`` other groups are withdrawn."""
+
+    k: int
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(k=whole(self.k, "k"))
+
+    @property
+    def n(self) -> Any:
+        """The number of units on test, in all groups."""
+        return super().n * self.k
+
+    def _record(self, times: Any) -> Blocks:
+        return super()._record(times) | {"right": Rows(times, self.k * (self.removals + 1.0) - 1.0)}
+
+    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+        return self._record(family._time(ordered_hazards(key, self.k * _at_risk(self.removals)), params))
+
+
+def removal_schemes(n: int, m: int) -> list[ProgressiveTypeII]:
+    """Every progressive Type-II plan with ``n`` units and ``m`` failures.
+
+    >>> removal_schemes(4, 2)[1]
+    ProgressiveTypeII(removals=(1, 1))
+    """
+    n, m = whole(n, "n"), whole(m, "m")
+    if m > n:
+        raise ValueError(f"m = {m} failures cannot come from n = {n} units")
+    if (count := math.comb(n - 1, m - 1)) > 100_000:
+        raise ValueError(f"there are {count:,} schemes, more than the 100,000 that can be listed: choose some yourself")
+    return [ProgressiveTypeII(np.diff((0, *cuts, n)) - 1) for cuts in itertools.combinations(range(1, n), m - 1)]

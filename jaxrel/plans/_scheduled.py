@@ -1,0 +1,127 @@
+"""Plans that act at set times."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._model.data import LifeData, Numbers, Rows, assemble, namespace, require
+from jaxrel._model.family import Family, standard_exponential
+from jaxrel._model.params import Params
+from jaxrel._numerics.record import as_floats, is_concrete, static
+from jaxrel.plans._base import Blocks, Plan, expect_before, expect_failures, running_sum, whole, whole_numbers
+
+
+class Scheduled(Plan):
+    """At each of ``times`` but the last, up to ``removals[j]`` units are withdrawn; at the last, all."""
+
+    n: int = static()
+    times: Any
+    removals: Any = None
+
+    def __post_init__(self) -> None:
+        times = as_floats(self.times, "times")
+        if times.ndim != 1 or times.size == 0:
+            raise ValueError("times must be a non-empty list of numbers")
+        earlier = namespace(times).append(0.0, times[:-1])
+        require((times > earlier) & (times < np.inf), times, "times must be positive and increasing, but one is")
+        none = self.removals is None or np.size(self.removals) == 0
+        removals = np.zeros(times.size - 1) if none else whole_numbers(self.removals, "removals")
+        if removals.size != times.size - 1:
+            raise ValueError(
+                f"{times.size} times need {times.size - 1} removals, not {removals.size}: the last removes every unit"
+            )
+        self._set(n=whole(self.n, "n"), times=times, removals=removals)
+        if is_concrete(removals) and removals.sum() > self.n:
+            raise ValueError(f"the removals do not add up: {removals.sum():g} cannot be taken from n = {self.n} units")
+
+    @property
+    def _slots(self) -> int:
+        return self.n
+
+    def _quota(self) -> Any:
+        return namespace(self).append(self.removals, self.n)
+
+    def _withdrawn(self, failures: Any) -> Rows:
+        """The units withdrawn at each time, given the failures since the one before."""
+        xp = namespace(self, failures)
+        failed = xp.cumsum(failures)
+        ran_out = self.n - failed - xp.cumsum(self._quota())
+        impossible = (failures > 0) & (ran_out + self._quota() < 0)
+        require(~impossible, self.times, "there are more failures than units left on test by time")
+        return Rows(self.times, xp.clip(ran_out + self._quota(), 0.0, self._quota()))
+
+    def _hazard_steps(self, family: Family, params: Params) -> Array:
+        """H at each time, kept finite beyond the end of a bounded support."""
+        return jnp.minimum(-family._curve("log_reliability", self.times, params), 1e30)
+
+
+class ProgressiveTypeI(Scheduled):
+    """Failures are timed exactly, and units are withdrawn at set ``times``.
+
+    ``removals`` has one entry for each time but the last, which ends the test. If fewer units
+    are running than are due, all of them are withdrawn.
+    """
+
+    def _check_observed(self, times: Any) -> None:
+        expect_failures(self, times, 0, self.n)
+        expect_before(self, times, self.times[-1])
+
+    def _record(self, times: Any) -> Blocks:
+        xp = namespace(self, times)
+        failures = xp.diff(xp.sum(times <= self.times[:, None], axis=1), prepend=0)
+        return {"exact": Rows(times, times <= self.times[-1]), "right": self._withdrawn(failures)}
+
+    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+        slot = jnp.arange(self.n)
+
+        def stage(state: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+            (hazards, failed, removed, start), (draws, end, quota) = state, inputs
+            at_risk = self.n - removed - slot
+            waiting = (slot >= failed) & (at_risk > 0)
+            candidates = start + running_sum(jnp.where(waiting, draws / jnp.maximum(at_risk, 1), 0.0))
+            fails = waiting & (candidates <= end)
+            state = jnp.where(fails, candidates, hazards), failed + fails.sum(), removed + quota, end
+            return state, fails.sum()
+
+        draws = standard_exponential(key, (self.times.size, self.n))
+        begin = jnp.ones(self.n), jnp.zeros(()), jnp.zeros(()), jnp.zeros(())
+        (hazards, failed, _, _), failures = lax.scan(stage, begin, (draws, self._hazard_steps(family, params), self._quota()))
+        return {"exact": Rows(family._time(hazards, params), slot < failed), "right": self._withdrawn(failures)}
+
+
+class Inspection(Scheduled):
+    """Units are inspected at set ``times``, so only the number failing in each interval is seen.
+
+    ``removals`` is as in `ProgressiveTypeI`, and by default none.
+
+    >>> Inspection(n=20, times=(100, 200, 300)).observe([2, 0, 5])
+    LifeData(7 failures, 13 suspensions)
+    """
+
+    def observe(self, failures: Numbers) -> LifeData:
+        """Record the number of new failures found at each inspection."""
+        counts = whole_numbers(failures, "failures")
+        if counts.size != self.times.size:
+            raise ValueError(f"{self!r} has {self.times.size} inspections, but {counts.size} counts were given")
+        return assemble(**self._tally(counts), pad=True)
+
+    def _tally(self, failures: Any) -> Blocks:
+        return {
+            "left": Rows(self.times[:1], failures[:1]),
+            "lower": Rows(self.times[:-1], failures[1:]),
+            "upper": Rows(self.times[1:], failures[1:]),
+            "right": self._withdrawn(failures),
+        }
+
+    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+        def stage(running: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+            key, chance, quota = inputs
+            failures = jax.random.binomial(key, running, chance)
+            return jnp.maximum(running - failures - quota, 0.0), failures
+
+        chances = lax.stop_gradient(-jnp.expm1(-jnp.diff(self._hazard_steps(family, params), prepend=0.0)))
+        inputs = jax.random.split(key, self.times.size), chances, self._quota()
+        return self._tally(lax.scan(stage, jnp.full((), float(self.n)), inputs)[1])

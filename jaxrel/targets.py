@@ -1,0 +1,50 @@
+"""Quantities to estimate.
+
+Wherever a target is asked for, a parameter's name or a ``jax.numpy`` function of the parameter
+dict will do as well. ``t`` and ``p`` may be arrays, and the result then has their shape.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jax import Array
+
+from jaxrel._model.data import Numbers
+from jaxrel._model.params import Range
+from jaxrel._model.targets import Custom, Hazard, MeanLife, Quantile, Reliability, Target, points
+
+__all__ = ["Target", "custom", "hazard", "mean_life", "quantile", "reliability"]
+
+
+def reliability(t: Numbers) -> Target:
+    """R(t), the probability of surviving beyond ``t``."""
+    return Reliability(points(t, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative"))
+
+
+def hazard(t: Numbers) -> Target:
+    """h(t) = f(t) / R(t), the failure rate at ``t``."""
+    return Hazard(points(t, "t", lambda t: (t > 0) & (t < math.inf), "positive and finite"))
+
+
+def quantile(p: Numbers) -> Target:
+    """The time by which a fraction ``p`` has failed: ``quantile(0.1)`` is the B10 life."""
+    return Quantile(points(p, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1"))
+
+
+def mean_life() -> Target:
+    """The mean time to failure, which is infinite for a heavy tail."""
+    return MeanLife()
+
+
+def custom(
+    function: Callable[[Mapping[str, Array]], Any], name: str, bounds: tuple[float, float] = (-math.inf, math.inf)
+) -> Target:
+    """Your own function of the parameters, with a name for tables and a range that intervals respect.
+
+    >>> custom(lambda params: 1 / params["rate"], "MTBF", bounds=(0, math.inf))
+    MTBF
+    """
+    if not callable(function) or len(bounds) != 2 or not bounds[0] < bounds[1]:
+        raise ValueError("a custom target needs a function, a name and bounds (low, high) with low < high")
+    return Custom(function, Range.of(bounds), str(name))
