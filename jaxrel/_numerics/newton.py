@@ -60,7 +60,9 @@ class _Search(NamedTuple):
     iteration: Array
 
 
-def maximise(f: Objective, start: Array, *, unit: Array | float = 1.0, tolerance: float | None = None) -> Maximum:
+def maximise(
+    f: Objective, start: Array, *, unit: Array | float = 1.0, tolerance: float | None = None, iterations: int = 150
+) -> Maximum:
     """Maximise ``f`` from ``start``, which has shape (d,).
 
     ``unit`` is the size of a large change in each coordinate: 1 for a logarithm. The search
@@ -111,18 +113,15 @@ def maximise(f: Objective, start: Array, *, unit: Array | float = 1.0, tolerance
         )
         stuck = size(step) < noise
         rejected = _Search(
-            best, search.newton, jnp.ones(()), size(step) / 4.0, jnp.where(stuck, _ITERATIONS, search.iteration + 1)
+            best, search.newton, jnp.ones(()), size(step) / 4.0, jnp.where(stuck, iterations, search.iteration + 1)
         )
         return jax.tree.map(lambda new, old: jnp.where(accept, new, old), accepted, rejected)
 
     def unfinished(search: _Search) -> Array:
-        return (search.best.outcome == Outcome.RUNNING) & (search.iteration < _ITERATIONS)
+        return (search.best.outcome == Outcome.RUNNING) & (search.iteration < iterations)
 
     nothing = Maximum(start, jnp.array(-jnp.inf), jnp.zeros(start.shape * 2), jnp.array(int(Outcome.RUNNING)))
     initial = _Search(nothing, jnp.zeros_like(start), jnp.ones(()), jnp.full((), 2.0), jnp.array(0))
     best = lax.while_loop(unfinished, iterate, initial).best
     ran_away = (best.outcome == Outcome.RUNNING) & (size(best.x - start) > 8.0)
     return best._replace(outcome=jnp.where(ran_away, Outcome.UNBOUNDED, best.outcome))
-
-
-_ITERATIONS = 150

@@ -73,7 +73,8 @@ def log_sum_exp(x: Array, weight: Any = 1.0, axis: int | None = None) -> Array:
     """log(sum(weight * exp(x))), ignoring entries of weight 0 whatever their ``x``."""
     x = jnp.where(weight > 0, x, -jnp.inf)
     shift = lax.stop_gradient(finite_or(jnp.max(x, axis=axis, keepdims=True, initial=-jnp.inf), 0.0))
-    return jnp.log(jnp.sum(weight * jnp.exp(x - shift), axis=axis)) + jnp.squeeze(shift, axis)
+    total = jnp.sum(weight * jnp.exp(x - shift), axis=axis)
+    return jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1.0, total)) + jnp.squeeze(shift, axis))
 
 
 def log_gamma_tails(a: Array, log_x: Array) -> tuple[Array, Array]:

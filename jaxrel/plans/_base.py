@@ -39,6 +39,7 @@ class Plan(Record):
     def sample(self, key: Array, family: Family, params: Mapping[str, Any] | None = None) -> LifeData:
         """Simulate one test. Use ``jax.vmap`` over keys for many."""
         check_family(family)
+        key = check_key(key, "sampling")
         values = family._read(params)
         if any(np.ndim(value) for value in values.values()):
             raise ValueError("a test has one value of each parameter: use jax.vmap for several")
@@ -48,6 +49,10 @@ class Plan(Record):
     def _slots(self) -> int:
         """The most failures that the test can record."""
         raise NotImplementedError
+
+    def _observation(self, data: LifeData) -> Any:
+        """What `observe` would be given to record these data."""
+        return unit_times(data.exact)
 
     def _ordered(self, times: Any) -> Any:
         return namespace(times).sort(times)
@@ -121,3 +126,33 @@ def expect_failures(plan: Plan, times: Any, least: int, most: int) -> None:
 def expect_before(plan: Plan, times: Any, end: Any) -> None:
     if times.size and times[-1] > end:
         raise ValueError(f"{plan!r} ends by time {show(end)}, but a failure is given at {times[-1]:g}")
+
+
+def check_key(key: Any, user: str) -> Array:
+    """A typed random key, from either kind of JAX key."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return key  # type: ignore[return-value]
+    raise ValueError(f"{user} needs one random key, such as key=jax.random.key(0)")
+
+
+def check_plan(plan: Any, data: LifeData, user: str) -> None:
+    """Raise unless ``plan`` could have produced ``data``."""
+    if not isinstance(plan, Plan):
+        raise ValueError(f"{user} replays the test, so it needs the plan, such as plan=plans.TypeII(n=20, r=10)")
+    if data.entry.size:
+        raise ValueError(f"{user} cannot replay left-truncated data")
+    if not is_concrete(plan, data) or data.exact.time.ndim > 1:
+        return
+    replayed = plan.observe(plan._observation(jax.tree.map(np.asarray, data)))
+    for ours, theirs in zip(replayed.blocks, data.blocks, strict=True):
+        left, right = unit_times(ours), unit_times(theirs)
+        if left.shape != right.shape or not np.allclose(left, right, rtol=1e-5, atol=0):
+            raise ValueError(f"{plan!r} cannot have produced these data: it would give {replayed!r} at other times")
+
+
+def unit_times(rows: Rows) -> Any:
+    """One time for each unit, in order."""
+    return np.sort(np.repeat(np.asarray(rows.time), np.asarray(rows.count).astype(int)))

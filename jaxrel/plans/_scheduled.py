@@ -108,6 +108,10 @@ class Inspection(Scheduled):
             raise ValueError(f"{self!r} has {self.times.size} inspections, but {counts.size} counts were given")
         return assemble(**self._tally(counts), pad=True)
 
+    def _observation(self, data: LifeData) -> Any:
+        ends = [np.isclose(rows.time, self.times[:, None], rtol=1e-5, atol=0) @ rows.count for rows in data.failure_rows]
+        return sum(ends)
+
     def _tally(self, failures: Any) -> Blocks:
         return {
             "left": Rows(self.times[:1], failures[:1]),

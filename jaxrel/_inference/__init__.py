@@ -1,0 +1,1 @@
+"""Maximum likelihood, and one module for each posterior method."""

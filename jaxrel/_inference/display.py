@@ -1,0 +1,49 @@
+"""Small tables that read well in a terminal and in a notebook."""
+
+import html
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, str):
+        return "".join(char if char.isprintable() else repr(char)[1:-1] for char in value)
+    return "-" if np.isnan(value) else f"{float(value):.6g}"
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[Any]] = ()
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        rows = [[cell(value) for value in row] for row in (self.header, *self.rows)] if self.rows else []
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        aligns = ["<" if isinstance(value, str) else ">" for value in (self.rows[0] if self.rows else ())]
+        lines = ["  " + "  ".join(map("{:{}{}}".format, row, aligns, widths)).rstrip() for row in rows]
+        return "\n".join([cell(self.title), *lines, *map(cell, self.notes)])
+
+    def html(self) -> str:
+        def tag(name: str, value: Any) -> str:
+            return f"<{name}>{html.escape(cell(value))}</{name}>"
+
+        rows = ["".join(tag("th", name) for name in self.header)]
+        rows += ["".join(tag("td", value) for value in row) for row in self.rows]
+        table = "<table>" + "".join(f"<tr>{row}</tr>" for row in rows) + "</table>" if self.rows else ""
+        return f"<div>{tag('b', self.title)}{table}{''.join(tag('p', note) for note in self.notes)}</div>"
+
+
+class Displayed:
+    """Shows an object as the table that its ``_table`` returns."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

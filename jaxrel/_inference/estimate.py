@@ -1,0 +1,61 @@
+"""The forms in which results come back."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._model.status import Status, flag, usable, worst
+from jaxrel._numerics.record import as_scalar, is_concrete, show
+from jaxrel._numerics.special import nan_unless
+
+
+class Estimate(NamedTuple):
+    """A Bayes estimate, with what is known of its quality."""
+
+    value: Array
+    status: Any
+    """A `Status`, or an array of them."""
+    error: Array
+    """The quadrature or Monte Carlo error of ``value``. NaN for Lindley and Tierney-Kadane, which have none."""
+    risk: Array
+    """The posterior expected loss: the posterior variance under squared error. Infinite where it diverges."""
+
+
+class Checked(NamedTuple):
+    """A value, its status code and its numerical error."""
+
+    value: Array
+    code: Array
+    error: Any = jnp.nan
+
+
+def settle(result: Checked, earlier: Any = 0) -> Checked:
+    """Make the value NaN if and only if the status is a failure. An ``earlier`` status takes precedence."""
+    code = worst(earlier, result.code, flag(jnp.any(jnp.isnan(result.value)), Status.OUT_OF_RANGE))
+    return Checked(nan_unless(usable(code), result.value), code, nan_unless(usable(code), jnp.asarray(result.error)))
+
+
+def check_level(level: Any) -> Any:
+    level = as_scalar(level, "level")
+    if is_concrete(level) and not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95, got {show(level)}")
+    return level
+
+
+def invalid_level(level: Array) -> Array:
+    return flag(~((level > 0) & (level < 1)), Status.INVALID_INPUT)
+
+
+def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def limits(interval: Array) -> tuple[Array, Array]:
+    """Split the last axis into (low, high)."""
+    return interval[..., 0], interval[..., 1]
+
+
+SIDES = np.array([-1.0, 1.0])

@@ -1,0 +1,1 @@
+"""The exact posterior, by a quadrature that places its own nodes."""

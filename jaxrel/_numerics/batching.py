@@ -1,0 +1,123 @@
+"""``vmap`` in pieces that fit the cache, on every core."""
+
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxrel._numerics.record import is_concrete
+
+T = TypeVar("T")
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def cores() -> int:
+    """How many programs to run side by side. An accelerator runs one at a time."""
+    if not on_cpu():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_width() -> int:
+    """How many problems to vectorise at once."""
+    return 50 if on_cpu() else 4096
+
+
+def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width: int | None = None) -> T:
+    """``vmap(function)(*arguments)``, a block at a time. Unlike ``lax.map`` it compiles ``function`` only once."""
+    size = len(jax.tree.leaves(arguments)[0])
+    blocks = -(-size // (width or default_width()))
+    if blocks == 1:
+        return jax.vmap(function)(*arguments)
+    rows = -(-size // blocks)
+
+    def split(leaf: Any) -> Any:
+        leaf = leaf if blocks * rows == size else leaf[jnp.minimum(jnp.arange(blocks * rows), size - 1)]
+        return leaf.reshape(blocks, rows, *leaf.shape[1:])
+
+    results = lax.map(lambda block: jax.vmap(function)(*block), jax.tree.map(split, arguments))
+    return jax.tree.map(lambda leaf: leaf.reshape(blocks * rows, *leaf.shape[2:])[:size], results)
+
+
+@functools.cache
+def _pool(pid: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), thread_name_prefix="jaxrel")
+
+
+def side_by_side(jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
+    """Run jobs on all cores and yield their results in order, with only a few started ahead."""
+    x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def run(job: Callable[[], T]) -> T:
+        # These settings belong to a thread, so the caller's are carried over.
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(job())
+
+    pending: deque[Future[T]] = deque()
+    try:
+        for job in jobs:
+            pending.append(_pool(os.getpid()).submit(run, job))
+            if len(pending) > 2 * cores():
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[..., T]:
+    """A faster ``jax.jit(jax.vmap(function))`` for many small problems.
+
+    On a CPU one large ``vmap`` overflows the cache and leaves cores idle. This vectorises
+    ``width`` problems at a time and runs such blocks on every core. Every argument is mapped
+    over its first axis. Keep the returned function, as you would keep a jitted one.
+
+    Examples
+    --------
+    >>> batch(lambda x: x.sum())(jnp.ones((1000, 3))).shape
+    (1000,)
+    """
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def part(arguments: Any, start: Any, rows: int) -> T:
+        block = min(width or default_width(), rows)
+
+        def step(offset: Any) -> T:
+            return jax.vmap(function)(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, block), arguments))
+
+        results = lax.map(step, start + block * jnp.arange(rows // block))
+        return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:]), results)
+
+    def batched(*arguments: Any) -> T:
+        sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arguments)}
+        if len(sizes) != 1 or sizes & {(), (0,)}:
+            raise ValueError("every array given to a batched function needs the same, non-empty first axis")
+        (size,) = sizes.pop()
+        if not is_concrete(arguments, jnp.zeros(())):
+            return map_in_blocks(function, arguments, width)
+        block = min(width or default_width(), size)
+        rows = block * max(1, size // (block * cores() * 2))
+        # The last part overlaps the one before, so that all parts share one compiled program.
+        starts = [min(start, size - rows) for start in range(0, size, rows)]
+        arguments = jax.device_put(arguments)
+        program = part.trace(arguments, 0, rows).lower().compile()
+        parts = list(side_by_side(functools.partial(program, arguments, start) for start in starts))
+        return _join(parts, -size % rows)
+
+    return batched
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _join(parts: list[Any], overlap: int) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.concatenate([*leaves[:-1], leaves[-1][overlap:]]), *parts)
