@@ -98,13 +98,13 @@ class Likelihood:
         return self.theta is not None and not self.rest
 
     def __call__(self, params: Params) -> Array:
-        return self.along_theta(params)(params)
+        return self.along_theta(params)[0](params)
 
-    def along_theta(self, params: Params) -> Callable[[Params], Array]:
-        """The log-likelihood at points that differ from ``params`` in `theta` alone."""
+    def along_theta(self, params: Params) -> tuple[Callable[[Params], Array], Array]:
+        """The log-likelihood at points that differ from ``params`` in `theta` alone, and log(sum(H)) or else 0."""
         exponent = self.exponent
         if exponent is None:
-            return lambda point: _by_row(self.family, self.data, point, self.rest)
+            return lambda point: _by_row(self.family, self.data, point, self.rest), jnp.zeros(())
         log_rates, log_exposure = self.totals(params)
 
         def evaluate(point: Params) -> Array:
@@ -112,7 +112,7 @@ class Likelihood:
             kernel = self.failures * log_theta + log_rates - jnp.exp(log_theta + log_exposure)
             return kernel + _by_row(self.family, self.data, point, self.rest)
 
-        return evaluate
+        return evaluate, finite_or(log_exposure, 0.0)
 
     def profile(self, params: Params, at_least: float = 0.0) -> tuple[Params, Array]:
         """Theta at its best for the other parameters, counting ``at_least`` failures, and the log-likelihood."""

@@ -2,7 +2,7 @@
 
 import graphlib
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -39,13 +39,14 @@ def _is_numpyro(entry: Any, *kinds: str) -> bool:
     return not kinds or type(entry) in [getattr(module, kind) for kind in kinds]
 
 
-def gamma_kernel(entry: Any) -> tuple[Any, Any] | None:
-    """The shape and rate, if the density is proportional to theta^(shape - 1) exp(-rate theta)."""
+def gamma_kernel(entry: Any) -> tuple[Any, Any, Any] | None:
+    """(shape, rate, log c) if the density is c theta^(shape - 1) exp(-rate theta). A `Power` has rate None."""
     if isinstance(entry, Power):
-        return 1.0 - entry.m, 0.0
-    if _is_numpyro(entry, "Gamma"):
-        return entry.concentration, entry.rate
-    return (1.0, entry.rate) if _is_numpyro(entry, "Exponential") else None
+        return 1.0 - entry.m, None, 0.0
+    if not _is_numpyro(entry, "Gamma", "Exponential"):
+        return None
+    shape = jnp.asarray(getattr(entry, "concentration", 1.0), float)
+    return shape, entry.rate, shape * jnp.log(entry.rate) - lax.lgamma(shape)
 
 
 def support(entry: Any) -> Range:
@@ -58,12 +59,9 @@ def log_density(entry: Any, params: Params, name: str) -> Array:
     """The common priors are written in log(theta), which stays exact where theta underflows."""
     if entry is None:
         return jnp.zeros(())
-    if isinstance(entry, Power):
-        return -entry.m * params.log(name)
     if kernel := gamma_kernel(entry):
-        shape, log_rate = jnp.asarray(kernel[0], float), jnp.log(kernel[1])
-        scaled = log_rate + params.log(name)
-        return shape * scaled - jnp.exp(scaled) - lax.lgamma(shape) - params.log(name)
+        shape, rate, log_constant = kernel
+        return log_constant + (shape - 1.0) * params.log(name) - (0.0 if rate is None else rate * params[name])
     if _is_numpyro(entry, "LogNormal"):
         z = (params.log(name) - entry.loc) / entry.scale
         return -(z**2 + np.log(2 * np.pi)) / 2 - jnp.log(entry.scale) - params.log(name)
@@ -89,10 +87,17 @@ class Prior(Record):
         entry = self.joint or self.entries[name]
         return entry.reads - {name} if isinstance(entry, Traced) else frozenset()
 
-    def log_density(self, params: Params) -> Array:
+    def log_density(self, params: Params, names: tuple[str, ...] | None = None) -> Array:
+        """The joint log density, or with ``names`` at least the terms of those parameters."""
         if self.joint:
             return self.joint(params)
-        return sum((log_density(self.entry(name, params), params, name) for name in self.order), jnp.zeros(()))
+        terms = (log_density(self.entry(name, params), params, name) for name in names or self.order)
+        return sum(terms, jnp.zeros(()))
+
+    def valid(self) -> Array:
+        """The check of the hyperparameters, for those that were traced."""
+        checks = [ok for entry in self.entries.values() if _is_numpyro(entry) for _, _, ok in _hyperparameters(entry)]
+        return jnp.all(jnp.array(checks, dtype=bool))
 
 
 def prepare_prior(family: Family, prior: PriorLike) -> tuple[Family, Prior]:
@@ -140,6 +145,14 @@ def _floating(leaf: Any) -> Any:
     return leaf if isinstance(leaf, bool) else as_floats(leaf, "a hyperparameter")
 
 
+def _hyperparameters(entry: Any) -> Iterator[tuple[str, Any, Any]]:
+    """Each plainly constrained hyperparameter's name and value, and whether the value is allowed."""
+    for field, constraint in entry.arg_constraints.items():
+        value = vars(entry).get(field)
+        if value is not None and type(constraint).__name__ in ("_Positive", "_Real"):
+            yield field, value, Range.of(constraint).contains(np.asarray(value) if is_concrete(value) else value)
+
+
 def _check_entry(entry: Any, name: str, bounds: Range, concrete: bool) -> None:
     if not (isinstance(entry, Power) or _is_numpyro(entry)):
         raise ValueError(f"the prior on {name} must be a NumPyro distribution or priors.Power, not {entry!r}")
@@ -153,11 +166,9 @@ def _check_entry(entry: Any, name: str, bounds: Range, concrete: bool) -> None:
         raise ValueError(f"the prior on {name} must be continuous")
     if not is_concrete(entry):
         return
-    for field, constraint in entry.arg_constraints.items():
-        value, allowed = vars(entry).get(field), Range.of(constraint)
-        simple = value is not None and type(constraint).__name__ in ("_Positive", "_Real") and is_concrete(value)
-        if simple and not np.all(allowed.contains(np.asarray(value))):
-            hint = "; for an improper prior use priors.Power" if np.all(np.asarray(value) == 0) else ""
+    for field, value, ok in _hyperparameters(entry):
+        if not ok:
+            hint = "; for an improper prior use priors.Power" if value == 0 else ""
             raise ValueError(f"the prior on {name} has an invalid {field}, {value}{hint}")
     covered = support(entry)
     if is_concrete(covered) and not max(bounds.low, covered.low) < min(bounds.high, covered.high):

@@ -1,0 +1,153 @@
+"""A posterior held as draws."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._inference.estimate import Checked
+from jaxrel._inference.integrand import Integrand
+from jaxrel._inference.mcmc.diagnostics import effective_size, r_hat, standard_error, tail_index
+from jaxrel._inference.mcmc.marginal import SampleMarginal
+from jaxrel._inference.method import Marginal, Solution
+from jaxrel._inference.problem import Density, Problem
+from jaxrel._inference.quadrature.survey import Survey, existence
+from jaxrel._model.params import Params
+from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.targets import Target
+from jaxrel._numerics.batching import map_in_blocks
+from jaxrel._numerics.linalg import dot, factor, quadratic_form, square_root
+from jaxrel._numerics.special import finite_or, log_sum_exp
+
+
+class Chain(NamedTuple):
+    x: Any
+    acceptance: Array
+    diverging: Array
+
+
+class Diagnostics(NamedTuple):
+    """How well a sampler ran. R-hat and effective size are for each parameter, on its unconstrained scale."""
+
+    r_hat: dict[str, Array]
+    effective_size: dict[str, Array]
+    acceptance: Array
+    divergences: Array
+
+    def __str__(self) -> str:
+        largest, least = np.max(list(self.r_hat.values())), np.min(list(self.effective_size.values()))
+        return (
+            f"R-hat at most {largest:.3f}, at least {least:.0f} effective draws,"
+            f" acceptance {np.mean(self.acceptance):.2f}, {np.sum(self.divergences)} divergences"
+        )
+
+
+def _log_densities(problem: Problem, x: Array) -> Array:
+    return map_in_blocks(Density(problem), (x.reshape(-1, x.shape[-1]),)).reshape(x.shape[:-1])
+
+
+@jax.custom_jvp
+def _reweighting(problem: Problem, x: Array) -> Array:
+    """Log importance weights from this posterior to a nearby one: zero, but with the log density's derivatives.
+
+    Differentiating a weighted mean then gives the covariance identity, d E[g] = Cov(g, d log density).
+    """
+    return jnp.zeros(x.shape[:-1])
+
+
+@_reweighting.defjvp
+def _reweighting_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[Array, Array]:
+    problem, x = primals
+    slope = jax.jvp(lambda changed: _log_densities(changed, x), (problem,), (tangents[0],))[1]
+    return _reweighting(problem, x), slope
+
+
+class Draws(Solution):
+    x: Array
+    """Shape (chains, draws, coordinates)."""
+    diverging: Array
+    diagnostics: Diagnostics
+    survey: Survey | None
+    key: Array
+
+    @classmethod
+    def of(cls, problem: Problem, chains: Chain, found: Survey | None, code: Array, key: Array) -> "Draws":
+        density, family = Density(problem.frozen()), problem.family
+
+        def coordinates(x: Array) -> dict[str, Array]:
+            params = density.point(x)[0]
+            return {name: family._ranges[name].locate(params, name) for name in family.free}
+
+        values = jax.vmap(jax.vmap(coordinates))(chains.x)
+        stacked = jnp.stack([values[name] for name in family.free])
+        ratios, sizes = jax.vmap(r_hat)(stacked), jax.vmap(effective_size)(stacked)
+        by_name = [dict(zip(family.free, column, strict=True)) for column in (ratios, sizes)]
+        diagnostics = Diagnostics(by_name[0], by_name[1], jnp.mean(chains.acceptance), jnp.sum(chains.diverging))
+        code = worst(
+            code,
+            flag(~jnp.all((ratios < 1.05) & (sizes > 100)), Status.POOR_MIXING),
+            flag(diagnostics.divergences > 0, Status.DIVERGENCES),
+        )
+        return cls(code, chains.x, chains.diverging, diagnostics, found, key)
+
+    def tabulate(self, problem: Problem, function: Callable[[Params], Array]) -> Array:
+        density = Density(problem)
+        return jax.vmap(jax.vmap(lambda x: function(density.point(x)[0])))(self.x)
+
+    def _weights(self, problem: Problem) -> Array:
+        weights = jnp.exp(_reweighting(problem, self.x))
+        return weights / jnp.sum(weights)
+
+    def expect(self, problem: Problem, integrand: Integrand) -> Checked:
+        values, weights = self.tabulate(problem, lambda params: integrand(problem.family, params)), self._weights(problem)
+        if integrand.in_logs:
+            rough = lax.stop_gradient(log_sum_exp(values, weights))
+            excess = jnp.expm1(values - finite_or(rough, 0.0))
+            mean, error, log_size = rough + jnp.log1p(jnp.sum(weights * excess)), standard_error(excess), values
+        else:
+            mean, error, log_size = jnp.sum(weights * values), standard_error(values), jnp.log(jnp.abs(values))
+        code = existence(self.survey, problem, integrand)
+        if not integrand.bounded(problem.family):
+            heavy = (tail_index(log_size) > 0.7) | jnp.any(log_size == jnp.inf)
+            code = worst(code, flag(heavy, Status.HEAVY_TAIL))
+        return Checked(mean, code, error)
+
+    def marginal(self, problem: Problem, target: Target) -> Marginal:
+        links = self.tabulate(problem, lambda params: target.link(problem.family, params))
+        return SampleMarginal(problem.family, target, links, self._weights(problem))
+
+    def log_evidence(self, problem: Problem) -> Checked:
+        """By bridge sampling (Meng and Wong 1996), with a normal fitted to the first half of each chain."""
+        frozen, size = Density(problem.frozen()), self.x.shape[-1]
+
+        def shear(x: Array) -> Array:
+            return x.at[-1].add(frozen.along_theta(x)[1]) if frozen.sheared else x
+
+        y = map_in_blocks(shear, (self.x.reshape(-1, size),)).reshape(self.x.shape)
+        fitted, held = y[:, : y.shape[1] // 2].reshape(-1, size), y[:, y.shape[1] // 2 :]
+        centre = jnp.mean(fitted, axis=0)
+        covariance = jnp.mean((fitted - centre)[:, :, None] * (fitted - centre)[:, None, :], axis=0)
+        proposed = centre + dot(square_root(covariance), jax.random.normal(self.key, held.shape))
+        factors = factor(covariance)
+        log_normaliser = (size * np.log(2 * np.pi) + factors.log_determinant()) / 2
+
+        def log_ratio(point: Array) -> Array:
+            log_normal = -quadratic_form(point - centre, factors.inverse()) / 2 - log_normaliser
+            return finite_or(frozen.at_sheared(point)[0] - log_normal, -jnp.inf)
+
+        points = jnp.stack([held, proposed])
+        ours, theirs = map_in_blocks(log_ratio, (points.reshape(-1, size),)).reshape(points.shape[:-1])
+
+        def terms(guess: Array) -> tuple[Array, Array]:
+            return jax.nn.sigmoid(theirs - guess), jax.nn.sigmoid(guess - ours)
+
+        def improve(_: int, guess: Array) -> Array:
+            return guess + jnp.log(jnp.mean(terms(guess)[0]) / jnp.mean(terms(guess)[1]))
+
+        value = lax.fori_loop(0, 30, improve, jnp.mean(ours))
+        error = jnp.hypot(*(standard_error(part) / jnp.mean(part) for part in terms(value)))
+        change = log_sum_exp(_reweighting(problem, self.x), 1 / self.x[..., 0].size)
+        return Checked(value + change, jnp.zeros((), jnp.int32), error)

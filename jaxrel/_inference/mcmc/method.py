@@ -1,0 +1,159 @@
+"""The two samplers. Both start near the mode and work in coordinates whitened by its curvature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._inference.mcmc.draws import Chain, Draws
+from jaxrel._inference.method import Method
+from jaxrel._inference.problem import Density, Problem
+from jaxrel._inference.quadrature.survey import survey_if_possible
+from jaxrel._model.status import Status, flag, worst
+from jaxrel._numerics.linalg import dot, factor, square_root
+from jaxrel._numerics.record import as_scalar, static
+from jaxrel.plans._base import whole
+
+Target = Callable[[Array], tuple[Array, Any]]
+"""From whitened coordinates to minus the log density, and what to keep of the point."""
+
+
+class Sampler(Method):
+    draws: int = static(default=1000)
+    warmup: int = static(default=500)
+    chains: int = static(default=4)
+    random = True
+
+    def __post_init__(self) -> None:
+        self._set(draws=whole(self.draws, "draws", 20), warmup=whole(self.warmup, "warmup", 0))
+        self._set(chains=whole(self.chains, "chains"))
+
+    def _collapses(self, density: Density) -> bool:
+        return False
+
+    def _chain(self, target: Target, start: Array, key: Array) -> Chain:
+        raise NotImplementedError
+
+    def _solve(self, problem: Problem, key: Array | None) -> Draws:
+        assert key is not None
+        density, found = Density(problem.frozen()), survey_if_possible(problem)
+        collapse = self._collapses(density)
+        peak, code = density.peak(collapse)
+        root = square_root(factor(peak.curvature).inverse()) if peak.x.size else jnp.zeros((0, 0))
+        code = worst(code, flag(found is not None and found.code == Status.IMPROPER_POSTERIOR, Status.IMPROPER_POSTERIOR))
+
+        def target(z: Array) -> tuple[Array, Any]:
+            y = peak.x + dot(root, z)
+            if collapse:
+                conditional = density.conditional(y)
+                log_density, kept = conditional.log_marginal, (y, conditional.shape, conditional.log_rate)
+            else:
+                log_density, kept = density.at_sheared(y)
+            # A problem that has already failed samples a normal instead, so that it cannot stall a batch.
+            return jnp.where(code == 0, peak.value - log_density, jnp.sum(z**2) / 2), kept
+
+        root, peak = jax.tree.map(lambda leaf: jnp.where(code == 0, leaf, jnp.zeros_like(leaf)), (root, peak))
+
+        def run(key: Array) -> Chain:
+            first, second, third = jax.random.split(key, 3)
+            start = jax.random.uniform(first, peak.x.shape, minval=-1.5, maxval=1.5)
+            chain = self._chain(target, jnp.where(jnp.isfinite(target(start)[0]), start, 0.0), second)
+            if not collapse:
+                return chain
+            # The Gibbs step: theta given the rest is gamma. No other move reads theta, so all are drawn at once.
+            y, shape, log_rate = chain.x
+            log_theta = log_gamma_draws(third, jnp.where(code == 0, shape, 1.0)) - log_rate
+            return chain._replace(x=jnp.concatenate([y, log_theta[:, None]], axis=1))
+
+        keys = jax.random.split(key, self.chains + 1)
+        return Draws.of(problem, jax.vmap(run)(keys[1:]), found, code, keys[0])
+
+
+def log_gamma_draws(key: Array, shape: Array) -> Array:
+    """Logarithms of gamma draws, by Marsaglia and Tsang (2000). ``jax.random.loggamma`` loops over its elements."""
+    boost = shape < 1
+    d = shape + boost - 1 / 3
+
+    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        key, first, second = jax.random.split(state[0], 3)
+        normal = jax.random.normal(first, shape.shape)
+        step = normal * lax.rsqrt(9 * d)
+        log_cube = 3 * jnp.log1p(step)
+        accept = jax.random.uniform(second, shape.shape) < jnp.exp(normal**2 / 2 + d * (log_cube - jnp.expm1(log_cube)))
+        return key, jnp.where(jnp.isnan(state[1]) & accept, log_cube, state[1])
+
+    first, second = jax.random.split(key)
+    pending = first, jnp.where(d > 0, jnp.nan, 0.0)
+    log_cube = lax.while_loop(lambda state: jnp.any(jnp.isnan(state[1])), attempt, pending)[1]
+    return jnp.log(d) + log_cube - jnp.where(boost, jax.random.exponential(second, shape.shape) / shape, 0.0)
+
+
+class Metropolis(Sampler):
+    """Random-walk Metropolis, with its step tuned in warm-up.
+
+    Parameters
+    ----------
+    draws, warmup : steps kept and discarded in each chain.
+    chains : the number of chains.
+    gibbs : where an exponent has a conjugate gamma prior, as the KIE's b does, draw it exactly
+        and walk on the other parameters with it integrated out.
+    """
+
+    draws: int = static(default=2500)
+    gibbs: bool = static(default=True)
+
+    def _collapses(self, density: Density) -> bool:
+        return self.gibbs and density.conjugate
+
+    def _chain(self, target: Target, start: Array, key: Array) -> Chain:
+        from jaxrel._inference.mcmc.random_walk import RandomWalk
+
+        never = jnp.zeros(self.draws, bool)
+        if not start.size:
+            kept = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.draws, *leaf.shape)), target(start)[1])
+            return Chain(kept, jnp.ones(self.draws), never)
+        kernel = RandomWalk(target, has_aux=True)
+
+        def step(state: Any, noise: Any) -> tuple[Any, Any]:
+            state = kernel.step(state, noise)
+            return state, (state.extra, state.accept_prob)
+
+        noise = kernel.noise(key, start.size, (self.warmup + self.draws,))
+        _, history = lax.scan(step, kernel.init(key, self.warmup, start, (), {}), noise)
+        kept, acceptance = jax.tree.map(lambda leaf: leaf[self.warmup :], history)
+        return Chain(kept, acceptance, never)
+
+
+class NUTS(Sampler):
+    """NumPyro's No-U-Turn sampler, for any number of parameters.
+
+    Parameters
+    ----------
+    draws, warmup : steps kept and discarded in each chain.
+    chains : the number of chains.
+    target_acceptance : raise it towards 1 if there are divergences.
+    """
+
+    target_acceptance: float = static(default=0.9)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < as_scalar(self.target_acceptance, "target_acceptance") < 1:
+            raise ValueError(f"target_acceptance must be between 0 and 1, got {self.target_acceptance}")
+
+    def _chain(self, target: Target, start: Array, key: Array) -> Chain:
+        import numpyro.infer
+
+        kernel = numpyro.infer.NUTS(
+            potential_fn=lambda z: target(z)[0], target_accept_prob=self.target_acceptance, max_tree_depth=8
+        )
+
+        def step(state: Any, _: None) -> tuple[Any, Any]:
+            state = kernel.sample(state, (), {})
+            return state, (state.z, state.accept_prob, state.diverging)
+
+        _, history = lax.scan(step, kernel.init(key, self.warmup, start, (), {}), length=self.warmup + self.draws)
+        z, acceptance, diverging = (leaf[self.warmup :] for leaf in history)
+        return Chain(lax.map(lambda point: target(point)[1], z, batch_size=20), acceptance, diverging)

@@ -1,0 +1,265 @@
+"""The posterior, as the user sees it."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._inference import summaries
+from jaxrel._inference.display import Displayed, Table
+from jaxrel._inference.estimate import Checked, Estimate, check_choice, check_level, limits, settle
+from jaxrel._inference.mcmc.draws import Diagnostics, Draws
+from jaxrel._inference.mcmc.method import NUTS
+from jaxrel._inference.method import Method, Solution
+from jaxrel._inference.plug_in import plug_in
+from jaxrel._inference.problem import Density, Problem
+from jaxrel._inference.quadrature.lattice import obstacle
+from jaxrel._inference.quadrature.method import Quadrature
+from jaxrel._model.data import LifeData, Numbers, count_units
+from jaxrel._model.family import Family
+from jaxrel._model.likelihood import check_model
+from jaxrel._model.prior import Prior, PriorLike, prepare_prior
+from jaxrel._model.status import ReliabilityWarning, Status, as_status, report, usable, warn, worst
+from jaxrel._model.targets import Target, TargetLike, each, points, prepare
+from jaxrel._numerics.extras import require_extra
+from jaxrel._numerics.record import Record, as_floats, is_concrete, over_batch
+from jaxrel._numerics.special import nan_unless
+from jaxrel.losses import Absolute, Loss, SquaredError
+from jaxrel.plans._base import check_key
+from jaxrel.targets import reliability
+
+INTERVALS = ("equal-tailed", "hpd")
+
+
+class Posterior(Displayed, Record):
+    """A posterior distribution, made by `posterior`. A batch of them from ``vmap`` has the same methods."""
+
+    _problem: Problem
+    _solution: Solution
+    method: Method
+
+    @property
+    def family(self) -> Family:
+        """The family, with any plugged-in parameter fixed at its estimate."""
+        return self._problem.family
+
+    @property
+    def data(self) -> LifeData:
+        """The data."""
+        return self._problem.data
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, or an array of them for a batch. Each estimate has its own too: see `assess`."""
+        return as_status(self._solution.code)
+
+    @property
+    def ok(self) -> Any:
+        """Whether the posterior was found, with no caution."""
+        return self.status == Status.OK
+
+    def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
+        """The Bayes estimate: by default under squared error, which gives the posterior mean."""
+        return self._summary(summaries.estimate, target, self._loss(loss)).value
+
+    def assess(self, target: TargetLike, loss: Loss | None = None) -> Estimate:
+        """The estimate with its status, numerical error and posterior risk."""
+        value, code, error, risk = self._summary(_assess, target, self._loss(loss))
+        return Estimate(value, as_status(code), error, risk)
+
+    def interval(self, target: TargetLike, level: float = 0.95, kind: str = "equal-tailed") -> tuple[Array, Array]:
+        """A credible interval, (low, high). ``kind="hpd"`` gives the shortest one."""
+        return limits(self._summary(interval_function(self.method, kind), target, check_level(level)).value)
+
+    def median(self, target: TargetLike) -> Array:
+        """The posterior median."""
+        return self.estimate(target, Absolute())
+
+    def mode(self, target: TargetLike) -> Array:
+        """The mode of the target's marginal density."""
+        need_quantiles(self.method, "a marginal mode")
+        return self._summary(summaries.mode, target).value
+
+    def quantile(self, target: TargetLike, p: Numbers) -> Array:
+        """Posterior quantiles: ``quantile(reliability(t), 0.1)`` is a 90% lower bound on R(t)."""
+        need_quantiles(self.method, "a quantile")
+        p = points(p, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1")
+        return self._summary(summaries.quantile, target, p).value
+
+    def cdf(self, target: TargetLike, value: Numbers) -> Array:
+        """The posterior probability that the target is at most ``value``."""
+        need_quantiles(self.method, "a cdf")
+        return self._summary(summaries.cdf, target, as_floats(value, "value")).value
+
+    def pdf(self, target: TargetLike, value: Numbers) -> Array:
+        """The target's marginal density. From a sampler it is a kernel estimate."""
+        need_quantiles(self.method, "a density")
+        return self._summary(summaries.pdf, target, as_floats(value, "value")).value
+
+    def predictive_reliability(self, t: Numbers) -> Array:
+        """The probability that a new unit survives beyond ``t``, which is the posterior mean of R(t)."""
+        return self.estimate(reliability(t))
+
+    @property
+    def log_marginal_likelihood(self) -> Array:
+        """The logarithm of the integral of likelihood times prior, without the plan's combinatorial constant."""
+        if not self._problem.prior.proper and is_concrete(self):
+            warn("the marginal likelihood is defined only up to a constant unless the prior integrates to 1")
+        return self._run(_evidence, "the marginal likelihood").value
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """A sampler's R-hat, effective sample sizes, acceptance rate and divergences."""
+        return self._draws("diagnostics").diagnostics
+
+    def draws(self, target: TargetLike) -> Array:
+        """A sampler's draws of the target, with shape (chains, draws) after the target's own."""
+        self._draws("draws")
+        return self._summary(_target_draws, target).value
+
+    def to_arviz(self) -> Any:
+        """A sampler's draws as ArviZ's ``InferenceData``, or its ``DataTree`` from version 1."""
+        solution, arviz = self._draws("ArviZ export"), require_extra("arviz", "arviz")
+        if np.ndim(solution.code):
+            raise ValueError("this is a batch of posteriors: export one at a time")
+        groups = {
+            "posterior": {name: np.asarray(self.draws(name)) for name in solution.diagnostics.r_hat},
+            "sample_stats": {"diverging": np.asarray(solution.diverging)},
+        }
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    def _draws(self, what: str) -> Draws:
+        if not isinstance(self._solution, Draws):
+            raise ValueError(f"{what} needs a sampler, not {self.method!r}: use methods.NUTS() or methods.Metropolis()")
+        return self._solution
+
+    def _loss(self, loss: Loss | None) -> Loss:
+        return SquaredError() if loss is None else check_loss(self.method, loss)
+
+    def _summary(self, function: Callable[..., Any], target: TargetLike, *arguments: Any) -> Any:
+        target = prepare(target, self.family)
+        return self._run(_for_each(function), target, target, *arguments)
+
+    def _run(self, function: Callable[..., Any], subject: Any, *arguments: Any) -> Any:
+        rank, post = np.ndim(self._solution.code), self
+        result = over_batch(function, rank, post, *arguments)
+        # Under jax.grad alone the status is known too, so a derivative gets the nodes that its value would.
+        while is_concrete(result[1]) and np.any(np.asarray(result[1]) == Status.INACCURATE):
+            if (method := post.method._refined()) is None:
+                break
+            post = over_batch(solve, rank, post._problem, method, None)
+            result = over_batch(function, rank, post, *arguments)
+        report(result[1], subject)
+        return result
+
+    def _table(self) -> Table:
+        if not is_concrete(self) or np.ndim(self._solution.code):
+            return Table(f"Posterior({self.family.name}, batch shape {np.shape(self._solution.code)})")
+        title = f"{self.family!r} by {self.method!r}: {count_units(self.data)}"
+        codes, rows = [self.status], []
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            for name in self.family.free if usable(self.status) else ():
+                value, code, _, risk = self.assess(name)
+                rows.append([name, value, np.sqrt(risk) if risk >= 0 else np.nan, *self.interval(name)])
+                codes.append(code)
+        notes = [f"{code.name}: {code.message}" for code in dict.fromkeys(codes) if code]
+        if isinstance(self._solution, Draws) and rows:
+            notes.insert(0, str(self.diagnostics))
+        return Table(title, ["", "mean", "std. dev.", "95% low", "95% high"], rows, notes)
+
+
+def posterior(
+    family: Family, data: LifeData, prior: PriorLike, method: Method | None = None, key: Array | None = None
+) -> Posterior:
+    """The posterior of a family's free parameters.
+
+    Parameters
+    ----------
+    prior : see `jaxrel.priors`.
+    method : see `jaxrel.methods`. By default quadrature where it applies, and NUTS elsewhere.
+    key : a random key, which samplers need.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> from jaxrel import datasets, families
+    >>> post = posterior(families.burr12.fix(c=2.0), datasets.burr12_progressive(), {"k": dist.Gamma(9.0, 3.0)})
+    >>> print(f"{post.estimate('k'):.4f}")
+    2.8952
+    """
+    check_model(family, data)
+    family, checked = prepare_prior(family, prior)
+    method = choose_method(family, data, checked, method)
+    post = solve(Problem(family, data, checked), method, check_key(key, repr(method)) if method.random else None)
+    report(post._solution.code, f"the posterior of {family.name}")
+    return post
+
+
+def choose_method(family: Family, data: LifeData, prior: Prior, method: Method | None) -> Method:
+    if method is not None:
+        if not isinstance(method, Method):
+            raise ValueError(f"method must be one of jaxrel.methods, such as methods.Lindley(), not {method!r}")
+        return method
+    if len(prior.order) <= 2:
+        return Quadrature()
+    reasons = []
+    jax.eval_shape(lambda problem: reasons.append(obstacle(Density(problem))), Problem(family, data, prior))
+    return NUTS() if reasons[0] else Quadrature()
+
+
+@jax.jit
+def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
+    code: Any = 0
+    if problem.prior.plug_in:
+        problem, code = plug_in(problem)
+    solution = method._solve(problem, key)
+    return Posterior(problem, solution._replace(code=worst(code, solution.code)), method)
+
+
+def need_quantiles(method: Method, what: str) -> None:
+    if not method.has_quantiles:
+        raise ValueError(f"{method!r} gives expectations only, not {what}: use quadrature or a sampler")
+
+
+def check_loss(method: Method, loss: Any) -> Loss:
+    if not isinstance(loss, Loss):
+        raise ValueError(f"loss must be one of jaxrel.losses, such as losses.Linex(1.0), not {loss!r}")
+    if isinstance(loss, Absolute):
+        need_quantiles(method, "the median that absolute loss asks for")
+    return loss
+
+
+def interval_function(method: Method, kind: str) -> Callable[..., Checked]:
+    check_choice(kind, "kind", INTERVALS)
+    if kind == "hpd":
+        need_quantiles(method, "an HPD interval")
+    return summaries.hpd if kind == "hpd" else summaries.equal_tailed
+
+
+@functools.cache
+def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
+    @jax.jit
+    def summary(post: Posterior, target: Target, *arguments: Any) -> Any:
+        return each(target, lambda element: function(post._problem, post._solution, element, *arguments))
+
+    return summary
+
+
+def _assess(problem: Problem, solution: Solution, target: Target, loss: Loss) -> tuple[Array, ...]:
+    result = summaries.estimate(problem, solution, target, loss)
+    return *result, nan_unless(usable(result.code), summaries.risk(problem, solution, target, loss, result.value))
+
+
+def _target_draws(problem: Problem, solution: Draws, target: Target) -> Checked:
+    values = solution.tabulate(problem, lambda params: target.value(problem.family, params))
+    return settle(Checked(values, jnp.zeros((), jnp.int32)), solution.code)
+
+
+@jax.jit
+def _evidence(post: Posterior) -> Checked:
+    return settle(post._solution.log_evidence(post._problem), post._solution.code)

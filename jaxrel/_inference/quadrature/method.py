@@ -1,0 +1,157 @@
+"""Expectations as weighted sums over the lattice."""
+
+import functools
+import math
+import operator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._inference.estimate import Checked
+from jaxrel._inference.integrand import Integrand
+from jaxrel._inference.method import Marginal, Method, Solution
+from jaxrel._inference.problem import Density, Problem
+from jaxrel._inference.quadrature import rule
+from jaxrel._inference.quadrature.lattice import Lattice, axes_read, build, obstacle, spread, tabulate
+from jaxrel._inference.quadrature.marginal import LatticeMarginal
+from jaxrel._inference.quadrature.survey import Survey, diverges, survey
+from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.targets import Target
+from jaxrel._numerics.record import as_scalar, static
+from jaxrel._numerics.special import eps, finite_or, log_sum_exp
+from jaxrel.plans._base import whole
+
+
+class Quadrature(Method):
+    """The exact posterior, for one or two free parameters or the KIE's three.
+
+    It places its own nodes, estimates its own error, and detects integrals that diverge.
+
+    Parameters
+    ----------
+    nodes : per axis. Outside ``jit`` and ``vmap`` it is raised as needed, up to 500.
+    tolerance : the largest relative error to accept: by default 1e-5, or 1e-3 in float32. A result
+        that misses it is NaN. Errors are usually far smaller; `Posterior.assess` reports them.
+    """
+
+    nodes: int = static(default=41)
+    tolerance: float | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        self._set(nodes=whole(self.nodes, "nodes", 11))
+        if self.tolerance is not None and not as_scalar(self.tolerance, "tolerance") > 0:
+            raise ValueError(f"tolerance must be positive, got {self.tolerance}")
+
+    def _refined(self) -> "Quadrature | None":
+        return self._replace(nodes=3 * self.nodes) if 3 * self.nodes <= 500 else None
+
+    def _solve(self, problem: Problem, key: Array | None) -> "Grid":
+        if reason := obstacle(Density(problem)):
+            raise ValueError(f"{reason}. Use method=methods.NUTS() with a key, or fix a parameter.")
+        found = survey(problem)
+        lattice, evidence = _weigh(problem, found, self._drop, self.nodes)
+        return Grid(found.code, found, lattice, evidence, self)
+
+    @property
+    def _drop(self) -> float:
+        """The range covers densities down to exp(-drop) of the peak."""
+        return min(0.8 * self.nodes, 200.0) * math.log(eps()) / math.log(2.0**-52)
+
+    @property
+    def _limit(self) -> float:
+        return self.tolerance or (1e-5 if eps() < 1e-10 else 1e-3)
+
+
+def _weigh(problem: Problem, found: Survey, drop: float, nodes: int, precise: bool = False) -> tuple[Lattice, Checked]:
+    """A lattice whose weights are probabilities along each axis, and the log evidence."""
+    (offsets, log_steps), *inner = [rule.nodes(extent, nodes) for extent in found.extents(drop)]
+    outer = found.peak[0] + found.scale * offsets, log_steps + jnp.log(found.scale)
+    lattice = build(Density(problem), Density(problem.frozen()), found.peak, outer, inner, precise=precise)
+
+    log_mass, axes = _known(lattice.log_weight), []
+    for axis in lattice.inner:
+        log_weight = _known(axis.log_weight)
+        total = log_sum_exp(log_weight, axis=1)
+        axes.append(axis._replace(log_weight=log_weight - finite_or(total, 0.0)[:, None]))
+        log_mass += total
+    evidence = log_sum_exp(log_mass)
+    mass = jnp.exp(log_mass - evidence)
+    profiles = [mass, *(jnp.sum(mass[:, None] * jnp.exp(axis.log_weight), axis=0) for axis in axes)]
+    error = lax.stop_gradient(sum(map(rule.error, profiles)))
+    return Lattice(lattice.outer, log_mass - evidence, tuple(axes)), Checked(evidence, jnp.zeros((), jnp.int32), error)
+
+
+def _known(log_weight: Array) -> Array:
+    """A formula that overflows has no weight there. If that cuts off real mass, the error estimate sees the jump."""
+    return finite_or(log_weight, -jnp.inf)
+
+
+class Grid(Solution):
+    survey: Survey
+    lattice: Lattice
+    evidence: Checked
+    method: Quadrature
+
+    def expect(self, problem: Problem, integrand: Integrand) -> Checked:
+        density, lattice = Density(problem), self.lattice
+        axes = axes_read(density, integrand.target.reads(problem.family))
+        values = tabulate(density, lattice, axes, lambda params: integrand(problem.family, params))
+        parts = spread(lattice, axes, lattice.log_weight, [axis.log_weight for axis in lattice.inner])
+        log_weight, weight = sum(parts), functools.reduce(operator.mul, map(jnp.exp, parts))
+        # A value that overflows where there is no weight to speak of is left to the survey.
+        values = jnp.where((jnp.isnan(values) | (values == jnp.inf)) & (weight < eps()), 0.0, values)
+
+        if not integrand.in_logs:
+            terms = weight * jnp.where(weight > 0, values, 0.0)
+            mean = jnp.sum(terms)
+            residual, size, log_size = terms - weight * mean, jnp.sum(jnp.abs(terms)), jnp.log(jnp.sum(jnp.abs(terms)))
+        else:
+            shift = lax.stop_gradient(finite_or(jnp.max(values + log_weight), 0.0))
+            terms = jnp.exp(values + log_weight - shift)
+            mean = log_size = shift + jnp.log(jnp.sum(terms))
+            residual, size = terms / jnp.sum(terms) - weight, jnp.ones(())
+        if integrand.near_one:
+            rough = lax.stop_gradient(finite_or(mean, 0.0))
+            gap = values - rough
+            close = weight * jnp.expm1(jnp.minimum(gap, 1.0))
+            residual = jnp.where(gap < 1.0, close, terms * jnp.exp(shift - rough) - weight)
+            mean = jnp.where(jnp.isfinite(mean), rough + jnp.log1p(jnp.sum(residual)), mean)
+            size = jnp.abs(mean) + jnp.sum(jnp.abs(residual))
+
+        residual, size, log_size = lax.stop_gradient((residual, size, log_size))
+        profiles = [jnp.sum(residual, tuple(set(range(residual.ndim)) - {axis})) for axis in range(residual.ndim)]
+        variation = sum(jnp.sum(jnp.abs(profile)) for profile in profiles)
+        error = sum(map(rule.error, profiles)) + self.evidence.error * variation
+        code = jnp.zeros((), jnp.int32)
+        if not integrand.bounded(problem.family):
+            log_terms, _ = self.survey.log_terms(Density(problem.frozen()), integrand)
+            code = flag(diverges(log_terms), Status.DOES_NOT_EXIST)
+            missed = jnp.exp(self._largest_beyond(log_terms, axes) - (log_size if integrand.in_logs else 0.0))
+            error += 0.0 if integrand.near_one else missed
+            code = worst(code, flag(integrand.near_one & (missed > self.method._limit), Status.INACCURATE))
+        # A target that is 0 everywhere, as R(t) is beyond the support, is exact.
+        error = jnp.where(mean == -jnp.inf, 0.0, error)
+        return Checked(mean, worst(code, flag(error > self.method._limit * size, Status.INACCURATE)), error)
+
+    def _largest_beyond(self, log_terms: Array, axes: list[int]) -> Array:
+        """The largest term that the survey saw outside the lattice."""
+        extents = self.survey.extents(self.method._drop)
+        outside = [(-left > rule.LADDER) | (right < rule.LADDER) for left, right in extents]
+        masks = spread(self.lattice, axes, outside[0], [mask[None] for mask in outside[1:]])
+        beyond = functools.reduce(operator.or_, masks) & ~jnp.isnan(log_terms)
+        return jnp.max(jnp.where(beyond, log_terms, -np.inf))
+
+    def marginal(self, problem: Problem, target: Target) -> Marginal:
+        density = Density(problem)
+        axes = axes_read(density, target.reads(problem.family))
+        nodes = min((6 if len(density.names) == 1 else 3) * (self.method.nodes - 1), (2400, 600, 160)[len(axes)]) + 1
+        lattice, evidence = _weigh(problem, self.survey, min(self.method._drop, 50.0), nodes, precise=True)
+        links = tabulate(density, lattice, axes, lambda params: target.link(problem.family, params))
+        parts: Any = spread(lattice, axes, lattice.log_weight, [axis.log_weight for axis in lattice.inner])
+        weights = functools.reduce(operator.mul, map(jnp.exp, parts))
+        return LatticeMarginal.of(problem.family, target, links, weights, evidence.error, 10 * self.method._limit)
+
+    def log_evidence(self, problem: Problem) -> Checked:
+        return self.evidence._replace(code=flag(self.evidence.error > self.method._limit, Status.INACCURATE))

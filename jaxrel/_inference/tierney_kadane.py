@@ -1,0 +1,103 @@
+"""The approximation of Tierney and Kadane (1986).
+
+Laplace's method is applied to both integrals of E[u] = int u exp(L) / int exp(L), where L is the
+log posterior in the family's own parameters. With L* = L + log u, each at its own maximum,
+
+    E[u] = sqrt(det(-L'') / det(-L*'')) exp(L* - L).
+
+A u that may be negative goes through its moment generating function (Tierney, Kass and Kadane
+1989): E[u] is the derivative of log E[exp(s u)] at s = 0.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._inference.estimate import Checked
+from jaxrel._inference.expansion import Expansion
+from jaxrel._inference.integrand import Integrand
+from jaxrel._inference.method import Method
+from jaxrel._inference.optimum import outcome_status
+from jaxrel._inference.problem import Density, Problem
+from jaxrel._inference.quadrature.survey import survey_if_possible
+from jaxrel._model.params import Params
+from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.targets import Target
+from jaxrel._numerics.linalg import factor
+from jaxrel._numerics.newton import expand, maximise
+from jaxrel._numerics.roots import implicit, with_slope
+from jaxrel._numerics.special import eps
+
+Tilted = tuple[Problem, Integrand | None, Any]
+"""The posterior times exp(s v), for a function v and a number s."""
+
+
+def _params(problem: Problem, y: Array) -> tuple[Params, Array, Array]:
+    density = Density(problem)
+    value, x = density.at_sheared(y)
+    params, log_jacobian = density.point(x)
+    return params, value - log_jacobian, log_jacobian
+
+
+def _objective(y: Array, tilted: Tilted) -> Array:
+    problem, integrand, s = tilted
+    params, value, _ = _params(problem, y)
+    return value if integrand is None else value + s * integrand(problem.family, params)
+
+
+_score = jax.grad(_objective)
+
+
+def _climb(tilted: Tilted, start: Array) -> tuple[Array, Array]:
+    frozen, start = lax.stop_gradient((tilted, start))
+    found = maximise(lambda y: _objective(y, frozen), start, unit=Density(frozen[0]).unit(start))
+    return found.x, outcome_status(found.outcome, Status.BOUNDARY_MODE, Status.SINGULAR_HESSIAN)
+
+
+def _laplace(tilted: Tilted, mode: Array) -> Array:
+    """The log integral. At a maximum, the Hessians in two sets of coordinates differ only by the Jacobian."""
+    y = implicit(_score, mode, tilted)
+    value, _, hessian = expand(lambda point: _objective(point, tilted), y)
+    return value + _params(tilted[0], y)[2] + (y.size * np.log(2 * np.pi) - factor(-hessian).log_determinant()) / 2
+
+
+class TierneyKadane(Method):
+    """The ratio of two Laplace approximations, with a relative error of order 1 / n^2.
+
+    It expands about the posterior mode, so it needs no MLE. It has no quantiles, and its
+    intervals are normal on the target's link scale.
+    """
+
+    has_quantiles = False
+
+    def _solve(self, problem: Problem, key: Array | None) -> "AroundMode":
+        density, found = Density(problem), survey_if_possible(problem)
+        mode, code = _climb((problem, None, 0.0), density.start())
+        improper = found is not None and found.code == Status.IMPROPER_POSTERIOR
+        code = worst(density.checks(), flag(improper, Status.IMPROPER_POSTERIOR), code)
+        return AroundMode(code, found, _laplace((problem, None, 0.0), mode), mode)
+
+
+class AroundMode(Expansion):
+    mode: Array
+
+    def _expect(self, problem: Problem, integrand: Integrand) -> Checked:
+        if not integrand.in_logs or integrand.near_one:
+            by_slope = with_slope(lambda s: _laplace((problem, integrand, s), self.mode))(jnp.zeros(()))[1]
+        if not integrand.in_logs:
+            return Checked(by_slope, jnp.zeros((), jnp.int32))
+        mode, code = _climb((problem, integrand, 1.0), self.mode)
+        mean = _laplace((problem, integrand, 1.0), mode) - self.laplace
+        if integrand.near_one:
+            # A tiny difference of two large logarithms is lost to rounding; its first order is not.
+            mean = jnp.where(jnp.abs(by_slope) ** 2 < 100 * eps() * (1 + jnp.abs(self.laplace)), by_slope, mean)
+        return Checked(mean, code)
+
+    def link_variance(self, problem: Problem, target: Target) -> Array:
+        tilted = problem, None, 0.0
+        y = implicit(_score, self.mode, tilted)
+        gradient = jax.grad(lambda point: target.link(problem.family, _params(problem, point)[0]))(y)
+        return jnp.sum(gradient * factor(-expand(lambda point: _objective(point, tilted), y)[2]).solve(gradient))
