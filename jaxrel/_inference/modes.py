@@ -22,6 +22,6 @@ def find_mode(marginal: Any) -> Array:
     links = jax.vmap(frozen._quantile)(jnp.asarray(_LEVELS))
     best = jnp.nanargmax(jax.vmap(frozen._log_density)(links))
     low, high = links[jnp.maximum(best - 1, 0)], links[jnp.minimum(best + 1, _LEVELS.size - 1)]
-    root = solve_increasing(with_slope(lambda link: _descent(link, frozen)), (low + high) / 2, high - low, low, high)
+    root = solve_increasing(lambda link: (_descent(link, frozen), None), (low + high) / 2, high - low, low, high)
     at_end = (jnp.minimum(root - links[0], links[-1] - root) < 1e-4 * (high - low)) | ~jnp.isfinite(root)
     return jnp.where(at_end, jnp.where(best < _LEVELS.size / 2, -jnp.inf, jnp.inf), implicit(_descent, root, marginal))

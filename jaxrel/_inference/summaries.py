@@ -1,5 +1,6 @@
 """Estimates and intervals of one scalar target, from any method's solution."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +45,7 @@ def risk(problem: Problem, solution: Solution, target: Target, loss: Loss, value
         divergent = (result.code == Status.DOES_NOT_EXIST) | (result.code == Status.HEAVY_TAIL)
         return jnp.where(divergent, infinite, nan_unless(usable(result.code), result.value))
 
+    @functools.cache
     def mean() -> Array:
         return extended(estimate(problem, solution, target, SquaredError()), jnp.inf)
 

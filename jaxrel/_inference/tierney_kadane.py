@@ -30,9 +30,10 @@ from jaxrel._numerics.linalg import factor
 from jaxrel._numerics.newton import expand, maximise
 from jaxrel._numerics.roots import implicit, with_slope
 from jaxrel._numerics.special import eps
+from jaxrel.losses import SquaredError
 
-Tilted = tuple[Problem, Integrand | None, Any]
-"""The posterior times exp(s v), for a function v and a number s."""
+Tilted = tuple[Problem, tuple[Integrand, ...], Any]
+"""The posterior times exp(sum(s * v)), for some functions v and a vector s."""
 
 
 def _params(problem: Problem, y: Array) -> tuple[Params, Array, Array]:
@@ -43,9 +44,9 @@ def _params(problem: Problem, y: Array) -> tuple[Params, Array, Array]:
 
 
 def _objective(y: Array, tilted: Tilted) -> Array:
-    problem, integrand, s = tilted
+    problem, integrands, s = tilted
     params, value, _ = _params(problem, y)
-    return value if integrand is None else value + s * integrand(problem.family, params)
+    return value + sum(s[index] * integrand(problem.family, params) for index, integrand in enumerate(integrands))
 
 
 _score = jax.grad(_objective)
@@ -75,29 +76,48 @@ class TierneyKadane(Method):
 
     def _solve(self, problem: Problem, key: Array | None) -> "AroundMode":
         density, found = Density(problem), survey_if_possible(problem)
-        mode, code = _climb((problem, None, 0.0), density.start())
+        mode, code = _climb((problem, (), None), density.start())
         improper = found is not None and found.code == Status.IMPROPER_POSTERIOR
         code = worst(density.checks(), flag(improper, Status.IMPROPER_POSTERIOR), code)
-        return AroundMode(code, found, _laplace((problem, None, 0.0), mode), mode)
+        return AroundMode(code, found, _laplace((problem, (), None), mode), mode)
 
 
 class AroundMode(Expansion):
     mode: Array
 
+    def _by_slope(self, problem: Problem, integrand: Integrand) -> Array:
+        return with_slope(lambda s: _laplace((problem, (integrand,), s), self.mode))(jnp.zeros(1))[1]
+
     def _expect(self, problem: Problem, integrand: Integrand) -> Checked:
-        if not integrand.in_logs or integrand.near_one:
-            by_slope = with_slope(lambda s: _laplace((problem, integrand, s), self.mode))(jnp.zeros(()))[1]
-        if not integrand.in_logs:
-            return Checked(by_slope, jnp.zeros((), jnp.int32))
-        mode, code = _climb((problem, integrand, 1.0), self.mode)
-        mean = _laplace((problem, integrand, 1.0), mode) - self.laplace
+        target = integrand.target
+        positive = target.range(problem.family).low >= 0
+        variance = positive and integrand.kind == "incurred" and isinstance(integrand.loss, SquaredError)
+        if not (integrand.in_logs or variance):
+            return Checked(self._by_slope(problem, integrand), jnp.zeros((), jnp.int32))
+
+        # For a positive g, E[g] and E[g^2] come along, to see whether they imply a negative variance.
+        parts = (integrand,) * integrand.in_logs + (Integrand("log", target),) * positive
+        powers = [[1.0], [2.0]] if variance else [[1.0, 0.0], [0.0, 1.0], [0.0, 2.0]] if positive else [[1.0]]
+
+        def log_mean(s: Array) -> tuple[Array, Array]:
+            mode, code = _climb((problem, parts, s), self.mode)
+            return _laplace((problem, parts, s), mode) - self.laplace, code
+
+        means, codes = jax.vmap(log_mean)(jnp.array(powers))
+        noise = 100 * eps() * (1 + jnp.abs(self.laplace))
+        mean, code = means[0], codes[0]
+        if positive:
+            excess = means[-1] - 2 * means[-2]
+            code = worst(code, flag((excess < -noise) & jnp.all(codes == 0), Status.NEGATIVE_VARIANCE))
+        if variance:
+            return Checked(jnp.exp(2 * mean) * jnp.expm1(excess), worst(code, codes[1]))
         if integrand.near_one:
             # A tiny difference of two large logarithms is lost to rounding; its first order is not.
-            mean = jnp.where(jnp.abs(by_slope) ** 2 < 100 * eps() * (1 + jnp.abs(self.laplace)), by_slope, mean)
+            mean = jnp.where(mean**2 < noise, self._by_slope(problem, integrand), mean)
         return Checked(mean, code)
 
     def link_variance(self, problem: Problem, target: Target) -> Array:
-        tilted = problem, None, 0.0
+        tilted = problem, (), None
         y = implicit(_score, self.mode, tilted)
         gradient = jax.grad(lambda point: target.link(problem.family, _params(problem, point)[0]))(y)
         return jnp.sum(gradient * factor(-expand(lambda point: _objective(point, tilted), y)[2]).solve(gradient))

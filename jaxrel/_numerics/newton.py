@@ -125,3 +125,26 @@ def maximise(
     best = lax.while_loop(unfinished, iterate, initial).best
     ran_away = (best.outcome == Outcome.RUNNING) & (size(best.x - start) > 8.0)
     return best._replace(outcome=jnp.where(ran_away, Outcome.UNBOUNDED, best.outcome))
+
+
+def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tuple[Array, Array]:
+    """The mode of a function of one number to ``tolerance`` standard deviations, and that deviation.
+
+    A light search for placing nodes. It gives no verdict: a poor mode shows up as quadrature error.
+    """
+
+    def iterate(state: Array) -> Array:
+        x, _, last, proposed, count = state
+        _, (slope,), ((bend,),) = expand(lambda y: f(y[0]), x[None])
+        scale = lax.rsqrt(-bend)
+        newton = jnp.where(bend < 0, -slope / bend, jnp.sign(slope) * 1e30)
+        reach = jnp.abs(last) * jnp.where(newton * last < 0, 0.6, 2.0)
+        step = jnp.where(newton / proposed > 0.8, 2.0 * last, jnp.clip(newton, -reach, reach))
+        lost = ~jnp.isfinite(newton)
+        step = jnp.where(lost, -jnp.sign(x - start) * jnp.abs(last) / 2, step)
+        done = (jnp.abs(newton) < tolerance * scale) | (step == 0)
+        return jnp.stack([x + jnp.where(done & ~lost, newton, step), scale, step, newton, count + 1 + 40 * done])
+
+    first = jnp.stack([start, unit, 2.0 * unit, jnp.full((), jnp.nan), jnp.zeros(())])
+    x, scale, *_ = lax.while_loop(lambda state: state[-1] < 40, iterate, first)
+    return x, jnp.where(jnp.isfinite(scale), scale, unit)

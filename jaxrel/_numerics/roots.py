@@ -40,10 +40,11 @@ class _Bracket(NamedTuple):
     reach: Array
     move: Array
     iteration: Array
+    previous: Array
 
 
 def solve_increasing(
-    value_and_slope: Callable[[Array], tuple[Array, Array]],
+    value_and_slope: Callable[[Array], tuple[Array, Array | None]],
     start: Array,
     scale: Array | float,
     low: Array | float = -jnp.inf,
@@ -52,12 +53,13 @@ def solve_increasing(
     """The zero of an increasing scalar function, by Newton steps kept inside a bracket.
 
     An open side of the bracket is searched in doubling steps, the first of length ``scale``.
-    A slope of NaN gives plain bisection.
+    A slope of None gives secant steps, which spares compiling a derivative.
     """
     tolerance = eps() ** 0.75
 
     def iterate(state: _Bracket) -> _Bracket:
         value, slope = value_and_slope(state.x)
+        slope = (value - state.previous[1]) / (state.x - state.previous[0]) if slope is None else slope
         low, high = jnp.where(value <= 0, state.x, state.low), jnp.where(value <= 0, state.high, state.x)
         newton = state.x - value / slope
         closed = jnp.isfinite(low) & jnp.isfinite(high)
@@ -65,13 +67,14 @@ def solve_increasing(
         good = (newton >= low) & (newton <= high) & (jnp.abs(newton - state.x) <= limit) & jnp.isfinite(slope)
         fallback = jnp.where(closed, (low + high) / 2, state.x + jnp.where(value <= 0, state.reach, -state.reach))
         x = jnp.where(value == 0, state.x, jnp.where(good, newton, fallback))
-        return _Bracket(x, low, high, 2 * state.reach, jnp.abs(x - state.x), state.iteration + 1)
+        return _Bracket(x, low, high, 2 * state.reach, jnp.abs(x - state.x), state.iteration + 1, jnp.stack([state.x, value]))
 
     def unfinished(state: _Bracket) -> Array:
         return (state.move > tolerance * scale + 2 * eps() * jnp.abs(state.x)) & (state.iteration < 120)
 
     start, low, high, reach, move = (jnp.asarray(x, dtype=float) for x in (start, low, high, scale, jnp.inf))
-    return lax.while_loop(unfinished, iterate, _Bracket(start, low, high, reach, move, jnp.array(0))).x
+    initial = _Bracket(start, low, high, reach, move, jnp.array(0), jnp.full(2, jnp.nan))
+    return lax.while_loop(unfinished, iterate, initial).x
 
 
 def with_slope(f: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:

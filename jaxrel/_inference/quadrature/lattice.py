@@ -14,8 +14,7 @@ from jax import Array, lax
 from jaxrel._inference.problem import Density
 from jaxrel._model.params import Params
 from jaxrel._model.prior import gamma_kernel
-from jaxrel._numerics.newton import maximise
-from jaxrel._numerics.special import finite_or
+from jaxrel._numerics.newton import line_mode
 
 Rule = tuple[Array, Array]
 """Standardised nodes, and the logarithms of their weights."""
@@ -50,12 +49,6 @@ def obstacle(density: Density) -> str | None:
     )
 
 
-def _line(profile: Callable[[Array], Array], start: Array, unit: Array, precise: bool) -> tuple[Array, Array]:
-    """The mode of a function of one coordinate, and its scale there."""
-    found = maximise(lambda v: profile(v[0]), start[None], unit=unit, tolerance=None if precise else 1e-2, iterations=40)
-    return found.x[0], finite_or(lax.rsqrt(found.curvature[0, 0]), unit)
-
-
 def _ridge_line(density: Density, log_product: Array) -> tuple[Array, Array] | None:
     """Given s, two gamma priors make the first factor generalised inverse Gaussian, whose mode is known."""
     kernels = [gamma_kernel(density.prior.entries.get(name)) for name in (density.ridge or ())[1:]]
@@ -73,7 +66,7 @@ def build(
     """Evaluate the density. Only ``frozen`` places the nodes, so derivatives act on the weights alone."""
     if len(density.names) == 1:
         return Lattice(outer[0], _over_lines(density, lambda u: density([u]), outer[0]) + outer[1], ())
-    units = frozen.unit(peak)
+    units, tolerance = frozen.unit(peak), 1e-5 if precise else 0.1
 
     def line(u: Array) -> tuple[Array, list[Axis]]:
         x, axes = [u, *peak[1:]], []
@@ -94,12 +87,12 @@ def build(
                     return lambda v: source.prior.log_density(source.point([u, v, *x[2:]])[0], source.ridge[1:])
                 return lambda v: source([u, v])
 
-            base = lay(1, along(density), *(_ridge_line(frozen, u) or _line(along(frozen), peak[1], units[1], precise)))
+            base = lay(1, along(density), *(_ridge_line(frozen, u) or line_mode(along(frozen), peak[1], units[1], tolerance)))
             if not density.theta:
                 return (density(x) if density.ridge else base), axes
         if not density.conjugate:
             values, shear = density.along_theta(x)
-            return lay(len(x) - 1, values, *_line(frozen.along_theta(x)[0], peak[-1], units[-1], precise), shear), axes
+            return lay(len(x) - 1, values, *line_mode(frozen.along_theta(x)[0], peak[-1], units[-1], tolerance), shear), axes
 
         # Here the nodes move with the conditional gamma, which is then the same on every line.
         (shape, log_rate, log_marginal), (offsets, log_steps) = density.conditional(x), inner[-1]

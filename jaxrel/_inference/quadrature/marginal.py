@@ -5,62 +5,88 @@ into lines along which the target changes most, and on each line polynomials thr
 locate the crossing and integrate the density up to it.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 from jaxrel._inference.estimate import SIDES, Checked
 from jaxrel._inference.modes import find_mode
+from jaxrel._inference.quadrature import rule
 from jaxrel._model.family import Family
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Target
 from jaxrel._numerics.record import Record, static
-from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
+from jaxrel._numerics.roots import implicit, solve_increasing
+from jaxrel._numerics.special import eps
 
 _STENCIL = np.arange(-3, 5)
-_COEFFICIENTS = np.linalg.inv(np.vander(_STENCIL - 0.5))
-"""From values on the stencil to a polynomial in the distance from the middle of the cell."""
-_INTEGRAL = np.vstack([_COEFFICIENTS / np.arange(8, 0, -1)[:, None], np.zeros(8)])
-_CELL = np.polyval(_INTEGRAL, 0.5) - np.polyval(_INTEGRAL, -0.5)
+_TO_POLYNOMIAL = np.linalg.inv(np.vander(_STENCIL - 0.5, increasing=True))
+"""From values on the stencil to a polynomial in the distance from the middle of its cell."""
+_POWERS = np.arange(8.0)
+_CELL = (0.5 ** (_POWERS + 1) * (1 + (-1) ** _POWERS) / (_POWERS + 1)) @ _TO_POLYNOMIAL
 _FAR = 1e18
 
 
-def _evaluate(matrix: Any, values: Array, at: Array) -> Array:
-    result = jnp.zeros_like(at)
-    for row in matrix:
-        result = result * at + jnp.sum(row * values, axis=-1)
-    return result
+class Cut(NamedTuple):
+    """The integral of the weights where the link is at most some level."""
+
+    mass: Array
+    density: Array
+    error: Array
 
 
-def _mass_below(links: Array, weights: Array, level: Array) -> tuple[Array, Array]:
-    """The integral of ``weights`` where ``links <= level``, and the mass of cells whose crossing is left rough."""
-    count = links.shape[1]
-    padded = jnp.pad(weights, ((0, 0), (3, 4)))
-    cells = sum(share * padded[:, i : i + count - 1] for i, share in enumerate(_CELL))
-    below = links <= level
-    total = jnp.sum(jnp.where(below[:, :-1], cells, 0.0))
-    crossed = jnp.where(below[:, :-1] != below[:, 1:], jnp.abs(cells), -1.0)
-    for _ in range(2):
-        cell, exists = jnp.argmax(crossed, axis=1), jnp.max(crossed, axis=1) > 0
-        crossed = jnp.where(np.arange(count - 1) == cell[:, None], -1.0, crossed)
-        gaps = jnp.take_along_axis(links, jnp.clip(cell[:, None] + _STENCIL, 0, count - 1), axis=1) - level
-        gaps = jnp.where(exists[:, None], gaps, _STENCIL - 0.5)
-        local = jnp.take_along_axis(padded, cell[:, None] + _STENCIL + 3, axis=1)
-        rise = gaps[:, 4] - gaps[:, 3]
-        at = -0.5 - gaps[:, 3] / rise
-        for _ in range(3):
-            value, slope = with_slope(lambda t, gaps=gaps: _evaluate(_COEFFICIENTS, gaps, t))(at)  # type: ignore[misc]
-            moved = at - value / jnp.where(slope * rise > 0, slope, rise)
-            at = jnp.where(jnp.abs(moved) < 0.51, moved, at)
-        remainder = jnp.sum(np.polyval(_INTEGRAL, 0.5) * local, axis=1) - _evaluate(_INTEGRAL, local, at)
-        total -= jnp.sum(jnp.where(exists, jnp.sign(rise) * remainder, 0.0))
-    return total, jnp.sum(jnp.maximum(crossed, 0.0))
+def _polynomial(coefficients: Array, at: Array) -> tuple[Array, Array]:
+    """The value and the slope, by Horner's rule."""
+    value = slope = jnp.zeros_like(at)
+    for index in reversed(range(coefficients.shape[-1])):
+        value, slope = value * at + coefficients[..., index], slope * at + value
+    return value, slope
 
 
-_mass_below = jax.jit(_mass_below)
+def _cells(weights: Array) -> Array:
+    """The integral between each two nodes."""
+    padded = jnp.pad(weights, ((0, 0), (3, 3)))
+    return sum((share * padded[:, i : i + weights.shape[1] - 1] for i, share in enumerate(_CELL)), jnp.zeros(()))
+
+
+def _cut(links: Array, weights: Array, cells: Array, level: Array) -> Cut:
+    """The first and the last crossing of each line are resolved; any others count as error."""
+    count, below = links.shape[1], links <= level
+    index = np.arange(count - 1)
+    crossed = (below[:, :-1] != below[:, 1:]) & (jnp.abs(cells) > 1e-3 * eps())
+    first, last = jnp.min(jnp.where(crossed, index, count), axis=1), jnp.max(jnp.where(crossed, index, -1), axis=1)
+    cell, exists = jnp.stack([first, last], axis=1), jnp.stack([last >= 0, last > first], axis=1)
+    stencil = jnp.clip(cell[..., None] + _STENCIL, 0, count - 1)
+    gaps, local = jnp.take_along_axis(jnp.stack([links - level, weights])[:, :, None], stencil[None], axis=3)
+    local = jnp.where(exists[..., None], local, 0.0)
+    gaps = jnp.where(exists[..., None], gaps, _STENCIL - 0.5)
+    rise = gaps[..., 4] - gaps[..., 3]
+    curve, height = jnp.matmul(jnp.stack([gaps, local]), _TO_POLYNOMIAL.T, precision="highest")
+
+    def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, slope = _polynomial(curve, state[0])
+        slope = jnp.where(slope * rise > 0, slope, rise)
+        moved = state[0] - value / slope
+        return jnp.where(jnp.abs(moved) < 0.51, moved, state[0]), slope
+
+    at, slope = lax.fori_loop(0, 4, newton, (-0.5 - gaps[..., 3] / rise, rise))
+    area = height / (_POWERS + 1)
+    remainder = jnp.sum(area * 0.5 ** (_POWERS + 1), axis=-1) - at * _polynomial(area, at)[0]
+    lines = jnp.sum(jnp.where(below[:, :-1], cells, 0.0), axis=1) - jnp.sum(jnp.sign(rise) * remainder, axis=1)
+    density = _polynomial(height, at)[0] / jnp.abs(slope)
+
+    # The highest terms gauge each interpolation, and the rule's own estimate gauges the sum over lines.
+    shift = jnp.minimum(10 * jnp.sum(jnp.abs(curve[..., 6:]), axis=-1), jnp.abs(slope))
+    error = jnp.sum(jnp.abs(density) * shift + jnp.sum(jnp.abs(height[..., 6:]), axis=-1))
+    error += jnp.sum(jnp.where(crossed & (index > first[:, None]) & (index < last[:, None]), jnp.abs(cells), 0.0))
+    if lines.size > 1:
+        table = lines.reshape(-1, count)
+        error += sum(rule.error(jnp.sum(table, axis)) for axis in range(2) if table.shape[1 - axis] > 1)
+    return Cut(jnp.sum(lines), jnp.sum(density), lax.stop_gradient(error))
 
 
 class LatticeMarginal(Record):
@@ -68,6 +94,7 @@ class LatticeMarginal(Record):
     target: Target
     links: Array
     weights: Array
+    cells: Array
     lattice_error: Array
     limit: float = static()
 
@@ -78,10 +105,10 @@ class LatticeMarginal(Record):
         lines = [[jnp.moveaxis(x, axis, -1).reshape(-1, len(x)) for x in (links, weights)] for axis in range(links.ndim)]
         change = jnp.stack([jnp.sum(w[:, 1:] * jnp.minimum(jnp.abs(jnp.diff(g)), 1e3) * (w[:, 1:] > 1e-5)) for g, w in lines])
         links, weights = (lax.select_n(jnp.argmax(change).astype(jnp.int32), *x) for x in zip(*lines, strict=True))
-        return cls(family, target, links, weights, error, limit)
+        return cls(family, target, links, weights, _cells(weights), error, limit)
 
-    def _cdf(self, link: Array) -> Array:
-        return _mass_below(self.links, self.weights, link)[0]
+    def _cut(self, link: Array) -> Cut:
+        return _cut(self.links, self.weights, self.cells, jnp.clip(link, -_FAR, _FAR))
 
     def _moments(self) -> tuple[Array, Array]:
         """A rough centre and scale, to start searches from."""
@@ -90,23 +117,24 @@ class LatticeMarginal(Record):
         return centre, jnp.sum(weights * jnp.abs(self.links - centre)) + 1e-30
 
     def cdf(self, link: Array) -> Checked:
-        link = jnp.clip(link, -_FAR, _FAR)
-        value, rough = _mass_below(self.links, self.weights, link)
-        halved = self.weights[::2, ::2] / jnp.sum(self.weights[::2, ::2])
-        # Halving the step gains far more than a factor of 10 on anything smooth, and about 2 on a jump.
-        gap = jnp.abs(value - _mass_below(self.links[::2, ::2], halved, link)[0])
-        error = lax.stop_gradient(gap / 10 + rough + self.lattice_error)
-        return Checked(jnp.clip(value, 0.0, 1.0), flag(~(error < self.limit), Status.INACCURATE), error)
+        mass, _, error = self._cut(link)
+        error += self.lattice_error
+        return Checked(jnp.clip(mass, 0.0, 1.0), flag(~(error < self.limit), Status.INACCURATE), error)
 
     def log_pdf(self, link: Array) -> Array:
-        return jnp.log(jnp.maximum(with_slope(self._cdf)(link)[1], 0.0))
+        return jnp.log(jnp.maximum(self._cut(link).density, 0.0))
 
     def _quantile(self, p: Array) -> Array:
         inputs = self, p
         frozen = lax.stop_gradient(inputs)
         centre, scale = frozen[0]._moments()
         low, high = jnp.min(frozen[0].links), jnp.max(frozen[0].links)
-        root = solve_increasing(with_slope(lambda link: _excess(link, frozen)), centre, scale)
+
+        def excess(link: Array) -> tuple[Array, Array]:
+            mass, density, _ = frozen[0]._cut(link)
+            return mass - frozen[1], density
+
+        root = solve_increasing(excess, centre + 1.25 * scale * ndtri(frozen[1]), scale)
         # An atom at an end of the range, such as R(t) = 0 beyond the support, can hold the quantile.
         atoms = [jnp.sum(jnp.where(frozen[0].links == side * _FAR, frozen[0].weights, 0.0)) for side in SIDES]
         root = jnp.where(low == high, low, implicit(_excess, root, inputs))
@@ -126,7 +154,7 @@ class LatticeMarginal(Record):
     def shortest(self, level: Array) -> Checked:
         inputs = self, level
         frozen, edge = lax.stop_gradient(inputs), 12.0
-        split = solve_increasing(with_slope(lambda u: _imbalance(u, frozen)), jnp.zeros(()), 1.0, -edge, edge)
+        split = solve_increasing(lambda u: (_imbalance(u, frozen), None), jnp.zeros(()), 1.0, -edge, edge)
         # A density that never turns puts one limit at the end of the range.
         at_end = jnp.abs(split) > edge - 0.01
         share = jnp.where(at_end, split > 0, jax.nn.sigmoid(implicit(_imbalance, split, inputs)))
@@ -142,11 +170,11 @@ class LatticeMarginal(Record):
     def absolute_deviation(self, link: Array) -> Array:
         distance = self.target.from_link(self.family, self.links) - self.target.from_link(self.family, link)
         terms = jnp.where(jnp.isfinite(distance), distance, 0.0) * self.weights
-        return jnp.sum(terms) - 2 * _mass_below(self.links, terms, link)[0]
+        return jnp.sum(terms) - 2 * _cut(self.links, terms, _cells(terms), link).mass
 
 
 def _excess(link: Array, inputs: tuple[LatticeMarginal, Array]) -> Array:
-    return inputs[0]._cdf(link) - inputs[1]
+    return inputs[0]._cut(link).mass - inputs[1]
 
 
 def _imbalance(split: Array, inputs: tuple[LatticeMarginal, Array]) -> Array:
