@@ -31,20 +31,20 @@ def _log_likelihood(model: Model, x: Array) -> Array:
     return space.likelihood(space.point(x)[0])
 
 
-def delta_method(model: Model, x: Array, target: Target) -> tuple[Array, Array, Array, Array]:
-    """The target's link, its standard error, how x moves with one such error, and a status."""
+def delta_method(model: Model, x: Array, targets: list[Target]) -> tuple[Array, Array, Array]:
+    """Each target's link and its standard error, and one status."""
     factors, code = information(full_space(*model), x)
-    link, gradient = jax.value_and_grad(lambda y: _link(model, target, y))(x)
+
+    def links(y: Array) -> tuple[Array, Array]:
+        params = full_space(*model).point(y)[0]
+        values = jnp.stack([target.link(model[0], params) for target in targets])
+        return values, values
+
+    gradients, values = jax.jacfwd(links, has_aux=True)(x)
     # A target on the edge of its range, such as R(0), has no spread.
-    gradient = jnp.where(jnp.isinf(link), 0.0, gradient)
-    direction = factors.solve(gradient)
-    error = jnp.sqrt(jnp.sum(gradient * direction))
-    return link, error, direction / error, code
-
-
-def wald(model: Model, optimum: Optimum, target: Target, level: Array) -> Checked:
-    link, error, _, code = delta_method(model, optimum.x, target)
-    return Checked(target.from_link(model[0], link + SIDES * ndtri((1 + level) / 2) * error), code)
+    gradients = jnp.where(jnp.isinf(values)[:, None], 0.0, gradients)
+    directions = jax.vmap(factors.solve)(gradients)
+    return values, jnp.sqrt(jnp.sum(gradients * directions, axis=1)), code
 
 
 def profile(model: Model, optimum: Optimum, target: Target, level: Array) -> Checked:
@@ -56,7 +56,7 @@ def profile(model: Model, optimum: Optimum, target: Target, level: Array) -> Che
     z = ndtri((1 + level) / 2)
     inputs = model, target, optimum.log_likelihood - z**2 / 2
     (frozen, fixed, floor), (start, peak, goal) = lax.stop_gradient((inputs, (optimum.x, optimum.log_likelihood, z)))
-    centre, error, direction, code = delta_method(frozen, start, fixed)
+    (centre,), (error,), code = delta_method(frozen, start, [fixed])
     stiffness, reach, unit = 25.0, 1e3, full_space(*frozen).unit(start)
 
     def limit(side: Array) -> tuple[Array, Array]:

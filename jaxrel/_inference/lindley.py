@@ -42,10 +42,12 @@ class Lindley(Method):
 
     has_quantiles = False
 
+    def _check(self, problem: Problem) -> None:
+        if problem.family.unidentified and not Density(problem).ridge:
+            raise ValueError("Lindley needs a regular MLE, which the ridge denies: put the prior on the product s")
+
     def _solve(self, problem: Problem, key: Array | None) -> "AroundMLE":
         family, density = problem.family.identified(), Density(problem)
-        if problem.family.unidentified and not density.ridge:
-            raise ValueError("Lindley needs a regular MLE, which the ridge denies: put the prior on the product s")
         x, _, code = find_optimum(family, problem.data)
         likelihood, origin = full_space(family, problem.data).likelihood, jnp.zeros(x.size)
 

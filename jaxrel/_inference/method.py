@@ -51,6 +51,9 @@ class Method(Record):
     random: ClassVar[bool] = False
     has_quantiles: ClassVar[bool] = True
 
+    def _check(self, problem: Problem) -> None:
+        """Raise if the method does not apply."""
+
     def _solve(self, problem: Problem, key: Array | None) -> Solution:
         raise NotImplementedError
 

@@ -1,24 +1,24 @@
 """Maximum likelihood, as the user sees it."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxrel._inference import confidence
 from jaxrel._inference.display import Displayed, Table
-from jaxrel._inference.estimate import Checked, check_choice, check_level, invalid_level, limits, settle
+from jaxrel._inference.estimate import SIDES, Checked, check_choice, check_level, invalid_level, limits, settle
 from jaxrel._inference.optimum import Optimum, find_optimum, full_space, information
-from jaxrel._model.data import LifeData, count_units
+from jaxrel._model.data import LifeData, count_units, namespace
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import check_model
 from jaxrel._model.params import Params
-from jaxrel._model.status import ReliabilityWarning, Status, as_status, flag, report, warn, worst
-from jaxrel._model.targets import Target, TargetLike, each, prepare
+from jaxrel._model.status import Status, as_status, flag, report, warn, worst
+from jaxrel._model.targets import Parameter, Target, TargetLike, each, prepare
 from jaxrel._numerics.linalg import congruence
 from jaxrel._numerics.record import Record, is_concrete, over_batch
 from jaxrel._numerics.special import nan_unless
@@ -70,18 +70,21 @@ class Fit(Displayed, Record):
     @property
     def aic(self) -> Array:
         """2 k - 2 log L, for k identified parameters."""
-        return 2 * len(self.estimated) - 2 * self.log_likelihood
+        return self._penalised(2.0 * len(self.estimated))
 
     @property
     def aicc(self) -> Array:
         """AIC + 2 k (k + 1) / (n - k - 1) for n units on test; infinite if n <= k + 1."""
         k, n = len(self.estimated), self.data.units
-        return self.aic + 2 * k * (k + 1) / jnp.maximum(n - k - 1, 0)
+        return self._penalised(namespace(n).where(n > k + 1, 2 * k * n / namespace(n).maximum(n - k - 1, 1), np.inf))
 
     @property
     def bic(self) -> Array:
         """k log n - 2 log L, for n units on test."""
-        return len(self.estimated) * jnp.log(self.data.units) - 2 * self.log_likelihood
+        return self._penalised(len(self.estimated) * namespace(self.data).log(self.data.units))
+
+    def _penalised(self, penalty: Any) -> Any:
+        return penalty - 2 * namespace(self.log_likelihood).asarray(self.log_likelihood)
 
     def estimate(self, target: TargetLike) -> Array:
         """The target at the fitted parameters."""
@@ -113,10 +116,11 @@ class Fit(Displayed, Record):
         plan, key : for the bootstrap, the plan that produced the data and a random key.
         """
         check_choice(kind, "kind", INTERVALS)
-        target, replay = prepare(target, self.family), ()
+        replay: tuple[Any, ...] = ()
+        target = prepare(target, self.family)
         if kind == "bootstrap":
             check_plan(plan, self.data, "a bootstrap interval")
-            replay = plan, jax.random.split(check_key(key, "a bootstrap interval"), whole(resamples, "resamples", 100))  # type: ignore[assignment]
+            replay = plan, jax.random.split(check_key(key, "a bootstrap interval"), whole(resamples, "resamples", 100))
         return limits(self._call(interval_function(kind), target, target, check_level(level), *replay))
 
     def _call(self, function: Any, subject: Any, *arguments: Any) -> Array:
@@ -131,14 +135,18 @@ class Fit(Displayed, Record):
     def _point(self) -> Params:
         return _with_factors(self.family, full_space(*self._model).point(self._optimum.x)[0])
 
+    def _summary(self, targets: list[Target], level: float) -> list[list[float]]:
+        """Each scalar target's estimate, standard error, Wald limits and status code, from one program."""
+        return np.asarray(_summary(self, targets, level)).tolist()
+
     def _table(self) -> Table:
         if not is_concrete(self) or np.ndim(self._optimum.code):
             return Table(f"Fit({self.family.name}, batch shape {np.shape(self._optimum.code)})")
         title = f"{self.family!r} by maximum likelihood: {count_units(self.data)}"
         if not self.ok:
             return Table(title, notes=[f"{self.status.name}: {self.status.message}"])
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-            rows = [[name, self.params[name], self.standard_error(name), *self.interval(name)] for name in self.estimated]
+        summary = self._summary([Parameter(name) for name in self.estimated], 0.95)
+        rows = [[name, *row[:4]] for name, row in zip(self.estimated, summary, strict=True)]
         notes = [f"log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"]
         header = ["", "estimate", "std. error", "95% low", "95% high"]
         return Table(title, header, rows, notes + [ridge_note(self.family)] * bool(self.family.unidentified))
@@ -227,14 +235,31 @@ def point_estimate(fit: Fit, target: Target) -> Checked:
     return each(target, one)
 
 
+def _wald(fit: Fit, targets: list[Target], level: Any) -> list[Checked]:
+    """For each target, its standard error and then its two limits."""
+    links, errors, code = confidence.delta_method(fit._model, fit._optimum.x, [_identified(fit, t) for t in targets])
+    results = []
+    for target, link, error in zip(targets, links, errors, strict=True):
+        spread = jnp.where(error == 0, 0.0, error * jnp.exp(target.log_slope(fit.family, link)))
+        ends = target.from_link(fit.family, link + SIDES * ndtri((1 + level) / 2) * error)
+        earlier = worst(invalid_level(level), fit._optimum.code, _ridge_status(fit, target))
+        results.append(settle(Checked(jnp.append(spread, ends), code), earlier))
+    return results
+
+
+@jax.jit
+def _summary(fit: Fit, targets: list[Target], level: Array) -> Array:
+    params = fit._point()
+    results = zip(targets, _wald(fit, targets, level), strict=True)
+    return jnp.stack(
+        [jnp.hstack([nan_unless(r.code == 0, t.value(fit.family, params)), r.value, r.code]) for t, r in results]
+    )
+
+
 @jax.jit
 def _standard_error(fit: Fit, target: Target) -> Checked:
-    def one(target: Target) -> Checked:
-        link, error, _, code = confidence.delta_method(fit._model, fit._optimum.x, _identified(fit, target))
-        value = jnp.where(error == 0, 0.0, error * jnp.exp(target.log_slope(fit.family, link)))
-        return settle(Checked(value, worst(_ridge_status(fit, target), code)), fit._optimum.code)
-
-    return each(target, one)
+    result = each(target, lambda element: _wald(fit, [element], 0.5)[0])
+    return result._replace(value=result.value[..., 0])
 
 
 @jax.jit
@@ -250,6 +275,9 @@ def interval_function(kind: str) -> Any:
     @jax.jit
     def interval(fit: Fit, target: Target, level: Array, *replay: Any) -> Checked:
         def one(target: Target) -> Checked:
+            if kind == "wald":
+                (result,) = _wald(fit, [target], level)
+                return result._replace(value=result.value[1:])
             result = getattr(confidence, kind)(fit._model, fit._optimum, _identified(fit, target), level, *replay)
             return settle(result, worst(invalid_level(level), fit._optimum.code, _ridge_status(fit, target)))
 

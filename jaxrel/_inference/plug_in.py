@@ -26,7 +26,9 @@ def _fixed_at(x: Array, problem: Problem) -> Problem:
 
 
 def _log_evidence(x: Array, problem: Problem) -> Array:
-    grid = Quadrature(nodes=61)._solve(_fixed_at(x, problem), None)
+    method, problem = Quadrature(nodes=61), _fixed_at(x, problem)
+    method._check(problem)
+    grid = method._solve(problem, None)
     return nan_unless(grid.code == 0, grid.evidence.value)
 
 

@@ -217,6 +217,7 @@ def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
     code: Any = 0
     if problem.prior.plug_in:
         problem, code = plug_in(problem)
+    method._check(problem)
     solution = method._solve(problem, key)
     return Posterior(problem, solution._replace(code=worst(code, solution.code)), method)
 

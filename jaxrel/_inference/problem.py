@@ -64,7 +64,7 @@ class Density:
             return self._space.range(name, ones).is_positive and not dependent
 
         theta, pair = self.likelihood.theta, family.unidentified
-        self.theta = theta if theta and plain(theta) else None
+        self.theta = theta if theta and theta in self.prior.order and plain(theta) else None
         self.ridge = family._definition.product if pair and all(map(plain, pair)) else None
         special = (self.theta, *(self.ridge or ()))
         self._space.names = tuple(name for name in self.prior.order if name not in special)

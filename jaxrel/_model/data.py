@@ -180,6 +180,8 @@ ZERO_FAILURE = (
 )
 _KINDS = ("exact", "right", "left", "lower", "upper", "entry")
 _EMPTY = Rows(np.zeros(0), np.zeros(0))
+NO_DATA = LifeData(_EMPTY, Rows(np.full(1, 1e-30), np.zeros(1)), _EMPTY, _EMPTY, _EMPTY, _EMPTY, np.zeros(()))
+"""Only padding, so that a posterior given it is the prior."""
 
 
 def namespace(*trees: Any) -> Any:

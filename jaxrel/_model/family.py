@@ -274,7 +274,9 @@ class Family(Record):
 
     def _curve_anywhere(self, name: str, t: Any, params: Params) -> Array:
         before, after = _LIMITS[name]
-        value = self._curve(name, jnp.where((t <= 0) | (t == math.inf), jnp.minimum(1.0, self._end(params) / 2), t), params)
+        value = self._curve(
+            name, jnp.where((t <= 0) | (t == math.inf), jnp.minimum(1.0, self._end(params) / 2), t), params
+        )
         return jnp.where(t <= 0, before, jnp.where(t == math.inf, after, value))
 
     def _evaluate(self, name: str, t: ArrayLike, params: Mapping[str, Any] | None) -> Array:

@@ -137,7 +137,9 @@ def prepare_prior(family: Family, prior: PriorLike) -> tuple[Family, Prior]:
     try:
         order = tuple(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
-        raise ValueError(f"the priors on {' and '.join(sorted(set(error.args[1])))} read themselves or each other") from None
+        raise ValueError(
+            f"the priors on {' and '.join(sorted(set(error.args[1])))} read themselves or each other"
+        ) from None
     return family, Prior(entries, None, order, plug_in, proper)
 
 

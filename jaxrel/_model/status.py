@@ -95,8 +95,7 @@ _MESSAGES = {
         "The mode lies on the boundary, where an expansion about it is invalid. Use quadrature or a sampler."
     ),
     Status.NEGATIVE_VARIANCE: (
-        "The approximation implies a negative posterior variance, so do not trust it here. Use quadrature or a"
-        " sampler."
+        "The approximation implies a negative posterior variance, so do not trust it here. Use quadrature or a sampler."
     ),
     Status.POOR_MIXING: (
         "The chains mixed poorly (R-hat above 1.05 or under 100 effective draws). Ask for more warmup and draws."

@@ -67,7 +67,9 @@ def solve_increasing(
         good = (newton >= low) & (newton <= high) & (jnp.abs(newton - state.x) <= limit) & jnp.isfinite(slope)
         fallback = jnp.where(closed, (low + high) / 2, state.x + jnp.where(value <= 0, state.reach, -state.reach))
         x = jnp.where(value == 0, state.x, jnp.where(good, newton, fallback))
-        return _Bracket(x, low, high, 2 * state.reach, jnp.abs(x - state.x), state.iteration + 1, jnp.stack([state.x, value]))
+        return _Bracket(
+            x, low, high, 2 * state.reach, jnp.abs(x - state.x), state.iteration + 1, jnp.stack([state.x, value])
+        )
 
     def unfinished(state: _Bracket) -> Array:
         return (state.move > tolerance * scale + 2 * eps() * jnp.abs(state.x)) & (state.iteration < 120)

@@ -69,4 +69,6 @@ def _start_loglogistic(data: LifeData) -> list[dict[str, Array]]:
 
 burr12 = _burr("burr12", ["c", "k"], ("c", "k", None), _start_burr12)
 loglogistic = _burr("loglogistic", ["shape", "scale"], ("shape", None, "scale"), _start_loglogistic)
-lomax = _burr("lomax", ["shape", "scale"], (None, "shape", "scale"), lambda data: {"scale": jnp.exp(log_moments(data)[0])})
+lomax = _burr(
+    "lomax", ["shape", "scale"], (None, "shape", "scale"), lambda data: {"scale": jnp.exp(log_moments(data)[0])}
+)

@@ -123,7 +123,10 @@ def _weibull_rate(t: Array, params: Params) -> Array:
 
 def _start_exponentiated_weibull(data: LifeData) -> list[dict[str, Array]]:
     centre, spread = log_moments(data)
-    return [{"shape": 1.0 / spread, "scale": jnp.exp(centre + spread / 2)}, {"shape": jnp.ones(()), "scale": data.duration}]
+    return [
+        {"shape": 1.0 / spread, "scale": jnp.exp(centre + spread / 2)},
+        {"shape": jnp.ones(()), "scale": data.duration},
+    ]
 
 
 exponentiated_weibull = _exponentiated(

@@ -88,7 +88,9 @@ class ProgressiveTypeI(Scheduled):
 
         draws = standard_exponential(key, (self.times.size, self.n))
         begin = jnp.ones(self.n), jnp.zeros(()), jnp.zeros(()), jnp.zeros(())
-        (hazards, failed, _, _), failures = lax.scan(stage, begin, (draws, self._hazard_steps(family, params), self._quota()))
+        (hazards, failed, _, _), failures = lax.scan(
+            stage, begin, (draws, self._hazard_steps(family, params), self._quota())
+        )
         return {"exact": Rows(family._time(hazards, params), slot < failed), "right": self._withdrawn(failures)}
 
 
@@ -109,7 +111,9 @@ class Inspection(Scheduled):
         return assemble(**self._tally(counts), pad=True)
 
     def _observation(self, data: LifeData) -> Any:
-        ends = [np.isclose(rows.time, self.times[:, None], rtol=1e-5, atol=0) @ rows.count for rows in data.failure_rows]
+        ends = [
+            np.isclose(rows.time, self.times[:, None], rtol=1e-5, atol=0) @ rows.count for rows in data.failure_rows
+        ]
         return sum(ends)
 
     def _tally(self, failures: Any) -> Blocks:

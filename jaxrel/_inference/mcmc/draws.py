@@ -102,7 +102,10 @@ class Draws(Solution):
         return weights / jnp.sum(weights)
 
     def expect(self, problem: Problem, integrand: Integrand) -> Checked:
-        values, weights = self.tabulate(problem, lambda params: integrand(problem.family, params)), self._weights(problem)
+        values, weights = (
+            self.tabulate(problem, lambda params: integrand(problem.family, params)),
+            self._weights(problem),
+        )
         if integrand.in_logs:
             rough = lax.stop_gradient(log_sum_exp(values, weights))
             excess = jnp.expm1(values - finite_or(rough, 0.0))

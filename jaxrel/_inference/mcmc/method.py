@@ -42,7 +42,9 @@ class Sampler(Method):
         collapse = self._collapses(density)
         peak, code = density.peak(collapse)
         root = square_root(factor(peak.curvature).inverse()) if peak.x.size else jnp.zeros((0, 0))
-        code = worst(code, flag(found is not None and found.code == Status.IMPROPER_POSTERIOR, Status.IMPROPER_POSTERIOR))
+        code = worst(
+            code, flag(found is not None and found.code == Status.IMPROPER_POSTERIOR, Status.IMPROPER_POSTERIOR)
+        )
 
         def target(z: Array) -> tuple[Array, Any]:
             y = peak.x + dot(root, z)

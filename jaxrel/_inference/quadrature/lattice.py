@@ -41,7 +41,9 @@ def obstacle(density: Density) -> str | None:
         return None
     if len(density.names) == 3 and density.ridge and density.theta:
         pair = set(density.ridge[1:])
-        if not pair & density.prior.reads(density.theta) and not any(density.theta in density.prior.reads(n) for n in pair):
+        if not pair & density.prior.reads(density.theta) and not any(
+            density.theta in density.prior.reads(n) for n in pair
+        ):
             return None
     return (
         f"quadrature needs one or two free parameters, or the KIE's three under independent priors on the positive"
@@ -87,12 +89,16 @@ def build(
                     return lambda v: source.prior.log_density(source.point([u, v, *x[2:]])[0], source.ridge[1:])
                 return lambda v: source([u, v])
 
-            base = lay(1, along(density), *(_ridge_line(frozen, u) or line_mode(along(frozen), peak[1], units[1], tolerance)))
+            base = lay(
+                1, along(density), *(_ridge_line(frozen, u) or line_mode(along(frozen), peak[1], units[1], tolerance))
+            )
             if not density.theta:
                 return (density(x) if density.ridge else base), axes
         if not density.conjugate:
             values, shear = density.along_theta(x)
-            return lay(len(x) - 1, values, *line_mode(frozen.along_theta(x)[0], peak[-1], units[-1], tolerance), shear), axes
+            return lay(
+                len(x) - 1, values, *line_mode(frozen.along_theta(x)[0], peak[-1], units[-1], tolerance), shear
+            ), axes
 
         # Here the nodes move with the conditional gamma, which is then the same on every line.
         (shape, log_rate, log_marginal), (offsets, log_steps) = density.conditional(x), inner[-1]
@@ -119,7 +125,9 @@ def axes_read(density: Density, reads: frozenset[str]) -> list[int]:
     if not density.ridge:
         # The first parameter of a triangular map is the only one that is sure to ignore the rest.
         return [] if len(density.names) == 1 or reads <= {density.names[0], *density.family.fixed} else [0]
-    return [index for index, name in enumerate(density.names[1:]) if reads & ({name} if index else {*density.ridge[1:]})]
+    return [
+        index for index, name in enumerate(density.names[1:]) if reads & ({name} if index else {*density.ridge[1:]})
+    ]
 
 
 def tabulate(density: Density, lattice: Lattice, axes: Sequence[int], function: Callable[[Params], Array]) -> Array:

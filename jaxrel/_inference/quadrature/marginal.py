@@ -102,8 +102,12 @@ class LatticeMarginal(Record):
     def of(cls, family: Family, target: Target, links: Array, weights: Array, error: Array, limit: float) -> Any:
         error += jnp.sum(jnp.where(jnp.isnan(links), weights, 0.0))
         links = jnp.clip(jnp.where(jnp.isnan(links), _FAR, links), -_FAR, _FAR)
-        lines = [[jnp.moveaxis(x, axis, -1).reshape(-1, len(x)) for x in (links, weights)] for axis in range(links.ndim)]
-        change = jnp.stack([jnp.sum(w[:, 1:] * jnp.minimum(jnp.abs(jnp.diff(g)), 1e3) * (w[:, 1:] > 1e-5)) for g, w in lines])
+        lines = [
+            [jnp.moveaxis(x, axis, -1).reshape(-1, len(x)) for x in (links, weights)] for axis in range(links.ndim)
+        ]
+        change = jnp.stack(
+            [jnp.sum(w[:, 1:] * jnp.minimum(jnp.abs(jnp.diff(g)), 1e3) * (w[:, 1:] > 1e-5)) for g, w in lines]
+        )
         links, weights = (lax.select_n(jnp.argmax(change).astype(jnp.int32), *x) for x in zip(*lines, strict=True))
         return cls(family, target, links, weights, _cells(weights), error, limit)
 
@@ -112,7 +116,9 @@ class LatticeMarginal(Record):
 
     def _moments(self) -> tuple[Array, Array]:
         """A rough centre and scale, to start searches from."""
-        weights = jnp.where((jnp.abs(self.links) < _FAR) & (self.weights > 1e-3 * jnp.max(self.weights)), self.weights, 0)
+        weights = jnp.where(
+            (jnp.abs(self.links) < _FAR) & (self.weights > 1e-3 * jnp.max(self.weights)), self.weights, 0
+        )
         centre = jnp.sum(weights * self.links) / jnp.maximum(jnp.sum(weights), 1e-30)
         return centre, jnp.sum(weights * jnp.abs(self.links - centre)) + 1e-30
 

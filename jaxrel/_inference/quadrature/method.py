@@ -47,9 +47,11 @@ class Quadrature(Method):
     def _refined(self) -> "Quadrature | None":
         return self._replace(nodes=3 * self.nodes) if 3 * self.nodes <= 500 else None
 
-    def _solve(self, problem: Problem, key: Array | None) -> "Grid":
+    def _check(self, problem: Problem) -> None:
         if reason := obstacle(Density(problem)):
             raise ValueError(f"{reason}. Use method=methods.NUTS() with a key, or fix a parameter.")
+
+    def _solve(self, problem: Problem, key: Array | None) -> "Grid":
         found = survey(problem)
         lattice, evidence = _weigh(problem, found, self._drop, self.nodes)
         return Grid(found.code, found, lattice, evidence, self)

@@ -1,0 +1,4 @@
+from jaxrel._cli.main import run
+
+if __name__ == "__main__":
+    run()

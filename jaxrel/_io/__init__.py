@@ -1,0 +1,1 @@
+"""Reading life data, and study files."""

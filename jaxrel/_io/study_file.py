@@ -1,0 +1,75 @@
+"""A study described in TOML."""
+
+import contextlib
+import tomllib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from jaxrel._io import sources, syntax
+from jaxrel._studies.estimators import Bayes, MaximumLikelihood, as_list
+from jaxrel._studies.study import Study
+from jaxrel.plans._base import whole
+
+FORMAT = 1
+_REQUIRED = ("family", "truth", "plans", "estimators", "targets", "replicates")
+_OPTIONAL = ("format", "seed", "level", "precision", "max_replicates")
+
+
+class StudyFile(NamedTuple):
+    study: Study
+    seed: int
+    options: dict[str, Any]
+    """Arguments for `Study.run`."""
+
+
+def _check_keys(table: Any, known: tuple[str, ...]) -> None:
+    if not isinstance(table, dict):
+        raise ValueError(f"expected a table with the keys {', '.join(known)}")
+    for key in table:
+        if key not in known:
+            raise ValueError(f"unknown key {key!r}: {syntax.suggest(key, known)}")
+
+
+@contextlib.contextmanager
+def _within(place: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
+def _estimator(table: Any) -> MaximumLikelihood | Bayes:
+    _check_keys(table, ("method", "prior", "losses", "interval", "family"))
+    shared = {"interval": table["interval"]} if "interval" in table else {}
+    shared |= {"family": syntax.family(table["family"])} if "family" in table else {}
+    if str(table.get("method")).lower() == "mle":
+        _check_keys(table, ("method", "interval", "family"))
+        return MaximumLikelihood(**shared)
+    if not isinstance(table.get("prior"), dict):
+        raise ValueError('give method = "mle", or a prior such as prior = { k = "gamma(9, 3)" }')
+    prior = {name: syntax.prior(text) for name, text in table["prior"].items()}
+    losses = [syntax.loss(text) for text in as_list(table.get("losses", "squared"), "losses")]
+    return Bayes(prior, losses, syntax.method(table["method"]) if "method" in table else None, **shared)
+
+
+def read_study(path: str) -> StudyFile:
+    """Check everything that can be checked before any work starts."""
+    raw = sources.contents(path)
+    with _within(path):
+        table = tomllib.loads(sources.decode(raw, None))
+        if table.get("format", FORMAT) != FORMAT:
+            raise ValueError(f"this jaxrel reads format {FORMAT}, not {table['format']}: upgrade it")
+        _check_keys(table, _REQUIRED + _OPTIONAL)
+        if missing := [key for key in _REQUIRED if key not in table]:
+            raise ValueError(f"the key {missing[0]!r} is missing")
+        if not isinstance(table["estimators"], dict):
+            raise ValueError("estimators must be tables, each headed like [estimators.MLE]")
+        family, estimators = syntax.family(table["family"]), {}
+        for label, entry in table["estimators"].items():
+            with _within(f"estimator {label!r}"):
+                estimators[label] = _estimator(entry)
+        plans = [plan for text in as_list(table["plans"], "plans") for plan in syntax.plan_sweep(text)]
+        targets = [syntax.target(text, family) for text in as_list(table["targets"], "targets")]
+        study = Study(family, table["truth"], plans, estimators, targets, table["replicates"], table.get("level"))
+        options = {key: table[key] for key in ("precision", "max_replicates") if key in table}
+        return StudyFile(study, whole(table.get("seed", 0), "seed", 0), options)

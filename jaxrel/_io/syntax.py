@@ -1,0 +1,154 @@
+"""The short syntax of the command line and of study files, such as ``gamma(9, 3)``. It is parsed, never evaluated."""
+
+import ast
+import difflib
+import inspect
+import itertools
+import operator
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from jaxrel import families, losses, plans, priors, targets
+from jaxrel._model.family import Family
+
+Term = Callable[[Mapping[str, Any]], Any]
+_OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[-_ ]", "", name).lower()
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    known = list(known)
+    close = difflib.get_close_matches(name, known, 1)
+    return (f"did you mean {close[0]!r}? " if close else "") + f"The choices are {', '.join(known)}."
+
+
+def _lookup(name: str, known: Mapping[str, Any], kind: str) -> Any:
+    for candidate, value in known.items():
+        if _key(candidate) == _key(name):
+            return value
+    raise ValueError(f"unknown {kind} {name!r}: {suggest(name, known)}")
+
+
+def _term(node: ast.expr, names: set[str]) -> Term:
+    """Numbers, lists, parameter names and the four operations."""
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            return lambda _: value
+        case ast.Name(id="true" | "false" as word):
+            return lambda _: word == "true"
+        case ast.Name(id=name):
+            names.add(name)
+            return lambda params: params[name]
+        case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+            inner = _term(operand, names)
+            return lambda params: -inner(params) if isinstance(sign, ast.USub) else inner(params)
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            if not any(isinstance(part, ast.List | ast.Tuple) for part in ast.walk(node)):
+                first, second = _term(left, names), _term(right, names)
+                return lambda params: _OPERATORS[type(op)](first(params), second(params))
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            terms = [_term(item, names) for item in items]
+            return lambda params: [term(params) for term in terms]
+    raise SyntaxError
+
+
+def _parse(text: Any, known: Mapping[str, Any], kind: str, reads: bool = False) -> Any:
+    """Build ``name(arguments)``. If the arguments may read parameters and do, return a function of those."""
+    match = re.fullmatch(r"\s*([A-Za-z][\w\- ]*?)\s*(\(.*\))?\s*", text, re.S) if isinstance(text, str) else None
+    if not match or len(text) > 20_000:
+        raise ValueError(f"cannot read the {kind} {text!r}: write a name, with any numbers in brackets")
+    maker, names = _lookup(match[1], known, kind), set[str]()
+    try:
+        call = ast.parse("f" + (match[2] or "()"), mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise SyntaxError
+        positional, keywords = (
+            [_term(x, names) for x in call.args],
+            {str(x.arg): _term(x.value, names) for x in call.keywords},
+        )
+        if names and not reads:
+            raise SyntaxError
+    except (SyntaxError, RecursionError, MemoryError, ValueError):
+        raise ValueError(f"cannot read the {kind} {text!r}: its arguments must be numbers") from None
+
+    def build(params: Mapping[str, Any]) -> Any:
+        try:
+            bound = inspect.signature(maker).bind(
+                *(t(params) for t in positional), **{k: t(params) for k, t in keywords.items()}
+            )
+            return maker(*bound.args, **bound.kwargs)
+        except (TypeError, ValueError, ArithmeticError) as error:
+            raise ValueError(f"the {kind} {text!r}: {error}") from None
+
+    return build if names else build({})
+
+
+def _members(module: Any, *skipped: str) -> dict[str, Any]:
+    return {name: getattr(module, name) for name in module.__all__ if name not in skipped}
+
+
+FAMILIES = _members(families, "Family", "Exponent")
+
+
+def family(text: Any) -> Family:
+    """``weibull``, or ``burr12(c=2)`` to fix a parameter."""
+    return _parse(text, {name: member.fix for name, member in FAMILIES.items()}, "family")
+
+
+def loss(text: Any) -> Any:
+    return _parse(text, _members(losses, "Loss") | {"squared": losses.SquaredError}, "loss")
+
+
+def method(text: Any) -> Any:
+    from jaxrel import methods
+
+    known = [methods.Quadrature, methods.Lindley, methods.TierneyKadane, methods.Metropolis, methods.NUTS]
+    return _parse(text, {kind.__name__: kind for kind in known}, "method")
+
+
+def target(text: Any, family: Family) -> Any:
+    """A parameter's name, ``R(t)``, ``h(t)``, ``quantile(p)``, ``B10`` or ``mean_life``."""
+    if text in family._readable:
+        return text
+    if isinstance(text, str) and (life := re.fullmatch(r"[Bb](\d+\.?\d*)", text)):
+        return targets.quantile(float(life[1]) / 100)
+    known = _members(targets, "Target", "custom") | {"R": targets.reliability, "h": targets.hazard}
+    return _parse(text, known | {name: lambda name=name: name for name in family._readable}, "target")
+
+
+def prior(text: Any) -> Any:
+    """``gamma(3, 1 / p)`` reads the parameter p. Arguments are NumPyro's, so a gamma takes shape and rate."""
+    import numpyro.distributions as dist
+
+    def unchecked(kind: Any) -> Any:
+        def make(*arguments: Any, **keywords: Any) -> Any:
+            entry = kind(*arguments, **keywords, validate_args=False)
+            if kind is dist.Uniform and isinstance(entry.low, int | float) and not entry.low < entry.high:
+                raise ValueError("low must be below high")
+            return entry
+
+        return make
+
+    kinds = "Gamma Exponential LogNormal Normal Uniform HalfNormal HalfCauchy InverseGamma Beta"
+    known = {name: unchecked(getattr(dist, name)) for name in kinds.split()}
+    return _parse(text, known | _members(priors), "prior", reads=True)
+
+
+def plan_sweep(text: Any) -> list[plans.Plan]:
+    """A list given for ``n``, ``r``, ``T`` or ``k`` makes one plan for each combination."""
+
+    def sweeping(kind: Any) -> Any:
+        def make(*arguments: Any, **keywords: Any) -> list[plans.Plan]:
+            given = inspect.signature(kind).bind(*arguments, **keywords).arguments
+            axes = [x if isinstance(x, list) and name in ("n", "r", "T", "k") else [x] for name, x in given.items()]
+            return [kind(**dict(zip(given, values, strict=True))) for values in itertools.product(*axes)]
+
+        return make
+
+    return _parse(
+        text, {name: sweeping(kind) for name, kind in _members(plans, "Plan", "removal_schemes").items()}, "plan"
+    )

@@ -1,0 +1,1 @@
+"""Simulation studies, and other comparisons that end in a table."""

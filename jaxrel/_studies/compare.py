@@ -1,0 +1,100 @@
+"""Methods side by side on one data set, and plans side by side in one sweep."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel._inference import summaries
+from jaxrel._inference.estimate import check_choice
+from jaxrel._inference.posterior import check_loss, choose_method, posterior
+from jaxrel._model.data import LifeData
+from jaxrel._model.family import Family
+from jaxrel._model.likelihood import check_model
+from jaxrel._model.prior import PriorLike, prepare_prior
+from jaxrel._model.status import ReliabilityWarning, Status
+from jaxrel._model.targets import TargetLike, scalars
+from jaxrel._studies import tables
+from jaxrel._studies.estimators import Bayes, MaximumLikelihood, as_list
+from jaxrel._studies.study import Study
+from jaxrel.losses import Loss, SquaredError
+from jaxrel.methods import NUTS, Lindley, Method, Metropolis, Quadrature, TierneyKadane
+from jaxrel.plans import Plan
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def compare_methods(
+    family: Family,
+    data: LifeData,
+    prior: PriorLike,
+    targets: Sequence[TargetLike] | None = None,
+    loss: Loss | None = None,
+    methods: Sequence[Method] | None = None,
+    key: Array | None = None,
+) -> "pd.DataFrame":
+    """Each method's estimate, error and status, and its distance from the exact answer.
+
+    ``targets`` are by default the free parameters, and ``methods`` all five. The reference is
+    quadrature, or NUTS where that does not apply. A method that cannot do the job gives its
+    reason as its status. Samplers use a fixed key unless you give one.
+    """
+    check_model(family, data)
+    fitted, checked = prepare_prior(family, prior)
+    reference = choose_method(fitted, data, checked, None)
+    chosen = [Quadrature(), Lindley(), TierneyKadane(), Metropolis(), NUTS()] if methods is None else methods
+    named = {repr(m): choose_method(fitted, data, checked, m) for m in (reference, *as_list(chosen, "methods"))}
+    loss = check_loss(reference, SquaredError() if loss is None else loss)
+    wanted, key = (
+        scalars(fitted.free if targets is None else targets, fitted),
+        jax.random.key(0) if key is None else key,
+    )
+    rows: list[dict[str, Any]] = []
+    for name, method in named.items():
+        try:
+            with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+                check_loss(method, loss)
+                post = posterior(family, data, prior, method, key)
+                results = [post._summary(summaries.estimate, target, loss) for target in wanted]
+            found = [(float(value), float(error), Status(int(code)).name) for value, code, error in results]
+        except ValueError as error:
+            if not rows:
+                raise
+            found = [(np.nan, np.nan, str(error))] * len(wanted)
+        for index, (target, (value, size, status)) in enumerate(zip(wanted, found, strict=True)):
+            exact = rows[index]["estimate"] if index < len(rows) else value
+            row = {"target": repr(target), "method": name, "estimate": value, "error": size}
+            rows.append(row | {"distance": value - exact, "reference": repr(reference), "status": status})
+    return tables.frame([row for index in range(len(wanted)) for row in rows[index :: len(wanted)]])
+
+
+def rank_plans(
+    family: Family,
+    truth: Mapping[str, Any],
+    plans: Sequence[Plan] | Mapping[str, Plan],
+    target: TargetLike,
+    key: Array,
+    *,
+    estimator: MaximumLikelihood | Bayes | None = None,
+    by: str = "risk",
+    replicates: int = 2000,
+) -> "pd.DataFrame":
+    """Candidate plans, best first, ``by`` the target's ``"risk"`` or ``"variance"`` or the test's ``"duration"``.
+
+    All plans use the same random numbers, which sharpens the order, and plans of one kind and size
+    share one compiled program. The estimator is by default the MLE, whose risk is its MSE. A plan's
+    measures leave out its ``failed`` replicates, so read that column too.
+    """
+    check_choice(by, "by", ("risk", "variance", "duration"))
+    study = Study(family, truth, plans, {"estimator": estimator or MaximumLikelihood()}, [target], replicates)
+    if len(study._labels.rules) * len(study._labels.targets) > 1 or not isinstance(truth, Mapping):
+        raise ValueError("ranking needs one truth, one scalar target and one loss")
+    study._cells = [cell._replace(stream=np.zeros(2, np.uint32)) for cell in study._cells]
+    table = study.run(key).to_frame()
+    table["variance"] = table.bias_mcse**2 * (table.replicates - table.failed)
+    columns = ["plan", "risk", "risk_mcse", "variance", "bias", "duration", "duration_mcse", "failed"]
+    return table.sort_values(by, kind="stable")[columns]

@@ -1,0 +1,120 @@
+"""The estimators that a study compares."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._inference import mle, summaries
+from jaxrel._inference.estimate import Checked, check_choice
+from jaxrel._inference.method import Method
+from jaxrel._inference.posterior import check_loss, choose_method, interval_function, solve
+from jaxrel._inference.problem import Problem
+from jaxrel._model.data import LifeData
+from jaxrel._model.family import Family, check_family
+from jaxrel._model.prior import Prior, PriorLike, prepare_prior
+from jaxrel._model.targets import Target, scalars
+from jaxrel._numerics.record import Record, static
+from jaxrel.losses import Loss, SquaredError
+
+
+@dataclasses.dataclass(frozen=True)
+class MaximumLikelihood:
+    """The MLE as an estimator in a `Study`.
+
+    Parameters
+    ----------
+    interval : ``"wald"`` or ``"profile"``, used if the study has a ``level``.
+    family : the family to fit, if not the one that the study simulates.
+    """
+
+    interval: str = "wald"
+    family: Family | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Bayes:
+    """Bayes estimates in a `Study`: one posterior for each replicate, and one estimate for each loss.
+
+    Parameters
+    ----------
+    prior, method : as in `jaxrel.posterior`.
+    losses : by default squared error.
+    interval : ``"equal-tailed"`` or ``"hpd"``, used if the study has a ``level``.
+    family : the family to fit, if not the one that the study simulates.
+    """
+
+    prior: PriorLike
+    losses: Sequence[Loss] = (SquaredError(),)
+    method: Method | None = None
+    interval: str = "equal-tailed"
+    family: Family | None = None
+
+
+class Found(NamedTuple):
+    """Estimates of shape (losses, targets), and intervals of shape (losses, targets, 2) if asked for."""
+
+    values: Array
+    codes: Array
+    intervals: Array | None
+
+
+class Estimator(Record):
+    """A checked estimator, as an argument of the compiled program. Maximum likelihood has no prior."""
+
+    family: Family
+    targets: list[Target]
+    prior: Prior | None
+    method: Method | None
+    losses: list[Loss]
+    interval: str = static()
+
+    def __call__(self, data: LifeData, key: Array, level: Array | None) -> Found:
+        rows: list[list[Checked]]
+        inputs: Any
+        if self.prior is None or self.method is None:
+            fit = mle.mle(self.family, data)
+            rows = [[mle.point_estimate(fit, target) for target in self.targets]]
+            bound, inputs = mle.interval_function(self.interval), (fit,)
+        else:
+            post = solve(Problem(self.family, data, self.prior), self.method, key if self.method.random else None)
+            bound, inputs = interval_function(self.method, self.interval), (post._problem, post._solution)
+            rows = [
+                [summaries.estimate(inputs[0], inputs[1], target, loss) for target in self.targets]
+                for loss in self.losses
+            ]
+        values = jnp.array([[result.value for result in row] for row in rows])
+        codes = jnp.array([[result.code for result in row] for row in rows], dtype=jnp.int8)
+        if level is None:
+            return Found(values, codes, None)
+        intervals = jnp.stack([bound(*inputs, target, level).value for target in self.targets])
+        return Found(values, codes, jnp.broadcast_to(intervals, (*values.shape, 2)))
+
+
+def prepare_estimator(given: Any, simulated: Family, targets: Any, example: LifeData) -> Estimator:
+    if not isinstance(given, MaximumLikelihood | Bayes):
+        raise ValueError(f"an estimator is MaximumLikelihood() or Bayes(prior), not {given!r}")
+    family = simulated if given.family is None else given.family
+    check_family(family)
+    if not family.free:
+        raise ValueError(f"every parameter of {family!r} is fixed, so there is nothing to estimate")
+    if isinstance(given, MaximumLikelihood):
+        check_choice(given.interval, "interval", ("wald", "profile"))
+        return Estimator(family, scalars(targets, family), None, None, [SquaredError()], given.interval)
+    family, prior = prepare_prior(family, given.prior)
+    method = choose_method(family, example, prior, given.method)
+    interval_function(method, given.interval)
+    losses = [check_loss(method, loss) for loss in as_list(given.losses, "losses")]
+    jax.eval_shape(method._check, Problem(family, example, prior))
+    return Estimator(family, scalars(targets, family), prior, method, losses, given.interval)
+
+
+def as_list(value: Any, name: str) -> list[Any]:
+    """A list of one or more things, from a list or from one thing."""
+    items = list(value) if isinstance(value, list | tuple) else [value]
+    if not items:
+        raise ValueError(f"{name} must not be empty")
+    return items

@@ -1,0 +1,81 @@
+"""The compiled part of a study: simulate a test, apply every estimator, and score it."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxrel._model.data import LifeData
+from jaxrel._model.family import Family
+from jaxrel._model.targets import Target
+from jaxrel._numerics.batching import map_in_blocks
+from jaxrel._numerics.record import Record
+from jaxrel._studies.estimators import Estimator
+from jaxrel.losses import Loss
+from jaxrel.plans import Plan
+
+
+class Outcomes(NamedTuple):
+    """One replicate, or many along a first axis. A rule is an estimator with one of its losses."""
+
+    values: Any
+    """Shape (rules, targets)."""
+    codes: Any
+    intervals: Any
+    losses: Any
+    """Shape (losses, rules, targets): every estimate scored under every loss of the study."""
+    duration: Any
+    truth: Any
+
+
+class Cell(Record):
+    """One plan at one truth. Every number here is an input, so like cells share a program."""
+
+    family: Family
+    truth: dict[str, Any]
+    plan: Plan
+    targets: list[Target]
+    estimators: list[Estimator]
+    losses: list[Loss]
+    level: Any
+    stream: Any
+    """Two words made from the plan and the truth, so that a cell's draws do not depend on the other cells."""
+    substreams: Any
+    """One word for each estimator, made from its label."""
+
+    def key(self, key: Array, index: Any) -> Array:
+        return functools.reduce(jax.random.fold_in, (*self.stream, index), key)
+
+    def data(self, key: Array, index: Any) -> LifeData:
+        return self.plan.sample(self.key(key, index), self.family, self.truth)
+
+    def replicate(self, key: Array, index: Any) -> Outcomes:
+        data, params = self.data(key, index), self.family._read(self.truth)
+        found = [
+            estimator(data, jax.random.fold_in(self.key(key, index), word), self.level)
+            for estimator, word in zip(self.estimators, self.substreams, strict=True)
+        ]
+        values, codes, intervals = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)
+        truth = jnp.stack([target.value(self.family, params) for target in self.targets])
+        losses = jnp.stack([loss(values, truth) for loss in self.losses])
+        return Outcomes(values, codes, intervals, losses, data.duration, truth)
+
+
+def _replicates(cell: Cell, key: Array, indices: Array) -> Outcomes:
+    return map_in_blocks(lambda index: cell.replicate(key, index), (indices,))
+
+
+@functools.cache
+def program(devices: tuple[Any, ...]) -> Any:
+    """``(cell, key, indices) -> Outcomes``, with the indices split over the devices."""
+    if len(devices) == 1:
+        return jax.jit(_replicates)
+    whole, split = PartitionSpec(), PartitionSpec("replicates")
+    mesh = Mesh(np.array(devices), ("replicates",))
+    return jax.jit(
+        jax.shard_map(_replicates, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)
+    )

@@ -1,0 +1,168 @@
+"""What a study found."""
+
+import collections
+import itertools
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxrel._inference.display import Displayed, Table
+from jaxrel._inference.estimate import check_choice
+from jaxrel._model.status import FIRST_CAUTION, Status, warn
+from jaxrel._studies import tables
+from jaxrel._studies.tables import Row
+from jaxrel._studies.tally import Tally, differences, mean_and_error, risks
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Path = str | os.PathLike[str]
+
+
+class Labels(NamedTuple):
+    cells: list[tuple[str, str, int]]
+    """True parameters, plan and number of units."""
+    rules: list[tuple[str, str]]
+    """Estimator and loss."""
+    scored: list[int]
+    """Each rule's own loss, as an index into ``losses``."""
+    targets: list[str]
+    losses: list[str]
+    level: float | None
+
+    def check(self) -> None:
+        for kind, labels in (("cell", self.cells), ("estimator and loss", self.rules), ("target", self.targets)):
+            label, count = collections.Counter(labels).most_common(1)[0]
+            if count > 1:
+                hint = "; name functions with targets.custom" if kind == "target" else ""
+                raise ValueError(f"the {kind} {label} is given {count} times{hint}")
+
+
+class StudyResult(Displayed):
+    """The outcome of `Study.run`. Each measure is over the replicates that gave an estimate."""
+
+    def __init__(self, labels: Labels, sums: list[Tally], kept: list[Tally] | None) -> None:
+        self._labels, self._sums, self._kept = labels, sums, kept
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each cell, estimator, loss and target.
+
+        Each measure has its Monte Carlo standard error in a column ending in ``_mcse``. ``risk`` is
+        under the row's own loss, or squared error for the MLE. ``failed`` counts replicates with no
+        estimate, ``flagged`` those kept despite a caution, and ``causes`` names the statuses of both.
+        """
+        return tables.frame(self._rows())
+
+    def risks(self) -> "pd.DataFrame":
+        """Every estimate's risk under every loss in the study."""
+        rows = []
+        for sums, i, j, row in self._entries():
+            risk, error = risks(sums)
+            for k, loss in enumerate(self._labels.losses):
+                rows.append(row | {"scored_by": loss, "risk": risk[k, j, i], "risk_mcse": error[k, j, i]})
+        return tables.frame(rows)
+
+    def difference(self, first: str, second: str) -> "pd.DataFrame":
+        """The risk of ``first`` less that of ``second``, under every loss, paired on the replicates where both succeeded."""
+        for name in (first, second):
+            check_choice(name, "an estimator", tuple(dict(self._labels.rules)))
+        rows = []
+        for sums, i, j, row in self._entries():
+            gap, error = differences(sums)
+            for (other, rule), (k, loss) in itertools.product(
+                *map(enumerate, (self._labels.rules, self._labels.losses))
+            ):
+                if (row["estimator"], rule[0]) == (first, second) and other != i:
+                    pair = {"versus": second, "versus_loss": rule[1], "scored_by": loss}
+                    found = {"difference": gap[k, j, i, other], "difference_mcse": error[k, j, i, other]}
+                    rows.append(row | pair | {"pairs": int(sums["pairs"][j, i, other])} | found)
+        return tables.frame(rows)
+
+    def estimates(self) -> "pd.DataFrame":
+        """Every replicate's estimate and status, and its interval if the study has a level. Needs ``keep=True``."""
+        import pandas as pd
+
+        if self._kept is None:
+            raise ValueError("the estimates were not kept: run the study with keep=True")
+        frames, names = [], {status.value: status.name for status in Status}
+        for _, i, j, row in self._entries():
+            kept = self._kept[row["cell"]]
+            status = pd.Series(kept["codes"][:, i, j]).map(names)
+            row = row | {"replicate": status.index, "estimate": kept["values"][:, i, j], "status": status}
+            if "intervals" in kept:
+                row |= dict(zip(("low", "high"), kept["intervals"][:, i, j].T, strict=True))
+            frames.append(pd.DataFrame(row))
+        return pd.concat(frames, ignore_index=True)
+
+    def to_csv(self, path: Path | None = None) -> str:
+        """The whole summary as CSV, also written to ``path`` if one is given."""
+        return tables.save(tables.as_csv(self._rows()), path)
+
+    def to_markdown(self, path: Path | None = None) -> str:
+        """The main measures as a Markdown table, with standard errors in brackets."""
+        return tables.save(tables.as_markdown(self._table()), path)
+
+    def to_latex(self, path: Path | None = None) -> str:
+        """The main measures as a LaTeX ``tabular``, with standard errors in brackets."""
+        return tables.save(tables.as_latex(self._table()), path)
+
+    def _entries(self) -> Iterator[tuple[Tally, int, int, Row]]:
+        for cell, ((setting, plan, n), sums) in enumerate(zip(self._labels.cells, self._sums, strict=True)):
+            for (i, (estimator, loss)), (j, target) in itertools.product(
+                enumerate(self._labels.rules), enumerate(self._labels.targets)
+            ):
+                place = {"cell": cell, "parameters": setting, "plan": plan, "n": n}
+                yield sums, i, j, place | {"estimator": estimator, "loss": loss, "target": target}
+
+    def _rows(self) -> list[Row]:
+        rows = []
+        for sums, i, j, row in self._entries():
+            count, statuses, own = int(sums["duration"][0]), sums["statuses"][:, i, j], self._labels.scored[i]
+            truth, used, (risk, error) = sums["truth"][j] / count, sums["pairs"][j, i, i], risks(sums)
+            bias = mean_and_error(used, sums["error"][i, j], sums["loss"][0, j, i, i])
+            measures = {
+                "mean": (truth + bias[0], bias[1]),
+                "bias": bias,
+                "mse": (risk[0, j, i], error[0, j, i]),
+                "risk": (risk[own, j, i], error[own, j, i]),
+            }
+            counts = {"replicates": count, "failed": count - int(used), "flagged": int(statuses[FIRST_CAUTION:].sum())}
+            if "coverage" in sums:
+                found, covered, width, squares = sums["coverage"][:, i, j]
+                measures["coverage"] = mean_and_error(found, covered, covered)
+                measures["width"] = mean_and_error(found, width, squares)
+                counts["interval_failed"] = count - int(found)
+            measures["duration"] = mean_and_error(*sums["duration"])
+            row["truth"] = float(truth)
+            for name, (value, mcse) in measures.items():
+                row |= {name: float(value), f"{name}_mcse": float(mcse)}
+            causes = "; ".join(f"{Status(code).name} {int(n)}" for code, n in enumerate(statuses) if code and n)
+            rows.append(row | counts | {"causes": causes})
+        return rows
+
+    def _warn(self) -> None:
+        counts = sum(sums["statuses"].sum(axis=(1, 2)) for sums in self._sums)
+        for code in np.flatnonzero(counts[1:]) + 1:
+            fate = "are left out of" if code < FIRST_CAUTION else "carry a caution, but are kept in"
+            warn(f"{int(counts[code]):,} estimates {fate} the summaries (see `causes`): {Status(code).message}")
+
+    def _table(self) -> Table:
+        rows: Any = self._rows()
+        varied = [name for name in ("parameters", "plan") if len({row[name] for row in rows}) > 1]
+        labels = [*varied, "estimator", "loss", "target", "truth"]
+        measures = (
+            ["bias", "mse"] + ["risk"] * (len(self._labels.losses) > 1) + ["coverage", "width"] * ("width" in rows[0])
+        )
+        counts = ["failed"] + [name for name in ("flagged", "interval_failed") if any(row.get(name) for row in rows)]
+        body = [
+            [row[name] for name in labels]
+            + [tables.with_error(row[name], row[f"{name}_mcse"]) for name in measures]
+            + [row[name] for name in counts]
+            for row in rows
+        ]
+        sizes = sorted({row["replicates"] for row in rows})
+        title = f"{sizes[0]:,}" + f" to {sizes[-1]:,}" * (len(sizes) > 1) + " replicates"
+        title += "".join(f"; {rows[0][name]}" for name in ("parameters", "plan") if name not in varied)
+        return Table(title, labels + measures + counts, body, ["Monte Carlo standard errors are in brackets."])

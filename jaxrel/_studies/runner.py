@@ -1,0 +1,99 @@
+"""Dividing a study into chunks, and gathering them."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel._model.status import warn
+from jaxrel._numerics.batching import side_by_side
+from jaxrel._studies.checkpoint import Checkpoint
+from jaxrel._studies.program import Cell, program
+from jaxrel._studies.tally import KEPT, Tally, add, risks, tally
+
+Span = tuple[int, int, int]
+"""A cell, and the start and stop of a range of its replicates."""
+Compute = Callable[[Iterable[Span]], Iterator[tuple[Span, Tally]]]
+
+
+def chunk_job(cells: list[Cell], key: Array, size: int, keep: bool, devices: tuple[Any, ...]) -> Any:
+    """A function that compiles what a span needs, and returns the job that computes it."""
+    offsets = np.arange(-(-size // len(devices)) * len(devices), dtype=np.uint32)
+    home = devices[0] if len(devices) == 1 else None
+    key = jax.device_put(key, home) if home else key
+
+    @functools.lru_cache(maxsize=4)
+    def compiled(cell: int) -> Any:
+        inputs = jax.device_put(cells[cell], home)
+        return functools.partial(program(devices).trace(inputs, key, offsets).lower().compile(), inputs, key)
+
+    def job(span: Span) -> Callable[[], tuple[Span, Tally]]:
+        cell, start, stop = span
+        run = compiled(cell)
+        return lambda: (span, tally(run(offsets + np.uint32(start)), stop - start, keep))
+
+    return job
+
+
+def local_chunks(cells: list[Cell], key: Array, size: int, keep: bool, devices: tuple[Any, ...]) -> Compute:
+    job = chunk_job(cells, key, size, keep, devices)
+    return lambda spans: side_by_side(map(job, spans))
+
+
+class Runner:
+    def __init__(self, cells: int, compute: Compute, size: int, keep: bool, store: Checkpoint | None) -> None:
+        self.compute, self.size, self.keep, self.store = compute, size, keep, store
+        self.sums: list[Tally] = [{} for _ in range(cells)]
+        self._kept: list[dict[int, Tally]] = [{} for _ in range(cells)]
+
+    def run(self, replicates: int, precision: float | None, limit: int, progress: bool | None) -> None:
+        from tqdm import tqdm
+
+        wanted = [(cell, 0, replicates) for cell in range(len(self.sums))]
+        with tqdm(
+            total=0, unit=" replicates", unit_scale=True, disable=None if progress is None else not progress
+        ) as bar:
+            while wanted:
+                bar.total += sum(stop - start for _, start, stop in wanted)
+                bar.refresh()
+                for span, sums in self.compute(self._missing(wanted, bar)):
+                    if self.store:
+                        self.store.save(*span, sums)
+                    self._take(span, sums, bar)
+                rough = [(cell, stop) for cell, _, stop in wanted if precision and self._too_rough(cell, precision)]
+                wanted = [(cell, stop, min(2 * stop, limit)) for cell, stop in rough if stop < limit]
+                if len(rough) > len(wanted):
+                    warn(f"the study stopped at {limit:,} replicates, short of its precision: raise max_replicates")
+
+    def _too_rough(self, cell: int, precision: float) -> bool:
+        mse, error = (values[0] for values in risks(self.sums[cell]))
+        return bool(np.any(error > precision * mse))
+
+    def _take(self, span: Span, sums: Tally, bar: Any) -> None:
+        cell, start, stop = span
+        self.sums[cell] = add(self.sums[cell], sums)
+        if self.keep:
+            self._kept[cell][start] = {name: sums[name] for name in KEPT if name in sums}
+        bar.update(stop - start)
+
+    def _missing(self, wanted: list[Span], bar: Any) -> Iterator[Span]:
+        """Take what the checkpoint holds, and yield the gaps in chunks."""
+        stored = self.store.stored() if self.store else []
+        for cell, position, end in wanted:
+            for span in stored:
+                fits = span[0] == cell and position <= span[1] < span[2] <= end
+                if fits and self.store and (sums := self.store.load(*span, self.keep)):
+                    yield from self._split(cell, position, span[1])
+                    self._take(span, sums, bar)
+                    position = span[2]
+            yield from self._split(cell, position, end)
+
+    def _split(self, cell: int, start: int, stop: int) -> Iterator[Span]:
+        return ((cell, first, min(first + self.size, stop)) for first in range(start, stop, self.size))
+
+    def kept(self) -> list[Tally]:
+        chunks = [[parts[start] for start in sorted(parts)] for parts in self._kept]
+        return [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) for parts in chunks]

@@ -1,0 +1,77 @@
+"""Tables as frames, CSV, Markdown and LaTeX. A label stays text in each."""
+
+import csv
+import io
+import math
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxrel._inference.display import Table, cell
+from jaxrel._studies.checkpoint import atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = dict[str, Any]
+
+
+def frame(rows: list[Row]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(rows)
+
+
+def with_error(value: float, error: float) -> str:
+    """Round to the second digit of the error."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return cell(value)
+    places = 1 - math.floor(math.log10(error))
+    if -3 <= places <= 7:
+        return f"{value:.{max(places, 0)}f} ({error:.{max(places, 0)}f})"
+    return f"{value:.3e} ({error:.1e})"
+
+
+def as_csv(rows: list[Row]) -> str:
+    def guarded(value: Any) -> Any:
+        """A spreadsheet would run a label that starts like a formula."""
+        return "'" + value if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerow(rows[0])
+    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(
+        map(guarded, r.values()) for r in rows
+    )
+    return text.getvalue()
+
+
+def as_markdown(table: Table) -> str:
+    def escaped(value: Any) -> str:
+        return re.sub(r"([\\`*_\[\]<>|~&$#])", r"\\\1", cell(value))
+
+    lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in (table.header, *table.rows)]
+    lines.insert(1, "|" + "---|" * len(table.header))
+    return "\n".join([escaped(table.title), "", *lines, "", *map(escaped, table.notes)]) + "\n"
+
+
+_LATEX = str.maketrans(
+    {char: "\\" + char for char in "&%$#_{}"}
+    | {char: "{" + char + "}" for char in "[]*"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}"}
+)
+
+
+def as_latex(table: Table) -> str:
+    header, *body = (" & ".join(cell(x).translate(_LATEX) for x in row) + r" \\" for row in (table.header, *table.rows))
+    comments = [f"% {cell(line)}" for line in (table.title, *table.notes)]
+    begin = r"\begin{tabular}{" + "l" * len(table.header) + "}"
+    return "\n".join([*comments, begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]) + "\n"
+
+
+def save(text: str, path: str | os.PathLike[str] | None) -> str:
+    if path is not None:
+        with atomically(Path(path)) as file:
+            file.write(text.encode())
+    return text

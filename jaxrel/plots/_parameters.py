@@ -1,0 +1,86 @@
+"""What the data say about the parameters."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxrel._inference.mle import Fit
+from jaxrel._inference.optimum import full_space, information
+from jaxrel._inference.posterior import Posterior, solve
+from jaxrel._model.data import NO_DATA
+from jaxrel._model.status import ReliabilityWarning
+from jaxrel._model.targets import Target, TargetLike, scalars
+from jaxrel._numerics.batching import batch
+from jaxrel.methods import Quadrature
+from jaxrel.plots._style import axes, check, text
+
+
+def _scalar(post: Posterior, target: TargetLike) -> Target:
+    check(post, Posterior)
+    found = scalars([target], post.family)
+    if len(found) != 1:
+        raise ValueError("give one scalar target")
+    return found[0]
+
+
+def prior_and_posterior(post: Posterior, target: TargetLike, ax: Axes | None = None) -> Axes:
+    """A target's posterior density, and its prior density if that is proper and quadrature can find it."""
+    target, ax = _scalar(post, target), axes(ax)
+    low, high = np.asarray(post.quantile(target, [0.001, 0.998]))
+    bounds = target.range(post.family)
+    values = np.linspace(max(low - (high - low) / 4, bounds.low), min(high + (high - low) / 4, bounds.high), 202)[1:-1]
+    density = np.asarray(post.pdf(target, values))
+    (line,) = ax.plot(values, density, label="posterior")
+    ax.fill_between(values, density, color=line.get_color(), alpha=0.2, lw=0)
+    if post._problem.prior.proper and (len(post.family.free) <= 2 or isinstance(post.method, Quadrature)):
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            prior = solve(post._problem._replace(data=NO_DATA), Quadrature(tolerance=1e-3), None)
+            ax.plot(values, prior.pdf(target, values), "--", color="0.3", label="prior")
+    ax.set(xlabel=text(target), ylabel="density", ylim=(0, min(ax.get_ylim()[1], 2 * np.nanmax(density))))
+    ax.legend()
+    return ax
+
+
+def likelihood_contour(fit: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), ax: Axes | None = None) -> Axes:
+    """Joint likelihood-ratio confidence regions for two parameters."""
+    check(fit, Fit)
+    if len(fit.estimated) != 2 or not all(0 < level < 1 for level in levels):
+        raise ValueError("a likelihood contour needs two free parameters, and levels between 0 and 1")
+    ax, space, centre = axes(ax), full_space(*fit._model), np.asarray(fit._optimum.x)
+    drops = -np.log1p(-np.sort(levels))
+    root = np.linalg.cholesky(np.asarray(information(space, fit._optimum.x)[0].inverse()))
+    evaluate = batch(lambda x: (space.likelihood(space.point(x)[0]), dict(space.point(x)[0])), width=10)
+    # The lattice follows the ellipse of the covariance, and grows until the widest contour closes.
+    for reach in np.sqrt(2 * drops[-1]) * 1.5 ** np.arange(1, 6):
+        side = reach * np.sinh(np.linspace(-2, 2, 90)) / np.sinh(2)
+        values, params = evaluate(centre + np.stack(np.meshgrid(side, side), axis=-1).reshape(-1, 2) @ root.T)
+        fallen = np.nan_to_num(float(fit.log_likelihood) - np.asarray(values), nan=1e3).clip(0, 1e3).reshape(90, 90)
+        if min(fallen[[0, -1]].min(), fallen[:, [0, -1]].min()) > drops[-1]:
+            break
+    x, y = (np.asarray(params[name]).reshape(90, 90) for name in fit.estimated)
+    lines = ax.contour(x, y, np.sqrt(fallen), np.sqrt(drops), colors="C0")
+    inside = fallen < 1.3 * drops[-1]
+    for name, column, which in zip(fit.estimated, (x[inside], y[inside]), "xy", strict=True):
+        wide = column.min() > 0 and column.max() > 12 * column.min()
+        ax.set(
+            **{
+                f"{which}label": text(name),
+                f"{which}scale": "log" if wide else "linear",
+                f"{which}lim": (column.min(), column.max()),
+            }
+        )
+    ax.clabel(lines, fmt={np.sqrt(drop): f"{-100 * np.expm1(-drop):.4g}%" for drop in drops})
+    ax.plot(*(fit.params[name] for name in fit.estimated), "+", color="0.2", ms=10, label="MLE")
+    ax.legend()
+    return ax
+
+
+def trace(post: Posterior, target: TargetLike, ax: Axes | None = None) -> Axes:
+    """Each chain's draws of a target."""
+    target, ax = _scalar(post, target), axes(ax)
+    ax.plot(np.asarray(post.draws(target)).T, lw=0.4, alpha=0.7)
+    ax.set(xlabel="draw", ylabel=text(target))
+    ax.set_title(str(post.diagnostics), fontsize="small")
+    return ax

@@ -1,0 +1,64 @@
+"""Results over many plans or many priors."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxrel._inference.estimate import check_choice
+from jaxrel._studies.result import StudyResult
+from jaxrel.plots._style import axes, text
+
+
+def study(result: StudyResult, measure: str = "mse", target: Any = None, ax: Axes | None = None) -> Axes:
+    """A measure in each cell, with bars of two Monte Carlo errors.
+
+    ``measure`` is ``"bias"``, ``"mse"`` or ``"risk"``, or ``"coverage"`` or ``"width"`` if the
+    study has a level. ``target`` is by default the first.
+    """
+    table = result.to_frame()
+    check_choice(
+        measure, "measure", tuple(name for name in ("bias", "mse", "risk", "coverage", "width") if name in table)
+    )
+    label = table.target[0] if target is None else target if isinstance(target, str) else repr(target)
+    check_choice(label, "target", tuple(table.target.unique()))
+    table, ax = table[table.target == label], axes(ax)
+    of_intervals = measure in ("coverage", "width")
+    table = table.drop_duplicates(["cell", "estimator"]) if of_intervals else table
+    cells = table.drop_duplicates("cell")
+    by_size = cells.n.is_unique and len(cells) > 1
+    x = cells.n.to_numpy(float) if by_size else np.arange(len(cells), dtype=float)
+    groups = table.groupby(["estimator", "loss"], sort=False)
+    step = (np.diff(np.sort(x)).min() if x.size > 1 else 1.0) * (0.12 if by_size else 0.5) / len(groups)
+    for index, ((estimator, loss), rows) in enumerate(groups):
+        name = estimator if loss == "none" or of_intervals else f"{estimator}, {loss}"
+        order = np.argsort(x)
+        values, errors = rows[measure].to_numpy()[order], 2 * rows[f"{measure}_mcse"].to_numpy()[order]
+        shifted = x[order] + step * (index - (len(groups) - 1) / 2)
+        ax.errorbar(shifted, values, errors, fmt="o-" if by_size else "o", ms=4, lw=1, capsize=2, label=text(name))
+    if not by_size:
+        names = cells.plan if cells.parameters.nunique() == 1 else cells.parameters + "\n" + cells.plan
+        ax.set_xticks(
+            x, [text(name) for name in names], rotation=30 * (x.size > 2), ha="right" if x.size > 2 else "center"
+        )
+    if measure in ("bias", "coverage"):
+        ax.axhline(0.0 if measure == "bias" else result._labels.level or 0.0, color="0.3", lw=0.8)
+    ax.set(xlabel="units on test" if by_size else "", ylabel=f"{measure.replace('mse', 'MSE')} of {text(label)}")
+    ax.legend()
+    return ax
+
+
+def sensitivity(grid: Any, ax: Axes | None = None) -> Axes:
+    """The result of `jaxrel.sensitivity.grid`: a curve for one hyperparameter, or a map for two."""
+    names = [name for name in grid.columns if name not in ("estimate", "status", "target")]
+    if len(names) not in (1, 2):
+        raise ValueError(f"a plot needs a grid over one or two hyperparameters, not {len(names)}")
+    ax, label = axes(ax), f"estimate of {text(grid.target.iloc[0])}"
+    if len(names) == 1:
+        ax.plot(*grid.sort_values(names[0])[[names[0], "estimate"]].to_numpy().T)
+    else:
+        table = grid.pivot(index=names[1], columns=names[0], values="estimate")
+        ax.grid(False)
+        ax.figure.colorbar(ax.contourf(table.columns, table.index, table.to_numpy(), levels=12), ax=ax, label=label)
+    ax.set(xlabel=text(names[0]), ylabel=label if len(names) == 1 else text(names[1]))
+    return ax

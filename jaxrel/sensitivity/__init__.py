@@ -1,0 +1,14 @@
+"""How much the prior matters, and how to choose one.
+
+``jax.grad`` works on any estimate; these are the common uses, ready made. Hyperparameters are
+named after the prior: in ``{"k": dist.Gamma(9.0, 3.0)}`` they are ``"k.concentration"`` and
+``"k.rate"``. For any other prior, pass a function from a dict of hyperparameters to the prior,
+and their values as ``hyper``.
+"""
+
+from jaxrel.sensitivity._fitting import FittedPrior, Statement, elicit, empirical_bayes
+from jaxrel.sensitivity._local import grid, table
+from jaxrel.sensitivity._risk import risk
+from jaxrel.sensitivity._robust import Extremes, extremes
+
+__all__ = ["Extremes", "FittedPrior", "Statement", "elicit", "empirical_bayes", "extremes", "grid", "risk", "table"]

@@ -1,0 +1,151 @@
+"""Priors fitted to earlier tests, or to what an expert believes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._inference.estimate import SIDES, check_level
+from jaxrel._inference.posterior import posterior
+from jaxrel._model.data import NO_DATA, LifeData
+from jaxrel._model.family import Family
+from jaxrel._model.prior import PriorLike, prepare_prior
+from jaxrel._model.status import warn
+from jaxrel._model.targets import TargetLike
+from jaxrel._numerics.special import eps
+from jaxrel._studies.estimators import as_list
+from jaxrel.methods import Quadrature
+from jaxrel.sensitivity._descent import minimise
+from jaxrel.sensitivity._hyper import Hyper, Template, template
+from jaxrel.sensitivity._local import checked_targets
+
+
+class FittedPrior(NamedTuple):
+    """A prior and its hyperparameters. Use it only if ``converged``."""
+
+    prior: PriorLike
+    hyper: dict[str, float]
+    converged: bool
+    objective: float
+    """The summed log marginal likelihood, or the misfit to the statements."""
+
+
+class Statement(NamedTuple):
+    """The target lies between ``low`` and ``high`` with this probability, and is as likely below as above."""
+
+    target: TargetLike
+    low: float
+    high: float
+    probability: float
+
+
+def _fit(
+    family: Family, priors: Template, free: Sequence[str] | None, cost: Callable[[PriorLike], Array]
+) -> tuple[FittedPrior, Callable[[], float]]:
+    """The best prior, and a function that gives the least curvature of the cost there."""
+    names = priors.check(priors.values if free is None else free)
+    if not prepare_prior(family, priors.at({}))[1].proper:
+        raise ValueError("fitting needs a dict of proper priors")
+    ranges = [priors.ranges[name] for name in names]
+    start = np.array([bounds.unconstrain(priors.values[name]) for name, bounds in zip(names, ranges, strict=True)])
+
+    def place(u: Any) -> dict[str, Array]:
+        return {name: bounds.constrain(u[i])[0] for i, (name, bounds) in enumerate(zip(names, ranges, strict=True))}
+
+    evaluate = jax.jit(jax.value_and_grad(lambda u: cost(priors.at(place(u)))))
+    found = minimise(evaluate, start, -np.inf, np.inf, eps() ** 0.35)
+    values = {name: float(value) for name, value in (priors.values | place(found.x)).items()}
+
+    def least_curvature() -> float:
+        sizes = np.array(
+            [1.0 if bounds.is_positive else max(abs(u), 1.0) for u, bounds in zip(found.x, ranges, strict=True)]
+        )
+        hessian = np.array(
+            [
+                (evaluate(found.x + step)[1] - evaluate(found.x - step)[1]) * sizes / 2e-3
+                for step in np.diag(1e-3 * sizes)
+            ]
+        )
+        return float(np.linalg.eigvalsh((hessian + hessian.T) / 2)[0]) if np.all(np.isfinite(hessian)) else np.nan
+
+    return FittedPrior(priors.at(values), values, found.converged, found.value), least_curvature
+
+
+def empirical_bayes(
+    family: Family,
+    tests: Sequence[LifeData],
+    prior: Any,
+    free: Sequence[str] | None = None,
+    *,
+    hyper: Hyper | None = None,
+) -> FittedPrior:
+    """The hyperparameters that maximise the marginal likelihood of several tests, each with its own parameters.
+
+    The search starts at ``prior`` and moves the hyperparameters in ``free``, by default all.
+    Tests that differ no more than chance allows have no maximum, and the result says so.
+    """
+    priors, tests = template(prior, hyper), as_list(tests, "tests")
+    for test in tests:
+        checked_targets(family, test, priors, None)
+    stacked = LifeData.stack(tests)
+
+    def cost(candidate: PriorLike) -> Array:
+        method = Quadrature(nodes=61)
+        return -jnp.mean(
+            jax.vmap(lambda data: posterior(family, data, candidate, method).log_marginal_likelihood)(stacked)
+        )
+
+    fitted, least_curvature = _fit(family, priors, free, cost)
+    # On an asymptote the gradient vanishes too, but then so does the curvature.
+    converged = fitted.converged and least_curvature() > 30 * eps() ** 0.35
+    if not converged:
+        warn(
+            "the marginal likelihood has no clear maximum: the tests may be too few or too alike."
+            " Pool them, or hold a hyperparameter fixed with free="
+        )
+    return fitted._replace(converged=converged, objective=-fitted.objective * len(tests))
+
+
+def elicit(
+    family: Family,
+    statements: Sequence[Statement],
+    prior: Any,
+    free: Sequence[str] | None = None,
+    *,
+    hyper: Hyper | None = None,
+) -> FittedPrior:
+    """The hyperparameters under which the statements hold.
+
+    The search starts at ``prior`` and moves the hyperparameters in ``free``, by default all. Each
+    statement sets two quantiles, so it pins down two hyperparameters. ``converged`` means that
+    every limit is met to within 1% of its statement's width, on the target's link scale.
+    """
+    priors = template(prior, hyper)
+    goals = []
+    for target, low, high, probability in (
+        [statements] if isinstance(statements, Statement) else as_list(statements, "statements")
+    ):
+        (wanted,) = checked_targets(family, NO_DATA, priors, [target], single=True)
+        links = np.asarray(wanted.to_link(family, jnp.array([low, high], dtype=float)))
+        if not (np.all(np.isfinite(links)) and links[0] < links[1]):
+            raise ValueError(f"a statement on {wanted!r} needs low < high, both inside its range, got {low} and {high}")
+        goals.append((wanted, links, (1 + SIDES * check_level(probability)) / 2))
+
+    def cost(candidate: PriorLike) -> Array:
+        # With no data the posterior is the prior, and quadrature gives any target's quantiles under it.
+        post, total = posterior(family, NO_DATA, candidate, Quadrature(nodes=61)), jnp.zeros(())
+        for wanted, links, p in goals:
+            marginal: Any = post._solution.marginal(post._problem, wanted)
+            total += jnp.sum(((jax.vmap(marginal._quantile)(p) - links) / (links[1] - links[0])) ** 2)
+        return jnp.where(post._solution.code == 0, jnp.sqrt(1 + total) - 1, jnp.nan)
+
+    fitted, _ = _fit(family, priors, free, cost)
+    met = bool(fitted.objective < 0.01**2 / 2)
+    if not met:
+        warn(
+            "no prior of this form was found that meets the statements: relax one, free more hyperparameters or start nearer"
+        )
+    return fitted._replace(converged=met)

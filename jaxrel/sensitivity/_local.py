@@ -1,0 +1,135 @@
+"""Derivatives at one prior, and estimates over a grid of priors."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._inference import summaries
+from jaxrel._inference.mcmc.draws import Draws
+from jaxrel._inference.method import Method
+from jaxrel._inference.posterior import posterior
+from jaxrel._model.data import LifeData, Numbers
+from jaxrel._model.family import Family
+from jaxrel._model.likelihood import check_model
+from jaxrel._model.prior import prepare_prior
+from jaxrel._model.status import Status, report
+from jaxrel._model.targets import Target, TargetLike, scalars
+from jaxrel._numerics.batching import batch
+from jaxrel._numerics.record import as_floats
+from jaxrel._studies import tables
+from jaxrel.losses import Loss
+from jaxrel.sensitivity._hyper import Hyper, Template, template
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SEGMENTS = 5
+
+
+def checked_targets(
+    family: Family, data: LifeData, priors: Template, targets: Any, single: bool = False
+) -> list[Target]:
+    """Raise now, while the values are known, for anything that tracing would only turn into NaN."""
+    check_model(family, data)
+    family = prepare_prior(family, priors.at({}))[0]
+    found = scalars(family.free if targets is None else targets, family)
+    if single and len(found) != 1:
+        raise ValueError("give one scalar target")
+    return found
+
+
+def table(
+    family: Family,
+    data: LifeData,
+    prior: Any,
+    targets: Sequence[TargetLike] | None = None,
+    loss: Loss | None = None,
+    method: Method | None = None,
+    key: Array | None = None,
+    *,
+    hyper: Hyper | None = None,
+) -> "pd.DataFrame":
+    """The effect of each hyperparameter on each estimate; by default those of the free parameters.
+
+    ``elasticity`` is d log(estimate) / d log(hyperparameter). ``shift_in_sd`` is the first-order
+    change from raising the hyperparameter by its own size, in posterior standard deviations.
+    From a sampler the derivative is a covariance over the draws, and ``derivative_mcse`` its error.
+    """
+    priors = template(prior, hyper)
+    wanted = checked_targets(family, data, priors, targets)
+
+    def estimates(values: dict[str, Array]) -> Any:
+        post = posterior(family, data, priors.at(values), method, key)
+        problem, solution, chosen = post._problem, post._solution, post._loss(loss)
+        results = [summaries.estimate(problem, solution, target, chosen) for target in wanted]
+        still = jax.lax.stop_gradient(post)
+        variances = [still.assess(target).risk for target in wanted]
+        parts = jnp.zeros((0, len(wanted)))
+        if isinstance(solution, Draws):
+            # Batch means: the spread of the derivative over stretches of the chains gives its error.
+            length = solution.x.shape[1] // _SEGMENTS
+            stretches = solution.x[:, : length * _SEGMENTS].reshape(-1, 1, length, solution.x.shape[-1])
+            parts = jax.vmap(
+                lambda x: jnp.stack(
+                    [summaries.estimate(problem, solution._replace(x=x), t, chosen).value for t in wanted]
+                )
+            )(stretches)
+        return (jnp.stack([result.value for result in results]), parts), (results, variances)
+
+    (slopes, parts), (results, variances) = jax.tree.map(
+        np.asarray, jax.jit(jax.jacfwd(estimates, has_aux=True))(priors.values)
+    )
+    rows = []
+    for i, (target, result, variance) in enumerate(zip(wanted, results, variances, strict=True)):
+        report(result.code, target)
+        for name, value in priors.values.items():
+            slope, spread = slopes[name][i], parts[name][:, i][np.isfinite(parts[name][:, i])]
+            with np.errstate(all="ignore"):
+                scaled = {
+                    "elasticity": slope * value / result.value,
+                    "shift_in_sd": slope * abs(value) / np.sqrt(variance),
+                }
+            error = {"derivative_mcse": spread.std(ddof=1) / np.sqrt(spread.size)} if spread.size > 1 else {}
+            row = {
+                "target": repr(target),
+                "hyperparameter": name,
+                "value": float(value),
+                "estimate": float(result.value),
+            }
+            rows.append(row | {"derivative": slope} | error | scaled | {"status": Status(int(result.code)).name})
+    return tables.frame(rows)
+
+
+def grid(
+    family: Family,
+    data: LifeData,
+    prior: Any,
+    target: TargetLike,
+    values: Mapping[str, Numbers],
+    loss: Loss | None = None,
+    method: Method | None = None,
+    key: Array | None = None,
+    *,
+    hyper: Hyper | None = None,
+) -> "pd.DataFrame":
+    """The estimate at every combination of ``values``, a dict from hyperparameters to lists.
+
+    `jaxrel.plots.sensitivity` draws the result for one or two hyperparameters.
+    """
+    priors = template(prior, hyper)
+    (wanted,) = checked_targets(family, data, priors, [target], single=True)
+    axes = [as_floats(values[name], name).reshape(-1) for name in priors.check(values)]
+    points = {name: mesh.reshape(-1) for name, mesh in zip(values, np.meshgrid(*axes, indexing="ij"), strict=True)}
+
+    def estimate(changes: dict[str, Array]) -> Any:
+        post = posterior(family, data, priors.at(changes), method, key)
+        return summaries.estimate(post._problem, post._solution, wanted, post._loss(loss))
+
+    result = jax.tree.map(np.asarray, batch(estimate)(points))
+    report(result.code, wanted)
+    columns = points | {"estimate": result.value, "status": [Status(code).name for code in result.code]}
+    return tables.frame(columns | {"target": repr(wanted)})  # type: ignore[arg-type]
