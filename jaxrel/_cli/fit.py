@@ -140,7 +140,8 @@ def _add_posterior(report: Report, fit: Fit, asked: list[Any], options: argparse
     method = syntax.method(options.method) if options.method else None
     losses = [syntax.loss(text) for text in options.loss or ["squared"]]
     post = rel.posterior(fit.family, fit.data, prior, method, jax.random.key(options.seed))
-    kind, rows = "hpd" if options.interval == "hpd" else "equal-tailed", []
+    kind = "hpd" if options.interval == "hpd" else "equal-tailed"
+    rows: list[dict[str, Any]] = []
     for target in _wanted(post.family, [*post.family.free, *asked]) if usable(post.status) else ():
         low, high = map(float, post.interval(target, options.level, kind))
         for loss in losses:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxrel._inference.estimate import SIDES, Checked
+from jaxrel._inference.estimate import Checked, sides
 from jaxrel._inference.optimum import Optimum, find_optimum, full_space, information
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
@@ -85,7 +85,7 @@ def profile(model: Model, optimum: Optimum, target: Target, level: Array) -> Che
         link = jnp.where(unlimited, side * jnp.inf, _link(model, target, x))
         return jnp.where(error == 0, centre, link), flag(~found & ~unlimited & (error != 0), Status.NOT_CONVERGED)
 
-    links, codes = lax.map(limit, jnp.asarray(SIDES))
+    links, codes = lax.map(limit, jnp.asarray(sides()))
     return Checked(target.from_link(model[0], links), worst(code, *codes))
 
 
@@ -115,5 +115,5 @@ def bootstrap(model: Model, optimum: Optimum, target: Target, level: Array, plan
         return jnp.where(refit.code == 0, found, jnp.nan)
 
     values = refits(model, optimum, plan, keys, value)
-    interval = jnp.nanquantile(values, (1 + SIDES * level) / 2, method="nearest")
+    interval = jnp.nanquantile(values, (1 + sides() * level) / 2, method="nearest")
     return Checked(interval, flag(jnp.mean(jnp.isnan(values)) > 0.01, Status.FAILED_RESAMPLES))

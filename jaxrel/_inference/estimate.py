@@ -45,7 +45,7 @@ def check_level(level: Any) -> Any:
 
 
 def invalid_level(level: Array) -> Array:
-    return flag(~((level > 0) & (level < 1)), Status.INVALID_INPUT)
+    return flag(jnp.logical_not((level > 0) & (level < 1)), Status.INVALID_INPUT)
 
 
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
@@ -58,4 +58,6 @@ def limits(interval: Array) -> tuple[Array, Array]:
     return interval[..., 0], interval[..., 1]
 
 
-SIDES = np.array([-1.0, 1.0])
+def sides() -> Any:
+    """A new array each time: JAX ties a NumPy constant to the precision in which it first traced it."""
+    return np.array([-1.0, 1.0])

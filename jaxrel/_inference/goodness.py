@@ -55,7 +55,7 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
 def _statistic(family: Family, data: LifeData, optimum: Optimum) -> Array:
     blocks = data.left, data.upper, data.exact, data.right
     time, count = join(*blocks)
-    kind = np.repeat([0, 0, 1, 2], [rows.size for rows in blocks])
+    kind: Any = np.repeat([0, 0, 1, 2], [rows.size for rows in blocks])
     order = jnp.argsort(time, stable=True)
     time, count, kind = time[order], count[order], jnp.asarray(kind)[order]
     failed, at_risk = jnp.where(kind < 2, count, 0.0), jnp.maximum(jnp.cumsum(count[::-1])[::-1], 1.0)

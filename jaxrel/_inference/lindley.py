@@ -106,7 +106,7 @@ def _log_prior(density: Density, params: Params) -> Array:
 
     found = lax.stop_gradient(maximise(lambda v: along(v[0]), params.log(first)[None]))
     centre, scale = found.x[0], jnp.minimum(lax.rsqrt(found.curvature[0, 0]), 2.0)
-    extent = rule.extent(lax.stop_gradient(jax.vmap(along)(centre + scale * rule.LADDER)), 40.0)
+    extent = rule.extent(lax.stop_gradient(jax.vmap(along)(centre + scale * rule.ladder())), 40.0)
     offsets, log_steps = rule.nodes(extent, 101)
     return log_sum_exp(finite_or(jax.vmap(along)(centre + scale * offsets), -jnp.inf) + log_steps) + jnp.log(scale)
 

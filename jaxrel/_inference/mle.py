@@ -11,7 +11,7 @@ from jax.scipy.special import ndtri
 
 from jaxrel._inference import confidence
 from jaxrel._inference.display import Displayed, Table
-from jaxrel._inference.estimate import SIDES, Checked, check_choice, check_level, invalid_level, limits, settle
+from jaxrel._inference.estimate import Checked, check_choice, check_level, invalid_level, limits, settle, sides
 from jaxrel._inference.optimum import Optimum, find_optimum, full_space, information
 from jaxrel._model.data import LifeData, count_units, namespace
 from jaxrel._model.family import Family
@@ -241,7 +241,7 @@ def _wald(fit: Fit, targets: list[Target], level: Any) -> list[Checked]:
     results = []
     for target, link, error in zip(targets, links, errors, strict=True):
         spread = jnp.where(error == 0, 0.0, error * jnp.exp(target.log_slope(fit.family, link)))
-        ends = target.from_link(fit.family, link + SIDES * ndtri((1 + level) / 2) * error)
+        ends = target.from_link(fit.family, link + sides() * ndtri((1 + level) / 2) * error)
         earlier = worst(invalid_level(level), fit._optimum.code, _ridge_status(fit, target))
         results.append(settle(Checked(jnp.append(spread, ends), code), earlier))
     return results

@@ -19,7 +19,7 @@ def _descent(link: Array, marginal: Any) -> Array:
 def find_mode(marginal: Any) -> Array:
     """The link of the mode, refined from the best of a few quantiles. Infinite if the density rises to an end."""
     frozen = lax.stop_gradient(marginal)
-    links = jax.vmap(frozen._quantile)(jnp.asarray(_LEVELS))
+    links = jax.vmap(frozen._quantile)(jnp.array(_LEVELS.tolist()))
     best = jnp.nanargmax(jax.vmap(frozen._log_density)(links))
     low, high = links[jnp.maximum(best - 1, 0)], links[jnp.minimum(best + 1, _LEVELS.size - 1)]
     root = solve_increasing(lambda link: (_descent(link, frozen), None), (low + high) / 2, high - low, low, high)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._inference.integrand import Integrand
 from jaxrel._inference.optimum import outcome_status
 from jaxrel._inference.space import Space
 from jaxrel._model.data import LifeData
@@ -17,7 +18,7 @@ from jaxrel._model.prior import Prior, gamma_kernel, log_density
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics.newton import Maximum, maximise
 from jaxrel._numerics.record import Record
-from jaxrel._numerics.special import finite_or
+from jaxrel._numerics.special import eps, finite_or
 
 
 class Problem(Record):
@@ -26,6 +27,8 @@ class Problem(Record):
     family: Family
     data: LifeData
     prior: Prior
+    tilt: Integrand | None = None
+    """A logarithm to add to the log prior, so that nodes can be placed for an integrand far from the posterior."""
 
     def frozen(self) -> "Problem":
         """The same problem with no derivatives, for searches and for placing nodes."""
@@ -52,7 +55,7 @@ class Density:
     """
 
     def __init__(self, problem: Problem) -> None:
-        family, self.prior = problem.family, problem.prior
+        family, self.prior, self.tilt = problem.family, problem.prior, problem.tilt
         self.family, self.likelihood = family, Likelihood(family, problem.data)
         self._space = Space(self.likelihood, self.prior.order, self.prior)
         ones = Params({**dict.fromkeys(family._readable, jnp.ones(())), **family.fixed})
@@ -75,6 +78,7 @@ class Density:
         self.conjugate = bool(
             self.theta
             and self.sheared
+            and not self.tilt
             and not (exponent and exponent.power)
             and gamma_kernel(self.prior.entry(self.theta, ones))
             and not any(self.theta in self.prior.reads(name) for name in self.prior.order)
@@ -103,7 +107,13 @@ class Density:
 
     def __call__(self, x: Any) -> Array:
         params, log_jacobian = self.point(x)
-        return self.likelihood(params) + self.prior.log_density(params) + log_jacobian
+        return self.likelihood(params) + self.log_prior(params, log_jacobian)
+
+    def log_prior(self, params: Params, log_jacobian: Array, names: tuple[str, ...] | None = None) -> Array:
+        """The log prior of the coordinates; NaN so far out that the prior and the Jacobian cancel to noise."""
+        value = self.prior.log_density(params, names) + log_jacobian
+        value = value + self.tilt(self.family, params) if self.tilt else value
+        return jnp.where(eps() * jnp.abs(log_jacobian) < 1e-3, value, jnp.nan)
 
     def along_theta(self, x: Any) -> tuple[Callable[[Array], Array], Array]:
         """The log density as a function of the last sheared coordinate, and the shear, y - x."""
@@ -113,7 +123,7 @@ class Density:
 
         def evaluate(last: Array) -> Array:
             params, log_jacobian = self._with_theta(*others, last - shear)
-            return log_likelihood(params) + self.prior.log_density(params) + log_jacobian
+            return log_likelihood(params) + self.log_prior(params, log_jacobian)
 
         return evaluate, shear
 
@@ -126,11 +136,11 @@ class Density:
 
     def conditional(self, x: Any) -> Conditional:
         """Under a gamma prior, theta^(shape - 1) exp(-rate theta) times the likelihood is a gamma kernel too."""
-        assert self.theta
         params, log_jacobian = self._others(x)
         log_rates, log_exposure = self.likelihood.totals(params)
-        entry = self.prior.entry(self.theta, params)
-        prior_shape, prior_rate, log_constant = gamma_kernel(entry) or ()
+        kernel = self.theta and gamma_kernel(self.prior.entry(self.theta, params))
+        assert kernel
+        prior_shape, prior_rate, log_constant = kernel
         shape = prior_shape + self.likelihood.failures
         log_rate = log_exposure if prior_rate is None else jnp.logaddexp(log_exposure, jnp.log(prior_rate))
         others = (name for name in self.prior.order if name != self.theta)

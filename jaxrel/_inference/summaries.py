@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxrel._inference.estimate import SIDES, Checked, invalid_level, settle
+from jaxrel._inference.estimate import Checked, invalid_level, settle, sides
 from jaxrel._inference.expansion import Expansion
 from jaxrel._inference.integrand import Integrand
 from jaxrel._inference.method import Solution
@@ -65,7 +65,7 @@ def _from_link(problem: Problem, solution: Solution, target: Target, result: Che
 
 
 def equal_tailed(problem: Problem, solution: Solution, target: Target, level: Array) -> Checked:
-    p = (1 + SIDES * level) / 2
+    p = (1 + sides() * level) / 2
     if isinstance(solution, Expansion):
         centre, code, error = solution.expect(problem, Integrand("link", target))
         result = Checked(centre + ndtri(p) * jnp.sqrt(solution.link_variance(problem, target)), code, error)

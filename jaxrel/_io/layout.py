@@ -139,8 +139,8 @@ def assign(columns: list[Column], chosen: dict[str, Any], headed: bool) -> tuple
                 f"the columns are {_listed(columns)}" if headed else f"there are {len(columns)} columns and no headings"
             )
             raise ValueError(
-                f"{what}, so the times are unclear: give the options `time`, `status` and `count`, or `lower` and `upper`,"
-                " by name or number (or `decimal`, if the commas are decimal marks)"
+                f"{what}, so the times are unclear: give the options `time`, `status` and `count`, or `lower` and"
+                " `upper`, by name or number (or `decimal`, if the commas are decimal marks)"
             )
         roles["time"] = (numeric or spare())[0]
     if ("lower" in roles) != ("upper" in roles) or ("time" in roles and "lower" in roles):

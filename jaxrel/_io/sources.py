@@ -106,7 +106,7 @@ def from_text(text: str, delimiter: str | None, decimal: str | None, score: Scor
     if delimiter is None:
         merits = {candidate: merit(candidate) for candidate in "\t;,| "}
         merits[""] = (score(_split(text[:200_000], "", 200)), False)
-        if merits[" "][0] <= merits[""][0] > 0:
+        if merits[""][0] > 0:
             del merits[" "]
         delimiter = max(merits, key=lambda candidate: merits[candidate])
     if (text.count(delimiter) if delimiter else 0) + max(text.count("\n"), text.count("\r")) > MAX_CELLS:
@@ -134,7 +134,8 @@ def from_workbook(raw: bytes, sheet: str | None, score: Score) -> Grid:
         for number, values in enumerate(page.iter_rows(values_only=True), 1):
             if (cells := cells + len(values) + 1) > MAX_CELLS:
                 raise OverflowError
-            if any(cell != "" for cell in (row := list(map(as_cell, values)))):
+            row = list(map(as_cell, values))
+            if any(cell != "" for cell in row):
                 rows.append((number, row))
             if len(rows) == limit:
                 break

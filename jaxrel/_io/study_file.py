@@ -71,5 +71,5 @@ def read_study(path: str) -> StudyFile:
         plans = [plan for text in as_list(table["plans"], "plans") for plan in syntax.plan_sweep(text)]
         targets = [syntax.target(text, family) for text in as_list(table["targets"], "targets")]
         study = Study(family, table["truth"], plans, estimators, targets, table["replicates"], table.get("level"))
-        options = {key: table[key] for key in ("precision", "max_replicates") if key in table}
+        options: dict[str, Any] = {key: table[key] for key in ("precision", "max_replicates") if key in table}
         return StudyFile(study, whole(table.get("seed", 0), "seed", 0), options)

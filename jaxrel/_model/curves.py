@@ -114,7 +114,7 @@ def _invert(log_cumulative_hazard: Curve, log_level: Array, params: Params) -> A
         return jnp.where(jnp.abs(root) >= edge - 1, root * jnp.inf, root)
 
     leaves, structure = jax.tree.flatten((log_level, dict(params), params.logs))
-    return jnp.vectorize(lambda *scalars: solve(structure.unflatten(scalars)))(*leaves)
+    return jnp.vectorize(lambda *scalars: solve(jax.tree.unflatten(structure, scalars)))(*leaves)
 
 
 def log_mean_by_quadrature(curves: Curves, params: Params, upper: str | None) -> Array:

@@ -179,9 +179,16 @@ ZERO_FAILURE = (
     " first inspection)"
 )
 _KINDS = ("exact", "right", "left", "lower", "upper", "entry")
-_EMPTY = Rows(np.zeros(0), np.zeros(0))
-NO_DATA = LifeData(_EMPTY, Rows(np.full(1, 1e-30), np.zeros(1)), _EMPTY, _EMPTY, _EMPTY, _EMPTY, np.zeros(()))
-"""Only padding, so that a posterior given it is the prior."""
+
+
+def _empty() -> Rows:
+    return Rows(np.zeros(0), np.zeros(0))
+
+
+def no_data() -> LifeData:
+    """Only padding, so that a posterior given it is the prior."""
+    padding = Rows(np.full(1, 1e-30), np.zeros(1))
+    return LifeData(_empty(), padding, _empty(), _empty(), _empty(), _empty(), np.zeros(()))
 
 
 def namespace(*trees: Any) -> Any:
@@ -220,7 +227,7 @@ def assemble(*, pad: bool = False, **given: Rows) -> LifeData:
     """
     xp = namespace(given)
     blocks = {kind: Rows(*(xp.asarray(column, dtype=float) for column in rows)) for kind, rows in given.items()}
-    time, count = blocks.get("right", _EMPTY)
+    time, count = blocks.get("right", _empty())
     unused = xp.asarray(xp.sum(xp.where(time == 0, count, 0.0)))
     blocks["right"] = Rows(time, xp.where(time == 0, 0.0, count))
     latest = _latest(blocks.values())
@@ -231,7 +238,7 @@ def assemble(*, pad: bool = False, **given: Rows) -> LifeData:
     blocks = {kind: Rows(xp.where(count != 0, time, latest), count) for kind, (time, count) in blocks.items()}
     if pad and xp is np:
         blocks = {kind: _bucket(rows, 128 if kind == "exact" else 32, latest) for kind, rows in blocks.items()}
-    return LifeData(**{kind: blocks.get(kind, _EMPTY) for kind in _KINDS}, unused=unused)
+    return LifeData(**{kind: blocks.get(kind, _empty()) for kind in _KINDS}, unused=unused)
 
 
 def _latest(blocks: Any) -> Any:
@@ -285,7 +292,7 @@ def _select(chosen: Any, time: Any, count: Any) -> Rows:
 
 def _entries(entry: Any, time: Any, count: Any) -> Rows:
     if entry is None:
-        return _EMPTY
+        return _empty()
     entry = _column(entry, "entry", time)
     _check_times(entry, "entry")
     require(entry <= time, entry, "entry must not come after the row's time, but is")

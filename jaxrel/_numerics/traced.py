@@ -103,10 +103,11 @@ def _lift_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:
     variables, constants = list(jaxpr.constvars), list(closed.consts)
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+        aval = atom.aval
+        if not isinstance(atom, core.Literal) or not jnp.issubdtype(aval.dtype, jnp.floating):
             return atom
         variables.append(core.Var(atom.aval))
-        constants.append(np.asarray(atom.val, dtype=atom.aval.dtype))
+        constants.append(np.asarray(atom.val, dtype=aval.dtype))
         return variables[-1]
 
     equations = [equation.replace(invars=[lift(atom) for atom in equation.invars]) for equation in jaxpr.eqns]

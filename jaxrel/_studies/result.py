@@ -65,15 +65,14 @@ class StudyResult(Displayed):
         return tables.frame(rows)
 
     def difference(self, first: str, second: str) -> "pd.DataFrame":
-        """The risk of ``first`` less that of ``second``, under every loss, paired on the replicates where both succeeded."""
+        """The risk of ``first`` less that of ``second`` under every loss, paired on replicates where both succeeded."""
         for name in (first, second):
             check_choice(name, "an estimator", tuple(dict(self._labels.rules)))
         rows = []
         for sums, i, j, row in self._entries():
             gap, error = differences(sums)
-            for (other, rule), (k, loss) in itertools.product(
-                *map(enumerate, (self._labels.rules, self._labels.losses))
-            ):
+            rules, losses = enumerate(self._labels.rules), enumerate(self._labels.losses)
+            for (other, rule), (k, loss) in itertools.product(rules, losses):
                 if (row["estimator"], rule[0]) == (first, second) and other != i:
                     pair = {"versus": second, "versus_loss": rule[1], "scored_by": loss}
                     found = {"difference": gap[k, j, i, other], "difference_mcse": error[k, j, i, other]}
@@ -143,8 +142,8 @@ class StudyResult(Displayed):
         return rows
 
     def _warn(self) -> None:
-        counts = sum(sums["statuses"].sum(axis=(1, 2)) for sums in self._sums)
-        for code in np.flatnonzero(counts[1:]) + 1:
+        counts = np.sum([sums["statuses"] for sums in self._sums], axis=(0, 2, 3))
+        for code in map(int, np.flatnonzero(counts[1:]) + 1):
             fate = "are left out of" if code < FIRST_CAUTION else "carry a caution, but are kept in"
             warn(f"{int(counts[code]):,} estimates {fate} the summaries (see `causes`): {Status(code).message}")
 

@@ -55,7 +55,7 @@ def rank_families(data: LifeData, families: Sequence[Family] | None = None, by: 
     """
     check_single(data)
     check_choice(by, "by", CRITERIA)
-    entries = []
+    entries: list[tuple[dict[str, Any], Fit | None]] = []
     for family in as_list(USUAL if families is None else families, "families"):
         check_family(family)
         row: dict[str, Any] = {"family": repr(family), "parameters": len(family.identified().free)}

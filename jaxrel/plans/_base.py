@@ -70,7 +70,7 @@ class Plan(Record):
 
 @jax.jit
 def _sample(plan: Plan, key: Array, family: Family, params: dict[str, Array]) -> LifeData:
-    return assemble(**plan._simulate(key, family, Params(params)))
+    return assemble(**plan._simulate(key, family, Params(params)), pad=False)
 
 
 def running_sum(x: Array) -> Array:
@@ -132,7 +132,7 @@ def check_key(key: Any, user: str) -> Array:
     """A typed random key, from either kind of JAX key."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return key  # type: ignore[return-value]
     raise ValueError(f"{user} needs one random key, such as key=jax.random.key(0)")

@@ -77,7 +77,7 @@ class ProgressiveTypeI(Scheduled):
     def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
         slot = jnp.arange(self.n)
 
-        def stage(state: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], Array]:
+        def stage(state: Any, inputs: tuple[Array, ...]) -> tuple[Any, Array]:
             (hazards, failed, removed, start), (draws, end, quota) = state, inputs
             at_risk = self.n - removed - slot
             waiting = (slot >= failed) & (at_risk > 0)

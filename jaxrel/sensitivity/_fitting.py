@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._inference.estimate import SIDES, check_level
+from jaxrel._inference.estimate import check_level, sides
 from jaxrel._inference.posterior import posterior
-from jaxrel._model.data import NO_DATA, LifeData
+from jaxrel._model.data import LifeData, no_data
 from jaxrel._model.family import Family
 from jaxrel._model.prior import PriorLike, prepare_prior
 from jaxrel._model.status import warn
@@ -128,15 +128,15 @@ def elicit(
     for target, low, high, probability in (
         [statements] if isinstance(statements, Statement) else as_list(statements, "statements")
     ):
-        (wanted,) = checked_targets(family, NO_DATA, priors, [target], single=True)
+        (wanted,) = checked_targets(family, no_data(), priors, [target], single=True)
         links = np.asarray(wanted.to_link(family, jnp.array([low, high], dtype=float)))
         if not (np.all(np.isfinite(links)) and links[0] < links[1]):
             raise ValueError(f"a statement on {wanted!r} needs low < high, both inside its range, got {low} and {high}")
-        goals.append((wanted, links, (1 + SIDES * check_level(probability)) / 2))
+        goals.append((wanted, links, (1 + sides() * check_level(probability)) / 2))
 
     def cost(candidate: PriorLike) -> Array:
         # With no data the posterior is the prior, and quadrature gives any target's quantiles under it.
-        post, total = posterior(family, NO_DATA, candidate, Quadrature(nodes=61)), jnp.zeros(())
+        post, total = posterior(family, no_data(), candidate, Quadrature(nodes=61)), jnp.zeros(())
         for wanted, links, p in goals:
             marginal: Any = post._solution.marginal(post._problem, wanted)
             total += jnp.sum(((jax.vmap(marginal._quantile)(p) - links) / (links[1] - links[0])) ** 2)
@@ -145,7 +145,5 @@ def elicit(
     fitted, _ = _fit(family, priors, free, cost)
     met = bool(fitted.objective < 0.01**2 / 2)
     if not met:
-        warn(
-            "no prior of this form was found that meets the statements: relax one, free more hyperparameters or start nearer"
-        )
+        warn("no prior of this form met the statements: relax one, free more hyperparameters or start nearer")
     return fitted._replace(converged=met)

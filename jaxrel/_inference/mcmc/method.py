@@ -48,6 +48,7 @@ class Sampler(Method):
 
         def target(z: Array) -> tuple[Array, Any]:
             y = peak.x + dot(root, z)
+            kept: Any
             if collapse:
                 conditional = density.conditional(y)
                 log_density, kept = conditional.log_marginal, (y, conditional.shape, conditional.log_rate)

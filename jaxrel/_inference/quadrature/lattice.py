@@ -54,7 +54,7 @@ def obstacle(density: Density) -> str | None:
 def _ridge_line(density: Density, log_product: Array) -> tuple[Array, Array] | None:
     """Given s, two gamma priors make the first factor generalised inverse Gaussian, whose mode is known."""
     kernels = [gamma_kernel(density.prior.entries.get(name)) for name in (density.ridge or ())[1:]]
-    if not kernels or not all(kernel and kernel[1] is not None for kernel in kernels):
+    if density.tilt or not kernels or not all(kernel and kernel[1] is not None for kernel in kernels):
         return None
     (shape, rate, _), (other_shape, other_rate, _) = kernels  # type: ignore[misc]
     level = 2 * jnp.sqrt(rate * other_rate) * jnp.exp(log_product / 2)
@@ -85,8 +85,8 @@ def build(
         if density.ridge or not density.theta:
             # Along the ridge the likelihood is constant, so only the prior is evaluated.
             def along(source: Density) -> Callable[[Array], Array]:
-                if source.ridge:
-                    return lambda v: source.prior.log_density(source.point([u, v, *x[2:]])[0], source.ridge[1:])
+                if pair := (source.ridge or ())[1:]:
+                    return lambda v: source.log_prior(source.point([u, v, *x[2:]])[0], jnp.zeros(()), pair)
                 return lambda v: source([u, v])
 
             base = lay(

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxrel._inference.estimate import SIDES, Checked
+from jaxrel._inference.estimate import Checked, sides
 from jaxrel._inference.modes import find_mode
 from jaxrel._inference.quadrature import rule
 from jaxrel._model.family import Family
@@ -23,7 +23,7 @@ from jaxrel._numerics.record import Record, static
 from jaxrel._numerics.roots import implicit, solve_increasing
 from jaxrel._numerics.special import eps
 
-_STENCIL = np.arange(-3, 5)
+_STENCIL = np.arange(-3, 5, dtype=np.int32)
 _TO_POLYNOMIAL = np.linalg.inv(np.vander(_STENCIL - 0.5, increasing=True))
 """From values on the stencil to a polynomial in the distance from the middle of its cell."""
 _POWERS = np.arange(8.0)
@@ -89,6 +89,14 @@ def _cut(links: Array, weights: Array, cells: Array, level: Array) -> Cut:
     return Cut(jnp.sum(lines), jnp.sum(density), lax.stop_gradient(error))
 
 
+def _merit(links: Array, weights: Array) -> Array:
+    """How much the target changes along the lines. A line that turns back grazes some levels, which costs accuracy."""
+    steps = jnp.diff(links)
+    turning = jnp.sum(jnp.where(steps[:, 1:] * steps[:, :-1] < 0, weights[:, 1:-1], 0.0))
+    change = jnp.sum(jnp.where(weights[:, 1:] > 1e-7, weights[:, 1:] * jnp.minimum(jnp.abs(steps), 1e3), 0.0))
+    return change * jnp.where(turning > 1e-8, 0.1, 1.0)
+
+
 class LatticeMarginal(Record):
     family: Family
     target: Target
@@ -105,9 +113,7 @@ class LatticeMarginal(Record):
         lines = [
             [jnp.moveaxis(x, axis, -1).reshape(-1, len(x)) for x in (links, weights)] for axis in range(links.ndim)
         ]
-        change = jnp.stack(
-            [jnp.sum(w[:, 1:] * jnp.minimum(jnp.abs(jnp.diff(g)), 1e3) * (w[:, 1:] > 1e-5)) for g, w in lines]
-        )
+        change = jnp.stack([_merit(*line) for line in lines])
         links, weights = (lax.select_n(jnp.argmax(change).astype(jnp.int32), *x) for x in zip(*lines, strict=True))
         return cls(family, target, links, weights, _cells(weights), error, limit)
 
@@ -142,7 +148,7 @@ class LatticeMarginal(Record):
 
         root = solve_increasing(excess, centre + 1.25 * scale * ndtri(frozen[1]), scale)
         # An atom at an end of the range, such as R(t) = 0 beyond the support, can hold the quantile.
-        atoms = [jnp.sum(jnp.where(frozen[0].links == side * _FAR, frozen[0].weights, 0.0)) for side in SIDES]
+        atoms = [jnp.sum(jnp.where(frozen[0].links == side * _FAR, frozen[0].weights, 0.0)) for side in sides()]
         root = jnp.where(low == high, low, implicit(_excess, root, inputs))
         return jnp.where(p < atoms[0], -jnp.inf, jnp.where(1 - p < atoms[1], jnp.inf, root))
 
@@ -165,9 +171,9 @@ class LatticeMarginal(Record):
         at_end = jnp.abs(split) > edge - 0.01
         share = jnp.where(at_end, split > 0, jax.nn.sigmoid(implicit(_imbalance, split, inputs)))
         p = (1 - level) * share + level * np.array([0.0, 1.0])
-        open_end = at_end & (SIDES * split > 0)
+        open_end = at_end & (sides() * split > 0)
         links, codes, errors = jax.vmap(self.quantile)(jnp.where(open_end, 0.5, p))
-        return Checked(jnp.where(open_end, SIDES * jnp.inf, links), worst(*codes), jnp.max(errors))
+        return Checked(jnp.where(open_end, sides() * jnp.inf, links), worst(*codes), jnp.max(errors))
 
     def mode(self) -> Checked:
         link = find_mode(self)

@@ -23,6 +23,8 @@ from jaxrel._numerics.record import as_scalar, static
 from jaxrel._numerics.special import eps, finite_or, log_sum_exp
 from jaxrel.plans._base import whole
 
+_RECENTRE_FROM = 100
+
 
 class Quadrature(Method):
     """The exact posterior, for one or two free parameters or the KIE's three.
@@ -31,7 +33,8 @@ class Quadrature(Method):
 
     Parameters
     ----------
-    nodes : per axis. Outside ``jit`` and ``vmap`` it is raised as needed, up to 500.
+    nodes : per axis. Outside ``jit`` and ``vmap`` it is raised as needed. From 100 up, an
+        expectation that lies far out in a tail also gets nodes of its own.
     tolerance : the largest relative error to accept: by default 1e-5, or 1e-3 in float32. A result
         that misses it is NaN. Errors are usually far smaller; `Posterior.assess` reports them.
     """
@@ -97,6 +100,18 @@ class Grid(Solution):
     method: Quadrature
 
     def expect(self, problem: Problem, integrand: Integrand) -> Checked:
+        result = self._weighted_sum(problem, integrand)
+        separable = len(axes_read(Density(problem), integrand.target.reads(problem.family))) < 2
+        if self.method.nodes < _RECENTRE_FROM or not integrand.in_logs or not separable:
+            return result
+        # A strongly asymmetric loss puts the integrand where the posterior has no nodes, so it gets its own.
+        top = self.method._solve(problem._replace(tilt=integrand), None)
+        mean, error = top.evidence.value - self.evidence.value, top.evidence.error + self.evidence.error
+        accurate = error < self.method._limit * (jnp.abs(mean) if integrand.near_one else 1.0)
+        better = (result.code == Status.INACCURATE) & (top.code == 0) & accurate
+        return Checked(*(jnp.where(better, new, old) for new, old in zip((mean, top.code, error), result, strict=True)))
+
+    def _weighted_sum(self, problem: Problem, integrand: Integrand) -> Checked:
         density, lattice = Density(problem), self.lattice
         axes = axes_read(density, integrand.target.reads(problem.family))
         values = tabulate(density, lattice, axes, lambda params: integrand(problem.family, params))
@@ -140,7 +155,7 @@ class Grid(Solution):
     def _largest_beyond(self, log_terms: Array, axes: list[int]) -> Array:
         """The largest term that the survey saw outside the lattice."""
         extents = self.survey.extents(self.method._drop)
-        outside = [(-left > rule.LADDER) | (right < rule.LADDER) for left, right in extents]
+        outside = [(-left > rule.ladder()) | (right < rule.ladder()) for left, right in extents]
         masks = spread(self.lattice, axes, outside[0], [mask[None] for mask in outside[1:]])
         beyond = functools.reduce(operator.or_, masks) & ~jnp.isnan(log_terms)
         return jnp.max(jnp.where(beyond, log_terms, -np.inf))

@@ -4,15 +4,20 @@ Distances are in units of the scale at the mode. Near the mode the nodes are eve
 the rule converges geometrically for a smooth density. Further out they spread, to reach slow tails.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 _BEND = 3.0
 _RUNGS = np.array([1.5, 3.0, 5.5, 9.0, 14.0, 30.0, 100.0, 1e3, 3e4])
-LADDER = np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
-"""Where the density is probed, to find its extent and to see whether it decays."""
 MIDDLE = _RUNGS.size
+
+
+def ladder() -> Any:
+    """Where the density is probed, to find its extent and to see whether it decays."""
+    return np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
 
 
 def nodes(extent: Array, count: int) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ def survey(problem: Problem) -> Survey:
     scale = jnp.minimum(finite_or(scale, 1.0), 3 * density.unit(peak)[0])
     if len(density.names) == 1:
         peak = density.at_sheared(peak)[1]
-    ladder = jnp.asarray(rule.LADDER), jnp.zeros(())
+    ladder = jnp.asarray(rule.ladder()), jnp.zeros(())
     lattice = build(density, density, peak, (peak[0] + scale * ladder[0], ladder[1]), [ladder] * (peak.size - 1))
 
     heights = [axis.log_weight[:, rule.MIDDLE] for axis in lattice.inner]

@@ -1,0 +1,26 @@
+"""Settings for the tests and the doctests."""
+
+import importlib.metadata
+import os
+
+# Compiling is most of the suite's time, so the default run compiles without optimisation.
+# JAXREL_TEST_OPTIMISED=1 keeps XLA's defaults.
+if not os.environ.get("JAXREL_TEST_OPTIMISED") and "XLA_FLAGS" not in os.environ:
+    older = importlib.metadata.version("jaxlib").startswith("0.10.")
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + older * " --xla_cpu_use_fusion_emitters=false"
+os.environ["MPLBACKEND"] = "Agg"
+
+import jax
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    """Each compiled program holds memory maps, of which a process has a limited number."""
+    yield
+    jax.clear_caches()

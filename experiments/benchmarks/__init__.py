@@ -1,0 +1,1 @@
+"""jaxrel beside its rivals, in one run."""

@@ -1,0 +1,92 @@
+"""Complete KIE samples with n = 100, under three Gamma(6, 4) priors."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+import jaxrel as rel
+from experiments.benchmarks import rivals
+from experiments.benchmarks.timing import in_turn, line, median, note, once
+
+FAMILY, NAMES = rel.families.kie, ("a", "b", "lam")
+PRIOR = dict.fromkeys(NAMES, dist.Gamma(6.0, 4.0))
+KEYS = jax.random.split(jax.random.key(0), 1000)
+
+
+def means(data, key=None, method=None):
+    post = rel.posterior(FAMILY, data, PRIOR, method, key)
+    return jnp.stack([post.estimate(name) for name in NAMES])
+
+
+def effective(draws):
+    """The mean over some data sets of the smallest effective size, by one estimator for both samplers."""
+    return np.mean([numpyro.diagnostics.effective_sample_size(np.asarray(one)[None]).min() for one in draws[:100]])
+
+
+def agree(sampled, exact):
+    assert np.abs(np.mean(sampled / exact, axis=0) - 1).max() < 0.01 and np.abs(sampled / exact - 1).max() < 0.1
+
+
+def run():
+    data = rel.batch(lambda key: rel.plans.Complete(100).sample(key, FAMILY, dict.fromkeys(NAMES, 1.5)))(KEYS)
+    times, integrate = np.asarray(data.exact.time), rel.batch(means)
+    ours, compiling, exact = median(lambda: integrate(data), 15)
+
+    def draws(sample, key):
+        post = rel.posterior(FAMILY, sample, PRIOR, rel.methods.Metropolis(4500, 500, chains=1), key)
+        return jnp.stack([post.draws(name)[0] for name in NAMES], axis=1)
+
+    sample, keys = rel.batch(draws), jax.random.split(jax.random.key(1), 1000)
+    both = in_turn([lambda: sample(data, keys), lambda: rivals.in_blocks(rivals.kie_metropolis, times, 500)], 3)
+    for _, _, found in both:
+        agree(found.mean(axis=1), exact)
+    line("KIE exact posterior means, 1,000 samples", "5,000 NumPy Metropolis steps", ours, both[1][0], 100, compiling)
+    costs = [time / 1000 / effective(found) for time, _, found in both]
+    line("KIE Metropolis, 1,000 samples, per effective draw", "the same NumPy sampler", *costs, 3, both[0][1])
+    nuts(jax.tree.map(lambda leaf: leaf[:200], data), keys[:200], exact[:200])
+    gradient(rel.datasets.carbon_fibres())
+
+
+def nuts(data, keys, exact):
+    sample = rel.batch(lambda one, key: means(one, key, rel.methods.NUTS(1000, 500, chains=1, target_acceptance=0.8)))
+    ours, compiling, found = median(lambda: sample(data, keys), 1)
+    agree(found, exact)
+
+    def model(t):
+        a, b, lam = (numpyro.sample(name, PRIOR[name]) for name in NAMES)
+        x = a * lam / t
+        numpyro.factor("data", jnp.sum(jnp.log(b * x / t) - x + (b - 1) * jnp.log(-jnp.expm1(-x))))
+
+    mcmc = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(model), num_warmup=500, num_samples=1000, progress_bar=False, jit_model_args=True
+    )
+    compiles = []
+
+    def listen(event, duration, **_):
+        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
+            compiles.append(duration)
+
+    def theirs(index):
+        mcmc.run(keys[index], data.exact.time[index])
+        return np.array([mcmc.get_samples()[name].mean() for name in NAMES])
+
+    theirs(0)
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    timings, answers = zip(*(once(lambda index=index: theirs(index)) for index in range(1, 6)), strict=True)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    np.testing.assert_allclose(answers, exact[1:6], rtol=0.1)
+    line("KIE NUTS, 200 samples", "a loop over NumPyro's `MCMC.run`", ours, 200 * np.median(timings), 25, compiling)
+    note(f"NumPyro's loop spends {sum(compiles) / sum(timings):.0%} of its time compiling")
+
+
+def gradient(data):
+    def estimate(hyper):
+        prior = {name: dist.Gamma(*pair) for name, pair in zip(NAMES, hyper, strict=True)}
+        return rel.posterior(FAMILY, data, prior).estimate(rel.targets.reliability(3.0))
+
+    hyper, value, slope = jnp.array([[2, 1], [2, 0.1], [3, 1]]), jax.jit(estimate), jax.jit(jax.grad(estimate))
+    (ours, compiling, found), (theirs, *_) = in_turn([lambda: slope(hyper), lambda: value(hyper)], 201)
+    np.testing.assert_allclose(found.sum(), (value(hyper + 1e-6) - value(hyper - 1e-6)) / 2e-6, rtol=1e-5)
+    line("Gradient in the KIE's six hyperparameters", "the estimate", ours, theirs, 4, compiling, at_most=True)

@@ -1,0 +1,64 @@
+"""Timing, and the lines of the report."""
+
+import os
+import statistics
+import subprocess
+import sys
+import time
+
+import jax
+
+
+def once(function):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - start, result
+
+
+def median(function, repeats=7):
+    """The median warm time, what the first call took beyond it, and the result."""
+    first, result = once(function)
+    warm = statistics.median(once(function)[0] for _ in range(repeats))
+    return warm, max(first - warm, 0.0), result
+
+
+def in_turn(functions, repeats=7):
+    """Like `median` for several functions, which alternate so that a noisy machine treats them alike."""
+    firsts = [once(function) for function in functions]
+    rounds = [[once(function)[0] for function in functions] for _ in range(repeats)]
+    warm = map(statistics.median, zip(*rounds, strict=True))
+    return [(time, max(first - time, 0.0), result) for time, (first, result) in zip(warm, firsts, strict=True)]
+
+
+def process(*arguments, env=None):
+    """Run Python to completion, and return what it printed."""
+    return subprocess.run(
+        [sys.executable, *arguments], env=os.environ | (env or {}), capture_output=True, text=True, check=True
+    ).stdout
+
+
+def seconds(value):
+    scale, unit = next(pair for pair in ((1, "s"), (1e-3, "ms"), (0, "us")) if value >= pair[0])
+    return f"{value / (scale or 1e-6):.3g} {unit}"
+
+
+def line(work, rival, ours, theirs, goal, compiling=None, at_most=False):
+    """``goal`` is a speed-up to reach or, with ``at_most``, a cost ratio to stay under."""
+    ratio = ours / theirs if at_most else theirs / ours
+    met = "" if goal is None else "met" if (ratio <= goal if at_most else ratio >= goal) else "short"
+    shown = f"{ratio:,.0f}x" if ratio >= 100 else f"{ratio:.3g}x"
+    aim = "" if goal is None else f"{'at most ' * at_most}{goal:,g}x, {met}"
+    cells = (
+        work,
+        rival,
+        seconds(ours),
+        seconds(theirs),
+        shown + " as long" * at_most,
+        aim,
+        seconds(compiling) if compiling else "",
+    )
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def note(text):
+    print(f"| {text} | | | | | | |", flush=True)

@@ -1,0 +1,1 @@
+"""Every table and figure of the four papers, beside the published numbers."""

@@ -1,0 +1,24 @@
+"""python -m experiments.papers [--quick] [--out DIR] [PAPER ...]"""
+
+import argparse
+from pathlib import Path
+
+import jax
+
+from experiments.papers import burr12, half_triangle, kie, weibull
+from experiments.papers.report import publish
+
+PAPERS = {"burr12": burr12, "weibull": weibull, "half_triangle": half_triangle, "kie": kie}
+
+parser = argparse.ArgumentParser(description="Regenerate the papers' tables and compare them with the printed ones.")
+parser.add_argument("papers", nargs="*", metavar="PAPER", help=f"any of {', '.join(PAPERS)}; by default all")
+parser.add_argument("--quick", action="store_true", help="few replicates, to check that everything runs")
+parser.add_argument("--out", type=Path, default=Path("results/papers"))
+options = parser.parse_args()
+if unknown := set(options.papers) - PAPERS.keys():
+    parser.error(f"unknown paper {unknown.pop()}")
+
+jax.config.update("jax_enable_x64", True)
+options.out.mkdir(parents=True, exist_ok=True)
+for name in options.papers or PAPERS:
+    publish(name, list(PAPERS[name].rows(options.quick, options.out)), options.out)

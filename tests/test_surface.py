@@ -1,0 +1,93 @@
+"""The public names, the manual's examples, and what must not recompile."""
+
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxrel as rel
+from jaxrel import LifeData, _model, families, losses, plans, targets
+from jaxrel._cli.main import main
+from tests.support import compilations
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["", ".datasets", ".families", ".losses", ".methods", ".plans", ".plots", ".priors", ".sensitivity", ".targets"],
+)
+def test_public_names_exist_and_are_documented(name):
+    module = importlib.import_module(f"jaxrel{name}")
+    assert all(getattr(module, member).__doc__ for member in module.__all__)
+
+
+def test_the_api_reference_is_current():
+    made = subprocess.run([sys.executable, ROOT / "docs" / "make_api.py"], capture_output=True, text=True, check=True)
+    assert made.stdout == (ROOT / "docs" / "api.md").read_text(), "run: make api"
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(p, marks=() if p.name == "README.md" else pytest.mark.slow, id=p.name) for p in PAGES]
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    """A ``toml`` or ``csv`` block is saved under the name in its fence, for the blocks after it."""
+    monkeypatch.chdir(tmp_path)
+    scope = {"__name__": "__main__"}
+    for language, name, code in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", page.read_text(), re.S | re.M):
+        if language == "python":
+            exec(code, scope)
+        elif name:
+            Path(name).write_text(code)
+        elif language == "sh":
+            assert all(main(shlex.split(line)[1:]) == 0 for line in code.splitlines() if line.startswith("jaxrel "))
+    plt.close("all")
+
+
+def test_new_numbers_do_not_recompile():
+    def analyse(n, r, rate, t):
+        data = plans.TypeII(n, r).observe(np.random.default_rng(n).weibull(2, r))
+        fit = rel.mle(families.weibull, data)
+        post = rel.posterior(
+            families.weibull_rate, data, {"p": dist.Gamma(2.0, rate), "theta": lambda q: dist.Gamma(rate, q["p"])}
+        )
+        own = targets.custom(lambda params: t * params["shape"], "own")
+        return (
+            fit.interval(targets.reliability(t)),
+            fit.estimate(own),
+            post.estimate(targets.hazard(t), losses.Linex(rate)),
+        )
+
+    with compilations() as seen:
+        analyse(30, 20, 1.0, 0.5)
+    assert seen
+    with compilations() as seen:
+        analyse(41, 27, 2.5, 1.0)
+        analyse(100, 75, 0.5, 2.0)
+    assert not seen
+
+
+def test_float32_warns_once_of_rounding(monkeypatch):
+    monkeypatch.setattr(_model.data, "_warned_of_rounding", False)
+    with jax.enable_x64(False):
+        with pytest.warns(rel.ReliabilityWarning, match="rounded to float32"):
+            LifeData.from_times([0.1])
+        LifeData.from_times([0.3])
+
+
+def test_a_missing_extra_gives_its_command(monkeypatch, capsys, tmp_path):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    study = str(ROOT / "tests/data/stored_study/study.toml")
+    assert main(["study", study, "--out", str(tmp_path), "--scheduler", "tcp://127.0.0.1:1"]) == 2
+    assert 'pip install ".[dask]"' in capsys.readouterr().err
