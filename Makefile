@@ -26,7 +26,7 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m experiments.benchmarks
 
 notebooks: $(VENV)/.dev
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/jupyter execute --inplace --NbClientApp.timeout=900 notebooks/*.ipynb
 
 api: $(VENV)/.base
 	$(BIN)/python docs/make_api.py > docs/api.md

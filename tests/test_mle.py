@@ -151,6 +151,13 @@ def test_batch_equals_vmap(size):
     np.testing.assert_array_equal(rel.batch(lambda row: row[0] * row[1], width=7)(x), x[:, 0] * x[:, 1])
 
 
+def test_batch_under_other_transformations():
+    def total(factor):
+        return rel.batch(lambda x: factor * x, width=2)(np.arange(5.0)).sum()
+
+    assert jax.grad(total)(2.0) == 10 and jax.jit(total)(2.0) == 20
+
+
 def test_derivative_in_the_times_and_nan_for_a_failed_fit():
     slope = jax.jit(jax.grad(lambda t: rel.mle(families.weibull, LifeData.from_times(t)).params["scale"]))
     times = np.array([1.0, 2.0, 4.0])

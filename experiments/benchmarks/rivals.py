@@ -39,7 +39,7 @@ def weibull_newton(times, n):
 
 
 def triangle_estimates(failures, total, running, end, nodes=25):
-    """Table 4.1's six estimates. ``total`` is the sum of -log G over the failures, and ``end`` is -log G at the stop."""
+    """Table 4.1's six estimates. ``total`` sums -log G over the failures, and ``end`` is -log G at the stop."""
 
     def mode(shape, rate):
         lam = (shape + running) / (rate + running * end / 2)

@@ -64,6 +64,13 @@ def _is_data(cells: list[Any]) -> bool:
     return any(numeric) and all(number or code(cell) in WORDS for number, cell in zip(numeric, filled, strict=True))
 
 
+def holds_units(cells: list[Any]) -> bool:
+    """Whether a row under the headings only gives their units, such as ``(h)``."""
+    filled = [str(cell).lower() for cell in cells if cell not in ("", "-")]
+    known = [*_UNITS.split(), "unit", "units"]
+    return bool(filled) and all(cell in known or re.fullmatch(r"[(\[][^0-9]*[)\]]", cell) for cell in filled)
+
+
 def split(rows: list[Row], named: Sequence[str]) -> tuple[list[Row], list[str] | None, list[Row]]:
     """The rows above the headings, the headings if there are any, and the body."""
     start = next((i for i, (_, cells) in enumerate(rows[:60]) if _is_data(cells)), min(len(rows), 60))

@@ -68,14 +68,21 @@ def read_with_notes(
     named = [str(choice).lower() for choice in chosen.values()]
     grid = sources.load(source, sheet, encoding, delimiter, decimal, lambda rows: layout.score(rows, named))
     above, headings, body = layout.split(grid.rows, named)
+    skipped = [f"Row {number}, above the headings, is not data." for number, _ in above]
+    if headings and body and layout.holds_units(body[0][1]):
+        skipped.append(f"Row {body.pop(0)[0]} gives units.")
     if not body:
         raise ValueError("there are no rows of data")
     roles, unused = layout.assign(layout.columns_of(headings, body), chosen, headings is not None)
     mark = decimal or decimal_mark((column for role, column in roles.items() if role != "status"), grid.delimiter)
     data = _build(roles, mark, failure, headings or [])
 
-    notes = [f"Row {number}, above the headings, is not data." for number, _ in above]
-    notes += [f"Column {column.name!r} is not used." for column in unused]
+    notes = skipped + [f"Column {column.name!r} is not used." for column in unused]
+    if isinstance(body[0][0], int) and len(roles) == 1 and (blank := body[-1][0] - body[0][0] + 1 - len(body)) > 0:
+        notes.append(f"Blank rows among the times: {blank}.")
+    for role, meaning in (("lower", "failed before its upper end"), ("upper", "was still running")):
+        if role in roles and (blank := roles[role].cells.count("")):
+            notes.append(f"An empty {role} end, as in {blank} rows, means that the unit {meaning}.")
     if "count" not in roles and "count" not in chosen:
         for column in unused:
             values = set(column.cells)

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxrel._model.curves import Curve, Curves, complete_curves, log_mean_by_quadrature
 from jaxrel._model.data import LifeData, Rows
 from jaxrel._model.params import POSITIVE, Params, Range
+from jaxrel._numerics import fast
 from jaxrel._numerics.record import Record, as_floats, as_scalar, is_concrete, show, static
 
 Totals = Callable[[Params], tuple[Array, Array]]
@@ -284,7 +285,7 @@ class Family(Record):
 
     def _time(self, cumulative_hazard: Array, params: Params) -> Array:
         """The time at which -log R reaches ``cumulative_hazard``."""
-        return jnp.exp(self._curve("log_time", jnp.log(cumulative_hazard), params))
+        return jnp.exp(self._curve("log_time", fast.log(cumulative_hazard), params))
 
     def _log_mean(self, params: Params) -> Array:
         if self._definition.log_mean:
@@ -304,7 +305,7 @@ _LIMITS = {
 def standard_exponential(key: Array, shape: tuple[int, ...]) -> Array:
     """Exponential draws that are never 0, which would be a failure at time 0."""
     half_step = float(jnp.finfo(jnp.result_type(float)).epsneg)
-    return -jnp.log(jax.random.uniform(key, shape) + half_step)
+    return -fast.log(jax.random.uniform(key, shape) + half_step)
 
 
 def check_family(family: Any) -> None:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxrel._model.data import LifeData, Rows, check_single, is_valid, namespace
 from jaxrel._model.family import Family, Totals, check_family
 from jaxrel._model.params import Params, Range
+from jaxrel._numerics import fast
 from jaxrel._numerics.record import is_concrete
 from jaxrel._numerics.special import finite_or, log1mexp, log_neg_log1mexp, log_sum_exp
 
@@ -186,7 +187,11 @@ class Likelihood:
         failures = failure_times(self.data)
         rows = join(failures, self.data.right)
         count = jnp.sum(failures.count if exponent.of == "reliability" else rows.count)
-        log_theta = jnp.log(jnp.maximum(count, 0.5)) - log_sum_exp(self._log_base(rows.time, params), rows.count)
+        if exponent.totals:
+            log_exposure = exponent.totals(rows, Rows(np.zeros(0), np.zeros(0)))(params)[1]
+        else:
+            log_exposure = log_sum_exp(self._log_base(rows.time, params), rows.count)
+        log_theta = jnp.log(jnp.maximum(count, 0.5)) - log_exposure
         return exponent.solve(params, finite_or(log_theta, 0.0))
 
     def _best_of_grid(self) -> dict[str, Array]:
@@ -221,9 +226,9 @@ def failure_times(data: LifeData) -> Rows:
 def log_moments(data: LifeData) -> tuple[Array, Array]:
     """The rough mean and standard deviation of log failure time, for starting values."""
     rows = failure_times(data)
-    count, log_time = jnp.sum(rows.count), jnp.log(rows.time)
-    mean = finite_or(weighted(rows, log_time) / count, jnp.log(data.duration))
-    spread = jnp.sqrt(weighted(rows, (log_time - mean) ** 2) / count)
+    count, log_time = jnp.sum(rows.count), fast.log(rows.time)
+    mean = finite_or(jnp.sum(rows.count * log_time) / count, jnp.log(data.duration))
+    spread = jnp.sqrt(jnp.sum(rows.count * jnp.square(log_time - mean)) / count)
     return mean, jnp.where(spread > 1e-5, spread, 1.0)
 
 

@@ -1,6 +1,7 @@
 """``vmap`` in pieces that fit the cache, on every core."""
 
 import functools
+import operator
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -30,7 +31,13 @@ def cores() -> int:
 
 def default_width() -> int:
     """How many problems to vectorise at once."""
-    return 50 if on_cpu() else 4096
+    return 125 if on_cpu() else 4096
+
+
+def compiled(function: Any, *arguments: Any) -> Any:
+    """A jitted function compiled for these arguments, with the widest vectors that the CPU has. JAX caches it."""
+    lowered = function.trace(*arguments).lower()
+    return lowered.compile({"xla_cpu_prefer_vector_width": 512} if on_cpu() else None)
 
 
 def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width: int | None = None) -> T:
@@ -47,6 +54,21 @@ def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width:
 
     results = lax.map(lambda block: jax.vmap(function)(*block), jax.tree.map(split, arguments))
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * rows, *leaf.shape[2:])[:size], results)
+
+
+def map_alike(function: Callable[[Any], T], items: list[Any]) -> list[T]:
+    """``[function(item) for item in items]``, compiled once for items that differ only in their numbers."""
+    groups: dict[Any, list[int]] = {}
+    for index, item in enumerate(items):
+        groups.setdefault((jax.tree.structure(item), tuple(map(np.shape, jax.tree.leaves(item)))), []).append(index)
+    results: dict[int, T] = {}
+    for indices in groups.values():
+        if len(indices) == 1:
+            results[indices[0]] = function(items[indices[0]])
+            continue
+        found = lax.map(function, jax.tree.map(lambda *leaves: jnp.stack(leaves), *(items[i] for i in indices)))
+        results |= {index: jax.tree.map(operator.itemgetter(row), found) for row, index in enumerate(indices)}
+    return [results[index] for index in range(len(items))]
 
 
 @functools.cache
@@ -89,29 +111,32 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
     (1000,)
     """
 
-    @functools.partial(jax.jit, static_argnums=2)
-    def part(arguments: Any, start: Any, rows: int) -> T:
-        block = min(width or default_width(), rows)
-
+    @functools.partial(jax.jit, static_argnums=(2, 3))
+    def part(arguments: Any, start: Any, blocks: int, block: int) -> T:
         def step(offset: Any) -> T:
             return jax.vmap(function)(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, block), arguments))
 
-        results = lax.map(step, start + block * jnp.arange(rows // block))
-        return jax.tree.map(lambda leaf: leaf.reshape(rows, *leaf.shape[2:]), results)
+        results = lax.map(step, start + block * jnp.arange(blocks))
+        return jax.tree.map(lambda leaf: leaf.reshape(blocks * block, *leaf.shape[2:]), results)
 
     def batched(*arguments: Any) -> T:
         sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arguments)}
         if len(sizes) != 1 or sizes & {(), (0,)}:
             raise ValueError("every array given to a batched function needs the same, non-empty first axis")
         (size,) = sizes.pop()
+        share = -(-size // cores())
+        blocks = -(-share // (width or default_width()))
+        block = min(-(-share // blocks), size // blocks)
+        # Under another transformation, even one that only the function's closure carries, threads cannot be used.
         if not is_concrete(arguments, jnp.zeros(())):
             return map_in_blocks(function, arguments, width)
-        block = min(width or default_width(), size)
-        rows = block * max(1, size // (block * cores() * 2))
+        jaxpr = part.trace(arguments, 0, blocks, block).jaxpr
+        if not is_concrete(jaxpr.consts) or len(jaxpr.in_avals) > len(jax.tree.leaves(arguments)) + 1:
+            return map_in_blocks(function, arguments, width)
         # The last part overlaps the one before, so that all parts share one compiled program.
+        rows, arguments = blocks * block, jax.device_put(arguments)
         starts = [min(start, size - rows) for start in range(0, size, rows)]
-        arguments = jax.device_put(arguments)
-        program = part.trace(arguments, 0, rows).lower().compile()
+        program = compiled(part, arguments, 0, blocks, block)
         parts = list(side_by_side(functools.partial(program, arguments, start) for start in starts))
         return _join(parts, -size % rows)
 

@@ -1,5 +1,6 @@
 """Special functions that stay accurate, and differentiable, far into their tails."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxrel._numerics import fast
 
 
 def eps() -> float:
@@ -29,19 +32,25 @@ def nan_unless(ok: Array, x: Array) -> Array:
 
 
 @jax.custom_jvp
-def log1mexp(x: Array) -> Array:
-    """log(1 - exp(-x)) for x >= 0, by the two branches of Maechler (2012)."""
-    small = x < math.log(2.0)
-    complement = jnp.exp(-x)
-    y = jnp.where(small, -jnp.expm1(-x), 1.0 - complement)
-    # The second term restores what rounding took from 1 - exp(-x), so one logarithm serves both.
-    return jnp.log(y) + jnp.where(small, 0.0, (lax.optimization_barrier(1.0 - y) - complement) / y)
+def _reciprocal_expm1(x: Array) -> Array:
+    return 1.0 / jnp.expm1(x)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def log1mexp(x: Array, summed: bool = False) -> Array:
+    """log(1 - exp(-x)) for x >= 0, as -log1p(1 / expm1(x)), which is accurate at both ends with no branch.
+
+    Say ``summed`` if the result goes straight into a sum: XLA then has a faster logarithm of its own.
+    """
+    return -(jnp.log1p if summed else fast.log1p)(_reciprocal_expm1(x))
+
+
+_reciprocal_expm1.defjvps(lambda tangent, value, _: -tangent * value * (1.0 + value))
 
 
 @log1mexp.defjvp
-def _log1mexp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    (x,), (dx,) = primals, tangents
-    return log1mexp(x), dx * (jnp.exp(-x) / -jnp.expm1(-x))
+def _log1mexp_jvp(summed: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log1mexp(primals[0], summed), tangents[0] * _reciprocal_expm1(primals[0])
 
 
 def log1mexp_of_log(log_x: Array) -> Array:
@@ -55,7 +64,7 @@ def log_neg_log1mexp(log_x: Array) -> Array:
     """log(-log(1 - exp(-x))) from log x. This function is its own inverse."""
     ceiling = math.log(-math.log(eps()))
     large = log_x > ceiling
-    return jnp.where(large, -jnp.exp(log_x), jnp.log(-log1mexp_of_log(jnp.where(large, ceiling, log_x))))
+    return jnp.where(large, -jnp.exp(log_x), fast.log(-log1mexp_of_log(jnp.where(large, ceiling, log_x))))
 
 
 def log_softplus(x: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._inference import mle, summaries
-from jaxrel._inference.estimate import Checked, check_choice
+from jaxrel._inference.estimate import check_choice
 from jaxrel._inference.method import Method
 from jaxrel._inference.posterior import check_loss, choose_method, interval_function, solve
 from jaxrel._inference.problem import Problem
@@ -17,6 +17,7 @@ from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family, check_family
 from jaxrel._model.prior import Prior, PriorLike, prepare_prior
 from jaxrel._model.targets import Target, scalars
+from jaxrel._numerics.batching import map_alike
 from jaxrel._numerics.record import Record, static
 from jaxrel.losses import Loss, SquaredError
 
@@ -73,24 +74,20 @@ class Estimator(Record):
     interval: str = static()
 
     def __call__(self, data: LifeData, key: Array, level: Array | None) -> Found:
-        rows: list[list[Checked]]
         inputs: Any
         if self.prior is None or self.method is None:
-            fit = mle.mle(self.family, data)
-            rows = [[mle.point_estimate(fit, target) for target in self.targets]]
-            bound, inputs = mle.interval_function(self.interval), (fit,)
+            bound, inputs = mle.interval_function(self.interval), (mle.mle(self.family, data),)
+            results = map_alike(lambda target: mle.point_estimate(inputs[0], target), self.targets)
         else:
             post = solve(Problem(self.family, data, self.prior), self.method, key if self.method.random else None)
             bound, inputs = interval_function(self.method, self.interval), (post._problem, post._solution)
-            rows = [
-                [summaries.estimate(inputs[0], inputs[1], target, loss) for target in self.targets]
-                for loss in self.losses
-            ]
-        values = jnp.array([[result.value for result in row] for row in rows])
-        codes = jnp.array([[result.code for result in row] for row in rows], dtype=jnp.int8)
+            pairs = [(target, loss) for loss in self.losses for target in self.targets]
+            results = map_alike(lambda pair: summaries.estimate(*inputs, *pair), pairs)
+        values = jnp.stack([result.value for result in results]).reshape(len(self.losses), -1)
+        codes = jnp.stack([result.code for result in results]).reshape(values.shape).astype(jnp.int8)
         if level is None:
             return Found(values, codes, None)
-        intervals = jnp.stack([bound(*inputs, target, level).value for target in self.targets])
+        intervals = jnp.stack(map_alike(lambda target: bound(*inputs, target, level).value, self.targets))
         return Found(values, codes, jnp.broadcast_to(intervals, (*values.shape, 2)))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._model.status import warn
-from jaxrel._numerics.batching import side_by_side
+from jaxrel._numerics.batching import compiled, side_by_side
 from jaxrel._studies.checkpoint import Checkpoint
 from jaxrel._studies.program import Cell, program
 from jaxrel._studies.tally import KEPT, Tally, add, risks, tally
@@ -26,13 +26,13 @@ def chunk_job(cells: list[Cell], key: Array, size: int, keep: bool, devices: tup
     key = jax.device_put(key, home) if home else key
 
     @functools.lru_cache(maxsize=4)
-    def compiled(cell: int) -> Any:
+    def ready(cell: int) -> Any:
         inputs = jax.device_put(cells[cell], home)
-        return functools.partial(program(devices).trace(inputs, key, offsets).lower().compile(), inputs, key)
+        return functools.partial(compiled(program(devices), inputs, key, offsets), inputs, key)
 
     def job(span: Span) -> Callable[[], tuple[Span, Tally]]:
         cell, start, stop = span
-        run = compiled(cell)
+        run = ready(cell)
         return lambda: (span, tally(run(offsets + np.uint32(start)), stop - start, keep))
 
     return job

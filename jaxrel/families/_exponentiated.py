@@ -11,6 +11,7 @@ from jaxrel._model.data import LifeData, Rows
 from jaxrel._model.family import Exponent, Family, Totals
 from jaxrel._model.likelihood import join, last_survival, log_moments, weighted
 from jaxrel._model.params import Params
+from jaxrel._numerics import fast
 from jaxrel._numerics.special import log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 
 
@@ -40,7 +41,7 @@ def _exponentiated(
         log_cumulative_hazard=lambda t, params: log_neg_log1mexp(level(t, params)),
         log_pdf=log_pdf,
         log_time=lambda log_h, params: inverse(log_neg_log1mexp(log_h) - exponent.log_theta(params), params),
-        exponent=exponent._replace(totals=totals),
+        exponent=exponent._replace(totals=exponent.totals or totals),
         **more,
     )
 
@@ -48,7 +49,7 @@ def _exponentiated(
 def _log_triangle(t: Array, params: Params) -> Array:
     """log(1 - (1 - t / sigma)^2)."""
     x, rest = t / params["sigma"], (params["sigma"] - t) / params["sigma"]
-    return jnp.where(x < 0.5, jnp.log(x * (2.0 - x)), jnp.log1p(-jnp.square(jnp.minimum(rest, 0.75))))
+    return -fast.log1p(rest * rest / (x * (2.0 - x)))
 
 
 def _triangle_rate(t: Array, params: Params) -> Array:
@@ -56,9 +57,19 @@ def _triangle_rate(t: Array, params: Params) -> Array:
     return jnp.log(2.0 * (sigma - t) / (2.0 * sigma - t) / t)
 
 
+def _triangle_totals(exact: Rows, censored: Rows) -> Totals:
+    def evaluate(params: Params) -> tuple[Array, Array]:
+        # A failure beyond sigma has no density, which the rate's NaN passes on.
+        blocks = [(rows.count, jnp.minimum(rows.time, params["sigma"])) for rows in (exact, censored) if rows.size]
+        total = sum(-jnp.sum(count * _log_triangle(time, params)) for count, time in blocks)
+        return weighted(exact, _triangle_rate(exact.time, params)), log_sum_exp(jnp.zeros(()), total)
+
+    return evaluate
+
+
 def _triangle_inverse(base: Array, params: Params) -> Array:
     log_g = -jnp.exp(base)
-    return params.log("sigma") + log_g - jnp.log(1.0 + jnp.sqrt(-jnp.expm1(log_g)))
+    return params.log("sigma") + log_g - fast.log1p(jnp.sqrt(-jnp.expm1(log_g)))
 
 
 def _triangle_log_mean(params: Params) -> Array:
@@ -74,7 +85,7 @@ def _triangle_log_mean(params: Params) -> Array:
 ehtd = _exponentiated(
     "ehtd",
     ["lam", "sigma"],
-    Exponent("lam", of="cdf"),
+    Exponent("lam", of="cdf", totals=_triangle_totals),
     lambda t, params: jnp.log(-_log_triangle(t, params)),
     _triangle_rate,
     _triangle_inverse,

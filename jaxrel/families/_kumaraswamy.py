@@ -30,7 +30,7 @@ def _kumaraswamy(name: str, m: int) -> Family:
             s = params["s"]
             # Past x = -log(eps), -log(1 - exp(-x)) is exp(-x), so a common shift keeps it from underflowing.
             shift = jnp.maximum(s * least + math.log(eps()), 0.0)
-            sums = [-jnp.sum(count * log1mexp(s * inverse - shift)) for count, inverse in blocks]
+            sums = [-jnp.sum(count * log1mexp(s * inverse - shift, True)) for count, inverse in blocks]
             log_rates = constant + failures * params.log("s") - s * inverses + sums[0] * jnp.exp(-shift)
             return log_rates, jnp.log(sum(sums)) - shift
 

@@ -9,10 +9,39 @@ from jax import Array, lax
 
 from jaxrel._model.data import LifeData, Rows
 from jaxrel._model.family import Exponent, Family, Totals
-from jaxrel._model.likelihood import log_moments
+from jaxrel._model.likelihood import failure_times
 from jaxrel._model.params import Params
+from jaxrel._numerics import fast
 
 Getter = Callable[[Params], Any]
+
+
+def _rough_shape(data: LifeData) -> Array:
+    """A few Newton steps in float32, which are cheap and usually leave the search in float64 one step to take."""
+    if not any(rows.size for rows in data.failure_rows):
+        return jnp.ones(())
+    blocks = [rows for rows in (failure_times(data), data.right) if rows.size]
+    logs = [fast.log(rows.time) for rows in blocks]
+    last = jnp.max(jnp.stack([jnp.max(log_t) for log_t in logs]))
+    counts, logs = [rows.count.astype(jnp.float32) for rows in blocks], [(x - last).astype(jnp.float32) for x in logs]
+    failures = jnp.sum(counts[0])
+    mean = jnp.sum(counts[0] * logs[0]) / failures
+    # log T has standard deviation 1.28 / shape, which falls to 1 / shape under heavy censoring.
+    spread = jnp.sqrt(jnp.sum(counts[0] * logs[0] * logs[0]) / failures - mean**2)
+    guess = jnp.where(
+        spread > 1e-3 * -mean, (1 + 0.28 * (failures / sum(map(jnp.sum, counts))) ** 2) / spread, -1 / mean
+    )
+
+    def step(_: int, shape: Array) -> Array:
+        powers = [count * jnp.exp(shape * z) for count, z in zip(counts, logs, strict=True)]
+        total, first, second = (
+            sum(jnp.sum(power * z**k) for power, z in zip(powers, logs, strict=True)) for k in range(3)
+        )
+        score, bend = 1 + shape * (mean - first / total), 1 + shape**2 * (second / total - (first / total) ** 2)
+        return shape * (1 + jnp.clip(score / bend, -0.7, 2.0))
+
+    shape = lax.fori_loop(0, 3, step, guess).astype(float)
+    return jnp.where((shape > 0) & (shape < 1e5), shape, 1.0)
 
 
 def _weibull(
@@ -33,7 +62,7 @@ def _weibull(
         return log_time(lax.lgamma(1.0 + 1.0 / shape(params)) * shape(params), params)
 
     def totals(exact: Rows, censored: Rows) -> Totals:
-        blocks = [(rows.count, jnp.log(rows.time)) for rows in (exact, censored) if rows.size]
+        blocks = [(rows.count, fast.log(rows.time)) for rows in (exact, censored) if rows.size]
         # Measured from the last time, no power of t can overflow, whatever the unit.
         last = lax.stop_gradient(jnp.max(jnp.stack([jnp.max(log_t) for _, log_t in blocks])))
         failures, log_times = jnp.sum(exact.count), jnp.sum(exact.count * blocks[0][1])
@@ -47,9 +76,7 @@ def _weibull(
         return evaluate
 
     def initial(data: LifeData) -> dict[str, Array]:
-        # log T has standard deviation 1.28 / shape, which falls to 1 / shape under heavy censoring.
-        guess = (1.0 + 0.28 * (data.failures / data.units) ** 2) / log_moments(data)[1]
-        return {parameter: guess for parameter in parameters if parameter != exponent.name}
+        return {parameter: _rough_shape(data) for parameter in parameters if parameter != exponent.name}
 
     return Family(
         name,

@@ -56,8 +56,7 @@ class Quadrature(Method):
 
     def _solve(self, problem: Problem, key: Array | None) -> "Grid":
         found = survey(problem)
-        lattice, evidence = _weigh(problem, found, self._drop, self.nodes)
-        return Grid(found.code, found, lattice, evidence, self)
+        return Grid(found.code, found, *_weigh(problem, found, self._drop, self.nodes), self)
 
     @property
     def _drop(self) -> float:
@@ -69,23 +68,29 @@ class Quadrature(Method):
         return self.tolerance or (1e-5 if eps() < 1e-10 else 1e-3)
 
 
-def _weigh(problem: Problem, found: Survey, drop: float, nodes: int, precise: bool = False) -> tuple[Lattice, Checked]:
-    """A lattice whose weights are probabilities along each axis, and the log evidence."""
+def _weigh(
+    problem: Problem, found: Survey, drop: float, nodes: int, precise: bool = False
+) -> tuple[Lattice, Checked, list[Array]]:
+    """A lattice whose weights are probabilities along each axis, the log evidence, and each axis's marginal weights."""
     (offsets, log_steps), *inner = [rule.nodes(extent, nodes) for extent in found.extents(drop)]
     outer = found.peak[0] + found.scale * offsets, log_steps + jnp.log(found.scale)
     lattice = build(Density(problem), Density(problem.frozen()), found.peak, outer, inner, precise=precise)
 
-    log_mass, axes = _known(lattice.log_weight), []
+    log_mass, axes, conditionals = _known(lattice.log_weight), [], []
     for axis in lattice.inner:
         log_weight = _known(axis.log_weight)
-        total = log_sum_exp(log_weight, axis=1)
-        axes.append(axis._replace(log_weight=log_weight - finite_or(total, 0.0)[:, None]))
-        log_mass += total
+        shift = lax.stop_gradient(finite_or(jnp.max(log_weight, axis=1, keepdims=True), 0.0))
+        weight = jnp.exp(log_weight - shift)
+        total = jnp.maximum(jnp.sum(weight, axis=1, keepdims=True), 1e-30)
+        axes.append(axis._replace(log_weight=log_weight - (shift + jnp.log(total))))
+        conditionals.append(weight * (1 / total))
+        log_mass += jnp.where(total > 1e-30, shift + jnp.log(total), -jnp.inf)[:, 0]
     evidence = log_sum_exp(log_mass)
     mass = jnp.exp(log_mass - evidence)
-    profiles = [mass, *(jnp.sum(mass[:, None] * jnp.exp(axis.log_weight), axis=0) for axis in axes)]
+    profiles = [mass, *(jnp.sum(mass[:, None] * conditional, axis=0) for conditional in conditionals)]
     error = lax.stop_gradient(sum(map(rule.error, profiles)))
-    return Lattice(lattice.outer, log_mass - evidence, tuple(axes)), Checked(evidence, jnp.zeros((), jnp.int32), error)
+    checked = Checked(evidence, jnp.zeros((), jnp.int32), error)
+    return Lattice(lattice.outer, log_mass - evidence, tuple(axes)), checked, profiles
 
 
 def _known(log_weight: Array) -> Array:
@@ -97,6 +102,7 @@ class Grid(Solution):
     survey: Survey
     lattice: Lattice
     evidence: Checked
+    marginals: list[Array]
     method: Quadrature
 
     def expect(self, problem: Problem, integrand: Integrand) -> Checked:
@@ -116,36 +122,42 @@ class Grid(Solution):
         axes = axes_read(density, integrand.target.reads(problem.family))
         values = tabulate(density, lattice, axes, lambda params: integrand(problem.family, params))
         parts = spread(lattice, axes, lattice.log_weight, [axis.log_weight for axis in lattice.inner])
-        log_weight, weight = sum(parts), functools.reduce(operator.mul, map(jnp.exp, parts))
+        log_weight = sum(parts)
         # A value that overflows where there is no weight to speak of is left to the survey.
-        values = jnp.where((jnp.isnan(values) | (values == jnp.inf)) & (weight < eps()), 0.0, values)
+        values = jnp.where(~(values < jnp.inf) & (log_weight < math.log(eps())), 0.0, values)
+        marginals = [self.marginals[0], *(self.marginals[index + 1] for index in axes)]
 
-        if not integrand.in_logs:
-            terms = weight * jnp.where(weight > 0, values, 0.0)
-            mean = jnp.sum(terms)
-            residual, size, log_size = terms - weight * mean, jnp.sum(jnp.abs(terms)), jnp.log(jnp.sum(jnp.abs(terms)))
-        else:
+        def along_axes(terms: Array) -> list[Array]:
+            return [jnp.sum(terms, tuple(set(range(terms.ndim)) - {axis})) for axis in range(terms.ndim)]
+
+        # Each profile is the sum's terms along one axis, less what a constant integrand would give.
+        if integrand.in_logs:
             shift = lax.stop_gradient(finite_or(jnp.max(values + log_weight), 0.0))
             terms = jnp.exp(values + log_weight - shift)
-            mean = log_size = shift + jnp.log(jnp.sum(terms))
-            residual, size = terms / jnp.sum(terms) - weight, jnp.ones(())
+            sums = along_axes(terms)
+            total = jnp.sum(sums[0])
+            mean = log_size = shift + jnp.log(total)
+            profiles, size = [part / total - base for part, base in zip(sums, marginals, strict=True)], jnp.ones(())
+        else:
+            terms = jnp.exp(log_weight) * jnp.where(log_weight > -jnp.inf, values, 0.0)
+            mean, size, log_size = jnp.sum(terms), jnp.sum(jnp.abs(terms)), jnp.zeros(())
+            profiles = [part - base * mean for part, base in zip(along_axes(terms), marginals, strict=True)]
         if integrand.near_one:
-            rough = lax.stop_gradient(finite_or(mean, 0.0))
-            gap = values - rough
-            close = weight * jnp.expm1(jnp.minimum(gap, 1.0))
-            residual = jnp.where(gap < 1.0, close, terms * jnp.exp(shift - rough) - weight)
-            mean = jnp.where(jnp.isfinite(mean), rough + jnp.log1p(jnp.sum(residual)), mean)
-            size = jnp.abs(mean) + jnp.sum(jnp.abs(residual))
+            rough, weight = lax.stop_gradient(finite_or(mean, 0.0)), functools.reduce(operator.mul, map(jnp.exp, parts))
+            close = weight * jnp.expm1(jnp.minimum(values - rough, 1.0))
+            residual = jnp.where(values - rough < 1.0, close, terms * jnp.exp(shift - rough) - weight)
+            profiles = along_axes(residual)
+            mean = jnp.where(jnp.isfinite(mean), rough + jnp.log1p(jnp.sum(profiles[0])), mean)
+            size = jnp.abs(mean) + jnp.sum(jnp.abs(profiles[-1]))
 
-        residual, size, log_size = lax.stop_gradient((residual, size, log_size))
-        profiles = [jnp.sum(residual, tuple(set(range(residual.ndim)) - {axis})) for axis in range(residual.ndim)]
+        profiles, size, log_size = lax.stop_gradient((profiles, size, log_size))
         variation = sum(jnp.sum(jnp.abs(profile)) for profile in profiles)
         error = sum(map(rule.error, profiles)) + self.evidence.error * variation
         code = jnp.zeros((), jnp.int32)
         if not integrand.bounded(problem.family):
             log_terms, _ = self.survey.log_terms(Density(problem.frozen()), integrand)
             code = flag(diverges(log_terms), Status.DOES_NOT_EXIST)
-            missed = jnp.exp(self._largest_beyond(log_terms, axes) - (log_size if integrand.in_logs else 0.0))
+            missed = jnp.exp(self._largest_beyond(log_terms, axes) - log_size)
             error += 0.0 if integrand.near_one else missed
             code = worst(code, flag(integrand.near_one & (missed > self.method._limit), Status.INACCURATE))
         # A target that is 0 everywhere, as R(t) is beyond the support, is exact.
@@ -157,14 +169,13 @@ class Grid(Solution):
         extents = self.survey.extents(self.method._drop)
         outside = [(-left > rule.ladder()) | (right < rule.ladder()) for left, right in extents]
         masks = spread(self.lattice, axes, outside[0], [mask[None] for mask in outside[1:]])
-        beyond = functools.reduce(operator.or_, masks) & ~jnp.isnan(log_terms)
-        return jnp.max(jnp.where(beyond, log_terms, -np.inf))
+        return rule.known_max(jnp.where(functools.reduce(operator.or_, masks), log_terms, -np.inf))
 
     def marginal(self, problem: Problem, target: Target) -> Marginal:
         density = Density(problem)
         axes = axes_read(density, target.reads(problem.family))
         nodes = min((6 if len(density.names) == 1 else 3) * (self.method.nodes - 1), (2400, 600, 160)[len(axes)]) + 1
-        lattice, evidence = _weigh(problem, self.survey, min(self.method._drop, 50.0), nodes, precise=True)
+        lattice, evidence, _ = _weigh(problem, self.survey, min(self.method._drop, 50.0), nodes, precise=True)
         links = tabulate(density, lattice, axes, lambda params: target.link(problem.family, params))
         parts: Any = spread(lattice, axes, lattice.log_weight, [axis.log_weight for axis in lattice.inner])
         weights = functools.reduce(operator.mul, map(jnp.exp, parts))

@@ -28,39 +28,37 @@ def nodes(extent: Array, count: int) -> tuple[Array, Array]:
     return _BEND / 2 * (grown - 1 / grown), jnp.log(step * _BEND / 2 * (grown + 1 / grown))
 
 
-def outwards(values: Array) -> Array:
-    """Values on the ladder as two rows, left and right, each from the middle outwards."""
-    return jnp.stack([values[..., MIDDLE::-1], values[..., MIDDLE:]], axis=-2)
-
-
-def _pick(values: Array, index: Array) -> Array:
-    return jnp.sum(jnp.where(np.arange(values.shape[-1]) == index[..., None], values, 0.0), axis=-1)
-
-
-def _last(mask: Array) -> Array:
-    return jnp.max(jnp.where(mask, np.arange(mask.shape[-1]), 0), axis=-1)
+def known_max(values: Array, axis: int | None = None) -> Array:
+    return jnp.max(jnp.where(jnp.isnan(values), -jnp.inf, values), axis)
 
 
 def extent(log_density: Array, drop: float) -> Array:
     """How far to the left and right the density on the ladder has fallen by exp(-drop)."""
-    fallen = outwards(jnp.nanmax(log_density) - log_density)
-    inside = _last(fallen < drop)
-    outside = jnp.minimum(inside + 1, MIDDLE)
-    log_distance = np.log(np.append(0.5, _RUNGS))
-    near, far = _pick(log_distance, inside), _pick(log_distance, outside)
+    rung = np.arange(-MIDDLE, MIDDLE + 1) * np.array([[-1], [1]])
+    fallen = known_max(log_density) - log_density
+    inside = jnp.max(jnp.where(fallen < drop, np.maximum(rung, 0), 0), axis=1)
+    pair = jnp.minimum(inside[:, None] + np.arange(2), MIDDLE)
+    near, far = jnp.asarray(np.log(np.append(0.5, _RUNGS)))[pair].T
     # In logarithms of both, normal and exponential tails are straight lines.
-    first, second = jnp.log(jnp.maximum(_pick(fallen, inside), 0.125)), jnp.log(_pick(fallen, outside))
+    first, second = jnp.log(jnp.maximum(fallen[MIDDLE + np.array([[-1], [1]]) * pair], 0.125)).T
     share = (np.log(drop) - first) / (second - first)
     return jnp.exp(near + (far - near) * jnp.where(jnp.isfinite(second) & (second > first), share, 1.0))
 
 
 def fails_to_decay(log_values: Array, floor: Array) -> Array:
-    """Whether, on either side of any ladder, the furthest known value is above ``floor`` and not falling."""
-    values = outwards(log_values)
-    known = jnp.isfinite(values)
-    last = _last(known)
-    end, before = _pick(values, last), _pick(values, _last(known & (np.arange(MIDDLE + 1) < last[..., None])))
-    return jnp.any((last > 1) & (end > floor) & (end > before - 1e-2))
+    """Whether, towards either end of any ladder, the known values stop while above ``floor`` and not falling."""
+
+    def level(values: Array, inward: Array) -> Array:
+        return (values > floor) & (values > inward - 1e-2) & jnp.isfinite(inward)
+
+    rung, (before, middle, after) = (
+        np.arange(1 - MIDDLE, MIDDLE),
+        (log_values[..., i : i + 2 * MIDDLE - 1] for i in range(3)),
+    )
+    right = (rung > 1) & level(middle, before) & ~jnp.isfinite(after)
+    left = (rung < -1) & level(middle, after) & ~jnp.isfinite(before)
+    ends = level(log_values[..., 0], log_values[..., 1]) | level(log_values[..., -1], log_values[..., -2])
+    return jnp.any(left | right) | jnp.any(ends)
 
 
 def error(terms: Array) -> Array:

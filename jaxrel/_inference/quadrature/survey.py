@@ -26,7 +26,7 @@ class Survey(NamedTuple):
     def extents(self, drop: float) -> list[Array]:
         """The extent of each axis. An inner one covers every line that matters."""
         outer = self.lattice.log_weight
-        inner = [jnp.nanmax(outer[:, None] + axis.log_weight, axis=0) for axis in self.lattice.inner]
+        inner = [rule.known_max(outer[:, None] + axis.log_weight, axis=0) for axis in self.lattice.inner]
         return [rule.extent(profile, drop) for profile in (outer, *inner)]
 
     def log_terms(self, density: Density, integrand: Integrand) -> tuple[Array, list[int]]:
@@ -34,7 +34,10 @@ class Survey(NamedTuple):
         lattice, integrand = self.lattice, lax.stop_gradient(integrand)
         axes = axes_read(density, integrand.target.reads(density.family))
         size = tabulate(density, lattice, axes, lambda params: integrand.log_size(density.family, params))
-        return size + sum(spread(lattice, axes, lattice.log_weight, [a.log_weight for a in lattice.inner])), axes
+        terms = size + sum(spread(lattice, axes, lattice.log_weight, [a.log_weight for a in lattice.inner]))
+        # Where a huge integrand all but cancels the density, what is left is rounding.
+        noise = 100 * eps() * size
+        return jnp.where((noise > 1e-3) & (jnp.abs(terms) < noise), jnp.nan, terms), axes
 
 
 def survey(problem: Problem) -> Survey:
@@ -71,8 +74,10 @@ def _floor(level: Array | float) -> Array:
 
 def diverges(log_terms: Array) -> Array:
     """Whether an integrand on the ladder is infinite somewhere, or fails to decay along any axis."""
+    # Without the barrier XLA computes the terms again for each test below.
+    log_terms = lax.optimization_barrier(log_terms)
     floor = _floor(log_terms[(rule.MIDDLE,) * log_terms.ndim])
-    outer = jnp.nanmax(log_terms.reshape(len(log_terms), -1), axis=1)
+    outer = rule.known_max(log_terms.reshape(len(log_terms), -1), axis=1)
     inner = [jnp.moveaxis(log_terms, axis, -1) for axis in range(1, log_terms.ndim)]
     return jnp.array([jnp.any(log_terms == jnp.inf), *(rule.fails_to_decay(v, floor) for v in (outer, *inner))]).any()
 

@@ -1,0 +1,34 @@
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from jaxrel._numerics import fast, special
+from tests.support import close
+
+X = np.concatenate([np.geomspace(1e-300, 1e300, 5000), np.linspace(0.01, 3, 5000), 1 + np.geomspace(1e-16, 0.1, 100)])
+
+
+def test_logarithms_match_numpy():
+    close(fast.log(X), np.log(X), rtol=5e-16)
+    close(fast.log1p(X), np.log1p(X), rtol=5e-16)
+    np.testing.assert_array_equal(fast.log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
+
+
+@given(st.floats(-100, 2.8))
+def test_log1mexp_and_its_slope(power):
+    x = 10**power
+    with mp.workdps(400):
+        expected = [float(mp.log(1 - mp.exp(-mp.mpf(x)))), float(1 / mp.expm1(x))]
+    close(jax.value_and_grad(special.log1mexp)(x), expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize("a", [0.01, 0.7, 5.0, 60.0, 3000.0])
+def test_incomplete_gamma_tails(a):
+    x = np.array([1e-6 * a, 0.5 * a, a, a + 1.5, 2 * a + 9, 5 * a + 300])
+    with mp.workdps(60):
+        ranges = [[(0, point) for point in x], [(point, mp.inf) for point in x]]
+        expected = [[float(mp.log(mp.gammainc(a, *ends, regularized=True))) for ends in side] for side in ranges]
+    close(jax.jit(special.log_gamma_tails)(a, np.log(x)), expected, rtol=1e-9, atol=1e-50)
