@@ -91,6 +91,22 @@ def test_weibull_reliability_interval_against_one_dimensional_integrals():
     close([cdf(float(low)), cdf(float(high))], [0.025, 0.975])
 
 
+@pytest.mark.parametrize("nodes", [41, 201])
+def test_vague_priors_with_few_failures(nodes):
+    t, prior = (
+        np.array([1100.0, 2900, 3300, 4700, 5200]),
+        {"shape": dist.Gamma(1e-3, 1e-3), "scale": dist.Gamma(1e-3, 1e-7)},
+    )
+    shape, scale = np.geomspace(0.005, 20, 900)[:, None], np.geomspace(100, 1e9, 3000)
+    log_density = (
+        sum(np.log(shape) + shape * np.log(x / scale) - (x / scale) ** shape for x in t) - 15 * (t[-1] / scale) ** shape
+    )
+    weight = np.exp(log_density + 1e-3 * (np.log(shape * scale) - shape) - 1e-7 * scale)
+    data = rel.plans.TypeII(20, 5).observe(t)
+    post = rel.posterior(families.weibull, data, prior, methods.Quadrature(nodes))
+    close(post.estimate("shape"), (weight * shape).sum() / weight.sum())
+
+
 def test_joint_posterior_of_lam_and_sigma():
     data = triangle_data("ehtd_stopped_at_T")
     t, (x, w) = data.exact.time[:15, None, None], np.polynomial.legendre.leggauss(300)

@@ -144,6 +144,16 @@ def test_failures_are_counted_not_redrawn():
     assert row.causes == f"NO_FINITE_MLE {row.failed}" and row.replicates == 1000
 
 
+def test_replicates_that_need_more_nodes_get_them():
+    bayes = Bayes({"rate": dist.Gamma(0.05, 1.0)}, method=methods.Quadrature(21))
+    study = small(plans=[plans.TypeI(5, 0.1)], estimators={"Bayes": bayes}, replicates=50)
+    kept = study.run(KEY, keep=True).estimates()
+    for index in range(10):
+        data = study.replay(KEY, index).data
+        close(kept.estimate[index], (0.05 + data.failures) / (1 + sum(rows.count @ rows.time for rows in data.blocks)))
+    assert (kept.status == "OK").all()
+
+
 def test_running_to_a_precision():
     table = small().run(KEY, precision=0.02, chunk=500).to_frame()
     assert (table.mse_mcse <= 0.02 * table.mse).all() and (table.replicates > 1000).all()

@@ -39,10 +39,14 @@ def run():
         return jnp.stack([post.draws(name)[0] for name in NAMES], axis=1)
 
     sample, keys = rel.batch(draws), jax.random.split(jax.random.key(1), 1000)
-    both = in_turn([lambda: sample(data, keys), lambda: rivals.in_blocks(rivals.kie_metropolis, times, 500)], 3)
+    both = in_turn([lambda: sample(data, keys), lambda: rivals.in_blocks(rivals.kie_metropolis, times, 500)], 2)
     for _, _, found in both:
         agree(found.mean(axis=1), exact)
     line("KIE exact posterior means, 1,000 samples", "5,000 NumPy Metropolis steps", ours, both[1][0], 100, compiling)
+    coarse = rel.batch(lambda one: means(one, None, rel.methods.Quadrature(25)))
+    ours, compiling, found = median(lambda: coarse(data), 15)
+    np.testing.assert_allclose(found, exact, rtol=1e-6)
+    line("The same with `Quadrature(nodes=25)`, equal to 1e-6", "the same", ours, both[1][0], 100, compiling)
     costs = [time / 1000 / effective(found) for time, _, found in both]
     line("KIE Metropolis, 1,000 samples, per effective draw", "the same NumPy sampler", *costs, 3, both[0][1])
     nuts(jax.tree.map(lambda leaf: leaf[:200], data), keys[:200], exact[:200])

@@ -70,7 +70,11 @@ class Density:
         self.theta = theta if theta and theta in self.prior.order and plain(theta) else None
         self.ridge = family._definition.product if pair and all(map(plain, pair)) else None
         special = (self.theta, *(self.ridge or ()))
-        self._space.names = tuple(name for name in self.prior.order if name not in special)
+        order = [name for name in self.prior.order if name not in special]
+        if self.prior.joint or not any(self.prior.reads(name) for name in order):
+            # Given the spread, a location is close to normal; alone it has heavy tails. So it goes last.
+            order.sort(key=lambda name: family._ranges[name].is_real)
+        self._space.names = tuple(order)
         self.names = self._space.names + (self.ridge or ())[:2] + ((self.theta,) if self.theta else ())
         self.sheared = self.theta is not None and self.likelihood.profiled
 

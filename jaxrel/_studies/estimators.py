@@ -16,6 +16,7 @@ from jaxrel._inference.problem import Problem
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family, check_family
 from jaxrel._model.prior import Prior, PriorLike, prepare_prior
+from jaxrel._model.status import Status
 from jaxrel._model.targets import Target, scalars
 from jaxrel._numerics.batching import map_alike
 from jaxrel._numerics.record import Record, static
@@ -61,6 +62,8 @@ class Found(NamedTuple):
     values: Array
     codes: Array
     intervals: Array | None
+    rough: Array
+    """Whether any estimate or interval missed the quadrature's tolerance, with shape (1,)."""
 
 
 class Estimator(Record):
@@ -85,10 +88,12 @@ class Estimator(Record):
             results = map_alike(lambda pair: summaries.estimate(*inputs, *pair), pairs)
         values = jnp.stack([result.value for result in results]).reshape(len(self.losses), -1)
         codes = jnp.stack([result.code for result in results]).reshape(values.shape).astype(jnp.int8)
+        rough = jnp.any(codes == Status.INACCURATE)[None]
         if level is None:
-            return Found(values, codes, None)
-        intervals = jnp.stack(map_alike(lambda target: bound(*inputs, target, level).value, self.targets))
-        return Found(values, codes, jnp.broadcast_to(intervals, (*values.shape, 2)))
+            return Found(values, codes, None, rough)
+        limits = map_alike(lambda target: bound(*inputs, target, level), self.targets)
+        intervals = jnp.broadcast_to(jnp.stack([limit.value for limit in limits]), (*values.shape, 2))
+        return Found(values, codes, intervals, rough | jnp.stack([x.code == Status.INACCURATE for x in limits]).any())
 
 
 def prepare_estimator(given: Any, simulated: Family, targets: Any, example: LifeData) -> Estimator:

@@ -1,6 +1,7 @@
 """The compiled part of a study: simulate a test, apply every estimator, and score it."""
 
 import functools
+import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.targets import Target
-from jaxrel._numerics.batching import map_in_blocks
+from jaxrel._numerics.batching import compiled, map_in_blocks
 from jaxrel._numerics.record import Record
 from jaxrel._studies.estimators import Estimator
 from jaxrel.losses import Loss
@@ -30,6 +31,7 @@ class Outcomes(NamedTuple):
     """Shape (losses, rules, targets): every estimate scored under every loss of the study."""
     duration: Any
     truth: Any
+    rough: Any
 
 
 class Cell(Record):
@@ -47,6 +49,14 @@ class Cell(Record):
     substreams: Any
     """One word for each estimator, made from its label."""
 
+    def refined(self) -> "Cell | None":
+        """The cell with more accurate methods, if there are any."""
+        better = [item.method and item.method._refined() for item in self.estimators]
+        estimators = [
+            item._replace(method=new or item.method) for item, new in zip(self.estimators, better, strict=True)
+        ]
+        return self._replace(estimators=estimators) if any(better) else None
+
     def key(self, key: Array, index: Any) -> Array:
         return functools.reduce(jax.random.fold_in, (*self.stream, index), key)
 
@@ -59,10 +69,10 @@ class Cell(Record):
             estimator(data, jax.random.fold_in(self.key(key, index), word), self.level)
             for estimator, word in zip(self.estimators, self.substreams, strict=True)
         ]
-        values, codes, intervals = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)
+        values, codes, intervals, rough = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)
         truth = jnp.stack([target.value(self.family, params) for target in self.targets])
         losses = jnp.stack([loss(values, truth) for loss in self.losses])
-        return Outcomes(values, codes, intervals, losses, data.duration, truth)
+        return Outcomes(values, codes, intervals, losses, data.duration, truth, rough.any())
 
 
 def _replicates(cell: Cell, key: Array, indices: Array) -> Outcomes:
@@ -79,3 +89,24 @@ def program(devices: tuple[Any, ...]) -> Any:
     return jax.jit(
         jax.shard_map(_replicates, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)
     )
+
+
+_RETRIES = 8
+_compiling = threading.Lock()
+
+
+def with_retries(cell: Cell, key: Array, indices: Any, outcomes: Outcomes) -> Outcomes:
+    """The outcomes at ``indices`` on the host, with more nodes for the replicates that need them. Their data stay."""
+    outcomes, finer = jax.tree.map(lambda leaf: np.asarray(leaf)[: indices.size], outcomes), cell.refined()
+    while finer and (rough := np.flatnonzero(outcomes.rough)).size:
+        outcomes, inputs = jax.tree.map(np.array, outcomes), jax.device_put(finer)
+        for start in range(0, rough.size, _RETRIES):
+            rows = np.resize(rough[start : start + _RETRIES], _RETRIES)
+            with _compiling:
+                run = compiled(program((None,)), inputs, key, indices[rows])
+            for old, new in zip(
+                jax.tree.leaves(outcomes), jax.tree.leaves(run(inputs, key, indices[rows])), strict=True
+            ):
+                old[rows] = new
+        finer = finer.refined()
+    return outcomes

@@ -11,7 +11,7 @@ from jax import Array
 from jaxrel._model.status import warn
 from jaxrel._numerics.batching import compiled, side_by_side
 from jaxrel._studies.checkpoint import Checkpoint
-from jaxrel._studies.program import Cell, program
+from jaxrel._studies.program import Cell, program, with_retries
 from jaxrel._studies.tally import KEPT, Tally, add, risks, tally
 
 Span = tuple[int, int, int]
@@ -32,8 +32,8 @@ def chunk_job(cells: list[Cell], key: Array, size: int, keep: bool, devices: tup
 
     def job(span: Span) -> Callable[[], tuple[Span, Tally]]:
         cell, start, stop = span
-        run = ready(cell)
-        return lambda: (span, tally(run(offsets + np.uint32(start)), stop - start, keep))
+        run, indices = ready(cell), offsets + np.uint32(start)
+        return lambda: (span, tally(with_retries(cells[cell], key, indices[: stop - start], run(indices)), keep))
 
     return job
 

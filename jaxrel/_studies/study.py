@@ -17,7 +17,7 @@ from jaxrel._numerics.record import as_scalar, show
 from jaxrel._studies import identity
 from jaxrel._studies.checkpoint import Checkpoint
 from jaxrel._studies.estimators import Bayes, MaximumLikelihood, as_list, prepare_estimator
-from jaxrel._studies.program import Cell
+from jaxrel._studies.program import Cell, program, with_retries
 from jaxrel._studies.result import Labels, StudyResult
 from jaxrel._studies.runner import Runner, local_chunks
 from jaxrel.losses import SquaredError
@@ -160,8 +160,10 @@ class Study:
         """Repeat one replicate. ``cell`` counts through the plans, then the truths, as the results' column does."""
         if whole(cell, "cell", 0) >= len(self._cells):
             raise ValueError(f"cell must be below {len(self._cells)}, got {cell}")
-        data, outcome = _replay(self._cells[cell], check_key(key, "a replay"), np.uint32(whole(index, "index", 0)))
-        values, codes = np.asarray(outcome.values), np.asarray(outcome.codes)
+        chosen, key = self._cells[cell], check_key(key, "a replay")
+        indices = np.array([_count(whole(index, "index", 0) + 1, "index") - 1], dtype=np.uint32)
+        outcomes = with_retries(chosen, key, indices, program((None,))(chosen, key, indices))
+        data, values, codes = chosen.data(key, indices[0]), outcomes.values[0], outcomes.codes[0]
         estimates = {
             (*rule, target): (float(values[i, j]), Status(codes[i, j]))
             for i, rule in enumerate(self._labels.rules)
@@ -199,11 +201,6 @@ class Study:
         return (
             f"Study({len(self._cells)} cells of {self.replicates:,} replicates, {rules} estimates of {targets} targets)"
         )
-
-
-@jax.jit
-def _replay(cell: Cell, key: Array, index: Array) -> Any:
-    return cell.data(key, index), cell.replicate(key, index)
 
 
 def _count(value: Any, name: str) -> int:

@@ -12,12 +12,9 @@ KEPT = ("values", "codes", "intervals")
 """Entries that hold each replicate, not a sum."""
 
 
-def tally(outcomes: Outcomes, count: int, keep: bool) -> Tally:
-    """Reduce the first ``count`` replicates, in float64 whatever they were computed in."""
-    values, codes, intervals, losses, duration, truth = (None if x is None else np.asarray(x)[:count] for x in outcomes)
-    assert (
-        values is not None and codes is not None and losses is not None and duration is not None and truth is not None
-    )
+def tally(outcomes: Outcomes, keep: bool) -> Tally:
+    """Reduce replicates on the host, in float64 whatever they were computed in."""
+    (values, codes, intervals, losses, duration, truth, _), count = outcomes, len(outcomes.codes)
     ok, duration = usable(codes), duration.astype(float)
     statuses = np.zeros((max(Status) + 1, *codes.shape[1:]))
     for code in np.flatnonzero(np.bincount(codes.ravel())):

@@ -15,6 +15,7 @@ from jaxrel._inference.problem import Density
 from jaxrel._model.params import Params
 from jaxrel._model.prior import gamma_kernel
 from jaxrel._numerics.newton import line_mode
+from jaxrel._numerics.special import eps, finite_or
 
 Rule = tuple[Array, Array]
 """Standardised nodes, and the logarithms of their weights."""
@@ -69,6 +70,7 @@ def build(
     if len(density.names) == 1:
         return Lattice(outer[0], _over_lines(density, lambda u: density([u]), outer[0]) + outer[1], ())
     units, tolerance = frozen.unit(peak), 1e-5 if precise else 0.1
+    at_peak = frozen.point(frozen.at_sheared(peak)[1])[0]
 
     def line(u: Array) -> tuple[Array, list[Axis]]:
         x, axes = [u, *peak[1:]], []
@@ -80,7 +82,8 @@ def build(
             log_weight = jax.vmap(values)(centre + scale * offsets) - base + log_steps + jnp.log(scale)
             axes.append(Axis(offsets, centre - shear, scale, log_weight))
             x[index] = centre
-            return base
+            # So far down a wall that differences from the centre are rounding, the line is unknown.
+            return jnp.where(eps() * jnp.abs(base) < 1.0, base, jnp.nan)
 
         if density.ridge or not density.theta:
             # Along the ridge the likelihood is constant, so only the prior is evaluated.
@@ -95,10 +98,13 @@ def build(
             if not density.theta:
                 return (density(x) if density.ridge else base), axes
         if not density.conjugate:
-            values, shear = density.along_theta(x)
-            return lay(
-                len(x) - 1, values, *line_mode(frozen.along_theta(x)[0], peak[-1], units[-1], tolerance), shear
-            ), axes
+            (values, shear), (still, offset) = density.along_theta(x), frozen.along_theta(x)
+            # The mode is near where the data put theta or else, if the prior rules, near its value at the peak.
+            exponent, others = frozen.likelihood.exponent, frozen.point(x)[0]
+            assert exponent
+            held = exponent.log_theta(others.with_log(exponent.name, at_peak.log(exponent.name))) + offset
+            start = jnp.where(still(held) > finite_or(still(peak[-1]), -jnp.inf), held, peak[-1])
+            return lay(len(x) - 1, values, *line_mode(still, start, units[-1], tolerance), shear), axes
 
         # Here the nodes move with the conditional gamma, which is then the same on every line.
         (shape, log_rate, log_marginal), (offsets, log_steps) = density.conditional(x), inner[-1]

@@ -162,6 +162,8 @@ class Grid(Solution):
             code = worst(code, flag(integrand.near_one & (missed > self.method._limit), Status.INACCURATE))
         # A target that is 0 everywhere, as R(t) is beyond the support, is exact.
         error = jnp.where(mean == -jnp.inf, 0.0, error)
+        # On a lattice that has missed the posterior's shape, a small variation of the integrand proves nothing.
+        code = worst(code, flag(~(self.evidence.error < 100 * self.method._limit), Status.INACCURATE))
         return Checked(mean, worst(code, flag(error > self.method._limit * size, Status.INACCURATE)), error)
 
     def _largest_beyond(self, log_terms: Array, axes: list[int]) -> Array:

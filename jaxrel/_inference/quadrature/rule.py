@@ -69,4 +69,6 @@ def error(terms: Array) -> Array:
     """
     phase = np.pi * np.array([[0.9], [0.45]]) * np.arange(terms.size)
     fine, coarse = jnp.hypot(jnp.sum(terms * np.cos(phase), axis=1), jnp.sum(terms * np.sin(phase), axis=1))
-    return fine * jnp.minimum(1.0, 10 * fine / jnp.maximum(coarse, 1e-30)) + 10 * (abs(terms[0]) + abs(terms[-1]))
+    return fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3, 1.0) + 10 * (
+        abs(terms[0]) + abs(terms[-1])
+    )
