@@ -54,6 +54,7 @@ def read(text, **options):
         "Life in hours\n12,5\n40+\n40 +\n1 500\n",
         "lower,upper,count\n12.5,12.5,1\n40,,1\n40,inf,1\n1500,1500,1\n",
         CLEAN + "0,0,0\n",
+        CLEAN.replace(",1", ",1.000e+00").replace(",0", ",0.000e+00"),
         CLEAN.replace("count\n", "count\n[h],-,units\n"),
     ],
 )

@@ -42,7 +42,7 @@ def central(function, x, step=1e-5):
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        pytest.param(name, method, marks=() if name == "burr12" or (name, index) == ("kie", 0) else pytest.mark.slow)
+        pytest.param(name, method, marks=() if (name, index) in (("burr12", 1), ("kie", 0)) else pytest.mark.slow)
         for name in MODELS
         for index, method in enumerate([methods.Quadrature(), methods.Lindley(), methods.TierneyKadane()])
     ],
@@ -65,6 +65,7 @@ def test_derivatives_match_central_differences(name, method):
     close(both(x)[0], central(lambda y: both(y)[1], x), rtol=2e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_hessian_and_hpd_derivative_of_a_gamma_posterior():
     def post(h):
         return rel.posterior(families.exponential, DATA, {"rate": dist.Gamma(h[0], h[1])})

@@ -161,6 +161,7 @@ def test_running_to_a_precision():
         small().run(KEY, precision=0.001, max_replicates=1500, chunk=500)
 
 
+@pytest.mark.slow
 def test_every_method_is_an_estimator():
     chosen = [
         methods.Quadrature(),

@@ -90,9 +90,10 @@ def numbers(column: Column, mark: str, blank: float | None = None, plus: bool = 
 
 
 def code(cell: Any) -> str:
-    """A status cell with case, spaces and a zero fraction removed."""
-    text = f"{cell:g}" if isinstance(cell, float) else cell.lower()
-    return re.sub(r"(?<=[0-9])[.,]0*$|[\s_]|(?<=[a-z])-", "", text)
+    """A status cell without case or spaces, and a number in its shortest form."""
+    if isinstance(cell, float) or re.fullmatch(r"[+\-]?[0-9]+([.,][0-9]*)?([eE][+\-]?[0-9]+)?", cell):
+        return f"{float(str(cell).replace(',', '.')):.15g}"
+    return re.sub(r"[\s_]|(?<=[a-z])-", "", cell.lower())
 
 
 def failures(column: Column, one_means: bool | None, failure: Any) -> Any:
