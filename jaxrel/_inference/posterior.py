@@ -27,7 +27,7 @@ from jaxrel._model.prior import Prior, PriorLike, prepare_prior
 from jaxrel._model.status import ReliabilityWarning, Status, as_status, report, usable, warn, worst
 from jaxrel._model.targets import Target, TargetLike, each, points, prepare
 from jaxrel._numerics.extras import require_extra
-from jaxrel._numerics.record import Record, as_floats, is_concrete, over_batch
+from jaxrel._numerics.record import Record, is_concrete, over_batch
 from jaxrel._numerics.special import nan_unless
 from jaxrel.losses import Absolute, Loss, SquaredError
 from jaxrel.plans._base import check_key
@@ -94,12 +94,12 @@ class Posterior(Displayed, Record):
     def cdf(self, target: TargetLike, value: Numbers) -> Array:
         """The posterior probability that the target is at most ``value``."""
         need_quantiles(self.method, "a cdf")
-        return self._summary(summaries.cdf, target, as_floats(value, "value")).value
+        return self._summary(summaries.cdf, target, _values(value)).value
 
     def pdf(self, target: TargetLike, value: Numbers) -> Array:
         """The target's marginal density. From a sampler it is a kernel estimate."""
         need_quantiles(self.method, "a density")
-        return self._summary(summaries.pdf, target, as_floats(value, "value")).value
+        return self._summary(summaries.pdf, target, _values(value)).value
 
     def predictive_reliability(self, t: Numbers) -> Array:
         """The probability that a new unit survives beyond ``t``, which is the posterior mean of R(t)."""
@@ -220,6 +220,10 @@ def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
     method._check(problem)
     solution = method._solve(problem, key)
     return Posterior(problem, solution._replace(code=worst(code, solution.code)), method)
+
+
+def _values(value: Numbers) -> Any:
+    return points(value, "value", lambda x: x == x, "a number")
 
 
 def need_quantiles(method: Method, what: str) -> None:
