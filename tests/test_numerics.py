@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from jaxrel._numerics import fast, special
+from jaxrel.families import lognormal
 from tests.support import close
 
 X = np.concatenate([np.geomspace(1e-300, 1e300, 5000), np.linspace(0.01, 3, 5000), 1 + np.geomspace(1e-16, 0.1, 100)])
@@ -23,6 +25,17 @@ def test_log1mexp_and_its_slope(power):
     with mp.workdps(400):
         expected = [float(mp.log(1 - mp.exp(-mp.mpf(x)))), float(1 / mp.expm1(x))]
     close(jax.value_and_grad(special.log1mexp)(x), expected, rtol=1e-14)
+
+
+def test_normal_tail_and_its_curvature():
+    z, params = np.array([4.9, 5.0, 5.1, 8.0, 40.0, 1e2]), {"mu": 0.0, "sigma": 1.0}
+
+    def log_tail(z):
+        return lognormal.log_reliability(jax.numpy.exp(z), params)
+
+    close(jax.jit(log_tail)(z), stats.norm.logsf(z), rtol=1e-13)
+    hazard = np.exp(stats.norm.logpdf(z) - stats.norm.logsf(z))
+    close(np.diag(jax.jit(jax.hessian(lambda z: log_tail(z).sum()))(z)), hazard * (z - hazard))
 
 
 @pytest.mark.parametrize("a", [0.01, 0.7, 5.0, 60.0, 3000.0])

@@ -49,7 +49,7 @@ def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width:
     rows = -(-size // blocks)
 
     def split(leaf: Any) -> Any:
-        leaf = leaf if blocks * rows == size else leaf[jnp.minimum(jnp.arange(blocks * rows), size - 1)]
+        leaf = leaf if blocks * rows == size else leaf[np.minimum(np.arange(blocks * rows), size - 1)]
         return leaf.reshape(blocks, rows, *leaf.shape[1:])
 
     results = lax.map(lambda block: jax.vmap(function)(*block), jax.tree.map(split, arguments))
