@@ -107,6 +107,16 @@ def test_vague_priors_with_few_failures(nodes):
     close(post.estimate("shape"), (weight * shape).sum() / weight.sum())
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_a_finite_mean_is_not_taken_for_an_infinite_one(unit):
+    t, shape, scale = NIST.exact.time[:10], np.geomspace(0.02, 12, 400)[:, None], np.geomspace(20, 1e6, 2000)
+    log_density = sum(stats.weibull_min.logpdf(x, shape, scale=scale) for x in t) - 10 * (500 / scale) ** shape
+    weight = np.exp(log_density - 2 * shape - (np.log(scale) - 6.5) ** 2 / 2) * shape**4
+    prior = {"shape": dist.Gamma(4.0, 2.0), "scale": dist.LogNormal(6.5 + np.log(unit), 1.0)}
+    post = rel.posterior(families.weibull, rel.plans.TypeI(20, 500 * unit).observe(t * unit), prior)
+    close(post.estimate("scale"), unit * (weight * scale).sum() / weight.sum())
+
+
 def test_joint_posterior_of_lam_and_sigma():
     data = triangle_data("ehtd_stopped_at_T")
     t, (x, w) = data.exact.time[:15, None, None], np.polynomial.legendre.leggauss(300)

@@ -82,8 +82,9 @@ def build(
             log_weight = jax.vmap(values)(centre + scale * offsets) - base + log_steps + jnp.log(scale)
             axes.append(Axis(offsets, centre - shear, scale, log_weight))
             x[index] = centre
-            # So far down a wall that differences from the centre are rounding, the line is unknown.
-            return jnp.where(eps() * jnp.abs(base) < 1.0, base, jnp.nan)
+            # A line is unknown where rounding swallows its steps, or its differences from the centre.
+            resolved = (eps() * jnp.abs(base) < 1.0) & (scale > 30 * eps() * (jnp.abs(centre) + jnp.abs(shear)))
+            return jnp.where(resolved, base, jnp.nan)
 
         if density.ridge or not density.theta:
             # Along the ridge the likelihood is constant, so only the prior is evaluated.
