@@ -3,6 +3,8 @@
 import functools
 import operator
 import os
+import threading
+import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxrel._numerics.record import is_concrete
 
@@ -34,10 +36,16 @@ def default_width() -> int:
     return 125 if on_cpu() else 4096
 
 
-def compiled(function: Any, *arguments: Any) -> Any:
-    """A jitted function compiled for these arguments, with the widest vectors that the CPU has. JAX caches it."""
-    lowered = function.trace(*arguments).lower()
-    return lowered.compile({"xla_cpu_prefer_vector_width": 512} if on_cpu() else None)
+_compiling = threading.Lock()
+
+
+def compiled(traced: Any) -> Any:
+    """The result of a jitted function's ``trace``, compiled with the widest vectors that the CPU has.
+
+    JAX caches it. The lock keeps two threads from compiling the same program.
+    """
+    with _compiling:
+        return traced.lower().compile({"xla_cpu_prefer_vector_width": 512} if on_cpu() else None)
 
 
 def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width: int | None = None) -> T:
@@ -119,8 +127,12 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
         results = lax.map(step, start + block * jnp.arange(blocks))
         return jax.tree.map(lambda leaf: leaf.reshape(blocks * block, *leaf.shape[2:]), results)
 
+    # JAX finds a compiled program again only after milliseconds of work, so it is kept beside its jaxpr.
+    programs: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+
     def batched(*arguments: Any) -> T:
-        sizes = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arguments)}
+        leaves = jax.tree.leaves(arguments)
+        sizes = {np.shape(leaf)[:1] for leaf in leaves}
         if len(sizes) != 1 or sizes & {(), (0,)}:
             raise ValueError("every array given to a batched function needs the same, non-empty first axis")
         (size,) = sizes.pop()
@@ -128,15 +140,18 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
         blocks = -(-share // (width or default_width()))
         block = min(-(-share // blocks), size // blocks)
         # Under another transformation, even one that only the function's closure carries, threads cannot be used.
-        if not is_concrete(arguments, jnp.zeros(())):
+        if not is_concrete(leaves, lax.iota(np.int32, 1)):
             return map_in_blocks(function, arguments, width)
-        jaxpr = part.trace(arguments, 0, blocks, block).jaxpr
-        if not is_concrete(jaxpr.consts) or len(jaxpr.in_avals) > len(jax.tree.leaves(arguments)) + 1:
+        if not all(isinstance(leaf, Array) for leaf in leaves):
+            arguments = jax.device_put(arguments)
+        traced = part.trace(arguments, 0, blocks, block)
+        if not is_concrete(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(leaves) + 1:
             return map_in_blocks(function, arguments, width)
+        known, place = programs.setdefault(traced.jaxpr, {}), tuple(x.sharding for x in jax.tree.leaves(arguments))
+        program = known[place] = known.get(place) or compiled(traced)
         # The last part overlaps the one before, so that all parts share one compiled program.
-        rows, arguments = blocks * block, jax.device_put(arguments)
+        rows = blocks * block
         starts = [min(start, size - rows) for start in range(0, size, rows)]
-        program = compiled(part, arguments, 0, blocks, block)
         parts = list(side_by_side(functools.partial(program, arguments, start) for start in starts))
         return _join(parts, -size % rows)
 

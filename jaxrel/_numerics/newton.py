@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,18 +30,25 @@ class Maximum(NamedTuple):
     curvature: Array
     """Minus the Hessian at the last point evaluated, one tiny step before ``x``."""
     outcome: Array
+    extra: Any = ()
+    """With ``has_aux``, the objective's second result at ``x``."""
 
     @property
     def converged(self) -> Array:
         return self.outcome == Outcome.CONVERGED
 
 
+def _along_line(f: Callable[[Array], Any], x: Array) -> tuple[Any, Any, Any]:
+    """Forward over forward needs no transposition, which halves the work in one dimension."""
+    one = jnp.ones_like(x)
+    (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(f, (y,), (one,)), (x,), (one,))
+    return value, slope, bend
+
+
 def expand(f: Objective, x: Array) -> tuple[Array, Array, Array]:
     """Value, gradient and Hessian in one pass."""
     if x.shape == (1,):
-        # Forward over forward needs no transposition, which halves the work in one dimension.
-        one = jnp.ones_like(x)
-        (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(f, (y,), (one,)), (x,), (one,))
+        value, slope, bend = _along_line(f, x)
         return value, slope.reshape(1), bend.reshape(1, 1)
 
     def gradient(y: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -61,7 +68,13 @@ class _Search(NamedTuple):
 
 
 def maximise(
-    f: Objective, start: Array, *, unit: Array | float = 1.0, tolerance: float | None = None, iterations: int = 150
+    f: Callable[[Array], Any],
+    start: Array,
+    *,
+    unit: Array | float = 1.0,
+    tolerance: float | None = None,
+    iterations: int = 150,
+    has_aux: bool = False,
 ) -> Maximum:
     """Maximise ``f`` from ``start``, which has shape (d,).
 
@@ -69,6 +82,9 @@ def maximise(
     stops once a step is below ``tolerance``, and then takes that step, which squares the error.
     A step must be small in the coordinates, not only in the objective: that is what tells a
     maximum from an asymptote. Not differentiable; see `jaxrel._numerics.roots.implicit`.
+
+    With ``has_aux``, which needs d = 1, ``f`` returns a second number. It and the value are carried
+    through the last step by their Taylor series, which spares an evaluation at the maximum.
     """
     tolerance = tolerance or min(eps() ** (1 / 3), 2e-3)
     noise = 64 * eps()
@@ -82,7 +98,11 @@ def maximise(
         step = search.stretch * search.newton
         step = step * jnp.minimum(1.0, search.radius / jnp.maximum(size(step), 1e-30))
         x = best.x + step
-        value, gradient, hessian = expand(f, x)
+        if has_aux:
+            (value, slope, bend), series = zip(*_along_line(f, x), strict=True)
+            gradient, hessian = slope.reshape(1), bend.reshape(1, 1)
+        else:
+            value, gradient, hessian = expand(f, x)
         factors = factor(-hessian)
         newton = factors.solve(gradient)
         gain = jnp.sum(gradient * newton)
@@ -104,8 +124,10 @@ def maximise(
 
         # Steps that do not shrink mean an exponential wall or an asymptote: cross either faster.
         steady = jnp.sum(newton * search.newton / unit**2) > 0.8 * jnp.sum((search.newton / unit) ** 2)
+        last = jnp.where(converged, newton, 0.0)
+        extra = series[0] + last[0] * (series[1] + last[0] * series[2] / 2) if has_aux else ()
         accepted = _Search(
-            Maximum(x + jnp.where(converged, newton, 0.0), value, -hessian, outcome),
+            Maximum(x + last, value + jnp.where(converged, gain / 2, 0.0), -hessian, outcome, extra),
             newton,
             jnp.where(steady & ~first, 2.0 * search.stretch, 1.0),
             jnp.maximum(search.radius, 2.0 * size(step)),
@@ -121,6 +143,7 @@ def maximise(
         return (search.best.outcome == Outcome.RUNNING) & (search.iteration < iterations)
 
     nothing = Maximum(start, jnp.array(-jnp.inf), jnp.zeros(start.shape * 2), jnp.array(int(Outcome.RUNNING)))
+    nothing = nothing._replace(extra=jnp.zeros(()) if has_aux else ())
     initial = _Search(nothing, jnp.zeros_like(start), jnp.ones(()), jnp.full((), 2.0), jnp.array(0))
     best = lax.while_loop(unfinished, iterate, initial).best
     ran_away = (best.outcome == Outcome.RUNNING) & (size(best.x - start) > 8.0)

@@ -33,6 +33,17 @@ def _implicit_jvp(
     return root, -jnp.linalg.solve(slope, push)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def precomputed(function: Callable[[Any], Any], result: Any, inputs: Any) -> Any:
+    """Return ``result``, which equals ``function(inputs)``. The function runs only when a derivative is wanted."""
+    return result
+
+
+@precomputed.defjvp
+def _precomputed_jvp(function: Callable[[Any], Any], primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
+    return precomputed(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
+
+
 class _Bracket(NamedTuple):
     x: Array
     low: Array

@@ -1,7 +1,6 @@
 """The compiled part of a study: simulate a test, apply every estimator, and score it."""
 
 import functools
-import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -92,7 +91,6 @@ def program(devices: tuple[Any, ...]) -> Any:
 
 
 _RETRIES = 8
-_compiling = threading.Lock()
 
 
 def with_retries(cell: Cell, key: Array, indices: Any, outcomes: Outcomes) -> Outcomes:
@@ -102,8 +100,7 @@ def with_retries(cell: Cell, key: Array, indices: Any, outcomes: Outcomes) -> Ou
         outcomes, inputs = jax.tree.map(np.array, outcomes), jax.device_put(finer)
         for start in range(0, rough.size, _RETRIES):
             rows = np.resize(rough[start : start + _RETRIES], _RETRIES)
-            with _compiling:
-                run = compiled(program((None,)), inputs, key, indices[rows])
+            run = compiled(program((None,)).trace(inputs, key, indices[rows]))
             for old, new in zip(
                 jax.tree.leaves(outcomes), jax.tree.leaves(run(inputs, key, indices[rows])), strict=True
             ):

@@ -28,7 +28,7 @@ def chunk_job(cells: list[Cell], key: Array, size: int, keep: bool, devices: tup
     @functools.lru_cache(maxsize=4)
     def ready(cell: int) -> Any:
         inputs = jax.device_put(cells[cell], home)
-        return functools.partial(compiled(program(devices), inputs, key, offsets), inputs, key)
+        return functools.partial(compiled(program(devices).trace(inputs, key, offsets)), inputs, key)
 
     def job(span: Span) -> Callable[[], tuple[Span, Tally]]:
         cell, start, stop = span

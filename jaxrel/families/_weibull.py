@@ -17,30 +17,28 @@ Getter = Callable[[Params], Any]
 
 
 def _rough_shape(data: LifeData) -> Array:
-    """A few Newton steps in float32, which are cheap and usually leave the search in float64 one step to take."""
+    """Two Halley steps in float32, which are cheap and usually leave the search in float64 one step to take.
+
+    The profile score is 0 where shape * gap = 1, and the logarithm of that is almost linear in log(shape).
+    """
     if not any(rows.size for rows in data.failure_rows):
         return jnp.ones(())
     blocks = [rows for rows in (failure_times(data), data.right) if rows.size]
     logs = [fast.log(rows.time) for rows in blocks]
     last = jnp.max(jnp.stack([jnp.max(log_t) for log_t in logs]))
+    mean = (jnp.sum(blocks[0].count * logs[0]) / jnp.sum(blocks[0].count) - last).astype(jnp.float32)
     counts, logs = [rows.count.astype(jnp.float32) for rows in blocks], [(x - last).astype(jnp.float32) for x in logs]
-    failures = jnp.sum(counts[0])
-    mean = jnp.sum(counts[0] * logs[0]) / failures
-    # log T has standard deviation 1.28 / shape, which falls to 1 / shape under heavy censoring.
-    spread = jnp.sqrt(jnp.sum(counts[0] * logs[0] * logs[0]) / failures - mean**2)
-    guess = jnp.where(
-        spread > 1e-3 * -mean, (1 + 0.28 * (failures / sum(map(jnp.sum, counts))) ** 2) / spread, -1 / mean
-    )
 
     def step(_: int, shape: Array) -> Array:
         powers = [count * jnp.exp(shape * z) for count, z in zip(counts, logs, strict=True)]
-        total, first, second = (
-            sum(jnp.sum(power * z**k) for power, z in zip(powers, logs, strict=True)) for k in range(3)
-        )
-        score, bend = 1 + shape * (mean - first / total), 1 + shape**2 * (second / total - (first / total) ** 2)
-        return shape * (1 + jnp.clip(score / bend, -0.7, 2.0))
+        total, *sums = (sum(jnp.sum(power * z**k) for power, z in zip(powers, logs, strict=True)) for k in range(4))
+        first, second, third = (value / total for value in sums)
+        gap, variance, skew = first - mean, second - first**2, third - first * (3 * second - 2 * first**2)
+        miss, rise = jnp.log(shape * gap), shape * variance / gap
+        bend = rise * (1 - rise) + shape**2 * skew / gap
+        return shape * jnp.exp(-miss / jnp.maximum(1 + rise - miss * bend / (2 + 2 * rise), 1.0))
 
-    shape = lax.fori_loop(0, 3, step, guess).astype(float)
+    shape = lax.fori_loop(0, 2, step, -1 / mean).astype(float)
     return jnp.where((shape > 0) & (shape < 1e5), shape, 1.0)
 
 

@@ -102,10 +102,14 @@ class Metropolis(Sampler):
     chains : the number of chains.
     gibbs : where an exponent has a conjugate gamma prior, as the KIE's b does, draw it exactly
         and walk on the other parameters with it integrated out.
+    jumps : mix in independent proposals from Student's t about the mode. They give several times as
+        many effective draws if the posterior is close to normal, and become rare if it is not.
+        The reported acceptance rate is that of the walk alone.
     """
 
     draws: int = static(default=2500)
     gibbs: bool = static(default=True)
+    jumps: bool = static(default=True)
 
     def _collapses(self, density: Density) -> bool:
         return self.gibbs and density.conjugate
@@ -117,7 +121,7 @@ class Metropolis(Sampler):
         if not start.size:
             kept = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.draws, *leaf.shape)), target(start)[1])
             return Chain(kept, jnp.ones(self.draws), never)
-        kernel = RandomWalk(target, has_aux=True)
+        kernel = RandomWalk(target, has_aux=True, jumps=self.jumps)
 
         def step(state: Any, noise: Any) -> tuple[Any, Any]:
             state = kernel.step(state, noise)
