@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxrel as rel
 from jaxrel import LifeData, Status, datasets, families, plans, targets
@@ -17,6 +17,7 @@ from tests.support import (
     VALUES,
     WEIBULL_DATA,
     close,
+    compilations,
     quiet,
     target,
     triangle_data,
@@ -149,6 +150,38 @@ def test_one_bad_replicate_does_not_stop_a_batch():
 def test_batch_equals_vmap(size):
     x = np.arange(2.0 * size).reshape(size, 2)
     np.testing.assert_array_equal(rel.batch(lambda row: row[0] * row[1], width=7)(x), x[:, 0] * x[:, 1])
+
+
+def test_a_batch_compiles_once_for_each_shape_and_precision():
+    doubled, x = rel.batch(lambda x: 2.0 * x), np.arange(10.0)
+    doubled(x)
+    with compilations() as seen:
+        close(doubled(x + 1), 2 * x + 2)
+    assert not seen
+    close(doubled(x[:6]), 2 * x[:6])
+    with jax.enable_x64(False):
+        assert doubled(x).dtype == np.float32
+
+
+@given(st.floats(0.2, 30), st.integers(-8, 8), st.integers(2, 20))
+def test_weibull_fits_solve_the_score_equations(shape, power, r):
+    z = np.log(np.sort(np.random.default_rng(r).weibull(shape, 20))[:r])
+    all_z = np.append(z, np.full(20 - r, z[-1])) - z[-1]
+    p = optimize.brentq(lambda p: 1 / p + z.mean() - z[-1] - special.softmax(p * all_z) @ all_z, 1e-3, 1e5, xtol=1e-15)
+    z += power * np.log(10)
+    log_scale = z[-1] + (special.logsumexp(p * all_z) - np.log(r)) / p
+    fit = rel.mle(families.weibull, plans.TypeII(20, r).observe(np.exp(z)))
+    close([fit.params["shape"], fit.params["scale"]], [p, np.exp(log_scale)], rtol=1e-9)
+    close(fit.log_likelihood, np.sum(np.log(p) + p * (z - log_scale) - z) - r, rtol=1e-10, atol=1e-10)
+
+
+def test_second_derivatives_pass_through_the_profiled_parameter():
+    def outputs(unit):
+        fit = rel.mle(families.weibull, LifeData.from_times(unit * NIST_TIMES))
+        return jnp.stack([jnp.log(fit.params["scale"]), fit.log_likelihood])
+
+    # In another unit they change by log(unit) and by -10 log(unit).
+    close(jax.jit(jax.jacfwd(jax.jacrev(outputs)))(2.0), [-1 / 4, 10 / 4])
 
 
 def test_batch_under_other_transformations():

@@ -19,6 +19,14 @@ def test_logarithms_match_numpy():
     np.testing.assert_array_equal(fast.log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
 
 
+def test_expm1_matches_numpy():
+    x = np.concatenate([X[X < 709], -X, np.linspace(-45, 709.78, 5001)])
+    close(fast.expm1(x), np.expm1(x), rtol=5e-16)
+    special_values = np.array([0, 709.79, np.inf, -np.inf, np.nan])
+    np.testing.assert_array_equal(fast.expm1(special_values), [0, np.inf, np.inf, -1, np.nan])
+    close(jax.grad(jax.grad(fast.expm1))(0.3), np.exp(0.3), rtol=1e-15)
+
+
 @given(st.floats(-100, 2.8))
 def test_log1mexp_and_its_slope(power):
     x = 10**power

@@ -54,6 +54,23 @@ def test_quadrature_places_its_nodes_for_any_prior_and_unit(shape, rate, power):
     close(post.estimate("rate", losses.Linex(1.0)), shape * np.log1p(1 / (rate + 3) / unit), rtol=1e-5)
 
 
+@pytest.mark.parametrize("nodes", [41, 201])
+def test_linex_keeps_its_digits_for_any_size_of_exponent(nodes):
+    post = rel.posterior(families.exponential, DATA_3, GAMMA, methods.Quadrature(nodes))
+    for a in (1e-200, -1e-30, 1e-16, -1e-9, 1e-3, 2.0, -3.0, 8.0):
+        close(post.estimate("rate", losses.Linex(a)), 5 * np.log1p(a / 15) / a, rtol=1e-7)
+
+
+@pytest.mark.parametrize("t", [1e2, 1e4, 1e8])
+def test_a_mean_far_in_a_tail_is_right_or_flagged(t):
+    prior = {"p": dist.Uniform(1 - 1e-9, 1 + 1e-9), "theta": dist.Gamma(200.0, 3.0)}
+    with quiet():
+        found = rel.posterior(families.weibull_rate, DATA_3, prior).assess(targets.reliability(t), losses.Entropy(-0.1))
+    if found.status != Status.INACCURATE or t == 1e2:
+        close(found.value, (15 / (15 + t / 10)) ** 2030, rtol=1e-5)
+        assert found.status == Status.OK
+
+
 def test_an_hpd_interval_and_mode_at_the_end_of_the_range():
     post = rel.posterior(families.exponential, LifeData.from_times([3.0], failed=0), {"rate": dist.Gamma(0.8, 1.0)})
     close(post.interval("rate", 0.9, "hpd"), [0, stats.gamma.ppf(0.9, 0.8, scale=0.25)])
@@ -228,6 +245,30 @@ def test_diagnostics_match_numpyro():
 @pytest.mark.parametrize("shape", [0.2, 1.0, 30.0])
 def test_gamma_draws(shape):
     assert stats.kstest(jax.jit(log_gamma_draws)(KEY, np.full(20_000, shape)), stats.loggamma(shape).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("jumps", [False, True])
+def test_a_step_of_the_kernel_keeps_its_target(jumps):
+    """Exact draws from a skewed density, off the jumps' centre, must still follow it after some moves."""
+    kernel = methods.RandomWalk(lambda z: jnp.sum(jnp.exp(z) - 2 * z), jumps=jumps)
+
+    def moved(key, z):
+        state = kernel.init(key, 0, z, (), {})
+        return jax.lax.fori_loop(0, 12, lambda _, state: kernel.sample(state, (), {}), state).z
+
+    start = np.log(np.random.default_rng(0).gamma(2, size=(40_000, 2)))
+    end = jax.jit(jax.vmap(moved))(jax.random.split(KEY, len(start)), start)
+    assert np.mean(end != start) > 0.8 and stats.kstest(end.ravel(), stats.loggamma(2).cdf).pvalue > 1e-3
+
+
+def test_jumps_give_more_effective_draws():
+    sizes = [
+        rel.posterior(
+            BURR, BURR_DATA, BURR_PRIOR, methods.Metropolis(gibbs=False, jumps=jumps), KEY
+        ).diagnostics.effective_size["k"]
+        for jumps in (False, True)
+    ]
+    assert sizes[1] > 2 * sizes[0]
 
 
 def test_the_kernel_and_a_family_inside_numpyro():

@@ -20,6 +20,14 @@ def means(data, key=None, method=None):
     return jnp.stack([post.estimate(name) for name in NAMES])
 
 
+def sampler(jumps):
+    def draws(data, key):
+        post = rel.posterior(FAMILY, data, PRIOR, rel.methods.Metropolis(4500, 500, chains=1, jumps=jumps), key)
+        return jnp.stack([post.draws(name)[0] for name in NAMES], axis=1)
+
+    return rel.batch(draws)
+
+
 def effective(draws):
     """The mean over some data sets of the smallest effective size, by one estimator for both samplers."""
     return np.mean([numpyro.diagnostics.effective_sample_size(np.asarray(one)[None]).min() for one in draws[:100]])
@@ -31,24 +39,27 @@ def agree(sampled, exact):
 
 def run():
     data = rel.batch(lambda key: rel.plans.Complete(100).sample(key, FAMILY, dict.fromkeys(NAMES, 1.5)))(KEYS)
-    times, integrate = np.asarray(data.exact.time), rel.batch(means)
-    ours, compiling, exact = median(lambda: integrate(data), 15)
+    times = np.asarray(data.exact.time)
 
-    def draws(sample, key):
-        post = rel.posterior(FAMILY, sample, PRIOR, rel.methods.Metropolis(4500, 500, chains=1), key)
-        return jnp.stack([post.draws(name)[0] for name in NAMES], axis=1)
+    def rival():
+        return rivals.in_blocks(rivals.kie_metropolis, times, 500)
 
-    sample, keys = rel.batch(draws), jax.random.split(jax.random.key(1), 1000)
-    both = in_turn([lambda: sample(data, keys), lambda: rivals.in_blocks(rivals.kie_metropolis, times, 500)], 2)
-    for _, _, found in both:
+    default, coarse = rel.batch(means), rel.batch(lambda one: means(one, None, rel.methods.Quadrature(25)))
+    *ours, theirs = in_turn([lambda: default(data), lambda: coarse(data), rival], 7)
+    exact = ours[0][2]
+    np.testing.assert_allclose(ours[1][2], exact, rtol=1e-6)
+    works = "KIE exact posterior means, 1,000 samples", "The same with `Quadrature(nodes=25)`, equal to 1e-6"
+    for work, (time, compiling, _) in zip(works, ours, strict=True):
+        line(work, "5,000 NumPy Metropolis steps", time, theirs[0], 100, compiling)
+
+    keys, jumping, walking = jax.random.split(jax.random.key(1), 1000), sampler(True), sampler(False)
+    *ours, theirs = in_turn([lambda: jumping(data, keys), lambda: walking(data, keys), rival], 2)
+    for _, _, found in (*ours, theirs):
         agree(found.mean(axis=1), exact)
-    line("KIE exact posterior means, 1,000 samples", "5,000 NumPy Metropolis steps", ours, both[1][0], 100, compiling)
-    coarse = rel.batch(lambda one: means(one, None, rel.methods.Quadrature(25)))
-    ours, compiling, found = median(lambda: coarse(data), 15)
-    np.testing.assert_allclose(found, exact, rtol=1e-6)
-    line("The same with `Quadrature(nodes=25)`, equal to 1e-6", "the same", ours, both[1][0], 100, compiling)
-    costs = [time / 1000 / effective(found) for time, _, found in both]
-    line("KIE Metropolis, 1,000 samples, per effective draw", "the same NumPy sampler", *costs, 3, both[0][1])
+    works = "KIE Metropolis, 1,000 samples, per effective draw", "The same with `jumps=False`"
+    for work, goal, (time, compiling, found) in zip(works, (3, None), ours, strict=True):
+        costs = time / 1000 / effective(found), theirs[0] / 1000 / effective(theirs[2])
+        line(work, "the same NumPy sampler", *costs, goal, compiling)
     nuts(jax.tree.map(lambda leaf: leaf[:200], data), keys[:200], exact[:200])
     gradient(rel.datasets.carbon_fibres())
 

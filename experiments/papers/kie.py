@@ -51,7 +51,7 @@ def rows(quick, out):
 def simulation(published, truth, hyper, quick):
     prior = {name: dist.Gamma(*pair) for name, pair in zip(families.kie.free, hyper, strict=True)}
     exact = {"MLE": rel.MaximumLikelihood(), "exact": rel.Bayes(prior, list(LOSSES.values()))}
-    sampled = {"Metropolis": rel.Bayes(prior, list(LOSSES.values()), methods.Metropolis(draws=2500, chains=2))}
+    sampled = {"Metropolis": rel.Bayes(prior, list(LOSSES.values()), methods.Metropolis(2500, chains=2, jumps=False))}
     for estimators, replicates in ((exact, REPLICATES), (sampled, METROPOLIS_REPLICATES)):
         study = rel.Study(
             family=families.kie,
@@ -93,7 +93,7 @@ def estimates(published, data):
             method="MLE",
             note="NOT_IDENTIFIED" * bool(np.isnan(value)),
         )
-    for name, method in (("exact", methods.Quadrature()), ("Metropolis", methods.Metropolis())):
+    for name, method in (("exact", methods.Quadrature()), ("Metropolis", methods.Metropolis(jumps=False))):
         identified = rel.posterior(families.kie, data, {"s": flat, "b": flat}, method, jax.random.key(0))
         whole = rel.posterior(families.kie, data, dict.fromkeys(families.kie.free, flat))
         for _, line in published.iterrows():

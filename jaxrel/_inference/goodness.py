@@ -16,9 +16,10 @@ from jaxrel._model.family import Family, standard_exponential
 from jaxrel._model.likelihood import join
 from jaxrel._model.params import Params
 from jaxrel._model.status import Status, as_status, flag, report, usable, worst
+from jaxrel._numerics.checks import check_key, whole
 from jaxrel._numerics.special import nan_unless
 from jaxrel.plans import Plan
-from jaxrel.plans._base import Blocks, check_key, check_plan, unit_times, whole
+from jaxrel.plans._base import Blocks, check_plan, unit_times
 
 _MOST_UNITS = 20_000
 

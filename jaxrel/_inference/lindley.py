@@ -22,7 +22,7 @@ from jaxrel._inference.method import Method
 from jaxrel._inference.optimum import find_optimum, full_space
 from jaxrel._inference.problem import Density, Problem
 from jaxrel._inference.quadrature import rule
-from jaxrel._inference.quadrature.survey import survey_if_possible
+from jaxrel._inference.quadrature.survey import impropriety, survey_if_possible
 from jaxrel._model.params import Params
 from jaxrel._model.prior import support
 from jaxrel._model.status import Status, flag, worst
@@ -70,7 +70,7 @@ class Lindley(Method):
             inside &= support(problem.prior.entry(name, params)).contains(params[name])
         code = worst(
             density.checks(),
-            flag(found is not None and found.code == Status.IMPROPER_POSTERIOR, Status.IMPROPER_POSTERIOR),
+            impropriety(found),
             code,
             flag(~jnp.all(factors.pivots > 0), Status.SINGULAR_HESSIAN),
             flag(~inside, Status.BOUNDARY_MODE),

@@ -19,11 +19,12 @@ from jaxrel._model.likelihood import check_model
 from jaxrel._model.params import Params
 from jaxrel._model.status import Status, as_status, flag, report, warn, worst
 from jaxrel._model.targets import Parameter, Target, TargetLike, each, prepare
+from jaxrel._numerics.checks import check_key, whole
 from jaxrel._numerics.linalg import congruence
 from jaxrel._numerics.record import Record, is_concrete, over_batch
 from jaxrel._numerics.special import nan_unless
 from jaxrel.plans import Plan
-from jaxrel.plans._base import check_key, check_plan, whole
+from jaxrel.plans._base import check_plan
 
 INTERVALS = ("wald", "profile", "bootstrap")
 

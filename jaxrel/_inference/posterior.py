@@ -26,11 +26,11 @@ from jaxrel._model.likelihood import check_model
 from jaxrel._model.prior import Prior, PriorLike, prepare_prior
 from jaxrel._model.status import ReliabilityWarning, Status, as_status, report, usable, warn, worst
 from jaxrel._model.targets import Target, TargetLike, each, points, prepare
+from jaxrel._numerics.checks import check_key
 from jaxrel._numerics.extras import require_extra
 from jaxrel._numerics.record import Record, is_concrete, over_batch
 from jaxrel._numerics.special import nan_unless
 from jaxrel.losses import Absolute, Loss, SquaredError
-from jaxrel.plans._base import check_key
 from jaxrel.targets import reliability
 
 INTERVALS = ("equal-tailed", "hpd")

@@ -22,7 +22,7 @@ from jaxrel._inference.integrand import Integrand
 from jaxrel._inference.method import Method
 from jaxrel._inference.optimum import outcome_status
 from jaxrel._inference.problem import Density, Problem
-from jaxrel._inference.quadrature.survey import survey_if_possible
+from jaxrel._inference.quadrature.survey import impropriety, survey_if_possible
 from jaxrel._model.params import Params
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Target
@@ -77,8 +77,7 @@ class TierneyKadane(Method):
     def _solve(self, problem: Problem, key: Array | None) -> "AroundMode":
         density, found = Density(problem), survey_if_possible(problem)
         mode, code = _climb((problem, (), None), density.start())
-        improper = found is not None and found.code == Status.IMPROPER_POSTERIOR
-        code = worst(density.checks(), flag(improper, Status.IMPROPER_POSTERIOR), code)
+        code = worst(density.checks(), impropriety(found), code)
         return AroundMode(code, found, _laplace((problem, (), None), mode), mode)
 
 

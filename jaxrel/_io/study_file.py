@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxrel._io import sources, syntax
+from jaxrel._numerics.checks import whole
 from jaxrel._studies.estimators import Bayes, MaximumLikelihood, as_list
 from jaxrel._studies.study import Study
-from jaxrel.plans._base import whole
 
 FORMAT = 1
 _REQUIRED = ("family", "truth", "plans", "estimators", "targets", "replicates")

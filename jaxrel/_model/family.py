@@ -55,6 +55,7 @@ class Definition:
     name: str
     ranges: dict[str, Range]
     curves: Curves
+    time: Curve | None
     log_mean: Callable[[Params], Array] | None
     initial: Callable[[LifeData], Any] | None
     exponent: Exponent | None
@@ -78,6 +79,7 @@ class Family(Record):
     quantile : a function of ``(p, params)``. By default a root search.
     log_time : log t as a function of ``(log H, params)``, where H = -log R(t): a quantile function
         that keeps both tails.
+    time : t as a function of ``(H, params)``, if that is faster than ``log_time``. Simulation uses it.
     log_mean : a function of ``params``. By default a numerical integral.
     initial : a function from `LifeData` to a dict of starting values, or a list of such dicts.
         By default the best point of a coarse grid.
@@ -110,6 +112,7 @@ class Family(Record):
         log_hazard: Curve | None = None,
         quantile: Curve | None = None,
         log_time: Curve | None = None,
+        time: Curve | None = None,
         log_mean: Callable[[Params], Array] | None = None,
         initial: Callable[[LifeData], Any] | None = None,
         exponent: Exponent | None = None,
@@ -128,7 +131,7 @@ class Family(Record):
         curves = complete_curves(
             cdf, log_cdf, log_reliability, log_cumulative_hazard, log_pdf, log_hazard, quantile, log_time, upper
         )
-        definition = Definition(name, ranges, curves, log_mean, initial, exponent, upper, product)
+        definition = Definition(name, ranges, curves, time, log_mean, initial, exponent, upper, product)
         self._set(_definition=definition, _identified=False, fixed={})
 
     @property
@@ -285,6 +288,8 @@ class Family(Record):
 
     def _time(self, cumulative_hazard: Array, params: Params) -> Array:
         """The time at which -log R reaches ``cumulative_hazard``."""
+        if self._definition.time:
+            return self._definition.time(cumulative_hazard, params)
         return jnp.exp(self._curve("log_time", fast.log(cumulative_hazard), params))
 
     def _log_mean(self, params: Params) -> Array:

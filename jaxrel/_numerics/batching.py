@@ -42,10 +42,12 @@ _compiling = threading.Lock()
 def compiled(traced: Any) -> Any:
     """The result of a jitted function's ``trace``, compiled with the widest vectors that the CPU has.
 
-    JAX caches it. The lock keeps two threads from compiling the same program.
+    It keeps optimisation barriers, which jaxlib 0.10 drops before it fuses loops on a CPU. JAX caches
+    the result. The lock keeps two threads from compiling the same program.
     """
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
     with _compiling:
-        return traced.lower().compile({"xla_cpu_prefer_vector_width": 512} if on_cpu() else None)
+        return traced.lower().compile(options if on_cpu() else None)
 
 
 def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width: int | None = None) -> T:
@@ -64,17 +66,21 @@ def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width:
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * rows, *leaf.shape[2:])[:size], results)
 
 
-def map_alike(function: Callable[[Any], T], items: list[Any]) -> list[T]:
-    """``[function(item) for item in items]``, compiled once for items that differ only in their numbers."""
+def map_alike(function: Callable[[Any], T], items: list[Any], *, at_once: bool = False) -> list[T]:
+    """``[function(item) for item in items]``, compiled once for items that differ only in their numbers.
+
+    ``at_once`` takes more memory, and shares the work that does not depend on the item.
+    """
     groups: dict[Any, list[int]] = {}
     for index, item in enumerate(items):
         groups.setdefault((jax.tree.structure(item), tuple(map(np.shape, jax.tree.leaves(item)))), []).append(index)
     results: dict[int, T] = {}
     for indices in groups.values():
-        if len(indices) == 1:
-            results[indices[0]] = function(items[indices[0]])
+        if len(indices) == 1 or not jax.tree.leaves(items[indices[0]]):
+            results |= dict.fromkeys(indices, function(items[indices[0]]))
             continue
-        found = lax.map(function, jax.tree.map(lambda *leaves: jnp.stack(leaves), *(items[i] for i in indices)))
+        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(items[i] for i in indices))
+        found = jax.vmap(function)(stacked) if at_once else lax.map(function, stacked)
         results |= {index: jax.tree.map(operator.itemgetter(row), found) for row, index in enumerate(indices)}
     return [results[index] for index in range(len(items))]
 

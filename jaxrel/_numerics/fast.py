@@ -17,7 +17,7 @@ _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 
 
-def _polynomial(x: Array, coefficients: Sequence[float]) -> Any:
+def _polynomial(x: Array, coefficients: Sequence[Any]) -> Any:
     """From the constant up. The odd and even powers make two chains, which the processor overlaps."""
     square = x * x
     even, odd = (functools.reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in range(2))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics import fast
+
+T = TypeVar("T")
 
 
 def eps() -> float:
@@ -24,6 +26,11 @@ def log_huge() -> float:
 
 def finite_or(x: Array, fallback: Any) -> Array:
     return jnp.where(jnp.isfinite(x), x, fallback)
+
+
+def stored(tree: T) -> T:
+    """Arrays that XLA should compute once. It otherwise repeats cheap arithmetic in every loop that reads it."""
+    return jax.tree.map(lax.optimization_barrier, tree)
 
 
 def nan_unless(ok: Array, x: Array) -> Array:

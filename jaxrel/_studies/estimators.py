@@ -1,6 +1,7 @@
 """The estimators that a study compares."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -84,8 +85,12 @@ class Estimator(Record):
         else:
             post = solve(Problem(self.family, data, self.prior), self.method, key if self.method.random else None)
             bound, inputs = interval_function(self.method, self.interval), (post._problem, post._solution)
-            pairs = [(target, loss) for loss in self.losses for target in self.targets]
-            results = map_alike(lambda pair: summaries.estimate(*inputs, *pair), pairs)
+            estimate = functools.partial(summaries.estimate, post._problem, post._solution)
+
+            def under_each_loss(target: Target) -> list[Any]:
+                return map_alike(lambda loss: estimate(target, loss), self.losses, at_once=True)
+
+            results = [result for row in zip(*map_alike(under_each_loss, self.targets), strict=True) for result in row]
         values = jnp.stack([result.value for result in results]).reshape(len(self.losses), -1)
         codes = jnp.stack([result.code for result in results]).reshape(values.shape).astype(jnp.int8)
         rough = jnp.any(codes == Status.INACCURATE)[None]

@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.targets import Target
-from jaxrel._numerics.batching import compiled, map_in_blocks
+from jaxrel._numerics.batching import compiled, default_width, map_in_blocks, on_cpu
 from jaxrel._numerics.record import Record
 from jaxrel._studies.estimators import Estimator
 from jaxrel.losses import Loss
@@ -56,6 +56,13 @@ class Cell(Record):
         ]
         return self._replace(estimators=estimators) if any(better) else None
 
+    @property
+    def width(self) -> int:
+        """How many replicates to vectorise. Where each takes little memory, more share the cost of starting a loop."""
+        simple = (len(e.family.free) == 1 and not (e.method and e.method.random) for e in self.estimators)
+        light = on_cpu() and self.plan._slots <= 128 and self.level is None and all(simple)
+        return default_width() * (4 if light else 1)
+
     def key(self, key: Array, index: Any) -> Array:
         return functools.reduce(jax.random.fold_in, (*self.stream, index), key)
 
@@ -75,7 +82,7 @@ class Cell(Record):
 
 
 def _replicates(cell: Cell, key: Array, indices: Array) -> Outcomes:
-    return map_in_blocks(lambda index: cell.replicate(key, index), (indices,))
+    return map_in_blocks(lambda index: cell.replicate(key, index), (indices,), cell.width)
 
 
 @functools.cache

@@ -13,6 +13,7 @@ from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family, check_family
 from jaxrel._model.status import Status
 from jaxrel._model.targets import TargetLike, scalars
+from jaxrel._numerics.checks import check_key, whole
 from jaxrel._numerics.record import as_scalar, show
 from jaxrel._studies import identity
 from jaxrel._studies.checkpoint import Checkpoint
@@ -22,7 +23,6 @@ from jaxrel._studies.result import Labels, StudyResult
 from jaxrel._studies.runner import Runner, local_chunks
 from jaxrel.losses import SquaredError
 from jaxrel.plans import Plan
-from jaxrel.plans._base import check_key, whole
 from jaxrel.plans._conventional import Conventional
 
 

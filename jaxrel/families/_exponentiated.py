@@ -12,7 +12,7 @@ from jaxrel._model.family import Exponent, Family, Totals
 from jaxrel._model.likelihood import join, last_survival, log_moments, weighted
 from jaxrel._model.params import Params
 from jaxrel._numerics import fast
-from jaxrel._numerics.special import log1mexp_of_log, log_neg_log1mexp, log_sum_exp
+from jaxrel._numerics.special import log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 
 
 def _exponentiated(
@@ -54,7 +54,7 @@ def _log_triangle(t: Array, params: Params) -> Array:
 
 def _triangle_rate(t: Array, params: Params) -> Array:
     sigma = params["sigma"]
-    return jnp.log(2.0 * (sigma - t) / (2.0 * sigma - t) / t)
+    return fast.log(2.0 * (sigma - t) / (2.0 * sigma - t) / t)
 
 
 def _triangle_totals(exact: Rows, censored: Rows) -> Totals:
@@ -69,7 +69,12 @@ def _triangle_totals(exact: Rows, censored: Rows) -> Totals:
 
 def _triangle_inverse(base: Array, params: Params) -> Array:
     log_g = -jnp.exp(base)
-    return params.log("sigma") + log_g - fast.log1p(jnp.sqrt(-jnp.expm1(log_g)))
+    return params.log("sigma") + log_g - fast.log1p(jnp.sqrt(-fast.expm1(log_g)))
+
+
+def _triangle_time(cumulative_hazard: Array, params: Params) -> Array:
+    log_g = log1mexp(cumulative_hazard) / params["lam"]
+    return params["sigma"] * jnp.exp(log_g) / (1.0 + jnp.sqrt(-fast.expm1(log_g)))
 
 
 def _triangle_log_mean(params: Params) -> Array:
@@ -89,6 +94,7 @@ ehtd = _exponentiated(
     lambda t, params: jnp.log(-_log_triangle(t, params)),
     _triangle_rate,
     _triangle_inverse,
+    time=_triangle_time,
     log_mean=_triangle_log_mean,
     initial=lambda data: {"sigma": jnp.maximum(1.3 * last_survival(data), data.duration)},
     upper="sigma",

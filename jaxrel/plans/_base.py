@@ -11,6 +11,7 @@ from jax import Array
 from jaxrel._model.data import LifeData, Numbers, Rows, assemble, namespace, require
 from jaxrel._model.family import Family, check_family, standard_exponential
 from jaxrel._model.params import Params
+from jaxrel._numerics.checks import check_key
 from jaxrel._numerics.record import Record, as_floats, as_scalar, is_concrete, show
 
 Blocks = dict[str, Rows]
@@ -93,14 +94,6 @@ def one_row(time: Any, count: Any) -> Rows:
     return Rows(xp.reshape(time, 1), xp.reshape(count, 1))
 
 
-def whole(value: Any, name: str, least: int = 1) -> int:
-    if not is_concrete(value):
-        raise ValueError(f"{name} sets the size of arrays, so it cannot be traced: build the plan outside jit and vmap")
-    if isinstance(value, bool | str) or (number := as_scalar(value, name)) < least or number != int(number):
-        raise ValueError(f"{name} must be a whole number, {least} or more, got {show(value)}")
-    return int(number)
-
-
 def whole_numbers(values: Any, name: str) -> Any:
     values = as_floats(values, name)
     if values.ndim != 1 or values.size == 0:
@@ -126,16 +119,6 @@ def expect_failures(plan: Plan, times: Any, least: int, most: int) -> None:
 def expect_before(plan: Plan, times: Any, end: Any) -> None:
     if times.size and times[-1] > end:
         raise ValueError(f"{plan!r} ends by time {show(end)}, but a failure is given at {times[-1]:g}")
-
-
-def check_key(key: Any, user: str) -> Array:
-    """A typed random key, from either kind of JAX key."""
-    if isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
-        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key  # type: ignore[return-value]
-    raise ValueError(f"{user} needs one random key, such as key=jax.random.key(0)")
 
 
 def check_plan(plan: Any, data: LifeData, user: str) -> None:

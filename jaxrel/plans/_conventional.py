@@ -8,17 +8,9 @@ from jax import Array
 from jaxrel._model.data import Rows, namespace
 from jaxrel._model.family import Family
 from jaxrel._model.params import Params
+from jaxrel._numerics.checks import whole
 from jaxrel._numerics.record import static
-from jaxrel.plans._base import (
-    Blocks,
-    Plan,
-    expect_before,
-    expect_failures,
-    one_row,
-    ordered_hazards,
-    positive_time,
-    whole,
-)
+from jaxrel.plans._base import Blocks, Plan, expect_before, expect_failures, one_row, ordered_hazards, positive_time
 
 
 class Conventional(Plan):

@@ -12,6 +12,7 @@ from jax import Array
 from jaxrel._model.data import Rows, namespace, require
 from jaxrel._model.family import Family
 from jaxrel._model.params import Params
+from jaxrel._numerics.checks import whole
 from jaxrel._numerics.record import is_concrete, static
 from jaxrel.plans._base import (
     Blocks,
@@ -21,7 +22,6 @@ from jaxrel.plans._base import (
     one_row,
     ordered_hazards,
     positive_time,
-    whole,
     whole_numbers,
 )
 

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxrel._model.data import LifeData, Numbers, Rows, assemble, namespace, require
 from jaxrel._model.family import Family, standard_exponential
 from jaxrel._model.params import Params
+from jaxrel._numerics.checks import whole
 from jaxrel._numerics.record import as_floats, is_concrete, static
-from jaxrel.plans._base import Blocks, Plan, expect_before, expect_failures, running_sum, whole, whole_numbers
+from jaxrel.plans._base import Blocks, Plan, expect_before, expect_failures, running_sum, whole_numbers
 
 
 class Scheduled(Plan):

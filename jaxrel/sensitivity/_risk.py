@@ -8,11 +8,11 @@ from jax import Array, lax
 
 from jaxrel._inference.posterior import check_loss
 from jaxrel._numerics.batching import default_width
+from jaxrel._numerics.checks import check_key
 from jaxrel._studies.program import Cell
 from jaxrel._studies.study import Study
 from jaxrel.losses import Loss
 from jaxrel.methods import Quadrature
-from jaxrel.plans._base import check_key
 
 
 def risk(study: Study, key: Array, loss: Loss | None = None) -> Array:

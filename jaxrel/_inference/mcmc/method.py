@@ -10,11 +10,11 @@ from jax import Array, lax
 from jaxrel._inference.mcmc.draws import Chain, Draws
 from jaxrel._inference.method import Method
 from jaxrel._inference.problem import Density, Problem
-from jaxrel._inference.quadrature.survey import survey_if_possible
-from jaxrel._model.status import Status, flag, worst
+from jaxrel._inference.quadrature.survey import impropriety, survey_if_possible
+from jaxrel._model.status import worst
+from jaxrel._numerics.checks import whole
 from jaxrel._numerics.linalg import dot, factor, square_root
 from jaxrel._numerics.record import as_scalar, static
-from jaxrel.plans._base import whole
 
 Target = Callable[[Array], tuple[Array, Any]]
 """From whitened coordinates to minus the log density, and what to keep of the point."""
@@ -42,9 +42,7 @@ class Sampler(Method):
         collapse = self._collapses(density)
         peak, code = density.peak(collapse)
         root = square_root(factor(peak.curvature).inverse()) if peak.x.size else jnp.zeros((0, 0))
-        code = worst(
-            code, flag(found is not None and found.code == Status.IMPROPER_POSTERIOR, Status.IMPROPER_POSTERIOR)
-        )
+        code = worst(code, impropriety(found))
 
         def target(z: Array) -> tuple[Array, Any]:
             y = peak.x + dot(root, z)

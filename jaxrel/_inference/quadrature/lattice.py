@@ -14,8 +14,9 @@ from jax import Array, lax
 from jaxrel._inference.problem import Density
 from jaxrel._model.params import Params
 from jaxrel._model.prior import gamma_kernel
+from jaxrel._numerics import fast
 from jaxrel._numerics.newton import line_mode
-from jaxrel._numerics.special import eps, finite_or
+from jaxrel._numerics.special import eps, finite_or, stored
 
 Rule = tuple[Array, Array]
 """Standardised nodes, and the logarithms of their weights."""
@@ -77,9 +78,9 @@ def build(
 
         def lay(index: int, values: Callable[[Array], Array], centre: Array, scale: Array, shear: Any = 0.0) -> Array:
             """Add an axis whose weights are relative to its centre, and return the log density there."""
-            offsets, log_steps = inner[index - 1]
+            (offsets, log_steps), (centre, scale) = inner[index - 1], stored((centre, scale))
             base = values(centre)
-            log_weight = jax.vmap(values)(centre + scale * offsets) - base + log_steps + jnp.log(scale)
+            log_weight = jax.vmap(values)(centre + scale * offsets) - stored(base) + log_steps + stored(fast.log(scale))
             axes.append(Axis(offsets, centre - shear, scale, log_weight))
             x[index] = centre
             # A line is unknown where rounding swallows its steps, or its differences from the centre.
@@ -111,7 +112,7 @@ def build(
         (shape, log_rate, log_marginal), (offsets, log_steps) = density.conditional(x), inner[-1]
         scale, log_shape = lax.rsqrt(shape), jnp.log(shape)
         at_mode = shape * (log_shape - 1) - lax.lgamma(shape) - log_shape / 2
-        log_weight = at_mode + shape * (scale * offsets - jnp.expm1(scale * offsets)) + log_steps
+        log_weight = at_mode + shape * (scale * offsets - fast.expm1(scale * offsets)) + log_steps
         return log_marginal, [*axes, Axis(offsets, log_shape - log_rate, scale, log_weight)]
 
     log_base, axes = _over_lines(density, line, outer[0])
@@ -154,7 +155,7 @@ def tabulate(density: Density, lattice: Lattice, axes: Sequence[int], function: 
     return jax.vmap(on_line)(lattice.outer, [a.centre for a in lattice.inner], [a.scale for a in lattice.inner])
 
 
-def spread(lattice: Lattice, axes: Sequence[int], outer: Array, inner: Sequence[Array]) -> list[Array]:
+def spread(axes: Sequence[int], outer: Array, inner: Sequence[Array]) -> list[Array]:
     """Per-axis arrays, shaped to broadcast against the result of `tabulate`."""
     shaped = [outer.reshape(-1, *[1] * len(axes))]
     for position, index in enumerate(axes):

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +13,16 @@ from jaxrel._inference.estimate import Checked
 from jaxrel._inference.integrand import Integrand
 from jaxrel._inference.method import Marginal, Method, Solution
 from jaxrel._inference.problem import Density, Problem
-from jaxrel._inference.quadrature import rule
+from jaxrel._inference.quadrature import rule, sums
 from jaxrel._inference.quadrature.lattice import Lattice, axes_read, build, obstacle, spread, tabulate
 from jaxrel._inference.quadrature.marginal import LatticeMarginal
 from jaxrel._inference.quadrature.survey import Survey, diverges, survey
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Target
+from jaxrel._numerics import fast
+from jaxrel._numerics.checks import whole
 from jaxrel._numerics.record import as_scalar, static
-from jaxrel._numerics.special import eps, finite_or, log_sum_exp
-from jaxrel.plans._base import whole
+from jaxrel._numerics.special import eps, finite_or, stored
 
 _RECENTRE_FROM = 100
 
@@ -56,7 +57,7 @@ class Quadrature(Method):
 
     def _solve(self, problem: Problem, key: Array | None) -> "Grid":
         found = survey(problem)
-        return Grid(found.code, found, *_weigh(problem, found, self._drop, self.nodes), self)
+        return Grid(found.code, found, _weigh(problem, found, self._drop, self.nodes), self)
 
     @property
     def _drop(self) -> float:
@@ -68,29 +69,49 @@ class Quadrature(Method):
         return self.tolerance or (1e-5 if eps() < 1e-10 else 1e-3)
 
 
-def _weigh(
-    problem: Problem, found: Survey, drop: float, nodes: int, precise: bool = False
-) -> tuple[Lattice, Checked, list[Array]]:
-    """A lattice whose weights are probabilities along each axis, the log evidence, and each axis's marginal weights."""
+class Weighed(NamedTuple):
+    """A lattice whose weights are probabilities along each axis."""
+
+    lattice: Lattice
+    evidence: Checked
+    probabilities: list[Array]
+    """The outer weights, and each inner axis's given the outer one."""
+    marginals: list[Array]
+
+    def on(self, axes: list[int]) -> sums.Weights:
+        """The weights of the outer axis and these inner ones, shaped as `tabulate` shapes values."""
+        lattice, (outer, *inner) = self.lattice, self.probabilities
+        logs = spread(axes, lattice.log_weight, [axis.log_weight for axis in lattice.inner])
+        return sums.Weights(logs, spread(axes, outer, inner), [outer, *(self.marginals[index + 1] for index in axes)])
+
+
+def _normalise(log_weight: Array) -> tuple[Array, Array, Array]:
+    """Probabilities along the last axis, their logarithms, and the logarithm of each total."""
+    log_weight = stored(_known(log_weight))
+    shift = stored(lax.stop_gradient(finite_or(jnp.max(log_weight, axis=-1, keepdims=True), 0.0)))
+    weight = jnp.exp(log_weight - shift)
+    total = jnp.maximum(jnp.sum(weight, axis=-1, keepdims=True), 1e-30)
+    share, log_total = stored((1 / total, shift + fast.log(total)))
+    return weight * share, log_weight - log_total, jnp.where(total > 1e-30, log_total, -jnp.inf)[..., 0]
+
+
+def _weigh(problem: Problem, found: Survey, drop: float, nodes: int, precise: bool = False) -> Weighed:
     (offsets, log_steps), *inner = [rule.nodes(extent, nodes) for extent in found.extents(drop)]
-    outer = found.peak[0] + found.scale * offsets, log_steps + jnp.log(found.scale)
+    outer = found.peak[0] + found.scale * offsets, log_steps + stored(jnp.log(found.scale))
     lattice = build(Density(problem), Density(problem.frozen()), found.peak, outer, inner, precise=precise)
 
-    log_mass, axes, conditionals = _known(lattice.log_weight), [], []
+    log_mass, axes, conditionals = lattice.log_weight, [], []
     for axis in lattice.inner:
-        log_weight = _known(axis.log_weight)
-        shift = lax.stop_gradient(finite_or(jnp.max(log_weight, axis=1, keepdims=True), 0.0))
-        weight = jnp.exp(log_weight - shift)
-        total = jnp.maximum(jnp.sum(weight, axis=1, keepdims=True), 1e-30)
-        axes.append(axis._replace(log_weight=log_weight - (shift + jnp.log(total))))
-        conditionals.append(weight * (1 / total))
-        log_mass += jnp.where(total > 1e-30, shift + jnp.log(total), -jnp.inf)[:, 0]
-    evidence = log_sum_exp(log_mass)
-    mass = jnp.exp(log_mass - evidence)
-    profiles = [mass, *(jnp.sum(mass[:, None] * conditional, axis=0) for conditional in conditionals)]
-    error = lax.stop_gradient(sum(map(rule.error, profiles)))
-    checked = Checked(evidence, jnp.zeros((), jnp.int32), error)
-    return Lattice(lattice.outer, log_mass - evidence, tuple(axes)), checked, profiles
+        conditional, log_conditional, log_total = _normalise(axis.log_weight)
+        axes.append(axis._replace(log_weight=log_conditional, centre=stored(axis.centre)))
+        conditionals.append(conditional)
+        log_mass += log_total
+    mass, log_mass, evidence = stored(_normalise(log_mass))
+    marginals = [mass, *(c[0] if len(c) == 1 else jnp.sum(mass[:, None] * c, axis=0) for c in conditionals)]
+    # With no weight anywhere there is nothing to be accurate about.
+    error = jnp.where(evidence > -jnp.inf, sum(map(rule.error, marginals)), jnp.nan)
+    checked = Checked(evidence, jnp.zeros((), jnp.int32), stored(lax.stop_gradient(error)))
+    return Weighed(Lattice(lattice.outer, log_mass, tuple(axes)), checked, [mass, *conditionals], marginals)
 
 
 def _known(log_weight: Array) -> Array:
@@ -100,10 +121,12 @@ def _known(log_weight: Array) -> Array:
 
 class Grid(Solution):
     survey: Survey
-    lattice: Lattice
-    evidence: Checked
-    marginals: list[Array]
+    weighed: Weighed
     method: Quadrature
+
+    @property
+    def evidence(self) -> Checked:
+        return self.weighed.evidence
 
     def expect(self, problem: Problem, integrand: Integrand) -> Checked:
         result = self._weighted_sum(problem, integrand)
@@ -118,39 +141,19 @@ class Grid(Solution):
         return Checked(*(jnp.where(better, new, old) for new, old in zip((mean, top.code, error), result, strict=True)))
 
     def _weighted_sum(self, problem: Problem, integrand: Integrand) -> Checked:
-        density, lattice = Density(problem), self.lattice
+        density = Density(problem)
         axes = axes_read(density, integrand.target.reads(problem.family))
-        values = tabulate(density, lattice, axes, lambda params: integrand(problem.family, params))
-        parts = spread(lattice, axes, lattice.log_weight, [axis.log_weight for axis in lattice.inner])
-        log_weight = sum(parts)
-        # A value that overflows where there is no weight to speak of is left to the survey.
-        values = jnp.where(~(values < jnp.inf) & (log_weight < math.log(eps())), 0.0, values)
-        marginals = [self.marginals[0], *(self.marginals[index + 1] for index in axes)]
-
-        def along_axes(terms: Array) -> list[Array]:
-            return [jnp.sum(terms, tuple(set(range(terms.ndim)) - {axis})) for axis in range(terms.ndim)]
-
-        # Each profile is the sum's terms along one axis, less what a constant integrand would give.
-        if integrand.in_logs:
-            shift = lax.stop_gradient(finite_or(jnp.max(values + log_weight), 0.0))
-            terms = jnp.exp(values + log_weight - shift)
-            sums = along_axes(terms)
-            total = jnp.sum(sums[0])
-            mean = log_size = shift + jnp.log(total)
-            profiles, size = [part / total - base for part, base in zip(sums, marginals, strict=True)], jnp.ones(())
-        else:
-            terms = jnp.exp(log_weight) * jnp.where(log_weight > -jnp.inf, values, 0.0)
-            mean, size, log_size = jnp.sum(terms), jnp.sum(jnp.abs(terms)), jnp.zeros(())
-            profiles = [part - base * mean for part, base in zip(along_axes(terms), marginals, strict=True)]
+        values = tabulate(density, self.weighed.lattice, axes, lambda params: integrand(problem.family, params))
+        weights = self.weighed.on(axes)
         if integrand.near_one:
-            rough, weight = lax.stop_gradient(finite_or(mean, 0.0)), functools.reduce(operator.mul, map(jnp.exp, parts))
-            close = weight * jnp.expm1(jnp.minimum(values - rough, 1.0))
-            residual = jnp.where(values - rough < 1.0, close, terms * jnp.exp(shift - rough) - weight)
-            profiles = along_axes(residual)
-            mean = jnp.where(jnp.isfinite(mean), rough + jnp.log1p(jnp.sum(profiles[0])), mean)
+            mean, profiles = sums.log_mean_near_one(values, weights)
             size = jnp.abs(mean) + jnp.sum(jnp.abs(profiles[-1]))
+        elif integrand.in_logs:
+            (mean, profiles), size = sums.log_mean(values, weights), jnp.ones(())
+        else:
+            (mean, profiles), size = sums.mean(values, weights)
 
-        profiles, size, log_size = lax.stop_gradient((profiles, size, log_size))
+        profiles, size, log_size = lax.stop_gradient((profiles, size, mean if integrand.in_logs else 0.0))
         variation = sum(jnp.sum(jnp.abs(profile)) for profile in profiles)
         error = sum(map(rule.error, profiles)) + self.evidence.error * variation
         code = jnp.zeros((), jnp.int32)
@@ -164,24 +167,24 @@ class Grid(Solution):
         error = jnp.where(mean == -jnp.inf, 0.0, error)
         # On a lattice that has missed the posterior's shape, a small variation of the integrand proves nothing.
         code = worst(code, flag(~(self.evidence.error < 100 * self.method._limit), Status.INACCURATE))
-        return Checked(mean, worst(code, flag(error > self.method._limit * size, Status.INACCURATE)), error)
+        rough = (error > self.method._limit * size) | (mean == jnp.inf)
+        return Checked(mean, worst(code, flag(rough, Status.INACCURATE)), error)
 
     def _largest_beyond(self, log_terms: Array, axes: list[int]) -> Array:
         """The largest term that the survey saw outside the lattice."""
         extents = self.survey.extents(self.method._drop)
         outside = [(-left > rule.ladder()) | (right < rule.ladder()) for left, right in extents]
-        masks = spread(self.lattice, axes, outside[0], [mask[None] for mask in outside[1:]])
+        masks = spread(axes, outside[0], [mask[None] for mask in outside[1:]])
         return rule.known_max(jnp.where(functools.reduce(operator.or_, masks), log_terms, -np.inf))
 
     def marginal(self, problem: Problem, target: Target) -> Marginal:
         density = Density(problem)
         axes = axes_read(density, target.reads(problem.family))
         nodes = min((6 if len(density.names) == 1 else 3) * (self.method.nodes - 1), (2400, 600, 160)[len(axes)]) + 1
-        lattice, evidence, _ = _weigh(problem, self.survey, min(self.method._drop, 50.0), nodes, precise=True)
-        links = tabulate(density, lattice, axes, lambda params: target.link(problem.family, params))
-        parts: Any = spread(lattice, axes, lattice.log_weight, [axis.log_weight for axis in lattice.inner])
-        weights = functools.reduce(operator.mul, map(jnp.exp, parts))
-        return LatticeMarginal.of(problem.family, target, links, weights, evidence.error, 10 * self.method._limit)
+        fine = _weigh(problem, self.survey, min(self.method._drop, 50.0), nodes, precise=True)
+        links = tabulate(density, fine.lattice, axes, lambda params: target.link(problem.family, params))
+        weights, limit = fine.on(axes).joint[0], 10 * self.method._limit
+        return LatticeMarginal.of(problem.family, target, links, weights, fine.evidence.error, limit)
 
     def log_evidence(self, problem: Problem) -> Checked:
-        return self.evidence._replace(code=flag(self.evidence.error > self.method._limit, Status.INACCURATE))
+        return self.evidence._replace(code=flag(~(self.evidence.error <= self.method._limit), Status.INACCURATE))

@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._numerics import fast
+from jaxrel._numerics.special import stored
+
 _BEND = 3.0
 _RUNGS = np.array([1.5, 3.0, 5.5, 9.0, 14.0, 30.0, 100.0, 1e3, 3e4])
 MIDDLE = _RUNGS.size
@@ -22,10 +25,10 @@ def ladder() -> Any:
 
 def nodes(extent: Array, count: int) -> tuple[Array, Array]:
     """Nodes from -extent[0] to extent[1], and the logarithms of their weights."""
-    low, high = jnp.arcsinh(extent / _BEND)
+    low, high = stored(jnp.arcsinh(extent / _BEND))
     step = (low + high) / (count - 1)
     grown = jnp.exp(step * np.arange(count) - low)
-    return _BEND / 2 * (grown - 1 / grown), jnp.log(step * _BEND / 2 * (grown + 1 / grown))
+    return stored((_BEND / 2 * (grown - 1 / grown), fast.log(step * _BEND / 2 * (grown + 1 / grown))))
 
 
 def known_max(values: Array, axis: int | None = None) -> Array:
@@ -67,8 +70,8 @@ def error(terms: Array) -> Array:
     The error of the trapezoid rule is the integrand's Fourier transform at 2 pi per step. That is
     extrapolated from two lower frequencies, and the end terms stand for what lies beyond the range.
     """
-    phase = np.pi * np.array([[0.9], [0.45]]) * np.arange(terms.size)
-    fine, coarse = jnp.hypot(jnp.sum(terms * np.cos(phase), axis=1), jnp.sum(terms * np.sin(phase), axis=1))
-    return fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3, 1.0) + 10 * (
-        abs(terms[0]) + abs(terms[-1])
-    )
+    phase = np.pi * np.arange(terms.size)[:, None] * np.array([0.9, 0.45])
+    waves = jnp.matmul(terms, np.hstack([np.cos(phase), np.sin(phase)]), precision="highest")
+    fine, coarse = jnp.hypot(waves[:2], waves[2:])
+    beyond = 10 * (abs(terms[0]) + abs(terms[-1]))
+    return fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3, 1.0) + beyond

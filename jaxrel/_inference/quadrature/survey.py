@@ -12,7 +12,7 @@ from jaxrel._inference.quadrature import rule
 from jaxrel._inference.quadrature.lattice import Lattice, axes_read, build, obstacle, spread, tabulate
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics.linalg import factor
-from jaxrel._numerics.special import eps, finite_or
+from jaxrel._numerics.special import eps, finite_or, stored
 
 
 class Survey(NamedTuple):
@@ -34,10 +34,10 @@ class Survey(NamedTuple):
         lattice, integrand = self.lattice, lax.stop_gradient(integrand)
         axes = axes_read(density, integrand.target.reads(density.family))
         size = tabulate(density, lattice, axes, lambda params: integrand.log_size(density.family, params))
-        terms = size + sum(spread(lattice, axes, lattice.log_weight, [a.log_weight for a in lattice.inner]))
+        terms = size + sum(spread(axes, lattice.log_weight, [a.log_weight for a in lattice.inner]))
         # Where a huge integrand all but cancels the density, what is left is rounding.
         noise = 100 * eps() * size
-        return jnp.where((noise > 1e-3) & (jnp.abs(terms) < noise), jnp.nan, terms), axes
+        return stored(jnp.where((noise > 1e-3) & (jnp.abs(terms) < noise), jnp.nan, terms)), axes
 
 
 def survey(problem: Problem) -> Survey:
@@ -49,6 +49,7 @@ def survey(problem: Problem) -> Survey:
     scale = jnp.minimum(finite_or(scale, 1.0), 3 * density.unit(peak)[0])
     if len(density.names) == 1:
         peak = density.at_sheared(peak)[1]
+    peak, scale = stored((peak, scale))
     ladder = jnp.asarray(rule.ladder()), jnp.zeros(())
     lattice = build(density, density, peak, (peak[0] + scale * ladder[0], ladder[1]), [ladder] * (peak.size - 1))
 
@@ -60,11 +61,16 @@ def survey(problem: Problem) -> Survey:
         terms = [mass, *(mass[:, None] + axis.log_weight for axis in inner)]
         improper = jnp.array([rule.fails_to_decay(values, _floor(0.0)) for values in terms]).any()
         code = worst(code, flag(improper, Status.IMPROPER_POSTERIOR))
-    return Survey(peak, scale, Lattice(lattice.outer, mass, tuple(inner)), code)
+    return Survey(peak, scale, stored(Lattice(lattice.outer, mass, tuple(inner))), code)
 
 
 def survey_if_possible(problem: Problem) -> Survey | None:
     return None if obstacle(Density(problem)) else survey(problem)
+
+
+def impropriety(found: Survey | None) -> Array:
+    """IMPROPER_POSTERIOR if the survey shows it. A method with a search of its own ignores its other failures."""
+    return flag(found is not None and found.code == Status.IMPROPER_POSTERIOR, Status.IMPROPER_POSTERIOR)
 
 
 def _floor(level: Array | float) -> Array:
@@ -74,8 +80,6 @@ def _floor(level: Array | float) -> Array:
 
 def diverges(log_terms: Array) -> Array:
     """Whether an integrand on the ladder is infinite somewhere, or fails to decay along any axis."""
-    # Without the barrier XLA computes the terms again for each test below.
-    log_terms = lax.optimization_barrier(log_terms)
     floor = _floor(log_terms[(rule.MIDDLE,) * log_terms.ndim])
     outer = rule.known_max(log_terms.reshape(len(log_terms), -1), axis=1)
     inner = [jnp.moveaxis(log_terms, axis, -1) for axis in range(1, log_terms.ndim)]
