@@ -61,6 +61,14 @@ def test_linex_keeps_its_digits_for_any_size_of_exponent(nodes):
         close(post.estimate("rate", losses.Linex(a)), 5 * np.log1p(a / 15) / a, rtol=1e-7)
 
 
+@pytest.mark.parametrize("method", [methods.Quadrature(), methods.Metropolis()], ids=repr)
+def test_linex_of_a_tiny_or_zero_target(method):
+    post = rel.posterior(families.exponential, DATA_3, GAMMA, method, KEY)
+    close([post.estimate("rate", losses.Linex(a)) for a in (1e-31, -1e-40)], EXACT.mean(), rtol=0.02)
+    bounded = rel.posterior(TRIANGLE, triangle_data("ehtd_stopped_at_r"), {"lam": dist.Gamma(3.0, 3.0)}, method, KEY)
+    assert [bounded.estimate(targets.reliability(2.0), losses.Linex(a)) for a in (-0.3, 2.0)] == [0, 0]
+
+
 @pytest.mark.parametrize("t", [1e2, 1e4, 1e8])
 def test_a_mean_far_in_a_tail_is_right_or_flagged(t):
     prior = {"p": dist.Uniform(1 - 1e-9, 1 + 1e-9), "theta": dist.Gamma(200.0, 3.0)}

@@ -108,8 +108,12 @@ class Draws(Solution):
         )
         if integrand.in_logs:
             rough = lax.stop_gradient(log_sum_exp(values, weights))
+            # Close to 1 the mean needs no scaling, whose rounding could swamp it.
+            rough = jnp.where(jnp.abs(rough) < 1.0, 0.0, rough)
             excess = jnp.expm1(values - finite_or(rough, 0.0))
-            mean, error, log_size = rough + jnp.log1p(jnp.sum(weights * excess)), standard_error(excess), values
+            total = jnp.where(jnp.isfinite(rough), jnp.sum(weights * excess), 0.0)
+            mean, error = rough + jnp.log1p(total), standard_error(excess) / lax.stop_gradient(1 + total)
+            log_size = values
         else:
             mean, error, log_size = jnp.sum(weights * values), standard_error(values), jnp.log(jnp.abs(values))
         code = existence(self.survey, problem, integrand)
