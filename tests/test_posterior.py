@@ -142,6 +142,19 @@ def test_a_finite_mean_is_not_taken_for_an_infinite_one(unit):
     close(post.estimate("scale"), unit * (weight * scale).sum() / weight.sum())
 
 
+def test_a_half_cauchy_prior_on_the_scale_of_inspection_data():
+    """At small shapes the integrand is level far beyond where the prior's own formula overflows."""
+    edges, counts = np.array([0, 0.5, 1, 1.5, np.inf]), np.array([2, 2, 3, 1])
+    shape, scale = np.exp(np.linspace(-9, 4, 400))[:, None], np.exp(3 * np.sinh(np.linspace(-4, 5.3, 1500)))
+    with np.errstate(over="ignore"):
+        chances = -np.diff(stats.weibull_min.sf(edges[:, None, None], shape, scale=scale), axis=0)
+    weights = np.prod(chances ** counts[:, None, None], axis=0) * stats.gamma.pdf(shape, 2) * shape
+    weights *= stats.halfcauchy.pdf(scale, scale=2) * scale * np.cosh(np.linspace(-4, 5.3, 1500))
+    prior = {"shape": dist.Gamma(2.0, 1.0), "scale": dist.HalfCauchy(2.0)}
+    post = rel.posterior(families.weibull, LifeData.from_intervals(edges[:-1], edges[1:], counts), prior)
+    close(post.estimate("scale"), np.sum(weights * scale) / np.sum(weights), rtol=1e-5)
+
+
 def test_joint_posterior_of_lam_and_sigma():
     data = triangle_data("ehtd_stopped_at_T")
     t, (x, w) = data.exact.time[:15, None, None], np.polynomial.legendre.leggauss(300)

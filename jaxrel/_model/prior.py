@@ -65,6 +65,8 @@ def log_density(entry: Any, params: Params, name: str) -> Array:
     if _is_numpyro(entry, "LogNormal"):
         z = (params.log(name) - entry.loc) / entry.scale
         return -(z**2 + np.log(2 * np.pi)) / 2 - jnp.log(entry.scale) - params.log(name)
+    if _is_numpyro(entry, "HalfCauchy"):
+        return jnp.log(2 / np.pi / entry.scale) - jax.nn.softplus(2 * (params.log(name) - jnp.log(entry.scale)))
     return entry.log_prob(params[name])
 
 
