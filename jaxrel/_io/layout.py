@@ -44,7 +44,7 @@ def one_means_failure(heading: str, headings: Sequence[str]) -> bool | None:
     return False if surpyval or plain(heading) in _ONE_RUNS.split(",") else None
 
 
-def _known(cells: list[Any], named: Sequence[str]) -> int:
+def _known(cells: Sequence[Any], named: Sequence[str]) -> int:
     if any(map(is_number, cells)):
         return 0
     return sum(plain(cell) in _STRONG or plain(cell) in _WEAK or cell.lower() in named for cell in cells)
@@ -54,7 +54,7 @@ def score(rows: list[Row], named: Sequence[str]) -> int:
     return max((_known(cells, named) for _, cells in rows[:60]), default=0)
 
 
-def _is_data(cells: list[Any]) -> bool:
+def _is_data(cells: Sequence[Any]) -> bool:
     """Whether a row could be an observation, perhaps with a mistyped number."""
     filled = [cell for cell in cells if cell != ""]
     numeric = [
@@ -64,7 +64,7 @@ def _is_data(cells: list[Any]) -> bool:
     return any(numeric) and all(number or code(cell) in WORDS for number, cell in zip(numeric, filled, strict=True))
 
 
-def holds_units(cells: list[Any]) -> bool:
+def holds_units(cells: Sequence[Any]) -> bool:
     """Whether a row under the headings only gives their units, such as ``(h)``."""
     filled = [str(cell).lower() for cell in cells if cell not in ("", "-")]
     known = [*_UNITS.split(), "unit", "units"]

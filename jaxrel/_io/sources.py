@@ -9,14 +9,14 @@ import re
 import sys
 import warnings
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 MAX_BYTES = 200 * 2**20
 """For a file, and for a workbook once unpacked."""
 MAX_CELLS = 20_000_000
 
-Row = tuple[Any, list[Any]]
+Row = tuple[Any, Sequence[Any]]
 """A row's number as the user sees it, and its cells: stripped text, or numbers."""
 Score = Callable[[list[Row]], int]
 """How many known headings the first rows hold."""
@@ -77,7 +77,8 @@ def _split(text: str, delimiter: str, limit: int | None = None) -> list[Row]:
         lines = (line.strip() for line in lines)
     # A character that no file holds stands for "one column".
     reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True, strict=limit is None)
-    rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    # The garbage collector stops visiting a tuple of strings, but would walk a million lists again and again.
+    rows = ((reader.line_num, tuple(map(str.strip, row))) for row in reader)
     try:
         return list(itertools.islice((row for row in rows if any(row[1])), limit))
     except csv.Error as error:
@@ -130,7 +131,8 @@ def from_workbook(raw: bytes, sheet: str | None, score: Score) -> Grid:
     def rows_of(page: Any, limit: int | None = None) -> list[Row]:
         # Some writers record a wrong size, which would cut rows off.
         page.reset_dimensions()
-        rows, cells = [], 0
+        rows: list[Row] = []
+        cells = 0
         for number, values in enumerate(page.iter_rows(values_only=True), 1):
             if (cells := cells + len(values) + 1) > MAX_CELLS:
                 raise OverflowError
@@ -177,11 +179,12 @@ def from_frame(frame: Any) -> Grid:
     frame = frame.to_frame(name="time" if frame.name is None else frame.name) if frame.ndim == 1 else frame
     named = not all(isinstance(name, int) for name in frame.columns)
     values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    rows = [
+    rows: list[Row] = [
         (label, [as_cell(getattr(x, "item", lambda x=x: x)()) for x in row])
         for label, row in zip(frame.index, values, strict=True)
     ]
-    return Grid([("of headings", [str(name).strip() for name in frame.columns])] * named + rows)
+    headings: Row = "of headings", [str(name).strip() for name in frame.columns]
+    return Grid([headings] * named + rows)
 
 
 def load(
