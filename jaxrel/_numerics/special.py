@@ -38,29 +38,27 @@ def nan_unless(ok: Array, x: Array) -> Array:
     return x * jnp.where(ok, 1.0, jnp.nan)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _reciprocal_expm1(x: Array, summed: bool) -> Array:
-    return 1.0 / (jnp.expm1 if summed else fast.expm1)(x)
+@jax.custom_jvp
+def _reciprocal_expm1(x: Array) -> Array:
+    return 1.0 / fast.expm1(x)
 
 
-@_reciprocal_expm1.defjvp
-def _reciprocal_expm1_jvp(summed: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value = _reciprocal_expm1(primals[0], summed)
-    return value, -tangents[0] * value * (1.0 + value)
+_reciprocal_expm1.defjvps(lambda tangent, value, _: -tangent * value * (1.0 + value))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def log1mexp(x: Array, summed: bool = False) -> Array:
     """log(1 - exp(-x)) for x >= 0, as -log1p(1 / expm1(x)), which is accurate at both ends with no branch.
 
-    Say ``summed`` if the result goes straight into a sum: XLA then has a faster kernel of its own.
+    Say ``summed`` if the result goes straight into a sum: XLA then has a faster kernel of its own,
+    unless a derivative shares the work.
     """
-    return -(jnp.log1p if summed else fast.log1p)(_reciprocal_expm1(x, summed))
+    return -jnp.log1p(1.0 / jnp.expm1(x)) if summed else -fast.log1p(_reciprocal_expm1(x))
 
 
 @log1mexp.defjvp
-def _log1mexp_jvp(summed: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return log1mexp(primals[0], summed), tangents[0] * _reciprocal_expm1(primals[0], summed)
+def _log1mexp_jvp(_: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log1mexp(primals[0]), tangents[0] * _reciprocal_expm1(primals[0])
 
 
 def log1mexp_of_log(log_x: Array) -> Array:

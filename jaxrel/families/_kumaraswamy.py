@@ -9,6 +9,7 @@ from jaxrel._model.data import LifeData, Rows
 from jaxrel._model.family import Exponent, Family, Totals
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.params import Params
+from jaxrel._numerics import fast
 from jaxrel._numerics.special import eps, log1mexp, log1mexp_of_log, log_neg_log1mexp
 
 
@@ -24,7 +25,7 @@ def _kumaraswamy(name: str, m: int) -> Family:
         blocks = [(rows.count, rows.time**-m) for rows in (exact, censored) if rows.size]
         least = jnp.min(jnp.stack([jnp.min(inverse) for _, inverse in blocks]))
         failures, inverses = jnp.sum(exact.count), jnp.sum(exact.count * blocks[0][1])
-        constant = failures * math.log(m) - (m + 1) * jnp.sum(exact.count * jnp.log(exact.time))
+        constant = failures * math.log(m) - (m + 1) * jnp.sum(exact.count * fast.log(exact.time))
 
         def evaluate(params: Params) -> tuple[Array, Array]:
             s = params["s"]
@@ -32,7 +33,7 @@ def _kumaraswamy(name: str, m: int) -> Family:
             shift = jnp.maximum(s * least + math.log(eps()), 0.0)
             sums = [-jnp.sum(count * log1mexp(s * inverse - shift, True)) for count, inverse in blocks]
             log_rates = constant + failures * params.log("s") - s * inverses + sums[0] * jnp.exp(-shift)
-            return log_rates, jnp.log(sum(sums)) - shift
+            return log_rates, fast.log(sum(sums)) - shift
 
         return evaluate
 
