@@ -41,6 +41,14 @@ def test_priors_and_losses(capsys):
     close([row["estimate"] for row in found], [expected["k"], expected["R(0.5)"]])
 
 
+def test_a_missing_interval_has_its_reason(capsys):
+    options = "--prior", "k=gamma(9, 3)", "--method", "metropolis", "--level", 0.9999, "--target", "k", "--json"
+    code, out, _ = run(capsys, *BURR, *options)
+    (row,) = json.loads(out)["posterior"]["estimates"]
+    assert (code, row["status"], row["low"], row["high"]) == (0, "TOO_FEW_DRAWS", None, None)
+    close(row["estimate"], 2.8952, rtol=0.02)
+
+
 def test_data_with_no_result(capsys):
     code, out, _ = run(capsys, "fit", DATA / "all_tied.csv", "--family", "weibull", "--json")
     assert code == 1 and json.loads(out)["status"] == "NO_FINITE_MLE" and json.loads(out)["params"]["shape"] is None
@@ -56,6 +64,7 @@ def test_data_with_no_result(capsys):
         (["fit", "nist_8413", "--family", "ehtd(sigma=1)"], "beyond sigma"),
         (["fit", DATA / "steep.csv", "--time", "age"], "the option --time is 'age'"),
         ([*BURR, "--level", "95"], "between 0 and 1"),
+        ([*BURR, "--gof"], "leave out --gof"),
         ([*BURR, "--loss", "linex(1)"], "need --prior"),
         ([*BURR, "--target", "R(-1)"], "not negative"),
         ([*BURR, "--prior", "k=gamma(__import__('os').getcwd())"], "must be numbers"),

@@ -255,6 +255,17 @@ def test_sampler_evidence_export_and_poor_mixing():
     close(post.to_arviz().posterior["rate"].mean(), post.estimate("rate"))
 
 
+def test_a_sampler_gives_no_quantile_beyond_its_draws():
+    post = rel.posterior(families.exponential, DATA_3, GAMMA, methods.Metropolis(gibbs=False), KEY)
+    with pytest.warns(rel.ReliabilityWarning, match="Fewer than five"):
+        found = post.quantile("rate", [1e-6, 0.01, 0.9995, 0.9999])
+    assert np.isnan(found).tolist() == [True, False, False, True]
+    close(found[1:3], EXACT.ppf([0.01, 0.9995]), rtol=0.15)
+    for kind in ("equal-tailed", "hpd"):
+        with pytest.warns(rel.ReliabilityWarning, match="Fewer than five"):
+            assert np.isnan(post.interval("rate", 0.9999, kind)).all()
+
+
 def test_diagnostics_match_numpyro():
     draws = np.random.default_rng(0).normal(size=(4, 2000))
     for index in range(1, 2000):

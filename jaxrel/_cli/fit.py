@@ -14,11 +14,12 @@ import jaxrel as rel
 from jaxrel._inference.display import Table
 from jaxrel._inference.estimate import check_level
 from jaxrel._inference.mle import Fit, ridge_note
+from jaxrel._inference.posterior import interval_function
 from jaxrel._io import layout, syntax
 from jaxrel._io.read import Reading, read_with_notes
 from jaxrel._model.data import count_units
 from jaxrel._model.family import Family
-from jaxrel._model.status import ReliabilityWarning, Status, usable
+from jaxrel._model.status import ReliabilityWarning, Status, as_status, usable, worst
 from jaxrel._model.targets import Target, scalars
 
 
@@ -143,11 +144,13 @@ def _add_posterior(report: Report, fit: Fit, asked: list[Any], options: argparse
     kind = "hpd" if options.interval == "hpd" else "equal-tailed"
     rows: list[dict[str, Any]] = []
     for target in _wanted(post.family, [*post.family.free, *asked]) if usable(post.status) else ():
-        low, high = map(float, post.interval(target, options.level, kind))
+        limits = post._summary(interval_function(post.method, kind), target, check_level(options.level))
+        low, high = map(float, limits.value)
         for loss in losses:
             value, code, error, risk = post.assess(target, loss)
             row = {"target": repr(target), "loss": repr(loss), "estimate": float(value), "error": float(error)}
-            rows.append(row | {"risk": float(risk), "low": low, "high": high, "status": code.name})
+            status = as_status(worst(code, limits.code))
+            rows.append(row | {"risk": float(risk), "low": low, "high": high, "status": status.name})
     notes = (
         [f"{post.status.name}: {post.status.message}"]
         if not rows
@@ -180,7 +183,10 @@ def _add_bound(report: Report, fit: Fit, asked: list[Any], level: float) -> bool
 
 
 def _add_goodness(report: Report, fit: Fit, seed: int) -> None:
-    test = rel.goodness_of_fit(fit, jax.random.key(seed))
+    try:
+        test = rel.goodness_of_fit(fit, jax.random.key(seed))
+    except ValueError as error:
+        raise ValueError(f"{error}. The command takes no plan, so leave out --gof") from None
     row = {"statistic": float(test.statistic), "p_value": float(test.p_value), "status": test.status.name}
     report.add("Goodness of fit (Cramer-von Mises, 1000 bootstrap samples)", [row], [])
     report.fields["goodness_of_fit"] = row

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from jaxrel._inference.estimate import Checked, sides
+from jaxrel._inference.estimate import Checked, sides, unresolved
 from jaxrel._inference.optimum import Optimum, find_optimum, full_space, information
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
@@ -116,4 +116,6 @@ def bootstrap(model: Model, optimum: Optimum, target: Target, level: Array, plan
 
     values = refits(model, optimum, plan, keys, value)
     interval = jnp.nanquantile(values, (1 + sides() * level) / 2, method="nearest")
-    return Checked(interval, flag(jnp.mean(jnp.isnan(values)) > 0.01, Status.FAILED_RESAMPLES))
+    failed = jnp.sum(jnp.isnan(values))
+    code = unresolved((1 - level) / 2, values.size - failed)
+    return Checked(interval, worst(code, flag(failed > 0.01 * values.size, Status.FAILED_RESAMPLES)))

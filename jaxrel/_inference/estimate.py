@@ -48,6 +48,11 @@ def invalid_level(level: Array) -> Array:
     return flag(jnp.logical_not((level > 0) & (level < 1)), Status.INVALID_INPUT)
 
 
+def unresolved(p: Array, draws: Array | int) -> Array:
+    """TOO_FEW_DRAWS if a sample's quantile ``p`` would rest on its last few draws, however far out the true one is."""
+    return flag(jnp.round(draws * jnp.minimum(p, 1 - p)) < 5, Status.TOO_FEW_DRAWS)
+
+
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")

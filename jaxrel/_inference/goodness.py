@@ -89,8 +89,10 @@ class _Conditional(Plan):
 
     @classmethod
     def of(cls, data: LifeData) -> "_Conditional":
-        if data.left.size or data.lower.size or data.entry.size:
-            raise ValueError("without a plan, goodness_of_fit needs exact failure times and no truncation: give plan=")
+        if data.entry.size:
+            raise ValueError("goodness_of_fit cannot replay left-truncated data")
+        if data.left.size or data.lower.size:
+            raise ValueError("without a plan, goodness_of_fit needs exact failure times")
         if data.units > _MOST_UNITS:
             raise ValueError(f"without a plan, goodness_of_fit takes at most {_MOST_UNITS:,} units")
         failures, suspended = unit_times(data.exact), unit_times(data.right)

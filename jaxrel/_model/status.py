@@ -38,6 +38,7 @@ class Status(IntEnum):
     INACCURATE = 10
     OUT_OF_RANGE = 11
     BOUNDARY_MODE = 12
+    TOO_FEW_DRAWS = 13
     NEGATIVE_VARIANCE = 20
     POOR_MIXING = 21
     DIVERGENCES = 22
@@ -93,6 +94,10 @@ _MESSAGES = {
     ),
     Status.BOUNDARY_MODE: (
         "The mode lies on the boundary, where an expansion about it is invalid. Use quadrature or a sampler."
+    ),
+    Status.TOO_FEW_DRAWS: (
+        "Fewer than five draws or resamples lie beyond this quantile or limit, too few to place it. Ask for more"
+        " of them or a less extreme level, or use quadrature or a profile interval."
     ),
     Status.NEGATIVE_VARIANCE: (
         "The approximation implies a negative posterior variance, so do not trust it here. Use quadrature or a sampler."

@@ -28,7 +28,8 @@ def _scalar(post: Posterior, target: TargetLike) -> Target:
 def prior_and_posterior(post: Posterior, target: TargetLike, ax: Axes | None = None) -> Axes:
     """A target's posterior density, and its prior density if that is proper and quadrature can find it."""
     target, ax = _scalar(post, target), axes(ax)
-    low, high = np.asarray(post.quantile(target, [0.001, 0.998]))
+    ends = [0.001, 0.998]
+    low, high = np.quantile(post.draws(target), ends) if post.method.random else np.asarray(post.quantile(target, ends))
     bounds = target.range(post.family)
     values = np.linspace(max(low - (high - low) / 4, bounds.low), min(high + (high - low) / 4, bounds.high), 202)[1:-1]
     density = np.asarray(post.pdf(target, values))

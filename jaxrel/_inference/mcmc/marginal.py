@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxrel._inference.estimate import Checked
+from jaxrel._inference.estimate import Checked, unresolved
 from jaxrel._inference.mcmc.diagnostics import standard_error
 from jaxrel._inference.modes import find_mode
 from jaxrel._model.family import Family
@@ -58,7 +58,7 @@ class SampleMarginal(Record):
     def quantile(self, p: Array) -> Checked:
         link = self._quantile(p)
         error = lax.stop_gradient(self.cdf(link).error / jnp.exp(self.log_pdf(link)))
-        return Checked(link, _OK, error)
+        return Checked(link, unresolved(p, self.links.size), error)
 
     def shortest(self, level: Array) -> Checked:
         """By the method of Chen and Shao (1999)."""
@@ -67,7 +67,7 @@ class SampleMarginal(Record):
         end = start + jnp.floor(level * links.size).astype(int)
         best = jnp.argmin(jnp.where(end < links.size, values[jnp.minimum(end, links.size - 1)] - values, jnp.inf))
         ends = implicit(_balance, jnp.stack([links[best], links[end[best]]]), (self, level))
-        return Checked(ends, _OK)
+        return Checked(ends, unresolved((1 - level) / 2, links.size))
 
     def mode(self) -> Checked:
         return Checked(find_mode(self), _OK)
