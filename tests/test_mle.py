@@ -132,7 +132,7 @@ def test_bootstrap_replays_the_plan():
     # Under Type-II censoring, 2 r rate / MLE is chi-square with 2 r degrees of freedom.
     expected = 10 * fit.params["rate"] / stats.chi2.ppf([0.95, 0.05], 10)
     close(fit.interval("rate", 0.9, "bootstrap", plan=plan, key=KEY, resamples=20_000), expected, rtol=0.03)
-    with pytest.warns(rel.ReliabilityWarning, match="Fewer than five"):
+    with pytest.warns(rel.ReliabilityWarning, match="too few draws"):
         assert np.isnan(fit.interval("rate", 0.99999, "bootstrap", plan=plan, key=KEY, resamples=20_000)).all()
     with pytest.raises(ValueError, match="cannot have produced"):
         fit.interval("rate", kind="bootstrap", plan=plans.TypeII(21, 5), key=KEY)

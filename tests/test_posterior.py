@@ -255,15 +255,19 @@ def test_sampler_evidence_export_and_poor_mixing():
     close(post.to_arviz().posterior["rate"].mean(), post.estimate("rate"))
 
 
-def test_a_sampler_gives_no_quantile_beyond_its_draws():
+def test_a_sampler_gives_no_result_beyond_its_draws():
     post = rel.posterior(families.exponential, DATA_3, GAMMA, methods.Metropolis(gibbs=False), KEY)
-    with pytest.warns(rel.ReliabilityWarning, match="Fewer than five"):
+    with pytest.warns(rel.ReliabilityWarning, match="too few draws"):
         found = post.quantile("rate", [1e-6, 0.01, 0.9995, 0.9999])
     assert np.isnan(found).tolist() == [True, False, False, True]
     close(found[1:3], EXACT.ppf([0.01, 0.9995]), rtol=0.15)
     for kind in ("equal-tailed", "hpd"):
-        with pytest.warns(rel.ReliabilityWarning, match="Fewer than five"):
+        with pytest.warns(rel.ReliabilityWarning, match="too few draws"):
             assert np.isnan(post.interval("rate", 0.9999, kind)).all()
+    with quiet():
+        means = post.assess(targets.reliability([20.0, 300.0, 1e4]))
+    assert means.status.tolist() == [Status.OK, Status.TOO_FEW_DRAWS, Status.TOO_FEW_DRAWS]
+    close(means.value[0], (15 / 35) ** 5, rtol=0.1)
 
 
 def test_diagnostics_match_numpyro():

@@ -96,8 +96,8 @@ _MESSAGES = {
         "The mode lies on the boundary, where an expansion about it is invalid. Use quadrature or a sampler."
     ),
     Status.TOO_FEW_DRAWS: (
-        "Fewer than five draws or resamples lie beyond this quantile or limit, too few to place it. Ask for more"
-        " of them or a less extreme level, or use quadrature or a profile interval."
+        "The result depends on a tail that too few draws or resamples reach. Ask for more of them or a less extreme"
+        " level, or use quadrature, the median or a profile interval."
     ),
     Status.NEGATIVE_VARIANCE: (
         "The approximation implies a negative posterior variance, so do not trust it here. Use quadrature or a sampler."

@@ -116,11 +116,10 @@ class Draws(Solution):
             log_size = values
         else:
             mean, error, log_size = jnp.sum(weights * values), standard_error(values), jnp.log(jnp.abs(values))
-        code = existence(self.survey, problem, integrand)
-        if not integrand.bounded(problem.family):
-            heavy = (tail_index(log_size) > 0.7) | jnp.any(log_size == jnp.inf)
-            code = worst(code, flag(heavy, Status.HEAVY_TAIL))
-        return Checked(mean, code, error)
+        # A bounded function, such as a tiny R(t), has a mean, but from an index of 1 much of it lies beyond the draws.
+        limit, cause = (1.0, Status.TOO_FEW_DRAWS) if integrand.bounded(problem.family) else (0.7, Status.HEAVY_TAIL)
+        heavy = (tail_index(log_size) > limit) | jnp.any(log_size == jnp.inf)
+        return Checked(mean, worst(existence(self.survey, problem, integrand), flag(heavy, cause)), error)
 
     def marginal(self, problem: Problem, target: Target) -> Marginal:
         links = self.tabulate(problem, lambda params: target.link(problem.family, params))
