@@ -53,7 +53,7 @@ def test_goodness_of_fit_for_inspections_needs_the_plan():
     plan = plans.Inspection(100, (1, 2, 3, 4))
     fit = rel.mle(families.exponential, plan.observe([1, 50, 2, 30]))
     assert rel.goodness_of_fit(fit, KEY, plan).p_value < 0.01
-    with pytest.raises(ValueError, match="without a plan"):
+    with pytest.raises(ValueError, match="give plan="):
         rel.goodness_of_fit(fit, KEY)
 
 

@@ -186,7 +186,7 @@ def _add_goodness(report: Report, fit: Fit, seed: int) -> None:
     try:
         test = rel.goodness_of_fit(fit, jax.random.key(seed))
     except ValueError as error:
-        raise ValueError(f"{error}. The command takes no plan, so leave out --gof") from None
+        raise ValueError(f"leave out --gof, which cannot test these data (in Python, {error})") from None
     row = {"statistic": float(test.statistic), "p_value": float(test.p_value), "status": test.status.name}
     report.add("Goodness of fit (Cramer-von Mises, 1000 bootstrap samples)", [row], [])
     report.fields["goodness_of_fit"] = row

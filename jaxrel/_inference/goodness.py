@@ -92,7 +92,7 @@ class _Conditional(Plan):
         if data.entry.size:
             raise ValueError("goodness_of_fit cannot replay left-truncated data")
         if data.left.size or data.lower.size:
-            raise ValueError("without a plan, goodness_of_fit needs exact failure times")
+            raise ValueError("without a plan, goodness_of_fit needs exact failure times: give plan=")
         if data.units > _MOST_UNITS:
             raise ValueError(f"without a plan, goodness_of_fit takes at most {_MOST_UNITS:,} units")
         failures, suspended = unit_times(data.exact), unit_times(data.right)
