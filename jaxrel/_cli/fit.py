@@ -144,7 +144,7 @@ def _add_posterior(report: Report, fit: Fit, asked: list[Any], options: argparse
     kind = "hpd" if options.interval == "hpd" else "equal-tailed"
     rows: list[dict[str, Any]] = []
     for target in _wanted(post.family, [*post.family.free, *asked]) if usable(post.status) else ():
-        limits = post._summary(interval_function(post.method, kind), target, check_level(options.level))
+        limits = post._summary(interval_function(post.method, kind), target, options.level)
         low, high = map(float, limits.value)
         for loss in losses:
             value, code, error, risk = post.assess(target, loss)

@@ -19,7 +19,7 @@ from jaxrel._model.status import Status, as_status, flag, report, usable, worst
 from jaxrel._numerics.checks import check_key, whole
 from jaxrel._numerics.special import nan_unless
 from jaxrel.plans import Plan
-from jaxrel.plans._base import Blocks, check_plan, unit_times
+from jaxrel.plans._base import Blocks, check_plan, check_untruncated, unit_times
 
 _MOST_UNITS = 20_000
 
@@ -89,8 +89,7 @@ class _Conditional(Plan):
 
     @classmethod
     def of(cls, data: LifeData) -> "_Conditional":
-        if data.entry.size:
-            raise ValueError("goodness_of_fit cannot replay left-truncated data")
+        check_untruncated(data, "goodness_of_fit")
         if data.left.size or data.lower.size:
             raise ValueError("without a plan, goodness_of_fit needs exact failure times: give plan=")
         if data.units > _MOST_UNITS:

@@ -121,12 +121,16 @@ def expect_before(plan: Plan, times: Any, end: Any) -> None:
         raise ValueError(f"{plan!r} ends by time {show(end)}, but a failure is given at {times[-1]:g}")
 
 
+def check_untruncated(data: LifeData, user: str) -> None:
+    if data.entry.size:
+        raise ValueError(f"{user} cannot replay left-truncated data")
+
+
 def check_plan(plan: Any, data: LifeData, user: str) -> None:
     """Raise unless ``plan`` could have produced ``data``."""
     if not isinstance(plan, Plan):
         raise ValueError(f"{user} replays the test, so it needs the plan, such as plan=plans.TypeII(n=20, r=10)")
-    if data.entry.size:
-        raise ValueError(f"{user} cannot replay left-truncated data")
+    check_untruncated(data, user)
     if not is_concrete(plan, data) or data.exact.time.ndim > 1:
         return
     replayed = plan.observe(plan._observation(jax.tree.map(np.asarray, data)))

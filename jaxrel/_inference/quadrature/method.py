@@ -158,7 +158,7 @@ class Grid(Solution):
         error = sum(map(rule.error, profiles)) + self.evidence.error * variation
         code = jnp.zeros((), jnp.int32)
         if not integrand.bounded(problem.family):
-            log_terms, _ = self.survey.log_terms(Density(problem.frozen()), integrand)
+            log_terms = self.survey.log_terms(Density(problem.frozen()), integrand)
             code = flag(diverges(log_terms), Status.DOES_NOT_EXIST)
             missed = jnp.exp(self._largest_beyond(log_terms, axes) - log_size)
             error += 0.0 if integrand.near_one else missed

@@ -29,15 +29,15 @@ class Survey(NamedTuple):
         inner = [rule.known_max(outer[:, None] + axis.log_weight, axis=0) for axis in self.lattice.inner]
         return [rule.extent(profile, drop) for profile in (outer, *inner)]
 
-    def log_terms(self, density: Density, integrand: Integrand) -> tuple[Array, list[int]]:
-        """log |f| times the density on the ladder, and the inner axes that it spans."""
+    def log_terms(self, density: Density, integrand: Integrand) -> Array:
+        """log |f| times the density on the ladder."""
         lattice, integrand = self.lattice, lax.stop_gradient(integrand)
         axes = axes_read(density, integrand.target.reads(density.family))
         size = tabulate(density, lattice, axes, lambda params: integrand.log_size(density.family, params))
         terms = size + sum(spread(axes, lattice.log_weight, [a.log_weight for a in lattice.inner]))
         # Where a huge integrand all but cancels the density, what is left is rounding.
         noise = 100 * eps() * size
-        return stored(jnp.where((noise > 1e-3) & (jnp.abs(terms) < noise), jnp.nan, terms)), axes
+        return stored(jnp.where((noise > 1e-3) & (jnp.abs(terms) < noise), jnp.nan, terms))
 
 
 def survey(problem: Problem) -> Survey:
@@ -90,4 +90,4 @@ def existence(found: Survey | None, problem: Problem, integrand: Integrand) -> A
     """DOES_NOT_EXIST if the survey shows that the expectation is infinite."""
     if found is None or integrand.bounded(problem.family):
         return jnp.zeros((), jnp.int32)
-    return flag(diverges(found.log_terms(Density(problem.frozen()), integrand)[0]), Status.DOES_NOT_EXIST)
+    return flag(diverges(found.log_terms(Density(problem.frozen()), integrand)), Status.DOES_NOT_EXIST)
