@@ -165,6 +165,22 @@ def test_a_batch_compiles_once_for_each_shape_and_precision():
         assert doubled(x).dtype == np.float32
 
 
+def test_a_batch_follows_settings_that_change_between_calls():
+    keys, draw = jax.random.split(KEY, 6), rel.batch(lambda key: jax.random.uniform(key, (3,)))
+    for setting in (True, False, True):
+        with jax.threefry_partitionable(setting):
+            close(draw(keys), [jax.random.uniform(key, (3,)) for key in keys])
+
+
+@pytest.mark.parametrize("r", [3, 20, 75, 100])
+def test_the_weibull_search_starts_close_to_the_maximum(r):
+    z = np.log(np.sort(np.random.default_rng(r).weibull(1.7, 100))[:r])
+    all_z = np.append(z, np.full(100 - r, z[-1]))
+    shape = optimize.brentq(lambda p: 1 / p + z.mean() - special.softmax(p * all_z) @ all_z, 0.1, 100)
+    start = jax.jit(families.weibull._definition.initial)(plans.TypeII(100, r).observe(np.exp(z)))
+    close(start["shape"], shape, rtol=5e-6)
+
+
 @given(st.floats(0.2, 30), st.integers(-8, 8), st.integers(2, 20))
 def test_weibull_fits_solve_the_score_equations(shape, power, r):
     z = np.log(np.sort(np.random.default_rng(r).weibull(shape, 20))[:r])
@@ -191,6 +207,12 @@ def test_batch_under_other_transformations():
         return rel.batch(lambda x: factor * x, width=2)(np.arange(5.0)).sum()
 
     assert jax.grad(total)(2.0) == 10 and jax.jit(total)(2.0) == 20
+    close(jax.vmap(total)(np.array([1.0, 3.0])), [10, 30])
+
+    # One that has already run must not hand its compiled program to a transformation.
+    squares, x = rel.batch(lambda x: x * x, width=2), np.arange(5.0)
+    assert squares(x).sum() == jax.jit(lambda: squares(x).sum())() == 30
+    close(jax.grad(lambda y: squares(y).sum())(x), 2 * x)
 
 
 def test_derivative_in_the_times_and_nan_for_a_failed_fit():

@@ -22,7 +22,7 @@ from jaxrel._model.targets import Parameter, Target, TargetLike, each, prepare
 from jaxrel._numerics.checks import check_key, whole
 from jaxrel._numerics.linalg import congruence
 from jaxrel._numerics.record import Record, is_concrete, over_batch
-from jaxrel._numerics.special import nan_unless
+from jaxrel._numerics.special import nan_unless, stored
 from jaxrel.plans import Plan
 from jaxrel.plans._base import check_plan
 
@@ -190,12 +190,12 @@ def _with_factors(family: Family, params: Params) -> Params:
 
 @jax.jit
 def _fit(family: Family, data: LifeData) -> tuple[dict[str, Array], Optimum]:
-    x, value, code = find_optimum(family.identified(), data)
+    x, value, code = stored(find_optimum(family.identified(), data))
     params = _with_factors(family, full_space(family.identified(), data).point(x)[0])
     representable = jnp.array([family._ranges[name].contains(params[name]) for name in family.free]).all()
     code = worst(code, flag(~representable, Status.NOT_REPRESENTABLE))
     values = {name: params[name] if name in family.fixed else nan_unless(code == 0, params[name]) for name in params}
-    return values, Optimum(x, nan_unless(code == 0, value), code)
+    return stored(values), Optimum(x, nan_unless(code == 0, value), code)
 
 
 def _ridge_status(fit: Fit, target: Target) -> Array:

@@ -4,7 +4,6 @@ import functools
 import operator
 import os
 import threading
-import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -112,6 +111,17 @@ def side_by_side(jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
             future.cancel()
 
 
+@jax.tree_util.register_static
+class _Programs:
+    """Compiled programs, which JAX takes milliseconds to find again.
+
+    A jitted function that returns one gives the same one until it is traced anew, for other shapes or settings.
+    """
+
+    def __init__(self) -> None:
+        self.known: dict[Any, Any] = {}
+
+
 def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[..., T]:
     """A faster ``jax.jit(jax.vmap(function))`` for many small problems.
 
@@ -133,8 +143,9 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
         results = lax.map(step, start + block * jnp.arange(blocks))
         return jax.tree.map(lambda leaf: leaf.reshape(blocks * block, *leaf.shape[2:]), results)
 
-    # JAX finds a compiled program again only after milliseconds of work, so it is kept beside its jaxpr.
-    programs: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
+    @jax.jit
+    def recall(arguments: Any) -> tuple[_Programs, Array]:
+        return _Programs(), jnp.zeros((), bool)
 
     def batched(*arguments: Any) -> T:
         leaves = jax.tree.leaves(arguments)
@@ -146,15 +157,19 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
         blocks = -(-share // (width or default_width()))
         block = min(-(-share // blocks), size // blocks)
         # Under another transformation, even one that only the function's closure carries, threads cannot be used.
-        if not is_concrete(leaves, lax.iota(np.int32, 1)):
+        if not is_concrete(leaves):
             return map_in_blocks(function, arguments, width)
         if not all(isinstance(leaf, Array) for leaf in leaves):
             arguments = jax.device_put(arguments)
-        traced = part.trace(arguments, 0, blocks, block)
-        if not is_concrete(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(leaves) + 1:
+        programs, witness = recall(arguments)
+        if not is_concrete(arguments, witness):
             return map_in_blocks(function, arguments, width)
-        known, place = programs.setdefault(traced.jaxpr, {}), tuple(x.sharding for x in jax.tree.leaves(arguments))
-        program = known[place] = known.get(place) or compiled(traced)
+        place = blocks, block, *(leaf.sharding for leaf in jax.tree.leaves(arguments))
+        if (program := programs.known.get(place)) is None:
+            traced = part.trace(arguments, 0, blocks, block)
+            if not is_concrete(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(leaves) + 1:
+                return map_in_blocks(function, arguments, width)
+            program = programs.known[place] = compiled(traced)
         # The last part overlaps the one before, so that all parts share one compiled program.
         rows = blocks * block
         starts = [min(start, size - rows) for start in range(0, size, rows)]

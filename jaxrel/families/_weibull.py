@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,29 +17,49 @@ from jaxrel._numerics import fast
 Getter = Callable[[Params], Any]
 
 
-def _rough_shape(data: LifeData) -> Array:
-    """Two Halley steps in float32, which are cheap and usually leave the search in float64 one step to take.
+def _shape_step(shape: Array, mean: Array, blocks: list[tuple[Array, Array]]) -> Array:
+    """A fourth-order (Householder) step in log(shape), from counts and log times whose failures have this mean.
 
     The profile score is 0 where shape * gap = 1, and the logarithm of that is almost linear in log(shape).
+    The derivatives of the gap are the cumulants of log t, weighted by t^shape.
     """
+    powers = [(count * jnp.exp(shape * z), z) for count, z in blocks]
+    total, *sums = (sum(jnp.sum(power * z**k) for power, z in powers) for k in range(5))
+    m1, m2, m3, m4 = (value / total for value in sums)
+    gap, k2 = m1 - mean, m2 - m1**2
+    k3 = m3 - m1 * (3 * k2 + m1**2)
+    k4 = m4 - 3 * k2**2 - m1 * (4 * k3 + m1 * (6 * k2 + m1**2))
+    a, b, c = shape * k2 / gap, shape**2 * k3 / gap, shape**3 * k4 / gap
+    bend = a * (1 - a) + b
+    newton, second, third = (x / (1 + a) for x in (-jnp.log(shape * gap), bend, (1 - 2 * a) * bend + (2 - a) * b + c))
+    return newton * jnp.clip((1 + second * newton / 2) / (1 + newton * (second + third * newton / 6)), 0.5, 1.5)
+
+
+def _rough_shape(data: LifeData) -> Array:
+    """Steps in float32, which are cheap and usually leave the search in float64 one step to take."""
     if not any(rows.size for rows in data.failure_rows):
         return jnp.ones(())
-    blocks = [rows for rows in (failure_times(data), data.right) if rows.size]
-    logs = [fast.log(rows.time) for rows in blocks]
+    blocks = lax.stop_gradient([rows for rows in (failure_times(data), data.right) if rows.size])
+    logs, (failures, *running) = [fast.log(rows.time) for rows in blocks], [jnp.sum(rows.count) for rows in blocks]
     last = jnp.max(jnp.stack([jnp.max(log_t) for log_t in logs]))
-    mean = (jnp.sum(blocks[0].count * logs[0]) / jnp.sum(blocks[0].count) - last).astype(jnp.float32)
-    counts, logs = [rows.count.astype(jnp.float32) for rows in blocks], [(x - last).astype(jnp.float32) for x in logs]
+    mean, odds, centred = jax.tree.map(
+        lambda x: x.astype(jnp.float32),
+        (
+            jnp.sum(blocks[0].count * logs[0]) / failures - last,
+            failures / (sum(running) + 0.5),
+            [(rows.count, log_t - last) for rows, log_t in zip(blocks, logs, strict=True)],
+        ),
+    )
 
-    def step(_: int, shape: Array) -> Array:
-        powers = [count * jnp.exp(shape * z) for count, z in zip(counts, logs, strict=True)]
-        total, *sums = (sum(jnp.sum(power * z**k) for power, z in zip(powers, logs, strict=True)) for k in range(4))
-        first, second, third = (value / total for value in sums)
-        gap, variance, skew = first - mean, second - first**2, third - first * (3 * second - 2 * first**2)
-        miss, rise = jnp.log(shape * gap), shape * variance / gap
-        bend = rise * (1 - rise) + shape**2 * skew / gap
-        return shape * jnp.exp(-miss / jnp.maximum(1 + rise - miss * bend / (2 + 2 * rise), 1.0))
+    def step(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        shape, _, taken = state
+        change = _shape_step(shape, mean, centred)
+        return shape * jnp.exp(change), jnp.abs(change), taken + 1
 
-    shape = lax.fori_loop(0, 2, step, -1 / mean).astype(float)
+    # In a test stopped at cumulative hazard H, shape * mean is about -(1 + H / 4).
+    start = -(1 + jnp.log(1 + odds) / 4) / mean, jnp.ones((), jnp.float32), 0
+    # A step below 0.12 leaves an error of about 1e-6.
+    shape = lax.while_loop(lambda state: (state[1] > 0.12) & (state[2] < 3), step, start)[0].astype(float)
     return jnp.where((shape > 0) & (shape < 1e5), shape, 1.0)
 
 
