@@ -122,9 +122,11 @@ class LifeData(Record):
         if not tests or any(test.exact.time.ndim != 1 for test in tests):
             raise ValueError("stack needs one or more single tests")
 
+        fillers = [_filler(dict(zip(_KINDS, test._host().blocks, strict=True))) for test in tests]
+
         def block(name: str) -> Rows:
             size = max(getattr(test, name).size for test in tests)
-            padded = [_extend(getattr(test, name), size, test.duration) for test in tests]
+            padded = [_extend(getattr(test, name), size, filler) for test, filler in zip(tests, fillers, strict=True)]
             return Rows(*map(namespace(padded).stack, zip(*padded, strict=True)))
 
         unused = [test.unused for test in tests]
@@ -179,6 +181,7 @@ ZERO_FAILURE = (
     " first inspection)"
 )
 _KINDS = ("exact", "right", "left", "lower", "upper", "entry")
+_REACHED = ("exact", "right", "lower", "entry")
 
 
 def _empty() -> Rows:
@@ -230,14 +233,14 @@ def assemble(*, pad: bool = False, **given: Rows) -> LifeData:
     time, count = blocks.get("right", _empty())
     unused = xp.asarray(xp.sum(xp.where(time == 0, count, 0.0)))
     blocks["right"] = Rows(time, xp.where(time == 0, 0.0, count))
-    latest = _latest(blocks.values())
+    filler = _filler(blocks)
     if xp is np:
         if not any(rows.count.any() for rows in blocks.values()):
             raise ValueError("the data hold no unit with any time on test")
         _warn_of_rounding(blocks.values())
-    blocks = {kind: Rows(xp.where(count != 0, time, latest), count) for kind, (time, count) in blocks.items()}
+    blocks = {kind: Rows(xp.where(count != 0, time, filler), count) for kind, (time, count) in blocks.items()}
     if pad and xp is np:
-        blocks = {kind: _bucket(rows, 128 if kind == "exact" else 32, latest) for kind, rows in blocks.items()}
+        blocks = {kind: _bucket(rows, 128 if kind == "exact" else 32, filler) for kind, rows in blocks.items()}
     return LifeData(**{kind: blocks.get(kind, _empty()) for kind in _KINDS}, unused=unused)
 
 
@@ -245,6 +248,18 @@ def _latest(blocks: Any) -> Any:
     xp = namespace(list(blocks))
     ends = [xp.max(xp.where(rows.count > 0, rows.time, 0.0), axis=-1) for rows in blocks if rows.size]
     return functools.reduce(xp.maximum, ends, 0.0)
+
+
+def _filler(blocks: dict[str, Rows]) -> Any:
+    """A time for padding: if possible one that a unit reached, since a later one may lie beyond the support."""
+    reached = _latest([rows for kind, rows in blocks.items() if kind in _REACHED])
+    others = [rows for kind, rows in blocks.items() if kind not in _REACHED and rows.size]
+    return namespace(blocks).where(reached > 0, reached, _latest(others)) if others else reached
+
+
+def last_survival(data: LifeData) -> Any:
+    """The latest time that a unit is known to have reached."""
+    return _latest([getattr(data, kind) for kind in _REACHED])
 
 
 def _bucket(rows: Rows, smallest: int, filler: float) -> Rows:

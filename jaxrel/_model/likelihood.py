@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model.data import LifeData, Rows, check_single, is_valid, namespace
+from jaxrel._model.data import LifeData, Rows, check_single, is_valid, last_survival
 from jaxrel._model.family import Family, Totals, check_family
 from jaxrel._model.params import Params, Range
 from jaxrel._numerics import fast
@@ -83,7 +83,8 @@ class Likelihood:
             side, other = ("right", "left") if self.exponent.of == "reliability" else ("left", "right")
             sizes = {other: getattr(data, other).size, "interval": data.lower.size, "entry": data.entry.size}
             self.rest = tuple(kind for kind, size in sizes.items() if size)
-            self.totals = (self.exponent.totals or self._totals)(data.exact, getattr(data, side))
+            sums, blocks = self.exponent.totals or self._totals, (data.exact, getattr(data, side))
+            self.totals = _allowing_none(sums, *blocks) if self.rest else sums(*blocks)
             if set(family.free) <= {self.exponent.name}:
                 known = self.totals(self.fixed)
                 self.totals = lambda params: known
@@ -213,6 +214,18 @@ class Likelihood:
         return {name: column[best] for name, column in grid.items()}
 
 
+def _allowing_none(sums: Callable[[Rows, Rows], Totals], exact: Rows, censored: Rows) -> Totals:
+    """The totals of blocks that may be all padding. It is then summed and discarded: log(0) has no derivative."""
+    none = jnp.sum(exact.count) + jnp.sum(censored.count) == 0
+    evaluate = sums(Rows(exact.time, jnp.where(none, 1.0, exact.count)), censored)
+
+    def totals(params: Params) -> tuple[Array, Array]:
+        log_rates, log_exposure = evaluate(params)
+        return jnp.where(none, 0.0, log_rates), jnp.where(none, -jnp.inf, log_exposure)
+
+    return totals
+
+
 def join(*blocks: Rows) -> Rows:
     return Rows(*map(jnp.concatenate, zip(*blocks, strict=True)))
 
@@ -230,13 +243,6 @@ def log_moments(data: LifeData) -> tuple[Array, Array]:
     mean = finite_or(jnp.sum(rows.count * log_time) / count, jnp.log(data.duration))
     spread = jnp.sqrt(jnp.sum(rows.count * jnp.square(log_time - mean)) / count)
     return mean, jnp.where(spread > 1e-5, spread, 1.0)
-
-
-def last_survival(data: LifeData) -> Any:
-    """The latest time that a unit is known to have reached."""
-    xp = namespace(data)
-    blocks = (data.exact, data.right, data.lower, data.entry)
-    return xp.max(xp.concatenate([xp.where(xp.asarray(rows.count) > 0, rows.time, 0.0) for rows in blocks]))
 
 
 def check_model(family: Family, data: LifeData) -> None:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._model.curves import Curve
-from jaxrel._model.data import LifeData, Rows
+from jaxrel._model.data import LifeData, Rows, last_survival
 from jaxrel._model.family import Exponent, Family, Totals
-from jaxrel._model.likelihood import join, last_survival, log_moments, weighted
+from jaxrel._model.likelihood import join, log_moments, weighted
 from jaxrel._model.params import Params
 from jaxrel._numerics import fast
 from jaxrel._numerics.special import log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
