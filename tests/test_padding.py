@@ -50,3 +50,15 @@ def test_posteriors_of_stacked_tests_with_different_kinds_of_row():
             shape, 4, 0, 0.5
         )
         close(mean, np.average(shape, weights=weights))
+
+
+@pytest.mark.slow
+def test_a_bounded_support_when_no_unit_is_known_to_have_reached_any_time():
+    def posterior(count):
+        data = LifeData.from_intervals(LOWER + 0 * count, UPPER, count)
+        return rel.posterior(families.ehtd, data, dict.fromkeys(["lam", "sigma"], dist.Gamma(6.0, 4.0)))
+
+    count, grid = 1.0 * (KINDS == "L"), np.linspace(0.01, 8, 800)
+    likelihood = np.exp(log_likelihood(CDFS["ehtd"], count, grid[:, None, None], grid[:, None]))
+    prior = stats.gamma.pdf(grid, 6, 0, 0.25)
+    close(jax.jit(posterior)(count).estimate("sigma"), np.average(grid, weights=prior @ likelihood * prior), rtol=1e-5)

@@ -98,12 +98,11 @@ def run():
 
     def transcendentals(t):
         """The calls of a typical fit, each summed at once, which is how XLA runs them fastest."""
-        single = t.astype(jnp.float32)
-        return sum(map(jnp.sum, (jnp.log(t), jnp.exp(t), jnp.exp(single[0] * single), jnp.exp(single[1] * single))))
+        return sum(map(jnp.sum, (jnp.log(t), jnp.exp(t), jnp.exp(t.astype(jnp.float32)))))
 
     floor = rel.batch(transcendentals)
     (ours, *_), (bare, *_) = in_turn([lambda: fit(data), lambda: floor(data.exact.time)], 31)
-    line(work, "its one log and three exp a failure, alone", ours, bare, None, at_most=True)
+    line(work, "its one log and two exp a failure, alone", ours, bare, None, at_most=True)
 
     rows = itertools.cycle(times)
     single, compiling, _ = median(lambda: float(rel.mle(FAMILY, PLAN.observe(next(rows))).params["shape"]), 301)

@@ -224,7 +224,7 @@ def check_single(data: Any) -> None:
 
 
 def assemble(*, pad: bool = False, **given: Rows) -> LifeData:
-    """Make the blocks safe to evaluate: a padding row holds a real time, so it cannot poison a gradient.
+    """Make the blocks safe to evaluate: a padding row holds a valid time, so it cannot poison a gradient.
 
     With ``pad``, blocks of known values grow to one of a few sizes, which share compiled programs.
     """
@@ -251,10 +251,10 @@ def _latest(blocks: Any) -> Any:
 
 
 def _filler(blocks: dict[str, Rows]) -> Any:
-    """A time for padding: if possible one that a unit reached, since a later one may lie beyond the support."""
+    """A time for padding that lies within the support: one that a unit reached or, if there is none, an early one."""
     reached = _latest([rows for kind, rows in blocks.items() if kind in _REACHED])
     others = [rows for kind, rows in blocks.items() if kind not in _REACHED and rows.size]
-    return namespace(blocks).where(reached > 0, reached, _latest(others)) if others else reached
+    return namespace(blocks).where(reached > 0, reached, 1e-6 * _latest(others)) if others else reached
 
 
 def last_survival(data: LifeData) -> Any:
