@@ -215,7 +215,7 @@ class Likelihood:
 
 
 def _allowing_none(sums: Callable[[Rows, Rows], Totals], exact: Rows, censored: Rows) -> Totals:
-    """The totals of blocks that may be all padding. It is then summed and discarded: log(0) has no derivative."""
+    """Totals for blocks that may hold no unit. log(0) has no derivative, so the padding is summed, then discarded."""
     none = jnp.sum(exact.count) + jnp.sum(censored.count) == 0
     evaluate = sums(Rows(exact.time, jnp.where(none, 1.0, exact.count)), censored)
 

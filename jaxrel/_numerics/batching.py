@@ -156,13 +156,14 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
         share = -(-size // cores())
         blocks = -(-share // (width or default_width()))
         block = min(-(-share // blocks), size // blocks)
-        # Under another transformation, even one that only the function's closure carries, threads cannot be used.
+        # Threads cannot be used under another transformation. It shows in the arguments, in the witness
+        # (an enclosing jit) or, once the function is traced, in its closure.
         if not is_concrete(leaves):
             return map_in_blocks(function, arguments, width)
         if not all(isinstance(leaf, Array) for leaf in leaves):
             arguments = jax.device_put(arguments)
         programs, witness = recall(arguments)
-        if not is_concrete(arguments, witness):
+        if not is_concrete(witness):
             return map_in_blocks(function, arguments, width)
         place = blocks, block, *(leaf.sharding for leaf in jax.tree.leaves(arguments))
         if (program := programs.known.get(place)) is None:
