@@ -4,6 +4,9 @@ import importlib
 import inspect
 import re
 
+from jaxrel._model.model import Model
+from jaxrel.families import Family
+
 MODULES = [
     "",
     ".families",
@@ -43,10 +46,18 @@ def describe(name: str, member: object) -> list[str]:
         return [f"### `{name}({', '.join(member._fields)})`", own(member.__doc__)]
     made_by_library = name in ("Fit", "LifeData", "Posterior", "Ranking", "StudyResult") or issubclass(member, Warning)
     parts = [f"### `{name}{'' if made_by_library else signature(member)}`", own(member.__doc__)]
-    for key, value in vars(member).items():
-        if not key.startswith("_") and isinstance(value, property) and value.__doc__:
+    # A family inherits some of its public members.
+    members = (
+        vars(Model) | {k: v for k, v in vars(member).items() if k not in vars(Model)}
+        if member is Family
+        else vars(member)
+    )
+    for key, value in members.items():
+        if key.startswith("_") or not value.__doc__ or hasattr(getattr(value, "fget", value), "internal"):
+            continue
+        if isinstance(value, property):
             parts.append(f"**`{name}.{key}`** {own(value.__doc__)}")
-        elif not key.startswith("_") and inspect.isroutine(value) and value.__doc__:
+        elif inspect.isroutine(value):
             parts.append(f"**`{name}.{key}{signature(getattr(member, key))}`** {own(value.__doc__)}")
     return parts
 

@@ -4,26 +4,27 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxrel import datasets, families, losses, plans, priors, targets
-from jaxrel._inference.mle import Fit, mle
+from jaxrel._inference.classical.fit import Fit, mle
 from jaxrel._model.data import LifeData
-from jaxrel._model.likelihood import log_likelihood
+from jaxrel._model.family import log_likelihood
 from jaxrel._model.status import ReliabilityWarning, Status
 from jaxrel._numerics.batching import batch
+from jaxrel._setup import setup
 from jaxrel._version import __version__
 
 if TYPE_CHECKING:
     from jaxrel import methods, plots, sensitivity
-    from jaxrel._inference.burr import burr12_bounds
+    from jaxrel._inference.bayes.posterior import Posterior, posterior
+    from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
+    from jaxrel._inference.checking.nonparametric import kaplan_meier
+    from jaxrel._inference.checking.selection import Ranking, rank_families
+    from jaxrel._inference.classical.burr import burr12_bounds
+    from jaxrel._inference.classical.zero_failure import zero_failure_bound
     from jaxrel._inference.estimate import Estimate
-    from jaxrel._inference.goodness import GoodnessOfFit, goodness_of_fit
-    from jaxrel._inference.nonparametric import kaplan_meier
-    from jaxrel._inference.posterior import Posterior, posterior
-    from jaxrel._inference.zero_failure import zero_failure_bound
     from jaxrel._io.read import read
     from jaxrel._studies.compare import compare_methods, rank_plans
     from jaxrel._studies.estimators import Bayes, MaximumLikelihood
     from jaxrel._studies.result import StudyResult
-    from jaxrel._studies.selection import Ranking, rank_families
     from jaxrel._studies.study import Study
 
 __all__ = [
@@ -59,23 +60,24 @@ __all__ = [
     "rank_plans",
     "read",
     "sensitivity",
+    "setup",
     "targets",
     "zero_failure_bound",
 ]
 
 # Loaded on first use, so that a plain fit starts quickly.
 _LATER = {
-    "_inference.burr": ["burr12_bounds"],
+    "_inference.classical.burr": ["burr12_bounds"],
     "_inference.estimate": ["Estimate"],
-    "_inference.goodness": ["GoodnessOfFit", "goodness_of_fit"],
-    "_inference.nonparametric": ["kaplan_meier"],
-    "_inference.posterior": ["Posterior", "posterior"],
-    "_inference.zero_failure": ["zero_failure_bound"],
+    "_inference.checking.goodness": ["GoodnessOfFit", "goodness_of_fit"],
+    "_inference.checking.nonparametric": ["kaplan_meier"],
+    "_inference.bayes.posterior": ["Posterior", "posterior"],
+    "_inference.classical.zero_failure": ["zero_failure_bound"],
     "_io.read": ["read"],
     "_studies.compare": ["compare_methods", "rank_plans"],
     "_studies.estimators": ["Bayes", "MaximumLikelihood"],
     "_studies.result": ["StudyResult"],
-    "_studies.selection": ["Ranking", "rank_families"],
+    "_inference.checking.selection": ["Ranking", "rank_families"],
     "_studies.study": ["Study"],
 }
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.record import Record, as_scalar, is_concrete
+from jaxrel._numerics.record import Record, as_scalar, internal, is_concrete
 
 __all__ = ["Absolute", "Entropy", "Linex", "Loss", "Precautionary", "SquaredError"]
 
@@ -20,6 +20,8 @@ class Loss(Record):
 
     bounded: ClassVar[bool] = False
     """Whether the transform is bounded on [0, 1], so that its expectation always exists there."""
+    estimate_kind: ClassVar[str] = "general"
+    """``"mean"`` or ``"median"`` if that is the estimate; ``"exponential"`` if the transform can be very close to 1."""
 
     def __call__(self, estimate: Array, truth: Array) -> Array:
         """The loss incurred."""
@@ -33,7 +35,8 @@ class Loss(Record):
         """The estimate, from the logarithm of that expectation."""
         raise NotImplementedError
 
-    def _risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array | None:
+    @internal
+    def known_risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array | None:
         """The posterior risk from E[g] and E[log g], or None to integrate the loss itself."""
         return None
 
@@ -42,6 +45,7 @@ class SquaredError(Loss):
     """(d - g)^2. The estimate is the posterior mean."""
 
     bounded = True
+    estimate_kind = "mean"
 
     def __call__(self, estimate: Array, truth: Array) -> Array:
         return (estimate - truth) ** 2
@@ -68,6 +72,7 @@ class Linex(Loss):
 
     a: float
     bounded = True
+    estimate_kind = "exponential"
 
     def __post_init__(self) -> None:
         self._set(a=_shape(self.a, "the LINEX shape a"))
@@ -82,7 +87,7 @@ class Linex(Loss):
     def inverse(self, log_expectation: Array) -> Array:
         return -log_expectation / self.a
 
-    def _risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array:
+    def known_risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array:
         return self.a * (mean() - estimate)
 
 
@@ -104,7 +109,7 @@ class Entropy(Loss):
     def inverse(self, log_expectation: Array) -> Array:
         return jnp.exp(-log_expectation / self.w)
 
-    def _risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array:
+    def known_risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array:
         return self.w * (mean_log() - jnp.log(estimate))
 
 
@@ -122,12 +127,14 @@ class Precautionary(Loss):
     def inverse(self, log_expectation: Array) -> Array:
         return jnp.exp(log_expectation / 2.0)
 
-    def _risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array:
+    def known_risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array:
         return 2.0 * (estimate - mean())
 
 
 class Absolute(Loss):
     """|d - g|. The estimate is the posterior median, so it needs quadrature or a sampler."""
+
+    estimate_kind = "median"
 
     def __call__(self, estimate: Array, truth: Array) -> Array:
         return jnp.abs(estimate - truth)

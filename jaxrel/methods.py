@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxrel._inference.lindley import Lindley
-from jaxrel._inference.mcmc.method import NUTS, Metropolis
-from jaxrel._inference.method import Method
-from jaxrel._inference.quadrature.method import Quadrature
-from jaxrel._inference.tierney_kadane import TierneyKadane
+from jaxrel._inference.bayes.expansions.lindley import Lindley
+from jaxrel._inference.bayes.expansions.tierney_kadane import TierneyKadane
+from jaxrel._inference.bayes.mcmc.method import NUTS, Metropolis
+from jaxrel._inference.bayes.method import Method
+from jaxrel._inference.bayes.quadrature.method import Quadrature
 
 if TYPE_CHECKING:
-    from jaxrel._inference.mcmc.random_walk import RandomWalk
+    from jaxrel._inference.bayes.mcmc.random_walk import RandomWalk
 
 __all__ = ["NUTS", "Lindley", "Method", "Metropolis", "Quadrature", "RandomWalk", "TierneyKadane"]
 
@@ -18,6 +18,6 @@ def __getattr__(name: str) -> Any:
     if name != "RandomWalk":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     # It subclasses NumPyro's kernel, and NumPyro is slow to import.
-    from jaxrel._inference.mcmc.random_walk import RandomWalk
+    from jaxrel._inference.bayes.mcmc.random_walk import RandomWalk
 
     return RandomWalk

@@ -47,4 +47,4 @@ def custom(
     """
     if not callable(function) or len(bounds) != 2 or not bounds[0] < bounds[1]:
         raise ValueError("a custom target needs a function, a name and bounds (low, high) with low < high")
-    return Custom(function, Range.of(bounds), str(name))
+    return Custom(function, Range(*map(float, bounds)), str(name))

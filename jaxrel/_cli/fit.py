@@ -11,16 +11,17 @@ import jax
 import numpy as np
 
 import jaxrel as rel
+from jaxrel._inference.bayes.posterior import interval_function
+from jaxrel._inference.classical.fit import Fit, ridge_note
 from jaxrel._inference.display import Table
 from jaxrel._inference.estimate import check_level
-from jaxrel._inference.mle import Fit, ridge_note
-from jaxrel._inference.posterior import interval_function
 from jaxrel._io import layout, syntax
 from jaxrel._io.read import Reading, read_with_notes
 from jaxrel._model.data import count_units
 from jaxrel._model.family import Family
 from jaxrel._model.status import ReliabilityWarning, Status, as_status, usable, worst
 from jaxrel._model.targets import Target, scalars
+from jaxrel._numerics.record import quoted
 
 
 class Report:
@@ -66,8 +67,8 @@ def command(options: argparse.Namespace) -> int:
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         if family is None:
             ranking = rel.rank_families(data)
-            report.tables.append(ranking._table()._replace(title="Families by AIC"))
-            report.fields["ranking"] = ranking._rows
+            report.tables.append(ranking.table()._replace(title="Families by AIC"))
+            report.fields["ranking"] = ranking.rows
             family = ranking.best.family if ranking.best else rel.families.weibull
         asked = [syntax.target(text, family) for text in options.target or ["B10", "B50"]]
         fit = rel.mle(family, data)
@@ -116,7 +117,7 @@ def _add_fit(report: Report, fit: Fit, asked: list[Any], options: argparse.Names
         return
     wanted = _wanted(fit.family, [*fit.estimated, *asked])
     rows = []
-    for target, (value, error, low, high, code) in zip(wanted, fit._summary(wanted, options.level), strict=True):
+    for target, (value, error, low, high, code) in zip(wanted, fit.rows(wanted, options.level), strict=True):
         if kind == "profile" and code == 0:
             low, high = map(float, fit.interval(target, options.level, kind))
             code = Status.NOT_CONVERGED if math.isnan(low) else code
@@ -136,7 +137,7 @@ def _add_posterior(report: Report, fit: Fit, asked: list[Any], options: argparse
     for text in options.prior:
         name, equals, entry = (part.strip() for part in text.partition("="))
         if not equals or name in prior:
-            raise ValueError(f"cannot use --prior {text!r}: give each parameter once, as in 'k=gamma(9, 3)'")
+            raise ValueError(f"cannot use --prior {quoted(text)}: give each parameter once, as in 'k=gamma(9, 3)'")
         prior[name] = syntax.prior(entry)
     method = syntax.method(options.method) if options.method else None
     losses = [syntax.loss(text) for text in options.loss or ["squared"]]
@@ -144,7 +145,7 @@ def _add_posterior(report: Report, fit: Fit, asked: list[Any], options: argparse
     kind = "hpd" if options.interval == "hpd" else "equal-tailed"
     rows: list[dict[str, Any]] = []
     for target in _wanted(post.family, [*post.family.free, *asked]) if usable(post.status) else ():
-        limits = post._summary(interval_function(post.method, kind), target, options.level)
+        limits = post.summarise(interval_function(post.method, kind), target, options.level)
         low, high = map(float, limits.value)
         for loss in losses:
             value, code, error, risk = post.assess(target, loss)

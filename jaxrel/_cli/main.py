@@ -3,12 +3,11 @@
 import argparse
 import contextlib
 import importlib
-import os
 import re
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
 
 import jax
 
@@ -17,6 +16,8 @@ from jaxrel._inference.display import cell
 from jaxrel._io.layout import ROLES
 from jaxrel._io.syntax import FAMILIES
 from jaxrel._model.status import ReliabilityWarning
+from jaxrel._numerics.programs import watching
+from jaxrel._setup import setup
 from jaxrel._version import __version__
 
 
@@ -67,25 +68,35 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _use_compilation_cache() -> None:
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        with contextlib.suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrel"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-
-
 def _say(kind: str, message: object) -> None:
     """The library's messages put an option's name in backquotes; here it is a flag."""
     options = "|".join([*ROLES, "failure", "sheet", "encoding", "delimiter", "decimal"])
-    print(f"jaxrel: {kind}: " + cell(re.sub(f"`({options})`", r"--\1", str(message))), file=sys.stderr)
+    text = cell(re.sub(f"`({options})`", r"--\1", str(message)))
+    # Other libraries quote their input whole.
+    print(f"jaxrel: {kind}: " + (text if len(text) < 1000 else f"{text[:600]} ... {text[-300:]}"), file=sys.stderr)
+
+
+def _notice_of_compiling() -> Callable[[bool], None]:
+    """Says once that the wait is the compiler's. A program read from the disk cache is too quick to count."""
+    said = threading.Event()
+
+    def show(busy: bool) -> None:
+        if busy and not said.is_set():
+            said.set()
+            print("jaxrel: compiling, which later runs will not need to repeat...", file=sys.stderr, flush=True)
+
+    return show
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
-    with jax.enable_x64(True), warnings.catch_warnings(action="default", category=ReliabilityWarning):
+    # In a terminal, a study's progress bar tells of the compiling.
+    has_bar = options.command == "study" and sys.stderr.isatty()
+    with (
+        jax.enable_x64(True),
+        warnings.catch_warnings(action="default", category=ReliabilityWarning),
+        contextlib.nullcontext() if has_bar else watching(_notice_of_compiling(), after=0.15),
+    ):
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             return importlib.import_module(f"jaxrel._cli.{options.command}").command(options)
@@ -94,11 +105,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (ValueError, OSError, ImportError, MemoryError, OverflowError) as error:
             _say("error", str(error) or "there is not enough memory")
             return 2
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+                raise
+            _say("error", "there is not enough memory: ask for fewer draws or nodes, or a smaller plan or --chunk")
+            return 2
         except KeyboardInterrupt:
             return 130
 
 
 def run() -> None:
-    _use_compilation_cache()
+    setup()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     sys.exit(main())

@@ -28,4 +28,4 @@ def command(options: argparse.Namespace) -> int:
     result.to_markdown(out / "summary.md")
     result.to_latex(out / "summary.tex")
     print(f"{result}\nWritten to {out / 'summary.csv'}")
-    return 0 if any(row["failed"] < row["replicates"] for row in result._rows()) else 1
+    return 0 if any(row["failed"] < row["replicates"] for row in result.rows()) else 1

@@ -1,1 +1,1 @@
-"""Maximum likelihood, and one module for each posterior method."""
+"""Estimators: classical, Bayesian, and for checking a model."""

@@ -2,9 +2,19 @@
 
 import html
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def frame(rows: Any) -> "pd.DataFrame":
+    """Pandas is slow to import, so it waits until a frame is asked for."""
+    import pandas as pd
+
+    return pd.DataFrame(rows)
 
 
 def cell(value: Any) -> str:
@@ -37,13 +47,13 @@ class Table(NamedTuple):
 
 
 class Displayed:
-    """Shows an object as the table that its ``_table`` returns."""
+    """Shows an object as the table that its ``table`` returns."""
 
-    def _table(self) -> Table:
+    def table(self) -> Table:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._table().text()
+        return self.table().text()
 
     def _repr_html_(self) -> str:
-        return self._table().html()
+        return self.table().html()

@@ -1,12 +1,15 @@
 """The forms in which results come back."""
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel._model.status import Status, flag, usable, worst
+from jaxrel._numerics.newton import Outcome
 from jaxrel._numerics.record import as_scalar, is_concrete, show
 from jaxrel._numerics.special import nan_unless
 
@@ -53,13 +56,21 @@ def unresolved(p: Array, draws: Array | int) -> Array:
     return flag(jnp.round(draws * jnp.minimum(p, 1 - p)) < 5, Status.TOO_FEW_DRAWS)
 
 
-def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+def outcome_status(outcome: Array, unbounded: Status, flat: Status) -> Array:
+    """What the end of a Newton search means."""
+    failed = jnp.where(outcome == Outcome.UNBOUNDED, unbounded, Status.NOT_CONVERGED)
+    return flag(outcome != Outcome.CONVERGED, jnp.where(outcome == Outcome.FLAT, flat, failed))
+
+
+def normal_quantile(level: Array) -> Array:
+    """The z for which a standard normal lies within -z and z with this probability. It compiles faster than ndtri."""
+    return math.sqrt(2) * lax.erf_inv(jnp.asarray(level, float))
 
 
 def limits(interval: Array) -> tuple[Array, Array]:
-    """Split the last axis into (low, high)."""
+    """Split the last axis into (low, high). NumPy does that for known values, where JAX would compile."""
+    if is_concrete(interval):
+        return jax.device_put((np.asarray(interval)[..., 0], np.asarray(interval)[..., 1]))
     return interval[..., 0], interval[..., 1]
 
 

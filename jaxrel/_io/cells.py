@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._numerics.record import quoted
+
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 NUMBER = re.compile(rf"[>+\-\u2212]? ?(?=[.,]?[0-9])[0-9.,{_SPACES}]+(?:[eE][+\-]?[0-9]+)? ?\+?")
 _EITHER = re.compile(r"[^0-9]*[1-9][0-9]{0,2}[.,][0-9]{3}[ +]*")
@@ -35,7 +37,7 @@ class Column(NamedTuple):
     def problem(self, index: Any, text: str) -> ValueError:
         cell = self.cells[int(index)]
         shown = f"{cell:g}" if isinstance(cell, float) else repr(cell[:40]) if cell else "the empty cell"
-        return ValueError(f"row {self.rows[int(index)]}, column {self.name!r}: {shown} {text}")
+        return ValueError(f"row {self.rows[int(index)]}, column {quoted(self.name)}: {shown} {text}")
 
     def require(self, ok: Any, text: str) -> None:
         if not np.all(ok):
@@ -82,7 +84,9 @@ def numbers(column: Column, mark: str, blank: float | None = None, plus: bool = 
         try:
             values[index] = float(pattern.fullmatch(cell.replace("\u2212", "-"))[1].translate(plain))  # type: ignore[index]
         except (TypeError, ValueError):
-            style = f" with {mark!r} as the decimal mark (see the option `decimal`)" if NUMBER.fullmatch(cell) else ""
+            style = (
+                f" with {quoted(mark)} as the decimal mark (see the option `decimal`)" if NUMBER.fullmatch(cell) else ""
+            )
             raise column.problem(index, f"is not a number{style}") from None
     column.require(values >= 0, "is negative")
     column.require((values < np.inf) | (blank == np.inf), "is not finite")
@@ -109,7 +113,9 @@ def failures(column: Column, one_means: bool | None, failure: Any) -> Any:
             text for text in dict.fromkeys(codes.values()) if text and text not in given and WORDS.get(text, True)
         ]
         if others and not present & given and not given <= FLAGS.keys() | WORDS.keys():
-            raise ValueError(f"the option `failure` is {failure!r}, which is nowhere in column {column.name!r}")
+            raise ValueError(
+                f"the option `failure` is {quoted(failure)}, which is nowhere in column {quoted(column.name)}"
+            )
         meanings = dict.fromkeys(present - {""} - set(others[1:]), False) | dict.fromkeys(given, True)
         advice = "is a third status: list every value that means a failure in the option `failure`"
     else:

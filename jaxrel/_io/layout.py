@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxrel._io.cells import FLAGS, WORDS, Column, code, is_number
 from jaxrel._io.sources import Row
+from jaxrel._numerics.record import quoted
 
 _UNITS = "h hr hrs hour hours min mins minutes s sec seconds day days weeks months years cycles km miles"
 _ONE_FAILS = "status,event,failed,failure,failures,fail,observed,event observed,is failed,dead,death,delta"
@@ -110,7 +111,7 @@ def _choose(columns: list[Column], role: str, choice: Any) -> Column:
     if str(choice).isdecimal() and 1 <= int(choice) <= len(columns):
         return columns[int(choice) - 1]
     raise ValueError(
-        f"the option `{role}` is {choice!r}, but the columns are {_listed(columns)}: give one name or number"
+        f"the option `{role}` is {quoted(choice)}, but the columns are {_listed(columns)}: give one name or number"
     )
 
 
@@ -163,7 +164,7 @@ def assign(columns: list[Column], chosen: dict[str, Any], headed: bool) -> tuple
                 roles["status"] = column
             elif codes <= FLAGS.keys() | {"2", "-1"} or any(text in WORDS for text in codes):
                 raise ValueError(
-                    f"column {column.name!r} may say which units failed: give it as the option `status`, with"
+                    f"column {quoted(column.name)} may say which units failed: give it as the option `status`, with"
                     " `failure` for its failure value, or set `status` to none if every row is a failure"
                 )
     if (

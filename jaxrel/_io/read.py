@@ -9,6 +9,7 @@ from jaxrel._io import layout, sources
 from jaxrel._io.cells import Column, code, decimal_mark, failures, is_number, numbers
 from jaxrel._model.data import ZERO_FAILURE, LifeData
 from jaxrel._model.status import warn
+from jaxrel._numerics.record import quoted
 
 
 class Reading(NamedTuple):
@@ -63,7 +64,7 @@ def read_with_notes(
     if stats and isinstance(source, stats.CensoredData):
         return Reading(_from_scipy(source), [])
     if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+        raise ValueError(f"decimal must be '.' or ',', not {quoted(decimal)}")
     chosen = {role: choice for role, choice in chosen.items() if choice is not None}
     named = [str(choice).lower() for choice in chosen.values()]
     grid = sources.load(source, sheet, encoding, delimiter, decimal, lambda rows: layout.score(rows, named))
@@ -77,7 +78,7 @@ def read_with_notes(
     mark = decimal or decimal_mark((column for role, column in roles.items() if role != "status"), grid.delimiter)
     data = _build(roles, mark, failure, headings or [])
 
-    notes = skipped + [f"Column {column.name!r} is not used." for column in unused]
+    notes = skipped + [f"Column {quoted(column.name)} is not used." for column in unused]
     if isinstance(body[0][0], int) and len(roles) == 1 and (blank := body[-1][0] - body[0][0] + 1 - len(body)) > 0:
         notes.append(f"Blank rows among the times: {blank}.")
     for role, meaning in (("lower", "failed before its upper end"), ("upper", "was still running")):
@@ -87,7 +88,7 @@ def read_with_notes(
         for column in unused:
             values = set(column.cells)
             if len(values) < len(column.cells) and all(is_number(cell) and code(cell).isdigit() for cell in values):
-                warn(f"column {column.name!r} is not used. If it counts units, give it as the option `count`.")
+                warn(f"column {quoted(column.name)} is not used. If it counts units, give it as the option `count`.")
     return Reading(data, notes)
 
 

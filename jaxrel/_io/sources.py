@@ -12,6 +12,8 @@ import zipfile
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from jaxrel._numerics.record import quoted
+
 MAX_BYTES = 200 * 2**20
 """For a file, and for a workbook once unpacked."""
 MAX_CELLS = 20_000_000
@@ -92,7 +94,7 @@ def from_text(text: str, delimiter: str | None, decimal: str | None, score: Scor
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f"delimiter must be one character, or tab or space, not {delimiter!r}")
+        raise ValueError(f"delimiter must be one character, or tab or space, not {quoted(delimiter)}")
 
     def merit(candidate: str) -> tuple[int, bool]:
         rows = _split(text[:200_000], candidate, 200)

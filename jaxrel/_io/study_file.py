@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from jaxrel._io import sources, syntax
-from jaxrel._numerics.checks import whole
-from jaxrel._studies.estimators import Bayes, MaximumLikelihood, as_list
+from jaxrel._numerics.checks import as_list, check_cells, whole
+from jaxrel._numerics.record import quoted
+from jaxrel._studies.estimators import Bayes, MaximumLikelihood
 from jaxrel._studies.study import Study
 
 FORMAT = 1
@@ -27,7 +28,7 @@ def _check_keys(table: Any, known: tuple[str, ...]) -> None:
         raise ValueError(f"expected a table with the keys {', '.join(known)}")
     for key in table:
         if key not in known:
-            raise ValueError(f"unknown key {key!r}: {syntax.suggest(key, known)}")
+            raise ValueError(f"unknown key {quoted(key)}: {syntax.suggest(key, known)}")
 
 
 @contextlib.contextmanager
@@ -61,14 +62,17 @@ def read_study(path: str) -> StudyFile:
             raise ValueError(f"this jaxrel reads format {FORMAT}, not {table['format']}: upgrade it")
         _check_keys(table, _REQUIRED + _OPTIONAL)
         if missing := [key for key in _REQUIRED if key not in table]:
-            raise ValueError(f"the key {missing[0]!r} is missing")
+            raise ValueError(f"the key {quoted(missing[0])} is missing")
         if not isinstance(table["estimators"], dict):
             raise ValueError("estimators must be tables, each headed like [estimators.MLE]")
         family, estimators = syntax.family(table["family"]), {}
         for label, entry in table["estimators"].items():
-            with _within(f"estimator {label!r}"):
+            with _within(f"estimator {quoted(label)}"):
                 estimators[label] = _estimator(entry)
-        plans = [plan for text in as_list(table["plans"], "plans") for plan in syntax.plan_sweep(text)]
+        plans: list[Any] = []
+        for text in as_list(table["plans"], "plans"):
+            plans += syntax.plan_sweep(text)
+            check_cells(len(plans))
         targets = [syntax.target(text, family) for text in as_list(table["targets"], "targets")]
         study = Study(family, table["truth"], plans, estimators, targets, table["replicates"], table.get("level"))
         options: dict[str, Any] = {key: table[key] for key in ("precision", "max_replicates") if key in table}

@@ -4,6 +4,7 @@ import ast
 import difflib
 import inspect
 import itertools
+import math
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -11,6 +12,8 @@ from typing import Any
 
 from jaxrel import families, losses, plans, priors, targets
 from jaxrel._model.family import Family
+from jaxrel._numerics.checks import check_cells
+from jaxrel._numerics.record import quoted
 
 Term = Callable[[Mapping[str, Any]], Any]
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
@@ -22,15 +25,15 @@ def _key(name: str) -> str:
 
 def suggest(name: str, known: Iterable[str]) -> str:
     known = list(known)
-    close = difflib.get_close_matches(name, known, 1)
-    return (f"did you mean {close[0]!r}? " if close else "") + f"The choices are {', '.join(known)}."
+    close = difflib.get_close_matches(name[:100], known, 1)
+    return (f"did you mean {quoted(close[0])}? " if close else "") + f"The choices are {', '.join(known)}."
 
 
 def _lookup(name: str, known: Mapping[str, Any], kind: str) -> Any:
     for candidate, value in known.items():
         if _key(candidate) == _key(name):
             return value
-    raise ValueError(f"unknown {kind} {name!r}: {suggest(name, known)}")
+    raise ValueError(f"unknown {kind} {quoted(name)}: {suggest(name, known)}")
 
 
 def _term(node: ast.expr, names: set[str]) -> Term:
@@ -60,7 +63,7 @@ def _parse(text: Any, known: Mapping[str, Any], kind: str, reads: bool = False) 
     """Build ``name(arguments)``. If the arguments may read parameters and do, return a function of those."""
     match = re.fullmatch(r"\s*([A-Za-z][\w\- ]*?)\s*(\(.*\))?\s*", text, re.S) if isinstance(text, str) else None
     if not match or len(text) > 20_000:
-        raise ValueError(f"cannot read the {kind} {text!r}: write a name, with any numbers in brackets")
+        raise ValueError(f"cannot read the {kind} {quoted(text)}: write a name, with any numbers in brackets")
     maker, names = _lookup(match[1], known, kind), set[str]()
     try:
         call = ast.parse("f" + (match[2] or "()"), mode="eval").body
@@ -73,7 +76,7 @@ def _parse(text: Any, known: Mapping[str, Any], kind: str, reads: bool = False) 
         if names and not reads:
             raise SyntaxError
     except (SyntaxError, RecursionError, MemoryError, ValueError):
-        raise ValueError(f"cannot read the {kind} {text!r}: its arguments must be numbers") from None
+        raise ValueError(f"cannot read the {kind} {quoted(text)}: its arguments must be numbers") from None
 
     def build(params: Mapping[str, Any]) -> Any:
         try:
@@ -82,7 +85,7 @@ def _parse(text: Any, known: Mapping[str, Any], kind: str, reads: bool = False) 
             )
             return maker(*bound.args, **bound.kwargs)
         except (TypeError, ValueError, ArithmeticError) as error:
-            raise ValueError(f"the {kind} {text!r}: {error}") from None
+            raise ValueError(f"the {kind} {quoted(text)}: {error}") from None
 
     return build if names else build({})
 
@@ -112,12 +115,12 @@ def method(text: Any) -> Any:
 
 def target(text: Any, family: Family) -> Any:
     """A parameter's name, ``R(t)``, ``h(t)``, ``quantile(p)``, ``B10`` or ``mean_life``."""
-    if text in family._readable:
+    if text in family.readable:
         return text
     if isinstance(text, str) and (life := re.fullmatch(r"[Bb](\d+\.?\d*)", text)):
         return targets.quantile(float(life[1]) / 100)
     known = _members(targets, "Target", "custom") | {"R": targets.reliability, "h": targets.hazard}
-    return _parse(text, known | {name: lambda name=name: name for name in family._readable}, "target")
+    return _parse(text, known | {name: lambda name=name: name for name in family.readable}, "target")
 
 
 def prior(text: Any) -> Any:
@@ -145,6 +148,7 @@ def plan_sweep(text: Any) -> list[plans.Plan]:
         def make(*arguments: Any, **keywords: Any) -> list[plans.Plan]:
             given = inspect.signature(kind).bind(*arguments, **keywords).arguments
             axes = [x if isinstance(x, list) and name in ("n", "r", "T", "k") else [x] for name, x in given.items()]
+            check_cells(math.prod(map(len, axes)))
             return [kind(**dict(zip(given, values, strict=True))) for values in itertools.product(*axes)]
 
         return make

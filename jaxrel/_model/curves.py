@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,117 +10,119 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._model.params import Params
+from jaxrel._numerics.record import Record, static
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
 from jaxrel._numerics.special import eps, log1mexp, log1mexp_of_log, log_huge, log_sum_exp
 
 Curve = Callable[[Array, Params], Array]
 
 
-class Curves(NamedTuple):
-    log_pdf: Curve
-    log_hazard: Curve
-    log_cdf: Curve
-    log_reliability: Curve
-    log_cumulative_hazard: Curve
-    log_time: Curve
-    exact_tail: bool
-    """Whether R(t) is more accurate than 1 - F(t)."""
+def _within_support(beyond: float) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
+    """Give a curve this value from the end of a bounded support on."""
 
-
-def complete_curves(
-    cdf: Curve | None,
-    log_cdf: Curve | None,
-    log_reliability: Curve | None,
-    log_cumulative_hazard: Curve | None,
-    log_pdf: Curve | None,
-    log_hazard: Curve | None,
-    quantile: Curve | None,
-    log_time: Curve | None,
-    upper: str | None,
-) -> Curves:
-    if log_cumulative_hazard:
-        log_r = log_reliability or (lambda t, params: -jnp.exp(log_cumulative_hazard(t, params)))
-        log_f = log_cdf or (lambda t, params: log1mexp_of_log(log_cumulative_hazard(t, params)))
-    elif log_reliability:
-        log_r = log_reliability
-        log_f = log_cdf or (lambda t, params: log1mexp(-log_reliability(t, params)))
-    elif log_cdf:
-        log_f, log_r = log_cdf, lambda t, params: log1mexp(-log_cdf(t, params))
-    elif cdf:
-        log_f, log_r = lambda t, params: jnp.log(cdf(t, params)), lambda t, params: jnp.log1p(-cdf(t, params))
-    else:
-        raise ValueError("a family needs one of cdf, log_cdf, log_reliability and log_cumulative_hazard")
-
-    def derived_log_h(t: Array, params: Params) -> Array:
-        early = log_f(t, params)
-        tiny = early < math.log(eps())
-        return jnp.where(tiny, early, jnp.log(jnp.where(tiny, 1.0, -log_r(t, params))))
-
-    log_h = log_cumulative_hazard or derived_log_h
-
-    def rate(t: Array, params: Params) -> Array:
-        if log_hazard:
-            return log_hazard(t, params)
-        if log_pdf:
-            return log_pdf(t, params) - log_r(t, params)
-        value, slope = with_slope(lambda time: log_h(time, params))(jnp.asarray(t))
-        return value + jnp.log(slope)
-
-    def density(t: Array, params: Params) -> Array:
-        if cdf and not (log_hazard or log_cumulative_hazard or log_reliability):
-            return jnp.log(with_slope(lambda time: cdf(time, params))(jnp.asarray(t))[1])
-        return rate(t, params) + log_r(t, params)
-
-    def within(curve: Curve, beyond: float) -> Curve:
-        if upper is None:
-            return curve
-
-        def bounded(t: Array, params: Params) -> Array:
-            outside = t >= params[upper]
-            return jnp.where(outside, beyond, curve(jnp.where(outside, params[upper] / 2, t), params))
+    def wrap(curve: Callable[..., Array]) -> Callable[..., Array]:
+        def bounded(self: "Curves", t: Array, params: Params) -> Array:
+            if self.upper is None:
+                return curve(self, t, params)
+            outside, inner = t >= params[self.upper], self._replace(upper=None)
+            return jnp.where(outside, beyond, curve(inner, jnp.where(outside, params[self.upper] / 2, t), params))
 
         return bounded
 
-    def inverse(log_level: Array, params: Params) -> Array:
-        if quantile:
-            return jnp.log(quantile(jnp.minimum(-jnp.expm1(-jnp.exp(log_level)), 1 - eps() / 2), params))
-        return _invert(within(log_h, math.inf), log_level, params)
-
-    return Curves(
-        within(log_pdf or density, -math.inf),
-        within(rate, math.inf),
-        within(log_f, 0.0),
-        within(log_r, -math.inf),
-        within(log_h, math.inf),
-        log_time or inverse,
-        exact_tail=bool(log_reliability or log_cumulative_hazard),
-    )
+    return wrap
 
 
-def _invert(log_cumulative_hazard: Curve, log_level: Array, params: Params) -> Array:
-    def residual(log_t: Array, inputs: Any) -> Array:
-        level, values, logs = inputs
-        return log_cumulative_hazard(jnp.exp(log_t), Params(values, logs)) - level
+class Curves(Record):
+    """Each curve is the one that was given, or else comes from the given one that keeps most digits."""
 
-    def solve(inputs: Any) -> Array:
-        frozen, edge = lax.stop_gradient(inputs), log_huge()
+    given: dict[str, Any]
+    upper: str | None = static()
 
-        def gap(log_t: Array) -> Array:
-            # A formula that overflows gives NaN; the side it is on tells the sign.
-            value = residual(log_t, frozen)
-            return jnp.where(jnp.isnan(value) | (jnp.abs(log_t) > edge), log_t * jnp.inf, value)
+    @property
+    def exact_tail(self) -> bool:
+        """Whether R(t) is more accurate than 1 - F(t)."""
+        return "log_reliability" in self.given or "log_cumulative_hazard" in self.given
 
-        root = implicit(residual, solve_increasing(with_slope(gap), jnp.zeros(()), 1.0), inputs)
-        return jnp.where(jnp.abs(root) >= edge - 1, root * jnp.inf, root)
+    @_within_support(-math.inf)
+    def log_reliability(self, t: Array, params: Params) -> Array:
+        if given := self.given.get("log_reliability"):
+            return given(t, params)
+        if given := self.given.get("log_cumulative_hazard"):
+            return -jnp.exp(given(t, params))
+        if given := self.given.get("log_cdf"):
+            return log1mexp(-given(t, params))
+        return jnp.log1p(-self.given["cdf"](t, params))
 
-    leaves, structure = jax.tree.flatten((log_level, dict(params), params.logs))
-    return jnp.vectorize(lambda *scalars: solve(jax.tree.unflatten(structure, scalars)))(*leaves)
+    @_within_support(0.0)
+    def log_cdf(self, t: Array, params: Params) -> Array:
+        if given := self.given.get("log_cdf"):
+            return given(t, params)
+        if given := self.given.get("log_cumulative_hazard"):
+            return log1mexp_of_log(given(t, params))
+        if given := self.given.get("log_reliability"):
+            return log1mexp(-given(t, params))
+        return jnp.log(self.given["cdf"](t, params))
+
+    @_within_support(math.inf)
+    def log_cumulative_hazard(self, t: Array, params: Params) -> Array:
+        if given := self.given.get("log_cumulative_hazard"):
+            return given(t, params)
+        early = self.log_cdf(t, params)
+        tiny = early < math.log(eps())
+        return jnp.where(tiny, early, jnp.log(jnp.where(tiny, 1.0, -self.log_reliability(t, params))))
+
+    @_within_support(math.inf)
+    def log_hazard(self, t: Array, params: Params) -> Array:
+        if given := self.given.get("log_hazard"):
+            return given(t, params)
+        if given := self.given.get("log_pdf"):
+            return given(t, params) - self.log_reliability(t, params)
+        value, slope = with_slope(lambda time: self.log_cumulative_hazard(time, params))(jnp.asarray(t))
+        return value + jnp.log(slope)
+
+    @_within_support(-math.inf)
+    def log_pdf(self, t: Array, params: Params) -> Array:
+        if given := self.given.get("log_pdf"):
+            return given(t, params)
+        if "cdf" in self.given and not (self.exact_tail or "log_hazard" in self.given):
+            return jnp.log(with_slope(lambda time: self.given["cdf"](time, params))(jnp.asarray(t))[1])
+        return self.log_hazard(t, params) + self.log_reliability(t, params)
+
+    def log_time(self, log_level: Array, params: Params) -> Array:
+        """The inverse of `log_cumulative_hazard`."""
+        if given := self.given.get("log_time"):
+            return given(log_level, params)
+        if given := self.given.get("quantile"):
+            return jnp.log(given(jnp.minimum(-jnp.expm1(-jnp.exp(log_level)), 1 - eps() / 2), params))
+        leaves, structure = jax.tree.flatten((log_level, dict(params), params.logs))
+        return jnp.vectorize(lambda *scalars: _invert((self, *jax.tree.unflatten(structure, scalars))))(*leaves)
+
+    def log_mean(self, params: Params) -> Array:
+        given = self.given.get("log_mean")
+        return given(params) if given else _log_mean_by_quadrature(self, params)
 
 
-def log_mean_by_quadrature(curves: Curves, params: Params, upper: str | None) -> Array:
+def _residual(log_t: Array, inputs: Any) -> Array:
+    curves, level, values, logs = inputs
+    return curves.log_cumulative_hazard(jnp.exp(log_t), Params(values, logs)) - level
+
+
+def _invert(inputs: Any) -> Array:
+    frozen, edge = lax.stop_gradient(inputs), log_huge()
+
+    def gap(log_t: Array) -> Array:
+        # A formula that overflows gives NaN; the side it is on tells the sign.
+        value = _residual(log_t, frozen)
+        return jnp.where(jnp.isnan(value) | (jnp.abs(log_t) > edge), log_t * jnp.inf, value)
+
+    root = implicit(_residual, solve_increasing(with_slope(gap), jnp.zeros(()), 1.0), inputs)
+    return jnp.where(jnp.abs(root) >= edge - 1, root * jnp.inf, root)
+
+
+def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
     """The logarithm of the integral of R(t): inf if its tail does not decay, NaN if it decays too slowly."""
     first, middle, third = lax.stop_gradient(curves.log_time(jnp.log(-jnp.log(jnp.array([0.75, 0.5, 0.25]))), params))
-    x = np.linspace(-9.0, 9.0, 289)
+    upper, x = curves.upper, np.linspace(-9.0, 9.0, 289)
     spread = jnp.minimum(third - first, 1.0)
     y, log_step = spread * np.sinh(x), jnp.log(spread * np.cosh(x) * (x[1] - x[0]))
     if upper:

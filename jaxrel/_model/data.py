@@ -171,8 +171,8 @@ class LifeData(Record):
         return f"LifeData({count_units(self)})"
 
 
-def count_units(data: LifeData) -> str:
-    counts = {"failure": int(data.failures), "suspension": int(data.suspensions)}
+def count_units(*tests: LifeData) -> str:
+    counts = {noun: int(sum(getattr(test, f"{noun}s") for test in tests)) for noun in ("failure", "suspension")}
     return ", ".join(f"{count} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items())
 
 
@@ -323,4 +323,4 @@ def _warn_of_rounding(blocks: Any) -> None:
         return
     if any(np.any((rows.time.astype(np.float32) != rows.time) & (rows.count > 0)) for rows in blocks):
         _warned_of_rounding = True
-        warn('float64 times will be rounded to float32. Call jax.config.update("jax_enable_x64", True) to keep them.')
+        warn("float64 times will be rounded to float32. Call jaxrel.setup() first to keep them.")

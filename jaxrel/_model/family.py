@@ -1,9 +1,8 @@
 """The record that describes a lifetime distribution."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,64 +10,35 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel._model.curves import Curve, Curves, complete_curves, log_mean_by_quadrature
-from jaxrel._model.data import LifeData, Rows
+from jaxrel._model.curves import Curve, Curves
+from jaxrel._model.data import LifeData, Rows, check_single, last_survival
+from jaxrel._model.exponent import Exponent, Shortcut
+from jaxrel._model.formula import Code, Formula
+from jaxrel._model.likelihood import ALL_ROWS, FamilyLikelihood, by_row, rows_outside_kernel
+from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, Params, Range
 from jaxrel._numerics import fast
-from jaxrel._numerics.record import Record, as_floats, as_scalar, is_concrete, show, static
+from jaxrel._numerics.record import as_floats, internal, is_concrete, quoted, show, static
+from jaxrel._numerics.traced import Pinned
 
-Totals = Callable[[Params], tuple[Array, Array]]
 
-
-class Exponent(NamedTuple):
-    """Declares that R(t) = G(t)^theta, or that F(t) = G(t)^theta, with G free of theta.
-
-    Then theta has a closed-form profile and, under a gamma prior, a gamma posterior.
-
-    Attributes
-    ----------
-    name : the parameter that is theta, or that theta is a power of.
-    of : ``"reliability"`` or ``"cdf"``.
-    power : if given, theta = params[name] ** power(params). The Weibull scale has power -shape.
-    totals : optional faster sums. With H = -log G, ``totals(exact, censored)`` returns a function
-        of the parameters. It gives the sum of log |H'| over the exact rows, and the logarithm of
-        the sum of H over both sets of rows.
-    """
+class Definition(NamedTuple):
+    """What a family is, apart from its functions."""
 
     name: str
-    of: Literal["reliability", "cdf"] = "reliability"
-    power: Callable[[Params], Any] | None = None
-    totals: Callable[[Rows, Rows], Totals] | None = None
-
-    def log_theta(self, params: Params) -> Array:
-        return params.log(self.name) * (self.power(params) if self.power else 1.0)
-
-    def solve(self, params: Params, log_theta: Any) -> Params:
-        """``params`` with the parameter set to give this theta."""
-        return params.with_log(self.name, log_theta / (self.power(params) if self.power else 1.0))
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Definition:
-    """The part of a family that is compiled into a program."""
-
-    name: str
-    ranges: dict[str, Range]
-    curves: Curves
-    time: Curve | None
-    log_mean: Callable[[Params], Array] | None
-    initial: Callable[[LifeData], Any] | None
-    exponent: Exponent | None
+    ranges: tuple[tuple[str, Range], ...]
+    exponent: tuple[str, Any] | None
     upper: str | None
     product: tuple[str, str, str] | None
 
 
-class Family(Record):
+class Family(Model):
     """A lifetime distribution with named parameters.
 
     Give at least one of ``cdf``, ``log_cdf``, ``log_reliability`` and ``log_cumulative_hazard``;
     what is missing is derived. Each is a pure, elementwise ``jax.numpy`` function of
     ``(t, params)``. The last keeps both tails accurate by itself, whereas ``cdf`` loses the upper one.
+    The functions are read at each call, so a constant that they use may be edited in between.
 
     Parameters
     ----------
@@ -95,9 +65,10 @@ class Family(Record):
     1.0986
     """
 
-    _definition: Definition = static()
+    definition: Definition = static()
+    functions: dict[str, Code | Formula]
     _identified: bool = static()
-    fixed: dict[str, Any]
+    _frozen: bool = static()
 
     def __init__(
         self,
@@ -119,57 +90,105 @@ class Family(Record):
         upper: str | None = None,
         product: tuple[str, str, str] | None = None,
     ) -> None:
-        if isinstance(parameters, str) or not parameters:
-            raise ValueError("parameters must be a list of names, or a dict from names to ranges")
-        if isinstance(parameters, Mapping):
-            ranges = {key: Range.of(constraint) for key, constraint in parameters.items()}
-        else:
-            ranges = dict.fromkeys(parameters, POSITIVE)
+        ranges = _read_ranges(parameters)
         for declared in (exponent and exponent.name, upper, *(product or ())[1:]):
             if declared and not (declared in ranges and ranges[declared].is_positive):
                 raise ValueError(f"{declared!r} must be a positive parameter of {name}")
-        curves = complete_curves(
-            cdf, log_cdf, log_reliability, log_cumulative_hazard, log_pdf, log_hazard, quantile, log_time, upper
+        if not (cdf or log_cdf or log_reliability or log_cumulative_hazard):
+            raise ValueError("a family needs one of cdf, log_cdf, log_reliability and log_cumulative_hazard")
+        given: dict[str, Any] = {
+            "cdf": cdf,
+            "log_cdf": log_cdf,
+            "log_reliability": log_reliability,
+            "log_cumulative_hazard": log_cumulative_hazard,
+            "log_pdf": log_pdf,
+            "log_hazard": log_hazard,
+            "quantile": quantile,
+            "log_time": log_time,
+            "time": time,
+            "log_mean": log_mean,
+            "initial": initial,
+            "power": exponent and exponent.power,
+            "totals": exponent and exponent.totals,
+        }
+        given = {role: function for role, function in given.items() if function}
+        declaration = exponent and (exponent.name, exponent.of)
+        self._set(
+            definition=Definition(name, tuple(ranges.items()), declaration, upper, product and tuple(product)),  # type: ignore[arg-type]
+            functions={role: Code(function) for role, function in given.items()},
+            fixed={},
+            _identified=False,
+            # This package's own formulas read nothing that can change.
+            _frozen=all(str(getattr(f, "__module__", "")).startswith("jaxrel.families.") for f in given.values()),
         )
-        definition = Definition(name, ranges, curves, time, log_mean, initial, exponent, upper, product)
-        self._set(_definition=definition, _identified=False, fixed={})
 
     @property
     def name(self) -> str:
-        return self._definition.name
+        return self.definition.name
 
     @property
-    def parameters(self) -> tuple[str, ...]:
-        """All parameter names, fixed or free."""
-        return tuple(self._ranges)
+    def ranges(self) -> dict[str, Range]:
+        ranges, product = dict(self.definition.ranges), self.product
+        if not (self._identified and product):
+            return ranges
+        return {product[0]: POSITIVE} | {name: bounds for name, bounds in ranges.items() if name not in product}
 
     @property
-    def free(self) -> tuple[str, ...]:
-        """The parameters that are estimated."""
-        return tuple(name for name in self._ranges if name not in self.fixed)
+    def product(self) -> tuple[str, str, str] | None:
+        return self.definition.product
 
     @property
-    def unidentified(self) -> tuple[str, ...]:
-        """Free parameters of which data can determine only the product."""
-        factors = (self._definition.product or ())[1:]
-        return factors if all(name in self.free for name in factors) else ()
+    def upper(self) -> str | None:
+        return self.definition.upper
 
-    def identified(self) -> "Family":
-        """The same family with any unidentified pair replaced by its product."""
+    @property
+    def exponent(self) -> Exponent | None:
+        declared, functions = self.definition.exponent, self.functions
+        return declared and Exponent(*declared, functions.get("power"), functions.get("totals"))
+
+    @property
+    def curves(self) -> Curves:
+        return Curves(self.functions, self.upper)
+
+    def identified(self) -> Self:
         return self._replace(_identified=True) if self.unidentified else self
 
-    def fix(self, **values: ArrayLike) -> "Family":
-        """The family with some parameters known.
+    def frozen(self) -> Self:
+        if self._frozen:
+            return self
+        names = tuple(dict.fromkeys([*dict(self.definition.ranges), *(self.product or ())[:1]]))
 
-        >>> from jaxrel import families
-        >>> families.burr12.fix(c=2.0)
-        burr12(c=2, k)
-        """
-        family = self._reading(values)
-        family._check_names(values, "cannot fix")
-        fixed = {name: as_scalar(value, name) for name, value in values.items()}
-        family._check_ranges(fixed)
-        return family._replace(fixed={**family.fixed, **fixed})
+        def read(role: str, code: Any) -> Code | Formula:
+            label = f"the {role} of {self.name}"
+            if role in _TRIALS:
+                return Code(Pinned(code.function, lambda function: _TRIALS[role](function, names), label))
+            return Formula.of(code, names, label, pointwise=role not in ("log_mean", "power"))
+
+        return self._replace(functions={role: read(role, code) for role, code in self.functions.items()}, _frozen=True)
+
+    def likelihood(self, data: LifeData) -> FamilyLikelihood:
+        return FamilyLikelihood(self, data)
+
+    def check(self, data: LifeData) -> None:
+        check_single(data)
+        end = self.upper
+        if end in self.fixed and is_concrete(self.fixed, data) and last_survival(data) >= self.fixed[end]:
+            raise ValueError(
+                f"the time {last_survival(data):g} is at or beyond {end} = {self.fixed[end]:g}, where the support ends"
+            )
+
+    @property
+    def data_bound(self) -> tuple[str, ...]:
+        return (self.upper,) if self.upper else ()
+
+    def range(self, name: str, data: LifeData) -> Range:
+        return Range(last_survival(data), math.inf) if name == self.upper else self.ranges[name]
+
+    def shortcut(self, data: LifeData) -> Shortcut | None:
+        exponent = self.exponent
+        if exponent is None or not data.exact.size or exponent.name not in self.free:
+            return None
+        return Shortcut(exponent, not rows_outside_kernel(exponent, data))
 
     def log_pdf(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
         """log f(t). Here and below, ``t`` broadcasts against the free parameters in ``params``."""
@@ -205,99 +224,64 @@ class Family(Record):
 
     def quantile(self, p: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
         """The time by which a fraction ``p`` has failed."""
-        p, values = as_floats(p, "p"), self._read(params)
+        p, values = as_floats(p, "p"), self.read(params)
         if is_concrete(p) and not np.all((p >= 0) & (p <= 1)):
             raise ValueError(f"p must be between 0 and 1, got {show(p)}")
-        time = self._time(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), values)
+        time = self.frozen().time_at(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), values)
         return jnp.where(p == 0, 0.0, jnp.where(p == 1, self._end(values), time))
 
     def sample(self, key: Array, params: Mapping[str, Any] | None = None, shape: tuple[int, ...] = ()) -> Array:
         """Independent lifetimes."""
-        return self._time(standard_exponential(key, shape), self._read(params))
+        return self.frozen().time_at(standard_exponential(key, shape), self.read(params))
 
-    def __repr__(self) -> str:
-        parts = [f"{name}={show(self.fixed[name])}" if name in self.fixed else name for name in self.parameters]
-        return f"{self.name}({', '.join(parts)})"
+    @internal
+    def curve(self, name: str, t: Any, params: Params) -> Array:
+        """One of the `Curves` at positive, finite times."""
+        return getattr(self.curves, name)(t, params)
 
-    @property
-    def _ranges(self) -> dict[str, Range]:
-        ranges, product = self._definition.ranges, self._definition.product
-        if not (self._identified and product):
-            return ranges
-        return {product[0]: POSITIVE} | {name: bounds for name, bounds in ranges.items() if name not in product}
+    @internal
+    def curve_anywhere(self, name: str, t: Any, params: Params) -> Array:
+        before, after = _LIMITS[name]
+        inside = jnp.where((t <= 0) | (t == math.inf), jnp.minimum(1.0, self._end(params) / 2), t)
+        return jnp.where(t <= 0, before, jnp.where(t == math.inf, after, self.curve(name, inside, params)))
 
-    @property
-    def _readable(self) -> tuple[str, ...]:
-        """The parameters, and their product where there is one."""
-        return tuple(dict.fromkeys(self.parameters + (self._definition.product or ())[:1]))
-
-    def _reading(self, names: Mapping[str, Any]) -> "Family":
-        """The identified family if ``names`` gives the product in place of its factors."""
-        product = self._definition.product
-        if product and product[0] in names and not any(factor in names for factor in product[1:]):
-            return self.identified()
-        return self
-
-    def _check_names(self, names: Any, problem: str, known: tuple[str, ...] | None = None) -> None:
-        for name in names:
-            if name not in (known or self.parameters):
-                raise ValueError(f"{problem} {name!r}: {self.name} has the parameters {', '.join(self.parameters)}")
-
-    def _check_ranges(self, values: Mapping[str, Any]) -> None:
-        for name, value in values.items():
-            bounds = self._ranges.get(name, POSITIVE)
-            if is_concrete(value) and not np.all(bounds.contains(value)):
-                raise ValueError(f"{name} must lie in ({bounds.low:g}, {bounds.high:g}), got {show(value)}")
-
-    def _read(self, params: Mapping[str, Any] | None) -> Params:
-        """Check a user's parameter values and add the fixed ones."""
-        family = self._reading(params or {})
-        values = {name: as_floats(value, name) for name, value in (params or {}).items()}
-        family._check_names(values, "unknown parameter", family._readable)
-        family._check_ranges(values)
-        if missing := [name for name in family.free if name not in values]:
-            raise ValueError(f"no value is given for {', '.join(missing)} in {family!r}")
-        for name in values.keys() & family.fixed.keys():
-            if is_concrete(values[name], family.fixed) and not np.allclose(values[name], family.fixed[name], atol=0):
-                raise ValueError(f"{name} is fixed in {family!r}, but is given as {show(values[name])}")
-        return family._derive(Params(values | family.fixed))
-
-    def _derive(self, params: Params) -> Params:
-        """Add the product of two parameters, once both are set."""
-        product = self._definition.product
-        if product and not self._identified and all(name in params for name in product[1:]):
-            return params.with_log(product[0], params.log(product[1]) + params.log(product[2]))
-        return params
+    @internal
+    def time_at(self, cumulative_hazard: Array, params: Params) -> Array:
+        """The time at which -log R reaches ``cumulative_hazard``."""
+        if "time" in self.functions:
+            return self.functions["time"](cumulative_hazard, params)
+        return jnp.exp(self.curve("log_time", fast.log(cumulative_hazard), params))
 
     def _end(self, params: Params) -> Any:
-        return params[self._definition.upper] if self._definition.upper else math.inf
-
-    def _curve(self, name: str, t: Any, params: Params) -> Array:
-        """A curve at positive, finite times."""
-        return getattr(self._definition.curves, name)(t, params)
-
-    def _curve_anywhere(self, name: str, t: Any, params: Params) -> Array:
-        before, after = _LIMITS[name]
-        value = self._curve(
-            name, jnp.where((t <= 0) | (t == math.inf), jnp.minimum(1.0, self._end(params) / 2), t), params
-        )
-        return jnp.where(t <= 0, before, jnp.where(t == math.inf, after, value))
+        return params[self.upper] if self.upper else math.inf
 
     def _evaluate(self, name: str, t: ArrayLike, params: Mapping[str, Any] | None) -> Array:
-        return self._curve_anywhere(name, jnp.asarray(t, dtype=float), self._read(params))
-
-    def _time(self, cumulative_hazard: Array, params: Params) -> Array:
-        """The time at which -log R reaches ``cumulative_hazard``."""
-        if self._definition.time:
-            return self._definition.time(cumulative_hazard, params)
-        return jnp.exp(self._curve("log_time", fast.log(cumulative_hazard), params))
-
-    def _log_mean(self, params: Params) -> Array:
-        if self._definition.log_mean:
-            return self._definition.log_mean(params)
-        return log_mean_by_quadrature(self._definition.curves, params, self._definition.upper)
+        return self.curve_anywhere(name, jnp.asarray(t, dtype=float), self.read(params))
 
 
+def _read_ranges(parameters: Any) -> dict[str, Range]:
+    if isinstance(parameters, str) or not parameters:
+        raise ValueError("parameters must be a list of names, or a dict from names to ranges")
+    if not isinstance(parameters, Mapping):
+        return dict.fromkeys(parameters, POSITIVE)
+    ranges = {}
+    for name, constraint in parameters.items():
+        if (bounds := Range.of(constraint)) is None or not bounds.low < bounds.high:
+            raise ValueError(f"the range of {name} must be (low, high) or a NumPyro interval, not {quoted(constraint)}")
+        ranges[name] = bounds
+    return ranges
+
+
+def _trial_rows() -> Rows:
+    return Rows(jnp.arange(1.0, 4.0), jnp.ones(3))
+
+
+_TRIALS: dict[str, Callable[[Any, tuple[str, ...]], Any]] = {
+    "initial": lambda function, _: function(LifeData(*[_trial_rows()] * 6, jnp.zeros(()))),  # type: ignore[call-arg]
+    "totals": lambda function, names: function(_trial_rows(), _trial_rows())(
+        Params(dict.fromkeys(names, jnp.ones(())))
+    ),
+}
 _LIMITS = {
     "log_pdf": (-math.inf, -math.inf),
     "log_hazard": (-math.inf, math.nan),
@@ -315,4 +299,23 @@ def standard_exponential(key: Array, shape: tuple[int, ...]) -> Array:
 
 def check_family(family: Any) -> None:
     if not isinstance(family, Family):
-        raise ValueError(f"family must be a Family such as families.weibull, not {family!r}")
+        raise ValueError(f"family must be a Family such as families.weibull, not {quoted(family)}")
+
+
+def log_likelihood(family: Family, data: LifeData, params: Mapping[str, Any] | None = None) -> Array:
+    """The log-likelihood, without the plan's combinatorial constant.
+
+    It sums log f(t) over failures, log R(t) over suspensions, log F(t) over left-censored rows
+    and log(F(upper) - F(lower)) over intervals, and subtracts log R(entry). In a NumPyro model
+    of your own, pass it to ``numpyro.factor``.
+
+    Examples
+    --------
+    >>> from jaxrel import families
+    >>> data = LifeData.from_times([1.0, 2.0], failed=[1, 0])
+    >>> print(f"{log_likelihood(families.exponential, data, {'rate': 1.0}):.1f}")
+    -3.0
+    """
+    check_family(family)
+    check_single(data)
+    return by_row(family.curves, data, family.read(params), ALL_ROWS)

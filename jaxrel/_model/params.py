@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxrel._numerics.record import is_concrete
 
 
 class Params(dict[str, Any]):
@@ -34,18 +37,34 @@ def _is(bound: Any, number: float) -> bool:
     return isinstance(bound, int | float) and bound == number
 
 
+def plain(bound: Any) -> Any:
+    """A known scalar as a Python number, so that it can choose the form of a program."""
+    return float(bound) if is_concrete(bound) and np.ndim(bound) == 0 else bound
+
+
+_INTERVALS = {"_Real", "_GreaterThan", "_LessThan", "_Interval", "_SoftplusPositive"}
+
+
 class Range(NamedTuple):
-    """An open interval, and a smooth map onto it from the real line."""
+    """An open interval, and a smooth map onto it from the real line. An end that is an array may be infinite too."""
 
     low: Any = -math.inf
     high: Any = math.inf
 
     @classmethod
-    def of(cls, constraint: Any) -> "Range":
-        """From a ``(low, high)`` pair or a NumPyro constraint."""
+    def of(cls, constraint: Any) -> "Range | None":
+        """From a ``(low, high)`` pair or a NumPyro constraint. None if that is not known to be an interval."""
         if isinstance(constraint, tuple | list):
             return cls(*map(float, constraint))
-        return cls(getattr(constraint, "lower_bound", -math.inf), getattr(constraint, "upper_bound", math.inf))
+        while hasattr(constraint, "base_constraint"):
+            constraint = constraint.base_constraint
+        kinds = {kind.__name__ for kind in type(constraint).__mro__}
+        ends = [getattr(constraint, name, None) for name in ("lower_bound", "upper_bound")]
+        known = any(end is not None for end in ends)
+        if "_Dependent" in kinds or getattr(constraint, "is_discrete", False) or not (kinds & _INTERVALS or known):
+            return None
+        low = 0.0 if "_SoftplusPositive" in kinds else -math.inf if ends[0] is None else plain(ends[0])
+        return cls(low, math.inf if ends[1] is None else plain(ends[1]))
 
     @property
     def is_positive(self) -> bool:
@@ -55,6 +74,12 @@ class Range(NamedTuple):
     @property
     def is_real(self) -> bool:
         return _is(self.low, -math.inf) and _is(self.high, math.inf)
+
+    @property
+    def _ends(self) -> tuple[Any, Any]:
+        """Whether each end is finite: a Python bool where that is known."""
+        low, high = (math.isfinite(end) if isinstance(end, int | float) else jnp.isfinite(end) for end in self)
+        return low, high
 
     def intersect(self, other: "Range") -> "Range":
         def tighter(a: Any, b: Any, loose: float, python: Any, traced: Any) -> Any:
@@ -70,23 +95,43 @@ class Range(NamedTuple):
     def contains(self, value: Any) -> Any:
         return (value > self.low) & (value < self.high)
 
-    def constrain(self, u: Array) -> tuple[Array, Array]:
+    def constrain(self, u: Any) -> tuple[Array, Array]:
         """The value at coordinate ``u``, and the logarithm of its derivative."""
-        if self.is_real:
-            return u, jnp.zeros_like(u)
-        if _is(self.high, math.inf):
-            return self.low + jnp.exp(u), u
-        if _is(self.low, -math.inf):
-            return self.high - jnp.exp(-u), -u
-        width = self.high - self.low
-        return self.low + width * jax.nn.sigmoid(u), jnp.log(width) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
+        has_low, has_high = self._ends
 
-    def unconstrain(self, value: Array) -> Array:
-        if self.is_real:
+        def between(u: Array, low: Any, high: Any) -> tuple[Array, Array]:
+            log_slope = jnp.log(high - low) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
+            return low + (high - low) * jax.nn.sigmoid(u), log_slope
+
+        forms: dict[tuple[bool, bool], Any] = {
+            (False, False): lambda u, low, high: (u, jnp.zeros_like(u)),
+            (True, False): lambda u, low, high: (low + jnp.exp(u), u),
+            (False, True): lambda u, low, high: (high - jnp.exp(-u), -u),
+            (True, True): between,
+        }
+        result = None
+        for (below, above), form in forms.items():
+            if has_low is (not below) or has_high is (not above):
+                continue
+            applies = (has_low == below) & (has_high == above)
+            if applies is True:
+                return form(u, *self)
+            # A form that does not apply gets harmless inputs, since an infinity there would poison a gradient.
+            found = form(*(jnp.where(applies, x, y) for x, y in ((u, 0.0), (self.low, 0.0), (self.high, 1.0))))
+            result = found if result is None else [jnp.where(applies, *p) for p in zip(found, result, strict=True)]
+        assert result is not None
+        return result[0], result[1]
+
+    def unconstrain(self, value: Any) -> Array:
+        has_low, has_high = self._ends
+        if has_low is False and has_high is False:
             return jnp.asarray(value)
-        above = 0.0 if _is(self.low, -math.inf) else jnp.log(value - self.low)
-        below = 0.0 if _is(self.high, math.inf) else jnp.log(self.high - value)
-        return jnp.asarray(above - below)
+
+        def log_gap(finite: Any, gap: Any) -> Any:
+            return 0.0 if finite is False else jnp.log(gap if finite is True else jnp.where(finite, gap, 1.0))
+
+        u = jnp.asarray(log_gap(has_low, value - self.low) - log_gap(has_high, self.high - value))
+        return u if has_low is True or has_high is True else jnp.where(has_low | has_high, u, value)
 
     def place(self, params: Params, name: str, u: Array) -> tuple[Params, Array]:
         """``params`` with ``name`` set from its coordinate, and the log Jacobian."""

@@ -1,21 +1,26 @@
 """Priors: checking what the user gave, and evaluating it."""
 
 import graphlib
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrel._model.family import Family
+from jaxrel._model.distributions import is_distribution, read_distribution
+from jaxrel._model.formula import Formula
+from jaxrel._model.laws import Entry, GammaKernel, Level, Piece
+from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, Params, Range
-from jaxrel._numerics.record import Record, as_floats, as_scalar, is_concrete, static
-from jaxrel._numerics.traced import Traced
+from jaxrel._model.status import warn
+from jaxrel._numerics.record import Record, as_scalar, quoted, static
 
 PriorLike = Mapping[str, Any] | Callable[[Mapping[str, Array]], Any]
+M = TypeVar("M", bound=Model)
+_MOST_PARTS = 256
 
 
 class Power(Record):
@@ -27,153 +32,168 @@ class Power(Record):
         self._set(m=as_scalar(self.m, "m"))
 
 
+class Flat(Record):
+    """The improper density 1 over the parameter's whole range, negative values included."""
+
+
 class PlugIn(Record):
     """Estimate this parameter by maximum marginal likelihood, then treat it as known."""
 
 
-def _is_numpyro(entry: Any, *kinds: str) -> bool:
-    """Whether ``entry`` is a NumPyro distribution, or one of exactly these kinds, without importing NumPyro."""
-    module = sys.modules.get("numpyro.distributions")
-    if module is None or not isinstance(entry, module.Distribution):
-        return False
-    return not kinds or type(entry) in [getattr(module, kind) for kind in kinds]
+class Conditional(Record):
+    """An entry that is a function of other parameters."""
+
+    formula: Formula
+    piece: int | None = static(default=None)
+
+    def __call__(self, params: Mapping[str, Any]) -> Entry:
+        return self._chosen(self.formula(params))
+
+    def only(self, index: int) -> "Conditional":
+        return self._replace(piece=index)
+
+    @property
+    def form(self) -> Entry:
+        """The entry with placeholders for its numbers."""
+        structure = self.formula.traced.structure
+        return self._chosen(structure.unflatten([object()] * structure.num_leaves))
+
+    def _chosen(self, entry: Entry) -> Entry:
+        return entry if self.piece is None else entry.only(self.piece)
 
 
-def gamma_kernel(entry: Any) -> tuple[Any, Any, Any] | None:
-    """(shape, rate, log c) if the density is c theta^(shape - 1) exp(-rate theta). A `Power` has rate None."""
-    if isinstance(entry, Power):
-        return 1.0 - entry.m, None, 0.0
-    if not _is_numpyro(entry, "Gamma", "Exponential"):
-        return None
-    shape = jnp.asarray(getattr(entry, "concentration", 1.0), float)
-    return shape, entry.rate, shape * jnp.log(entry.rate) - lax.lgamma(shape)
+class Term(NamedTuple):
+    """One summand of a log prior."""
 
-
-def support(entry: Any) -> Range:
-    if entry is None:
-        return Range()
-    return POSITIVE if isinstance(entry, Power) else Range.of(entry.support)
-
-
-def log_density(entry: Any, params: Params, name: str) -> Array:
-    """The common priors are written in log(theta), which stays exact where theta underflows."""
-    if entry is None:
-        return jnp.zeros(())
-    if kernel := gamma_kernel(entry):
-        shape, rate, log_constant = kernel
-        return log_constant + (shape - 1.0) * params.log(name) - (0.0 if rate is None else rate * params[name])
-    if _is_numpyro(entry, "LogNormal"):
-        z = (params.log(name) - entry.loc) / entry.scale
-        return -(z**2 + np.log(2 * np.pi)) / 2 - jnp.log(entry.scale) - params.log(name)
-    if _is_numpyro(entry, "HalfCauchy"):
-        return jnp.log(2 / np.pi / entry.scale) - jax.nn.softplus(2 * (params.log(name) - jnp.log(entry.scale)))
-    return entry.log_prob(params[name])
+    name: str | None
+    """The parameter whose prior it is, if there is one."""
+    reads: frozenset[str]
+    log_density: Callable[[Params], Array]
 
 
 class Prior(Record):
     """A checked prior, in a form that a compiled program can take as an argument."""
 
-    entries: dict[str, Any]
-    joint: Traced | None
+    entries: dict[str, Entry | Conditional]
+    joint: Formula | None
     order: tuple[str, ...] = static()
     """The parameters with a prior, each after those that its prior reads."""
     plug_in: tuple[str, ...] = static()
     proper: bool = static()
 
-    def entry(self, name: str, params: Mapping[str, Any]) -> Any:
+    def entry(self, name: str, params: Mapping[str, Any]) -> Entry | None:
         entry = self.entries.get(name)
-        return entry(params) if isinstance(entry, Traced) else entry
+        return entry(params) if isinstance(entry, Conditional) else entry
+
+    def form(self, name: str) -> Entry | None:
+        """What can be told of an entry without evaluating it."""
+        entry = self.entries.get(name)
+        return entry.form if isinstance(entry, Conditional) else entry
 
     def reads(self, name: str) -> frozenset[str]:
         """The other parameters that this one's prior depends on."""
-        entry = self.joint or self.entries[name]
-        return entry.reads - {name} if isinstance(entry, Traced) else frozenset()
+        entry = self.entries.get(name)
+        formula = self.joint or (entry.formula if isinstance(entry, Conditional) else None)
+        return formula.reads - {name} if formula else frozenset()
 
-    def log_density(self, params: Params, names: tuple[str, ...] | None = None) -> Array:
-        """The joint log density, or with ``names`` at least the terms of those parameters."""
+    def terms(self, *, anywhere: bool = False) -> list[Term]:
+        """Unless told that parameters may lie ``anywhere``, the terms trust them to lie in their priors' ranges."""
         if self.joint:
-            return self.joint(params)
-        terms = (log_density(self.entry(name, params), params, name) for name in names or self.order)
-        return sum(terms, jnp.zeros(()))
+            return [Term(None, self.joint.reads, self.joint)]
 
-    def valid(self) -> Array:
-        """The check of the hyperparameters, for those that were traced."""
-        checks = [ok for entry in self.entries.values() if _is_numpyro(entry) for _, _, ok in _hyperparameters(entry)]
-        return jnp.all(jnp.array(checks, dtype=bool))
+        def term(name: str) -> Term:
+            def log_density(params: Params) -> Array:
+                entry = self.entry(name, params)
+                assert entry
+                return entry.log_density(params, name, anywhere=anywhere)
+
+            return Term(name, self.reads(name) | {name}, log_density)
+
+        return list(map(term, self.order))
+
+    def log_density(self, params: Params, *, anywhere: bool = False) -> Array:
+        return sum((term.log_density(params) for term in self.terms(anywhere=anywhere)), jnp.zeros(()))
+
+    @property
+    def piece_counts(self) -> dict[str, int]:
+        return {name: len(form.pieces) for name in self.order if (form := self.form(name))}
+
+    def parts(self) -> list["Prior"]:
+        """Smooth priors whose densities add up to this one's."""
+        split = {name: count for name, count in self.piece_counts.items() if count > 1}
+        return [
+            self._replace(
+                entries=self.entries | {n: self.entries[n].only(i) for n, i in zip(split, choice, strict=True)}
+            )
+            for choice in itertools.product(*map(range, split.values()))
+        ]
 
 
-def prepare_prior(family: Family, prior: PriorLike) -> tuple[Family, Prior]:
-    """Check a prior. The family comes back identified if the prior is on a product of parameters."""
+def prepare_prior(model: M, prior: PriorLike) -> tuple[M, Prior]:
+    """Check a prior. The model comes back identified if the prior is on a product of parameters."""
     if not isinstance(prior, Mapping):
-        if not callable(prior) or _is_numpyro(prior):
-            raise ValueError(f"a prior is a dict such as {{{family.free[0]!r}: dist.Gamma(2.0, 1.0)}}, or a function")
-        joint = Traced.of(lambda params: jnp.asarray(prior(params), float), family._readable, "the prior")
-        if joint.shapes != ((),):
-            raise ValueError("a prior function must return one number, the log density")
-        product = family._definition.product
-        if family.unidentified and product and product[0] in joint.reads and not joint.reads & set(product[1:]):
-            family = family.identified()
-        return family, Prior({}, joint, family.free, (), False)
-
-    family = family._reading(prior)
-    family._check_names(prior, "there is a prior on the unknown parameter")
-    if fixed := [name for name in prior if name in family.fixed]:
-        raise ValueError(f"there is a prior on {fixed[0]}, which is fixed in {family!r}")
-    if missing := [name for name in family.free if name not in prior]:
+        return _prepare_joint(model, prior)
+    model = model.reading(prior)
+    model.check_names(prior, "there is a prior on the unknown parameter")
+    if fixed := [name for name in prior if name in model.fixed]:
+        raise ValueError(f"there is a prior on {fixed[0]}, which is fixed in {model!r}")
+    if missing := [name for name in model.free if name not in prior]:
         raise ValueError(f"there is no prior on {', '.join(missing)}: give one, or fix it with family.fix")
-    plug_in = tuple(name for name in family.free if isinstance(prior[name], PlugIn))
-    if len(plug_in) == len(family.free):
+    plug_in = tuple(name for name in model.free if isinstance(prior[name], PlugIn))
+    if len(plug_in) == len(model.free):
         raise ValueError("every parameter is plugged in, which is maximum likelihood: use jaxrel.mle")
 
-    entries, proper = {}, True
-    for name in (name for name in family.free if name not in plug_in):
-        entry = example = prior[name]
-        if callable(entry) and not _is_numpyro(entry):
-            entry = Traced.of(entry, family.parameters, f"the prior on {name}")
-            example = entry.structure.unflatten([jax.ShapeDtypeStruct(shape, float) for shape in entry.shapes])
-        _check_entry(example, name, family._ranges[name], concrete=entry is example)
-        entries[name] = entry if isinstance(entry, Traced) else jax.tree.map(_floating, entry)
-        proper &= not (isinstance(example, Power) or _is_numpyro(example, "ImproperUniform"))
-
-    needs = {name: sorted(getattr(entry, "reads", set()) & entries.keys()) for name, entry in entries.items()}
+    entries = {name: _prepare_entry(model, name, prior[name]) for name in model.free if name not in plug_in}
+    needs = {
+        n: sorted(e.formula.reads & entries.keys()) if isinstance(e, Conditional) else [] for n, e in entries.items()
+    }
     try:
         order = tuple(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
-        raise ValueError(
-            f"the priors on {' and '.join(sorted(set(error.args[1])))} read themselves or each other"
-        ) from None
-    return family, Prior(entries, None, order, plug_in, proper)
+        circle = " and ".join(sorted(set(error.args[1])))
+        raise ValueError(f"the priors on {circle} read themselves or each other") from None
+    proper = all((entry.form if isinstance(entry, Conditional) else entry).proper for entry in entries.values())
+    checked = Prior(entries, None, order, plug_in, proper)
+    if (parts := math.prod(checked.piece_counts.values())) > _MOST_PARTS:
+        raise ValueError(f"the prior is a mixture of {parts:,} parts, and the limit is {_MOST_PARTS}")
+    return model, checked
 
 
-def _floating(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, bool) else as_floats(leaf, "a hyperparameter")
+def _prepare_joint(model: M, prior: Any) -> tuple[M, Prior]:
+    if not callable(prior) or is_distribution(prior):
+        raise ValueError(f"a prior is a dict such as {{{model.free[0]!r}: dist.Gamma(2.0, 1.0)}}, or a function")
+    joint = Formula.of(lambda params: jnp.asarray(prior(params), float), model.readable, "the prior")
+    if joint.traced.shapes != ((),):
+        raise ValueError("a prior function must return one number, the log density")
+    product = model.product
+    if model.unidentified and product and product[0] in joint.reads and not joint.reads & set(product[1:]):
+        model = model.identified()
+    return model, Prior({}, joint, model.free, (), False)
 
 
-def _hyperparameters(entry: Any) -> Iterator[tuple[str, Any, Any]]:
-    """Each plainly constrained hyperparameter's name and value, and whether the value is allowed."""
-    for field, constraint in entry.arg_constraints.items():
-        value = vars(entry).get(field)
-        if value is not None and type(constraint).__name__ in ("_Positive", "_Real"):
-            yield field, value, Range.of(constraint).contains(np.asarray(value) if is_concrete(value) else value)
+def _prepare_entry(model: Model, name: str, given: Any) -> Entry | Conditional:
+    bounds = model.ranges[name]
+    if not callable(given) or is_distribution(given):
+        return _read_entry(given, name, bounds)
+    subject = f"the prior on {name}"
+    return Conditional(Formula.of(lambda params: _read_entry(given(params), name, bounds), model.parameters, subject))
 
 
-def _check_entry(entry: Any, name: str, bounds: Range, concrete: bool) -> None:
-    if not (isinstance(entry, Power) or _is_numpyro(entry)):
-        raise ValueError(f"the prior on {name} must be a NumPyro distribution or priors.Power, not {entry!r}")
-    if isinstance(entry, Power):
-        return
-    if entry.batch_shape or entry.event_shape:
-        raise ValueError(f"the prior on {name} must be for one number: use jax.vmap for several priors")
-    if not concrete:
-        return
-    if entry.is_discrete:
-        raise ValueError(f"the prior on {name} must be continuous")
-    if not is_concrete(entry):
-        return
-    for field, value, ok in _hyperparameters(entry):
-        if not ok:
-            hint = "; for an improper prior use priors.Power" if value == 0 else ""
-            raise ValueError(f"the prior on {name} has an invalid {field}, {value}{hint}")
-    covered = support(entry)
-    if is_concrete(covered) and not max(bounds.low, covered.low) < min(bounds.high, covered.high):
-        raise ValueError(f"the prior on {name} gives no weight to its range ({bounds.low:g}, {bounds.high:g})")
+def _read_entry(given: Any, name: str, bounds: Range) -> Entry:
+    subject = f"the prior on {name}"
+    if is_distribution(given):
+        return read_distribution(given, bounds, subject)
+    law: GammaKernel | Level
+    if isinstance(given, Flat):
+        law = GammaKernel(np.ones(()), None) if bounds.is_positive else Level()
+    elif isinstance(given, Power):
+        if bounds.high <= 0:
+            raise ValueError(f"{subject} gives no weight to its range ({bounds.low:g}, {bounds.high:g})")
+        if bounds.low < 0:
+            warn(
+                f"priors.Power keeps {name} above 0, though it may be negative. For its whole range use priors.Flat()."
+            )
+        law, bounds = GammaKernel(as_scalar(1.0 - given.m, "m"), None), bounds.intersect(POSITIVE)
+    else:
+        raise ValueError(f"{subject} must be a NumPyro distribution, priors.Power or priors.Flat, not {quoted(given)}")
+    return Entry([Piece.on(bounds, law)], np.True_, False, bounds.is_positive)

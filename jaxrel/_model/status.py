@@ -39,6 +39,7 @@ class Status(IntEnum):
     OUT_OF_RANGE = 11
     BOUNDARY_MODE = 12
     TOO_FEW_DRAWS = 13
+    SPLIT_PRIOR = 14
     NEGATIVE_VARIANCE = 20
     POOR_MIXING = 21
     DIVERGENCES = 22
@@ -98,6 +99,10 @@ _MESSAGES = {
     Status.TOO_FEW_DRAWS: (
         "The result depends on a tail that too few draws or resamples reach. Ask for more of them or a less extreme"
         " level, or use quadrature, the median or a profile interval."
+    ),
+    Status.SPLIT_PRIOR: (
+        "The prior has a jump, a gap or a separate part that this method did not follow. Use quadrature, or a"
+        " smooth prior."
     ),
     Status.NEGATIVE_VARIANCE: (
         "The approximation implies a negative posterior variance, so do not trust it here. Use quadrature or a sampler."

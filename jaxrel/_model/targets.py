@@ -10,11 +10,39 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._model.family import Family
+from jaxrel._model.formula import Formula
+from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, PROBABILITY, Params, Range
-from jaxrel._numerics.record import Record, as_floats, is_concrete, show, static
-from jaxrel._numerics.traced import Traced
+from jaxrel._numerics.record import Record, as_floats, internal, is_concrete, quoted, show, static
 
 T = TypeVar("T")
+
+
+class Scale(Record):
+    """An increasing map from a target's range to the real line, its link, on which estimates are closer to normal."""
+
+    range: Range = static()
+
+    def to_link(self, value: Array) -> Array:
+        return self.range.unconstrain(value)
+
+    def from_link(self, link: Array) -> Array:
+        return self.range.constrain(link)[0]
+
+    def log_slope(self, link: Array) -> Array:
+        """The logarithm of the derivative of `from_link`."""
+        return self.range.constrain(link)[1]
+
+
+class _LogLog(Scale):
+    def to_link(self, value: Array) -> Array:
+        return -jnp.log(-jnp.log(value))
+
+    def from_link(self, link: Array) -> Array:
+        return jnp.exp(-jnp.exp(-link))
+
+    def log_slope(self, link: Array) -> Array:
+        return -link - jnp.exp(-link)
 
 
 class Target(Record):
@@ -36,7 +64,7 @@ class Target(Record):
 
     def reads(self, family: Family) -> frozenset[str]:
         """The parameters that the value depends on."""
-        return frozenset(family._readable) - set((family._definition.product or ())[1:])
+        return frozenset(family.readable) - set((family.product or ())[1:])
 
     def log_value(self, family: Family, params: Params) -> Array:
         raise NotImplementedError
@@ -49,15 +77,19 @@ class Target(Record):
         bounds = self.range(family)
         return self.log_value(family, params) if bounds.is_positive else bounds.unconstrain(self.value(family, params))
 
+    @internal
+    def scale(self, family: Family) -> Scale:
+        return Scale(self.range(family))
+
     def to_link(self, family: Family, value: Array) -> Array:
-        return self.range(family).unconstrain(value)
+        return self.scale(family).to_link(value)
 
     def from_link(self, family: Family, link: Array) -> Array:
-        return self.range(family).constrain(link)[0]
+        return self.scale(family).from_link(link)
 
     def log_slope(self, family: Family, link: Array) -> Array:
         """The logarithm of the derivative of `from_link`."""
-        return self.range(family).constrain(link)[1]
+        return self.scale(family).log_slope(link)
 
     def prepared(self, family: Family) -> "Target":
         """The target checked against a family, and ready to enter a compiled program."""
@@ -71,7 +103,7 @@ class Parameter(Target):
     name: str = static()
 
     def range(self, family: Family) -> Range:
-        return family._ranges.get(self.name, POSITIVE)
+        return family.ranges.get(self.name, POSITIVE)
 
     def reads(self, family: Family) -> frozenset[str]:
         return frozenset([self.name])
@@ -83,11 +115,33 @@ class Parameter(Target):
         return jnp.asarray(params[self.name])
 
     def prepared(self, family: Family) -> Target:
-        family._check_names([self.name], "unknown target", family._readable)
+        family.check_names([self.name], "unknown target", family.readable)
         return self
 
     def __repr__(self) -> str:
         return self.name
+
+
+class OneOf(Target):
+    """The parameter at ``index`` among some with one range, so that one compiled program serves them all."""
+
+    names: tuple[str, ...] = static()
+    index: Any
+
+    def range(self, family: Family) -> Range:
+        return family.ranges[self.names[0]]
+
+    def reads(self, family: Family) -> frozenset[str]:
+        return frozenset(self.names)
+
+    def log_value(self, family: Family, params: Params) -> Array:
+        return lax.select_n(self.index, *map(params.log, self.names))
+
+    def value(self, family: Family, params: Params) -> Array:
+        return lax.select_n(self.index, *(params[name] for name in self.names))
+
+    def __repr__(self) -> str:
+        return self.names[self.index]
 
 
 class Pointwise(Target):
@@ -115,38 +169,32 @@ class Reliability(Pointwise):
         return PROBABILITY
 
     def log_value(self, family: Family, params: Params) -> Array:
-        return family._curve_anywhere("log_reliability", self.at, params)
+        return family.curve_anywhere("log_reliability", self.at, params)
 
     def link(self, family: Family, params: Params) -> Array:
-        return -family._curve_anywhere("log_cumulative_hazard", self.at, params)
+        return -family.curve_anywhere("log_cumulative_hazard", self.at, params)
 
-    def to_link(self, family: Family, value: Array) -> Array:
-        return -jnp.log(-jnp.log(value))
-
-    def from_link(self, family: Family, link: Array) -> Array:
-        return jnp.exp(-jnp.exp(-link))
-
-    def log_slope(self, family: Family, link: Array) -> Array:
-        return -link - jnp.exp(-link)
+    def scale(self, family: Family) -> Scale:
+        return _LogLog(PROBABILITY)
 
 
 class Hazard(Pointwise):
     symbol = "h"
 
     def log_value(self, family: Family, params: Params) -> Array:
-        return family._curve("log_hazard", self.at, params)
+        return family.curve("log_hazard", self.at, params)
 
 
 class Quantile(Pointwise):
     symbol = "quantile"
 
     def log_value(self, family: Family, params: Params) -> Array:
-        return family._curve("log_time", jnp.log(-jnp.log1p(-self.at)), params)
+        return family.curve("log_time", jnp.log(-jnp.log1p(-self.at)), params)
 
 
 class MeanLife(Target):
     def log_value(self, family: Family, params: Params) -> Array:
-        return family._log_mean(params)
+        return family.curves.log_mean(params)
 
     def __repr__(self) -> str:
         return "mean life"
@@ -160,7 +208,7 @@ class Custom(Target):
     label: str = static()
 
     def prepared(self, family: Family) -> Target:
-        traced = Traced.of(lambda params: jnp.asarray(self.function(params), float), family._readable, "the target")
+        traced = Formula.of(lambda params: jnp.asarray(self.function(params), float), family.readable, "the target")
         return TracedTarget(traced, None, self.bounds, self.label)
 
     def __repr__(self) -> str:
@@ -168,7 +216,7 @@ class Custom(Target):
 
 
 class TracedTarget(Target):
-    function: Traced
+    function: Formula
     index: Any
     bounds: Range = static()
     label: str = static()
@@ -176,7 +224,7 @@ class TracedTarget(Target):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.function.shapes[0] if self.index is None else ()
+        return self.function.traced.shapes[0] if self.index is None else ()
 
     def element(self, index: Any) -> Target:
         return self._replace(index=index) if self.shape else self
@@ -215,22 +263,64 @@ def as_target(target: TargetLike) -> Target:
     if callable(target):
         name = getattr(target, "__name__", "<lambda>")
         return Custom(target, Range(), "function" if name == "<lambda>" else name)
-    raise ValueError(f"a target is a parameter's name, one of jaxrel.targets or a function, not {target!r}")
+    raise ValueError(f"a target is a parameter's name, one of jaxrel.targets or a function, not {quoted(target)}")
 
 
-def prepare(target: TargetLike, family: Family) -> Target:
-    return as_target(target).prepared(family)
+class Quantity(Record):
+    """A prepared target and its model. Estimators see it as a function of the parameters and nothing more."""
+
+    target: Target
+    model: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.target.shape
+
+    @property
+    def reads(self) -> frozenset[str]:
+        return self.target.reads(self.model)
+
+    @property
+    def scale(self) -> Scale:
+        return self.target.scale(self.model)
+
+    def element(self, index: Any) -> "Quantity":
+        return self._replace(target=self.target.element(index))
+
+    def value(self, params: Params) -> Array:
+        return self.target.value(self.model, params)
+
+    def log_value(self, params: Params) -> Array:
+        return self.target.log_value(self.model, params)
+
+    def link(self, params: Params) -> Array:
+        return self.target.link(self.model, params)
+
+    def __repr__(self) -> str:
+        return repr(self.target)
 
 
-def scalars(targets: Any, family: Family) -> list[Target]:
+def prepare(target: TargetLike, model: Any) -> Target:
+    prepared = as_target(target).prepared(model)
+    if type(prepared).__module__ == __name__:
+        return prepared
+    # A user's subclass may read anything, so it is traced like a user's function.
+    return Custom(lambda params: prepared.value(model, params), prepared.range(model), repr(prepared)).prepared(model)
+
+
+def quantity(target: TargetLike, model: Model) -> Quantity:
+    return Quantity(prepare(target, model), model)
+
+
+def scalars(targets: Any, model: Model) -> list[Target]:
     """Prepare a list of targets, with each array target split into its elements."""
-    prepared = [prepare(target, family) for target in (targets if isinstance(targets, list | tuple) else [targets])]
+    prepared = [prepare(target, model) for target in (targets if isinstance(targets, list | tuple) else [targets])]
     return [target.element(index) for target in prepared for index in range(math.prod(target.shape))]
 
 
-def each(target: Target, function: Callable[[Target], T]) -> T:
+def each(quantity: Quantity, function: Callable[[Quantity], T]) -> T:
     """Apply ``function`` to every element, and give each result the target's shape as leading axes."""
-    if not target.shape:
-        return function(target)
-    results = lax.map(lambda index: function(target.element(index)), jnp.arange(math.prod(target.shape)))
-    return jax.tree.map(lambda leaf: leaf.reshape(target.shape + leaf.shape[1:]), results)
+    if not quantity.shape:
+        return function(quantity)
+    results = lax.map(lambda index: function(quantity.element(index)), jnp.arange(math.prod(quantity.shape)))
+    return jax.tree.map(lambda leaf: leaf.reshape(quantity.shape + leaf.shape[1:]), results)

@@ -3,7 +3,6 @@
 import functools
 import operator
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,13 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._numerics.programs import compiled, on_cpu
 from jaxrel._numerics.record import is_concrete
 
 T = TypeVar("T")
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def cores() -> int:
@@ -33,20 +29,6 @@ def cores() -> int:
 def default_width() -> int:
     """How many problems to vectorise at once."""
     return 125 if on_cpu() else 4096
-
-
-_compiling = threading.Lock()
-
-
-def compiled(traced: Any) -> Any:
-    """The result of a jitted function's ``trace``, compiled with the widest vectors that the CPU has.
-
-    It keeps optimisation barriers, which jaxlib 0.10 drops before it fuses loops on a CPU. JAX caches
-    the result. The lock keeps two threads from compiling the same program.
-    """
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cse_barrier_expander"}
-    with _compiling:
-        return traced.lower().compile(options if on_cpu() else None)
 
 
 def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width: int | None = None) -> T:
@@ -93,9 +75,11 @@ def side_by_side(jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
     """Run jobs on all cores and yield their results in order, with only a few started ahead."""
     x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
 
+    partitionable = jax.threefry_partitionable.value
+
     def run(job: Callable[[], T]) -> T:
         # These settings belong to a thread, so the caller's are carried over.
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), jax.threefry_partitionable(partitionable):
             return jax.block_until_ready(job())
 
     pending: deque[Future[T]] = deque()

@@ -1,6 +1,7 @@
 """Immutable records that JAX transformations see through."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
 
@@ -15,6 +16,12 @@ def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
     return dataclasses.field(default=default, init=init, metadata={"static": True})
 
 
+def internal(member: T) -> T:
+    """Mark a member of a public class as for the package's own use, which keeps it out of the API reference."""
+    vars(member)["internal"] = True
+    return member
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 class Record:
     """A frozen dataclass and a pytree.
@@ -25,16 +32,19 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init="__init__" not in vars(cls))(cls)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = tuple(field.name for field in fields if field.metadata.get("static"))
-        traced = tuple(field.name for field in fields if not field.metadata.get("static"))
+
+        @functools.cache
+        def layout() -> list[tuple[str, ...]]:
+            """Read on first use: a class that is being unpickled has no fields yet."""
+            fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+            return [tuple(f.name for f in fields if f.metadata.get("static", False) == kind) for kind in (False, True)]
 
         def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(record)
+            values, (traced, fixed) = vars(record), layout()
             return [values[name] for name in traced], tuple([values[name] for name in fixed])
 
         def unflatten(constants: tuple[Any, ...], children: Any) -> Record:
-            record = object.__new__(cls)
+            record, (traced, fixed) = object.__new__(cls), layout()
             vars(record).update(zip(traced, children, strict=True))
             vars(record).update(zip(fixed, constants, strict=True))
             return record
@@ -50,17 +60,24 @@ class Record:
         vars(copy).update(vars(self), **changes)
         return copy
 
-    def _arguments(self) -> dict[str, Any]:
-        """The constructor's arguments that differ from their defaults."""
-        return {
-            field.name: value
-            for field in dataclasses.fields(self)  # type: ignore[arg-type]
-            if field.init and show(value := getattr(self, field.name)) != show(field.default)
-        }
-
     def __repr__(self) -> str:
-        arguments = ", ".join(f"{name}={show(value)}" for name, value in self._arguments().items())
-        return f"{type(self).__name__}({arguments})"
+        given = ", ".join(f"{name}={show(value)}" for name, value in arguments(self).items())
+        return f"{type(self).__name__}({given})"
+
+
+def arguments(record: Record) -> dict[str, Any]:
+    """The constructor's arguments that differ from their defaults."""
+    return {
+        field.name: value
+        for field in dataclasses.fields(record)  # type: ignore[arg-type]
+        if field.init and show(value := getattr(record, field.name)) != show(field.default)
+    }
+
+
+def quoted(value: Any) -> str:
+    """For an error message: only the start of a long text."""
+    text = repr(value)
+    return text if len(text) <= 120 else f"{text[:100]}... ({len(text):,} characters)"
 
 
 def show(value: Any) -> str:
@@ -85,7 +102,7 @@ def as_floats(value: Any, name: str) -> Any:
     try:
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be numeric: {error}") from None
+        raise ValueError(f"{name} must be numeric: {str(error)[:200]}") from None
 
 
 def as_scalar(value: Any, name: str) -> Any:

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._numerics.special import eps
+
+T = TypeVar("T")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -66,10 +68,26 @@ def solve_increasing(
     An open side of the bracket is searched in doubling steps, the first of length ``scale``.
     A slope of None gives secant steps, which spares compiling a derivative.
     """
+    return solve_keeping(lambda x: (*value_and_slope(x), ()), (), start, scale, low, high)[0]
+
+
+def solve_keeping(
+    evaluate: Callable[[Array], tuple[Array, Array | None, T]],
+    blank: T,
+    start: Array,
+    scale: Array | float,
+    low: Array | float = -jnp.inf,
+    high: Array | float = jnp.inf,
+) -> tuple[Array, T]:
+    """Like `solve_increasing`, and keeps the third result of the last evaluation, which is shaped like ``blank``.
+
+    That evaluation is within the tolerance of the root, so it spares compiling the function a second time.
+    """
     tolerance = eps() ** 0.75
 
-    def iterate(state: _Bracket) -> _Bracket:
-        value, slope = value_and_slope(state.x)
+    def iterate(carry: tuple[_Bracket, T]) -> tuple[_Bracket, T]:
+        state = carry[0]
+        value, slope, kept = evaluate(state.x)
         slope = (value - state.previous[1]) / (state.x - state.previous[0]) if slope is None else slope
         low, high = jnp.where(value <= 0, state.x, state.low), jnp.where(value <= 0, state.high, state.x)
         newton = state.x - value / slope
@@ -78,16 +96,17 @@ def solve_increasing(
         good = (newton >= low) & (newton <= high) & (jnp.abs(newton - state.x) <= limit) & jnp.isfinite(slope)
         fallback = jnp.where(closed, (low + high) / 2, state.x + jnp.where(value <= 0, state.reach, -state.reach))
         x = jnp.where(value == 0, state.x, jnp.where(good, newton, fallback))
-        return _Bracket(
-            x, low, high, 2 * state.reach, jnp.abs(x - state.x), state.iteration + 1, jnp.stack([state.x, value])
-        )
+        previous = jnp.stack([state.x, value])
+        return _Bracket(x, low, high, 2 * state.reach, jnp.abs(x - state.x), state.iteration + 1, previous), kept
 
-    def unfinished(state: _Bracket) -> Array:
+    def unfinished(carry: tuple[_Bracket, T]) -> Array:
+        state = carry[0]
         return (state.move > tolerance * scale + 2 * eps() * jnp.abs(state.x)) & (state.iteration < 120)
 
     start, low, high, reach, move = (jnp.asarray(x, dtype=float) for x in (start, low, high, scale, jnp.inf))
     initial = _Bracket(start, low, high, reach, move, jnp.array(0), jnp.full(2, jnp.nan))
-    return lax.while_loop(unfinished, iterate, initial).x
+    state, kept = lax.while_loop(unfinished, iterate, (initial, blank))
+    return state.x, kept
 
 
 def with_slope(f: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:

@@ -1,116 +1,146 @@
-"""A user's function as data, so that it can be an argument of a compiled program."""
+"""A user's function as data, so that it can be an argument of a compiled program.
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+Passing a Python function to ``jit`` as a static argument would recompile for each new lambda,
+miss a changed global, and break on a closed-over tracer. Tracing it afresh for each call, and
+lifting out every number, avoids all three.
+"""
+
+import types
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
+from jaxrel._numerics.fingerprint import fingerprint
 from jaxrel._numerics.record import Record, static
 
 
-class _Program:
-    """A jaxpr that equals any other with the same text."""
+class _Keyed:
+    """Equal to any other with the same key."""
 
-    def __init__(self, jaxpr: core.Jaxpr) -> None:
-        self.jaxpr = jaxpr
-        # Text omits the constants of nested programs, so they are compared as well.
-        self.key = (str(jaxpr), tuple(_nested_constants(jaxpr)))
+    def __init__(self, key: Hashable) -> None:
+        self.key, self._hash = key, hash(key)
 
     def __hash__(self) -> int:
-        return hash(self.key)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
+        return isinstance(other, _Keyed) and self.key == other.key
 
 
-def _nested_constants(jaxpr: core.Jaxpr) -> Iterator[bytes]:
-    for equation in jaxpr.eqns:
-        for setting in jax.tree.leaves(equation.params):
-            for constant in getattr(setting, "consts", ()):
-                yield np.asarray(constant).tobytes()
-        for nested in core.jaxprs_in_params(equation.params):
-            yield from _nested_constants(nested)
-
-
-class _Spy(Mapping[str, Any]):
-    """A mapping that notes which keys are read."""
-
-    def __init__(self, values: Mapping[str, Any], role: str) -> None:
-        self._values, self._role = values, role
-        self.read: set[str] = set()
-
-    def __getitem__(self, name: str) -> Any:
-        if name not in self._values:
-            raise ValueError(f"{self._role} reads the unknown parameter {name!r}; there are {', '.join(self._values)}")
-        self.read.add(name)
-        return self._values[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._values
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
+class _Program(_Keyed):
+    def __init__(self, jaxpr: core.Jaxpr) -> None:
+        super().__init__(fingerprint(jaxpr))
+        self.jaxpr = jaxpr
 
 
 class Traced(Record):
-    """A function of named scalars, split into its numbers and its operations.
-
-    Passing a Python function to ``jit`` as a static argument would recompile for each new
-    lambda, miss a changed global, and break on a closed-over tracer. Tracing it afresh and
-    lifting out every number avoids all three.
-    """
+    """A function of named scalars, split into its numbers and its operations."""
 
     constants: list[Any]
     program: _Program = static()
-    names: tuple[str, ...] = static()
-    reads: frozenset[str] = static()
+    reads: tuple[str, ...] = static()
+    """The inputs that it uses."""
     structure: Any = static()
     shapes: tuple[tuple[int, ...], ...] = static()
+    precision: str = static()
 
     @classmethod
-    def of(cls, function: Callable[[Any], Any], names: Sequence[str], role: str) -> "Traced":
-        spies: list[_Spy] = []
-
-        def spied(*values: Any) -> Any:
-            spies.append(_Spy(dict(zip(names, values, strict=True)), role))
-            return function(spies[0])
-
+    def of(cls, function: Callable[[dict[str, Any]], Any], names: Sequence[str], role: str) -> "Traced":
         scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
         try:
-            closed, output = jax.make_jaxpr(spied, return_shape=True)(*[scalar] * len(names))
+            closed, output = jax.make_jaxpr(
+                lambda *values: function(dict(zip(names, values, strict=True))), return_shape=True
+            )(*[scalar] * len(names))
         except jax.errors.JAXTypeError as error:
             raise ValueError(f"{role} must be written with jax.numpy, without math, NumPy or `if` on values") from error
-        jaxpr, constants = _lift_numbers(closed)
+        jaxpr, constants, used = _lift_numbers(closed)
         leaves, structure = jax.tree.flatten(output)
+        reads = tuple(name for name, read in zip(names, used, strict=True) if read)
         shapes = tuple(leaf.shape for leaf in leaves)
-        return cls(constants, _Program(jaxpr), tuple(names), frozenset(spies[0].read), structure, shapes)
+        return cls(constants, _Program(jaxpr), reads, structure, shapes, scalar.dtype.name)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        inputs = [jnp.asarray(values[name] if name in self.reads else 0.0, dtype=float) for name in self.names]
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *inputs)
-        return jax.tree.unflatten(self.structure, outputs)
+        """Arrays broadcast against each other, and their shape leads the result's."""
+        if self.precision != jnp.result_type(float).name:
+            raise ValueError(f"this was made under {self.precision}, and the precision has changed: make it again")
+
+        def evaluate(*inputs: Any) -> Any:
+            outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *inputs)
+            return jax.tree.unflatten(self.structure, outputs)
+
+        inputs = [jnp.asarray(values[name], dtype=float) for name in self.reads]
+        shape = np.broadcast_shapes(*(x.shape for x in inputs))
+        for _ in shape:
+            evaluate = jax.vmap(evaluate, in_axes=[0 if x.ndim else None for x in inputs])
+        return evaluate(*(jnp.broadcast_to(x, shape) if x.ndim else x for x in inputs))
 
 
-def _lift_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:
-    """Turn a jaxpr's constants and floating-point literals into leading inputs."""
+def _lift_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[bool]]:
+    """Turn a jaxpr's constants, literals and integer powers into leading inputs, and drop the inputs it ignores.
+
+    This is the one place that builds a jaxpr, which JAX does not promise to keep possible.
+    """
     jaxpr = closed.jaxpr
-    variables, constants = list(jaxpr.constvars), list(closed.consts)
+    variables, constants, used = list(jaxpr.constvars), list(closed.consts), set()
 
-    def lift(atom: Any) -> Any:
-        aval = atom.aval
-        if not isinstance(atom, core.Literal) or not jnp.issubdtype(aval.dtype, jnp.floating):
-            return atom
-        variables.append(core.Var(atom.aval))
-        constants.append(np.asarray(atom.val, dtype=aval.dtype))
+    def new_input(value: Any, aval: Any) -> core.Var:
+        variables.append(core.Var(aval))
+        constants.append(np.asarray(value, dtype=aval.dtype))
         return variables[-1]
 
-    equations = [equation.replace(invars=[lift(atom) for atom in equation.invars]) for equation in jaxpr.eqns]
-    outputs = [lift(atom) for atom in jaxpr.outvars]
-    inputs = [*variables, *jaxpr.invars]
-    return core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names()), constants
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal):
+            used.add(atom)
+            return atom
+        return new_input(atom.val, atom.aval) if jnp.issubdtype(atom.aval.dtype, jnp.number) else atom
+
+    def rewrite(equation: Any) -> Any:
+        inputs = [lift(atom) for atom in equation.invars]
+        if equation.primitive is lax.integer_pow_p and jnp.issubdtype(inputs[0].aval.dtype, jnp.floating):
+            inputs.append(new_input(equation.params["y"], jax.typeof(np.int32(0))))
+            return equation.replace(primitive=lax.pow_p, invars=inputs, params={})
+        return equation.replace(invars=inputs)
+
+    equations, outputs = list(map(rewrite, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
+    inputs = [*variables, *(variable for variable in jaxpr.invars if variable in used)]
+    lifted = core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
+    return lifted, constants, [variable in used for variable in jaxpr.invars]
+
+
+class Pinned(_Keyed):
+    """A function of arrays whose shapes are not known yet, so that it cannot be traced once and for all.
+
+    It equals any other that computes the same in ``trial``, a call on small arrays. It keeps the variables
+    that the function read when it was pinned, and refuses to run if something deeper has changed since.
+    """
+
+    def __init__(self, function: Callable[..., Any], trial: Callable[[Any], Any], role: str) -> None:
+        self._function, self._trial, self._role = _with_own_variables(function), trial, role
+        self._seen = self._computes()
+        super().__init__(self._seen or function)
+
+    def _computes(self) -> Hashable:
+        try:
+            return fingerprint(jax.make_jaxpr(lambda: self._trial(self._function))())
+        except Exception:  # It may need data unlike the trial's. A real fault shows in the real call.
+            return None
+
+    def __call__(self, *arguments: Any) -> Any:
+        now = self._computes()
+        if now != self._seen and now == self._computes():
+            raise ValueError(f"{self._role} reads something that has changed since this was made: make it again")
+        return self._function(*arguments)
+
+
+def _with_own_variables(function: Any) -> Any:
+    if not isinstance(function, types.FunctionType):
+        return function
+    cells = tuple(types.CellType(cell.cell_contents) for cell in function.__closure__ or ())
+    copy = types.FunctionType(function.__code__, dict(function.__globals__), None, function.__defaults__, cells)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy

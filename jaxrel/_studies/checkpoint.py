@@ -1,82 +1,94 @@
 """A study's finished chunks on disk: ``study.json``, and one NumPy archive for each chunk."""
 
-import contextlib
 import hashlib
 import importlib.metadata
 import json
 import os
 import re
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
+from jaxrel._model.status import warn
+from jaxrel._numerics.record import quoted
+from jaxrel._studies.files import PARTIAL, atomically
+from jaxrel._studies.identity import Identity
 from jaxrel._studies.tally import KEPT, Tally
 from jaxrel._version import __version__
 
-FORMAT = 1
-_PARTIAL = ".partial"
-
-
-@contextlib.contextmanager
-def atomically(path: Path) -> Iterator[IO[bytes]]:
-    """A file that appears whole or not at all."""
-    handle, name = tempfile.mkstemp(_PARTIAL, ".", path.parent)
-    try:
-        with os.fdopen(handle, "wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.chmod(name, path.parent.stat().st_mode & 0o666)
-        os.replace(name, path)
-    finally:
-        Path(name).unlink(missing_ok=True)
+FORMAT = 2
+Manifest = dict[str, Any]
 
 
 class Checkpoint:
-    """``study`` describes the study in words; ``probes`` are values of its functions, which words cannot pin down."""
+    """A folder in format 1 stays so. When it is extended, a manifest in format 2 is put beside its own."""
 
-    def __init__(self, folder: str | os.PathLike[str], study: dict[str, Any], probes: Any, tolerance: float) -> None:
-        self.folder = Path(folder)
-        self.digest = hashlib.sha256(json.dumps(study, sort_keys=True).encode()).hexdigest()
-        manifest = self.folder / "study.json"
-        if manifest.exists():
-            self._verify(manifest, json.loads(json.dumps(study)), probes, tolerance)
-            return
-        if self.folder.exists() and (
-            not self.folder.is_dir() or any(p.suffix != _PARTIAL for p in self.folder.iterdir())
-        ):
-            raise ValueError(f"{self.folder} is neither empty nor a checkpoint: choose another folder")
-        self.folder.mkdir(parents=True, exist_ok=True)
+    def __init__(
+        self, folder: str | os.PathLike[str], identity: Identity, compare_format_1: Callable[[Manifest], str | None]
+    ) -> None:
+        self.folder, self._identity, self._compare_format_1 = Path(folder), identity, compare_format_1
+        manifest, self._addition = self.folder / "study.json", self.folder / "extended.json"
+        if not manifest.exists():
+            if self.folder.exists() and (
+                not self.folder.is_dir() or any(path.suffix != PARTIAL for path in self.folder.iterdir())
+            ):
+                raise ValueError(f"{self.folder} is neither empty nor a checkpoint: choose another folder")
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._write(manifest)
+        record = self._verified(manifest)
+        if self._addition.exists():
+            self._verified(self._addition)
+        self._format = record["format"]
+        named = record["study"] if self._format == 1 else [record["study"], record["probes"]]
+        self._digest = hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()
+        if (version := record["versions"]["jaxrel"]) != __version__:
+            limit = " Its format cannot show an edited loss, or a function edited away from the first truth."
+            warn(
+                f"the checkpoint {self.folder} was made by jaxrel {quoted(version)}, and this is {__version__}."
+                f" Its sums are kept, so a result corrected since then stays wrong in them.{limit * (self._format == 1)}"
+                " To compute them again, choose another folder."
+            )
+
+    def _write(self, path: Path) -> None:
         versions = {"jaxrel": __version__} | {name: importlib.metadata.version(name) for name in ("jax", "numpyro")}
-        record = {"format": FORMAT, "versions": versions, "study": study, "probes": [repr(float(x)) for x in probes]}
-        with atomically(manifest) as file:
+        record = {
+            "format": FORMAT,
+            "versions": versions,
+            "study": self._identity.words,
+            "probes": self._identity.probes,
+        }
+        with atomically(path) as file:
             file.write(json.dumps(record, indent=1).encode() + b"\n")
 
-    def _verify(self, manifest: Path, study: dict[str, Any], probes: Any, tolerance: float) -> None:
+    def _verified(self, path: Path) -> Manifest:
         try:
-            record = json.loads(manifest.read_bytes())
-            if record["format"] != FORMAT:
-                problem = f"is in format {record['format']}, and this jaxrel reads format {FORMAT}: upgrade it"
-            elif changed := [part for part in study if record["study"].get(part) != study[part]]:
-                problem = f"holds another study (it differs in {', '.join(changed)}): choose another folder"
-            elif not np.allclose(np.array(record["probes"], float), probes, rtol=tolerance, atol=0, equal_nan=True):
-                problem = "holds another study (a family, prior or target function differs): choose another folder"
+            record = json.loads(path.read_bytes())
+            if record["format"] not in (1, FORMAT):
+                problem = f"is in format {quoted(record['format'])}, and this jaxrel reads up to {FORMAT}: upgrade it"
+            elif changed := self._difference(record):
+                problem = f"holds another study (it differs in {changed}): choose another folder"
             else:
-                return
+                return record | {"versions": {"jaxrel": record["versions"]["jaxrel"]}}
         except (ValueError, KeyError, TypeError, AttributeError):
-            problem = "has a study.json that cannot be read: restore it, or choose another folder"
+            problem = f"has a {path.name} that cannot be read: restore it, or choose another folder"
         raise ValueError(f"{self.folder} {problem}. Nothing was changed.")
+
+    def _difference(self, record: Manifest) -> str | None:
+        if record["format"] == 1:
+            return self._compare_format_1(record)
+        return self._identity.difference(Identity(record["study"], record["probes"]))
 
     def _path(self, cell: int, start: int, stop: int) -> Path:
         return self.folder / f"cell{cell}_{start}_{stop}.npz"
 
     def _label(self, cell: int, start: int, stop: int) -> str:
-        return f"{FORMAT} {self.digest} {cell} {start} {stop}"
+        return f"{self._format} {self._digest} {cell} {start} {stop}"
 
     def save(self, cell: int, start: int, stop: int, sums: Tally) -> None:
+        if self._format != FORMAT and not self._addition.exists():
+            self._write(self._addition)
         label = f"{self._label(cell, start, stop)} {' '.join(sorted(sums))}"
         with atomically(self._path(cell, start, stop)) as file:
             np.savez(file, label=label, **sums)

@@ -2,7 +2,9 @@
 
 import functools
 import itertools
+import pickle
 import threading
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -10,25 +12,31 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrel._model.status import ReliabilityWarning
 from jaxrel._numerics.extras import require_extra
+from jaxrel._numerics.record import quoted
+from jaxrel._studies.design import design
+from jaxrel._studies.identity import Identity, identify
 from jaxrel._studies.runner import Compute, Span, chunk_job
+from jaxrel._studies.snapshot import Snapshot
 from jaxrel._studies.tally import Tally
 from jaxrel._version import __version__
 
-_compiling = threading.Lock()
+_building = threading.Lock()
 
 
-def cluster_chunks(client: Any, build: Any, arguments: Any, key: Array, size: int, keep: bool) -> Compute:
+def cluster_chunks(client: Any, snapshot: Snapshot, identity: Identity, key: Array, size: int, keep: bool) -> Compute:
     distributed = require_extra("distributed", "dask")
     if not isinstance(client, distributed.Client):
-        raise ValueError(f"client must be a dask.distributed.Client, not {client!r}")
+        raise ValueError(f"client must be a dask.distributed.Client, not {quoted(client)}")
+    snapshot.check_portable()
     # Each task carries the whole study, so losing a worker loses nothing. Workers cache it by these bytes.
     seed = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
-    message = require_extra("cloudpickle", "dask").dumps((build, arguments, seed, size, keep))
-    x64 = jax.config.read("jax_enable_x64")
+    message = pickle.dumps((snapshot, identity, seed, size, keep))
+    settings = jax.config.read("jax_enable_x64"), jax.threefry_partitionable.value
 
     def compute(spans: Iterable[Span]) -> Iterator[tuple[Span, Tally]]:
-        futures = (client.submit(_work, message, x64, __version__, span, pure=False) for span in spans)
+        futures = (client.submit(_work, message, settings, __version__, span, pure=False) for span in spans)
         running = distributed.as_completed(loop=client.loop)
         while True:
             room = 4 * max(sum(client.nthreads().values()), 2) - running.count()
@@ -42,16 +50,23 @@ def cluster_chunks(client: Any, build: Any, arguments: Any, key: Array, size: in
 
 
 @functools.lru_cache(maxsize=2)
-def _job(message: bytes, x64: bool) -> Any:
-    build, arguments, (words, kind), size, keep = require_extra("cloudpickle", "dask").loads(message)
-    key = jax.random.wrap_key_data(words, impl=kind)
-    return chunk_job(build(*arguments)._cells, key, size, keep, tuple(jax.local_devices()))
+def _job(message: bytes) -> Any:
+    """Rebuild the study, and prove that it is the one that was sent."""
+    snapshot, identity, (words, kind), size, keep = pickle.loads(message)
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        key, rebuilt = jax.random.wrap_key_data(words, impl=kind), design(snapshot.load())
+    if changed := identity.difference(identify(rebuilt, key)):
+        raise ValueError(
+            f"a worker built another study than the one sent (it differs in {changed}). Its functions must not"
+            " read files, the environment, or an installed module that differs there"
+        )
+    return chunk_job(rebuilt.cells, key, size, keep, tuple(jax.local_devices()))
 
 
-def _work(message: bytes, x64: bool, version: str, span: Span) -> tuple[Span, Tally]:
+def _work(message: bytes, settings: tuple[bool, bool], version: str, span: Span) -> tuple[Span, Tally]:
     if version != __version__:
         raise ValueError(f"a worker has jaxrel {__version__}, but the study was sent by {version}: install the same")
-    with jax.enable_x64(x64):
-        with _compiling:
-            job = _job(message, x64)(span)
+    with jax.enable_x64(settings[0]), jax.threefry_partitionable(settings[1]):
+        with _building:
+            job = _job(message)(span)
         return job()

@@ -8,19 +8,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._inference import summaries
-from jaxrel._inference.estimate import check_choice
-from jaxrel._inference.posterior import check_loss, choose_method, posterior
+from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.posterior import check_loss, choose_method, posterior
+from jaxrel._inference.display import frame
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
-from jaxrel._model.likelihood import check_model
+from jaxrel._model.model import ready_to_fit
 from jaxrel._model.prior import PriorLike, prepare_prior
 from jaxrel._model.status import ReliabilityWarning, Status
 from jaxrel._model.targets import TargetLike, scalars
-from jaxrel._studies import tables
-from jaxrel._studies.estimators import Bayes, MaximumLikelihood, as_list
+from jaxrel._numerics.checks import as_list, check_choice
+from jaxrel._seam.problem import Problem
+from jaxrel._studies.estimators import Bayes, MaximumLikelihood
 from jaxrel._studies.study import Study
-from jaxrel.losses import Loss, SquaredError
+from jaxrel.losses import Loss
 from jaxrel.methods import NUTS, Lindley, Method, Metropolis, Quadrature, TierneyKadane
 from jaxrel.plans import Plan
 
@@ -43,12 +44,12 @@ def compare_methods(
     quadrature, or NUTS where that does not apply. A method that cannot do the job gives its
     reason as its status. Samplers use a fixed key unless you give one.
     """
-    check_model(family, data)
-    fitted, checked = prepare_prior(family, prior)
-    reference = choose_method(fitted, data, checked, None)
+    fitted, checked = prepare_prior(ready_to_fit(family, data), prior)
+    problem = Problem(fitted, data, checked)
+    reference = choose_method(problem, None)
     chosen = [Quadrature(), Lindley(), TierneyKadane(), Metropolis(), NUTS()] if methods is None else methods
-    named = {repr(m): choose_method(fitted, data, checked, m) for m in (reference, *as_list(chosen, "methods"))}
-    loss = check_loss(reference, SquaredError() if loss is None else loss)
+    named = {repr(m): choose_method(problem, m) for m in (reference, *as_list(chosen, "methods"))}
+    loss = check_loss(reference, loss)
     wanted, key = (
         scalars(fitted.free if targets is None else targets, fitted),
         jax.random.key(0) if key is None else key,
@@ -59,7 +60,7 @@ def compare_methods(
             with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
                 check_loss(method, loss)
                 post = posterior(family, data, prior, method, key)
-                results = [post._summary(summaries.estimate, target, loss) for target in wanted]
+                results = [post.summarise(summaries.estimate, target, loss) for target in wanted]
             found = [(float(value), float(error), Status(int(code)).name) for value, code, error in results]
         except ValueError as error:
             if not rows:
@@ -69,7 +70,7 @@ def compare_methods(
             exact = rows[index]["estimate"] if index < len(rows) else value
             row = {"target": repr(target), "method": name, "estimate": value, "error": size}
             rows.append(row | {"distance": value - exact, "reference": repr(reference), "status": status})
-    return tables.frame([row for index in range(len(wanted)) for row in rows[index :: len(wanted)]])
+    return frame([row for index in range(len(wanted)) for row in rows[index :: len(wanted)]])
 
 
 def rank_plans(
@@ -91,10 +92,9 @@ def rank_plans(
     """
     check_choice(by, "by", ("risk", "variance", "duration"))
     study = Study(family, truth, plans, {"estimator": estimator or MaximumLikelihood()}, [target], replicates)
-    if len(study._labels.rules) * len(study._labels.targets) > 1 or not isinstance(truth, Mapping):
+    if len(study.design.labels.rules) * len(study.design.labels.targets) > 1 or not isinstance(truth, Mapping):
         raise ValueError("ranking needs one truth, one scalar target and one loss")
-    study._cells = [cell._replace(stream=np.zeros(2, np.uint32)) for cell in study._cells]
-    table = study.run(key).to_frame()
+    table = study.with_common_numbers().run(key).to_frame()
     table["variance"] = table.bias_mcse**2 * (table.replicates - table.failed)
     columns = ["plan", "risk", "risk_mcse", "variance", "bias", "duration", "duration_mcse", "failed"]
     return table.sort_values(by, kind="stable")[columns]

@@ -5,22 +5,23 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._inference import mle, summaries
-from jaxrel._inference.estimate import check_choice
-from jaxrel._inference.method import Method
-from jaxrel._inference.posterior import check_loss, choose_method, interval_function, solve
-from jaxrel._inference.problem import Problem
+from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.method import Method
+from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, solve
+from jaxrel._inference.classical import summaries as classical
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family, check_family
 from jaxrel._model.prior import Prior, PriorLike, prepare_prior
 from jaxrel._model.status import Status
-from jaxrel._model.targets import Target, scalars
+from jaxrel._model.targets import Quantity, Target, scalars
 from jaxrel._numerics.batching import map_alike
-from jaxrel._numerics.record import Record, static
+from jaxrel._numerics.checks import as_list, check_choice
+from jaxrel._numerics.record import Record, quoted, static
+from jaxrel._seam.problem import Problem
+from jaxrel._seam.surface import Observed
 from jaxrel.losses import Loss, SquaredError
 
 
@@ -78,17 +79,19 @@ class Estimator(Record):
     interval: str = static()
 
     def __call__(self, data: LifeData, key: Array, level: Array | None) -> Found:
-        inputs: Any
+        bound: Any
         if self.prior is None or self.method is None:
-            bound, inputs = mle.interval_function(self.interval), (mle.mle(self.family, data),)
-            results = map_alike(lambda target: mle.point_estimate(inputs[0], target), self.targets)
+            observed, model = Observed(self.family, data), self.family
+            optimum = classical.maximum(observed)[1]
+            bound = functools.partial(classical.interval, observed, optimum, kind=self.interval)
+            results = map_alike(lambda t: classical.estimate(observed, optimum, Quantity(t, model)), self.targets)
         else:
             post = solve(Problem(self.family, data, self.prior), self.method, key if self.method.random else None)
-            bound, inputs = interval_function(self.method, self.interval), (post._problem, post._solution)
-            estimate = functools.partial(summaries.estimate, post._problem, post._solution)
+            bound = functools.partial(interval_function(self.method, self.interval), post.problem, post.solution)
+            estimate, model = functools.partial(summaries.estimate, post.problem, post.solution), post.family
 
             def under_each_loss(target: Target) -> list[Any]:
-                return map_alike(lambda loss: estimate(target, loss), self.losses, at_once=True)
+                return map_alike(lambda loss: estimate(Quantity(target, model), loss), self.losses, at_once=True)
 
             results = [result for row in zip(*map_alike(under_each_loss, self.targets), strict=True) for result in row]
         values = jnp.stack([result.value for result in results]).reshape(len(self.losses), -1)
@@ -96,32 +99,25 @@ class Estimator(Record):
         rough = jnp.any(codes == Status.INACCURATE)[None]
         if level is None:
             return Found(values, codes, None, rough)
-        limits = map_alike(lambda target: bound(*inputs, target, level), self.targets)
+        limits = map_alike(lambda target: bound(Quantity(target, model), level), self.targets)
         intervals = jnp.broadcast_to(jnp.stack([limit.value for limit in limits]), (*values.shape, 2))
         return Found(values, codes, intervals, rough | jnp.stack([x.code == Status.INACCURATE for x in limits]).any())
 
 
 def prepare_estimator(given: Any, simulated: Family, targets: Any, example: LifeData) -> Estimator:
     if not isinstance(given, MaximumLikelihood | Bayes):
-        raise ValueError(f"an estimator is MaximumLikelihood() or Bayes(prior), not {given!r}")
+        raise ValueError(f"an estimator is MaximumLikelihood() or Bayes(prior), not {quoted(given)}")
     family = simulated if given.family is None else given.family
     check_family(family)
+    family = family.frozen()
     if not family.free:
         raise ValueError(f"every parameter of {family!r} is fixed, so there is nothing to estimate")
     if isinstance(given, MaximumLikelihood):
         check_choice(given.interval, "interval", ("wald", "profile"))
         return Estimator(family, scalars(targets, family), None, None, [SquaredError()], given.interval)
     family, prior = prepare_prior(family, given.prior)
-    method = choose_method(family, example, prior, given.method)
+    method = choose_method(problem := Problem(family, example, prior), given.method)
     interval_function(method, given.interval)
     losses = [check_loss(method, loss) for loss in as_list(given.losses, "losses")]
-    jax.eval_shape(method._check, Problem(family, example, prior))
+    method.check(problem)
     return Estimator(family, scalars(targets, family), prior, method, losses, given.interval)
-
-
-def as_list(value: Any, name: str) -> list[Any]:
-    """A list of one or more things, from a list or from one thing."""
-    items = list(value) if isinstance(value, list | tuple) else [value]
-    if not items:
-        raise ValueError(f"{name} must not be empty")
-    return items

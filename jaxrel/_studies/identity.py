@@ -1,72 +1,214 @@
-"""What makes two studies the same. Checkpoints and random streams depend on this text, so it must not change."""
+"""What makes two studies the same: words for what words can say, and probes for the rest.
 
-import hashlib
+A probe is a function's values and slopes at fixed points, near every truth and far from it. So
+it sees what a function computes, however that is written and whichever JAX runs it. Checkpoints
+in format 2 depend on these points, so they must not change.
+"""
+
+import base64
 import json
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._inference.bayes.own_loss import OwnLoss
+from jaxrel._model.data import Rows
 from jaxrel._model.family import Family
-from jaxrel._model.params import Params
-from jaxrel._numerics.record import Record, is_concrete
-from jaxrel._numerics.traced import Traced
+from jaxrel._model.formula import Formula
+from jaxrel._model.params import POSITIVE, Params
+from jaxrel._model.prior import Prior
+from jaxrel._model.targets import Target, TracedTarget
+from jaxrel._numerics.programs import TABLE, program
+from jaxrel._studies.design import Design
 from jaxrel._studies.estimators import Estimator
 from jaxrel._studies.program import Cell
+from jaxrel._studies.words import describe
+
+_POINTS = 512
+_SPREADS = np.array([0.15, 0.6, 1.7, 5.0])
+"""How far from a truth the points lie, in logarithms. Point i has spread i mod 4."""
+_PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 
 
-def describe(value: Any) -> Any:
-    """Plain JSON values, with numbers in full."""
-    if isinstance(value, Family):
-        return {"name": value.name, "free": list(value.free), "fixed": describe(value.fixed)}
-    if isinstance(value, Traced):
-        return "function"
-    if isinstance(value, Record):
-        return {type(value).__name__: describe(value._arguments())}
-    if isinstance(value, dict):
-        return {name: describe(item) for name, item in value.items()}
-    if hasattr(value, "log_prob"):
-        return {type(value).__name__: {k: describe(vars(value)[k]) for k in value.arg_constraints if k in vars(value)}}
-    if value is None or isinstance(value, str | bool):
-        return value
-    return np.asarray(value, dtype=float).tolist() if is_concrete(value) else "traced"
+class Identity(NamedTuple):
+    words: dict[str, Any]
+    probes: dict[str, str]
+    """Arrays of shape (points, values), as little-endian doubles in Base64."""
+
+    def difference(self, other: "Identity") -> str | None:
+        """The parts in which another study differs, if there are any."""
+        changed = [part for part in self.words if other.words.get(part) != self.words[part]]
+        names = [] if changed else sorted(self.probes.keys() | other.probes.keys())
+        changed += [name for name in names if not self._agree(self.probes.get(name, ""), other.probes.get(name, ""))]
+        return ", ".join(changed) or None
+
+    def _agree(self, *encoded: str) -> bool:
+        ours, theirs = (np.frombuffer(base64.b64decode(text), "<f8") for text in encoded)
+        if ours.size != theirs.size:
+            return False
+        ours, theirs = (x.reshape(self.words["points"], -1) for x in (ours, theirs))
+        # Far from the truth a formula may lose digits, and lose other ones under another JAX.
+        near, far = (1e-8, 1e-4) if self.words["precision"] == "float64" else (1e-3, 5e-2)
+        tolerance = np.where(np.arange(len(ours)) % 4 < 2, near, far)[:, None]
+        typical = np.median(np.where(np.isfinite(ours), np.abs(ours), 0.0), axis=0)
+        with np.errstate(invalid="ignore"):
+            close = np.abs(ours - theirs) <= tolerance * (np.minimum(np.abs(ours), np.abs(theirs)) + 1e-3 * typical)
+        return bool(np.all(close | ~(np.isfinite(ours) | np.isfinite(theirs))))
 
 
-def describe_estimator(estimator: Estimator) -> dict[str, Any]:
+def identify(design: Design, key: Array) -> Identity:
+    first, names = design.cells[0], list(dict.fromkeys(name for name, _ in design.labels.rules))
+    truths = list({id(cell.truth): cell.truth for cell in design.cells}.values())
+    points = max(_POINTS, 8 * len(truths))
+    words = {
+        "family": _family(first.family),
+        "truths and plans": [[describe(cell.truth), describe(cell.plan)] for cell in design.cells],
+        "estimators": [[name, _estimator(item)] for name, item in zip(names, first.estimators, strict=True)],
+        "loss labels": [label for _, label in design.labels.rules],
+        "targets": [_target(target, first.family) for target in first.targets],
+        "level": describe(first.level),
+        "key": [str(jax.random.key_impl(key)), np.asarray(jax.random.key_data(key)).tolist()],
+        "random numbers": np.asarray(_some_bits(key)).tolist(),
+        "precision": design.precision,
+        "points": points,
+    }
+    rows = np.arange(points)
+    centres = {name: np.array([t.get(name, np.nan) for t in truths])[rows // 4 % len(truths)] for name in truths[0]}
+    jitter = 2 * ((rows[:, None] + 1) * np.sqrt(_PRIMES) % 1) - 1
+    inputs = first._replace(truth=centres), jitter, _SPREADS[rows % 4]
+    try:
+        found = _probes(*inputs, True)
+    except (TypeError, ValueError, NotImplementedError):
+        # A function that is only ever evaluated need not have a forward derivative.
+        found = _probes(*inputs, False)
+    return Identity(
+        json.loads(json.dumps(words)),
+        {
+            part.format(*map(repr, names)): base64.b64encode(np.asarray(values, "<f8").tobytes()).decode()
+            for part, values in found.items()
+        },
+    )
+
+
+def _family(family: Family) -> dict[str, Any]:
+    definition = family.definition
+    ranges = {name: [repr(float(end)) for end in bounds] for name, bounds in definition.ranges}
+    return describe(family) | {"ranges": ranges, "upper": definition.upper, "product": definition.product}
+
+
+def _estimator(estimator: Estimator) -> dict[str, Any]:
     prior = estimator.prior
     return {
-        "family": describe(estimator.family),
-        "prior": prior and (describe(prior.joint) or describe(prior.entries)),
+        "family": _family(estimator.family),
+        "prior": prior and {"on": sorted(prior.order), "plugged in": prior.plug_in},
         "method": describe(estimator.method),
-        "losses": [describe(loss) for loss in estimator.losses],
+        "losses": [loss.estimate_kind if isinstance(loss, OwnLoss) else describe(loss) for loss in estimator.losses],
         "interval": estimator.interval,
     }
 
 
-def words(*parts: Any) -> Any:
-    """Two 32-bit words from a description."""
-    digest = hashlib.sha256(json.dumps([describe(part) for part in parts], sort_keys=True).encode()).digest()
-    return np.frombuffer(digest[:8], dtype="<u4")
+def _target(target: Target, family: Family) -> list[Any]:
+    return [repr(target), [repr(float(end)) for end in target.range(family)], describe(getattr(target, "at", None))]
 
 
-@jax.jit
-def probes(cell: Cell) -> Array:
-    """The family, the targets and the priors at a few points around the truth."""
-    truth = cell.family._read(cell.truth)
+@program
+def _some_bits(key: Array) -> Array:
+    """A setting of JAX, or a new version, can change the numbers that a key gives."""
+    return jax.random.bits(jax.random.split(jax.random.fold_in(key, 1))[1], (3,), jnp.uint32)
 
-    def at(factor: Array) -> Array:
-        def scaled(family: Family) -> Params:
-            free = {name: truth.get(name, 1.0) * factor ** (i + 1) for i, name in enumerate(family.free)}
-            return family._derive(Params(free | family.fixed))
 
-        time = cell.family._time(factor**8, truth)
-        values = [time, *(target.value(cell.family, scaled(cell.family)) for target in cell.targets)]
-        for estimator in cell.estimators:
-            values.append(estimator.family._curve("log_pdf", time, scaled(estimator.family)))
-            if estimator.prior:
-                values.append(estimator.prior.log_density(scaled(estimator.family)))
-        return jnp.stack(values)
+def _probe_all(cell: Cell, jitter: Array, spread: Array, with_slopes: bool) -> dict[str, Array]:
+    families = {"the family": cell.family} | {
+        f"the family of {{{index}}}": estimator.family for index, estimator in enumerate(cell.estimators)
+    }
+    needs_time = any(map(_own_functions, families.values())) or any(
+        name not in cell.truth for estimator in cell.estimators for name in estimator.family.free
+    )
 
-    return jax.vmap(at)(jnp.array([0.83, 1.0, 1.13])).reshape(-1)
+    def at_point(truth: dict[str, Array], jitter: Array, spread: Array) -> dict[str, Array]:
+        # The median life is rounded, so that its last digits do not move the points.
+        median = cell.family.time_at(jnp.full((), 0.69), cell.family.read(truth)) if needs_time else 1.0
+        log_time = jnp.round(jnp.log(median) + 0.37)
+
+        def evaluate(offsets: Array) -> dict[str, Array]:
+            def around(family: Family) -> Params:
+                return _point(family, truth, offsets, log_time * jnp.round(1.5 * jitter[-1]))
+
+            found = {}
+            for name, family in families.items():
+                found[name] = [
+                    _own_value(role, f, log_time, offsets[0], around(family)) for role, f in _own_functions(family)
+                ]
+            found["the targets"] = [
+                target.value(cell.family, around(cell.family))
+                for target in cell.targets
+                if isinstance(target, TracedTarget)
+            ]
+            for index, estimator in enumerate(cell.estimators):
+                found[f"the prior of {{{index}}}"] = _prior_values(estimator.prior, around(estimator.family))
+                found[f"the losses of {{{index}}}"] = [
+                    value
+                    for loss in estimator.losses
+                    if isinstance(loss, OwnLoss)
+                    for value in _loss_values(loss, jitter, offsets)
+                ]
+            return {name: jnp.hstack(values) for name, values in found.items() if values}
+
+        if not with_slopes:
+            return evaluate(spread * jitter)
+        values, slopes = jax.jvp(evaluate, (spread * jitter,), (jitter[::-1],))
+        # A slope is added to its value, so that the rounding of one that should be 0 does not count.
+        return jax.tree.map(lambda value, slope: jnp.append(value, jnp.abs(value) + jnp.abs(slope)), values, slopes)
+
+    return jax.vmap(at_point)(cell.truth, jitter, spread)
+
+
+_probes = program(_probe_all, static=(3,), small=10 * TABLE)
+
+
+def _point(family: Family, truth: dict[str, Array], offsets: Array, elsewhere: Array) -> Params:
+    """A parameter with no true value may be a shape, a scale or a rate, so it is tried as each."""
+    params = Params(family.fixed)
+    for index, name in enumerate(family.free):
+        bounds = family.ranges.get(name, POSITIVE)
+        centre = bounds.unconstrain(truth[name]) if name in truth else elsewhere
+        unit = jnp.maximum(jnp.abs(centre), 1.0) if bounds.is_real else 1.0
+        params = bounds.place(params, name, centre + unit * offsets[1 + index % (len(_PRIMES) - 2)])[0]
+    return family.derive(params)
+
+
+def _own_functions(family: Family) -> list[tuple[str, Callable[..., Any]]]:
+    """The functions that a user wrote, but for the starting values, which do not define a result."""
+    own = any(isinstance(function, Formula) for function in family.functions.values())
+    return [(role, function) for role, function in sorted(family.functions.items()) if own and role != "initial"]
+
+
+def _own_value(role: str, function: Callable[..., Any], log_time: Array, offset: Array, params: Params) -> Array:
+    if role in ("log_mean", "power"):
+        return jnp.asarray(function(params), float)
+    if role == "totals":
+        rows = Rows(jnp.exp(log_time + offset + jnp.array([-0.5, 0.0])), jnp.array([1.0, 2.0]))
+        return jnp.stack(function(rows, rows)(params))
+    point = {"quantile": jax.nn.sigmoid, "log_time": lambda u: u, "time": jnp.exp}.get(role)
+    return function(point(offset) if point else jnp.exp(log_time + offset), params)
+
+
+def _prior_values(prior: Prior | None, params: Params) -> list[Array]:
+    if prior is None:
+        return []
+    entries = [prior.entry(name, params) for name in sorted(prior.entries)]
+    ends = [jnp.asarray(end, float) for entry in entries if entry for end in entry.range]
+    terms = sorted(prior.terms(anywhere=True), key=lambda term: term.name or "")
+    return [*(term.log_density(params) for term in terms), *ends]
+
+
+def _loss_values(loss: OwnLoss, jitter: Array, offsets: Array) -> list[Array]:
+    """A target may have any size and sign."""
+    truth = jnp.exp(20 * jitter[1] * jnp.abs(jitter[1])) * jnp.where(jitter[2] < -0.7, -1.0, 1.0)
+    estimate = truth * jnp.exp(offsets[0])
+    inputs = {"estimate": estimate, "truth": truth, "value": estimate, "log_value": jnp.log(estimate)}
+    return [method(inputs | {"log_expectation": truth + offsets[0]}) for _, method in sorted(loss.methods.items())]

@@ -12,11 +12,15 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.targets import Target
-from jaxrel._numerics.batching import compiled, default_width, map_in_blocks, on_cpu
+from jaxrel._numerics.batching import default_width, map_in_blocks
+from jaxrel._numerics.programs import compiled, on_cpu, program
 from jaxrel._numerics.record import Record
 from jaxrel._studies.estimators import Estimator
 from jaxrel.losses import Loss
 from jaxrel.plans import Plan
+
+_MOST_AT_ONCE = 4_000_000
+"""Simulated lifetimes in one block, which bounds its memory."""
 
 
 class Outcomes(NamedTuple):
@@ -50,7 +54,7 @@ class Cell(Record):
 
     def refined(self) -> "Cell | None":
         """The cell with more accurate methods, if there are any."""
-        better = [item.method and item.method._refined() for item in self.estimators]
+        better = [item.method and item.method.refined() for item in self.estimators]
         estimators = [
             item._replace(method=new or item.method) for item, new in zip(self.estimators, better, strict=True)
         ]
@@ -60,8 +64,8 @@ class Cell(Record):
     def width(self) -> int:
         """How many replicates to vectorise. Where each takes little memory, more share the cost of starting a loop."""
         simple = (len(e.family.free) == 1 and not (e.method and e.method.random) for e in self.estimators)
-        light = on_cpu() and self.plan._slots <= 128 and self.level is None and all(simple)
-        return default_width() * (4 if light else 1)
+        light = on_cpu() and self.plan.slots <= 128 and self.level is None and all(simple)
+        return max(min(default_width() * (4 if light else 1), _MOST_AT_ONCE // self.plan.draws), 1)
 
     def key(self, key: Array, index: Any) -> Array:
         return functools.reduce(jax.random.fold_in, (*self.stream, index), key)
@@ -70,7 +74,7 @@ class Cell(Record):
         return self.plan.sample(self.key(key, index), self.family, self.truth)
 
     def replicate(self, key: Array, index: Any) -> Outcomes:
-        data, params = self.data(key, index), self.family._read(self.truth)
+        data, params = self.data(key, index), self.family.read(self.truth)
         found = [
             estimator(data, jax.random.fold_in(self.key(key, index), word), self.level)
             for estimator, word in zip(self.estimators, self.substreams, strict=True)
@@ -86,7 +90,7 @@ def _replicates(cell: Cell, key: Array, indices: Array) -> Outcomes:
 
 
 @functools.cache
-def program(devices: tuple[Any, ...]) -> Any:
+def sweep(devices: tuple[Any, ...]) -> Any:
     """``(cell, key, indices) -> Outcomes``, with the indices split over the devices."""
     if len(devices) == 1:
         return jax.jit(_replicates)
@@ -107,10 +111,22 @@ def with_retries(cell: Cell, key: Array, indices: Any, outcomes: Outcomes) -> Ou
         outcomes, inputs = jax.tree.map(np.array, outcomes), jax.device_put(finer)
         for start in range(0, rough.size, _RETRIES):
             rows = np.resize(rough[start : start + _RETRIES], _RETRIES)
-            run = compiled(program((None,)).trace(inputs, key, indices[rows]))
+            run = compiled(sweep((None,)).trace(inputs, key, indices[rows]))
             for old, new in zip(
                 jax.tree.leaves(outcomes), jax.tree.leaves(run(inputs, key, indices[rows])), strict=True
             ):
                 old[rows] = new
         finer = finer.refined()
     return outcomes
+
+
+@program
+def _once(cell: Cell, key: Array, indices: Array) -> tuple[LifeData, Outcomes]:
+    return cell.data(key, indices[0]), _replicates(cell, key, indices)
+
+
+def replay(cell: Cell, key: Array, index: int) -> tuple[LifeData, Outcomes]:
+    """One replicate's data, and its outcomes along a first axis of length 1."""
+    indices = np.array([index], dtype=np.uint32)
+    data, outcomes = _once(cell, key, indices)
+    return data, with_retries(cell, key, indices, outcomes)

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxrel._inference.display import Displayed, Table
-from jaxrel._inference.estimate import check_choice
+from jaxrel._inference.display import Displayed, Table, frame
 from jaxrel._model.status import FIRST_CAUTION, Status, warn
+from jaxrel._numerics.checks import check_choice
 from jaxrel._studies import tables
 from jaxrel._studies.tables import Row
 from jaxrel._studies.tally import Tally, differences, mean_and_error, risks
@@ -44,7 +44,7 @@ class StudyResult(Displayed):
     """The outcome of `Study.run`. Each measure is over the replicates that gave an estimate."""
 
     def __init__(self, labels: Labels, sums: list[Tally], kept: list[Tally] | None) -> None:
-        self._labels, self._sums, self._kept = labels, sums, kept
+        self.labels, self._sums, self._kept = labels, sums, kept
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each cell, estimator, loss and target.
@@ -53,31 +53,31 @@ class StudyResult(Displayed):
         under the row's own loss, or squared error for the MLE. ``failed`` counts replicates with no
         estimate, ``flagged`` those kept despite a caution, and ``causes`` names the statuses of both.
         """
-        return tables.frame(self._rows())
+        return frame(self.rows())
 
     def risks(self) -> "pd.DataFrame":
         """Every estimate's risk under every loss in the study."""
         rows = []
         for sums, i, j, row in self._entries():
             risk, error = risks(sums)
-            for k, loss in enumerate(self._labels.losses):
+            for k, loss in enumerate(self.labels.losses):
                 rows.append(row | {"scored_by": loss, "risk": risk[k, j, i], "risk_mcse": error[k, j, i]})
-        return tables.frame(rows)
+        return frame(rows)
 
     def difference(self, first: str, second: str) -> "pd.DataFrame":
         """The risk of ``first`` less that of ``second`` under every loss, paired on replicates where both succeeded."""
         for name in (first, second):
-            check_choice(name, "an estimator", tuple(dict(self._labels.rules)))
+            check_choice(name, "an estimator", tuple(dict(self.labels.rules)))
         rows = []
         for sums, i, j, row in self._entries():
             gap, error = differences(sums)
-            rules, losses = enumerate(self._labels.rules), enumerate(self._labels.losses)
+            rules, losses = enumerate(self.labels.rules), enumerate(self.labels.losses)
             for (other, rule), (k, loss) in itertools.product(rules, losses):
                 if (row["estimator"], rule[0]) == (first, second) and other != i:
                     pair = {"versus": second, "versus_loss": rule[1], "scored_by": loss}
                     found = {"difference": gap[k, j, i, other], "difference_mcse": error[k, j, i, other]}
                     rows.append(row | pair | {"pairs": int(sums["pairs"][j, i, other])} | found)
-        return tables.frame(rows)
+        return frame(rows)
 
     def estimates(self) -> "pd.DataFrame":
         """Every replicate's estimate and status, and its interval if the study has a level. Needs ``keep=True``."""
@@ -97,28 +97,28 @@ class StudyResult(Displayed):
 
     def to_csv(self, path: Path | None = None) -> str:
         """The whole summary as CSV, also written to ``path`` if one is given."""
-        return tables.save(tables.as_csv(self._rows()), path)
+        return tables.save(tables.as_csv(self.rows()), path)
 
     def to_markdown(self, path: Path | None = None) -> str:
         """The main measures as a Markdown table, with standard errors in brackets."""
-        return tables.save(tables.as_markdown(self._table()), path)
+        return tables.save(tables.as_markdown(self.table()), path)
 
     def to_latex(self, path: Path | None = None) -> str:
         """The main measures as a LaTeX ``tabular``, with standard errors in brackets."""
-        return tables.save(tables.as_latex(self._table()), path)
+        return tables.save(tables.as_latex(self.table()), path)
 
     def _entries(self) -> Iterator[tuple[Tally, int, int, Row]]:
-        for cell, ((setting, plan, n), sums) in enumerate(zip(self._labels.cells, self._sums, strict=True)):
+        for cell, ((setting, plan, n), sums) in enumerate(zip(self.labels.cells, self._sums, strict=True)):
             for (i, (estimator, loss)), (j, target) in itertools.product(
-                enumerate(self._labels.rules), enumerate(self._labels.targets)
+                enumerate(self.labels.rules), enumerate(self.labels.targets)
             ):
                 place = {"cell": cell, "parameters": setting, "plan": plan, "n": n}
                 yield sums, i, j, place | {"estimator": estimator, "loss": loss, "target": target}
 
-    def _rows(self) -> list[Row]:
+    def rows(self) -> list[Row]:
         rows = []
         for sums, i, j, row in self._entries():
-            count, statuses, own = int(sums["duration"][0]), sums["statuses"][:, i, j], self._labels.scored[i]
+            count, statuses, own = int(sums["duration"][0]), sums["statuses"][:, i, j], self.labels.scored[i]
             truth, used, (risk, error) = sums["truth"][j] / count, sums["pairs"][j, i, i], risks(sums)
             bias = mean_and_error(used, sums["error"][i, j], sums["loss"][0, j, i, i])
             measures = {
@@ -141,18 +141,18 @@ class StudyResult(Displayed):
             rows.append(row | counts | {"causes": causes})
         return rows
 
-    def _warn(self) -> None:
+    def warn(self) -> None:
         counts = np.sum([sums["statuses"] for sums in self._sums], axis=(0, 2, 3))
         for code in map(int, np.flatnonzero(counts[1:]) + 1):
             fate = "are left out of" if code < FIRST_CAUTION else "carry a caution, but are kept in"
             warn(f"{int(counts[code]):,} estimates {fate} the summaries (see `causes`): {Status(code).message}")
 
-    def _table(self) -> Table:
-        rows: Any = self._rows()
+    def table(self) -> Table:
+        rows: Any = self.rows()
         varied = [name for name in ("parameters", "plan") if len({row[name] for row in rows}) > 1]
         labels = [*varied, "estimator", "loss", "target", "truth"]
         measures = (
-            ["bias", "mse"] + ["risk"] * (len(self._labels.losses) > 1) + ["coverage", "width"] * ("width" in rows[0])
+            ["bias", "mse"] + ["risk"] * (len(self.labels.losses) > 1) + ["coverage", "width"] * ("width" in rows[0])
         )
         counts = ["failed"] + [name for name in ("flagged", "interval_failed") if any(row.get(name) for row in rows)]
         body = [

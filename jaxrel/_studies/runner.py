@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxrel._model.status import warn
-from jaxrel._numerics.batching import compiled, side_by_side
+from jaxrel._numerics.batching import side_by_side
+from jaxrel._numerics.programs import compiled, watching
 from jaxrel._studies.checkpoint import Checkpoint
-from jaxrel._studies.program import Cell, program, with_retries
+from jaxrel._studies.program import Cell, sweep, with_retries
 from jaxrel._studies.tally import KEPT, Tally, add, risks, tally
 
 Span = tuple[int, int, int]
@@ -28,7 +29,7 @@ def chunk_job(cells: list[Cell], key: Array, size: int, keep: bool, devices: tup
     @functools.lru_cache(maxsize=4)
     def ready(cell: int) -> Any:
         inputs = jax.device_put(cells[cell], home)
-        return functools.partial(compiled(program(devices).trace(inputs, key, offsets)), inputs, key)
+        return functools.partial(compiled(sweep(devices).trace(inputs, key, offsets)), inputs, key)
 
     def job(span: Span) -> Callable[[], tuple[Span, Tally]]:
         cell, start, stop = span
@@ -53,9 +54,12 @@ class Runner:
         from tqdm import tqdm
 
         wanted = [(cell, 0, replicates) for cell in range(len(self.sums))]
-        with tqdm(
-            total=0, unit=" replicates", unit_scale=True, disable=None if progress is None else not progress
-        ) as bar:
+        hidden = None if progress is None else not progress
+        # The bar starts by saying so, since tracing comes first, and since a cluster compiles out of sight.
+        with (
+            tqdm(total=0, desc="compiling", unit=" replicates", unit_scale=True, disable=hidden) as bar,
+            watching(lambda busy: bar.set_description("compiling" if busy or not bar.n else ""), after=0.2),
+        ):
             while wanted:
                 bar.total += sum(stop - start for _, start, stop in wanted)
                 bar.refresh()
@@ -77,6 +81,8 @@ class Runner:
         self.sums[cell] = add(self.sums[cell], sums)
         if self.keep:
             self._kept[cell][start] = {name: sums[name] for name in KEPT if name in sums}
+        if not bar.n:
+            bar.set_description("", refresh=False)
         bar.update(stop - start)
 
     def _missing(self, wanted: list[Span], bar: Any) -> Iterator[Span]:

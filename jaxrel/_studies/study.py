@@ -1,29 +1,31 @@
 """The description of a simulation study."""
 
+import copy
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._inference.estimate import check_level
 from jaxrel._model.data import LifeData
-from jaxrel._model.family import Family, check_family
+from jaxrel._model.family import Family
 from jaxrel._model.status import Status
-from jaxrel._model.targets import TargetLike, scalars
+from jaxrel._model.targets import TargetLike
 from jaxrel._numerics.checks import check_key, whole
-from jaxrel._numerics.record import as_scalar, show
-from jaxrel._studies import identity
+from jaxrel._numerics.record import as_scalar, internal, show
+from jaxrel._studies import format1
 from jaxrel._studies.checkpoint import Checkpoint
-from jaxrel._studies.estimators import Bayes, MaximumLikelihood, as_list, prepare_estimator
-from jaxrel._studies.program import Cell, program, with_retries
-from jaxrel._studies.result import Labels, StudyResult
+from jaxrel._studies.cluster import cluster_chunks
+from jaxrel._studies.design import Arguments, Design, design, working_precision
+from jaxrel._studies.estimators import Bayes, MaximumLikelihood
+from jaxrel._studies.identity import identify
+from jaxrel._studies.program import replay
+from jaxrel._studies.result import StudyResult
 from jaxrel._studies.runner import Runner, local_chunks
-from jaxrel.losses import SquaredError
+from jaxrel._studies.snapshot import Snapshot
 from jaxrel.plans import Plan
-from jaxrel.plans._conventional import Conventional
 
 
 class Replay(NamedTuple):
@@ -35,6 +37,9 @@ class Replay(NamedTuple):
 
 class Study:
     """A simulation of every plan at every truth, in which all estimators see the same data.
+
+    It is fixed when it is made: later changes to its arguments, or to variables that its functions
+    read, do not reach it.
 
     Parameters
     ----------
@@ -69,46 +74,24 @@ class Study:
         replicates: int,
         level: float | None = None,
     ) -> None:
-        check_family(family)
-        self._arguments = family, truth, plans, estimators, targets, replicates, level
         self.replicates = _count(replicates, "replicates")
-        truths = [_truth(family, values) for values in as_list(truth, "truth")]
-        given = as_list(list(plans.values()) if isinstance(plans, Mapping) else plans, "plans")
-        if strays := [plan for plan in given if not isinstance(plan, Plan)]:
-            raise ValueError(f"a plan is one of jaxrel.plans, such as plans.TypeII(n=20, r=10), not {strays[0]!r}")
-        if not isinstance(estimators, Mapping) or not estimators:
-            raise ValueError('estimators must be a dict such as {"MLE": MaximumLikelihood()}')
-        targets = as_list(targets, "targets")
-        example = jax.eval_shape(lambda: given[0].sample(jax.random.key(0), family, truths[0]))
-        prepared = {str(name): prepare_estimator(item, family, targets, example) for name, item in estimators.items()}
-        losses = {repr(loss): loss for item in prepared.values() for loss in (SquaredError(), *item.losses)}
-        scalar_targets = scalars(targets, family._reading(truths[0]))
+        arguments = Arguments(family, truth, plans, estimators, targets, level)
+        self._design, self._snapshot = design(arguments), Snapshot(arguments)
 
-        names = list(map(str, plans) if isinstance(plans, Mapping) else map(repr, given))
-        settings = [", ".join(f"{name}={show(value)}" for name, value in values.items()) for values in truths]
-        self._labels = Labels(
-            cells=[(setting, name, plan.n) for setting in settings for name, plan in zip(names, given, strict=True)],  # type: ignore[attr-defined]
-            rules=[
-                (name, repr(loss) if item.prior else "none") for name, item in prepared.items() for loss in item.losses
-            ],
-            scored=[list(losses).index(repr(loss)) for item in prepared.values() for loss in item.losses],
-            targets=list(map(repr, scalar_targets)),
-            losses=list(losses),
-            level=level,
-        )
-        self._labels.check()
-        shared = (
-            scalar_targets,
-            list(prepared.values()),
-            list(losses.values()),
-            None if level is None else check_level(level),
-        )
-        substreams = np.array([identity.words(name)[0] for name in prepared])
-        self._cells = [
-            Cell(family._reading(values), values, plan, *shared, identity.words(values, plan), substreams)
-            for values in truths
-            for plan in _widened(given)
-        ]
+    @property
+    @internal
+    def design(self) -> Design:
+        """Functions are traced in one precision, so a change of it means building from the snapshot."""
+        if self._design.precision != working_precision():
+            self._design = design(self._snapshot.load())
+        return self._design
+
+    @internal
+    def with_common_numbers(self) -> Self:
+        """The study with the same random numbers in every cell, for a run on this machine."""
+        twin, cells = copy.copy(self), [cell._replace(stream=np.zeros(2, np.uint32)) for cell in self.design.cells]
+        twin._design = self.design._replace(cells=cells)
+        return twin
 
     def run(
         self,
@@ -143,82 +126,54 @@ class Study:
             raise ValueError("give one or more devices, or a client, whose workers use their own")
         limit = max(_count(max_replicates, "max_replicates"), self.replicates)
         size = self._chunk() if chunk is None else min(whole(chunk, "chunk"), limit if precision else self.replicates)
+        planned, store = self.design, None
+        if client is not None or checkpoint is not None:
+            identity = identify(planned, key)
         if client is None:
-            compute = local_chunks(self._cells, key, size, keep, tuple(devices or jax.local_devices()))
+            compute = local_chunks(planned.cells, key, size, keep, tuple(devices or jax.local_devices()))
         else:
-            from jaxrel._studies.cluster import cluster_chunks
-
-            compute = cluster_chunks(client, type(self), self._arguments, key, size, keep)
-        store = None if checkpoint is None else self._open(checkpoint, key)
-        runner = Runner(len(self._cells), compute, size, keep, store)
+            compute = cluster_chunks(client, self._snapshot, identity, key, size, keep)
+        if checkpoint is not None:
+            store = Checkpoint(
+                checkpoint,
+                identity,
+                lambda record: format1.difference(record, planned, self._snapshot.load(), identity),
+            )
+        runner = Runner(len(planned.cells), compute, size, keep, store)
         runner.run(self.replicates, precision, limit, progress)
-        result = StudyResult(self._labels, runner.sums, runner.kept() if keep else None)
-        result._warn()
+        result = StudyResult(self.design.labels, runner.sums, runner.kept() if keep else None)
+        result.warn()
         return result
 
     def replay(self, key: Array, index: int, cell: int = 0) -> Replay:
         """Repeat one replicate. ``cell`` counts through the plans, then the truths, as the results' column does."""
-        if whole(cell, "cell", 0) >= len(self._cells):
-            raise ValueError(f"cell must be below {len(self._cells)}, got {cell}")
-        chosen, key = self._cells[cell], check_key(key, "a replay")
-        indices = np.array([_count(whole(index, "index", 0) + 1, "index") - 1], dtype=np.uint32)
-        outcomes = with_retries(chosen, key, indices, program((None,))(chosen, key, indices))
-        data, values, codes = chosen.data(key, indices[0]), outcomes.values[0], outcomes.codes[0]
+        if whole(cell, "cell", 0) >= len(self.design.cells):
+            raise ValueError(f"cell must be below {len(self.design.cells)}, got {cell}")
+        chosen, key = self.design.cells[cell], check_key(key, "a replay")
+        data, outcomes = replay(chosen, key, _count(whole(index, "index", 0) + 1, "index") - 1)
+        values, codes = outcomes.values[0], outcomes.codes[0]
         estimates = {
             (*rule, target): (float(values[i, j]), Status(codes[i, j]))
-            for i, rule in enumerate(self._labels.rules)
-            for j, target in enumerate(self._labels.targets)
+            for i, rule in enumerate(self.design.labels.rules)
+            for j, target in enumerate(self.design.labels.targets)
         }
         return Replay(data, estimates)
 
     def _chunk(self) -> int:
         """Large enough to hide the cost of a call, and small enough to keep several cores and a progress bar busy."""
-        slow = any(item.method and item.method.random for item in self._cells[0].estimators)
+        slow = any(item.method and item.method.random for item in self.design.cells[0].estimators)
         parts = max(
-            -(-self.replicates // (100 if slow else 5000)), min(self.replicates // 50, 8 // len(self._cells)), 1
+            -(-self.replicates // (100 if slow else 5000)), min(self.replicates // 50, 8 // len(self.design.cells)), 1
         )
         return -(-self.replicates // parts)
 
-    def _open(self, folder: str | os.PathLike[str], key: Array) -> Checkpoint:
-        first = self._cells[0]
-        labels = dict.fromkeys(name for name, _ in self._labels.rules)
-        description = {
-            "family": identity.describe(first.family),
-            "truths and plans": [[identity.describe(cell.truth), identity.describe(cell.plan)] for cell in self._cells],
-            "estimators": [
-                [name, identity.describe_estimator(e)] for name, e in zip(labels, first.estimators, strict=True)
-            ],
-            "targets": self._labels.targets,
-            "level": identity.describe(first.level),
-            "key": [str(jax.random.key_impl(key)), np.asarray(jax.random.key_data(key)).tolist()],
-            "precision": np.dtype(jax.numpy.result_type(float)).name,
-        }
-        tolerance = 1e-9 if description["precision"] == "float64" else 1e-4
-        return Checkpoint(folder, description, np.asarray(identity.probes(first)), tolerance)
-
     def __repr__(self) -> str:
-        rules, targets = len(self._labels.rules), len(self._labels.targets)
-        return (
-            f"Study({len(self._cells)} cells of {self.replicates:,} replicates, {rules} estimates of {targets} targets)"
-        )
+        cells, rules, _, targets, *_ = self.design.labels
+        size = f"{len(cells)} cells of {self.replicates:,} replicates"
+        return f"Study({size}, {len(rules)} estimates of {len(targets)} targets)"
 
 
 def _count(value: Any, name: str) -> int:
     if whole(value, name) >= 2**31:
         raise ValueError(f"{name} must be below 2^31, got {value}")
     return int(value)
-
-
-def _truth(family: Family, values: Any) -> dict[str, Any]:
-    if not isinstance(values, Mapping):
-        raise ValueError(f"truth must be a dict of parameter values, or a list of them, not {values!r}")
-    family._read(values)
-    return {name: as_scalar(values[name], name) for name in family._reading(values).free}
-
-
-def _widened(plans: list[Plan]) -> list[Plan]:
-    """Give plans of one kind the same number of rows, so that they share a program. Their draws do not change."""
-    rows: dict[type, int] = {}
-    for plan in plans:
-        rows[type(plan)] = max(rows.get(type(plan), 0), plan._slots)
-    return [plan._widened(rows[type(plan)]) if isinstance(plan, Conventional) else plan for plan in plans]

@@ -6,21 +6,12 @@ import math
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jaxrel._inference.display import Table, cell
-from jaxrel._studies.checkpoint import atomically
-
-if TYPE_CHECKING:
-    import pandas as pd
+from jaxrel._studies.files import atomically
 
 Row = dict[str, Any]
-
-
-def frame(rows: list[Row]) -> "pd.DataFrame":
-    import pandas as pd
-
-    return pd.DataFrame(rows)
 
 
 def with_error(value: float, error: float) -> str:

@@ -1,6 +1,7 @@
 """Lifetime distributions, and the record that defines a new one."""
 
-from jaxrel._model.family import Exponent, Family
+from jaxrel._model.exponent import Exponent
+from jaxrel._model.family import Family
 from jaxrel.families._burr12 import burr12, loglogistic, lomax
 from jaxrel.families._exponentiated import ehtd, exponentiated_weibull, inverse_exponential, inverse_weibull
 from jaxrel.families._gamma import gamma

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._model.data import LifeData
-from jaxrel._model.family import Exponent, Family
+from jaxrel._model.exponent import Exponent
+from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.params import Params
 from jaxrel._numerics.special import log_expm1_of_log, log_softplus

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxrel._model.curves import Curve
 from jaxrel._model.data import LifeData, Rows, last_survival
-from jaxrel._model.family import Exponent, Family, Totals
+from jaxrel._model.exponent import Exponent, Totals
+from jaxrel._model.family import Family
 from jaxrel._model.likelihood import join, log_moments, weighted
 from jaxrel._model.params import Params
 from jaxrel._numerics import fast

@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from jaxrel._model.family import Exponent, Family
+from jaxrel._model.exponent import Exponent
+from jaxrel._model.family import Family
 from jaxrel._numerics.special import log_expm1_of_log, log_softplus
 
 gompertz = Family(

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._model.data import LifeData, Rows
-from jaxrel._model.family import Exponent, Family, Totals
+from jaxrel._model.exponent import Exponent, Totals
+from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.params import Params
 from jaxrel._numerics import fast

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._model.data import LifeData, Rows
-from jaxrel._model.family import Exponent, Family, Totals
+from jaxrel._model.exponent import Exponent, Totals
+from jaxrel._model.family import Family
 from jaxrel._model.likelihood import failure_times
 from jaxrel._model.params import Params
 from jaxrel._numerics import fast

@@ -1,7 +1,7 @@
 """What all plans share."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,8 @@ from jaxrel._model.data import LifeData, Numbers, Rows, assemble, namespace, req
 from jaxrel._model.family import Family, check_family, standard_exponential
 from jaxrel._model.params import Params
 from jaxrel._numerics.checks import check_key
-from jaxrel._numerics.record import Record, as_floats, as_scalar, is_concrete, show
+from jaxrel._numerics.programs import program
+from jaxrel._numerics.record import Record, as_floats, as_scalar, internal, is_concrete, show
 
 Blocks = dict[str, Rows]
 
@@ -34,24 +35,37 @@ class Plan(Record):
         if is_concrete(self, times):
             self._check_observed(times)
         xp = namespace(times)
-        unseen = xp.full(self._slots - times.size, np.inf)
+        unseen = xp.full(self.slots - times.size, np.inf)
         return assemble(**self._record(xp.concatenate([times, unseen])), pad=True)
 
     def sample(self, key: Array, family: Family, params: Mapping[str, Any] | None = None) -> LifeData:
         """Simulate one test. Use ``jax.vmap`` over keys for many."""
         check_family(family)
         key = check_key(key, "sampling")
-        values = family._read(params)
+        values = family.checked(params)
         if any(np.ndim(value) for value in values.values()):
             raise ValueError("a test has one value of each parameter: use jax.vmap for several")
-        return _sample(self, key, family, dict(values))
+        return _sample(self, key, family.frozen(), values)
 
     @property
-    def _slots(self) -> int:
+    @internal
+    def slots(self) -> int:
         """The most failures that the test can record."""
         raise NotImplementedError
 
-    def _observation(self, data: LifeData) -> Any:
+    @property
+    @internal
+    def draws(self) -> int:
+        """How many random numbers one simulated test takes."""
+        return self.slots
+
+    @internal
+    def widened(self, rows: int) -> Self:
+        """The same plan with spare rows, if it can have them, so that it shares a program with a larger one."""
+        return self
+
+    @internal
+    def observation(self, data: LifeData) -> Any:
         """What `observe` would be given to record these data."""
         return unit_times(data.exact)
 
@@ -69,9 +83,9 @@ class Plan(Record):
         raise NotImplementedError
 
 
-@jax.jit
+@program
 def _sample(plan: Plan, key: Array, family: Family, params: dict[str, Array]) -> LifeData:
-    return assemble(**plan._simulate(key, family, Params(params)), pad=False)
+    return assemble(**plan._simulate(key, family, family.derive(Params(params))), pad=False)
 
 
 def running_sum(x: Array) -> Array:
@@ -133,7 +147,7 @@ def check_plan(plan: Any, data: LifeData, user: str) -> None:
     check_untruncated(data, user)
     if not is_concrete(plan, data) or data.exact.time.ndim > 1:
         return
-    replayed = plan.observe(plan._observation(jax.tree.map(np.asarray, data)))
+    replayed = plan.observe(plan.observation(jax.tree.map(np.asarray, data)))
     for ours, theirs in zip(replayed.blocks, data.blocks, strict=True):
         left, right = unit_times(ours), unit_times(theirs)
         if left.shape != right.shape or not np.allclose(left, right, rtol=1e-5, atol=0):

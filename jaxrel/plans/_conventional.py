@@ -34,11 +34,10 @@ class Conventional(Plan):
         return self.n
 
     @property
-    def _slots(self) -> int:
+    def slots(self) -> int:
         return self._rows
 
-    def _widened(self, rows: int) -> Self:
-        """The same plan with spare rows, so that it shares a compiled program with a larger one."""
+    def widened(self, rows: int) -> Self:
         return self._replace(_rows=rows)
 
     def _stop(self, times: Any) -> Any:
@@ -58,7 +57,7 @@ class Conventional(Plan):
 
     def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
         at_risk = jnp.maximum(self.n - jnp.arange(self._rows), 1.0)
-        return self._record(family._time(ordered_hazards(key, at_risk), params))
+        return self._record(family.time_at(ordered_hazards(key, at_risk), params))
 
 
 class Complete(Conventional):

@@ -39,11 +39,11 @@ class Progressive(Plan):
     @property
     def n(self) -> Any:
         """The number of units on test."""
-        total = self._slots + self.removals.sum()
+        total = self.slots + self.removals.sum()
         return int(total) if is_concrete(total) else total
 
     @property
-    def _slots(self) -> int:
+    def slots(self) -> int:
         return int(self.removals.shape[-1])
 
     def _ordered(self, times: Any) -> Any:
@@ -52,13 +52,13 @@ class Progressive(Plan):
         return times
 
     def _check_observed(self, times: Any) -> None:
-        expect_failures(self, times, self._slots, self._slots)
+        expect_failures(self, times, self.slots, self.slots)
 
     def _record(self, times: Any) -> Blocks:
         return {"exact": Rows(times, np.ones(times.size)), "right": Rows(times, self.removals)}
 
     def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
-        return self._record(family._time(ordered_hazards(key, _at_risk(self.removals)), params))
+        return self._record(family.time_at(ordered_hazards(key, _at_risk(self.removals)), params))
 
 
 def _at_risk(removals: Array) -> Array:
@@ -81,7 +81,7 @@ class ProgressiveTypeII(Progressive):
         self._set(removals=whole_numbers(removals, "removals"), unobserved=whole(unobserved, "unobserved", 0))
         if n is not None and whole(n, "n") != self.n:
             raise ValueError(
-                f"the removals do not add up: {self.unobserved} unobserved, {self._slots} observed and"
+                f"the removals do not add up: {self.unobserved} unobserved, {self.slots} observed and"
                 f" {self.removals.sum():g} removed make {self.n} units, not n = {n}"
             )
 
@@ -90,13 +90,17 @@ class ProgressiveTypeII(Progressive):
         """The number of units on test."""
         return super().n + self.unobserved
 
+    @property
+    def draws(self) -> int:
+        return self.slots + self.unobserved
+
     def _record(self, times: Any) -> Blocks:
         missed = {"left": one_row(times[0], self.unobserved)} if self.unobserved else {}
         return super()._record(times) | missed
 
     def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
         at_risk = _at_risk(jnp.concatenate([jnp.zeros(self.unobserved), self.removals]))
-        return self._record(family._time(ordered_hazards(key, at_risk)[self.unobserved :], params))
+        return self._record(family.time_at(ordered_hazards(key, at_risk)[self.unobserved :], params))
 
 
 class ProgressiveHybrid(Progressive):
@@ -105,7 +109,7 @@ class ProgressiveHybrid(Progressive):
     T: float
 
     def _check_observed(self, times: Any) -> None:
-        expect_failures(self, times, 0, self._slots)
+        expect_failures(self, times, 0, self.slots)
         expect_before(self, times, self.T)
 
     def _record(self, times: Any) -> Blocks:
@@ -130,8 +134,8 @@ class AdaptiveProgressiveTypeII(Progressive):
 
     def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
         # With the same draws, the planned and the actual test agree up to the first failure after T.
-        planned = family._time(ordered_hazards(key, _at_risk(self.removals)), params)
-        return self._record(family._time(ordered_hazards(key, _at_risk(self._applied(planned))), params))
+        planned = family.time_at(ordered_hazards(key, _at_risk(self.removals)), params)
+        return self._record(family.time_at(ordered_hazards(key, _at_risk(self._applied(planned))), params))
 
 
 class ProgressiveFirstFailure(Progressive):
@@ -152,7 +156,7 @@ class ProgressiveFirstFailure(Progressive):
         return super()._record(times) | {"right": Rows(times, self.k * (self.removals + 1.0) - 1.0)}
 
     def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
-        return self._record(family._time(ordered_hazards(key, self.k * _at_risk(self.removals)), params))
+        return self._record(family.time_at(ordered_hazards(key, self.k * _at_risk(self.removals)), params))
 
 
 def removal_schemes(n: int, m: int) -> list[ProgressiveTypeII]:

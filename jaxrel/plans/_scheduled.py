@@ -39,7 +39,7 @@ class Scheduled(Plan):
             raise ValueError(f"the removals do not add up: {removals.sum():g} cannot be taken from n = {self.n} units")
 
     @property
-    def _slots(self) -> int:
+    def slots(self) -> int:
         return self.n
 
     def _quota(self) -> Any:
@@ -56,7 +56,7 @@ class Scheduled(Plan):
 
     def _hazard_steps(self, family: Family, params: Params) -> Array:
         """H at each time, kept finite beyond the end of a bounded support."""
-        return jnp.minimum(-family._curve("log_reliability", self.times, params), 1e30)
+        return jnp.minimum(-family.curve("log_reliability", self.times, params), 1e30)
 
 
 class ProgressiveTypeI(Scheduled):
@@ -65,6 +65,10 @@ class ProgressiveTypeI(Scheduled):
     ``removals`` has one entry for each time but the last, which ends the test. If fewer units
     are running than are due, all of them are withdrawn.
     """
+
+    @property
+    def draws(self) -> int:
+        return self.n * self.times.size
 
     def _check_observed(self, times: Any) -> None:
         expect_failures(self, times, 0, self.n)
@@ -92,7 +96,7 @@ class ProgressiveTypeI(Scheduled):
         (hazards, failed, _, _), failures = lax.scan(
             stage, begin, (draws, self._hazard_steps(family, params), self._quota())
         )
-        return {"exact": Rows(family._time(hazards, params), slot < failed), "right": self._withdrawn(failures)}
+        return {"exact": Rows(family.time_at(hazards, params), slot < failed), "right": self._withdrawn(failures)}
 
 
 class Inspection(Scheduled):
@@ -111,7 +115,11 @@ class Inspection(Scheduled):
             raise ValueError(f"{self!r} has {self.times.size} inspections, but {counts.size} counts were given")
         return assemble(**self._tally(counts), pad=True)
 
-    def _observation(self, data: LifeData) -> Any:
+    @property
+    def draws(self) -> int:
+        return self.times.size
+
+    def observation(self, data: LifeData) -> Any:
         ends = [
             np.isclose(rows.time, self.times[:, None], rtol=1e-5, atol=0) @ rows.count for rows in data.failure_rows
         ]

@@ -9,9 +9,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import special
 
 from jaxrel import targets
-from jaxrel._inference.mle import Fit
-from jaxrel._inference.nonparametric import steps
-from jaxrel._inference.posterior import Posterior
+from jaxrel._inference.bayes.posterior import Posterior
+from jaxrel._inference.checking.nonparametric import steps
+from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.data import Numbers
 from jaxrel._model.status import warn
 from jaxrel.losses import Absolute
@@ -31,7 +31,7 @@ def _times(result: Fit | Posterior, t: Numbers | None) -> Any:
         return np.asarray(t, dtype=float)
     end = 1.15 * float(result.data.duration)
     # A bounded support ends soon after the data.
-    return (end / 1.15 if result.family._definition.upper else end) * np.linspace(0.1, 1, _POINTS) ** 2
+    return (end / 1.15 if result.family.upper else end) * np.linspace(0.1, 1, _POINTS) ** 2
 
 
 def _band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, Any, str]:

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxrel._inference.mle import Fit
-from jaxrel._inference.optimum import full_space, information
-from jaxrel._inference.posterior import Posterior, solve
+from jaxrel._inference.bayes.posterior import Posterior, solve
+from jaxrel._inference.classical.fit import Fit
+from jaxrel._inference.classical.wald import spread
 from jaxrel._model.data import no_data
 from jaxrel._model.status import ReliabilityWarning
 from jaxrel._model.targets import Target, TargetLike, scalars
@@ -35,9 +35,9 @@ def prior_and_posterior(post: Posterior, target: TargetLike, ax: Axes | None = N
     density = np.asarray(post.pdf(target, values))
     (line,) = ax.plot(values, density, label="posterior")
     ax.fill_between(values, density, color=line.get_color(), alpha=0.2, lw=0)
-    if post._problem.prior.proper and (len(post.family.free) <= 2 or isinstance(post.method, Quadrature)):
+    if post.problem.prior.proper and (len(post.family.free) <= 2 or isinstance(post.method, Quadrature)):
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-            prior = solve(post._problem._replace(data=no_data()), Quadrature(tolerance=1e-3), None)
+            prior = solve(post.problem._replace(data=no_data()), Quadrature(tolerance=1e-3), None)
             ax.plot(values, prior.pdf(target, values), "--", color="0.3", label="prior")
     ax.set(xlabel=text(target), ylabel="density", ylim=(0, min(ax.get_ylim()[1], 2 * np.nanmax(density))))
     ax.legend()
@@ -49,10 +49,10 @@ def likelihood_contour(fit: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), ax:
     check(fit, Fit)
     if len(fit.estimated) != 2 or not all(0 < level < 1 for level in levels):
         raise ValueError("a likelihood contour needs two free parameters, and levels between 0 and 1")
-    ax, space, centre = axes(ax), full_space(*fit._model), np.asarray(fit._optimum.x)
+    ax, observed, centre = axes(ax), fit.observed, np.asarray(fit.optimum.x)
     drops = -np.log1p(-np.sort(levels))
-    root = np.linalg.cholesky(np.asarray(information(space, fit._optimum.x)[0].inverse()))
-    evaluate = batch(lambda x: (space.likelihood(space.point(x)[0]), dict(space.point(x)[0])), width=10)
+    root = np.linalg.cholesky(np.asarray(spread(observed, fit.optimum.x).covariance))
+    evaluate = batch(lambda x: (observed.surface()(x), dict(observed.params(x))), width=10)
     # The lattice follows the ellipse of the covariance, and grows until the widest contour closes.
     for reach in np.sqrt(2 * drops[-1]) * 1.5 ** np.arange(1, 6):
         side = reach * np.sinh(np.linspace(-2, 2, 90)) / np.sinh(2)

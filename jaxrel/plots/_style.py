@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxrel._inference.mle import Fit
-from jaxrel._inference.posterior import Posterior
+from jaxrel._inference.bayes.posterior import Posterior
+from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.status import usable
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxrel._inference.estimate import check_choice
+from jaxrel._numerics.checks import check_choice
 from jaxrel._studies.result import StudyResult
 from jaxrel.plots._style import axes, text
 
@@ -42,7 +42,7 @@ def study(result: StudyResult, measure: str = "mse", target: Any = None, ax: Axe
             x, [text(name) for name in names], rotation=30 * (x.size > 2), ha="right" if x.size > 2 else "center"
         )
     if measure in ("bias", "coverage"):
-        ax.axhline(0.0 if measure == "bias" else result._labels.level or 0.0, color="0.3", lw=0.8)
+        ax.axhline(0.0 if measure == "bias" else result.labels.level or 0.0, color="0.3", lw=0.8)
     ax.set(xlabel="units on test" if by_size else "", ylabel=f"{measure.replace('mse', 'MSE')} of {text(label)}")
     ax.legend()
     return ax

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._inference.bayes.posterior import posterior
 from jaxrel._inference.estimate import check_level, sides
-from jaxrel._inference.posterior import posterior
 from jaxrel._model.data import LifeData, no_data
 from jaxrel._model.family import Family
 from jaxrel._model.prior import PriorLike, prepare_prior
 from jaxrel._model.status import warn
-from jaxrel._model.targets import TargetLike
+from jaxrel._model.targets import Quantity, TargetLike
+from jaxrel._numerics.checks import as_list
 from jaxrel._numerics.special import eps
-from jaxrel._studies.estimators import as_list
 from jaxrel.methods import Quadrature
 from jaxrel.sensitivity._descent import minimise
 from jaxrel.sensitivity._hyper import Hyper, Template, template
@@ -138,9 +138,9 @@ def elicit(
         # With no data the posterior is the prior, and quadrature gives any target's quantiles under it.
         post, total = posterior(family, no_data(), candidate, Quadrature(nodes=61)), jnp.zeros(())
         for wanted, links, p in goals:
-            marginal: Any = post._solution.marginal(post._problem, wanted)
-            total += jnp.sum(((jax.vmap(marginal._quantile)(p) - links) / (links[1] - links[0])) ** 2)
-        return jnp.where(post._solution.code == 0, jnp.sqrt(1 + total) - 1, jnp.nan)
+            marginal = post.solution.marginal(post.problem, Quantity(wanted, post.family))
+            total += jnp.sum(((jax.vmap(marginal.quantile)(p).value - links) / (links[1] - links[0])) ** 2)
+        return jnp.where(post.solution.code == 0, jnp.sqrt(1 + total) - 1, jnp.nan)
 
     fitted, _ = _fit(family, priors, free, cost)
     met = bool(fitted.objective < 0.01**2 / 2)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 from jaxrel._model.params import REAL, Range
-from jaxrel._model.prior import PlugIn, Power, PriorLike
+from jaxrel._model.prior import Flat, PlugIn, Power, PriorLike
 from jaxrel._model.status import warn
 from jaxrel._numerics.record import as_scalar
 
@@ -35,7 +35,7 @@ def _fields(entry: Any) -> dict[str, Range]:
     names = [
         name for name in inspect.signature(type(entry).__init__).parameters if name not in ("self", "validate_args")
     ]
-    return {name: Range.of(constraints[name]) for name in names} if set(names) <= constraints.keys() else {}
+    return {name: Range.of(constraints[name]) or REAL for name in names} if set(names) <= constraints.keys() else {}
 
 
 def template(prior: Any, hyper: Hyper | None) -> Template:
@@ -48,7 +48,7 @@ def template(prior: Any, hyper: Hyper | None) -> Template:
     fields = {name: _fields(entry) for name, entry in prior.items()} if isinstance(prior, Mapping) else {}
     if not any(fields.values()):
         raise ValueError(f"the prior's hyperparameters cannot be read from it: {advice}")
-    if hidden := [name for name in fields if not fields[name] and not isinstance(prior[name], PlugIn)]:
+    if hidden := [name for name in fields if not fields[name] and not isinstance(prior[name], PlugIn | Flat)]:
         warn(f"the hyperparameters of the prior on {', '.join(hidden)} are held fixed: to vary them, {advice}")
 
     def build(values: dict[str, Any]) -> PriorLike:

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._inference import summaries
-from jaxrel._inference.mcmc.draws import Draws
-from jaxrel._inference.method import Method
-from jaxrel._inference.posterior import posterior
+from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.mcmc.draws import Draws
+from jaxrel._inference.bayes.method import Method
+from jaxrel._inference.bayes.posterior import check_loss, posterior
+from jaxrel._inference.display import frame
 from jaxrel._model.data import LifeData, Numbers
 from jaxrel._model.family import Family
-from jaxrel._model.likelihood import check_model
+from jaxrel._model.model import ready_to_fit
 from jaxrel._model.prior import prepare_prior
 from jaxrel._model.status import Status, report
-from jaxrel._model.targets import Target, TargetLike, scalars
+from jaxrel._model.targets import Quantity, Target, TargetLike, scalars
 from jaxrel._numerics.batching import batch
 from jaxrel._numerics.record import as_floats
-from jaxrel._studies import tables
 from jaxrel.losses import Loss
 from jaxrel.sensitivity._hyper import Hyper, Template, template
 
@@ -34,8 +34,7 @@ def checked_targets(
     family: Family, data: LifeData, priors: Template, targets: Any, single: bool = False
 ) -> list[Target]:
     """Raise now, while the values are known, for anything that tracing would only turn into NaN."""
-    check_model(family, data)
-    family = prepare_prior(family, priors.at({}))[0]
+    family = prepare_prior(ready_to_fit(family, data), priors.at({}))[0]
     found = scalars(family.free if targets is None else targets, family)
     if single and len(found) != 1:
         raise ValueError("give one scalar target")
@@ -64,8 +63,8 @@ def table(
 
     def estimates(values: dict[str, Array]) -> Any:
         post = posterior(family, data, priors.at(values), method, key)
-        problem, solution, chosen = post._problem, post._solution, post._loss(loss)
-        results = [summaries.estimate(problem, solution, target, chosen) for target in wanted]
+        problem, solution, chosen = post.problem, post.solution, check_loss(post.method, loss)
+        results = [summaries.estimate(problem, solution, Quantity(t, post.family), chosen) for t in wanted]
         still = jax.lax.stop_gradient(post)
         variances = [still.assess(target).risk for target in wanted]
         parts = jnp.zeros((0, len(wanted)))
@@ -75,7 +74,10 @@ def table(
             stretches = solution.x[:, : length * _SEGMENTS].reshape(-1, 1, length, solution.x.shape[-1])
             parts = jax.vmap(
                 lambda x: jnp.stack(
-                    [summaries.estimate(problem, solution._replace(x=x), t, chosen).value for t in wanted]
+                    [
+                        summaries.estimate(problem, solution._replace(x=x), Quantity(t, post.family), chosen).value
+                        for t in wanted
+                    ]
                 )
             )(stretches)
         return (jnp.stack([result.value for result in results]), parts), (results, variances)
@@ -101,7 +103,7 @@ def table(
                 "estimate": float(result.value),
             }
             rows.append(row | {"derivative": slope} | error | scaled | {"status": Status(int(result.code)).name})
-    return tables.frame(rows)
+    return frame(rows)
 
 
 def grid(
@@ -127,9 +129,11 @@ def grid(
 
     def estimate(changes: dict[str, Array]) -> Any:
         post = posterior(family, data, priors.at(changes), method, key)
-        return summaries.estimate(post._problem, post._solution, wanted, post._loss(loss))
+        return summaries.estimate(
+            post.problem, post.solution, Quantity(wanted, post.family), check_loss(post.method, loss)
+        )
 
     result = jax.tree.map(np.asarray, batch(estimate)(points))
     report(result.code, wanted)
     columns = points | {"estimate": result.value, "status": [Status(code).name for code in result.code]}
-    return tables.frame(columns | {"target": repr(wanted)})  # type: ignore[arg-type]
+    return frame(columns | {"target": repr(wanted)})  # type: ignore[arg-type]

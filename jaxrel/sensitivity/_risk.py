@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._inference.posterior import check_loss
+from jaxrel._inference.bayes.posterior import check_loss
 from jaxrel._numerics.batching import default_width
 from jaxrel._numerics.checks import check_key
 from jaxrel._studies.program import Cell
@@ -34,10 +34,10 @@ def risk(study: Study, key: Array, loss: Loss | None = None) -> Array:
     True
     """
     key, rows = check_key(key, "a study"), []
-    for cell in study._cells:
+    for cell in study.design.cells:
         own = cell if loss is None else cell._replace(losses=[check_loss(Quadrature(), loss)])
         risks = _mean_losses(own._replace(level=None), key, study.replicates)
-        rows += [risks[index if loss is None else 0, rule] for rule, index in enumerate(study._labels.scored)]
+        rows += [risks[index if loss is None else 0, rule] for rule, index in enumerate(study.design.labels.scored)]
     return jnp.concatenate(rows)
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrel._inference.method import Method
-from jaxrel._inference.posterior import posterior
+from jaxrel._inference.bayes.method import Method
+from jaxrel._inference.bayes.posterior import posterior
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.status import warn

@@ -1,0 +1,1 @@
+"""Posteriors, with one folder for each kind of method."""

@@ -1,0 +1,1 @@
+"""Analytic approximations about one point."""

@@ -1,0 +1,65 @@
+"""The functions whose posterior expectations give estimates and risks."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._model.params import Params
+from jaxrel._model.targets import Quantity
+from jaxrel._numerics.record import Record, static
+from jaxrel.losses import Loss
+
+
+class Integrand(Record):
+    """A function of a scalar target g.
+
+    ``"transform"`` is the loss's transform. It is positive, so it and its expectation are held
+    as logarithms. The others may have either sign: g, log g, the link of g, and the loss
+    ``"incurred"`` by ``estimate``.
+    """
+
+    kind: Literal["transform", "value", "log", "link", "incurred"] = static()
+    quantity: Quantity
+    loss: Loss | None = None
+    estimate: Any = None
+
+    @property
+    def reads(self) -> frozenset[str]:
+        return self.quantity.reads
+
+    @property
+    def in_logs(self) -> bool:
+        return self.kind == "transform"
+
+    @property
+    def near_one(self) -> bool:
+        """Whether the estimate may lie in the last digits of the expectation, as for exp(-a g) with a tiny g."""
+        return self.in_logs and self.loss is not None and self.loss.estimate_kind == "exponential"
+
+    @property
+    def bounded(self) -> bool:
+        """Whether its expectation is sure to exist."""
+        low, high = self.quantity.scale.range
+        finite = low > -jnp.inf and high < jnp.inf
+        if self.in_logs and self.loss:
+            return finite and (self.loss.bounded or low > 0)
+        return self.kind == "link" or (finite and self.kind != "log")
+
+    def __call__(self, params: Params) -> Array:
+        if self.kind == "log":
+            return self.quantity.log_value(params)
+        if self.kind == "link":
+            return self.quantity.link(params)
+        value = self.quantity.value(params)
+        if self.loss is None:
+            return value
+        if self.in_logs:
+            return self.loss.log_transform(value, self.quantity.log_value(params))
+        return self.loss(self.estimate, value)
+
+    def log_size(self, params: Params) -> Array:
+        """log |f|, which is +inf only where f is truly infinite, and NaN where it merely overflows."""
+        size = self(params) if self.in_logs else jnp.log(jnp.abs(self(params)))
+        truly = jnp.isinf(self.quantity.log_value(params)) if self.quantity.target.exact_logs else False
+        return jnp.where((size == jnp.inf) & ~jnp.asarray(truly), jnp.nan, size)

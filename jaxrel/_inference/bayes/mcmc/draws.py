@@ -1,0 +1,172 @@
+"""A posterior held as draws."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._inference.bayes.integrand import Integrand
+from jaxrel._inference.bayes.mcmc.diagnostics import effective_size, r_hat, standard_error, tail_index
+from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
+from jaxrel._inference.bayes.method import Solution
+from jaxrel._inference.bayes.peak import find_peak
+from jaxrel._inference.bayes.tails import Tails
+from jaxrel._inference.estimate import Checked
+from jaxrel._model.params import Params
+from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.targets import Quantity
+from jaxrel._numerics.batching import map_alike, map_in_blocks
+from jaxrel._numerics.linalg import dot, factor, quadratic_form, square_root
+from jaxrel._numerics.programs import TABLE, program
+from jaxrel._numerics.special import finite_or, log_sum_exp, nan_unless
+from jaxrel._seam.problem import Problem
+
+
+class Chain(NamedTuple):
+    x: Any
+    acceptance: Array
+    diverging: Array
+
+
+class Diagnostics(NamedTuple):
+    """How well a sampler ran. R-hat and effective size are for each parameter, on its unconstrained scale."""
+
+    r_hat: dict[str, Array]
+    effective_size: dict[str, Array]
+    acceptance: Array
+    divergences: Array
+
+    def __str__(self) -> str:
+        largest, least = np.max(list(self.r_hat.values())), np.min(list(self.effective_size.values()))
+        return (
+            f"R-hat at most {largest:.3f}, at least {least:.0f} effective draws,"
+            f" acceptance {np.mean(self.acceptance):.2f}, {np.sum(self.divergences)} divergences"
+        )
+
+
+def _log_densities(problem: Problem, x: Array) -> Array:
+    return map_in_blocks(problem.density(), (x.reshape(-1, x.shape[-1]),)).reshape(x.shape[:-1])
+
+
+@jax.custom_jvp
+def _reweighting(problem: Problem, x: Array) -> Array:
+    """Log importance weights from this posterior to a nearby one: zero, but with the log density's derivatives.
+
+    Differentiating a weighted mean then gives the covariance identity, d E[g] = Cov(g, d log density).
+    """
+    return jnp.zeros(x.shape[:-1])
+
+
+@_reweighting.defjvp
+def _reweighting_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[Array, Array]:
+    problem, x = primals
+    slope = jax.jvp(lambda changed: _log_densities(changed, x), (problem,), (tangents[0],))[1]
+    # Reweighting cannot see the mass that a moving jump sweeps over.
+    return _reweighting(problem, x), nan_unless(~problem.jumps(problem.chart().params(x[0, 0])), slope)
+
+
+def _missed_a_part(problem: Problem, x: Array) -> Array:
+    """Whether the draws hold far less of some part of the prior than Laplace's method gives it."""
+    if len(parts := problem.parts()) == 1:
+        return jnp.array(False)
+    chart = problem.chart()
+
+    def examine(part: Problem) -> Array:
+        peak, code = find_peak(part.density(), collapse=False)
+        log_mass = jnp.where(code == 0, peak.value - factor(peak.curvature).log_determinant() / 2, -jnp.inf)
+        owed = jax.vmap(lambda point: part.log_prior(chart.params(point)) - problem.log_prior(chart.params(point)))
+        return jnp.stack([log_mass, jnp.mean(jnp.exp(owed(x.reshape(-1, x.shape[-1]))))])
+
+    log_mass, seen = jnp.stack(map_alike(examine, parts)).T
+    expected = jax.nn.softmax(log_mass)
+    return jnp.any((expected * x[..., 0].size > 30) & (seen < expected / 2))
+
+
+class Draws(Solution):
+    x: Array
+    """Shape (chains, draws, coordinates)."""
+    diverging: Array
+    diagnostics: Diagnostics
+    tails: Tails
+    key: Array
+
+    @classmethod
+    def of(cls, problem: Problem, chains: Chain, tails: Tails, code: Array, key: Array) -> "Draws":
+        values = jax.vmap(jax.vmap(problem.frozen().chart().unbounded))(chains.x)
+        stacked = jnp.stack(list(values.values()))
+        ratios, sizes = jax.vmap(r_hat)(stacked), jax.vmap(effective_size)(stacked)
+        by_name = [dict(zip(values, column, strict=True)) for column in (ratios, sizes)]
+        diagnostics = Diagnostics(by_name[0], by_name[1], jnp.mean(chains.acceptance), jnp.sum(chains.diverging))
+        code = worst(
+            code,
+            flag(_missed_a_part(problem.frozen(), chains.x), Status.SPLIT_PRIOR),
+            flag(~jnp.all((ratios < 1.05) & (sizes > 100)), Status.POOR_MIXING),
+            flag(diagnostics.divergences > 0, Status.DIVERGENCES),
+        )
+        return cls(code, chains.x, chains.diverging, diagnostics, tails, key)
+
+    def tabulate(self, problem: Problem, function: Callable[[Params], Array]) -> Array:
+        chart = problem.chart()
+        return jax.vmap(jax.vmap(lambda x: function(chart.params(x))))(self.x)
+
+    def weights(self, problem: Problem) -> Array:
+        weights = jnp.exp(_reweighting(problem, self.x))
+        return weights / jnp.sum(weights)
+
+    def expect(self, problem: Problem, integrand: Integrand) -> Checked:
+        values, weights = self.tabulate(problem, integrand), self.weights(problem)
+        if integrand.in_logs:
+            rough = lax.stop_gradient(log_sum_exp(values, weights))
+            # Close to 1 the mean needs no scaling, whose rounding could swamp it.
+            rough = jnp.where(jnp.abs(rough) < 1.0, 0.0, rough)
+            excess = jnp.expm1(values - finite_or(rough, 0.0))
+            total = jnp.where(jnp.isfinite(rough), jnp.sum(weights * excess), 0.0)
+            mean, error = rough + jnp.log1p(total), standard_error(excess) / lax.stop_gradient(1 + total)
+            log_size = values
+        else:
+            mean, error, log_size = jnp.sum(weights * values), standard_error(values), jnp.log(jnp.abs(values))
+        # A bounded function, such as a tiny R(t), has a mean, but from an index of 1 much of it lies beyond the draws.
+        limit, cause = (1.0, Status.TOO_FEW_DRAWS) if integrand.bounded else (0.7, Status.HEAVY_TAIL)
+        heavy = (tail_index(log_size) > limit) | jnp.any(log_size == jnp.inf)
+        return Checked(mean, worst(self.tails.existence(problem, integrand), flag(heavy, cause)), error)
+
+    def marginal(self, problem: Problem, quantity: Quantity) -> SampleMarginal:
+        return _marginal(self, problem, quantity)
+
+    def log_evidence(self, problem: Problem) -> Checked:
+        """By bridge sampling (Meng and Wong 1996), with a normal fitted to the first half of each chain."""
+        frozen, size = problem.frozen().density(), self.x.shape[-1]
+        y = map_in_blocks(frozen.straighten, (self.x.reshape(-1, size),)).reshape(self.x.shape)
+        fitted, held = y[:, : y.shape[1] // 2].reshape(-1, size), y[:, y.shape[1] // 2 :]
+        centre = jnp.mean(fitted, axis=0)
+        covariance = jnp.mean((fitted - centre)[:, :, None] * (fitted - centre)[:, None, :], axis=0)
+        proposed = centre + dot(square_root(covariance), jax.random.normal(self.key, held.shape))
+        factors = factor(covariance)
+        log_normaliser = (size * np.log(2 * np.pi) + factors.log_determinant()) / 2
+
+        def log_ratio(point: Array) -> Array:
+            log_normal = -quadratic_form(point - centre, factors.inverse()) / 2 - log_normaliser
+            return finite_or(frozen.at(point)[0] - log_normal, -jnp.inf)
+
+        points = jnp.stack([held, proposed])
+        ours, theirs = map_in_blocks(log_ratio, (points.reshape(-1, size),)).reshape(points.shape[:-1])
+
+        def terms(guess: Array) -> tuple[Array, Array]:
+            return jax.nn.sigmoid(theirs - guess), jax.nn.sigmoid(guess - ours)
+
+        def improve(_: int, guess: Array) -> Array:
+            return guess + jnp.log(jnp.mean(terms(guess)[0]) / jnp.mean(terms(guess)[1]))
+
+        value = lax.fori_loop(0, 30, improve, jnp.mean(ours))
+        error = jnp.hypot(*(standard_error(part) / jnp.mean(part) for part in terms(value)))
+        change = log_sum_exp(_reweighting(problem, self.x), 1 / self.x[..., 0].size)
+        return Checked(value + change, jnp.zeros((), jnp.int32), error)
+
+
+@functools.partial(program, small=TABLE)
+def _marginal(draws: Draws, problem: Problem, quantity: Quantity) -> SampleMarginal:
+    return SampleMarginal(draws.tabulate(problem, quantity.link), draws.weights(problem))

@@ -1,0 +1,80 @@
+"""The distribution of a target, from draws of it.
+
+Values come from the order statistics. Those do not move when the draws are reweighted, so
+derivatives come from a kernel-smoothed distribution instead.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from jaxrel._inference.bayes.marginal import Marginal
+from jaxrel._inference.bayes.mcmc.diagnostics import standard_error
+from jaxrel._inference.estimate import Checked, unresolved
+from jaxrel._model.targets import Scale
+from jaxrel._numerics.roots import implicit
+from jaxrel._numerics.special import finite_or, log_sum_exp
+
+_OK: Any = np.int32(0)
+
+
+class SampleMarginal(Marginal):
+    links: Array
+    weights: Array
+
+    def _standardised(self, link: Array, power: float = 0.2) -> tuple[Array, Array]:
+        """Distances in bandwidths, by Silverman's rule with the mean deviation, and the bandwidth."""
+        finite = jnp.where(jnp.isfinite(self.links), self.links, jnp.nan)
+        width = lax.stop_gradient(1.1 * jnp.nanmean(jnp.abs(finite - jnp.nanmean(finite))) * self.links.size**-power)
+        return jnp.clip((link - self.links) / width, -1e4, 1e4), width
+
+    def smooth_cdf(self, link: Array) -> Array:
+        return jnp.sum(self.weights * ndtr(self._standardised(link)[0]))
+
+    def cdf(self, link: Array) -> Checked:
+        below, smooth = (self.links <= link).astype(float), finite_or(self.smooth_cdf(link), 0.0)
+        return Checked(jnp.mean(below) + (smooth - lax.stop_gradient(smooth)), _OK, standard_error(below))
+
+    def log_pdf(self, link: Array, power: float = 0.2) -> Array:
+        z, width = self._standardised(link, power)
+        return log_sum_exp(-(z**2) / 2, self.weights) - jnp.log(width * np.sqrt(2 * np.pi))
+
+    def log_density(self, link: Array, scale: Scale) -> Array:
+        """On the target's own scale, with the wider kernel that a slope needs."""
+        return self.log_pdf(link, 1 / 7) - scale.log_slope(link)
+
+    def quantile(self, p: Array) -> Checked:
+        link = jnp.quantile(lax.stop_gradient(self.links), lax.stop_gradient(p), method="nearest")
+        link = implicit(_excess, link, (self, p))
+        error = lax.stop_gradient(self.cdf(link).error / jnp.exp(self.log_pdf(link)))
+        return Checked(link, unresolved(p, self.links.size), error)
+
+    def shortest(self, level: Array, scale: Scale) -> Checked:
+        """By the method of Chen and Shao (1999)."""
+        links, start = jnp.sort(lax.stop_gradient(self.links).reshape(-1)), np.arange(self.links.size)
+        values = scale.from_link(links)
+        end = start + jnp.floor(level * links.size).astype(int)
+        best = jnp.argmin(jnp.where(end < links.size, values[jnp.minimum(end, links.size - 1)] - values, jnp.inf))
+        ends = implicit(_balance, jnp.stack([links[best], links[end[best]]]), (self, level, scale))
+        return Checked(ends, unresolved((1 - level) / 2, links.size))
+
+    def absolute_deviation(self, link: Array, scale: Scale) -> Array:
+        values = scale.from_link(self.links)
+        return jnp.sum(self.weights * jnp.abs(values - scale.from_link(link)))
+
+
+def _excess(link: Array, inputs: tuple[SampleMarginal, Array]) -> Array:
+    return inputs[0].smooth_cdf(link) - inputs[1]
+
+
+def _balance(ends: Array, inputs: tuple[SampleMarginal, Array, Scale]) -> Array:
+    """An HPD interval holds the level, and has equal density at its ends."""
+    marginal, level, scale = inputs
+    mass, height = (
+        jnp.diff(jax.vmap(f)(ends))[0] for f in (marginal.smooth_cdf, lambda link: marginal.log_density(link, scale))
+    )
+    return jnp.stack([mass - level, height])

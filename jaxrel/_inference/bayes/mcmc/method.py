@@ -1,0 +1,147 @@
+"""The two samplers. Both start near the mode and work in coordinates whitened by its curvature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._inference.bayes.mcmc.draws import Chain, Draws
+from jaxrel._inference.bayes.method import Method
+from jaxrel._inference.bayes.peak import find_peak
+from jaxrel._inference.bayes.tails import Tails
+from jaxrel._model.status import worst
+from jaxrel._numerics.checks import whole
+from jaxrel._numerics.linalg import dot, factor, square_root
+from jaxrel._numerics.record import as_scalar, static
+from jaxrel._seam.density import Density
+from jaxrel._seam.problem import Problem
+
+Potential = Callable[[Array], tuple[Array, Any]]
+"""From whitened coordinates to minus the log density, and what to keep of the point."""
+
+
+class Sampler(Method):
+    draws: int = static(default=1000)
+    warmup: int = static(default=500)
+    chains: int = static(default=4)
+    random = True
+
+    def __post_init__(self) -> None:
+        self._set(draws=whole(self.draws, "draws", 20), warmup=whole(self.warmup, "warmup", 0))
+        self._set(chains=whole(self.chains, "chains"))
+
+    def _collapses(self, density: Density) -> bool:
+        return False
+
+    def _chain(self, target: Potential, start: Array, key: Array) -> Chain:
+        raise NotImplementedError
+
+    def solve(self, problem: Problem, key: Array | None) -> Draws:
+        assert key is not None
+        density, tails = problem.frozen().density(), Tails.of(problem)
+        collapse = self._collapses(density)
+        peak, code = find_peak(density, collapse)
+        root = square_root(factor(peak.curvature).inverse()) if peak.x.size else jnp.zeros((0, 0))
+        code = worst(code, tails.propriety(problem))
+
+        def target(z: Array) -> tuple[Array, Any]:
+            y = peak.x + dot(root, z)
+            kept: Any
+            if collapse:
+                log_density, last = density.collapsed(y)
+                kept = y, last
+            else:
+                log_density, kept = density.at(y)
+            # A problem that has already failed samples a normal instead, so that it cannot stall a batch.
+            return jnp.where(code == 0, peak.value - log_density, jnp.sum(z**2) / 2), kept
+
+        root, peak = jax.tree.map(lambda leaf: jnp.where(code == 0, leaf, jnp.zeros_like(leaf)), (root, peak))
+
+        def run(key: Array) -> Chain:
+            first, second, third = jax.random.split(key, 3)
+            start = jax.random.uniform(first, peak.x.shape, minval=-1.5, maxval=1.5)
+            chain = self._chain(target, jnp.where(jnp.isfinite(target(start)[0]), start, 0.0), second)
+            if not collapse:
+                return chain
+            # The Gibbs step. No other move reads the last coordinate, so all its draws are made at once.
+            y, last = chain.x
+            drawn = last._replace(shape=jnp.where(code == 0, last.shape, 1.0)).sample(third)
+            return chain._replace(x=jnp.concatenate([y, drawn[:, None]], axis=1))
+
+        keys = jax.random.split(key, self.chains + 1)
+        return Draws.of(problem, jax.vmap(run)(keys[1:]), tails, code, keys[0])
+
+
+class Metropolis(Sampler):
+    """Random-walk Metropolis, with its step tuned in warm-up.
+
+    Parameters
+    ----------
+    draws, warmup : steps kept and discarded in each chain.
+    chains : the number of chains.
+    gibbs : where an exponent has a conjugate gamma prior, as the KIE's b does, draw it exactly
+        and walk on the other parameters with it integrated out.
+    jumps : mix in independent proposals from Student's t about the mode. They give several times as
+        many effective draws if the posterior is close to normal, and become rare if it is not.
+        The reported acceptance rate is that of the walk alone.
+    """
+
+    draws: int = static(default=2500)
+    gibbs: bool = static(default=True)
+    jumps: bool = static(default=True)
+
+    def _collapses(self, density: Density) -> bool:
+        return self.gibbs and density.chart.collapsible
+
+    def _chain(self, target: Potential, start: Array, key: Array) -> Chain:
+        from jaxrel._inference.bayes.mcmc.random_walk import RandomWalk
+
+        never = jnp.zeros(self.draws, bool)
+        if not start.size:
+            kept = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.draws, *leaf.shape)), target(start)[1])
+            return Chain(kept, jnp.ones(self.draws), never)
+        kernel = RandomWalk(target, has_aux=True, jumps=self.jumps)
+
+        def step(state: Any, noise: Any) -> tuple[Any, Any]:
+            state = kernel.step(state, noise)
+            return state, (state.extra, state.accept_prob)
+
+        noise = kernel.noise(key, start.size, (self.warmup + self.draws,))
+        _, history = lax.scan(step, kernel.init(key, self.warmup, start, (), {}), noise)
+        kept, acceptance = jax.tree.map(lambda leaf: leaf[self.warmup :], history)
+        return Chain(kept, acceptance, never)
+
+
+class NUTS(Sampler):
+    """NumPyro's No-U-Turn sampler, for any number of parameters.
+
+    Parameters
+    ----------
+    draws, warmup : steps kept and discarded in each chain.
+    chains : the number of chains.
+    target_acceptance : raise it towards 1 if there are divergences.
+    """
+
+    target_acceptance: float = static(default=0.9)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < as_scalar(self.target_acceptance, "target_acceptance") < 1:
+            raise ValueError(f"target_acceptance must be between 0 and 1, got {self.target_acceptance}")
+
+    def _chain(self, target: Potential, start: Array, key: Array) -> Chain:
+        import numpyro.infer
+
+        kernel = numpyro.infer.NUTS(
+            potential_fn=lambda z: target(z)[0], target_accept_prob=self.target_acceptance, max_tree_depth=8
+        )
+
+        def step(state: Any, _: None) -> tuple[Any, Any]:
+            state = kernel.sample(state, (), {})
+            return state, (state.z, state.accept_prob, state.diverging)
+
+        _, history = lax.scan(step, kernel.init(key, self.warmup, start, (), {}), length=self.warmup + self.draws)
+        z, acceptance, diverging = (leaf[self.warmup :] for leaf in history)
+        return Chain(lax.map(lambda point: target(point)[1], z, batch_size=20), acceptance, diverging)

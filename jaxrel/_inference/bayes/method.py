@@ -1,0 +1,48 @@
+"""What a posterior method supplies."""
+
+from typing import ClassVar
+
+from jax import Array
+
+from jaxrel._inference.bayes.integrand import Integrand
+from jaxrel._inference.bayes.marginal import Marginal
+from jaxrel._inference.estimate import Checked
+from jaxrel._model.targets import Quantity
+from jaxrel._numerics.record import Record, internal
+from jaxrel._seam.problem import Problem
+
+
+class Solution(Record):
+    """A posterior as one method holds it."""
+
+    code: Array
+
+    def expect(self, problem: Problem, integrand: Integrand) -> Checked:
+        raise NotImplementedError
+
+    def marginal(self, problem: Problem, quantity: Quantity) -> Marginal:
+        """A plain call reaches this outside any program, so it should do its work in programs of its own."""
+        raise NotImplementedError
+
+    def log_evidence(self, problem: Problem) -> Checked:
+        raise NotImplementedError
+
+
+class Method(Record):
+    """A way to compute a posterior. See `jaxrel.methods`."""
+
+    random: ClassVar[bool] = False
+    has_quantiles: ClassVar[bool] = True
+
+    @internal
+    def check(self, problem: Problem) -> None:
+        """Raise if the method does not apply."""
+
+    @internal
+    def solve(self, problem: Problem, key: Array | None) -> Solution:
+        raise NotImplementedError
+
+    @internal
+    def refined(self) -> "Method | None":
+        """A more accurate setting, to try outside ``jit`` when this one misses its tolerance."""
+        return None

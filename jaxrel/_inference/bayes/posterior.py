@@ -1,0 +1,282 @@
+"""The posterior, as the user sees it."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.mcmc.draws import Diagnostics, Draws
+from jaxrel._inference.bayes.mcmc.method import NUTS
+from jaxrel._inference.bayes.method import Method, Solution
+from jaxrel._inference.bayes.own_loss import frozen_loss
+from jaxrel._inference.bayes.plug_in import plug_in
+from jaxrel._inference.bayes.quadrature.method import Quadrature, applies
+from jaxrel._inference.display import Displayed, Table
+from jaxrel._inference.estimate import Checked, Estimate, check_level, limits, settle
+from jaxrel._model.data import LifeData, Numbers, count_units
+from jaxrel._model.family import Family
+from jaxrel._model.model import ready_to_fit, samples
+from jaxrel._model.prior import PriorLike, prepare_prior
+from jaxrel._model.status import ReliabilityWarning, Status, as_status, report, usable, warn, worst
+from jaxrel._model.targets import OneOf, Quantity, TargetLike, each, points, quantity
+from jaxrel._numerics.checks import check_choice, check_key
+from jaxrel._numerics.extras import require_extra
+from jaxrel._numerics.programs import TABLE, program
+from jaxrel._numerics.record import Record, internal, is_concrete, over_batch, quoted
+from jaxrel._seam.problem import Problem
+from jaxrel.losses import Absolute, Loss, SquaredError
+from jaxrel.targets import reliability
+
+INTERVALS = ("equal-tailed", "hpd")
+
+
+class Posterior(Displayed, Record):
+    """A posterior distribution, made by `posterior`. A batch of them from ``vmap`` has the same methods."""
+
+    problem: Problem
+    solution: Solution
+    method: Method
+
+    @property
+    def family(self) -> Family:
+        """The family, with any plugged-in parameter fixed at its estimate."""
+        return self.problem.model  # type: ignore[return-value]
+
+    @property
+    def data(self) -> LifeData:
+        """The data."""
+        return self.problem.data
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, or an array of them for a batch. Each estimate has its own too: see `assess`."""
+        return as_status(self.solution.code)
+
+    @property
+    def ok(self) -> Any:
+        """Whether the posterior was found, with no caution."""
+        return self.status == Status.OK
+
+    def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
+        """The Bayes estimate: by default under squared error, which gives the posterior mean."""
+        return self.summarise(summaries.estimate, target, check_loss(self.method, loss)).value
+
+    def assess(self, target: TargetLike, loss: Loss | None = None) -> Estimate:
+        """The estimate with its status, numerical error and posterior risk."""
+        value, code, error, risk = self.summarise(summaries.assess, target, check_loss(self.method, loss))
+        return Estimate(value, as_status(code), error, risk)
+
+    def interval(self, target: TargetLike, level: float = 0.95, kind: str = "equal-tailed") -> tuple[Array, Array]:
+        """A credible interval, (low, high). ``kind="hpd"`` gives the shortest one."""
+        return limits(self.summarise(interval_function(self.method, kind), target, check_level(level)).value)
+
+    def median(self, target: TargetLike) -> Array:
+        """The posterior median."""
+        return self.estimate(target, Absolute())
+
+    def mode(self, target: TargetLike) -> Array:
+        """The mode of the target's marginal density."""
+        need_quantiles(self.method, "a marginal mode")
+        return self.summarise(summaries.mode, target).value
+
+    def quantile(self, target: TargetLike, p: Numbers) -> Array:
+        """Posterior quantiles: ``quantile(reliability(t), 0.1)`` is a 90% lower bound on R(t)."""
+        need_quantiles(self.method, "a quantile")
+        p = points(p, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1")
+        return self.summarise(summaries.quantile, target, p).value
+
+    def cdf(self, target: TargetLike, value: Numbers) -> Array:
+        """The posterior probability that the target is at most ``value``."""
+        need_quantiles(self.method, "a cdf")
+        return self.summarise(summaries.cdf, target, _values(value)).value
+
+    def pdf(self, target: TargetLike, value: Numbers) -> Array:
+        """The target's marginal density. From a sampler it is a kernel estimate."""
+        need_quantiles(self.method, "a density")
+        return self.summarise(summaries.pdf, target, _values(value)).value
+
+    def predictive_reliability(self, t: Numbers) -> Array:
+        """The probability that a new unit survives beyond ``t``, which is the posterior mean of R(t)."""
+        return self.estimate(reliability(t))
+
+    @property
+    def log_marginal_likelihood(self) -> Array:
+        """The logarithm of the integral of likelihood times prior, without the plan's combinatorial constant."""
+        if not self.problem.prior.proper and is_concrete(self):
+            warn("the marginal likelihood is defined only up to a constant unless the prior integrates to 1")
+        return self._run(_evidence, "the marginal likelihood").value
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """A sampler's R-hat, effective sample sizes, acceptance rate and divergences."""
+        return self._draws("diagnostics").diagnostics
+
+    def draws(self, target: TargetLike) -> Array:
+        """A sampler's draws of the target, with shape (chains, draws) after the target's own."""
+        self._draws("draws")
+        return self.summarise(_target_draws, target).value
+
+    def to_arviz(self) -> Any:
+        """A sampler's draws as ArviZ's ``InferenceData``, or its ``DataTree`` from version 1."""
+        solution, arviz = self._draws("ArviZ export"), require_extra("arviz", "arviz")
+        if np.ndim(solution.code):
+            raise ValueError("this is a batch of posteriors: export one at a time")
+        groups = {
+            "posterior": {name: np.asarray(self.draws(name)) for name in solution.diagnostics.r_hat},
+            "sample_stats": {"diverging": np.asarray(solution.diverging)},
+        }
+        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+
+    def _draws(self, what: str) -> Draws:
+        if not isinstance(self.solution, Draws):
+            raise ValueError(f"{what} needs a sampler, not {self.method!r}: use methods.NUTS() or methods.Metropolis()")
+        return self.solution
+
+    @internal
+    def summarise(self, function: Callable[..., Any], target: TargetLike, *arguments: Any) -> Any:
+        """One of the `summaries`, for a target of any shape, with more nodes if it needs them, and its warnings."""
+        wanted = quantity(target, self.family)
+        return self._run(
+            _of_array(function) if wanted.shape else _of_scalar(function), wanted, wanted.target, *arguments
+        )
+
+    def _run(self, function: Callable[..., Any], subject: Any, *arguments: Any) -> Any:
+        rank, post = np.ndim(self.solution.code), self
+        result = over_batch(function, rank, post, *arguments)
+        # Under jax.grad alone the status is known too, so a derivative gets the nodes that its value would.
+        while is_concrete(result[1]) and np.any(np.asarray(result[1]) == Status.INACCURATE) and post.method.refined():
+            post = post._finer()
+            result = over_batch(function, rank, post, *arguments)
+        report(result[1], subject)
+        return result
+
+    def _finer(self) -> "Posterior":
+        """The same posterior with more nodes, which is kept for the next question that needs them."""
+        finer = vars(self).get("_kept")
+        finer = finer or over_batch(solve, np.ndim(self.solution.code), self.problem, self.method.refined(), None)
+        if is_concrete(finer):
+            self._set(_kept=finer)
+        return finer
+
+    def _parameter(self, name: str) -> TargetLike:
+        """A parameter as a target whose programs serve the others with its range too."""
+        ranges = self.family.ranges
+        alike = tuple(other for other in self.family.free if ranges[other] == ranges[name])
+        # On a lattice of three axes, a target that reads them all is slow.
+        return OneOf(alike, np.int32(alike.index(name))) if len(alike) > 1 and len(self.family.free) != 3 else name
+
+    def table(self) -> Table:
+        if not is_concrete(self) or np.ndim(self.solution.code):
+            return Table(f"Posterior({self.family.name}, batch shape {np.shape(self.solution.code)})")
+        title = f"{self.family!r} by {self.method!r}: {count_units(*samples(self.data))}"
+        codes, rows = [self.status], []
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            for name in self.family.free if usable(self.status) else ():
+                value, code, _, risk = self.assess(target := self._parameter(name))
+                rows.append([name, value, float(risk) ** 0.5 if float(risk) >= 0 else np.nan, *self.interval(target)])
+                codes.append(code)
+        notes = [f"{code.name}: {code.message}" for code in dict.fromkeys(codes) if code]
+        if isinstance(self.solution, Draws) and rows:
+            notes.insert(0, str(self.diagnostics))
+        return Table(title, ["", "mean", "std. dev.", "95% low", "95% high"], rows, notes)
+
+
+def posterior(
+    family: Family, data: LifeData, prior: PriorLike, method: Method | None = None, key: Array | None = None
+) -> Posterior:
+    """The posterior of a family's free parameters.
+
+    Parameters
+    ----------
+    prior : see `jaxrel.priors`.
+    method : see `jaxrel.methods`. By default quadrature where it applies, and NUTS elsewhere.
+    key : a random key, which samplers need.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> from jaxrel import datasets, families
+    >>> post = posterior(families.burr12.fix(c=2.0), datasets.burr12_progressive(), {"k": dist.Gamma(9.0, 3.0)})
+    >>> print(f"{post.estimate('k'):.4f}")
+    2.8952
+    """
+    family, checked = prepare_prior(ready_to_fit(family, data), prior)
+    problem = Problem(family, data, checked)
+    method = choose_method(problem, method)
+    post = solve(problem, method, check_key(key, repr(method)) if method.random else None)
+    report(post.solution.code, f"the posterior of {family.name}")
+    return post
+
+
+def choose_method(problem: Problem, method: Method | None) -> Method:
+    if method is None:
+        return Quadrature() if applies(problem) else NUTS()
+    if not isinstance(method, Method):
+        raise ValueError(f"method must be one of jaxrel.methods, such as methods.Lindley(), not {quoted(method)}")
+    return method
+
+
+@program
+def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
+    code: Any = 0
+    if problem.prior.plug_in:
+        problem, code = plug_in(problem)
+    method.check(problem)
+    solution = method.solve(problem, key)
+    return Posterior(problem, solution._replace(code=worst(code, solution.code)), method)
+
+
+def _values(value: Numbers) -> Any:
+    return points(value, "value", lambda x: x == x, "a number")
+
+
+def need_quantiles(method: Method, what: str) -> None:
+    if not method.has_quantiles:
+        raise ValueError(f"{method!r} gives expectations only, not {what}: use quadrature or a sampler")
+
+
+def check_loss(method: Method, loss: Any) -> Loss:
+    """The loss, frozen. By default it is squared error."""
+    if loss is None:
+        return SquaredError()
+    if not isinstance(loss, Loss):
+        raise ValueError(f"loss must be one of jaxrel.losses, such as losses.Linex(1.0), not {quoted(loss)}")
+    if loss.estimate_kind == "median":
+        need_quantiles(method, "the median that absolute loss asks for")
+    return frozen_loss(loss)
+
+
+def interval_function(method: Method, kind: str) -> Callable[..., Checked]:
+    check_choice(kind, "kind", INTERVALS)
+    if kind == "hpd":
+        need_quantiles(method, "an HPD interval")
+    return summaries.hpd if kind == "hpd" else summaries.equal_tailed
+
+
+def _of_scalar(function: Callable[..., Any]) -> Callable[..., Any]:
+    def summary(post: Posterior, target: Any, *arguments: Any) -> Any:
+        wanted = Quantity(target, post.family)
+        return each(wanted, lambda element: function(post.problem, post.solution, element, *arguments))
+
+    return summary
+
+
+@functools.cache
+def _of_array(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The loop over a target's elements has to be one program. Its work grows with them, so it is optimised sooner."""
+    return program(_of_scalar(function), small=TABLE // 2)
+
+
+@functools.partial(program, small=TABLE)
+def _target_draws(problem: Problem, solution: Draws, wanted: Quantity) -> Checked:
+    return settle(Checked(solution.tabulate(problem, wanted.value), jnp.zeros((), jnp.int32)), solution.code)
+
+
+@functools.partial(program, small=TABLE)
+def _evidence(post: Posterior) -> Checked:
+    return settle(post.solution.log_evidence(post.problem), post.solution.code)

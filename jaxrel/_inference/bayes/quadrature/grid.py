@@ -1,0 +1,121 @@
+"""A smooth posterior on one lattice."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._inference.bayes.integrand import Integrand
+from jaxrel._inference.bayes.method import Solution
+from jaxrel._inference.bayes.quadrature import sums
+from jaxrel._inference.bayes.quadrature.cuts import Lines
+from jaxrel._inference.bayes.quadrature.lattice import spread, tabulate
+from jaxrel._inference.bayes.quadrature.marginal import LatticeMarginal
+from jaxrel._inference.bayes.quadrature.survey import Survey, diverges, survey
+from jaxrel._inference.bayes.quadrature.weights import Weighed, weigh
+from jaxrel._inference.estimate import Checked
+from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.targets import Quantity
+from jaxrel._numerics import trapezoid
+from jaxrel._numerics.programs import TABLE, program
+from jaxrel._numerics.record import static
+from jaxrel._seam.problem import Problem
+
+_RECENTRE_FROM = 100
+
+
+class Settings(NamedTuple):
+    nodes: int
+    drop: float
+    """The range covers densities down to exp(-drop) of the peak."""
+    limit: float
+    """The largest relative error to accept."""
+
+
+class Grid(Solution):
+    survey: Survey
+    weighed: Weighed
+    settings: Settings = static()
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> "Grid":
+        found = survey(problem)
+        return cls(found.code, found, weigh(problem, found, settings.drop, settings.nodes), settings)
+
+    @property
+    def evidence(self) -> Checked:
+        return self.weighed.evidence
+
+    def log_evidence(self, problem: Problem) -> Checked:
+        return self.evidence._replace(code=flag(~(self.evidence.error <= self.settings.limit), Status.INACCURATE))
+
+    def expect(self, problem: Problem, integrand: Integrand) -> Checked:
+        result, tilted = self._weighted_sum(problem, integrand), problem._replace(tilt=integrand)
+        if self.settings.nodes < _RECENTRE_FROM or not integrand.in_logs or not tilted.chart().has_sections:
+            return result
+        # A strongly asymmetric loss puts the integrand where the posterior has no nodes, so it gets its own.
+        top = Grid.of(tilted, self.settings)
+        mean, error = top.evidence.value - self.evidence.value, top.evidence.error + self.evidence.error
+        accurate = error < self.settings.limit * (jnp.abs(mean) if integrand.near_one else 1.0)
+        better = (result.code == Status.INACCURATE) & (top.code == 0) & accurate
+        return Checked(*(jnp.where(better, new, old) for new, old in zip((mean, top.code, error), result, strict=True)))
+
+    def _weighted_sum(self, problem: Problem, integrand: Integrand) -> Checked:
+        chart, limit = problem.chart(), self.settings.limit
+        axes = chart.axes_read(integrand.reads)
+        values, weights = tabulate(chart, self.weighed.lattice, axes, integrand), self.weighed.on(axes)
+        if integrand.near_one:
+            mean, profiles = sums.log_mean_near_one(values, weights)
+            size = jnp.abs(mean) + jnp.sum(jnp.abs(profiles[-1]))
+        elif integrand.in_logs:
+            (mean, profiles), size = sums.log_mean(values, weights), jnp.ones(())
+        else:
+            (mean, profiles), size = sums.mean(values, weights)
+
+        profiles, size, log_size = lax.stop_gradient((profiles, size, mean if integrand.in_logs else 0.0))
+        variation = sum(jnp.sum(jnp.abs(profile)) for profile in profiles)
+        error = trapezoid.error(profiles) + self.evidence.error * variation
+        code = jnp.zeros((), jnp.int32)
+        if not integrand.bounded:
+            log_terms = self.survey.log_terms(problem, integrand)
+            code = flag(diverges(log_terms), Status.DOES_NOT_EXIST)
+            missed = jnp.exp(self._largest_beyond(log_terms, axes) - log_size)
+            error += 0.0 if integrand.near_one else missed
+            code = worst(code, flag(integrand.near_one & (missed > limit), Status.INACCURATE))
+        # A target that is 0 everywhere, as R(t) is beyond the support, is exact.
+        error = jnp.where(mean == -jnp.inf, 0.0, error)
+        # On a lattice that has missed the posterior's shape, a small variation of the integrand proves nothing.
+        rough = ~(self.evidence.error < 100 * limit) | (error > limit * size) | (mean == jnp.inf)
+        return Checked(mean, worst(code, flag(rough, Status.INACCURATE)), error)
+
+    def _largest_beyond(self, log_terms: Array, axes: Sequence[int]) -> Array:
+        """The largest term that the survey saw outside the lattice."""
+        extents = self.survey.extents(self.settings.drop)
+        outside = [(-left > trapezoid.ladder()) | (right < trapezoid.ladder()) for left, right in extents]
+        masks = spread(axes, outside[0], [mask[None] for mask in outside[1:]])
+        return trapezoid.known_max(jnp.where(functools.reduce(operator.or_, masks), log_terms, -jnp.inf))
+
+    def marginal(self, problem: Problem, quantity: Quantity) -> LatticeMarginal:
+        chart = problem.chart()
+        axes = chart.axes_read(quantity.reads)
+        nodes = min((6 if chart.size == 1 else 3) * (self.settings.nodes - 1), (2400, 600, 160)[len(axes)]) + 1
+        fine = _weigh_finely(problem, self.survey, min(self.settings.drop, 50.0), nodes)
+        return LatticeMarginal([_lines(*_links(problem, fine, quantity))], 10 * self.settings.limit)
+
+
+@functools.partial(program, static=(2, 3))
+def _weigh_finely(problem: Problem, found: Survey, drop: float, nodes: int) -> Weighed:
+    return weigh(problem, found, drop, nodes, precise=True)
+
+
+@functools.partial(program, small=TABLE)
+def _links(problem: Problem, fine: Weighed, quantity: Quantity) -> tuple[Array, Array, Array]:
+    chart = problem.chart()
+    axes = chart.axes_read(quantity.reads)
+    return tabulate(chart, fine.lattice, axes, quantity.link), fine.on(axes).joint[0], fine.evidence.error
+
+
+_lines = program(Lines.of, small=TABLE)

@@ -1,0 +1,63 @@
+"""The exact posterior, from top to bottom.
+
+1. `survey` finds the mode and probes both tails of each axis.
+2. `weigh` lays the trapezoid rule over what it found, on a `lattice`, and turns the density into probabilities.
+3. A `Grid` answers from those: an expectation by `sums`, and a target's distribution by `marginal`.
+4. A prior with several smooth parts gets a grid for each, and `Blend` adds them up.
+"""
+
+import math
+
+from jax import Array
+
+from jaxrel._inference.bayes.method import Method, Solution
+from jaxrel._inference.bayes.quadrature.blend import Blend
+from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
+from jaxrel._numerics.batching import map_alike
+from jaxrel._numerics.checks import whole
+from jaxrel._numerics.record import as_scalar, static
+from jaxrel._numerics.special import eps
+from jaxrel._seam.problem import Problem
+
+
+class Quadrature(Method):
+    """The exact posterior, for one or two free parameters or the KIE's three.
+
+    It places its own nodes, estimates its own error, and detects integrals that diverge.
+
+    Parameters
+    ----------
+    nodes : per axis. Outside ``jit`` and ``vmap`` it is raised as needed. From 100 up, an
+        expectation that lies far out in a tail also gets nodes of its own.
+    tolerance : the largest relative error to accept: by default 1e-5, or 1e-3 in float32. A result
+        that misses it is NaN. Errors are usually far smaller; `Posterior.assess` reports them.
+    """
+
+    nodes: int = static(default=41)
+    tolerance: float | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        self._set(nodes=whole(self.nodes, "nodes", 11))
+        if self.tolerance is not None and not as_scalar(self.tolerance, "tolerance") > 0:
+            raise ValueError(f"tolerance must be positive, got {self.tolerance}")
+
+    def refined(self) -> "Quadrature | None":
+        return self._replace(nodes=3 * self.nodes) if 3 * self.nodes <= 500 else None
+
+    def check(self, problem: Problem) -> None:
+        if not applies(problem):
+            raise ValueError(
+                "quadrature needs one or two free parameters, or the KIE's three under independent priors on the"
+                f" positive numbers, but {', '.join(problem.names)} are free. Use method=methods.NUTS() with a key,"
+                " or fix a parameter."
+            )
+
+    def solve(self, problem: Problem, key: Array | None) -> Solution:
+        drop = min(0.8 * self.nodes, 200.0) * math.log(eps()) / math.log(2.0**-52)
+        settings = Settings(self.nodes, drop, self.tolerance or (1e-5 if eps() < 1e-10 else 1e-3))
+        grids = map_alike(lambda part: Grid.of(part, settings), problem.parts())
+        return grids[0] if len(grids) == 1 else Blend.of(problem, grids)
+
+
+def applies(problem: Problem) -> bool:
+    return all(part.chart().has_sections for part in problem.parts())

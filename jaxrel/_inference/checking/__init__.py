@@ -1,0 +1,1 @@
+"""Whether a family fits, and which fits best."""

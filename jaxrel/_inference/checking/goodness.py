@@ -1,0 +1,116 @@
+"""Goodness of fit under censoring."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._inference.checking.nonparametric import kaplan_meier
+from jaxrel._inference.classical.bootstrap import refits
+from jaxrel._inference.classical.fit import Fit
+from jaxrel._inference.classical.optimum import Optimum
+from jaxrel._model.data import LifeData, Rows, assemble
+from jaxrel._model.family import Family, standard_exponential
+from jaxrel._model.likelihood import join
+from jaxrel._model.params import Params
+from jaxrel._model.status import Status, as_status, flag, report, usable, worst
+from jaxrel._numerics.checks import check_key, whole
+from jaxrel._numerics.programs import program
+from jaxrel._numerics.special import nan_unless
+from jaxrel._seam.surface import Observed
+from jaxrel.plans import Plan
+from jaxrel.plans._base import Blocks, check_plan, check_untruncated, unit_times
+
+_MOST_UNITS = 20_000
+
+
+class GoodnessOfFit(NamedTuple):
+    """A small ``p_value`` is evidence against the family. ``failed`` resamples had no fit and are left out."""
+
+    statistic: Array
+    p_value: Array
+    failed: Array
+    status: Any
+
+
+def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: int = 1000) -> GoodnessOfFit:
+    """A Cramer-von Mises test of the fitted family, with a parametric bootstrap p-value.
+
+    The statistic sums the squared gap between the fitted and the product-limit cdf over the
+    failures. Each resample is fitted anew. With a ``plan`` the resamples replay it. Without one,
+    a suspended unit keeps its time, and a failed one gets a later time from the Kaplan-Meier
+    estimate of the suspensions (Davison and Hinkley 1997); that needs exact failure times.
+    """
+    if not isinstance(fit, Fit) or np.ndim(fit.optimum.code):
+        raise ValueError("goodness_of_fit needs one result of jaxrel.mle")
+    if plan is None:
+        plan = _Conditional.of(fit.data)
+    else:
+        check_plan(plan, fit.data, "goodness_of_fit")
+    keys = jax.random.split(check_key(key, "goodness_of_fit"), whole(resamples, "resamples", 100))
+    result = _test(fit.observed, fit.optimum, plan, keys)
+    report(result.status, "goodness of fit")
+    return result._replace(status=as_status(result.status))
+
+
+def _statistic(observed: Any, optimum: Optimum) -> Array:
+    family, data = observed.model, observed.data
+    blocks = data.left, data.upper, data.exact, data.right
+    time, count = join(*blocks)
+    kind: Any = np.repeat([0, 0, 1, 2], [rows.size for rows in blocks])
+    order = jnp.argsort(time, stable=True)
+    time, count, kind = time[order], count[order], jnp.asarray(kind)[order]
+    failed, at_risk = jnp.where(kind < 2, count, 0.0), jnp.maximum(jnp.cumsum(count[::-1])[::-1], 1.0)
+    after = jnp.cumprod(1 - failed / at_risk)
+    jump = jnp.append(1.0, after[:-1]) - after
+    fitted = jnp.exp(family.curve("log_reliability", time, observed.params(optimum.x)))
+    # Tied failures count as if they came one by one, each at the middle of its own step.
+    timed = (after + jump / 2 - fitted) ** 2 + jump**2 * (1 - 1 / jnp.maximum(failed, 1.0) ** 2) / 12
+    return nan_unless(optimum.code == 0, jnp.sum(failed * jnp.where(kind == 1, timed, (after - fitted) ** 2)))
+
+
+@functools.partial(program, small=0)
+def _test(fitted: Observed, optimum: Optimum, plan: Plan, keys: Array) -> GoodnessOfFit:
+    observed = _statistic(fitted, optimum)
+    simulated = refits(fitted, optimum, (plan, keys), _statistic)
+    failed = jnp.sum(jnp.isnan(simulated))
+    code = worst(optimum.code, flag(failed > 0.01 * keys.size, Status.FAILED_RESAMPLES))
+    p_value = (1 + jnp.sum(simulated >= observed * (1 - 1e-6))) / (1.0 + keys.size - failed)
+    return GoodnessOfFit(observed, nan_unless(usable(code), p_value), failed, code)
+
+
+class _Conditional(Plan):
+    """Suspends each unit as the data suggest that it would have been."""
+
+    suspended: Any
+    reached: Any
+    """For each failed unit, the chance that a suspension comes at or after its failure."""
+    times: Any
+    survival: Any
+
+    @classmethod
+    def of(cls, data: LifeData) -> "_Conditional":
+        check_untruncated(data, "goodness_of_fit")
+        if data.left.size or data.lower.size:
+            raise ValueError("without a plan, goodness_of_fit needs exact failure times: give plan=")
+        if data.units > _MOST_UNITS:
+            raise ValueError(f"without a plan, goodness_of_fit takes at most {_MOST_UNITS:,} units")
+        failures, suspended = unit_times(data.exact), unit_times(data.right)
+        if not suspended.size:
+            return cls(suspended, np.ones(failures.size), np.array([np.inf]), np.zeros(1))
+        # A suspension tied with a failure comes after it.
+        earlier = np.nextafter(failures.astype(float), 0)
+        curve = kaplan_meier(assemble(exact=Rows(suspended, suspended * 0 + 1), right=Rows(earlier, earlier * 0 + 1)))
+        times, survival = np.append(curve.quantiles, np.inf), np.append(curve.probabilities, 0.0)
+        return cls(suspended, curve.evaluate(earlier), times, survival)
+
+    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+        first, second = jax.random.split(key)
+        level = self.reached * (1 - jax.random.uniform(first, self.reached.shape))
+        ends = jnp.concatenate([self.times[jnp.searchsorted(-self.survival, -level, side="right")], self.suspended])
+        life = family.time_at(standard_exponential(second, ends.shape), params)
+        censored = {"right": Rows(ends, life > ends)} if self.suspended.size else {}
+        return {"exact": Rows(life, life <= ends)} | censored

@@ -1,0 +1,74 @@
+"""Ranking families by an information criterion."""
+
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxrel import families as known
+from jaxrel._inference.classical.fit import Fit, mle
+from jaxrel._inference.display import Displayed, Table, frame
+from jaxrel._model.data import LifeData, check_single, count_units
+from jaxrel._model.family import Family, check_family
+from jaxrel._model.status import ReliabilityWarning, warn
+from jaxrel._numerics.checks import as_list, check_choice
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+USUAL = (known.weibull, known.lognormal, known.exponential, known.gamma, known.loglogistic)
+CRITERIA = ("aic", "aicc", "bic")
+
+
+class Ranking(Displayed):
+    """Families from best to worst.
+
+    Attributes
+    ----------
+    fits : the successful fits, in order.
+    """
+
+    def __init__(self, title: str, rows: list[dict[str, Any]], fits: list[Fit]) -> None:
+        self._title, self.rows, self.fits = title, rows, fits
+
+    @property
+    def best(self) -> Fit | None:
+        """The first fit, or None if every family failed."""
+        return self.fits[0] if self.fits else None
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each family. ``delta`` is its criterion less the best one's."""
+        return frame(self.rows)
+
+    def table(self) -> Table:
+        return Table(self._title, list(self.rows[0]), [list(row.values()) for row in self.rows])
+
+
+def rank_families(data: LifeData, families: Sequence[Family] | None = None, by: str = "aic") -> Ranking:
+    """Fit several families and order them ``by`` ``"aic"``, ``"aicc"`` or ``"bic"``.
+
+    Only identified parameters count. A family that fails comes last, with its reason. The
+    default families are the Weibull, lognormal, exponential, gamma and log-logistic.
+    """
+    check_single(data)
+    check_choice(by, "by", CRITERIA)
+    entries: list[tuple[dict[str, Any], Fit | None]] = []
+    for family in as_list(USUAL if families is None else families, "families"):
+        check_family(family)
+        row: dict[str, Any] = {"family": repr(family), "parameters": len(family.identified().free)}
+        row |= dict.fromkeys(("log_likelihood", *CRITERIA, "delta"), np.nan)
+        try:
+            with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+                fit = mle(family, data)
+        except ValueError as error:
+            entries.append((row | {"status": str(error)}, None))
+            continue
+        row |= {name: float(getattr(fit, name)) for name in ("log_likelihood", *CRITERIA)}
+        entries.append((row | {"status": fit.status.name}, fit if fit.ok else None))
+    entries.sort(key=lambda entry: (entry[1] is None, entry[0][by], entry[0]["aic"]) if entry[1] else (True,))
+    rows = [row | {"delta": row[by] - entries[0][0][by]} for row, _ in entries]
+    fits = [fit for _, fit in entries if fit is not None]
+    if not fits:
+        warn("no family could be fitted to these data: see the ranking's status column")
+    return Ranking(f"Families by {by.upper()}: {count_units(data)}", rows, fits)

@@ -1,0 +1,184 @@
+"""Maximum likelihood, as the user sees it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel._inference.classical import summaries
+from jaxrel._inference.classical.optimum import Optimum
+from jaxrel._inference.display import Displayed, Table
+from jaxrel._inference.estimate import Checked, check_level, limits
+from jaxrel._model.data import LifeData, count_units, namespace
+from jaxrel._model.family import Family
+from jaxrel._model.model import ready_to_fit, samples
+from jaxrel._model.status import Status, as_status, report, warn
+from jaxrel._model.targets import Parameter, Quantity, Target, TargetLike, prepare
+from jaxrel._numerics.checks import check_choice, check_key, whole
+from jaxrel._numerics.record import Record, internal, is_concrete, over_batch
+from jaxrel._seam.surface import Observed
+from jaxrel.plans import Plan
+from jaxrel.plans._base import check_plan
+
+INTERVALS = ("wald", "profile", "bootstrap")
+
+
+class Fit(Displayed, Record):
+    """A maximum-likelihood fit, made by `mle`. A batch of fits from ``vmap`` has the same methods.
+
+    Attributes
+    ----------
+    family, data : what was fitted.
+    params : every parameter's value, by name. Estimates are NaN if the fit failed.
+    """
+
+    family: Family
+    data: LifeData
+    params: dict[str, Array]
+    optimum: Optimum
+
+    @property
+    def log_likelihood(self) -> Array:
+        """The maximum, without the plan's combinatorial constant."""
+        return self.optimum.log_likelihood
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, or an array of them for a batch."""
+        return as_status(self.optimum.code)
+
+    @property
+    def ok(self) -> Any:
+        """Whether a finite maximum was found."""
+        return self.status == Status.OK
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """The identified free parameters, in the order of `covariance`."""
+        return self.family.identified().free
+
+    @property
+    def covariance(self) -> Array:
+        """The inverse of the observed information, for the parameters in `estimated`."""
+        return self._run(lambda fit: summaries.covariance(fit.observed, fit.optimum), "the covariance")
+
+    @property
+    def aic(self) -> Array:
+        """2 k - 2 log L, for k identified parameters."""
+        return self._penalised(2.0 * len(self.estimated))
+
+    @property
+    def aicc(self) -> Array:
+        """AIC + 2 k (k + 1) / (n - k - 1) for n units on test; infinite if n <= k + 1."""
+        k, n = len(self.estimated), self._units
+        return self._penalised(namespace(n).where(n > k + 1, 2 * k * n / namespace(n).maximum(n - k - 1, 1), np.inf))
+
+    @property
+    def bic(self) -> Array:
+        """k log n - 2 log L, for n units on test."""
+        return self._penalised(len(self.estimated) * namespace(self.data).log(self._units))
+
+    @property
+    def _units(self) -> Any:
+        return sum(sample.units for sample in samples(self.data))
+
+    def _penalised(self, penalty: Any) -> Any:
+        return penalty - 2 * namespace(self.log_likelihood).asarray(self.log_likelihood)
+
+    def estimate(self, target: TargetLike) -> Array:
+        """The target at the fitted parameters."""
+        return self._summarise(summaries.estimate, target)
+
+    def standard_error(self, target: TargetLike) -> Array:
+        """The target's standard error, by the delta method."""
+        return self._summarise(summaries.standard_error, target)
+
+    def interval(
+        self,
+        target: TargetLike,
+        level: float = 0.95,
+        kind: str = "wald",
+        *,
+        plan: Plan | None = None,
+        key: Array | None = None,
+        resamples: int = 2000,
+    ) -> tuple[Array, Array]:
+        """A two-sided confidence interval, (low, high).
+
+        Parameters
+        ----------
+        kind : ``"wald"`` is symmetric on a scale that keeps it in range: log for a positive target,
+            log(-log R) for a reliability. ``"profile"`` inverts the likelihood-ratio test, and is
+            better with few failures. ``"bootstrap"`` takes percentiles of ``resamples`` refits.
+        plan, key : for the bootstrap, the plan that produced the data and a random key.
+        """
+        check_choice(kind, "kind", INTERVALS)
+        replay = None
+        if kind == "bootstrap":
+            check_plan(plan, self.data, "a bootstrap interval")
+            replay = plan, jax.random.split(check_key(key, "a bootstrap interval"), whole(resamples, "resamples", 100))
+        ends = functools.partial(summaries.interval, level=check_level(level), kind=kind, replay=replay)
+        return limits(self._summarise(ends, target))
+
+    @property
+    def observed(self) -> Observed:
+        return Observed(self.family, self.data)
+
+    @internal
+    def rows(self, targets: list[Target], level: float) -> list[list[float]]:
+        """Each scalar target's estimate, standard error, Wald limits and status code, from one program."""
+        found = summaries.rows(self.observed, self.optimum, [Quantity(t, self.family) for t in targets], level)
+        return [[*np.asarray(row.value).tolist(), int(row.code)] for row in found]
+
+    def _summarise(self, function: Callable[..., Checked], target: TargetLike) -> Array:
+        target = prepare(target, self.family)
+        return self._run(lambda fit: function(fit.observed, fit.optimum, Quantity(target, fit.family)), target)
+
+    def _run(self, function: Callable[["Fit"], Checked], subject: Any) -> Array:
+        result = over_batch(function, np.ndim(self.optimum.code), self)
+        report(result.code, subject)
+        return result.value
+
+    def table(self) -> Table:
+        if not is_concrete(self) or np.ndim(self.optimum.code):
+            return Table(f"Fit({self.family.name}, batch shape {np.shape(self.optimum.code)})")
+        title = f"{self.family!r} by maximum likelihood: {count_units(*samples(self.data))}"
+        if not self.ok:
+            return Table(title, notes=[f"{self.status.name}: {self.status.message}"])
+        summary = self.rows([Parameter(name) for name in self.estimated], 0.95)
+        rows = [[name, *row[:4]] for name, row in zip(self.estimated, summary, strict=True)]
+        notes = [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"]
+        header = ["", "estimate", "std. error", "95% low", "95% high"]
+        return Table(title, header, rows, notes + [ridge_note(self.family)] * bool(self.family.unidentified))
+
+
+def mle(family: Family, data: LifeData) -> Fit:
+    """Fit a family by maximum likelihood. No starting values are needed.
+
+    Data with no finite maximum give NaN, a `Status` and, outside ``jit`` and ``vmap``, a warning.
+
+    Examples
+    --------
+    >>> from jaxrel import datasets, families
+    >>> fit = mle(families.weibull, datasets.nist_8413())
+    >>> print(f"{fit.params['shape']:.4f}")
+    1.7208
+    """
+    family = ready_to_fit(family, data)
+    params, optimum = summaries.maximum(Observed(family, data))
+    if is_concrete(optimum.code):
+        if family.unidentified:
+            warn(f"{ridge_note(family)} Fit {family.name}.identified() to say that you know this.")
+        report(optimum.code, family.name)
+    return Fit(family, data, params, optimum)
+
+
+def ridge_note(family: Family) -> str:
+    product, first, second = family.product or ("",) * 3
+    return (
+        f"{first} and {second} are not identified: the data determine only {product} = {first} * {second}."
+        f" The fit holds {first} = {second} as one representative."
+    )

@@ -1,0 +1,93 @@
+"""Estimates and intervals at a maximum, for a target of any shape and with every status settled."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._inference.classical import bootstrap, profile, wald
+from jaxrel._inference.classical.optimum import Optimum, find_optimum
+from jaxrel._inference.estimate import Checked, invalid_level, settle
+from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.targets import Quantity, each
+from jaxrel._numerics.programs import program
+from jaxrel._numerics.special import nan_unless, stored
+from jaxrel._seam.surface import Observed
+
+
+@program
+def maximum(observed: Observed) -> tuple[dict[str, Array], Optimum]:
+    """Every parameter's value at the maximum, and the maximum."""
+    model, (x, value, code) = observed.model, stored(find_optimum(observed))
+    params = observed.params(x)
+    representable = jnp.array([model.ranges[name].contains(params[name]) for name in model.free]).all()
+    code = worst(code, flag(~representable, Status.NOT_REPRESENTABLE))
+    values = {name: params[name] if name in model.fixed else nan_unless(code == 0, params[name]) for name in params}
+    return stored(values), Optimum(x, nan_unless(code == 0, value), code)
+
+
+@program
+def estimate(observed: Observed, optimum: Optimum, quantity: Quantity) -> Checked:
+    def one(element: Quantity) -> Checked:
+        value = element.value(observed.params(optimum.x))
+        return settle(Checked(value, observed.identifies(element, optimum.x)), optimum.code)
+
+    return each(quantity, one)
+
+
+def _settled(
+    function: Callable[..., Checked], observed: Observed, optimum: Optimum, aid: Any, quantity: Quantity, level: Array
+) -> Checked:
+    def one(element: Quantity) -> Checked:
+        earlier = worst(invalid_level(level), optimum.code, observed.identifies(element, optimum.x))
+        return settle(function(observed, optimum, aid, element, level), earlier)
+
+    return each(quantity, one)
+
+
+def _row(observed: Observed, optimum: Optimum, local: wald.Spread, quantity: Quantity, level: Array) -> Checked:
+    result = wald.summary(observed, optimum, local, quantity, level)
+    return result._replace(value=jnp.append(quantity.value(observed.params(optimum.x)), result.value))
+
+
+def _error(observed: Observed, optimum: Optimum, local: wald.Spread, quantity: Quantity, level: Array) -> Checked:
+    result = wald.summary(observed, optimum, local, quantity, level)
+    return result._replace(value=result.value[0])
+
+
+_BY_INFORMATION = {
+    "wald": program(functools.partial(_settled, wald.interval)),
+    "profile": program(functools.partial(_settled, profile.interval)),
+    "error": program(functools.partial(_settled, _error)),
+}
+_rows = program(
+    lambda observed, optimum, local, quantities, level: [
+        _settled(_row, observed, optimum, local, quantity, level) for quantity in quantities
+    ]
+)
+_bootstrap = program(functools.partial(_settled, bootstrap.interval), small=0)
+_covariance = program(wald.covariance)
+
+
+def interval(
+    observed: Observed, optimum: Optimum, quantity: Quantity, level: Any, kind: str, replay: Any = None
+) -> Checked:
+    """The information is a program of its own, which every target and both kinds of interval then share."""
+    if kind == "bootstrap":
+        return _bootstrap(observed, optimum, replay, quantity, level)
+    return _BY_INFORMATION[kind](observed, optimum, wald.spread(observed, optimum.x), quantity, level)
+
+
+def standard_error(observed: Observed, optimum: Optimum, quantity: Quantity) -> Checked:
+    return interval(observed, optimum, quantity, 0.5, "error")
+
+
+def rows(observed: Observed, optimum: Optimum, quantities: list[Quantity], level: Any) -> list[Checked]:
+    """For each scalar target, its estimate, standard error and Wald limits."""
+    return _rows(observed, optimum, wald.spread(observed, optimum.x), quantities, level)
+
+
+def covariance(observed: Observed, optimum: Optimum) -> Checked:
+    return _covariance(observed, optimum, wald.spread(observed, optimum.x))

@@ -1,0 +1,65 @@
+"""Standard errors and intervals from the observed information."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._inference.classical.optimum import Optimum
+from jaxrel._inference.estimate import Checked, normal_quantile, settle, sides
+from jaxrel._model.status import Status, flag
+from jaxrel._model.targets import Quantity
+from jaxrel._numerics.linalg import congruence, factor, quadratic_form
+from jaxrel._numerics.newton import expand
+from jaxrel._numerics.programs import program
+from jaxrel._numerics.special import eps
+from jaxrel._seam.surface import Observed
+
+
+class Spread(NamedTuple):
+    """The inverse of the observed information in coordinates x, and a status that says if there is none."""
+
+    covariance: Array
+    code: Array
+
+
+@program
+def spread(observed: Observed, x: Array) -> Spread:
+    information = -expand(observed.surface(), x)[2]
+    factors = factor(information)
+    regular = jnp.all(factors.pivots > 100 * eps() * jnp.diagonal(information))
+    return Spread(factors.inverse(), flag(~regular, Status.SINGULAR_HESSIAN))
+
+
+def _with_gradient(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    gradient, value = jax.jacfwd(lambda y: (function(y),) * 2, has_aux=True)(x)
+    return value, gradient
+
+
+def delta_method(observed: Observed, x: Array, local: Spread, quantity: Quantity) -> tuple[Array, Array]:
+    """The quantity's link, and the link's standard error."""
+    link, gradient = _with_gradient(lambda y: quantity.link(observed.params(y)), x)
+    # A target on the edge of its range, such as R(0), has no spread.
+    return link, jnp.sqrt(quadratic_form(jnp.where(jnp.isinf(link), 0.0, gradient), local.covariance))
+
+
+def summary(observed: Observed, optimum: Optimum, local: Spread, quantity: Quantity, level: Any) -> Checked:
+    """The standard error, and then the two limits."""
+    (link, error), scale = delta_method(observed, optimum.x, local, quantity), quantity.scale
+    standard_error = jnp.where(error == 0, 0.0, error * jnp.exp(scale.log_slope(link)))
+    ends = scale.from_link(link + sides() * normal_quantile(level) * error)
+    return Checked(jnp.append(standard_error, ends), local.code)
+
+
+def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quantity, level: Array) -> Checked:
+    result = summary(observed, optimum, local, quantity, level)
+    return result._replace(value=result.value[1:])
+
+
+def covariance(observed: Observed, optimum: Optimum, local: Spread) -> Checked:
+    """In the parameters' own units."""
+    names = observed.space.names
+    jacobian = jax.jacfwd(lambda y: jnp.stack([observed.params(y)[name] for name in names]))(optimum.x)
+    return settle(Checked(congruence(jacobian, local.covariance), local.code), optimum.code)

@@ -1,0 +1,62 @@
+"""A parameter that is an exponent of the reliability or of the cdf."""
+
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxrel._model.data import Rows
+from jaxrel._model.params import Params
+
+Totals = Callable[[Params], tuple[Array, Array]]
+
+
+class Exponent(NamedTuple):
+    """Declares that R(t) = G(t)^theta, or that F(t) = G(t)^theta, with G free of theta.
+
+    Then theta has a closed-form profile and, under a gamma prior, a gamma posterior.
+
+    Attributes
+    ----------
+    name : the parameter that is theta, or that theta is a power of.
+    of : ``"reliability"`` or ``"cdf"``.
+    power : if given, theta = params[name] ** power(params). The Weibull scale has power -shape.
+    totals : optional faster sums. With H = -log G, ``totals(exact, censored)`` returns a function
+        of the parameters. It gives the sum of log |H'| over the exact rows, and the logarithm of
+        the sum of H over both sets of rows.
+    """
+
+    name: str
+    of: Literal["reliability", "cdf"] = "reliability"
+    power: Callable[[Params], Any] | None = None
+    totals: Callable[[Rows, Rows], Totals] | None = None
+
+    def log_theta(self, params: Params) -> Array:
+        return params.log(self.name) * (self.power(params) if self.power else 1.0)
+
+    def solve(self, params: Params, log_theta: Any) -> Params:
+        """``params`` with the parameter set to give this theta."""
+        return params.with_log(self.name, log_theta / (self.power(params) if self.power else 1.0))
+
+
+class Shortcut(NamedTuple):
+    """An exponent that is free, and that can change without another pass over the exact rows."""
+
+    exponent: Exponent
+    is_kernel: bool
+    """Whether the whole likelihood is a gamma kernel in theta, exp(log rates) theta^failures exp(-theta exposure)."""
+
+
+class ExponentLikelihood(Protocol):
+    """What the likelihood of a model with a `Shortcut` adds."""
+
+    failures: Array
+
+    def totals(self, params: Params) -> tuple[Array, Array]:
+        """The kernel's log rates and log exposure, which theta does not change."""
+
+    def along_theta(self, params: Params) -> tuple[Callable[[Params], Array], Array]:
+        """The log-likelihood at points that differ from ``params`` in theta alone, and the log exposure or else 0."""
+
+    def profile(self, params: Params) -> tuple[Params, Array]:
+        """The kernel's best theta for the other parameters, and the log-likelihood there."""

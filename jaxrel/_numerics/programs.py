@@ -1,0 +1,123 @@
+"""How programs are compiled: a one-off call for a quick start, and a sweep for speed."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend import core
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Options = tuple[tuple[str, Any], ...]
+
+QUICK: Options = (
+    ("xla_backend_optimization_level", 0),
+    ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 4),
+)
+# The second keeps optimisation barriers, which jaxlib 0.10 drops before it fuses loops on a CPU.
+FAST: Options = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cse_barrier_expander"))
+SMALL = 5000
+"""Up to this many numbers in a call's arguments, unoptimised code loses less time than optimising it would take."""
+TABLE = 100_000
+"""The same, for a program that only reads a table of nodes or draws."""
+
+_compiling = threading.Lock()
+_refused: set[str] = set()
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = core.get_opaque_trace_state()
+
+
+def on_cpu() -> bool:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def at_top_level() -> bool:
+    """Whether no JAX transformation is under way."""
+    return bool(core.get_opaque_trace_state() == _TOP_LEVEL)
+
+
+def _with_options(options: Options, attempt: Callable[[Options], Any]) -> Any:
+    """Options come and go between versions of jaxlib, so one that is refused is left out from then on."""
+    while True:
+        options = tuple(pair for pair in options if pair[0] not in _refused)
+        try:
+            with _keeping_every_program():
+                return attempt(options)
+        except jax.errors.JaxRuntimeError as error:
+            named = {name for name, _ in options if name in str(error)}
+            if not named:
+                raise
+            _refused.update(named)
+
+
+def _keeping_every_program() -> contextlib.AbstractContextManager[Any]:
+    """By default JAX's disk cache skips what compiles within a second, which is nearly every program here."""
+    setting = getattr(jax.config, "_value_holders", {}).get("jax_persistent_cache_min_compile_time_secs")
+    return setting(0.0) if callable(setting) and setting.value == 1.0 else contextlib.nullcontext()
+
+
+def program(function: Function, *, static: tuple[int, ...] = (), small: int = SMALL) -> Function:
+    """``jax.jit``, but a plain call with at most ``small`` numbers in its arguments compiles for a quick start."""
+
+    @functools.cache
+    def jitted(options: Options) -> Any:
+        return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if not at_top_level():
+            return jitted(())(*arguments)
+        quick = on_cpu() and sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)) <= small
+        return _with_options(QUICK if quick else (), lambda options: jitted(options)(*arguments))
+
+    return cast(Function, call)
+
+
+def compiled(traced: Any) -> Any:
+    """The result of a jitted function's ``trace``, compiled for a sweep.
+
+    JAX caches the result. The lock keeps two threads from compiling the same program.
+    """
+    with _compiling:
+        lowered = traced.lower()
+        return _with_options(FAST if on_cpu() else (), lambda options: lowered.compile(dict(options) or None))
+
+
+def on_host(tree: Any) -> Any:
+    """NumPy arrays, on which a small operation needs no compiling."""
+    return jax.tree.map(np.asarray, tree)
+
+
+@contextlib.contextmanager
+def watching(show: Callable[[bool], None], after: float = 0.0) -> Iterator[None]:
+    """Call ``show(True)`` once JAX has been compiling for ``after`` seconds, and ``show(False)`` when it stops."""
+    lock, timers = threading.Lock(), list[threading.Timer]()
+
+    def started(event: str, *_: Any, **__: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            with lock:
+                timers.append(threading.Timer(after, show, [True]))
+                timers[-1].start()
+
+    def finished(event: str, *_: Any, **__: Any) -> None:
+        if event.endswith("backend_compile_duration"):
+            with lock:
+                if timers:
+                    timers[-1].cancel()
+                    timers.pop().join()
+                if not timers:
+                    show(False)
+
+    jax.monitoring.register_scalar_listener(started)
+    jax.monitoring.register_event_duration_secs_listener(finished)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_scalar_listener(started)
+        jax.monitoring.unregister_event_duration_listener(finished)

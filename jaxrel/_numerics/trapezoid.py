@@ -1,0 +1,79 @@
+"""The trapezoid rule after a sinh map, and how its range and its error are found.
+
+Distances are in units of the scale at the mode. Near the mode the nodes are evenly spaced, where
+the rule converges geometrically for a smooth density. Further out they spread, to reach slow tails.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._numerics import fast
+from jaxrel._numerics.special import stored
+
+_BEND = 3.0
+_RUNGS = np.array([1.5, 3.0, 5.5, 9.0, 14.0, 30.0, 100.0, 1e3, 3e4])
+MIDDLE = _RUNGS.size
+
+
+def ladder() -> Any:
+    """Where the density is probed, to find its extent and to see whether it decays."""
+    return np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
+
+
+def nodes(extent: Array, count: int) -> tuple[Array, Array]:
+    """Nodes from -extent[0] to extent[1], and the logarithms of their weights."""
+    low, high = stored(jnp.arcsinh(extent / _BEND))
+    step = (low + high) / (count - 1)
+    grown = jnp.exp(step * np.arange(count) - low)
+    return stored((_BEND / 2 * (grown - 1 / grown), fast.log(step * _BEND / 2 * (grown + 1 / grown))))
+
+
+def known_max(values: Array, axis: int | None = None) -> Array:
+    return jnp.max(jnp.where(jnp.isnan(values), -jnp.inf, values), axis)
+
+
+def extent(log_density: Array, drop: float) -> Array:
+    """How far to the left and right the density on the ladder has fallen by exp(-drop)."""
+    rung = np.arange(-MIDDLE, MIDDLE + 1) * np.array([[-1], [1]])
+    fallen = known_max(log_density) - log_density
+    inside = jnp.max(jnp.where(fallen < drop, np.maximum(rung, 0), 0), axis=1)
+    pair = jnp.minimum(inside[:, None] + np.arange(2), MIDDLE)
+    near, far = jnp.asarray(np.log(np.append(0.5, _RUNGS)))[pair].T
+    # In logarithms of both, normal and exponential tails are straight lines.
+    first, second = jnp.log(jnp.maximum(fallen[MIDDLE + np.array([[-1], [1]]) * pair], 0.125)).T
+    share = (np.log(drop) - first) / (second - first)
+    return jnp.exp(near + (far - near) * jnp.where(jnp.isfinite(second) & (second > first), share, 1.0))
+
+
+def fails_to_decay(log_values: Array, floor: Array) -> Array:
+    """Whether, towards either end of any ladder, the known values stop while above ``floor`` and not falling."""
+
+    def level(values: Array, inward: Array) -> Array:
+        return (values > floor) & (values > inward - 1e-2) & jnp.isfinite(inward)
+
+    rung, (before, middle, after) = (
+        np.arange(1 - MIDDLE, MIDDLE),
+        (log_values[..., i : i + 2 * MIDDLE - 1] for i in range(3)),
+    )
+    right = (rung > 1) & level(middle, before) & ~jnp.isfinite(after)
+    left = (rung < -1) & level(middle, after) & ~jnp.isfinite(before)
+    ends = level(log_values[..., 0], log_values[..., 1]) | level(log_values[..., -1], log_values[..., -2])
+    return jnp.any(left | right) | jnp.any(ends)
+
+
+def error(profiles: Sequence[Array]) -> Array:
+    """An estimate of the error of a sum, from its terms along each axis.
+
+    The error of the trapezoid rule is the integrand's Fourier transform at 2 pi per step. That is
+    extrapolated from two lower frequencies, and the end terms stand for what lies beyond the range.
+    """
+    terms = jnp.stack(profiles)
+    phase = np.pi * np.arange(terms.shape[1])[:, None] * np.array([0.9, 0.45])
+    waves = jnp.matmul(terms, np.hstack([np.cos(phase), np.sin(phase)]), precision="highest")
+    fine, coarse = jnp.hypot(waves[:, :2], waves[:, 2:]).T
+    beyond = 10 * (abs(terms[:, 0]) + abs(terms[:, -1]))
+    return jnp.sum(fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3, 1.0) + beyond)

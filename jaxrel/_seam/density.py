@@ -1,0 +1,155 @@
+"""A log posterior as a function of a vector.
+
+There are two sets of coordinates. From x the parameters follow with no pass over the data, so
+nodes and draws are kept in x. Searches and samplers move in y, where the density is closer to
+normal. They differ at most by a shift of the last coordinate, so volumes are the same in both.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._model.laws import Entry
+from jaxrel._model.model import Model, samples
+from jaxrel._model.params import Params
+from jaxrel._model.prior import Prior, Term
+from jaxrel._model.status import Status, flag
+from jaxrel._numerics.log_gamma import LogGamma
+from jaxrel._numerics.special import eps, finite_or
+from jaxrel._seam.space import Space
+
+
+class Line(NamedTuple):
+    """The part of a log density that changes along one coordinate of y, with the first held still."""
+
+    log_density: Callable[[Array], Array]
+    guesses: Callable[[], Sequence[Array]]
+    """Where its mode may be."""
+    width: Array | None = None
+    """Its spread, if that is known. The first guess is then the mode itself."""
+    shift: Any = 0.0
+    """y - x."""
+
+
+class Section(NamedTuple):
+    """The log density at one value of the first coordinate: a level, plus a term for each other coordinate."""
+
+    level: Any
+    lines: Sequence[Line] = ()
+    last: LogGamma | None = None
+    """The last coordinate's distribution, if it is integrated out."""
+
+
+class Chart:
+    """The map from x to named parameters."""
+
+    collapsible = False
+    """Whether the last coordinate can be integrated out exactly."""
+    last_is_alike = False
+    """Whether its distribution then has the same shape wherever the others are."""
+
+    def __init__(self, model: Model, data: Any, prior: Prior, tilt: Term | None, apart: Sequence[str] = ()) -> None:
+        self.model, self.data, self.prior = model, data, prior
+        self.terms = prior.terms() + ([tilt] if tilt else [])
+        names = [name for name in prior.order if name not in apart]
+        if prior.joint or not any(prior.reads(name) for name in names):
+            # Given the spread, a location is close to normal; alone it has heavy tails. So it goes last.
+            names.sort(key=lambda name: model.ranges[name].is_real)
+        self.space, self.size = Space(model, data, names, prior), len(prior.order)
+
+    def point(self, x: Any) -> tuple[Params, Array]:
+        """The parameters at ``x``, and the log Jacobian. A list keeps ``vmap`` from batching every coordinate."""
+        return self.space.point(x)
+
+    def params(self, x: Any) -> Params:
+        return self.point(x)[0]
+
+    def unit(self, y: Array) -> Array:
+        """The size of a large change in each coordinate."""
+        return self.space.unit(y)
+
+    def unbounded(self, x: Array) -> dict[str, Array]:
+        """Each free parameter on its own unbounded scale."""
+        params = self.params(x)
+        return {name: self.model.ranges[name].locate(params, name) for name in self.model.free}
+
+    @property
+    def has_sections(self) -> bool:
+        """Whether the other coordinates are independent given the first."""
+        return self.size <= 2
+
+    @property
+    def has_identified_prior(self) -> bool:
+        """Whether `Density.identified_log_prior` is known."""
+        return not self.model.unidentified
+
+    def axes_read(self, reads: frozenset[str]) -> tuple[int, ...]:
+        """The coordinates after the first, counted from 0, along which a function of these parameters can change."""
+        # The first parameter of a triangular map is the only one that is sure to ignore the rest.
+        return () if reads <= {*self.space.names[:1], *self.model.fixed} else tuple(range(self.size - 1))
+
+    def density(self) -> "Density":
+        return Density(self)
+
+
+class Density:
+    """The unnormalised log posterior. Making one prepares the data, so make it outside any loop."""
+
+    def __init__(self, chart: Chart) -> None:
+        self.chart, self.size, self.proper = chart, chart.size, chart.prior.proper
+        self.likelihood = chart.model.likelihood(chart.data)
+        self.rows = sum(rows.size for sample in samples(chart.data) for rows in sample.blocks)
+
+    def __call__(self, x: Any) -> Array:
+        params, log_jacobian = self.chart.point(x)
+        return self.likelihood(params) + log_prior(self.chart.terms, params, log_jacobian)
+
+    def at(self, y: Array) -> tuple[Array, Array]:
+        """The log density at ``y``, and the same point as x."""
+        return self(y), y
+
+    def straighten(self, x: Array) -> Array:
+        """The point as y."""
+        return x
+
+    def collapsed(self, y: Any) -> tuple[Array, LogGamma]:
+        """The log density of all coordinates but the last, and the distribution of the last x given them."""
+        raise NotImplementedError
+
+    def section(self, first: Array, peak: Array) -> Section:
+        """The density where the first coordinate has this value. ``peak`` is the mode, as y."""
+        if self.size == 1:
+            return Section(self([first]))
+        return Section(0.0, [Line(lambda second: self([first, second]), lambda: [peak[1]])])
+
+    def guesses(self) -> list[Array]:
+        return [self.chart.space.locate(params) for params in self.likelihood.starts()]
+
+    def start(self) -> Array:
+        """The y to search from: the best of the likelihood's guesses, or the middle of a range that it misses."""
+        guesses = [finite_or(guess, 0.0) for guess in self.guesses()]
+        if self.chart.prior.joint:
+            # A function does not say where it is positive, so look around too.
+            guesses += [guesses[0] + step for step in (-4.0, -2.0, -1.0, -0.5, 0.5, 1.0, 2.0, 4.0)]
+        if len(guesses) == 1:
+            return guesses[0]
+        candidates = jnp.stack(guesses)
+        return candidates[jnp.argmax(finite_or(jax.vmap(self.at)(candidates)[0], -jnp.inf))]
+
+    def checks(self) -> Array:
+        """What can be told without a search."""
+        entries = [entry.valid for entry in self.chart.prior.entries.values() if isinstance(entry, Entry)]
+        return flag(~jnp.stack([self.likelihood.valid(), *entries]).all(), Status.INVALID_INPUT)
+
+    def identified_log_prior(self, params: Params) -> Array:
+        """The log prior of the parameters that the data identify, in their own units."""
+        return self.chart.prior.log_density(params)
+
+
+def log_prior(terms: Sequence[Term], params: Params, log_jacobian: Array) -> Array:
+    """The log prior of the coordinates; NaN so far out that the prior and the Jacobian cancel to noise."""
+    value = sum((term.log_density(params) for term in terms), log_jacobian)
+    return jnp.where(eps() * jnp.abs(log_jacobian) < 1e-3, value, jnp.nan)

@@ -1,0 +1,82 @@
+"""What defines a posterior."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._model.laws import Entry
+from jaxrel._model.model import Model
+from jaxrel._model.params import Params
+from jaxrel._model.prior import Prior, Term
+from jaxrel._numerics.record import Record
+from jaxrel._numerics.special import finite_or
+from jaxrel._seam.density import Chart, Density
+from jaxrel._seam.space import Space
+from jaxrel._seam.structure import best_chart
+from jaxrel._seam.surface import Observed
+
+
+class Problem(Record):
+    model: Model
+    data: Any
+    prior: Prior
+    tilt: Any = None
+    """A function of the parameters to add to the log prior, which says what it ``reads``."""
+
+    def chart(self) -> Chart:
+        return best_chart(self.model, self.data, self.prior, self.tilt and Term(None, self.tilt.reads, self.tilt))
+
+    def density(self) -> Density:
+        return self.chart().density()
+
+    def frozen(self) -> "Problem":
+        """The same problem with no derivatives, for searches and for placing nodes."""
+        return lax.stop_gradient(self)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.prior.order
+
+    @property
+    def observed(self) -> Observed:
+        return Observed(self.model, self.data)
+
+    def parts(self) -> list["Problem"]:
+        """Problems with smooth priors, whose densities add up to this one's."""
+        return [self._replace(prior=prior) for prior in self.prior.parts()]
+
+    def has_weight(self) -> Array:
+        """False for a part whose prior lies outside the range that the data allow."""
+        checks = [jnp.array(True)]
+        for name, entry in self.prior.entries.items():
+            if isinstance(entry, Entry):
+                low, high = entry.range.intersect(self.model.range(name, self.data))
+                checks.append((low < high) & (entry.pieces[0].log_weight > -jnp.inf))
+        return jnp.stack(checks).all()
+
+    def log_prior(self, params: Params) -> Array:
+        """In the parameters' own units, and -inf outside the prior's range."""
+        return self.prior.log_density(params, anywhere=True)
+
+    def allows(self, params: Params) -> Array:
+        """Whether each identified parameter lies strictly inside its prior's range."""
+        entries = {name: self.prior.entry(name, params) for name in self.model.identified().free}
+        return jnp.array([entry.range.contains(params[name]) for name, entry in entries.items() if entry], bool).all()
+
+    def jumps(self, params: Params) -> Array:
+        """Whether the prior has a jump or a gap, with any conditional entry read at ``params``."""
+        entries = {name: self.prior.entry(name, params) for name, count in self.prior.piece_counts.items() if count > 1}
+        return jnp.array([e.jumps(self.model.range(name, self.data)) for name, e in entries.items() if e], bool).any()
+
+    def plug_in_start(self) -> tuple[Array, Array]:
+        """Coordinates of the `PlugIn` parameters to search from, and the size of a large change in each."""
+        space = Space(self.model, self.data, self.prior.plug_in)
+        start = finite_or(space.locate(self.model.likelihood(self.data).starts()[0]), 0.0)
+        return start, space.unit(start)
+
+    def plugged_in(self, x: Array) -> "Problem":
+        """The problem with the `PlugIn` parameters fixed at these coordinates."""
+        params = Space(self.model, self.data, self.prior.plug_in).point(x)[0]
+        fixed = self.model.fixed | {name: params[name] for name in self.prior.plug_in}
+        return self._replace(model=self.model._replace(fixed=fixed), prior=self.prior._replace(plug_in=()))

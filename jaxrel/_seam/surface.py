@@ -1,0 +1,137 @@
+"""A log-likelihood as a function of a vector x, with one coordinate for each identified parameter."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._model.exponent import ExponentLikelihood
+from jaxrel._model.model import Model, samples
+from jaxrel._model.params import Params
+from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.targets import Quantity
+from jaxrel._numerics.record import Record
+from jaxrel._numerics.special import finite_or
+from jaxrel._seam.space import Space
+
+
+class Observed(Record):
+    """A model and its data: what defines a likelihood."""
+
+    model: Model
+    data: Any
+
+    @property
+    def space(self) -> Space:
+        identified = self.model.identified()
+        return Space(identified, self.data, identified.free)
+
+    def params(self, x: Array) -> Params:
+        """The parameters at ``x``. Two that enter only through their product are made equal."""
+        return self._with_factors(self.space.point(x)[0])
+
+    def near(self, x: Array, z: Array) -> Params:
+        """The parameters at ``x``, with each positive one times 1 + z and each other one plus z."""
+        space = self.space
+        params = space.point(x)[0]
+        for name, step in zip(space.names, z, strict=True):
+            if space.model.ranges[name].is_positive:
+                params = params.with_log(name, params.log(name) + jnp.log1p(step))
+            else:
+                params = params.with_value(name, params[name] + step)
+        return self._with_factors(space.model.derive(params))
+
+    def log_stretch(self, x: Array) -> Any:
+        """The log Jacobian of `near` at z = 0."""
+        params, space = self.params(x), self.space
+        return sum(params.log(name) for name in space.names if space.model.ranges[name].is_positive)
+
+    def _with_factors(self, params: Params) -> Params:
+        for name in self.model.unidentified:
+            params = params.with_log(name, params.log(self.space.names[0]) / 2)
+        return params
+
+    def may_not_identify(self, quantity: Quantity) -> bool:
+        return bool(quantity.reads & set(self.model.unidentified))
+
+    def identifies(self, quantity: Quantity, x: Array) -> Array:
+        """NOT_IDENTIFIED if the quantity changes along a ridge on which the likelihood is constant."""
+        if not self.may_not_identify(quantity):
+            return jnp.zeros((), jnp.int32)
+        (first, second), params = self.model.unidentified, self.params(x)
+        moved = params.with_log(first, params.log(first) + 0.7).with_log(second, params.log(second) - 0.7)
+        return flag(
+            ~jnp.isclose(quantity.value(params), quantity.value(moved), rtol=1e-5, atol=0), Status.NOT_IDENTIFIED
+        )
+
+    def simulated(self, sample: Callable[..., Any], key: Array, x: Array) -> "Observed":
+        """The model with new data, which a plan's ``sample`` draws from it at ``x``."""
+        space, params = self.space, self.params(x)
+        return self._replace(data=sample(key, space.model, {name: params[name] for name in space.names}))
+
+    def surface(self) -> "Surface":
+        shortcut = self.model.identified().shortcut(self.data)
+        return _Profiled(self, shortcut.exponent.name) if shortcut and shortcut.is_kernel else Surface(self)
+
+
+class Surface:
+    """The log-likelihood. A search climbs in z, which is x less any coordinate that can be solved for."""
+
+    solves_one = False
+
+    def __init__(self, observed: Observed) -> None:
+        self._space = self._searched = observed.space
+        self._likelihood = self._space.model.likelihood(observed.data)
+
+    def __call__(self, x: Array) -> Array:
+        return self._likelihood(self._space.point(x)[0])
+
+    def at(self, params: Params) -> Array:
+        return self._likelihood(params)
+
+    def unit(self, x: Array) -> Array:
+        """The size of a large change in each coordinate."""
+        return self._space.unit(x)
+
+    def checks(self) -> Array:
+        """What can be told without a search."""
+        none = sum(sample.failures for sample in samples(self._space.data)) == 0
+        return worst(flag(~self._likelihood.valid(), Status.INVALID_INPUT), flag(none, Status.NO_FINITE_MLE))
+
+    @property
+    def search_size(self) -> int:
+        return len(self._searched.names)
+
+    def search_starts(self) -> list[Array]:
+        return [finite_or(self._searched.locate(params), 0.0) for params in self._likelihood.starts()]
+
+    def search_unit(self, z: Array) -> Array:
+        return self._searched.unit(z)
+
+    def height(self, z: Array) -> tuple[Array, Any]:
+        """The highest log-likelihood at ``z``, and the coordinate that was solved for, if any."""
+        return self(z), ()
+
+    def complete(self, z: Array, solved: Any) -> Array:
+        """The point x."""
+        return z
+
+
+class _Profiled(Surface):
+    """An exponent's best value has a closed form."""
+
+    solves_one = True
+
+    def __init__(self, observed: Observed, name: str) -> None:
+        super().__init__(observed)
+        self._name, space = name, self._space
+        self._searched = Space(space.model, space.data, [other for other in space.names if other != name])
+
+    def height(self, z: Array) -> tuple[Array, Any]:
+        params, value = cast(ExponentLikelihood, self._likelihood).profile(self._searched.point(z)[0])
+        return value, params.log(self._name)
+
+    def complete(self, z: Array, solved: Any) -> Array:
+        index = self._space.names.index(self._name)
+        return jnp.concatenate([z[:index], solved[None], z[index:]])

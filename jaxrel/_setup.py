@@ -1,0 +1,36 @@
+"""The two JAX settings that most users want."""
+
+import contextlib
+import os
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+
+def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) -> None:
+    """Turn on float64, and keep compiled programs on disk for later runs. Call it before any other JAX call.
+
+    Parameters
+    ----------
+    cache : a folder, or False to leave JAX's cache as it is. By default ``$JAX_COMPILATION_CACHE_DIR``,
+        or else ``jaxrel`` under ``$XDG_CACHE_HOME`` or ``~/.cache``, if that can be written.
+    """
+    jax.config.update("jax_enable_x64", bool(float64))
+    if cache is False:
+        return
+    if cache is not True:
+        _use(Path(cache))
+    elif jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError, RuntimeError):
+            _use(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrel")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _use(folder: Path) -> None:
+    # Whoever can write to the cache can run code in this process, so a new folder is private.
+    folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"the cache folder {folder} cannot be written")
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    compilation_cache.reset_cache()

@@ -1,0 +1,130 @@
+"""A study's arguments, checked and frozen into cells."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxrel._inference.estimate import check_level
+from jaxrel._model.family import Family, check_family
+from jaxrel._model.targets import scalars
+from jaxrel._numerics.checks import as_list, check_cells
+from jaxrel._numerics.record import as_scalar, is_concrete, quoted, show
+from jaxrel._studies.estimators import Bayes, Estimator, prepare_estimator
+from jaxrel._studies.program import Cell
+from jaxrel._studies.result import Labels
+from jaxrel._studies.words import stream
+from jaxrel.losses import Loss, SquaredError
+from jaxrel.plans import Plan
+
+MOST_DRAWS = 10_000_000
+"""In one simulated test."""
+
+
+class Arguments(NamedTuple):
+    family: Any
+    truth: Any
+    plans: Any
+    estimators: Any
+    targets: Any
+    level: Any
+
+
+class Design(NamedTuple):
+    labels: Labels
+    cells: list[Cell]
+    precision: str
+
+
+def working_precision() -> str:
+    return jax.numpy.result_type(float).name
+
+
+def design(arguments: Arguments) -> Design:
+    family, truth, plans, estimators, targets, level = arguments
+    check_family(family)
+    family, given = family.frozen(), as_list(list(plans.values()) if isinstance(plans, Mapping) else plans, "plans")
+    check_cells(len(as_list(truth, "truth")) * len(given))
+    truths = [_truth(family, values) for values in as_list(truth, "truth")]
+    for plan in given:
+        _check_plan(plan)
+    if not isinstance(estimators, Mapping) or not estimators:
+        raise ValueError('estimators must be a dict such as {"MLE": MaximumLikelihood()}')
+    targets = as_list(targets, "targets")
+    example = jax.eval_shape(lambda: given[0].sample(jax.random.key(0), family, truths[0]))
+    prepared = {str(name): prepare_estimator(item, family, targets, example) for name, item in estimators.items()}
+    losses, rules = _label_losses(list(estimators.values()), prepared)
+    scalar_targets = scalars(targets, family.reading(truths[0]))
+
+    names = list(map(str, plans) if isinstance(plans, Mapping) else map(repr, given))
+    settings = [", ".join(f"{name}={show(value)}" for name, value in values.items()) for values in truths]
+    labels = Labels(
+        cells=[(setting, name, plan.n) for setting in settings for name, plan in zip(names, given, strict=True)],
+        rules=[(name, label if prepared[name].prior else "none") for name, label in rules],
+        scored=[list(losses).index(label) for _, label in rules],
+        targets=list(map(repr, scalar_targets)),
+        losses=list(losses),
+        level=level,
+    )
+    labels.check()
+    level = None if level is None else check_level(level)
+    shared = _copied((scalar_targets, list(prepared.values()), list(losses.values()), level))
+    family, truths, given = _copied((family, truths, _widened(given)))
+    substreams = np.array([stream(name)[0] for name in prepared])
+    cells = [
+        Cell(family.reading(values), values, plan, *shared, stream(values, plan), substreams)  # type: ignore[call-arg]
+        for values in truths
+        for plan in given
+    ]
+    return Design(labels, cells, working_precision())
+
+
+def _copied(tree: Any) -> Any:
+    """A NumPy array is the caller's own, and may be changed in place."""
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+def _label_losses(given: list[Any], prepared: dict[str, Estimator]) -> tuple[dict[str, Loss], list[tuple[str, str]]]:
+    """Every distinct loss by its label, and each estimator's labels. Two that print alike but differ are numbered."""
+    losses: dict[str, Loss] = {"SquaredError()": SquaredError()}
+    rules = []
+    for item, (name, estimator) in zip(given, prepared.items(), strict=False):
+        written = as_list(item.losses, "losses") if isinstance(item, Bayes) else estimator.losses
+        for text, loss in zip(map(repr, written), estimator.losses, strict=True):
+            label, copies = text, 1
+            while not _same(losses.setdefault(label, loss), loss):
+                label, copies = f"{text} #{copies + 1}", copies + 1
+            rules.append((name, label))
+    return losses, rules
+
+
+def _same(first: Loss, second: Loss) -> bool:
+    (ours, form), (theirs, other_form) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return form == other_form and all(  # type: ignore[operator]
+        a is b or (is_concrete(a, b) and np.array_equal(a, b)) for a, b in zip(ours, theirs, strict=True)
+    )
+
+
+def _check_plan(plan: Any) -> None:
+    if not isinstance(plan, Plan):
+        raise ValueError(f"a plan is one of jaxrel.plans, such as plans.TypeII(n=20, r=10), not {quoted(plan)}")
+    if plan.draws > MOST_DRAWS:
+        raise ValueError(
+            f"{quoted(plan)} draws {plan.draws:,} lifetimes for each replicate, and a study's limit is {MOST_DRAWS:,}"
+        )
+
+
+def _truth(family: Family, values: Any) -> dict[str, Any]:
+    if not isinstance(values, Mapping):
+        raise ValueError(f"truth must be a dict of parameter values, or a list of them, not {quoted(values)}")
+    family.checked(values)
+    return {name: as_scalar(values[name], name) for name in family.reading(values).free}
+
+
+def _widened(plans: list[Plan]) -> list[Plan]:
+    """Give plans of one kind the same number of rows, so that they share a program. Their draws do not change."""
+    rows: dict[type, int] = {}
+    for plan in plans:
+        rows[type(plan)] = max(rows.get(type(plan), 0), plan.slots)
+    return [plan.widened(rows[type(plan)]) for plan in plans]

@@ -1,0 +1,75 @@
+"""A study's arguments as bytes, with every variable that their functions read at that moment."""
+
+import io
+import sys
+import sysconfig
+import threading
+import types
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+_INSTALLED = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
+    str(Path(__file__).parent.parent),
+)
+_registry = threading.Lock()
+
+
+class _Pickler(cloudpickle.Pickler):
+    """cloudpickle sends an importable function by name, and a worker would then read its own copy's globals."""
+
+    def __init__(self, file: Any) -> None:
+        super().__init__(file)
+        self.registered: list[types.ModuleType] = []
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, types.FunctionType | type | types.ModuleType):
+            module = thing if isinstance(thing, types.ModuleType) else sys.modules.get(thing.__module__)
+            if module and _is_users(module) and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+                cloudpickle.register_pickle_by_value(module)
+                self.registered.append(module)
+        reduced = super().reducer_override(thing)
+        if reduced is not NotImplemented and getattr(reduced[0], "__name__", "") == "_make_skeleton_class":
+            # With its tracking number, loading a class in this process would overwrite the user's own.
+            return reduced[0], (*reduced[1][:4], None, *reduced[1][5:]), *reduced[2:]
+        return reduced
+
+
+def _is_users(module: types.ModuleType) -> bool:
+    file = getattr(module, "__file__", None) or ""
+    installed = file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
+    return file.endswith(".py") and not installed and sys.modules.get(module.__name__) is module
+
+
+def _by_value(arguments: Any) -> bytes:
+    file = io.BytesIO()
+    pickler = _Pickler(file)
+    with _registry:
+        try:
+            pickler.dump(arguments)
+        finally:
+            for module in pickler.registered:
+                cloudpickle.unregister_pickle_by_value(module)
+    return file.getvalue()
+
+
+class Snapshot:
+    """What cannot be pickled is kept as it is. It can then run here, but not on a cluster."""
+
+    def __init__(self, arguments: Any) -> None:
+        self._bytes, self._live, self._problem = b"", arguments, ""
+        for dumps in (_by_value, cloudpickle.dumps):
+            try:
+                self._bytes, self._live = dumps(arguments), None
+                break
+            except Exception as error:  # An object may refuse with any error.
+                self._problem = str(error)
+
+    def load(self) -> Any:
+        return cloudpickle.loads(self._bytes) if self._bytes else self._live
+
+    def check_portable(self) -> None:
+        if not self._bytes:
+            raise ValueError(f"the study cannot be sent to workers, since it cannot be pickled: {self._problem[:200]}")

@@ -1,0 +1,31 @@
+"""Parts of a study in plain JSON values. Checkpoints and random streams depend on this text, so it must not change."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from jaxrel._model.family import Family
+from jaxrel._numerics.record import Record, arguments, is_concrete
+
+
+def describe(value: Any) -> Any:
+    """With numbers in full."""
+    if isinstance(value, Family):
+        return {"name": value.name, "free": list(value.free), "fixed": describe(value.fixed)}
+    if isinstance(value, Record):
+        return {type(value).__name__: describe(arguments(value))}
+    if isinstance(value, dict):
+        return {name: describe(item) for name, item in value.items()}
+    if hasattr(value, "log_prob"):
+        return {type(value).__name__: {k: describe(vars(value)[k]) for k in value.arg_constraints if k in vars(value)}}
+    if value is None or isinstance(value, str | bool):
+        return value
+    return np.asarray(value, dtype=float).tolist() if is_concrete(value) else "traced"
+
+
+def stream(*parts: Any) -> Any:
+    """Two 32-bit words from a description."""
+    digest = hashlib.sha256(json.dumps([describe(part) for part in parts], sort_keys=True).encode()).digest()
+    return np.frombuffer(digest[:8], dtype="<u4")
