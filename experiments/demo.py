@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 import jaxrel as rel
 from jaxrel import families, plans, targets
 
-jax.config.update("jax_enable_x64", True)
+rel.setup()
 
 data = rel.datasets.nist_8413()
 prior = {"shape": dist.Gamma(4.0, 2.0), "scale": dist.LogNormal(6.5, 1.0)}

@@ -7,7 +7,9 @@ import platform
 
 import jax
 
-PARTS = ["weibull", "half_triangle", "kie", "scaling"]
+import jaxrel as rel
+
+PARTS = ["first_answer", "weibull", "half_triangle", "kie", "scaling"]
 
 parser = argparse.ArgumentParser(description="Time jaxrel beside its rivals. Peers come with the benchmark extra.")
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")
@@ -15,7 +17,7 @@ parts = parser.parse_args().parts or PARTS
 if unknown := set(parts) - set(PARTS):
     parser.error(f"unknown part {unknown.pop()}")
 
-jax.config.update("jax_enable_x64", True)
+rel.setup(cache=False)
 jax.config.update("jax_enable_compilation_cache", False)
 device = jax.devices()[0]
 print(

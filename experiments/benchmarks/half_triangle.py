@@ -6,7 +6,7 @@ import numpyro.distributions as dist
 
 import jaxrel as rel
 from experiments.benchmarks import rivals
-from experiments.benchmarks.timing import in_turn, line, once, process
+from experiments.benchmarks.timing import in_turn, line
 
 KEY = jax.random.key(0)
 # Of the eight estimates, those in the table: lam and R by MLE, mean, and LINEX with shapes 2 and 10.
@@ -40,8 +40,3 @@ def run():
         expected = rivals.triangle_estimates(*(np.array([x]) for x in inputs))[0]
         np.testing.assert_allclose(np.array([value for value, _ in found.values()])[COLUMNS], expected, rtol=1e-6)
     line(work, "NumPy, on all cores", ours, theirs, 3, compiling)
-
-    script = "from experiments.benchmarks import half_triangle as h; h.study().run(h.KEY)"
-    ours = once(lambda: process("-c", script, env={"JAX_ENABLE_X64": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}))[0]
-    theirs = once(lambda: process("-c", "from experiments.benchmarks import rivals; rivals.triangle_table()"))[0]
-    line(f"{work}, whole cold process", "NumPy, on all cores", ours, theirs, 4, at_most=True)

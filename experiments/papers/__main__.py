@@ -3,8 +3,7 @@
 import argparse
 from pathlib import Path
 
-import jax
-
+import jaxrel as rel
 from experiments.papers import burr12, half_triangle, kie, weibull
 from experiments.papers.report import publish
 
@@ -18,7 +17,7 @@ options = parser.parse_args()
 if unknown := set(options.papers) - PAPERS.keys():
     parser.error(f"unknown paper {unknown.pop()}")
 
-jax.config.update("jax_enable_x64", True)
+rel.setup()
 options.out.mkdir(parents=True, exist_ok=True)
 for name in options.papers or PAPERS:
     publish(name, list(PAPERS[name].rows(options.quick, options.out)), options.out)

@@ -134,6 +134,6 @@ def _build(roles: dict[str, Column], mark: str, failure: Any, headings: list[str
 
 def _from_scipy(sample: Any) -> LifeData:
     """SciPy offers no public view of these four arrays."""
-    exact, left, right, between = sample._uncensored, sample._left, sample._right, sample._interval
+    exact, left, right, between = sample._uncensored, sample._left, sample._right, sample._interval  # noqa: SLF001
     lower = np.concatenate([exact, np.zeros(left.size), right, between[:, 0]])
     return LifeData.from_intervals(lower, np.concatenate([exact, left, right + np.inf, between[:, 1]]))

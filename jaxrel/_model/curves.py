@@ -116,7 +116,7 @@ def _invert(inputs: Any) -> Array:
         return jnp.where(jnp.isnan(value) | (jnp.abs(log_t) > edge), log_t * jnp.inf, value)
 
     root = implicit(_residual, solve_increasing(with_slope(gap), jnp.zeros(()), 1.0), inputs)
-    return jnp.where(jnp.abs(root) >= edge - 1, root * jnp.inf, root)
+    return jnp.where(jnp.abs(root) >= edge - 1, lax.stop_gradient(root) * jnp.inf, root)
 
 
 def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:

@@ -122,7 +122,7 @@ class LifeData(Record):
         if not tests or any(test.exact.time.ndim != 1 for test in tests):
             raise ValueError("stack needs one or more single tests")
 
-        fillers = [_filler(dict(zip(_KINDS, test._host().blocks, strict=True))) for test in tests]
+        fillers = [_filler(dict(zip(_KINDS, _host(test).blocks, strict=True))) for test in tests]
 
         def block(name: str) -> Rows:
             size = max(getattr(test, name).size for test in tests)
@@ -135,12 +135,12 @@ class LifeData(Record):
     @property
     def failures(self) -> Any:
         """The number of failures, whether timed exactly or not."""
-        return sum(rows.count.sum(axis=-1) for rows in self._host().failure_rows)
+        return sum(rows.count.sum(axis=-1) for rows in _host(self).failure_rows)
 
     @property
     def suspensions(self) -> Any:
         """The number of units still running when last seen."""
-        data = self._host()
+        data = _host(self)
         return data.right.count.sum(axis=-1) + data.unused
 
     @property
@@ -151,7 +151,7 @@ class LifeData(Record):
     @property
     def duration(self) -> Any:
         """The last time recorded."""
-        return _latest(self._host().blocks)
+        return _latest(_host(self).blocks)
 
     @property
     def blocks(self) -> tuple[Rows, ...]:
@@ -161,14 +161,15 @@ class LifeData(Record):
     def failure_rows(self) -> tuple[Rows, ...]:
         return self.exact, self.left, self.upper
 
-    def _host(self) -> "LifeData":
-        """NumPy arrays where possible: JAX would compile each small operation."""
-        return jax.tree.map(np.asarray, self) if is_concrete(self) else self
-
     def __repr__(self) -> str:
         if not is_concrete(self) or self.exact.time.ndim != 1:
             return f"LifeData(batch shape {self.exact.time.shape[:-1]})"
         return f"LifeData({count_units(self)})"
+
+
+def _host(data: LifeData) -> LifeData:
+    """NumPy arrays where possible: JAX would compile each small operation."""
+    return jax.tree.map(np.asarray, data) if is_concrete(data) else data
 
 
 def count_units(*tests: LifeData) -> str:

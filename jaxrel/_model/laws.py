@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxrel._model.params import POSITIVE, Params, Range, plain
 from jaxrel._numerics.record import Record, as_floats, static
-from jaxrel._numerics.special import log_sum_exp
+from jaxrel._numerics.special import eps, finite_or, log_sum_exp
 from jaxrel._numerics.traced import Traced
 
 
@@ -89,11 +89,18 @@ class Piece(Record):
 
     def at(self, value: Any, log_value: Any, inside: Any = True) -> Array:
         """The weighted log density, or -inf unless ``inside``."""
-        if inside is True or self.positive:
-            return jnp.where(inside, self.law(value, log_value) + self.log_weight, -jnp.inf)
-        # Outside its range a formula may be NaN, which would poison a gradient.
-        value = jnp.where(inside, value, lax.stop_gradient(self.range.constrain(jnp.zeros(()))[0]))
-        return jnp.where(inside, self.law(value, jnp.log(value)) + self.log_weight, -jnp.inf)
+        if not self.positive:
+            # Outside its range a formula may be NaN, which would poison a gradient. So it may on an end, by rounding.
+            bounds = lax.stop_gradient(self.range)
+            if inside is not True:
+                value = jnp.where(inside, value, bounds.constrain(jnp.zeros(()))[0])
+            low, high = (
+                end + side * 8 * eps() * finite_or(jnp.abs(end), 0.0) for end, side in zip(bounds, (1, -1), strict=True)
+            )
+            value += lax.stop_gradient(finite_or(jnp.clip(value, low, high) - value, 0.0))
+            log_value = jnp.log(value)
+        log_density = self.law(value, log_value) + self.log_weight
+        return log_density if inside is True else jnp.where(inside, log_density, -jnp.inf)
 
     def holds(self, value: Any) -> Any:
         return value >= 0 if self.positive else (value >= self.range.low) & (value < self.range.high)
@@ -137,7 +144,7 @@ class Entry(Record):
         """Unless told that the value may be ``anywhere``, this trusts it to lie in the range."""
         value, log_value = params[name], params.log(name) if isinstance(params, Params) else jnp.log(params[name])
         if len(self.pieces) == 1 and not anywhere:
-            return self.pieces[0].law(value, log_value) + self.pieces[0].log_weight
+            return self.pieces[0].at(value, log_value)
         return log_sum_exp(jnp.stack([piece.at(value, log_value, piece.holds(value)) for piece in self.pieces]))
 
     def jumps(self, within: Range) -> Array:

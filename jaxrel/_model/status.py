@@ -1,7 +1,7 @@
 """What can go wrong statistically, and how it is reported."""
 
+import inspect
 import os
-import sys
 import warnings
 from enum import IntEnum
 from typing import Any
@@ -144,8 +144,8 @@ def as_status(code: Any) -> Any:
 def warn(message: str) -> None:
     """Warn at the first line outside this package."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
 

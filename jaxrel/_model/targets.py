@@ -1,5 +1,6 @@
 """Quantities to estimate: functions of a family's parameters."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, TypeVar
@@ -305,7 +306,7 @@ def prepare(target: TargetLike, model: Any) -> Target:
     if type(prepared).__module__ == __name__:
         return prepared
     # A user's subclass may read anything, so it is traced like a user's function.
-    return Custom(lambda params: prepared.value(model, params), prepared.range(model), repr(prepared)).prepared(model)
+    return Custom(functools.partial(prepared.value, model), prepared.range(model), repr(prepared)).prepared(model)
 
 
 def quantity(target: TargetLike, model: Model) -> Quantity:

@@ -22,7 +22,7 @@ def internal(member: T) -> T:
     return member
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
 class Record:
     """A frozen dataclass and a pytree.
 

@@ -94,10 +94,11 @@ def _lift_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list
         return variables[-1]
 
     def lift(atom: Any) -> Any:
+        aval = atom.aval
         if not isinstance(atom, core.Literal):
             used.add(atom)
             return atom
-        return new_input(atom.val, atom.aval) if jnp.issubdtype(atom.aval.dtype, jnp.number) else atom
+        return new_input(atom.val, atom.aval) if jnp.issubdtype(aval.dtype, jnp.number) else atom
 
     def rewrite(equation: Any) -> Any:
         inputs = [lift(atom) for atom in equation.invars]

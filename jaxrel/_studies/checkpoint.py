@@ -47,8 +47,8 @@ class Checkpoint:
             limit = " Its format cannot show an edited loss, or a function edited away from the first truth."
             warn(
                 f"the checkpoint {self.folder} was made by jaxrel {quoted(version)}, and this is {__version__}."
-                f" Its sums are kept, so a result corrected since then stays wrong in them.{limit * (self._format == 1)}"
-                " To compute them again, choose another folder."
+                " Its sums are kept, so a result corrected since then stays wrong in them."
+                f"{limit * (self._format == 1)} To compute them again, choose another folder."
             )
 
     def _write(self, path: Path) -> None:

@@ -33,7 +33,7 @@ def difference(record: dict[str, Any], design: Design, arguments: Arguments, ide
     if changed := [part for part, text in json.loads(json.dumps(words)).items() if record["study"].get(part) != text]:
         return ", ".join(changed)
 
-    def at(factor: Array) -> Array:
+    def at(factor: Any) -> Array:
         truth = first.family.read(first.truth)
 
         def scaled(family: Family) -> Params:

@@ -121,7 +121,7 @@ def _some_bits(key: Array) -> Array:
     return jax.random.bits(jax.random.split(jax.random.fold_in(key, 1))[1], (3,), jnp.uint32)
 
 
-def _probe_all(cell: Cell, jitter: Array, spread: Array, with_slopes: bool) -> dict[str, Array]:
+def _probe_all(cell: Cell, jitter: Any, spread: Any, with_slopes: bool) -> dict[str, Array]:
     families = {"the family": cell.family} | {
         f"the family of {{{index}}}": estimator.family for index, estimator in enumerate(cell.estimators)
     }

@@ -121,7 +121,7 @@ def with_retries(cell: Cell, key: Array, indices: Any, outcomes: Outcomes) -> Ou
 
 
 @program
-def _once(cell: Cell, key: Array, indices: Array) -> tuple[LifeData, Outcomes]:
+def _once(cell: Cell, key: Array, indices: Any) -> tuple[LifeData, Outcomes]:
     return cell.data(key, indices[0]), _replicates(cell, key, indices)
 
 

@@ -90,7 +90,7 @@ class Study:
     def with_common_numbers(self) -> Self:
         """The study with the same random numbers in every cell, for a run on this machine."""
         twin, cells = copy.copy(self), [cell._replace(stream=np.zeros(2, np.uint32)) for cell in self.design.cells]
-        twin._design = self.design._replace(cells=cells)
+        twin._design = self.design._replace(cells=cells)  # noqa: SLF001
         return twin
 
     def run(

@@ -45,7 +45,11 @@ class Plan(Record):
         values = family.checked(params)
         if any(np.ndim(value) for value in values.values()):
             raise ValueError("a test has one value of each parameter: use jax.vmap for several")
-        return _sample(self, key, family.frozen(), values)
+        return self._sample(key, family.frozen(), values)
+
+    @program
+    def _sample(self, key: Array, family: Family, params: dict[str, Array]) -> LifeData:
+        return assemble(**self._simulate(key, family, family.derive(Params(params))), pad=False)
 
     @property
     @internal
@@ -81,11 +85,6 @@ class Plan(Record):
 
     def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
         raise NotImplementedError
-
-
-@program
-def _sample(plan: Plan, key: Array, family: Family, params: dict[str, Array]) -> LifeData:
-    return assemble(**plan._simulate(key, family, family.derive(Params(params))), pad=False)
 
 
 def running_sum(x: Array) -> Array:

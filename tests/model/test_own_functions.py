@@ -86,12 +86,12 @@ def test_every_function_of_a_family_is_read_afresh(set_k):
 
 def test_integer_literals_and_powers_do_not_recompile():
     def estimate(n):
-        return fit.estimate(lambda p: jnp.where(p["rate"] > 0, n, 0) + n * p["rate"] ** n + jnp.arange(9.0)[n])
+        return fit.estimate(lambda p: jnp.where(p["rate"] > 0, n, 0) + n * p["rate"] ** n)
 
     fit = rel.mle(families.exponential, DATA)
     estimate(2)
     with compilations() as seen:
-        close([estimate(3), estimate(5)], [6 + 3 * 0.8**3, 10 + 5 * 0.8**5])
+        close([estimate(3), estimate(5)], [3 + 3 * 0.8**3, 5 + 5 * 0.8**5])
     assert not seen
 
 

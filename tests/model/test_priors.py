@@ -209,11 +209,17 @@ def test_other_methods_are_right_or_give_the_cause(name, method):
     with quiet():
         value, status, error, _ = solve(prior, method).assess("rate")
     if method.random:
-        assert abs(value - expected) < 4 * error < 0.08
+        assert abs(value - expected) < 4 * error < 0.1 * expected
     elif name == "scaled" and isinstance(method, methods.TierneyKadane):
-        close(value, expected, rtol=0.02)
+        close(value, laplace(5) / laplace(4))
     else:
         assert status == (Status.SPLIT_PRIOR if name == "steps" else Status.BOUNDARY_MODE) and np.isnan(value)
+
+
+def laplace(power):
+    """Laplace's method for the integral of rate^power exp(-5 rate) under the scaled beta prior."""
+    x = optimize.brentq(lambda x: power / x - 5 + 1 / (x - 1) - 1 / (3 - x), 1.001, 2.999)
+    return x**power * np.exp(-5 * x) * (x - 1) * (3 - x) / (power / x**2 + (x - 1) ** -2 + (3 - x) ** -2) ** 0.5
 
 
 def test_every_summary_under_a_prior_with_jumps():

@@ -47,7 +47,7 @@ def frozen_loss(loss: Loss) -> Loss:
         return getattr(type(loss), name) is getattr(base, name)
 
     # What a built-in parent says of its formulas need not hold once they are replaced.
-    estimate_kind = (
+    kind = (
         "general"
         if loss.estimate_kind == "mean" and not all(inherited(m, SquaredError) for m in _METHODS)
         else loss.estimate_kind
@@ -55,4 +55,4 @@ def frozen_loss(loss: Loss) -> Loss:
     lineage = [vars(kind) for kind in type(loss).__mro__]
     bounded = loss.bounded and "bounded" in next(own for own in lineage if {"bounded", "log_transform"} & own.keys())
     methods = {name: traced(name) for name in _METHODS if not inherited(name, Loss)}
-    return OwnLoss(methods=methods, bounded=bounded, estimate_kind=form)
+    return OwnLoss(methods=methods, bounded=bounded, estimate_kind=kind)

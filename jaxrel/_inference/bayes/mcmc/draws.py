@@ -58,7 +58,8 @@ def _reweighting(problem: Problem, x: Array) -> Array:
 
     Differentiating a weighted mean then gives the covariance identity, d E[g] = Cov(g, d log density).
     """
-    return jnp.zeros(x.shape[:-1])
+    # Under vmap the result must be batched whenever its derivative is.
+    return 0.0 * jnp.isnan(x[..., 0])
 
 
 @_reweighting.defjvp

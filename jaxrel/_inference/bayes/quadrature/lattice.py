@@ -45,7 +45,7 @@ def build(
     def cross(first: Array) -> tuple[Array, list[Axis]]:
         section = density.section(first, peak)
         guides = section.lines if frozen is density or not section.lines else frozen.section(first, peak).lines
-        level, axes = section.level, []
+        level, axes = section.level, list[Axis]()
         for index, (line, guide) in enumerate(zip(section.lines, guides, strict=True)):
             height, axis = _lay(line, inner[index], *_place(guide, units[index + 1], tolerance))
             level, axes = level + height, [*axes, axis]

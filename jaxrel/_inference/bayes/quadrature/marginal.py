@@ -34,20 +34,20 @@ class LatticeMarginal(Marginal):
     parts: list[Lines]
     limit: float = static()
 
-    def _cut(self, link: Array) -> Cut:
+    def cut(self, link: Array) -> Cut:
         cuts = map_alike(lambda lines: lines.cut(link), self.parts, at_once=True)
         return Cut(*(sum(column[1:], column[0]) for column in zip(*cuts, strict=True)))
 
-    def _outline(self) -> _Outline:
+    def outline(self) -> _Outline:
         links, weights = (jnp.concatenate([lines[i].ravel() for lines in self.parts]) for i in range(2))
         atoms = jnp.sum(jnp.where(links == FAR * sides()[:, None], weights, 0.0), axis=1)
         bulk = jnp.where((jnp.abs(links) < FAR) & (weights > 1e-3 * jnp.max(weights)), weights, 0.0)
         centre = jnp.sum(bulk * links) / jnp.maximum(jnp.sum(bulk), 1e-30)
         return _Outline(centre, jnp.sum(bulk * jnp.abs(links - centre)) + 1e-30, links.min(), links.max(), atoms)
 
-    def _search(self, outline: _Outline, p: Array) -> tuple[Array, Cut]:
+    def search(self, outline: _Outline, p: Array) -> tuple[Array, Cut]:
         def excess(link: Array) -> tuple[Array, Array, Cut]:
-            cut = self._cut(link)
+            cut = self.cut(link)
             return cut.mass - p, cut.density, cut
 
         start = outline.centre + 1.25 * outline.scale * normal_quantile(2 * p - 1)
@@ -63,24 +63,24 @@ class LatticeMarginal(Marginal):
         return Checked(link, code, jnp.where(exact, 0.0, cut.error / jnp.maximum(cut.density, 0.0)))
 
     def cdf(self, link: Array) -> Checked:
-        mass, _, error = self._cut(link)
+        mass, _, error = self.cut(link)
         return Checked(jnp.clip(mass, 0.0, 1.0), flag(~(error < self.limit), Status.INACCURATE), error)
 
     def log_pdf(self, link: Array) -> Array:
-        return jnp.log(jnp.maximum(self._cut(link).density, 0.0))
+        return jnp.log(jnp.maximum(self.cut(link).density, 0.0))
 
     def quantile(self, p: Array) -> Checked:
         frozen = lax.stop_gradient(self)
-        outline = frozen._outline()
-        return self._checked(outline, p, *frozen._search(outline, lax.stop_gradient(p)))
+        outline = frozen.outline()
+        return self._checked(outline, p, *frozen.search(outline, lax.stop_gradient(p)))
 
     def shortest(self, level: Array, scale: Scale) -> Checked:
         """A search in the logit of the lower tail's share, for where the density is the same at both ends."""
         frozen, held = lax.stop_gradient((self, level))
-        outline = frozen._outline()
+        outline = frozen.outline()
 
         def ends(p: Array) -> tuple[Array, Cut]:
-            return jax.vmap(lambda share: frozen._search(outline, share))(p)
+            return jax.vmap(lambda share: frozen.search(outline, share))(p)
 
         def imbalance(split: Array) -> tuple[Array, None, Any]:
             links, cuts = ends(_tails(split, held))
@@ -123,7 +123,7 @@ def _tails(split: Array, level: Array) -> Array:
 
 
 def _excess(link: Array, inputs: tuple[LatticeMarginal, Array]) -> Array:
-    return inputs[0]._cut(link).mass - inputs[1]
+    return inputs[0].cut(link).mass - inputs[1]
 
 
 def _imbalance(split: Array, inputs: tuple[LatticeMarginal, Array, Scale]) -> Array:
