@@ -1,7 +1,8 @@
 """Float64 logarithms and ``expm1`` for hot loops on a CPU. Each is accurate to about one ulp.
 
 XLA may call the C library for each logarithm, which stops the whole loop from vectorising, and its
-``expm1`` costs both an ``exp`` and a ``tanh``. Other devices and precisions keep XLA's own.
+``expm1`` costs both an ``exp`` and a ``tanh``. Other devices and precisions keep XLA's own, as do
+programs that are compiled for a quick start.
 """
 
 import functools
@@ -12,6 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxrel._numerics.programs import quick_start
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -54,7 +57,8 @@ def _on_cpu(ours: Callable[[Array], Array], plain: Any, push: Callable[[Array, A
         return lax.platform_dependent(x, cpu=ours, default=plain) if jnp.result_type(x) == jnp.float64 else plain(x)
 
     function.defjvps(push)
-    return jax.jit(function)
+    jitted = jax.jit(function)
+    return lambda x: plain(x) if quick_start.value else jitted(x)
 
 
 log = _on_cpu(_log, jnp.log, lambda tangent, _, x: tangent / x)

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
-import numpy as np
 from jax.extend import core
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -25,6 +24,9 @@ SMALL = 5000
 """Up to this many numbers in a call's arguments, unoptimised code loses less time than optimising it would take."""
 TABLE = 100_000
 """The same, for a program that only reads a table of nodes or draws."""
+
+quick_start = jax.make_user_context(False)
+"""True while a program is traced for a quick start, where the shortest code is the best."""
 
 _compiling = threading.Lock()
 _refused: set[str] = set()
@@ -74,7 +76,8 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int = SM
         if not at_top_level():
             return jitted(())(*arguments)
         quick = on_cpu() and sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)) <= small
-        return _with_options(QUICK if quick else (), lambda options: jitted(options)(*arguments))
+        with quick_start(quick):
+            return _with_options(QUICK if quick else (), lambda options: jitted(options)(*arguments))
 
     return cast(Function, call)
 
@@ -87,11 +90,6 @@ def compiled(traced: Any) -> Any:
     with _compiling:
         lowered = traced.lower()
         return _with_options(FAST if on_cpu() else (), lambda options: lowered.compile(dict(options) or None))
-
-
-def on_host(tree: Any) -> Any:
-    """NumPy arrays, on which a small operation needs no compiling."""
-    return jax.tree.map(np.asarray, tree)
 
 
 @contextlib.contextmanager

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics import fast
+from jaxrel._numerics.programs import quick_start
 
 T = TypeVar("T")
 
@@ -30,7 +31,7 @@ def finite_or(x: Array, fallback: Any) -> Array:
 
 def stored(tree: T) -> T:
     """Arrays that XLA should compute once. It otherwise repeats cheap arithmetic in every loop that reads it."""
-    return jax.tree.map(lax.optimization_barrier, tree)
+    return tree if quick_start.value else jax.tree.map(lax.optimization_barrier, tree)
 
 
 def nan_unless(ok: Array, x: Array) -> Array:
