@@ -1,5 +1,6 @@
 """The one likelihood that serves every family and plan."""
 
+import functools
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -145,13 +146,13 @@ class FamilyLikelihood(Likelihood):
         """``params`` with theta profiled as if the failures were timed exactly."""
         exponent = self.model.exponent
         assert exponent
-        failures = failure_times(self.data)
-        rows = join(failures, self.data.right)
-        count = jnp.sum(failures.count if exponent.of == "reliability" else rows.count)
-        if exponent.totals:
-            log_exposure = exponent.totals(rows, Rows(np.zeros(0), np.zeros(0)))(params)[1]
-        else:
-            log_exposure = log_sum_exp(self._log_base(rows.time, params), rows.count)
+        data, none = self.data, Rows(np.zeros(0), np.zeros(0))
+        failures = failure_times(data)
+        count = jnp.sum(failures.count) + (0.0 if exponent.of == "reliability" else jnp.sum(data.right.count))
+        sums, others = exponent.totals or self._totals, join(failure_times(data._replace(exact=none)), data.right)
+        # The exact rows are summed as the likelihood sums them, so that the two can share the work.
+        blocks = [rows for rows in (data.exact, others) if rows.size]
+        log_exposure = functools.reduce(jnp.logaddexp, [sums(rows, none)(params)[1] for rows in blocks])
         log_theta = jnp.log(jnp.maximum(count, 0.5)) - log_exposure
         return exponent.solve(params, finite_or(log_theta, 0.0))
 

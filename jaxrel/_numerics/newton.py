@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._numerics.linalg import factor
-from jaxrel._numerics.special import eps
+from jaxrel._numerics.special import eps, stored
 
 Objective = Callable[[Array], Array]
 
@@ -158,7 +158,7 @@ def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tupl
 
     def iterate(state: Array) -> Array:
         x, _, last, proposed, count = state
-        _, (slope,), ((bend,),) = expand(lambda y: f(y[0]), x[None])
+        _, (slope,), ((bend,),) = stored(expand(lambda y: f(y[0]), x[None]))
         scale = lax.rsqrt(-bend)
         newton = jnp.where(bend < 0, -slope / bend, jnp.sign(slope) * 1e30)
         reach = jnp.abs(last) * jnp.where(newton * last < 0, 0.6, 2.0)

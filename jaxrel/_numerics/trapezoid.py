@@ -65,15 +65,21 @@ def fails_to_decay(log_values: Array, floor: Array) -> Array:
     return jnp.any(left | right) | jnp.any(ends)
 
 
-def error(profiles: Sequence[Array]) -> Array:
-    """An estimate of the error of a sum, from its terms along each axis.
+def integrate(terms: Array) -> tuple[Array, Array]:
+    """Sums along the last axis, and estimates of their errors.
 
     The error of the trapezoid rule is the integrand's Fourier transform at 2 pi per step. That is
     extrapolated from two lower frequencies, and the end terms stand for what lies beyond the range.
     """
-    terms = jnp.stack(profiles)
-    phase = np.pi * np.arange(terms.shape[1])[:, None] * np.array([0.9, 0.45])
-    waves = jnp.matmul(terms, np.hstack([np.cos(phase), np.sin(phase)]), precision="highest")
-    fine, coarse = jnp.hypot(waves[:, :2], waves[:, 2:]).T
-    beyond = 10 * (abs(terms[:, 0]) + abs(terms[:, -1]))
-    return jnp.sum(fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3, 1.0) + beyond)
+    count = terms.shape[-1]
+    phase = np.pi * np.arange(count)[:, None] * np.array([0.9, 0.45])
+    columns = np.hstack([np.cos(phase), np.sin(phase), np.eye(count)[:, [0, -1]], np.ones((count, 1))])
+    *waves, first, last, total = jnp.moveaxis(jnp.matmul(terms, columns, precision="highest"), -1, 0)
+    fine, coarse = jnp.hypot(waves[0], waves[2]), jnp.hypot(waves[1], waves[3])
+    aliased = fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3, 1.0)
+    return total, aliased + 10 * (abs(first) + abs(last))
+
+
+def error(profiles: Sequence[Array]) -> Array:
+    """An estimate of the error of a sum, from its terms along each axis."""
+    return jnp.sum(integrate(jnp.stack(profiles))[1])

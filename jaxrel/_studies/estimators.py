@@ -77,6 +77,17 @@ class Estimator(Record):
     method: Method | None
     losses: list[Loss]
     interval: str = static()
+    fits_simulated: bool = static()
+
+    def sharing(self, simulated: Family) -> "Estimator":
+        """With the very inputs of the simulated family, if it fits that, so that XLA sees what estimators share."""
+        shared = self.family._replace(fixed=simulated.fixed, functions=simulated.functions)
+        return self._replace(family=shared) if self.fits_simulated else self
+
+    def first_pass(self) -> Method | None:
+        if self.prior is None or self.method is None or any(loss.estimate_kind == "median" for loss in self.losses):
+            return None
+        return self.method.first_pass(Problem(self.family, None, self.prior))
 
     def __call__(self, data: LifeData, key: Array, level: Array | None) -> Found:
         bound: Any
@@ -109,15 +120,15 @@ def prepare_estimator(given: Any, simulated: Family, targets: Any, example: Life
         raise ValueError(f"an estimator is MaximumLikelihood() or Bayes(prior), not {quoted(given)}")
     family = simulated if given.family is None else given.family
     check_family(family)
-    family = family.frozen()
+    family, settings = family.frozen(), (given.interval, given.family is None)
     if not family.free:
         raise ValueError(f"every parameter of {family!r} is fixed, so there is nothing to estimate")
     if isinstance(given, MaximumLikelihood):
         check_choice(given.interval, "interval", ("wald", "profile"))
-        return Estimator(family, scalars(targets, family), None, None, [SquaredError()], given.interval)
+        return Estimator(family, scalars(targets, family), None, None, [SquaredError()], *settings)
     family, prior = prepare_prior(family, given.prior)
     method = choose_method(problem := Problem(family, example, prior), given.method)
     interval_function(method, given.interval)
     losses = [check_loss(method, loss) for loss in as_list(given.losses, "losses")]
     method.check(problem)
-    return Estimator(family, scalars(targets, family), prior, method, losses, given.interval)
+    return Estimator(family, scalars(targets, family), prior, method, losses, *settings)

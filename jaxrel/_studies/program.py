@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxrel._inference.bayes.method import Method
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.targets import Target
@@ -54,11 +55,16 @@ class Cell(Record):
 
     def refined(self) -> "Cell | None":
         """The cell with more accurate methods, if there are any."""
-        better = [item.method and item.method.refined() for item in self.estimators]
-        estimators = [
-            item._replace(method=new or item.method) for item, new in zip(self.estimators, better, strict=True)
-        ]
-        return self._replace(estimators=estimators) if any(better) else None
+        return self._with([item.method and item.method.refined() for item in self.estimators])
+
+    def first_pass(self) -> "Cell":
+        """The cell with leaner methods, or else itself."""
+        return (self.level is None and self._with([item.first_pass() for item in self.estimators])) or self
+
+    def _with(self, methods: list[Method | None]) -> "Cell | None":
+        pairs = zip(self.estimators, methods, strict=True)
+        estimators = [item._replace(method=new or item.method) for item, new in pairs]
+        return self._replace(estimators=estimators) if any(methods) else None
 
     @property
     def width(self) -> int:
@@ -68,7 +74,8 @@ class Cell(Record):
         return max(min(default_width() * (4 if light else 1), _MOST_AT_ONCE // self.plan.draws), 1)
 
     def key(self, key: Array, index: Any) -> Array:
-        return functools.reduce(jax.random.fold_in, (*self.stream, index), key)
+        own = lax.scan(lambda key, word: (jax.random.fold_in(key, word), None), key, self.stream)[0]
+        return jax.random.fold_in(own, index)
 
     def data(self, key: Array, index: Any) -> LifeData:
         return self.plan.sample(self.key(key, index), self.family, self.truth)
@@ -76,7 +83,7 @@ class Cell(Record):
     def replicate(self, key: Array, index: Any) -> Outcomes:
         data, params = self.data(key, index), self.family.read(self.truth)
         found = [
-            estimator(data, jax.random.fold_in(self.key(key, index), word), self.level)
+            estimator.sharing(self.family)(data, jax.random.fold_in(self.key(key, index), word), self.level)
             for estimator, word in zip(self.estimators, self.substreams, strict=True)
         ]
         values, codes, intervals, rough = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)
@@ -105,18 +112,17 @@ _RETRIES = 8
 
 
 def with_retries(cell: Cell, key: Array, indices: Any, outcomes: Outcomes) -> Outcomes:
-    """The outcomes at ``indices`` on the host, with more nodes for the replicates that need them. Their data stay."""
-    outcomes, finer = jax.tree.map(lambda leaf: np.asarray(leaf)[: indices.size], outcomes), cell.refined()
+    """The first pass's outcomes at ``indices`` on the host, redone where they are rough. The data stay the same."""
+    outcomes = jax.tree.map(lambda leaf: np.asarray(leaf)[: indices.size], outcomes)
+    finer, size = (cell.refined(), _RETRIES) if cell.first_pass() is cell else (cell, cell.width)
     while finer and (rough := np.flatnonzero(outcomes.rough)).size:
         outcomes, inputs = jax.tree.map(np.array, outcomes), jax.device_put(finer)
-        for start in range(0, rough.size, _RETRIES):
-            rows = np.resize(rough[start : start + _RETRIES], _RETRIES)
-            run = compiled(sweep((None,)).trace(inputs, key, indices[rows]))
-            for old, new in zip(
-                jax.tree.leaves(outcomes), jax.tree.leaves(run(inputs, key, indices[rows])), strict=True
-            ):
+        run = compiled(sweep((None,)).trace(inputs, key, np.resize(indices, size)))
+        for start in range(0, rough.size, size):
+            rows = np.resize(rough[start : start + size], size)
+            for old, new in zip(*map(jax.tree.leaves, (outcomes, run(inputs, key, indices[rows]))), strict=True):
                 old[rows] = new
-        finer = finer.refined()
+        finer, size = finer.refined(), _RETRIES
     return outcomes
 
 
@@ -128,5 +134,5 @@ def _once(cell: Cell, key: Array, indices: Any) -> tuple[LifeData, Outcomes]:
 def replay(cell: Cell, key: Array, index: int) -> tuple[LifeData, Outcomes]:
     """One replicate's data, and its outcomes along a first axis of length 1."""
     indices = np.array([index], dtype=np.uint32)
-    data, outcomes = _once(cell, key, indices)
+    data, outcomes = _once(cell.first_pass(), key, indices)
     return data, with_retries(cell, key, indices, outcomes)

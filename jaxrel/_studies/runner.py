@@ -28,7 +28,7 @@ def chunk_job(cells: list[Cell], key: Array, size: int, keep: bool, devices: tup
 
     @functools.lru_cache(maxsize=4)
     def ready(cell: int) -> Any:
-        inputs = jax.device_put(cells[cell], home)
+        inputs = jax.device_put(cells[cell].first_pass(), home)
         return functools.partial(compiled(sweep(devices).trace(inputs, key, offsets)), inputs, key)
 
     def job(span: Span) -> Callable[[], tuple[Span, Tally]]:

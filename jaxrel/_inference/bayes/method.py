@@ -46,3 +46,8 @@ class Method(Record):
     def refined(self) -> "Method | None":
         """A more accurate setting, to try outside ``jit`` when this one misses its tolerance."""
         return None
+
+    @internal
+    def first_pass(self, problem: Problem) -> "Method | None":
+        """A lean way to expectations, for a sweep. It gives INACCURATE wherever this method is needed."""
+        return None

@@ -13,6 +13,7 @@ from jax import Array
 from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.quadrature.blend import Blend
 from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
+from jaxrel._inference.bayes.quadrature.sketch import Sketch
 from jaxrel._numerics.batching import map_alike
 from jaxrel._numerics.checks import whole
 from jaxrel._numerics.record import as_scalar, static
@@ -44,6 +45,14 @@ class Quadrature(Method):
     def refined(self) -> "Quadrature | None":
         return self._replace(nodes=3 * self.nodes) if 3 * self.nodes <= 500 else None
 
+    def first_pass(self, problem: Problem) -> Sketch | None:
+        simple = len(problem.names) == len(problem.parts()) == 1 and not problem.prior.plug_in
+        return Sketch(self._limit / 10) if simple and self.nodes == Quadrature.nodes and eps() < 1e-10 else None
+
+    @property
+    def _limit(self) -> float:
+        return self.tolerance or (1e-5 if eps() < 1e-10 else 1e-3)
+
     def check(self, problem: Problem) -> None:
         if not applies(problem):
             raise ValueError(
@@ -54,7 +63,7 @@ class Quadrature(Method):
 
     def solve(self, problem: Problem, key: Array | None) -> Solution:
         drop = min(0.8 * self.nodes, 200.0) * math.log(eps()) / math.log(2.0**-52)
-        settings = Settings(self.nodes, drop, self.tolerance or (1e-5 if eps() < 1e-10 else 1e-3))
+        settings = Settings(self.nodes, drop, self._limit)
         grids = map_alike(lambda part: Grid.of(part, settings), problem.parts())
         return grids[0] if len(grids) == 1 else Blend.of(problem, grids)
 
