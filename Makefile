@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint papers benchmark notebooks api
+.PHONY: demo test test-slow test-exhaustive zoo lint papers benchmark notebooks api
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -12,6 +12,12 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m slow
+
+test-exhaustive: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m exhaustive
+
+zoo: $(VENV)/.base
+	$(BIN)/python -m experiments.zoo
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -44,7 +44,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--loss", action="append", help="squared, 'linex(1)', 'entropy(1)', precautionary, absolute; repeatable"
     )
-    fit.add_argument("--method", help="quadrature, lindley, tierney-kadane, metropolis or 'nuts(draws=2000)'")
+    fit.add_argument(
+        "--method", help="quadrature, importance, lindley, tierney-kadane, metropolis or 'nuts(draws=2000)'"
+    )
     fit.add_argument("--gof", action="store_true", help="test goodness of fit by bootstrap")
     fit.add_argument("--seed", type=int, default=0, help="for samplers and the bootstrap (default 0)")
     fit.add_argument("--plot", metavar="FILE", help="save the main plots as PNG, PDF or SVG")

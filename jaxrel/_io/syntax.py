@@ -109,7 +109,14 @@ def loss(text: Any) -> Any:
 def method(text: Any) -> Any:
     from jaxrel import methods
 
-    known = [methods.Quadrature, methods.Lindley, methods.TierneyKadane, methods.Metropolis, methods.NUTS]
+    known = [
+        methods.Quadrature,
+        methods.Importance,
+        methods.Lindley,
+        methods.TierneyKadane,
+        methods.Metropolis,
+        methods.NUTS,
+    ]
     return _parse(text, {kind.__name__: kind for kind in known}, "method")
 
 

@@ -15,6 +15,7 @@ from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
 from jaxrel._numerics.special import eps, log1mexp, log1mexp_of_log, log_huge, log_sum_exp
 
 Curve = Callable[[Array, Params], Array]
+_DEFINING = ("log_reliability", "log_cumulative_hazard", "log_cdf", "cdf")
 
 
 def _within_support(beyond: float) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
@@ -87,6 +88,19 @@ class Curves(Record):
         if "cdf" in self.given and not (self.exact_tail or "log_hazard" in self.given):
             return jnp.log(with_slope(lambda time: self.given["cdf"](time, params))(jnp.asarray(t))[1])
         return self.log_hazard(t, params) + self.log_reliability(t, params)
+
+    def has_digits(self, times: Array, params: Params) -> Array:
+        """Whether the given curve still rises as its slope says, just below these times.
+
+        A formula such as (exp(b t) - 1) / b turns to steps and then to 0 for a tiny b, while its
+        derivative stays right. The two together give a likelihood that is far too high.
+        """
+        given = next(self.given[name] for name in _DEFINING if name in self.given)
+        pairs = times * (0.9993 - eps() ** (1 / 3) * np.array([[1.0], [0.0]]))
+        values, slopes = with_slope(lambda t: given(t, params))(pairs)
+        rise = (slopes[0] + slopes[1]) / 2 * (pairs[1] - pairs[0])
+        allowed = 0.25 * jnp.abs(rise) + 64 * eps() * jnp.maximum(jnp.abs(values[1]), 1.0)
+        return ~jnp.any(jnp.abs(values[1] - values[0] - rise) > allowed)
 
     def log_time(self, log_level: Array, params: Params) -> Array:
         """The inverse of `log_cumulative_hazard`."""

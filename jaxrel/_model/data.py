@@ -270,6 +270,16 @@ def _bucket(rows: Rows, smallest: int, filler: float) -> Rows:
     return _extend(Rows(rows.time[keep], rows.count[keep]), size, filler)
 
 
+def compact(data: LifeData) -> LifeData:
+    """Known data with less padding, for work whose time matters more than sharing its program."""
+
+    def cut(rows: Rows) -> Rows:
+        used = int(np.max(np.flatnonzero(np.asarray(rows.count)), initial=0)) + 1
+        return Rows(*(np.asarray(column)[: max(1 << (used - 1).bit_length(), 1 if used < 2 else 8)] for column in rows))
+
+    return data._replace(exact=cut(data.exact), right=cut(data.right), left=cut(data.left), entry=cut(data.entry))
+
+
 def _extend(rows: Rows, size: int, filler: Any) -> Rows:
     xp, extra = namespace(rows, filler), size - rows.size
     return Rows(xp.concatenate([rows.time, xp.full(extra, filler)]), xp.concatenate([rows.count, xp.zeros(extra)]))

@@ -166,6 +166,10 @@ class Family(Model):
 
         return self._replace(functions={role: read(role, code) for role, code in self.functions.items()}, _frozen=True)
 
+    @property
+    def vetted(self) -> bool:
+        return self._frozen and not any(isinstance(function, Formula) for function in self.functions.values())
+
     def likelihood(self, data: LifeData) -> FamilyLikelihood:
         return FamilyLikelihood(self, data)
 

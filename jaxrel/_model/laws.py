@@ -126,6 +126,8 @@ class Entry(Record):
     proper: bool = static()
     positive: bool = static()
     """Whether it spans the positive numbers, whatever its hyperparameters."""
+    log_concave: bool = static(default=True)
+    """Whether its tails are known to be too light to hold a mode of their own against the data."""
 
     @property
     def range(self) -> Range:

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel._model.curves import Curves
-from jaxrel._model.data import LifeData, Rows
+from jaxrel._model.data import LifeData, Rows, last_survival
 from jaxrel._model.exponent import Exponent, Totals
 from jaxrel._model.model import Likelihood
 from jaxrel._model.params import POSITIVE, Params
@@ -50,6 +50,21 @@ def _log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> A
     return larger + log1mexp(jnp.where((lower.count > 0) & (larger > -jnp.inf), larger - smaller, 1.0))
 
 
+def _trusted(value: Array, curves: Curves, data: LifeData, params: Params) -> Array:
+    """NaN where a user's formula gives an infinite density, or has lost its digits at the first or last time."""
+    rows = join(*data.blocks)
+    ends = jnp.stack([jnp.min(jnp.where(rows.count > 0, rows.time, jnp.inf)), last_survival(data)])
+    curves, ends, held = lax.stop_gradient((curves, ends, (dict(params), params.logs)))
+    return value + jnp.where(curves.has_digits(ends, Params(*held)) & (value < jnp.inf), 0.0, jnp.nan)
+
+
+@jax.jit
+def _by_row_if_trusted(curves: Curves, data: LifeData, values: dict[str, Any], logs: dict[str, Any]) -> Array:
+    """Jitted so that its many call sites trace it once."""
+    params = Params(values, logs)
+    return _trusted(by_row(curves, data, params, ALL_ROWS), curves, data, params)
+
+
 def rows_outside_kernel(exponent: Exponent, data: LifeData) -> tuple[str, ...]:
     """The kinds of row that the data have, and that do not give a gamma kernel in theta."""
     other = "left" if exponent.of == "reliability" else "right"
@@ -84,7 +99,7 @@ class FamilyLikelihood(Likelihood):
     def along_theta(self, params: Params) -> tuple[Callable[[Params], Array], Array]:
         exponent = self._exponent
         if exponent is None:
-            return lambda point: by_row(self._curves, self.data, point, self._rest), jnp.zeros(())
+            return self._row_by_row, jnp.zeros(())
         log_rates, log_exposure = self.totals(params)
 
         def evaluate(point: Params) -> Array:
@@ -93,6 +108,11 @@ class FamilyLikelihood(Likelihood):
             return kernel + by_row(self._curves, self.data, point, self._rest)
 
         return evaluate, finite_or(log_exposure, 0.0)
+
+    def _row_by_row(self, params: Params) -> Array:
+        if self.model.vetted:
+            return by_row(self._curves, self.data, params, ALL_ROWS)
+        return _by_row_if_trusted(self._curves, self.data, dict(params), params.logs)
 
     def profile(self, params: Params, at_least: float = 0.0) -> tuple[Params, Array]:
         assert self._exponent
@@ -111,15 +131,17 @@ class FamilyLikelihood(Likelihood):
 
     def _totals(self, exact: Rows, censored: Rows) -> Totals:
         def totals(params: Params) -> tuple[Array, Array]:
-            assert self._exponent
-            base = self._exponent.solve(params, jnp.zeros(()))
-            if self._exponent.of == "reliability":
+            exponent = self.model.exponent
+            base = exponent.solve(params, jnp.zeros(()))
+            if exponent.of == "reliability":
                 log_rates = self._curves.log_hazard(exact.time, base)
             else:
                 log_rates = self._curves.log_pdf(exact.time, base)
                 log_rates -= self._curves.log_cdf(exact.time, base)
             both = join(exact, censored)
-            return weighted(exact, log_rates), log_sum_exp(self._log_base(both.time, params), both.count)
+            log_rate = weighted(exact, log_rates)
+            log_rate = log_rate if self.model.vetted else _trusted(log_rate, self._curves, self.data, base)
+            return log_rate, log_sum_exp(self._log_base(both.time, params), both.count)
 
         return totals
 
@@ -151,7 +173,7 @@ class FamilyLikelihood(Likelihood):
         count = jnp.sum(failures.count) + (0.0 if exponent.of == "reliability" else jnp.sum(data.right.count))
         sums, others = exponent.totals or self._totals, join(failure_times(data._replace(exact=none)), data.right)
         # The exact rows are summed as the likelihood sums them, so that the two can share the work.
-        blocks = [rows for rows in (data.exact, others) if rows.size]
+        blocks = [rows for rows in (data.exact, others) if rows.size] or [none]
         log_exposure = functools.reduce(jnp.logaddexp, [sums(rows, none)(params)[1] for rows in blocks])
         log_theta = jnp.log(jnp.maximum(count, 0.5)) - log_exposure
         return exponent.solve(params, finite_or(log_theta, 0.0))

@@ -71,6 +71,12 @@ class Model(Record):
 
     @property
     @internal
+    def vetted(self) -> bool:
+        """Whether its formulas are known to keep their digits far into the tails."""
+        return False
+
+    @property
+    @internal
     def data_bound(self) -> tuple[str, ...]:
         """The parameters whose `range` the data narrow."""
         return ()

@@ -21,6 +21,11 @@ from jaxrel._numerics.record import Record, as_scalar, quoted, static
 PriorLike = Mapping[str, Any] | Callable[[Mapping[str, Array]], Any]
 M = TypeVar("M", bound=Model)
 _MOST_PARTS = 256
+_LOG_CONCAVE = {
+    *("Beta", "Chi2", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
+    *("LogNormal", "LogUniform", "Normal", "Uniform", "Weibull"),
+}
+"""In the parameter itself or in its logarithm."""
 
 
 class Power(Record):
@@ -115,6 +120,10 @@ class Prior(Record):
         return sum((term.log_density(params) for term in self.terms(anywhere=anywhere)), jnp.zeros(()))
 
     @property
+    def log_concave(self) -> bool:
+        return not self.joint and all(form.log_concave for name in self.order if (form := self.form(name)))
+
+    @property
     def piece_counts(self) -> dict[str, int]:
         return {name: len(form.pieces) for name in self.order if (form := self.form(name))}
 
@@ -182,7 +191,8 @@ def _prepare_entry(model: Model, name: str, given: Any) -> Entry | Conditional:
 def _read_entry(given: Any, name: str, bounds: Range) -> Entry:
     subject = f"the prior on {name}"
     if is_distribution(given):
-        return read_distribution(given, bounds, subject)
+        plain = given.base_dist if type(given).__name__.endswith("TruncatedDistribution") else given
+        return read_distribution(given, bounds, subject)._replace(log_concave=type(plain).__name__ in _LOG_CONCAVE)
     law: GammaKernel | Level
     if isinstance(given, Flat):
         law = GammaKernel(np.ones(()), None) if bounds.is_positive else Level()

@@ -40,10 +40,15 @@ class Status(IntEnum):
     BOUNDARY_MODE = 12
     TOO_FEW_DRAWS = 13
     SPLIT_PRIOR = 14
+    ROUNDING = 15
+    ALL_LEFT_CENSORED = 16
+    UNEVEN_WEIGHTS = 17
     NEGATIVE_VARIANCE = 20
     POOR_MIXING = 21
     DIVERGENCES = 22
     FAILED_RESAMPLES = 23
+    SECOND_MODE = 24
+    DOUBTFUL_WEIGHTS = 25
 
     @property
     def message(self) -> str:
@@ -104,6 +109,18 @@ _MESSAGES = {
         "The prior has a jump, a gap or a separate part that this method did not follow. Use quadrature, or a"
         " smooth prior."
     ),
+    Status.ROUNDING: (
+        "The posterior has mass where the family's formula loses its digits or has no value, often on the way to a"
+        " limiting case. Use a less vague prior, or give log_cumulative_hazard, written with expm1 and log1p."
+    ),
+    Status.ALL_LEFT_CENSORED: (
+        "Every unit is left-censored, so the data put no lower limit on life and the likelihood has no maximum."
+        " Use a proper prior."
+    ),
+    Status.UNEVEN_WEIGHTS: (
+        "A few points carry the importance weights (Pareto k above 0.7, or under 100 effective points). Give"
+        " methods.Importance more points, or use quadrature or methods.NUTS()."
+    ),
     Status.NEGATIVE_VARIANCE: (
         "The approximation implies a negative posterior variance, so do not trust it here. Use quadrature or a sampler."
     ),
@@ -114,6 +131,14 @@ _MESSAGES = {
     Status.FAILED_RESAMPLES: (
         "Over 1% of the bootstrap samples had no estimate and are left out. Prefer a profile interval or a"
         " posterior with so few failures."
+    ),
+    Status.SECOND_MODE: (
+        "The posterior has a second mode with real mass, which the result may leave out. Plot the density, and"
+        " compare with more nodes or a prior that favours one mode."
+    ),
+    Status.DOUBTFUL_WEIGHTS: (
+        "The importance weights have a heavy tail (Pareto k above 0.5), so the stated error may be too small. Give"
+        " methods.Importance more points, or use quadrature or methods.NUTS()."
     ),
 }
 

@@ -49,20 +49,34 @@ def extent(log_density: Array, drop: float) -> Array:
     return jnp.exp(near + (far - near) * jnp.where(jnp.isfinite(second) & (second > first), share, 1.0))
 
 
-def fails_to_decay(log_values: Array, floor: Array) -> Array:
-    """Whether, towards either end of any ladder, the known values stop while above ``floor`` and not falling."""
+def fails_to_decay(log_values: Array, floor: Array, suspect: Any = True) -> Array:
+    """Whether, towards either end of any ladder, the known values stop while above ``floor`` and not falling.
 
-    def level(values: Array, inward: Array) -> Array:
-        return (values > floor) & (values > inward - 1e-2) & jnp.isfinite(inward)
+    Only the ``suspect`` rungs count.
+    """
+    gap = jnp.full_like(log_values[..., :1], jnp.nan)
+    padded, right = jnp.concatenate([gap, log_values, gap], axis=-1), ladder() > 0
+    last = ~jnp.isfinite(jnp.where(right, padded[..., 2:], padded[..., :-2])) & (abs(ladder()) > _RUNGS[0])
+    before = inward(log_values)
+    return jnp.any(last & suspect & (log_values > floor) & (log_values > before - 1e-2) & jnp.isfinite(before))
 
-    rung, (before, middle, after) = (
-        np.arange(1 - MIDDLE, MIDDLE),
-        (log_values[..., i : i + 2 * MIDDLE - 1] for i in range(3)),
-    )
-    right = (rung > 1) & level(middle, before) & ~jnp.isfinite(after)
-    left = (rung < -1) & level(middle, after) & ~jnp.isfinite(before)
-    ends = level(log_values[..., 0], log_values[..., 1]) | level(log_values[..., -1], log_values[..., -2])
-    return jnp.any(left | right) | jnp.any(ends)
+
+def inward(values: Array) -> Array:
+    """For each rung, the value on the next one towards the middle."""
+    return jnp.concatenate([values[..., 1 : MIDDLE + 1], values[..., MIDDLE : MIDDLE + 1], values[..., MIDDLE:-1]], -1)
+
+
+def cut_off(log_density: Array, offsets: Array, longest: Array) -> Array:
+    """At each node that has no value, the mass that its neighbours' trend would put there and beyond."""
+
+    def onwards(values: Array, steps: Array) -> Array:
+        before, edge, after = values[..., :-2], values[..., 1:-1], values[..., 2:]
+        decay = jnp.maximum(jnp.where(jnp.isfinite(before), before - edge, 0.0) / steps[:-1], 1 / longest)
+        mass = jnp.where(jnp.isfinite(edge) & ~jnp.isfinite(after), 2 * jnp.exp(edge) / decay, 0.0)
+        return jnp.concatenate([jnp.zeros_like(values[..., :2]), mass], axis=-1)
+
+    steps = jnp.diff(offsets)
+    return onwards(log_density, steps) + onwards(log_density[..., ::-1], steps[::-1])[..., ::-1]
 
 
 def integrate(terms: Array) -> tuple[Array, Array]:

@@ -82,14 +82,20 @@ class Chart:
         return self.size <= 2
 
     @property
+    def nested(self) -> bool:
+        """Whether there are three coordinates, each of which depends on those before."""
+        return self.size == 3 and not self.has_sections
+
+    @property
     def has_identified_prior(self) -> bool:
         """Whether `Density.identified_log_prior` is known."""
         return not self.model.unidentified
 
     def axes_read(self, reads: frozenset[str]) -> tuple[int, ...]:
         """The coordinates after the first, counted from 0, along which a function of these parameters can change."""
-        # The first parameter of a triangular map is the only one that is sure to ignore the rest.
-        return () if reads <= {*self.space.names[:1], *self.model.fixed} else tuple(range(self.size - 1))
+        # In a triangular map, a parameter is sure to ignore only those after it.
+        needed = (n for n in range(1, self.size) if reads <= {*self.space.names[:n], *self.model.fixed})
+        return tuple(range(next(needed, self.size) - 1))
 
     def density(self) -> "Density":
         return Density(self)
@@ -102,6 +108,9 @@ class Density:
         self.chart, self.size, self.proper = chart, chart.size, chart.prior.proper
         self.likelihood = chart.model.likelihood(chart.data)
         self.rows = sum(rows.size for sample in samples(chart.data) for rows in sample.blocks)
+        # A wary search expects plateaus, cliffs and places where a formula has no value.
+        self.wary = not chart.model.vetted or chart.nested
+        self.may_have_rivals = self.wary or not chart.prior.log_concave
 
     def __call__(self, x: Any) -> Array:
         params, log_jacobian = self.chart.point(x)
@@ -138,6 +147,9 @@ class Density:
             return guesses[0]
         candidates = jnp.stack(guesses)
         return candidates[jnp.argmax(finite_or(jax.vmap(self.at)(candidates)[0], -jnp.inf))]
+
+    def log_prior(self, x: Any) -> Array:
+        return log_prior(self.chart.terms, *self.chart.point(x))
 
     def checks(self) -> Array:
         """What can be told without a search."""

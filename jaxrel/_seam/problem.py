@@ -39,6 +39,16 @@ class Problem(Record):
         return self.prior.order
 
     @property
+    def nested(self) -> bool:
+        """Whether some part has three parameters and no structure that separates them."""
+        return len(self.names) == 3 and any(part.chart().nested for part in self.parts())
+
+    @property
+    def familiar(self) -> bool:
+        """Whether the model and the prior are of kinds that are known to be well behaved."""
+        return self.model.vetted and self.prior.log_concave
+
+    @property
     def observed(self) -> Observed:
         return Observed(self.model, self.data)
 

@@ -84,7 +84,7 @@ class _StructuredChart(Chart):
         return bool(self.ridge) or super().has_identified_prior
 
     def axes_read(self, reads: frozenset[str]) -> tuple[int, ...]:
-        if not self.ridge:
+        if not self.ridge or self.nested:
             return super().axes_read(reads)
         return (0,) * bool(reads & self.pair) + (1,) * bool(self.exponent and self.exponent.name in reads)
 

@@ -99,6 +99,14 @@ class Surface:
         none = sum(sample.failures for sample in samples(self._space.data)) == 0
         return worst(flag(~self._likelihood.valid(), Status.INVALID_INPUT), flag(none, Status.NO_FINITE_MLE))
 
+    def explain(self, code: Array) -> Array:
+        """A failure's status, or a plainer cause if the data show one."""
+        tests = samples(self._space.data)
+        if not any(test.left.size for test in tests):
+            return code
+        only_left = sum(jnp.sum(test.left.count) - test.units + test.unused for test in tests) == 0
+        return jnp.where(only_left & (code > Status.INVALID_INPUT), Status.ALL_LEFT_CENSORED, code).astype(jnp.int32)
+
     @property
     def search_size(self) -> int:
         return len(self._searched.names)

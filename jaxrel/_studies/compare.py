@@ -40,8 +40,8 @@ def compare_methods(
 ) -> "pd.DataFrame":
     """Each method's estimate, error and status, and its distance from the exact answer.
 
-    ``targets`` are by default the free parameters, and ``methods`` all five. The reference is
-    quadrature, or NUTS where that does not apply. A method that cannot do the job gives its
+    ``targets`` are by default the free parameters, and ``methods`` all but importance sampling.
+    The reference is the method that `posterior` chooses when given a key. A method that cannot do the job gives its
     reason as its status. Samplers use a fixed key unless you give one.
     """
     fitted, checked = prepare_prior(ready_to_fit(family, data), prior)

@@ -22,6 +22,8 @@ from jaxrel.plans import Plan
 
 _MOST_AT_ONCE = 4_000_000
 """Simulated lifetimes in one block, which bounds its memory."""
+_RETRIES = 8
+"""Replicates in one call with more nodes."""
 
 
 class Outcomes(NamedTuple):
@@ -69,6 +71,8 @@ class Cell(Record):
     @property
     def width(self) -> int:
         """How many replicates to vectorise. Where each takes little memory, more share the cost of starting a loop."""
+        if any(item.method and item.method.heavy for item in self.estimators):
+            return 1 if on_cpu() else _RETRIES
         simple = (len(e.family.free) == 1 and not (e.method and e.method.random) for e in self.estimators)
         light = on_cpu() and self.plan.slots <= 128 and self.level is None and all(simple)
         return max(min(default_width() * (4 if light else 1), _MOST_AT_ONCE // self.plan.draws), 1)
@@ -108,13 +112,11 @@ def sweep(devices: tuple[Any, ...]) -> Any:
     )
 
 
-_RETRIES = 8
-
-
 def with_retries(cell: Cell, key: Array, indices: Any, outcomes: Outcomes) -> Outcomes:
     """The first pass's outcomes at ``indices`` on the host, redone where they are rough. The data stay the same."""
     outcomes = jax.tree.map(lambda leaf: np.asarray(leaf)[: indices.size], outcomes)
-    finer, size = (cell.refined(), _RETRIES) if cell.first_pass() is cell else (cell, cell.width)
+    few = min(_RETRIES, cell.width)
+    finer, size = (cell.refined(), few) if cell.first_pass() is cell else (cell, cell.width)
     while finer and (rough := np.flatnonzero(outcomes.rough)).size:
         outcomes, inputs = jax.tree.map(np.array, outcomes), jax.device_put(finer)
         run = compiled(sweep((None,)).trace(inputs, key, np.resize(indices, size)))
@@ -122,7 +124,7 @@ def with_retries(cell: Cell, key: Array, indices: Any, outcomes: Outcomes) -> Ou
             rows = np.resize(rough[start : start + size], size)
             for old, new in zip(*map(jax.tree.leaves, (outcomes, run(inputs, key, indices[rows]))), strict=True):
                 old[rows] = new
-        finer, size = finer.refined(), _RETRIES
+        finer, size = finer.refined(), few
     return outcomes
 
 

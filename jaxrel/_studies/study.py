@@ -161,7 +161,7 @@ class Study:
 
     def _chunk(self) -> int:
         """Large enough to hide the cost of a call, and small enough to keep several cores and a progress bar busy."""
-        slow = any(item.method and item.method.random for item in self.design.cells[0].estimators)
+        slow = any((how := item.method) and (how.random or how.heavy) for item in self.design.cells[0].estimators)
         parts = max(
             -(-self.replicates // (100 if slow else 5000)), min(self.replicates // 50, 8 // len(self.design.cells)), 1
         )

@@ -43,6 +43,8 @@ def tally(outcomes: Outcomes, keep: bool) -> Tally:
 
 
 def add(total: Tally, part: Tally) -> Tally:
+    # A stored chunk has rows only for the statuses of its time.
+    part = part | {"statuses": np.pad(part["statuses"], [(0, max(Status) + 1 - len(part["statuses"])), (0, 0), (0, 0)])}
     return {name: total.get(name, 0.0) + sums for name, sums in part.items() if name not in KEPT}
 
 

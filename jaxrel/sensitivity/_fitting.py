@@ -13,7 +13,7 @@ from jaxrel._inference.estimate import check_level, sides
 from jaxrel._model.data import LifeData, no_data
 from jaxrel._model.family import Family
 from jaxrel._model.prior import PriorLike, prepare_prior
-from jaxrel._model.status import warn
+from jaxrel._model.status import usable, warn
 from jaxrel._model.targets import Quantity, TargetLike
 from jaxrel._numerics.checks import as_list
 from jaxrel._numerics.special import eps
@@ -140,7 +140,7 @@ def elicit(
         for wanted, links, p in goals:
             marginal = post.solution.marginal(post.problem, Quantity(wanted, post.family))
             total += jnp.sum(((jax.vmap(marginal.quantile)(p).value - links) / (links[1] - links[0])) ** 2)
-        return jnp.where(post.solution.code == 0, jnp.sqrt(1 + total) - 1, jnp.nan)
+        return jnp.where(usable(post.solution.code), jnp.sqrt(1 + total) - 1, jnp.nan)
 
     fitted, _ = _fit(family, priors, free, cost)
     met = bool(fitted.objective < 0.01**2 / 2)

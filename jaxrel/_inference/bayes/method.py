@@ -39,6 +39,17 @@ class Method(Record):
         """Raise if the method does not apply."""
 
     @internal
+    def adapted(self, problem: Problem) -> "Method":
+        """The method with any settings that depend on the kind of problem."""
+        return self
+
+    @property
+    @internal
+    def heavy(self) -> bool:
+        """Whether one posterior is enough work to keep a core busy."""
+        return False
+
+    @internal
     def solve(self, problem: Problem, key: Array | None) -> Solution:
         raise NotImplementedError
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.estimate import outcome_status
-from jaxrel._model.status import Status
+from jaxrel._model.status import Status, usable
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.roots import implicit
 from jaxrel._numerics.special import nan_unless
@@ -17,7 +17,7 @@ def _log_evidence(x: Array, problem: Problem) -> Array:
     method, problem = Quadrature(nodes=61), problem.plugged_in(x)
     method.check(problem)
     solution = method.solve(problem, None)
-    return nan_unless(solution.code == 0, solution.log_evidence(problem).value)
+    return nan_unless(usable(solution.code), solution.log_evidence(problem).value)
 
 
 def plug_in(problem: Problem) -> tuple[Problem, Array]:

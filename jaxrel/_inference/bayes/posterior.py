@@ -5,20 +5,22 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.importance.cloud import Cloud, WeightDiagnostics
 from jaxrel._inference.bayes.mcmc.draws import Diagnostics, Draws
 from jaxrel._inference.bayes.mcmc.method import NUTS
 from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.own_loss import frozen_loss
 from jaxrel._inference.bayes.plug_in import plug_in
-from jaxrel._inference.bayes.quadrature.method import Quadrature, applies
+from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, Estimate, check_level, limits, settle
-from jaxrel._model.data import LifeData, Numbers, count_units
+from jaxrel._model.data import LifeData, Numbers, compact, count_units
 from jaxrel._model.family import Family
 from jaxrel._model.model import ready_to_fit, samples
 from jaxrel._model.prior import PriorLike, prepare_prior
@@ -112,9 +114,12 @@ class Posterior(Displayed, Record):
         return self._run(_evidence, "the marginal likelihood").value
 
     @property
-    def diagnostics(self) -> Diagnostics:
-        """A sampler's R-hat, effective sample sizes, acceptance rate and divergences."""
-        return self._draws("diagnostics").diagnostics
+    def diagnostics(self) -> Diagnostics | WeightDiagnostics:
+        """A sampler's R-hat, effective sample sizes, acceptance rate and divergences.
+
+        For importance sampling it has ``pareto_k`` and ``effective_size``.
+        """
+        return (self.solution if isinstance(self.solution, Cloud) else self._draws("diagnostics")).diagnostics
 
     def draws(self, target: TargetLike) -> Array:
         """A sampler's draws of the target, with shape (chains, draws) after the target's own."""
@@ -167,8 +172,9 @@ class Posterior(Displayed, Record):
         """A parameter as a target whose programs serve the others with its range too."""
         ranges = self.family.ranges
         alike = tuple(other for other in self.family.free if ranges[other] == ranges[name])
-        # On a lattice of three axes, a target that reads them all is slow.
-        return OneOf(alike, np.int32(alike.index(name))) if len(alike) > 1 and len(self.family.free) != 3 else name
+        # On three independent axes, a target that reads them all is slow.
+        shared = len(alike) > 1 and (self.method.heavy or len(self.family.free) != 3)
+        return OneOf(alike, np.int32(alike.index(name))) if shared else name
 
     def table(self) -> Table:
         if not is_concrete(self) or np.ndim(self.solution.code):
@@ -181,7 +187,7 @@ class Posterior(Displayed, Record):
                 rows.append([name, value, float(risk) ** 0.5 if float(risk) >= 0 else np.nan, *self.interval(target)])
                 codes.append(code)
         notes = [f"{code.name}: {code.message}" for code in dict.fromkeys(codes) if code]
-        if isinstance(self.solution, Draws) and rows:
+        if isinstance(self.solution, Draws | Cloud) and rows:
             notes.insert(0, str(self.diagnostics))
         return Table(title, ["", "mean", "std. dev.", "95% low", "95% high"], rows, notes)
 
@@ -194,7 +200,8 @@ def posterior(
     Parameters
     ----------
     prior : see `jaxrel.priors`.
-    method : see `jaxrel.methods`. By default quadrature where it applies, and NUTS elsewhere.
+    method : see `jaxrel.methods`. By default quadrature for up to three free parameters, and NUTS for more.
+        Given a key, it is NUTS for three too, unless they are a Kumaraswamy family's under independent priors.
     key : a random key, which samplers need.
 
     Examples
@@ -207,18 +214,20 @@ def posterior(
     """
     family, checked = prepare_prior(ready_to_fit(family, data), prior)
     problem = Problem(family, data, checked)
-    method = choose_method(problem, method)
+    method = choose_method(problem, method, key is not None)
+    if method.heavy and is_concrete(data):
+        problem = problem._replace(data=jax.tree.map(compact, data, is_leaf=lambda node: isinstance(node, LifeData)))
     post = solve(problem, method, check_key(key, repr(method)) if method.random else None)
     report(post.solution.code, f"the posterior of {family.name}")
     return post
 
 
-def choose_method(problem: Problem, method: Method | None) -> Method:
+def choose_method(problem: Problem, method: Method | None, has_key: bool = True) -> Method:
     if method is None:
-        return Quadrature() if applies(problem) else NUTS()
+        method = NUTS() if len(problem.names) > 3 or (problem.nested and has_key) else Quadrature()
     if not isinstance(method, Method):
         raise ValueError(f"method must be one of jaxrel.methods, such as methods.Lindley(), not {quoted(method)}")
-    return method
+    return method.adapted(problem)
 
 
 @program

@@ -6,10 +6,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.quadrature.survey import Survey, diverges, survey
-from jaxrel._model.status import Status, flag
+from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
+from jaxrel._inference.bayes.quadrature.survey import Survey, survey
+from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics.batching import map_alike
 from jaxrel._seam.problem import Problem
+
+_PASSED_ON = (Status.IMPROPER_POSTERIOR, Status.ROUNDING, Status.SECOND_MODE)
+
+
+def _look(problem: Problem) -> Survey:
+    """Only a lattice shows whether mass lies where a formula fails. It counts if a sampler could see it."""
+    if problem.model.vetted:
+        return survey(problem)
+    grid = Grid.of(problem.frozen(), Settings(81, 15.0, 2e-3))
+    return grid.survey._replace(code=grid.code)
 
 
 class Tails(NamedTuple):
@@ -18,18 +29,18 @@ class Tails(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Tails":
-        return cls(map_alike(lambda part: survey(part) if part.chart().has_sections else None, problem.parts()))
+        return cls(map_alike(lambda part: _look(part) if part.chart().has_sections else None, problem.parts()))
 
     def _seen(self, problem: Problem) -> list[tuple[Problem, Survey]]:
         return [(part, found) for part, found in zip(problem.parts(), self.surveys, strict=True) if found is not None]
 
-    def propriety(self, problem: Problem) -> Array:
-        """IMPROPER_POSTERIOR if a survey shows it. A method with a search of its own ignores their other failures."""
-        signs = [(found.code == Status.IMPROPER_POSTERIOR) & part.has_weight() for part, found in self._seen(problem)]
-        return flag(jnp.array(signs, bool).any(), Status.IMPROPER_POSTERIOR)
+    def verdict(self, problem: Problem) -> Array:
+        """What a survey found of the posterior itself. A method with a search of its own ignores its other failures."""
+        codes = [flag(part.has_weight(), found.code) for part, found in self._seen(problem)]
+        return worst(0, *(flag(jnp.isin(code, jnp.array(_PASSED_ON)), code) for code in codes))
 
     def existence(self, problem: Problem, integrand: Integrand) -> Array:
         """DOES_NOT_EXIST if a survey shows that the expectation is infinite."""
         seen = [] if integrand.bounded else self._seen(problem)
-        signs = map_alike(lambda pair: diverges(pair[1].log_terms(pair[0], integrand)) & pair[0].has_weight(), seen)
+        signs = map_alike(lambda pair: pair[1].probe(pair[0], integrand)[1] & pair[0].has_weight(), seen)
         return flag(jnp.array(signs, bool).any(), Status.DOES_NOT_EXIST)

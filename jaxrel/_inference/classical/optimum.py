@@ -32,7 +32,7 @@ def find_optimum(observed: Observed) -> Optimum:
     value, solved = precomputed(_height, (found.value, found.extra), (z, observed)) if carried else surface.height(z)
     x = surface.complete(z, solved)
     code = worst(code, flag(~(jnp.isfinite(value) & jnp.all(jnp.isfinite(x))), Status.NO_FINITE_MLE))
-    return Optimum(nan_unless(code == 0, x), nan_unless(code == 0, value), code)
+    return Optimum(nan_unless(code == 0, x), nan_unless(code == 0, value), surface.explain(code))
 
 
 def _search(surface: Surface, carried: bool) -> Maximum:

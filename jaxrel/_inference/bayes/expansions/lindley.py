@@ -62,7 +62,7 @@ class Lindley(Method):
         inside = jnp.isfinite(log_prior) & jnp.all(jnp.isfinite(rho)) & problem.allows(params)
         code = worst(
             density.checks(),
-            tails.propriety(problem),
+            tails.verdict(problem),
             code,
             flag(problem.jumps(params), Status.SPLIT_PRIOR),
             flag(~jnp.all(factors.pivots > 0), Status.SINGULAR_HESSIAN),

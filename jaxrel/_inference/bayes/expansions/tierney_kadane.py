@@ -76,7 +76,7 @@ class TierneyKadane(Method):
         density, tails = problem.density(), Tails.of(problem)
         mode, code = _climb((problem, (), None), density.start())
         jump = flag(problem.jumps(_params(problem, mode)[0]), Status.SPLIT_PRIOR)
-        code = worst(density.checks(), tails.propriety(problem), jump, code)
+        code = worst(density.checks(), tails.verdict(problem), jump, code)
         return AroundMode(code, tails, _laplace((problem, (), None), mode), mode)
 
 

@@ -26,18 +26,42 @@ class SampleMarginal(Marginal):
     links: Array
     weights: Array
 
+    @property
+    def size(self) -> Any:
+        return self.links.size
+
+    def deviation(self) -> Array:
+        """The mean deviation of the finite links."""
+        finite = jnp.where(jnp.isfinite(self.links), self.links, jnp.nan)
+        return jnp.nanmean(jnp.abs(finite - jnp.nanmean(finite)))
+
+    def share_below(self, link: Array) -> tuple[Array, Array]:
+        """The empirical cdf, and its error."""
+        below = (self.links <= link).astype(float)
+        return jnp.mean(below), standard_error(below)
+
+    def order_statistic(self, p: Array) -> Array:
+        return jnp.quantile(self.links, p, method="nearest")
+
+    def narrowest(self, level: Array, scale: Scale) -> Array:
+        """By the method of Chen and Shao (1999)."""
+        links, start = jnp.sort(self.links.reshape(-1)), np.arange(self.links.size)
+        values = scale.from_link(links)
+        end = start + jnp.floor(level * links.size).astype(int)
+        best = jnp.argmin(jnp.where(end < links.size, values[jnp.minimum(end, links.size - 1)] - values, jnp.inf))
+        return jnp.stack([links[best], links[end[best]]])
+
     def _standardised(self, link: Array, power: float = 0.2) -> tuple[Array, Array]:
         """Distances in bandwidths, by Silverman's rule with the mean deviation, and the bandwidth."""
-        finite = jnp.where(jnp.isfinite(self.links), self.links, jnp.nan)
-        width = lax.stop_gradient(1.1 * jnp.nanmean(jnp.abs(finite - jnp.nanmean(finite))) * self.links.size**-power)
+        width = lax.stop_gradient(1.1 * self.deviation() * self.size**-power)
         return jnp.clip((link - self.links) / width, -1e4, 1e4), width
 
     def smooth_cdf(self, link: Array) -> Array:
         return jnp.sum(self.weights * ndtr(self._standardised(link)[0]))
 
     def cdf(self, link: Array) -> Checked:
-        below, smooth = (self.links <= link).astype(float), finite_or(self.smooth_cdf(link), 0.0)
-        return Checked(jnp.mean(below) + (smooth - lax.stop_gradient(smooth)), _OK, standard_error(below))
+        (below, error), smooth = self.share_below(link), finite_or(self.smooth_cdf(link), 0.0)
+        return Checked(below + (smooth - lax.stop_gradient(smooth)), _OK, error)
 
     def log_pdf(self, link: Array, power: float = 0.2) -> Array:
         z, width = self._standardised(link, power)
@@ -48,23 +72,17 @@ class SampleMarginal(Marginal):
         return self.log_pdf(link, 1 / 7) - scale.log_slope(link)
 
     def quantile(self, p: Array) -> Checked:
-        link = jnp.quantile(lax.stop_gradient(self.links), lax.stop_gradient(p), method="nearest")
-        link = implicit(_excess, link, (self, p))
+        link = implicit(_excess, lax.stop_gradient(self).order_statistic(lax.stop_gradient(p)), (self, p))
         error = lax.stop_gradient(self.cdf(link).error / jnp.exp(self.log_pdf(link)))
-        return Checked(link, unresolved(p, self.links.size), error)
+        return Checked(link, unresolved(p, self.size), error)
 
     def shortest(self, level: Array, scale: Scale) -> Checked:
-        """By the method of Chen and Shao (1999)."""
-        links, start = jnp.sort(lax.stop_gradient(self.links).reshape(-1)), np.arange(self.links.size)
-        values = scale.from_link(links)
-        end = start + jnp.floor(level * links.size).astype(int)
-        best = jnp.argmin(jnp.where(end < links.size, values[jnp.minimum(end, links.size - 1)] - values, jnp.inf))
-        ends = implicit(_balance, jnp.stack([links[best], links[end[best]]]), (self, level, scale))
-        return Checked(ends, unresolved((1 - level) / 2, links.size))
+        ends = lax.stop_gradient(self).narrowest(lax.stop_gradient(level), scale)
+        return Checked(implicit(_balance, ends, (self, level, scale)), unresolved((1 - level) / 2, self.size))
 
     def absolute_deviation(self, link: Array, scale: Scale) -> Array:
         values = scale.from_link(self.links)
-        return jnp.sum(self.weights * jnp.abs(values - scale.from_link(link)))
+        return jnp.sum(self.weights * jnp.where(self.weights > 1e-12, jnp.abs(values - scale.from_link(link)), 0.0))
 
 
 def _excess(link: Array, inputs: tuple[SampleMarginal, Array]) -> Array:

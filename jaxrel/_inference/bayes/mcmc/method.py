@@ -11,7 +11,7 @@ from jaxrel._inference.bayes.mcmc.draws import Chain, Draws
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.peak import find_peak
 from jaxrel._inference.bayes.tails import Tails
-from jaxrel._model.status import worst
+from jaxrel._model.status import usable, worst
 from jaxrel._numerics.checks import whole
 from jaxrel._numerics.linalg import dot, factor, square_root
 from jaxrel._numerics.record import as_scalar, static
@@ -44,7 +44,8 @@ class Sampler(Method):
         collapse = self._collapses(density)
         peak, code = find_peak(density, collapse)
         root = square_root(factor(peak.curvature).inverse()) if peak.x.size else jnp.zeros((0, 0))
-        code = worst(code, tails.propriety(problem))
+        code = worst(code, tails.verdict(problem))
+        sound = usable(code)
 
         def target(z: Array) -> tuple[Array, Any]:
             y = peak.x + dot(root, z)
@@ -55,9 +56,9 @@ class Sampler(Method):
             else:
                 log_density, kept = density.at(y)
             # A problem that has already failed samples a normal instead, so that it cannot stall a batch.
-            return jnp.where(code == 0, peak.value - log_density, jnp.sum(z**2) / 2), kept
+            return jnp.where(sound, peak.value - log_density, jnp.sum(z**2) / 2), kept
 
-        root, peak = jax.tree.map(lambda leaf: jnp.where(code == 0, leaf, jnp.zeros_like(leaf)), (root, peak))
+        root, peak = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.zeros_like(leaf)), (root, peak))
 
         def run(key: Array) -> Chain:
             first, second, third = jax.random.split(key, 3)
@@ -67,7 +68,7 @@ class Sampler(Method):
                 return chain
             # The Gibbs step. No other move reads the last coordinate, so all its draws are made at once.
             y, last = chain.x
-            drawn = last._replace(shape=jnp.where(code == 0, last.shape, 1.0)).sample(third)
+            drawn = last._replace(shape=jnp.where(sound, last.shape, 1.0)).sample(third)
             return chain._replace(x=jnp.concatenate([y, drawn[:, None]], axis=1))
 
         keys = jax.random.split(key, self.chains + 1)

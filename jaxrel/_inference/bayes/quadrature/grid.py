@@ -14,10 +14,10 @@ from jaxrel._inference.bayes.quadrature import sums
 from jaxrel._inference.bayes.quadrature.cuts import Lines
 from jaxrel._inference.bayes.quadrature.lattice import spread, tabulate
 from jaxrel._inference.bayes.quadrature.marginal import LatticeMarginal
-from jaxrel._inference.bayes.quadrature.survey import Survey, diverges, survey
+from jaxrel._inference.bayes.quadrature.survey import Survey, survey
 from jaxrel._inference.bayes.quadrature.weights import Weighed, weigh
 from jaxrel._inference.estimate import Checked
-from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._model.targets import Quantity
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.programs import TABLE, program
@@ -25,6 +25,7 @@ from jaxrel._numerics.record import static
 from jaxrel._seam.problem import Problem
 
 _RECENTRE_FROM = 100
+_SURE_FROM = 80
 
 
 class Settings(NamedTuple):
@@ -43,7 +44,10 @@ class Grid(Solution):
     @classmethod
     def of(cls, problem: Problem, settings: Settings) -> "Grid":
         found = survey(problem)
-        return cls(found.code, found, weigh(problem, found, settings.drop, settings.nodes), settings)
+        weighed = weigh(problem, found, settings.drop, settings.nodes)
+        # Between few nodes a cliff can pass for the edge of a formula, so there the result is only inaccurate.
+        rounding = (settings.nodes >= _SURE_FROM) & (weighed.rounded > settings.limit / 2)
+        return cls(worst(found.code, flag(rounding, Status.ROUNDING)), found, weighed, settings)
 
     @property
     def evidence(self) -> Checked:
@@ -60,7 +64,7 @@ class Grid(Solution):
         top = Grid.of(tilted, self.settings)
         mean, error = top.evidence.value - self.evidence.value, top.evidence.error + self.evidence.error
         accurate = error < self.settings.limit * (jnp.abs(mean) if integrand.near_one else 1.0)
-        better = (result.code == Status.INACCURATE) & (top.code == 0) & accurate
+        better = (result.code == Status.INACCURATE) & usable(top.code) & accurate
         return Checked(*(jnp.where(better, new, old) for new, old in zip((mean, top.code, error), result, strict=True)))
 
     def _weighted_sum(self, problem: Problem, integrand: Integrand) -> Checked:
@@ -77,11 +81,11 @@ class Grid(Solution):
 
         profiles, size, log_size = lax.stop_gradient((profiles, size, mean if integrand.in_logs else 0.0))
         variation = sum(jnp.sum(jnp.abs(profile)) for profile in profiles)
-        error = trapezoid.error(profiles) + self.evidence.error * variation
+        error = trapezoid.error(profiles) + self.evidence.error * variation + self.weighed.lost * size
         code = jnp.zeros((), jnp.int32)
         if not integrand.bounded:
-            log_terms = self.survey.log_terms(problem, integrand)
-            code = flag(diverges(log_terms), Status.DOES_NOT_EXIST)
+            log_terms, diverges = self.survey.probe(problem, integrand)
+            code = flag(diverges, Status.DOES_NOT_EXIST)
             missed = jnp.exp(self._largest_beyond(log_terms, axes) - log_size)
             error += 0.0 if integrand.near_one else missed
             code = worst(code, flag(integrand.near_one & (missed > limit), Status.INACCURATE))
@@ -102,6 +106,7 @@ class Grid(Solution):
         chart = problem.chart()
         axes = chart.axes_read(quantity.reads)
         nodes = min((6 if chart.size == 1 else 3) * (self.settings.nodes - 1), (2400, 600, 160)[len(axes)]) + 1
+        nodes = min(2 * self.settings.nodes - 1, max(self.settings.nodes, 161)) if chart.nested else nodes
         fine = _weigh_finely(problem, self.survey, min(self.settings.drop, 50.0), nodes)
         return LatticeMarginal([_lines(*_links(problem, fine, quantity))], 10 * self.settings.limit)
 

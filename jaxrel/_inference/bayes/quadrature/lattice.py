@@ -1,9 +1,11 @@
 """A density on a lattice that follows its shape.
 
 The first coordinate is the outer axis. At each of its nodes the other coordinates lie on inner
-axes, centred and scaled for that node. Inner axes are independent given the outer one.
+axes, centred and scaled for that node. Two inner axes are either independent given the outer one,
+or nested: the last is then centred and scaled for each node of the middle one.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._inference.bayes.quadrature.placing import explore, place
 from jaxrel._model.params import Params
 from jaxrel._numerics import fast
-from jaxrel._numerics.newton import line_mode
-from jaxrel._numerics.special import eps, finite_or, stored
+from jaxrel._numerics.special import eps, stored
 from jaxrel._seam.density import Chart, Density, Line
 
 Rule = tuple[Array, Array]
@@ -27,7 +29,15 @@ class Axis(NamedTuple):
     centre: Array
     scale: Array
     log_weight: Array
-    """Shape (M, K), or (1, K) if all M lines have the same shape."""
+    """Shape (M, K); or (1, K) if all M lines have the same shape; or (M, K, K) if nested."""
+
+    @property
+    def nested(self) -> bool:
+        return self.log_weight.ndim == 3
+
+    @property
+    def nodes(self) -> Array:
+        return self.centre[..., None] + self.scale[..., None] * self.offsets
 
 
 class Lattice(NamedTuple):
@@ -35,19 +45,38 @@ class Lattice(NamedTuple):
     log_weight: Array
     inner: tuple[Axis, ...]
 
+    def folded(self, size: Callable[[int, Array], tuple[Array, Array]]) -> "Lattice":
+        """Move each line's size into the node that holds it. ``size(index, log_weight)`` gives the rest, and that."""
+        outer, inner = self.log_weight, list(self.inner)
+        for index in reversed(range(len(inner))):
+            rest, log_size = size(index, inner[index].log_weight)
+            inner[index] = inner[index]._replace(log_weight=rest)
+            if inner[index].nested:
+                inner[0] = inner[0]._replace(log_weight=inner[0].log_weight + log_size)
+            else:
+                outer += log_size
+        return Lattice(self.outer, outer, tuple(inner))
+
+    def joint(self) -> list[Array]:
+        """For each axis, the log weights of all its lines, with its own nodes last."""
+        found = [self.log_weight]
+        for axis in self.inner:
+            found.append(found[axis.nested][..., None] + axis.log_weight)
+        return found
+
 
 def build(
     density: Density, frozen: Density, peak: Array, outer: Rule, inner: Sequence[Rule], *, precise: bool = False
 ) -> Lattice:
     """Evaluate the density. Only ``frozen`` places the nodes, so derivatives act on the weights alone."""
-    units, tolerance = frozen.chart.unit(peak), 1e-5 if precise else 0.1
+    units = frozen.chart.unit(peak)
 
     def cross(first: Array) -> tuple[Array, list[Axis]]:
         section = density.section(first, peak)
         guides = section.lines if frozen is density or not section.lines else frozen.section(first, peak).lines
         level, axes = section.level, list[Axis]()
         for index, (line, guide) in enumerate(zip(section.lines, guides, strict=True)):
-            height, axis = _lay(line, inner[index], *_place(guide, units[index + 1], tolerance))
+            height, axis = _lay(line, inner[index], *place(guide, units[index + 1], precise, density.wary))
             level, axes = level + height, [*axes, axis]
         if last := section.last:
             # Here the nodes move with a known distribution, which is then the same on every line.
@@ -55,25 +84,26 @@ def build(
             axes.append(Axis(offsets, last.mode, last.width, last.log_standardised(offsets) + log_steps))
         return level, axes
 
-    level, axes = over_lines(density, cross, outer[0])
+    def plane(first: Array) -> tuple[Array, list[Axis]]:
+        centre, step = explore(lambda rest: frozen([first, *rest]), peak[1:], units[1:], precise)
+
+        def lay(second: Array) -> tuple[Array, Axis]:
+            line, guide = (
+                Line(functools.partial(lambda f, third: f([first, second, third]), f), lambda: [centre[1]])
+                for f in (density, frozen)
+            )
+            return _lay(line, inner[1], *place(guide, units[2], precise, wary=True))
+
+        offsets, log_steps = inner[0]
+        heights, last = jax.vmap(lay)(centre[0] + step[0] * offsets)
+        return jnp.zeros(()), [Axis(offsets, centre[0], step[0], heights + log_steps + jnp.log(step[0])), last]
+
+    nested = density.chart.nested
+    level, axes = over_lines(density, plane if nested else cross, outer[0])
     axes = [axis._replace(offsets=rule[0]) for axis, rule in zip(axes, inner, strict=True)]
-    if axes and density.chart.collapsible and density.chart.last_is_alike:
+    if axes and not nested and density.chart.collapsible and density.chart.last_is_alike:
         axes[-1] = axes[-1]._replace(log_weight=axes[-1].log_weight[:1])
     return Lattice(outer[0], level + outer[1], tuple(axes))
-
-
-def best_guess(line: Line) -> Array:
-    first, *others = line.guesses()
-    if not others:
-        return first
-    guesses = jnp.stack([first, *others])
-    return guesses[jnp.argmax(finite_or(jax.vmap(line.log_density)(guesses), -jnp.inf))]
-
-
-def _place(line: Line, unit: Array, tolerance: float) -> tuple[Array, Array]:
-    """A line's centre and scale."""
-    start = best_guess(line)
-    return stored(line_mode(line.log_density, start, unit, tolerance) if line.width is None else (start, line.width))
 
 
 def _lay(line: Line, rule: Rule, centre: Array, scale: Array) -> tuple[Array, Axis]:
@@ -87,30 +117,28 @@ def _lay(line: Line, rule: Rule, centre: Array, scale: Array) -> tuple[Array, Ax
 
 
 def over_lines(density: Density, function: Callable[[Array], Any], outer: Array) -> Any:
-    """Large data go one line at a time, which bounds the memory."""
-    return lax.map(jax.checkpoint(function), outer) if density.rows > 2048 else jax.vmap(function)(outer)
+    """Large data and whole planes go one at a time, which bounds the memory."""
+    large = density.rows > 2048 or density.chart.nested
+    return lax.map(jax.checkpoint(function), outer) if large else jax.vmap(function)(outer)
 
 
 def tabulate(chart: Chart, lattice: Lattice, axes: Sequence[int], function: Callable[[Params], Array]) -> Array:
-    """``function`` on the outer axis and the chosen inner ones; the others stay at their centres."""
+    """``function`` on the outer axis and the chosen inner ones; the others stay at a centre."""
 
-    def on_line(u: Array, centres: list[Array], scales: list[Array]) -> Array:
-        def at(*offsets: Array) -> Array:
-            x = [u, *centres]
-            for index, offset in zip(axes, offsets, strict=True):
-                x[index + 1] = centres[index] + scales[index] * offset
-            return function(chart.params(x))
+    def at(*x: Array) -> Array:
+        return function(chart.params(x))
 
-        for position in reversed(range(len(axes))):
-            at = jax.vmap(at, in_axes=[0 if other == position else None for other in range(len(axes))])
-        return at(*(lattice.inner[index].offsets for index in axes))
-
-    return jax.vmap(on_line)(lattice.outer, [a.centre for a in lattice.inner], [a.scale for a in lattice.inner])
+    for position in reversed(range(len(axes))):
+        moving = {axes[position], *(index for index in axes[position:] if lattice.inner[index].nested)}
+        at = jax.vmap(at, in_axes=[None, *(0 if index in moving else None for index in range(len(lattice.inner)))])
+    centres = [axis.centre[:, axis.offsets.size // 2] if axis.nested else axis.centre for axis in lattice.inner]
+    return jax.vmap(at)(lattice.outer, *(a.nodes if i in axes else centres[i] for i, a in enumerate(lattice.inner)))
 
 
 def spread(axes: Sequence[int], outer: Array, inner: Sequence[Array]) -> list[Array]:
     """Per-axis arrays, shaped to broadcast against the result of `tabulate`."""
     shaped = [outer.reshape(-1, *[1] * len(axes))]
     for position, index in enumerate(axes):
-        shaped.append(jnp.expand_dims(inner[index], [1 + other for other in range(len(axes)) if other != position]))
+        others = [1 + other for other in range(len(axes)) if other != position]
+        shaped.append(inner[index] if inner[index].ndim == 3 else jnp.expand_dims(inner[index], others))
     return shaped

@@ -22,7 +22,7 @@ from jaxrel._seam.problem import Problem
 
 
 class Quadrature(Method):
-    """The exact posterior, for one or two free parameters or the KIE's three.
+    """The exact posterior, for up to three free parameters.
 
     It places its own nodes, estimates its own error, and detects integrals that diverge.
 
@@ -36,17 +36,26 @@ class Quadrature(Method):
 
     nodes: int = static(default=41)
     tolerance: float | None = static(default=None)
+    _nested: bool = static(init=False)
 
     def __post_init__(self) -> None:
-        self._set(nodes=whole(self.nodes, "nodes", 11))
+        self._set(nodes=whole(self.nodes, "nodes", 11), _nested=False)
         if self.tolerance is not None and not as_scalar(self.tolerance, "tolerance") > 0:
             raise ValueError(f"tolerance must be positive, got {self.tolerance}")
 
     def refined(self) -> "Quadrature | None":
-        return self._replace(nodes=3 * self.nodes) if 3 * self.nodes <= 500 else None
+        nodes, most = (2 * self.nodes - 1, 200) if self._nested else (3 * self.nodes, 500)
+        return self._replace(nodes=nodes) if nodes <= most else None
+
+    def adapted(self, problem: Problem) -> "Quadrature":
+        return self._replace(_nested=problem.nested)
+
+    @property
+    def heavy(self) -> bool:
+        return self._nested
 
     def first_pass(self, problem: Problem) -> Sketch | None:
-        simple = len(problem.names) == len(problem.parts()) == 1 and not problem.prior.plug_in
+        simple = len(problem.names) == len(problem.parts()) == 1 and not problem.prior.plug_in and problem.familiar
         return Sketch(self._limit / 10) if simple and self.nodes == Quadrature.nodes and eps() < 1e-10 else None
 
     @property
@@ -54,11 +63,10 @@ class Quadrature(Method):
         return self.tolerance or (1e-5 if eps() < 1e-10 else 1e-3)
 
     def check(self, problem: Problem) -> None:
-        if not applies(problem):
+        if len(problem.names) > 3:
             raise ValueError(
-                "quadrature needs one or two free parameters, or the KIE's three under independent priors on the"
-                f" positive numbers, but {', '.join(problem.names)} are free. Use method=methods.NUTS() with a key,"
-                " or fix a parameter."
+                f"quadrature takes up to three free parameters, but {', '.join(problem.names)} are free. Use"
+                " methods.Importance(), or methods.NUTS() with a key, or fix a parameter."
             )
 
     def solve(self, problem: Problem, key: Array | None) -> Solution:
@@ -66,7 +74,3 @@ class Quadrature(Method):
         settings = Settings(self.nodes, drop, self._limit)
         grids = map_alike(lambda part: Grid.of(part, settings), problem.parts())
         return grids[0] if len(grids) == 1 else Blend.of(problem, grids)
-
-
-def applies(problem: Problem) -> bool:
-    return all(part.chart().has_sections for part in problem.parts())

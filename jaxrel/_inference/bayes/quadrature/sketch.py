@@ -56,9 +56,7 @@ class Sketched(Solution):
         change = fast.expm1(values[_RULE] - centre) if integrand.in_logs else values[_RULE] - centre
         total, error = trapezoid.integrate(self.weights * change)
         error += self.error * jnp.abs(total)
-        mean, error = (
-            (centre + jnp.log1p(total), error / (1 + total)) if integrand.in_logs else (centre + total, error)
-        )
+        mean, error = (centre + jnp.log1p(total), error / (1 + total)) if integrand.in_logs else (centre + total, error)
         size = 1.0 if integrand.in_logs and not integrand.near_one else jnp.abs(mean) + near
         sound = (error <= self.limit * size) & (error >= 0) & jnp.isfinite(mean)
         if not integrand.bounded:

@@ -1,6 +1,6 @@
 """A coarse look far into the tails: where the posterior lies, and which integrals diverge."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.peak import find_peak
-from jaxrel._inference.bayes.quadrature.lattice import Lattice, best_guess, build, over_lines, spread, tabulate
+from jaxrel._inference.bayes.peak import find_highest_peak, find_peak, height
+from jaxrel._inference.bayes.quadrature.lattice import Lattice, build, over_lines, spread, tabulate
+from jaxrel._inference.bayes.quadrature.placing import best_guess, stride
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.linalg import factor
@@ -30,44 +31,64 @@ class Survey(NamedTuple):
 
     def extents(self, drop: float) -> list[Array]:
         """The extent of each axis. An inner one covers every line that matters."""
-        outer = self.lattice.log_weight
-        inner = [trapezoid.known_max(outer[:, None] + axis.log_weight, axis=0) for axis in self.lattice.inner]
-        return [trapezoid.extent(profile, drop) for profile in (outer, *inner)]
+        lines = [values.reshape(-1, values.shape[-1]) for values in self.lattice.joint()]
+        return [trapezoid.extent(trapezoid.known_max(values, axis=0), drop) for values in lines]
 
-    def log_terms(self, problem: Problem, integrand: Integrand) -> Array:
-        """log |f| times the density on the ladder."""
+    def probe(self, problem: Problem, integrand: Integrand) -> tuple[Array, Array]:
+        """log |f| times the density on the ladder, and whether its integral diverges."""
         lattice, chart = self.lattice, problem.frozen().chart()
         axes = chart.axes_read(integrand.reads)
         size = tabulate(chart, lattice, axes, lax.stop_gradient(integrand).log_size)
-        terms = size + sum(spread(axes, lattice.log_weight, [a.log_weight for a in lattice.inner]))
+        density = sum(spread(axes, lattice.log_weight, [a.log_weight for a in lattice.inner]))
         # Where a huge integrand all but cancels the density, what is left is rounding.
         noise = 100 * eps() * size
-        return stored(jnp.where((noise > 1e-3) & (jnp.abs(terms) < noise), jnp.nan, terms))
+        terms = stored(jnp.where((noise > 1e-3) & (jnp.abs(size + density) < noise), jnp.nan, size + density))
+        floor = _floor(terms[(trapezoid.MIDDLE,) * terms.ndim])
+
+        def diverges(values: Array, sizes: Array, narrow: Any = False) -> Array:
+            # The posterior is integrable, so only a growing f can diverge. On a line whose ladder
+            # covers little ground, a slow decay looks level.
+            suspect = ~(sizes <= trapezoid.inward(sizes) + 1e-2)
+            suspect &= ~jnp.asarray(narrow) | (values > trapezoid.inward(values) + 1.0)
+            return trapezoid.fails_to_decay(values, floor, suspect)
+
+        outer = trapezoid.known_max(terms.reshape(len(terms), -1), axis=1)
+        signs = [jnp.any(terms == jnp.inf), diverges(outer, outer - lattice.log_weight)]
+        for position, index in enumerate(axes, 1):
+            scale = lattice.inner[index].scale
+            narrow = scale < 0.1 * scale[(trapezoid.MIDDLE,) * scale.ndim]
+            narrow = narrow.reshape(narrow.shape + (1,) * (terms.ndim - scale.ndim))
+            signs.append(diverges(*(jnp.moveaxis(x, position, -1) for x in (terms, size)), narrow))
+        return terms, jnp.array(signs).any()
 
 
 def survey(problem: Problem) -> Survey:
     density = problem.frozen().density()
-    collapse = density.chart.collapsible and density.size > 1
-    found, code = find_peak(density, collapse)
-    peak = jnp.append(found.x, 0.0) if collapse else found.x
-    scale = jnp.sqrt(factor(found.curvature).solve(jnp.eye(found.x.size)[0])[0])
-    scale = jnp.minimum(finite_or(scale, 1.0), 3 * density.chart.unit(peak)[0])
-    if density.size == 1:
+    chart = density.chart
+    collapse = chart.collapsible and density.size > 1 and not chart.nested
+    found, code = (find_highest_peak if density.may_have_rivals else find_peak)(density, collapse)
+    peak, unit = jnp.append(found.x, 0.0) if collapse else found.x, chart.unit(found.x)
+    if density.wary:
+        scale = stride(height(density, collapse), found.x, found.curvature, unit)[0]
+        # On a plateau there may be no telling where the mode is. The error estimate judges the nodes instead.
+        code = flag(~((code == Status.NOT_CONVERGED) & jnp.isfinite(found.value)), code)
+    else:
+        scale = jnp.sqrt(factor(found.curvature).solve(jnp.eye(found.x.size)[0])[0])
+    scale = jnp.minimum(finite_or(scale, 1.0), 3 * unit[0])
+    if density.size == 1 or chart.nested:
         peak = density.at(peak)[1]
     peak, scale = stored((peak, scale))
     ladder = jnp.asarray(trapezoid.ladder()), jnp.zeros(())
     lattice = build(density, density, peak, (peak[0] + scale * ladder[0], ladder[1]), [ladder] * (peak.size - 1))
 
-    heights = [axis.log_weight[:, trapezoid.MIDDLE] for axis in lattice.inner]
-    inner = [a._replace(log_weight=a.log_weight - h[:, None]) for a, h in zip(lattice.inner, heights, strict=True)]
-    mass = lattice.log_weight + sum(heights)
-    mass = jnp.where(mass == jnp.inf, jnp.nan, mass - mass[trapezoid.MIDDLE])
+    lattice = lattice.folded(lambda _, line: (line - line[..., trapezoid.MIDDLE, None], line[..., trapezoid.MIDDLE]))
+    mass = lattice.log_weight
+    lattice = lattice._replace(log_weight=jnp.where(mass == jnp.inf, jnp.nan, mass - mass[trapezoid.MIDDLE]))
     if not density.proper:
-        terms = [mass, *(mass[:, None] + axis.log_weight for axis in inner)]
-        improper = jnp.array([trapezoid.fails_to_decay(values, _floor(0.0)) for values in terms]).any()
+        improper = jnp.array([trapezoid.fails_to_decay(values, _floor(0.0)) for values in lattice.joint()]).any()
         improper |= _runs_away(density, peak, lattice.outer)
         code = worst(code, flag(improper, Status.IMPROPER_POSTERIOR))
-    return Survey(peak, scale, stored(Lattice(lattice.outer, mass, tuple(inner))), code)
+    return Survey(peak, scale, stored(lattice), code)
 
 
 def _runs_away(density: Density, peak: Array, outer: Array) -> Array:
@@ -83,7 +104,7 @@ def _runs_away(density: Density, peak: Array, outer: Array) -> Array:
             *(level - h + jax.vmap(jax.vmap(f))(x + steps) for (f, x), h in zip(starts, heights, strict=True)),
         ]
 
-    if density.size - density.chart.collapsible < 2:
+    if density.size - density.chart.collapsible < 2 or density.chart.nested:
         return jnp.array(False)
     level, *lines = over_lines(density, probe, outer)
     values = jnp.stack(lines) - level[trapezoid.MIDDLE]
@@ -95,13 +116,3 @@ def _runs_away(density: Density, peak: Array, outer: Array) -> Array:
 def _floor(level: Array | float) -> Array:
     """Below this a level tail cannot be told from rounding."""
     return jnp.asarray(level) + 2 * np.log(eps())
-
-
-def diverges(log_terms: Array) -> Array:
-    """Whether an integrand on the ladder is infinite somewhere, or fails to decay along any axis."""
-    floor = _floor(log_terms[(trapezoid.MIDDLE,) * log_terms.ndim])
-    outer = trapezoid.known_max(log_terms.reshape(len(log_terms), -1), axis=1)
-    inner = [jnp.moveaxis(log_terms, axis, -1) for axis in range(1, log_terms.ndim)]
-    return jnp.array(
-        [jnp.any(log_terms == jnp.inf), *(trapezoid.fails_to_decay(v, floor) for v in (outer, *inner))]
-    ).any()

@@ -1,18 +1,21 @@
 """The trapezoid rule laid over a surveyed density."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._inference.bayes.quadrature import sums
-from jaxrel._inference.bayes.quadrature.lattice import Lattice, build, spread
+from jaxrel._inference.bayes.quadrature.lattice import Lattice, Rule, build, spread
 from jaxrel._inference.bayes.quadrature.survey import Survey
 from jaxrel._inference.estimate import Checked
 from jaxrel._numerics import fast, trapezoid
 from jaxrel._numerics.special import finite_or, stored
 from jaxrel._seam.problem import Problem
+
+_LONGEST = 1000.0
+"""How far a level tail is taken to run: the length over which a Gamma(0.001, 0.001) prior decays in a logarithm."""
 
 
 class Weighed(NamedTuple):
@@ -23,6 +26,10 @@ class Weighed(NamedTuple):
     probabilities: list[Array]
     """The outer weights, and each inner axis's given the outer one."""
     marginals: list[Array]
+    lost: Array
+    """An estimate of the mass where the density has no value, which the evidence's error includes."""
+    rounded: Array
+    """The part of that where a formula has lost its digits."""
 
     def on(self, axes: Sequence[int]) -> sums.Weights:
         """The weights of the outer axis and these inner ones, shaped as `tabulate` shapes values."""
@@ -33,22 +40,46 @@ class Weighed(NamedTuple):
 
 def weigh(problem: Problem, found: Survey, drop: float, nodes: int, precise: bool = False) -> Weighed:
     """``nodes`` on each axis, out to where the density has fallen by exp(-drop)."""
-    (offsets, log_steps), *inner = [trapezoid.nodes(extent, nodes) for extent in found.extents(drop)]
+    (offsets, log_steps), *inner = rules = [trapezoid.nodes(extent, nodes) for extent in found.extents(drop)]
     outer = found.peak[0] + found.scale * offsets, log_steps + stored(jnp.log(found.scale))
-    lattice = build(problem.density(), problem.frozen().density(), found.peak, outer, inner, precise=precise)
+    density = problem.density()
+    lattice = build(density, problem.frozen().density(), found.peak, outer, inner, precise=precise)
 
-    log_mass, axes, conditionals = lattice.log_weight, [], []
-    for axis in lattice.inner:
-        conditional, log_conditional, log_total = _normalise(axis.log_weight)
-        axes.append(axis._replace(log_weight=log_conditional, centre=stored(axis.centre)))
-        conditionals.append(conditional)
-        log_mass += log_total
-    mass, log_mass, evidence = stored(_normalise(log_mass))
-    marginals = [mass, *(c[0] if len(c) == 1 else jnp.sum(mass[:, None] * c, axis=0) for c in conditionals)]
+    conditionals: list[Any] = [None] * len(inner)
+
+    def share_out(index: int, log_weight: Array) -> tuple[Array, Array]:
+        conditionals[index], *logs = _normalise(log_weight)
+        return logs[0], logs[1]
+
+    folded = lattice.folded(share_out)
+    mass, log_mass, evidence = stored(_normalise(folded.log_weight))
+    axes = tuple(axis._replace(centre=stored(axis.centre)) for axis in folded.inner)
+    joint = [mass]
+    for axis, conditional in zip(axes, conditionals, strict=True):
+        joint.append(conditional if len(conditional) == 1 else joint[axis.nested][..., None] * conditional)
+    marginals = [jnp.sum(weights, axis=tuple(range(weights.ndim - 1))) for weights in joint]
+    error, lost = trapezoid.error(marginals), jnp.zeros(2)
+    if density.wary:
+        # Lines of unlike shapes have errors that can cancel in a sum's spectrum, so each is gauged by itself.
+        error = sum(jnp.sum(trapezoid.integrate(weights)[1]) for weights in joint)
+        frozen = lax.stop_gradient((lattice, Lattice(lattice.outer, log_mass, axes)))
+        lost = _lost(*frozen, rules, found.scale, density.chart.unit(found.peak))
     # With no weight anywhere there is nothing to be accurate about.
-    error = jnp.where(evidence > -jnp.inf, trapezoid.error(marginals), jnp.nan)
+    error = jnp.where(evidence > -jnp.inf, error + lost[0], jnp.nan)
     checked = Checked(evidence, jnp.zeros((), jnp.int32), stored(lax.stop_gradient(error)))
-    return Weighed(Lattice(lattice.outer, log_mass, tuple(axes)), checked, [mass, *conditionals], marginals)
+    return Weighed(Lattice(lattice.outer, log_mass, axes), checked, [mass, *conditionals], marginals, *lost)
+
+
+def _lost(raw: Lattice, normalised: Lattice, rules: Sequence[Rule], scale: Array, units: Array) -> Array:
+    """The mass that may lie where the density has no value, and the part of it where that is not a plain 0."""
+    zeros = [axis.log_weight == -jnp.inf for axis in (raw, *raw.inner)]
+    scales, total = [scale, *(axis.scale[..., None] for axis in raw.inner)], jnp.zeros(2)
+    for log_weight, zero, (offsets, log_steps), step, unit in zip(
+        normalised.joint(), zeros, rules, scales, units, strict=True
+    ):
+        beyond = trapezoid.cut_off(log_weight - log_steps, offsets, _LONGEST * unit / step)
+        total += jnp.stack([jnp.sum(beyond), jnp.sum(jnp.where(zero, 0.0, beyond))])
+    return total
 
 
 def _normalise(log_weight: Array) -> tuple[Array, Array, Array]:

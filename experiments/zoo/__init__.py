@@ -1,0 +1,1 @@
+"""Families from the literature, typed as plain cdfs, against a dense grid."""

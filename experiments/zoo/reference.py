@@ -1,0 +1,99 @@
+"""Posterior means by brute force, with no jaxrel.
+
+Times are recorded on a scale of 40 values, so one table of log densities gives every sample's likelihood.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+UNITS, FAILURES, VALUES = 25, 20, 40
+PRIORS = {"informative": (2.0, 1.0), "vague": (0.001, 0.001)}
+BLOCK = 1 << 14
+
+
+class Samples(NamedTuple):
+    scale: np.ndarray
+    """The times that can be recorded."""
+    ranks: np.ndarray
+    """Each sample's ordered failures, as places on the scale. The rest are censored at the last."""
+
+    @property
+    def counts(self):
+        """How often each time enters the density, and then the reliability."""
+        marks = np.eye(VALUES)[self.ranks]
+        return np.hstack([marks.sum(axis=1), (UNITS - FAILURES) * marks[:, -1]])
+
+
+class Reference(NamedTuple):
+    means: np.ndarray
+    errors: np.ndarray
+    """How far the means move on a grid of twice the step."""
+    rounded: np.ndarray
+    """The posterior mass where the plain cdf has fewer than seven digits."""
+    highest: np.ndarray
+    highest_far: np.ndarray
+    """The highest log-likelihood, and the highest where some parameter is beyond exp(6) or exp(-6)."""
+
+
+def samples(case, count):
+    x, shares = np.linspace(-15, 15, 30_001), (np.arange(VALUES) + 0.5) / VALUES
+    log_h = np.nan_to_num(jax.jit(case.log_h)(x, *np.log(case.truth)), nan=np.inf)
+    scale = np.exp(np.interp(np.log(-np.log1p(-shares)), np.maximum.accumulate(log_h), x))
+    return Samples(scale, np.sort(np.random.default_rng(0).integers(VALUES, size=(count, UNITS)))[:, :FAILURES])
+
+
+def table(case, scale, u):
+    """log f and log R at each time of the scale, for the logarithms ``u`` of the parameters along its last axis."""
+    x = jnp.log(scale)
+    log_h, slope = jax.jvp(lambda x: case.log_h(x, *u.T[..., None]), (x,), (jnp.ones_like(x),))
+    values = jnp.concatenate([log_h + jnp.log(slope) - x - jnp.exp(log_h), -jnp.exp(log_h)], axis=-1)
+    return jnp.where(jnp.abs(values) < 1e100, values, -1e100)
+
+
+def axis(size, vague):
+    """Even steps in a logarithm, which grow without limit towards 0, and the logarithms of the steps."""
+    step = (0.02 if size == 2 else 0.1) if vague else (0.015 if size == 2 else 0.05)
+    bend, top = (-9.0, 10.8) if vague else (-6.0, 3.9)
+    s = np.arange(bend - (10.6 if vague else 2.5), top, step) + 0.00314
+    return s - np.exp(bend - s), np.log1p(np.exp(bend - s))
+
+
+def reference(case, data, prior):
+    size, (shape, rate), counts = len(case.truth), prior, data.counts
+    nodes, log_steps = axis(size, shape < 1)
+    log_prior, ends = shape * nodes - rate * np.exp(nodes) + log_steps, np.log(data.scale[[0, -1]])
+
+    @jax.jit
+    def spans(flat):
+        """Where so little probability lies on the scale, twenty failures on it leave no mass."""
+        u = jnp.asarray(nodes)[jnp.stack(jnp.unravel_index(flat, [nodes.size] * size))]
+        return -jnp.diff(jnp.exp(-jnp.exp(case.log_h(ends, *u[..., None]))))[:, 0] > 0.1
+
+    total, wide = nodes.size**size, 32 * BLOCK
+    kept = [start + np.flatnonzero(spans(np.arange(start, start + wide))) for start in range(0, total, wide)]
+    kept = np.concatenate(kept)
+    kept = kept[kept < total]
+    shift = counts @ np.asarray(table(case, data.scale, np.log([case.truth])))[0]
+
+    @jax.jit
+    def block(flat, present):
+        index = jnp.stack(jnp.unravel_index(flat, [nodes.size] * size), axis=1)
+        u = jnp.asarray(nodes)[index]
+        log_likelihood = table(case, data.scale, u) @ counts.T
+        weight = jnp.exp(log_likelihood - shift + jnp.asarray(log_prior)[index].sum(axis=1, keepdims=True))
+        exact = -jnp.expm1(-jnp.exp(case.log_h(ends, *u.T[..., None])))
+        rounded = ~jnp.all(jnp.abs(case.cdf(np.exp(ends), *jnp.exp(u).T[..., None]) / exact - 1) < 1e-7, axis=1)
+        moments = jnp.column_stack([jnp.ones(BLOCK), jnp.exp(u)])
+        columns = jnp.column_stack([moments, moments * jnp.all(index % 2 == 0, axis=1, keepdims=True), rounded])
+        far = jnp.where(jnp.any(jnp.abs(u) > 6, axis=1, keepdims=True), log_likelihood, -jnp.inf)
+        return weight.T @ (columns * present[:, None]), jnp.stack([log_likelihood.max(axis=0), far.max(axis=0)])
+
+    sums, highest = 0.0, -np.inf
+    for start in range(0, kept.size, BLOCK):
+        part, top = block(np.resize(kept[start : start + BLOCK], BLOCK), np.arange(start, start + BLOCK) < kept.size)
+        sums, highest = sums + np.asarray(part), np.maximum(highest, top)
+    fine, coarse = (part[:, 1:] / part[:, :1] for part in np.split(sums[:, :-1], 2, axis=1))
+    return Reference(fine, np.abs(fine - coarse), sums[:, -1] / sums[:, 0], *highest)

@@ -1,0 +1,1 @@
+"""Importance sampling at quasi-random points."""
