@@ -12,6 +12,7 @@ import jaxrel as rel
 from experiments.zoo.families import ZOO
 from experiments.zoo.reference import FAILURES, PRIORS, UNITS, reference, samples, table
 from jaxrel import Status
+from jaxrel._inference.bayes import summaries
 
 PLAN = rel.plans.TypeII(UNITS, FAILURES)
 ROUNDING = 1e-11
@@ -43,7 +44,7 @@ def posteriors(model, times, priors):
         def one(times, prior, nodes=nodes):
             entries = dict.fromkeys(model.free, dist.Gamma(*prior))
             post = rel.posterior(model, PLAN.observe(times), entries, rel.methods.Quadrature(nodes))
-            return jnp.array([post.assess(name)[:3] for name in model.free]).T
+            return jnp.array([post.summarise(summaries.estimate, name, rel.losses.SquaredError()) for name in model.free]).T
 
         run = jax.jit(jax.vmap(one))
         for start in range(0, rows.size, width):

@@ -79,21 +79,22 @@ def cut_off(log_density: Array, offsets: Array, longest: Array) -> Array:
     return onwards(log_density, steps) + onwards(log_density[..., ::-1], steps[::-1])[..., ::-1]
 
 
-def integrate(terms: Array) -> tuple[Array, Array]:
+def integrate(terms: Array, wary: bool = False) -> tuple[Array, Array]:
     """Sums along the last axis, and estimates of their errors.
 
     The error of the trapezoid rule is the integrand's Fourier transform at 2 pi per step. That is
     extrapolated from two lower frequencies, and the end terms stand for what lies beyond the range.
+    A small, narrow bump spoils the extrapolation, so a ``wary`` estimate relies on it less.
     """
     count = terms.shape[-1]
     phase = np.pi * np.arange(count)[:, None] * np.array([0.9, 0.45])
     columns = np.hstack([np.cos(phase), np.sin(phase), np.eye(count)[:, [0, -1]], np.ones((count, 1))])
     *waves, first, last, total = jnp.moveaxis(jnp.matmul(terms, columns, precision="highest"), -1, 0)
     fine, coarse = jnp.hypot(waves[0], waves[2]), jnp.hypot(waves[1], waves[3])
-    aliased = fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3, 1.0)
+    aliased = fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 0.05 if wary else 3e-3, 1.0)
     return total, aliased + 10 * (abs(first) + abs(last))
 
 
-def error(profiles: Sequence[Array]) -> Array:
+def error(profiles: Sequence[Array], wary: bool = False) -> Array:
     """An estimate of the error of a sum, from its terms along each axis."""
-    return jnp.sum(integrate(jnp.stack(profiles))[1])
+    return jnp.sum(integrate(jnp.stack(profiles), wary)[1])

@@ -87,6 +87,11 @@ class Chart:
         return self.size == 3 and not self.has_sections
 
     @property
+    def wary(self) -> bool:
+        """Whether to expect plateaus, cliffs, and places where a formula has no value."""
+        return not self.model.vetted or self.nested
+
+    @property
     def has_identified_prior(self) -> bool:
         """Whether `Density.identified_log_prior` is known."""
         return not self.model.unidentified
@@ -108,9 +113,7 @@ class Density:
         self.chart, self.size, self.proper = chart, chart.size, chart.prior.proper
         self.likelihood = chart.model.likelihood(chart.data)
         self.rows = sum(rows.size for sample in samples(chart.data) for rows in sample.blocks)
-        # A wary search expects plateaus, cliffs and places where a formula has no value.
-        self.wary = not chart.model.vetted or chart.nested
-        self.may_have_rivals = self.wary or not chart.prior.log_concave
+        self.may_have_rivals = chart.wary or not chart.prior.log_concave
 
     def __call__(self, x: Any) -> Array:
         params, log_jacobian = self.chart.point(x)

@@ -33,6 +33,10 @@ class Integrand(Record):
         return self.kind == "transform"
 
     @property
+    def is_mean(self) -> bool:
+        return self.loss is not None and self.loss.estimate_kind == "mean"
+
+    @property
     def near_one(self) -> bool:
         """Whether the estimate may lie in the last digits of the expectation, as for exp(-a g) with a tiny g."""
         return self.in_logs and self.loss is not None and self.loss.estimate_kind == "exponential"

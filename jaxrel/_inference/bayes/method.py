@@ -59,6 +59,11 @@ class Method(Record):
         return None
 
     @internal
+    def solve_again(self, problem: Problem, coarse: Solution) -> Solution:
+        """The solution of a `refined` method, which may build on the one before."""
+        return self.solve(problem, None)
+
+    @internal
     def first_pass(self, problem: Problem) -> "Method | None":
         """A lean way to expectations, for a sweep. It gives INACCURATE wherever this method is needed."""
         return None

@@ -163,7 +163,7 @@ class Posterior(Displayed, Record):
     def _finer(self) -> "Posterior":
         """The same posterior with more nodes, which is kept for the next question that needs them."""
         finer = vars(self).get("_kept")
-        finer = finer or over_batch(solve, np.ndim(self.solution.code), self.problem, self.method.refined(), None)
+        finer = finer or over_batch(_refine, np.ndim(self.solution.code), self)
         if is_concrete(finer):
             self._set(_kept=finer)
         return finer
@@ -238,6 +238,14 @@ def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
     method.check(problem)
     solution = method.solve(problem, key)
     return Posterior(problem, solution._replace(code=worst(code, solution.code)), method)
+
+
+@program
+def _refine(post: Posterior) -> Posterior:
+    method = post.method.refined()
+    assert method
+    solution = method.solve_again(post.problem, post.solution)
+    return Posterior(post.problem, solution._replace(code=worst(post.solution.code, solution.code)), method)
 
 
 def _values(value: Numbers) -> Any:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Solution
-from jaxrel._inference.bayes.quadrature.grid import Grid
+from jaxrel._inference.bayes.quadrature.grid import MARGIN, Grid
 from jaxrel._inference.bayes.quadrature.marginal import LatticeMarginal
 from jaxrel._inference.estimate import Checked
 from jaxrel._model.status import Status, flag, worst
@@ -59,7 +59,7 @@ class Blend(Solution):
         # A part that is too rough matters only if it adds anything.
         ignored = (codes == Status.INACCURATE) & (jnp.maximum(portions, shares) < eps() ** 0.75)
         limit = self.grids[0].settings.limit
-        rough = ~(self.log_evidence(problem).error < 100 * limit) | ((error > limit * size) & integrand.in_logs)
+        rough = ~(self.log_evidence(problem).error < 100 * limit) | ((error > MARGIN * limit * size) & integrand.in_logs)
         rough &= mean > -jnp.inf
         return Checked(mean, worst(*flag(~ignored, codes), flag(rough, Status.INACCURATE)), lax.stop_gradient(error))
 

@@ -26,6 +26,8 @@ from jaxrel._seam.problem import Problem
 
 _RECENTRE_FROM = 100
 _SURE_FROM = 80
+MARGIN = 4.0
+"""The estimate of an error can be a few times too small, so the stated one is this many times as large."""
 
 
 class Settings(NamedTuple):
@@ -42,8 +44,8 @@ class Grid(Solution):
     settings: Settings = static()
 
     @classmethod
-    def of(cls, problem: Problem, settings: Settings) -> "Grid":
-        found = survey(problem)
+    def of(cls, problem: Problem, settings: Settings, found: Survey | None = None) -> "Grid":
+        found = found or survey(problem)
         weighed = weigh(problem, found, settings.drop, settings.nodes)
         # Between few nodes a cliff can pass for the edge of a formula, so there the result is only inaccurate.
         rounding = (settings.nodes >= _SURE_FROM) & (weighed.rounded > settings.limit / 2)
@@ -60,12 +62,16 @@ class Grid(Solution):
         result, tilted = self._weighted_sum(problem, integrand), problem._replace(tilt=integrand)
         if self.settings.nodes < _RECENTRE_FROM or not integrand.in_logs or not tilted.chart().has_sections:
             return result
+        if tilted.chart().wary and len(integrand.reads) == 1 and integrand.is_mean:
+            # A parameter's mean lies where the nodes are, and a second wary lattice is slow to compile.
+            return result
         # A strongly asymmetric loss puts the integrand where the posterior has no nodes, so it gets its own.
         top = Grid.of(tilted, self.settings)
         mean, error = top.evidence.value - self.evidence.value, top.evidence.error + self.evidence.error
         accurate = error < self.settings.limit * (jnp.abs(mean) if integrand.near_one else 1.0)
         better = (result.code == Status.INACCURATE) & usable(top.code) & accurate
-        return Checked(*(jnp.where(better, new, old) for new, old in zip((mean, top.code, error), result, strict=True)))
+        found = mean, top.code, MARGIN * error
+        return Checked(*(jnp.where(better, new, old) for new, old in zip(found, result, strict=True)))
 
     def _weighted_sum(self, problem: Problem, integrand: Integrand) -> Checked:
         chart, limit = problem.chart(), self.settings.limit
@@ -81,7 +87,7 @@ class Grid(Solution):
 
         profiles, size, log_size = lax.stop_gradient((profiles, size, mean if integrand.in_logs else 0.0))
         variation = sum(jnp.sum(jnp.abs(profile)) for profile in profiles)
-        error = trapezoid.error(profiles) + self.evidence.error * variation + self.weighed.lost * size
+        error = trapezoid.error(profiles, chart.wary) + self.evidence.error * variation + self.weighed.lost * size
         code = jnp.zeros((), jnp.int32)
         if not integrand.bounded:
             log_terms, diverges = self.survey.probe(problem, integrand)
@@ -93,7 +99,7 @@ class Grid(Solution):
         error = jnp.where(mean == -jnp.inf, 0.0, error)
         # On a lattice that has missed the posterior's shape, a small variation of the integrand proves nothing.
         rough = ~(self.evidence.error < 100 * limit) | (error > limit * size) | (mean == jnp.inf)
-        return Checked(mean, worst(code, flag(rough, Status.INACCURATE)), error)
+        return Checked(mean, worst(code, flag(rough, Status.INACCURATE)), MARGIN * error)
 
     def _largest_beyond(self, log_terms: Array, axes: Sequence[int]) -> Array:
         """The largest term that the survey saw outside the lattice."""

@@ -76,7 +76,7 @@ def build(
         guides = section.lines if frozen is density or not section.lines else frozen.section(first, peak).lines
         level, axes = section.level, list[Axis]()
         for index, (line, guide) in enumerate(zip(section.lines, guides, strict=True)):
-            height, axis = _lay(line, inner[index], *place(guide, units[index + 1], precise, density.wary))
+            height, axis = _lay(line, inner[index], *place(guide, units[index + 1], precise, density.chart.wary))
             level, axes = level + height, [*axes, axis]
         if last := section.last:
             # Here the nodes move with a known distribution, which is then the same on every line.

@@ -7,6 +7,7 @@
 """
 
 import math
+from typing import Any
 
 from jax import Array
 
@@ -70,7 +71,14 @@ class Quadrature(Method):
             )
 
     def solve(self, problem: Problem, key: Array | None) -> Solution:
-        drop = min(0.8 * self.nodes, 200.0) * math.log(eps()) / math.log(2.0**-52)
-        settings = Settings(self.nodes, drop, self._limit)
-        grids = map_alike(lambda part: Grid.of(part, settings), problem.parts())
+        return self._lay(problem, [None] * len(problem.parts()))
+
+    def solve_again(self, problem: Problem, coarse: Solution) -> Solution:
+        assert isinstance(coarse, Grid | Blend)
+        return self._lay(problem, [grid.survey for grid in (coarse.grids if isinstance(coarse, Blend) else [coarse])])
+
+    def _lay(self, problem: Problem, surveys: list[Any]) -> Solution:
+        drop = min(0.8 * self.nodes, 36.0 if self._nested else 200.0) * math.log(eps()) / math.log(2.0**-52)
+        settings, pairs = Settings(self.nodes, drop, self._limit), list(zip(problem.parts(), surveys, strict=True))
+        grids = map_alike(lambda pair: Grid.of(pair[0], settings, pair[1]), pairs)
         return grids[0] if len(grids) == 1 else Blend.of(problem, grids)

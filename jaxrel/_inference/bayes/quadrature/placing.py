@@ -37,23 +37,28 @@ def place(line: Line, unit: Array, precise: bool, wary: bool) -> tuple[Array, Ar
 
 
 def explore(log_density: Callable[[Array], Array], guess: Array, unit: Array, precise: bool) -> tuple[Array, Array]:
-    """The mode and the `stride` of a density that may have no value at the guess, or near it."""
+    """`settle`, for a density that may have no value at the guess, or near it."""
     scan = np.array(list(itertools.product(_SCAN, repeat=guess.size)))
-    start, tolerance = _highest(log_density, guess + unit * scan), 1e-4 if precise else 0.03
-    found = maximise(log_density, start, unit=unit, tolerance=tolerance, iterations=24)
-    return stored((found.x, stride(log_density, found.x, found.curvature, unit)))
+    return settle(log_density, _highest(log_density, guess + unit * scan), unit, 1e-4 if precise else 0.03)
 
 
-def stride(log_density: Callable[[Array], Array], mode: Array, curvature: Array, unit: Array) -> Array:
-    """A step of about one standard deviation in the first coordinate, which the others follow along the ridge.
+def settle(log_density: Callable[[Array], Array], start: Array, unit: Array, tolerance: float) -> tuple[Array, Array]:
+    """A centre near ``start``, and a step of one standard deviation in the first coordinate, along the ridge.
 
-    A vague prior makes a plateau that ends in a cliff, and the curvature at the mode says nothing of
-    that. So the step shrinks by the logarithm of the fall across it.
+    A vague prior makes a plateau that ends in a cliff. Its mode can be anywhere, while the nodes are
+    needed at the cliff. So where the density falls much faster on one side, a second search tilts it that way.
     """
-    column = factor(curvature).solve(jnp.eye(mode.size)[0])
-    step = finite_or(column * lax.rsqrt(column[0]), 0.0)
-    step = jnp.where(step[0] > 0, step / jnp.maximum(step[0] / (100 * unit[0]), 1.0), unit * jnp.eye(mode.size)[0])
-    heights = jax.vmap(log_density)(mode + np.array([[-1.0], [0.0], [1.0]]) * step)
-    fall = jnp.maximum(2 * heights[1] - heights[0] - heights[2], 0.0)
-    blind = jnp.maximum(step[0] / unit[0], 1.0)
-    return step / jnp.where(jnp.isfinite(fall), jnp.minimum(jnp.hypot(1.0, jnp.log1p(fall) / 2), 1.5 * blind), blind)
+    first = np.eye(start.size)[0]
+
+    def search(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, _step, tilt = state
+        found = maximise(lambda y: log_density(y) + tilt * y[0], x, unit=unit, tolerance=tolerance, iterations=20)
+        column = factor(found.curvature).solve(jnp.asarray(first))
+        step = finite_or(column * lax.rsqrt(column[0]), 0.0)
+        step = jnp.where((step[0] > 0) & (step[0] < 1e3 * unit[0]), step, 8 * unit * first)
+        trial = step / jnp.maximum(step[0] / (8 * unit[0]), 1.0)
+        left, middle, right = jax.vmap(log_density)(found.x + np.array([[-1.0], [0.0], [1.0]]) * trial)
+        falls = jnp.log(jnp.clip(finite_or(middle - jnp.stack([left, right]), 1e3), 1e-3, 1e3))
+        return found.x, step, 0.7 * jnp.tanh(((falls[1] - falls[0]) / 3) ** 3) / unit[0]
+
+    return stored(lax.fori_loop(0, 2, search, (start, start, jnp.zeros(())))[:2])

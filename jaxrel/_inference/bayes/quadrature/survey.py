@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.peak import find_highest_peak, find_peak, height
 from jaxrel._inference.bayes.quadrature.lattice import Lattice, build, over_lines, spread, tabulate
-from jaxrel._inference.bayes.quadrature.placing import best_guess, stride
+from jaxrel._inference.bayes.quadrature.placing import best_guess, settle
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.linalg import factor
@@ -23,7 +23,7 @@ _FAR = (10.0, 30.0, 100.0, 300.0, 600.0, 3e4, 1e9)
 
 class Survey(NamedTuple):
     peak: Array
-    """The mode."""
+    """The mode, or the end of a plateau."""
     scale: Array
     lattice: Lattice
     """On the ladder. Outer weights are each line's mass and inner ones are densities, with a largest of 0."""
@@ -67,14 +67,15 @@ def survey(problem: Problem) -> Survey:
     chart = density.chart
     collapse = chart.collapsible and density.size > 1 and not chart.nested
     found, code = (find_highest_peak if density.may_have_rivals else find_peak)(density, collapse)
-    peak, unit = jnp.append(found.x, 0.0) if collapse else found.x, chart.unit(found.x)
-    if density.wary:
-        scale = stride(height(density, collapse), found.x, found.curvature, unit)[0]
+    centre, unit = found.x, chart.unit(found.x)
+    if density.chart.wary:
+        centre, step = settle(height(density, collapse), found.x, unit, 0.03)
+        scale = step[0]
         # On a plateau there may be no telling where the mode is. The error estimate judges the nodes instead.
         code = flag(~((code == Status.NOT_CONVERGED) & jnp.isfinite(found.value)), code)
     else:
         scale = jnp.sqrt(factor(found.curvature).solve(jnp.eye(found.x.size)[0])[0])
-    scale = jnp.minimum(finite_or(scale, 1.0), 3 * unit[0])
+    peak, scale = jnp.append(centre, 0.0) if collapse else centre, jnp.minimum(finite_or(scale, 1.0), 3 * unit[0])
     if density.size == 1 or chart.nested:
         peak = density.at(peak)[1]
     peak, scale = stored((peak, scale))

@@ -59,9 +59,9 @@ def weigh(problem: Problem, found: Survey, drop: float, nodes: int, precise: boo
         joint.append(conditional if len(conditional) == 1 else joint[axis.nested][..., None] * conditional)
     marginals = [jnp.sum(weights, axis=tuple(range(weights.ndim - 1))) for weights in joint]
     error, lost = trapezoid.error(marginals), jnp.zeros(2)
-    if density.wary:
+    if density.chart.wary:
         # Lines of unlike shapes have errors that can cancel in a sum's spectrum, so each is gauged by itself.
-        error = sum(jnp.sum(trapezoid.integrate(weights)[1]) for weights in joint)
+        error = sum(jnp.sum(trapezoid.integrate(weights, wary=True)[1]) for weights in joint)
         frozen = lax.stop_gradient((lattice, Lattice(lattice.outer, log_mass, axes)))
         lost = _lost(*frozen, rules, found.scale, density.chart.unit(found.peak))
     # With no weight anywhere there is nothing to be accurate about.
@@ -72,13 +72,17 @@ def weigh(problem: Problem, found: Survey, drop: float, nodes: int, precise: boo
 
 def _lost(raw: Lattice, normalised: Lattice, rules: Sequence[Rule], scale: Array, units: Array) -> Array:
     """The mass that may lie where the density has no value, and the part of it where that is not a plain 0."""
-    zeros = [axis.log_weight == -jnp.inf for axis in (raw, *raw.inner)]
-    scales, total = [scale, *(axis.scale[..., None] for axis in raw.inner)], jnp.zeros(2)
-    for log_weight, zero, (offsets, log_steps), step, unit in zip(
-        normalised.joint(), zeros, rules, scales, units, strict=True
-    ):
-        beyond = trapezoid.cut_off(log_weight - log_steps, offsets, _LONGEST * unit / step)
-        total += jnp.stack([jnp.sum(beyond), jnp.sum(jnp.where(zero, 0.0, beyond))])
+    scales, joint = [scale, *(axis.scale[..., None] for axis in raw.inner)], normalised.joint()
+    total = jnp.zeros(2)
+    for index, axis in reversed(list(enumerate((raw, *raw.inner)))):
+        offsets, log_steps = rules[index]
+        beyond = trapezoid.cut_off(joint[index] - log_steps, offsets, _LONGEST * units[index] / scales[index])
+        unknown = jnp.sum(jnp.where(axis.log_weight == -jnp.inf, 0.0, beyond), axis=-1)
+        total += jnp.stack([jnp.sum(beyond), jnp.sum(unknown)])
+        if index:
+            # A ridge can cross the formula's edge between two lines. A line that is cut short must not pass for a fall.
+            holder = index - 1 if joint[index].ndim == 3 else 0
+            joint[holder] = jnp.where(unknown > 1e-3 * jnp.exp(joint[holder]), jnp.nan, joint[holder])
     return total
 
 
