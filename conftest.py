@@ -2,6 +2,7 @@
 
 import importlib.metadata
 import os
+import tempfile
 
 # Compiling is most of the suite's time, so the default run compiles without optimisation.
 # JAXREL_TEST_OPTIMISED=1 keeps XLA's defaults.
@@ -13,10 +14,13 @@ os.environ["MPLBACKEND"] = "Agg"
 import jax
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+_CACHE = tempfile.TemporaryDirectory()
+os.environ["XDG_CACHE_HOME"] = _CACHE.name
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -24,3 +28,6 @@ def _release_programs():
     """Each compiled program holds memory maps, of which a process has a limited number."""
     yield
     jax.clear_caches()
+    # An example's call of `jaxrel.setup` must not outlast it.
+    jax.config.update("jax_compilation_cache_dir", None)
+    compilation_cache.reset_cache()

@@ -44,7 +44,9 @@ def posteriors(model, times, priors):
         def one(times, prior, nodes=nodes):
             entries = dict.fromkeys(model.free, dist.Gamma(*prior))
             post = rel.posterior(model, PLAN.observe(times), entries, rel.methods.Quadrature(nodes))
-            return jnp.array([post.summarise(summaries.estimate, name, rel.losses.SquaredError()) for name in model.free]).T
+            return jnp.array(
+                [post.summarise(summaries.estimate, name, rel.losses.SquaredError()) for name in model.free]
+            ).T
 
         run = jax.jit(jax.vmap(one))
         for start in range(0, rows.size, width):

@@ -32,7 +32,7 @@ class Reference(NamedTuple):
     errors: np.ndarray
     """How far the means move on a grid of twice the step."""
     rounded: np.ndarray
-    """The posterior mass where the plain cdf has fewer than seven digits."""
+    """The posterior mass where the plain cdf is wrong by more than 1e-11."""
     highest: np.ndarray
     highest_far: np.ndarray
     """The highest log-likelihood, and the highest where some parameter is beyond exp(6) or exp(-6)."""
@@ -53,17 +53,17 @@ def table(case, scale, u):
     return jnp.where(jnp.abs(values) < 1e100, values, -1e100)
 
 
-def axis(size, vague):
+def axis(size, vague, coarser):
     """Even steps in a logarithm, which grow without limit towards 0, and the logarithms of the steps."""
     step = (0.02 if size == 2 else 0.1) if vague else (0.015 if size == 2 else 0.05)
     bend, top = (-9.0, 10.8) if vague else (-6.0, 3.9)
-    s = np.arange(bend - (10.6 if vague else 2.5), top, step) + 0.00314
+    s = np.arange(bend - (10.6 if vague else 2.5), top, coarser * step) + 0.00314
     return s - np.exp(bend - s), np.log1p(np.exp(bend - s))
 
 
-def reference(case, data, prior):
+def reference(case, data, prior, coarser=1):
     size, (shape, rate), counts = len(case.truth), prior, data.counts
-    nodes, log_steps = axis(size, shape < 1)
+    nodes, log_steps = axis(size, shape < 1, coarser)
     log_prior, ends = shape * nodes - rate * np.exp(nodes) + log_steps, np.log(data.scale[[0, -1]])
 
     @jax.jit
@@ -85,7 +85,7 @@ def reference(case, data, prior):
         log_likelihood = table(case, data.scale, u) @ counts.T
         weight = jnp.exp(log_likelihood - shift + jnp.asarray(log_prior)[index].sum(axis=1, keepdims=True))
         exact = -jnp.expm1(-jnp.exp(case.log_h(ends, *u.T[..., None])))
-        rounded = ~jnp.all(jnp.abs(case.cdf(np.exp(ends), *jnp.exp(u).T[..., None]) / exact - 1) < 1e-7, axis=1)
+        rounded = ~jnp.all(jnp.abs(case.cdf(np.exp(ends), *jnp.exp(u).T[..., None]) - exact) < 1e-11, axis=1)
         moments = jnp.column_stack([jnp.ones(BLOCK), jnp.exp(u)])
         columns = jnp.column_stack([moments, moments * jnp.all(index % 2 == 0, axis=1, keepdims=True), rounded])
         far = jnp.where(jnp.any(jnp.abs(u) > 6, axis=1, keepdims=True), log_likelihood, -jnp.inf)

@@ -139,6 +139,13 @@ class Entry(Record):
         law = self.pieces[0].law
         return law if self.positive and len(self.pieces) == 1 and isinstance(law, GammaKernel) else None
 
+    @property
+    def has_moments(self) -> bool:
+        def light(piece: Piece) -> bool:
+            return isinstance(piece.law, LogNormal) or (isinstance(piece.law, GammaKernel) and self.proper)
+
+        return all(map(light, self.pieces))
+
     def only(self, index: int) -> "Entry":
         return self._replace(pieces=[self.pieces[index]], positive=self.pieces[index].positive)
 

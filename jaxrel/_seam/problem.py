@@ -56,6 +56,11 @@ class Problem(Record):
         """Problems with smooth priors, whose densities add up to this one's."""
         return [self._replace(prior=prior) for prior in self.prior.parts()]
 
+    def has_moments(self, names: frozenset[str]) -> bool:
+        """Whether the prior is proper and gives these parameters every moment, which a likelihood leaves them."""
+        entries = [self.prior.entries.get(name) for name in names]
+        return self.prior.proper and all(isinstance(entry, Entry) and entry.has_moments for entry in entries)
+
     def has_weight(self) -> Array:
         """False for a part whose prior lies outside the range that the data allow."""
         checks = [jnp.array(True)]

@@ -59,6 +59,7 @@ def test_maximum_likelihood_and_a_profile_interval():
     ("method", "rtol"),
     [
         (methods.Quadrature(), 1e-6),
+        (methods.Importance(), 1e-3),
         (methods.Lindley(), 3e-3),
         (methods.TierneyKadane(), 1e-3),
         (methods.Metropolis(), 0.02),

@@ -169,6 +169,7 @@ def test_every_method_is_an_estimator():
         methods.Lindley(),
         methods.Metropolis(300),
         methods.NUTS(200, 100, 2),
+        methods.Importance(1024),
     ]
     estimators = {repr(method): Bayes({"rate": dist.Gamma(2.0, 1.0)}, method=method) for method in chosen}
     with quiet():
@@ -320,7 +321,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, long_study):
 def test_programs_lower_for_accelerators(platform):
     with jax.enable_x64(platform == "cuda"), quiet():
         estimators = {"MLE": MaximumLikelihood("profile"), "exact": Bayes(KIE_PRIOR, interval="hpd")}
-        chosen = methods.Lindley(), methods.TierneyKadane(), methods.Metropolis(), methods.NUTS()
+        chosen = methods.Lindley(), methods.TierneyKadane(), methods.Metropolis(), methods.NUTS(), methods.Importance()
         estimators |= {repr(method): Bayes(KIE_PRIOR, method=method) for method in chosen}
         (cell,) = Study(
             families.kie, dict.fromkeys(KIE_PRIOR, 1.0), [plans.TypeII(20, 10)], estimators, ["b"], 100, 0.9

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._model.params import Params
-from jaxrel._model.targets import Quantity
+from jaxrel._model.targets import OneOf, Parameter, Quantity
 from jaxrel._numerics.record import Record, static
 from jaxrel.losses import Loss
 
@@ -33,8 +33,10 @@ class Integrand(Record):
         return self.kind == "transform"
 
     @property
-    def is_mean(self) -> bool:
-        return self.loss is not None and self.loss.estimate_kind == "mean"
+    def is_moment(self) -> bool:
+        """Whether it grows no faster than a parameter's square."""
+        mean = self.kind == "value" or (self.loss is not None and self.loss.estimate_kind == "mean")
+        return mean and isinstance(self.quantity.target, Parameter | OneOf)
 
     @property
     def near_one(self) -> bool:

@@ -37,18 +37,24 @@ METHODS = [
     methods.TierneyKadane(),
     methods.Metropolis(1000),
     methods.NUTS(400, 200, 2),
+    methods.Importance(),
 ]
 QUICK = {("own", 0), ("gompertz", 1), ("rayleigh", 2), ("lognormal", 3), ("weibull", 4), ("kie", 0), ("lomax", 0)}
 
 
 def cases():
-    for (i, name), (j, method) in itertools.product(enumerate(MODELS), enumerate(METHODS)):
-        if name != "exponentiated_weibull" or j:
-            plan, x64 = (i + 3 * j) % len(PLANS), (i + j) % 4 != 0
-            marks = () if (name, j) in QUICK else pytest.mark.slow
-            yield pytest.param(
-                name, plan, method, x64, marks=marks, id=f"{name}-{plan}-{type(method).__name__}-{64 if x64 else 32}"
-            )
+    """Quick and slow cases cover every family, every plan, and each method in both precisions."""
+    every = itertools.product(enumerate(MODELS), range(len(METHODS)))
+    covered = set()
+    for (i, name), j in sorted(
+        every, key=lambda case: ((case[0][1], case[1]) not in QUICK, (case[1] - case[0][0]) % 6)
+    ):
+        plan, x64 = (i + 3 * j) % len(PLANS), (i + j) % 4 != 0
+        new = {name, plan, (j, x64)} - covered
+        covered |= new
+        marks = () if (name, j) in QUICK else pytest.mark.slow if new else pytest.mark.exhaustive
+        label = f"{name}-{plan}-{type(METHODS[j]).__name__}-{64 if x64 else 32}"
+        yield pytest.param(name, plan, METHODS[j], x64, marks=marks, id=label)
 
 
 def brute_force(family, data, prior, truth, t):
@@ -93,6 +99,8 @@ def test_crossing(name, plan, method, x64):
     assert status == 0 and value.dtype == (np.float64 if x64 else np.float32)
     if method.random:
         assert abs(value - expected) < 4 * error < 0.02
+    elif method is METHODS[5]:
+        assert abs(value - expected) < error + (0 if x64 else 1e-5) < 0.005
     else:
         close(value, expected, rtol={0: 3e-5 if x64 else 3e-4, 1: 5e-2, 2: 3e-3}[METHODS.index(method)])
 

@@ -59,7 +59,9 @@ class Blend(Solution):
         # A part that is too rough matters only if it adds anything.
         ignored = (codes == Status.INACCURATE) & (jnp.maximum(portions, shares) < eps() ** 0.75)
         limit = self.grids[0].settings.limit
-        rough = ~(self.log_evidence(problem).error < 100 * limit) | ((error > MARGIN * limit * size) & integrand.in_logs)
+        rough = ~(self.log_evidence(problem).error < 100 * limit) | (
+            (error > MARGIN * limit * size) & integrand.in_logs
+        )
         rough &= mean > -jnp.inf
         return Checked(mean, worst(*flag(~ignored, codes), flag(rough, Status.INACCURATE)), lax.stop_gradient(error))
 

@@ -62,7 +62,7 @@ class Grid(Solution):
         result, tilted = self._weighted_sum(problem, integrand), problem._replace(tilt=integrand)
         if self.settings.nodes < _RECENTRE_FROM or not integrand.in_logs or not tilted.chart().has_sections:
             return result
-        if tilted.chart().wary and len(integrand.reads) == 1 and integrand.is_mean:
+        if tilted.chart().wary and integrand.is_moment:
             # A parameter's mean lies where the nodes are, and a second wary lattice is slow to compile.
             return result
         # A strongly asymmetric loss puts the integrand where the posterior has no nodes, so it gets its own.

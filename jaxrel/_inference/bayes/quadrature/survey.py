@@ -1,6 +1,6 @@
 """A coarse look far into the tails: where the posterior lies, and which integrals diverge."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,23 +43,23 @@ class Survey(NamedTuple):
         # Where a huge integrand all but cancels the density, what is left is rounding.
         noise = 100 * eps() * size
         terms = stored(jnp.where((noise > 1e-3) & (jnp.abs(size + density) < noise), jnp.nan, size + density))
-        floor = _floor(terms[(trapezoid.MIDDLE,) * terms.ndim])
+        if integrand.is_moment and problem.has_moments(integrand.reads):
+            return terms, jnp.array(False)
+        centre = terms[(trapezoid.MIDDLE,) * terms.ndim]
 
-        def diverges(values: Array, sizes: Array, narrow: Any = False) -> Array:
-            # The posterior is integrable, so only a growing f can diverge. On a line whose ladder
-            # covers little ground, a slow decay looks level.
+        def diverges(values: Array, sizes: Array, inner: bool) -> Array:
+            # The posterior is integrable, so only a growing f can diverge.
             suspect = ~(sizes <= trapezoid.inward(sizes) + 1e-2)
-            suspect &= ~jnp.asarray(narrow) | (values > trapezoid.inward(values) + 1.0)
-            return trapezoid.fails_to_decay(values, floor, suspect)
+            if inner:
+                # Far out, a line may decay too slowly for the ladder to show it. A faint one must climb to count.
+                suspect &= (values > centre - 10.0) | (values > trapezoid.inward(values) + 10.0)
+            return trapezoid.fails_to_decay(values, _floor(centre), suspect)
 
         outer = trapezoid.known_max(terms.reshape(len(terms), -1), axis=1)
-        signs = [jnp.any(terms == jnp.inf), diverges(outer, outer - lattice.log_weight)]
-        for position, index in enumerate(axes, 1):
-            scale = lattice.inner[index].scale
-            narrow = scale < 0.1 * scale[(trapezoid.MIDDLE,) * scale.ndim]
-            narrow = narrow.reshape(narrow.shape + (1,) * (terms.ndim - scale.ndim))
-            signs.append(diverges(*(jnp.moveaxis(x, position, -1) for x in (terms, size)), narrow))
-        return terms, jnp.array(signs).any()
+        lines = [diverges(*(jnp.moveaxis(x, axis, -1) for x in (terms, size)), True) for axis in range(1, terms.ndim)]
+        return terms, jnp.array(
+            [jnp.any(terms == jnp.inf), diverges(outer, outer - lattice.log_weight, False), *lines]
+        ).any()
 
 
 def survey(problem: Problem) -> Survey:

@@ -1,0 +1,138 @@
+"""Posteriors of cdfs typed straight from a paper, and of three parameters."""
+
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy.special import sici
+
+import jaxrel as rel
+from experiments.zoo import check, reference
+from experiments.zoo.families import ZOO
+from jaxrel import Status, families, methods, plans, targets
+from jaxrel._inference.bayes import summaries
+from tests.support import DATA, KEY, close, quiet
+
+KNOWN = json.loads((DATA / "own_families.json").read_text())
+TYPE_II = plans.TypeII(20, 15).observe(KNOWN["times"])
+MEAN = rel.losses.SquaredError()
+
+
+def gammas(family, pair):
+    return dict.fromkeys(family.free, dist.Gamma(*pair))
+
+
+def means(post, wanted):
+    """Values, statuses and errors."""
+    return np.array([post.summarise(summaries.estimate, target, MEAN) for target in wanted]).T
+
+
+def known_cases():
+    for case in KNOWN["cases"]:
+        for method in (methods.Quadrature(), methods.Importance()):
+            quick = case["family"] == "generalized exponential"
+            name = f"{case['family']}-{case['prior']}-{method}"
+            yield pytest.param(case, method, marks=() if quick else pytest.mark.slow, id=name)
+
+
+@pytest.mark.parametrize(("case", "method"), list(known_cases()))
+def test_reference_means(case, method):
+    family, expected = check.family(case["family"]), np.array(list(case["posterior means"].values()))
+    post = rel.posterior(family, TYPE_II, gammas(family, case["prior"]), method)
+    values, codes, errors = means(post, ["a", "b", targets.reliability(1.0)])
+    assert not codes.any()
+    if isinstance(method, methods.Quadrature):
+        close(values, expected, rtol=1e-5)
+    else:
+        assert np.all(np.abs(values - expected) < errors) and np.all(errors < 0.03 * expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("generalized exponential", "informative"),
+        ("generalized exponential", "vague"),
+        pytest.param("Nadarajah-Haghighi", "vague", marks=pytest.mark.slow),
+        pytest.param("modified Weibull", "informative", marks=pytest.mark.slow),
+    ],
+)
+def test_against_a_dense_grid(name, kind):
+    family, data, prior = check.family(name), reference.samples(ZOO[name], 3), reference.PRIORS[kind]
+    exact = reference.reference(ZOO[name], data, prior, coarser=3)
+    for times, expected in zip(data.scale[data.ranks], exact.means, strict=True):
+        post = rel.posterior(family, check.PLAN.observe(times), gammas(family, prior))
+        close(means(post, family.free)[0], expected, rtol=1e-5)
+
+
+def test_the_unit_of_time_does_not_matter():
+    family, data = check.family("generalized exponential"), plans.TypeII(20, 15).observe(np.array(KNOWN["times"]) * 1e6)
+    post = rel.posterior(family, data, {"a": dist.Gamma(2.0, 1.0), "b": dist.Gamma(2.0, 1e6)})
+    close(means(post, "ab")[0], [2.161586, 1.140195e-6], rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", [methods.Quadrature(), pytest.param(methods.Metropolis(), marks=pytest.mark.slow)])
+def test_mass_beyond_the_digits_of_a_formula_is_reported(method):
+    """A tenth of the mass is on a ridge to the log-logistic limit, which is e^9 lower than the mode."""
+    name = "Marshall-Olkin exponential"
+    family, data = check.family(name), reference.samples(ZOO[name], 40)
+    with pytest.warns(rel.ReliabilityWarning, match="loses its digits"):
+        observed = check.PLAN.observe(data.scale[data.ranks[2]])
+        assert np.isnan(rel.posterior(family, observed, gammas(family, (1e-3, 1e-3)), method, KEY).estimate("a"))
+
+
+def test_a_formula_that_cancels_gives_no_false_maximum():
+    """These times have a falling hazard, so the Gompertz fits best at b = 0, where its formula is 0 / 0."""
+    with quiet():
+        fit = rel.mle(check.family("Gompertz"), rel.LifeData.from_times([0.01, 0.02, 0.1, 0.3, 1.0, 9.0]))
+    assert fit.status == Status.NO_FINITE_MLE
+
+
+@pytest.mark.slow
+def test_in_a_study():
+    family, prior = check.family("generalized exponential"), gammas(check.family("Chen"), (1e-3, 1e-3))
+    estimators = {"exact": rel.Bayes(prior), "sampled": rel.Bayes(prior, method=methods.Importance())}
+    result = rel.Study(family, {"a": 2.0, "b": 1.0}, [check.PLAN], estimators, ["a"], 16).run(KEY, keep=True)
+    exact, sampled = result.estimates().estimate.to_numpy().reshape(2, -1)
+    close(sampled, exact, rtol=3e-3)
+
+
+@pytest.mark.slow
+def test_three_parameters():
+    family, data = families.exponentiated_weibull, TYPE_II
+    prior, u = gammas(family, (8.0, 6.0)), np.linspace(-2.6, 1.8, 111)
+    shape, scale, power = map(np.exp, np.meshgrid(u, u, u, indexing="ij", sparse=True))
+    log_weight = sum(8 * np.log(x) - 6 * x for x in (shape, scale, power))
+    with np.errstate(divide="ignore"):
+        for t in KNOWN["times"]:
+            log_g = np.log(-np.expm1(-(h := (t / scale) ** shape)))
+            log_weight = log_weight + np.log(power * shape * h / t) - h + (power - 1) * log_g
+        weight = np.exp(log_weight + 5 * np.log(-np.expm1(power * log_g)))
+    post = rel.posterior(family, data, prior)
+    assert isinstance(post.method, methods.Quadrature)
+    close(means(post, family.free)[0], [(weight * x).sum() / weight.sum() for x in (shape, scale, power)])
+    # The grid's marginal is smooth, so its cdf is a sum of sinc integrals.
+    marginal = weight.sum(axis=(0, 1)) / weight.sum()
+    cdf = [marginal @ (0.5 + sici(np.pi * (np.log(end) - u) / 0.04)[0] / np.pi) for end in post.interval("power")]
+    close(cdf, [0.025, 0.975], rtol=0, atol=1e-5)
+
+    def with_key():
+        return rel.posterior(family, data, prior, key=KEY)
+
+    assert isinstance(jax.eval_shape(with_key).method, methods.NUTS)
+
+
+def test_a_study_of_three_parameters_keeps_nuts():
+    family, truth = families.exponentiated_weibull, {"shape": 1.0, "scale": 1.0, "power": 1.0}
+    study = rel.Study(family, truth, [check.PLAN], {"Bayes": rel.Bayes(gammas(family, (2.0, 1.0)))}, ["shape"], 2)
+    assert isinstance(study.design.cells[0].estimators[0].method, methods.NUTS)
+
+
+def test_four_parameters_are_refused():
+    family = families.Family(
+        "four", list("abcd"), cdf=lambda t, p: jnp.tanh(p["a"] * t ** p["b"] + p["c"] * t ** p["d"])
+    )
+    with pytest.raises(ValueError, match="up to three free parameters"):
+        rel.posterior(family, TYPE_II, gammas(family, (2.0, 1.0)), methods.Quadrature())

@@ -1,0 +1,42 @@
+"""Compiler options, the disk cache, and the notice of compiling."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+
+from jaxrel._numerics import programs
+
+SCRIPT = """
+import jax, numpyro.distributions as dist, jaxrel as rel
+assert not jax.config.jax_enable_x64 and jax.config.jax_compilation_cache_dir is None
+rel.setup()
+prior = {"shape": dist.Gamma(4, 2), "scale": lambda p: dist.LogNormal(p["shape"], 1)}
+post = rel.posterior(rel.families.weibull, rel.datasets.nist_8413(), prior)
+print(post.estimate(lambda p: p["shape"] / p["scale"]).dtype)
+"""
+
+
+def test_setup_caches_the_same_programs_under_any_hash_seed(tmp_path):
+    seen = []
+    for seed in "12":
+        env = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONHASHSEED": seed}
+        env.pop("JAX_COMPILATION_CACHE_DIR", None)
+        assert subprocess.check_output([sys.executable, "-c", SCRIPT], env=env, text=True) == "float64\n"
+        seen.append(sorted(os.listdir(tmp_path / "jaxrel")))
+    assert any("solve" in name for name in seen[0]) and seen[0] == seen[1]
+    assert (tmp_path / "jaxrel").stat().st_mode & 0o077 == 0
+
+
+def test_an_option_that_jaxlib_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr(programs, "QUICK", (("xla_no_such_option", True), *programs.QUICK))
+    assert programs.program(lambda x: 2 * x)(np.float64(3)) == 6
+
+
+def test_compiling_is_announced_and_then_ended():
+    shown = []
+    with programs.watching(shown.append):
+        jax.jit(lambda x: jax.numpy.cumsum(x) * 1.2345)(np.ones(7))
+    assert shown[0] is True and shown[-1] is False
