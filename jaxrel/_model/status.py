@@ -1,11 +1,13 @@
 """What can go wrong statistically, and how it is reported."""
 
+import functools
 import inspect
 import os
 import warnings
 from enum import IntEnum
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -143,6 +145,11 @@ _MESSAGES = {
 }
 
 
+@jax.jit
+def _either(first: Array, second: Array) -> Array:
+    return jnp.where((first == 0) | (usable(first) & ~usable(second)), second, first).astype(jnp.int32)
+
+
 def flag(condition: Any, status: Any) -> Array:
     """``status`` where ``condition`` holds, and OK elsewhere."""
     return jnp.where(condition, status, 0).astype(jnp.int32)
@@ -155,10 +162,7 @@ def usable(code: Any) -> Any:
 
 def worst(*codes: Any) -> Array:
     """The first failure, or else the first caution."""
-    result = jnp.asarray(codes[0], dtype=jnp.int32)
-    for code in codes[1:]:
-        result = jnp.where((result == 0) | (usable(result) & ~usable(code)), code, result).astype(jnp.int32)
-    return result
+    return functools.reduce(_either, (jnp.asarray(code, dtype=jnp.int32) for code in codes))
 
 
 def as_status(code: Any) -> Any:

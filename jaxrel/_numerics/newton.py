@@ -1,5 +1,6 @@
 """Newton's method for a maximum, which says why when there is none."""
 
+import functools
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -67,6 +68,60 @@ class _Search(NamedTuple):
     iteration: Array
 
 
+def _size(step: Array, unit: Array) -> Array:
+    return jnp.max(jnp.abs(step) / unit)
+
+
+@jax.jit
+def _next_step(search: _Search, unit: Array) -> Array:
+    step = search.stretch * search.newton
+    return step * jnp.minimum(1.0, search.radius / jnp.maximum(_size(step, unit), 1e-30))
+
+
+@jax.jit
+def _judge(
+    search: _Search, step: Array, found: Any, series: Any, start: Array, unit: Array, tolerance: float, iterations: int
+) -> _Search:
+    """Take or refuse a step. This is jitted so that every search of one size shares its trace."""
+    (value, gradient, hessian), best, first = found, search.best, search.iteration == 0
+    x, noise, size = best.x + step, 64 * eps(), functools.partial(_size, unit=unit)
+    factors = factor(-hessian)
+    newton = factors.solve(gradient)
+    gain = jnp.sum(gradient * newton)
+    level = 1.0 + jnp.abs(value)
+
+    usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(hessian)) & jnp.all(jnp.isfinite(gradient))
+    # Close to the maximum the rise is below the objective's rounding, so trust the derivatives.
+    closer = (size(newton) < 0.5 * size(step)) & (size(step) < 1e-2) & (gain < 1e-2)
+    accept = usable & ((value >= best.value - noise * level) | closer)
+
+    floor = eps() ** 0.7 * jnp.maximum(jnp.abs(jnp.diagonal(hessian)), level / unit**2)
+    curved = jnp.all(factors.pivots > floor)
+    resolved = size(newton) <= 4 * eps() * size(x)
+    converged = curved & (size(newton) < tolerance) & ((gain < tolerance**2 * level) | resolved)
+    level_off = ~curved & (gain < noise * level) & jnp.all(factors.pivots > -floor)
+    travelled = size(x - start)
+    outcome = jnp.where(level_off, jnp.where(travelled > 2.5, Outcome.UNBOUNDED, Outcome.FLAT), Outcome.RUNNING)
+    outcome = jnp.where(converged, Outcome.CONVERGED, outcome)
+
+    # Steps that do not shrink mean an exponential wall or an asymptote: cross either faster.
+    steady = jnp.sum(newton * search.newton / unit**2) > 0.8 * jnp.sum((search.newton / unit) ** 2)
+    last = jnp.where(converged, newton, 0.0)
+    extra = series[0] + last[0] * (series[1] + last[0] * series[2] / 2) if series else ()
+    accepted = _Search(
+        Maximum(x + last, value + jnp.where(converged, gain / 2, 0.0), -hessian, outcome, extra),
+        newton,
+        jnp.where(steady & ~first, 2.0 * search.stretch, 1.0),
+        jnp.maximum(search.radius, 2.0 * size(step)),
+        search.iteration + 1,
+    )
+    stuck = size(step) < noise
+    rejected = _Search(
+        best, search.newton, jnp.ones(()), size(step) / 4.0, jnp.where(stuck, iterations, search.iteration + 1)
+    )
+    return jax.tree.map(lambda new, old: jnp.where(accept, new, old), accepted, rejected)
+
+
 def maximise(
     f: Callable[[Array], Any],
     start: Array,
@@ -87,57 +142,17 @@ def maximise(
     through the last step by their Taylor series, which spares an evaluation at the maximum.
     """
     tolerance = tolerance or min(eps() ** (1 / 3), 2e-3)
-    noise = 64 * eps()
-    unit = jnp.broadcast_to(unit, start.shape)
-
-    def size(step: Array) -> Array:
-        return jnp.max(jnp.abs(step) / unit)
+    unit = jnp.broadcast_to(jnp.asarray(unit, float), start.shape)
 
     def iterate(search: _Search) -> _Search:
-        best, first = search.best, search.iteration == 0
-        step = search.stretch * search.newton
-        step = step * jnp.minimum(1.0, search.radius / jnp.maximum(size(step), 1e-30))
-        x = best.x + step
+        step = _next_step(search, unit)
+        x = search.best.x + step
         if has_aux:
             (value, slope, bend), series = zip(*_along_line(f, x), strict=True)
-            gradient, hessian = slope.reshape(1), bend.reshape(1, 1)
+            found = value, slope.reshape(1), bend.reshape(1, 1)
         else:
-            value, gradient, hessian = expand(f, x)
-        factors = factor(-hessian)
-        newton = factors.solve(gradient)
-        gain = jnp.sum(gradient * newton)
-        level = 1.0 + jnp.abs(value)
-
-        usable = jnp.isfinite(value) & jnp.all(jnp.isfinite(hessian)) & jnp.all(jnp.isfinite(gradient))
-        # Close to the maximum the rise is below the objective's rounding, so trust the derivatives.
-        closer = (size(newton) < 0.5 * size(step)) & (size(step) < 1e-2) & (gain < 1e-2)
-        accept = usable & ((value >= best.value - noise * level) | closer)
-
-        floor = eps() ** 0.7 * jnp.maximum(jnp.abs(jnp.diagonal(hessian)), level / unit**2)
-        curved = jnp.all(factors.pivots > floor)
-        resolved = size(newton) <= 4 * eps() * size(x)
-        converged = curved & (size(newton) < tolerance) & ((gain < tolerance**2 * level) | resolved)
-        level_off = ~curved & (gain < noise * level) & jnp.all(factors.pivots > -floor)
-        travelled = size(x - start)
-        outcome = jnp.where(level_off, jnp.where(travelled > 2.5, Outcome.UNBOUNDED, Outcome.FLAT), Outcome.RUNNING)
-        outcome = jnp.where(converged, Outcome.CONVERGED, outcome)
-
-        # Steps that do not shrink mean an exponential wall or an asymptote: cross either faster.
-        steady = jnp.sum(newton * search.newton / unit**2) > 0.8 * jnp.sum((search.newton / unit) ** 2)
-        last = jnp.where(converged, newton, 0.0)
-        extra = series[0] + last[0] * (series[1] + last[0] * series[2] / 2) if has_aux else ()
-        accepted = _Search(
-            Maximum(x + last, value + jnp.where(converged, gain / 2, 0.0), -hessian, outcome, extra),
-            newton,
-            jnp.where(steady & ~first, 2.0 * search.stretch, 1.0),
-            jnp.maximum(search.radius, 2.0 * size(step)),
-            search.iteration + 1,
-        )
-        stuck = size(step) < noise
-        rejected = _Search(
-            best, search.newton, jnp.ones(()), size(step) / 4.0, jnp.where(stuck, iterations, search.iteration + 1)
-        )
-        return jax.tree.map(lambda new, old: jnp.where(accept, new, old), accepted, rejected)
+            found, series = expand(f, x), ()
+        return _judge(search, step, found, series, start, unit, tolerance, iterations)
 
     def unfinished(search: _Search) -> Array:
         return (search.best.outcome == Outcome.RUNNING) & (search.iteration < iterations)
@@ -146,7 +161,7 @@ def maximise(
     nothing = nothing._replace(extra=jnp.zeros(()) if has_aux else ())
     initial = _Search(nothing, jnp.zeros_like(start), jnp.ones(()), jnp.full((), 2.0), jnp.array(0))
     best = lax.while_loop(unfinished, iterate, initial).best
-    ran_away = (best.outcome == Outcome.RUNNING) & (size(best.x - start) > 8.0)
+    ran_away = (best.outcome == Outcome.RUNNING) & (_size(best.x - start, unit) > 8.0)
     return best._replace(outcome=jnp.where(ran_away, Outcome.UNBOUNDED, best.outcome))
 
 

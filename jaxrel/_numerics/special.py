@@ -25,6 +25,7 @@ def log_huge() -> float:
     return math.log(float(jnp.finfo(jnp.result_type(float)).max)) - 2.0
 
 
+@jax.jit
 def finite_or(x: Array, fallback: Any) -> Array:
     return jnp.where(jnp.isfinite(x), x, fallback)
 
@@ -34,6 +35,7 @@ def stored(tree: T) -> T:
     return tree if quick_start.value else jax.tree.map(lax.optimization_barrier, tree)
 
 
+@jax.jit
 def nan_unless(ok: Array, x: Array) -> Array:
     """``x`` where ``ok``, and elsewhere NaN with NaN derivatives, which ``where`` would zero."""
     return x * jnp.where(ok, 1.0, jnp.nan)

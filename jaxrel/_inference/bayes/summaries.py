@@ -113,7 +113,7 @@ def _normal_limits(problem: Problem, solution: Any, quantity: Quantity, level: A
 
 @_of_marginal
 def _tail_quantiles(marginal: Marginal, scale: Scale, code: Array, level: Array) -> Checked:
-    links, codes, errors = jax.vmap(marginal.quantile)((1 + sides() * level) / 2)
+    links, codes, errors = lax.map(marginal.quantile, (1 + sides() * level) / 2)
     return _from_link(scale, Checked(links, worst(*codes), errors), worst(invalid_level(level), code))
 
 

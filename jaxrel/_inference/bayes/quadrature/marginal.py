@@ -80,7 +80,7 @@ class LatticeMarginal(Marginal):
         outline = frozen.outline()
 
         def ends(p: Array) -> tuple[Array, Cut]:
-            return jax.vmap(lambda share: frozen.search(outline, share))(p)
+            return lax.map(lambda share: frozen.search(outline, share), p)
 
         def imbalance(split: Array) -> tuple[Array, None, Any]:
             links, cuts = ends(_tails(split, held))
