@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import gc
 import importlib.metadata
 import os
 import tempfile
@@ -8,7 +9,10 @@ import tempfile
 # JAXREL_TEST_OPTIMISED=1 keeps XLA's defaults.
 if not os.environ.get("JAXREL_TEST_OPTIMISED") and "XLA_FLAGS" not in os.environ:
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
-    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + older * " --xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+        + older * " --xla_cpu_use_fusion_emitters=false"
+    )
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax
@@ -17,6 +21,9 @@ from hypothesis import settings
 from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
+# Tracing is the rest of the time. It records every frame of pytest's deep stack, and makes many objects.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000, 50, 100)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 _CACHE = tempfile.TemporaryDirectory()
@@ -28,6 +35,7 @@ def _release_programs():
     """Each compiled program holds memory maps, of which a process has a limited number."""
     yield
     jax.clear_caches()
+    gc.collect()
     # An example's call of `jaxrel.setup` must not outlast it.
     jax.config.update("jax_compilation_cache_dir", None)
     compilation_cache.reset_cache()

@@ -68,6 +68,13 @@ def nuts(data, keys, exact):
     sample = rel.batch(lambda one, key: means(one, key, rel.methods.NUTS(1000, 500, chains=1, target_acceptance=0.8)))
     ours, compiling, found = median(lambda: sample(data, keys), 1)
     agree(found, exact)
+    weigh = rel.batch(lambda one: means(one, None, rel.methods.Importance()))
+    time, preparing, weighed = median(lambda: weigh(data), 3)
+    errors = [np.sqrt(np.mean((estimates / exact - 1) ** 2)) for estimates in (found, weighed)]
+    # NUTS's variance falls as one over its draws, and its warm-up is not repeated.
+    matched = ours * (500 + 1000 * (errors[0] / errors[1]) ** 2) / 1500
+    line("KIE importance sampling, 200 samples", "our NUTS, scaled to equal error", time, matched, 20, preparing)
+    note(f"Relative errors of the means: NUTS {errors[0]:.1e}, importance sampling {errors[1]:.1e}")
 
     def model(t):
         a, b, lam = (numpyro.sample(name, PRIOR[name]) for name in NAMES)

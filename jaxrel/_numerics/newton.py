@@ -147,6 +147,7 @@ def maximise(
     def iterate(search: _Search) -> _Search:
         step = _next_step(search, unit)
         x = search.best.x + step
+        series: Any
         if has_aux:
             (value, slope, bend), series = zip(*_along_line(f, x), strict=True)
             found = value, slope.reshape(1), bend.reshape(1, 1)

@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 
 from jaxrel._numerics import programs
 
@@ -19,6 +20,7 @@ print(post.estimate(lambda p: p["shape"] / p["scale"]).dtype)
 """
 
 
+@pytest.mark.slow
 def test_setup_caches_the_same_programs_under_any_hash_seed(tmp_path):
     seen = []
     for seed in "12":

@@ -30,6 +30,7 @@ def test_easy_replicates_never_reach_the_full_quadrature(monkeypatch):
     close([mean, tiny, steep], [shape / rate, shape / rate, -shape * np.log1p(-3 / rate) / 3], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_hard_replicates_are_diagnosed():
     found, shape, rate = run(plans.TypeI(3, 1.0), 0.3)
     missing = (found.status == "DOES_NOT_EXIST").to_numpy().reshape(4, -1)

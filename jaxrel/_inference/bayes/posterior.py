@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -215,8 +214,8 @@ def posterior(
     family, checked = prepare_prior(ready_to_fit(family, data), prior)
     problem = Problem(family, data, checked)
     method = choose_method(problem, method, key is not None)
-    if method.heavy and is_concrete(data):
-        problem = problem._replace(data=jax.tree.map(compact, data, is_leaf=lambda node: isinstance(node, LifeData)))
+    if method.heavy and isinstance(data, LifeData) and is_concrete(data):
+        problem = problem._replace(data=compact(data))
     post = solve(problem, method, check_key(key, repr(method)) if method.random else None)
     report(post.solution.code, f"the posterior of {family.name}")
     return post

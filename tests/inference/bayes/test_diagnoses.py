@@ -42,6 +42,7 @@ def test_only_left_censored_data(family):
         assert rel.mle(family, LifeData.from_intervals([0, 0, 0], [1.0, 2.0, 3.0])).status == Status.ALL_LEFT_CENSORED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plan", [plans.TypeII(10, 3), plans.Inspection(8, [0.5, 1.0, 1.5])], ids=["exact", "grouped"])
 def test_a_half_cauchy_scale_has_a_mean(plan):
     """Its tail falls as scale^-2, and any failure adds a further power, whose mean over the shape is finite."""

@@ -55,6 +55,7 @@ def test_pareto_k(k):
     close(jax.jit(tail)(np.log(draws)).k, k, rtol=0, atol=0.02)
 
 
+@pytest.mark.slow
 def test_weights_that_a_few_points_carry_are_refused():
     """The posterior is a thin ring, which no ellipse fits."""
 

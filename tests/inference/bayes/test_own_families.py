@@ -73,7 +73,8 @@ def test_the_unit_of_time_does_not_matter():
     close(means(post, "ab")[0], [2.161586, 1.140195e-6], rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", [methods.Quadrature(), pytest.param(methods.Metropolis(), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [methods.Quadrature(), methods.Metropolis()], ids=repr)
 def test_mass_beyond_the_digits_of_a_formula_is_reported(method):
     """A tenth of the mass is on a ridge to the log-logistic limit, which is e^9 lower than the mode."""
     name = "Marshall-Olkin exponential"
@@ -81,6 +82,17 @@ def test_mass_beyond_the_digits_of_a_formula_is_reported(method):
     with pytest.warns(rel.ReliabilityWarning, match="loses its digits"):
         observed = check.PLAN.observe(data.scale[data.ranks[2]])
         assert np.isnan(rel.posterior(family, observed, gammas(family, (1e-3, 1e-3)), method, KEY).estimate("a"))
+
+
+@pytest.mark.slow
+def test_a_derivative_in_a_hyperparameter():
+    """The derivative of a's mean in its prior's rate is minus its variance."""
+    family = check.family("generalized exponential")
+
+    def posterior(rate):
+        return rel.posterior(family, TYPE_II, {"a": dist.Gamma(2.0, rate), "b": dist.Gamma(2.0, 1.0)})
+
+    close(jax.jit(jax.grad(lambda rate: posterior(rate).estimate("a")))(1.0), -posterior(1.0).assess("a").risk)
 
 
 def test_a_formula_that_cancels_gives_no_false_maximum():

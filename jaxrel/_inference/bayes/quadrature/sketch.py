@@ -50,8 +50,9 @@ class Sketched(Solution):
 
     def expect(self, problem: Problem, integrand: Integrand) -> Checked:
         """Sums are of differences from the centre, which keeps the last digits of a LINEX estimate."""
-        chart = problem.chart()
-        values = stored(jax.vmap(lambda x: integrand(chart.params([x])))(self.x))
+        chart, probed = problem.chart(), not integrand.bounded
+        values = stored(jax.vmap(lambda x: integrand(chart.params([x])))(self.x if probed else self.x[_RULE]))
+        values = values if probed else jnp.pad(values, _FAR.size)
         centre, near = values[_CENTRE], jnp.abs(values[_CENTRE + 2] - values[_CENTRE - 2])
         change = fast.expm1(values[_RULE] - centre) if integrand.in_logs else values[_RULE] - centre
         total, error = trapezoid.integrate(self.weights * change)
@@ -59,7 +60,7 @@ class Sketched(Solution):
         mean, error = (centre + jnp.log1p(total), error / (1 + total)) if integrand.in_logs else (centre + total, error)
         size = 1.0 if integrand.in_logs and not integrand.near_one else jnp.abs(mean) + near
         sound = (error <= self.limit * size) & (error >= 0) & jnp.isfinite(mean)
-        if not integrand.bounded:
+        if probed:
             sound &= _falls_away(self.log_density + (values if integrand.in_logs else jnp.log1p(jnp.abs(values))))
         return stored(Checked(mean, flag(~sound, Status.INACCURATE), error))
 
@@ -77,7 +78,7 @@ class Sketch(Method):
         x = mode + scale * _offsets()
         log_density = stored(jax.vmap(lambda node: density([node]))(x))
         steps = np.cosh(np.linspace(-_REACH, _REACH, _NODES))
-        weights = stored(steps * jnp.exp(log_density[_RULE] - log_density[_CENTRE]))
+        weights = stored(jnp.exp(log_density[_RULE] - log_density[_CENTRE]) * steps)
         total, error = trapezoid.integrate(weights)
         sound = (density.checks() == 0) & (error / total < self.limit) & _falls_away(log_density)
         found = flag(~sound, Status.INACCURATE), x, log_density, weights / total, error / total

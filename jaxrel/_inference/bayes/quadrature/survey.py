@@ -56,10 +56,10 @@ class Survey(NamedTuple):
             return trapezoid.fails_to_decay(values, _floor(centre), suspect)
 
         outer = trapezoid.known_max(terms.reshape(len(terms), -1), axis=1)
-        lines = [diverges(*(jnp.moveaxis(x, axis, -1) for x in (terms, size)), True) for axis in range(1, terms.ndim)]
-        return terms, jnp.array(
-            [jnp.any(terms == jnp.inf), diverges(outer, outer - lattice.log_weight, False), *lines]
-        ).any()
+        signs = [jnp.any(terms == jnp.inf), diverges(outer, outer - lattice.log_weight, inner=False)]
+        for axis in range(1, terms.ndim):
+            signs.append(diverges(jnp.moveaxis(terms, axis, -1), jnp.moveaxis(size, axis, -1), inner=True))
+        return terms, jnp.array(signs).any()
 
 
 def survey(problem: Problem) -> Survey:

@@ -61,7 +61,7 @@ def weigh(problem: Problem, found: Survey, drop: float, nodes: int, precise: boo
     error, lost = trapezoid.error(marginals), jnp.zeros(2)
     if density.chart.wary:
         # Lines of unlike shapes have errors that can cancel in a sum's spectrum, so each is gauged by itself.
-        error = sum(jnp.sum(trapezoid.integrate(weights, wary=True)[1]) for weights in joint)
+        error = jnp.stack([jnp.sum(trapezoid.integrate(weights, wary=True)[1]) for weights in joint]).sum()
         frozen = lax.stop_gradient((lattice, Lattice(lattice.outer, log_mass, axes)))
         lost = _lost(*frozen, rules, found.scale, density.chart.unit(found.peak))
     # With no weight anywhere there is nothing to be accurate about.
@@ -73,11 +73,11 @@ def weigh(problem: Problem, found: Survey, drop: float, nodes: int, precise: boo
 def _lost(raw: Lattice, normalised: Lattice, rules: Sequence[Rule], scale: Array, units: Array) -> Array:
     """The mass that may lie where the density has no value, and the part of it where that is not a plain 0."""
     scales, joint = [scale, *(axis.scale[..., None] for axis in raw.inner)], normalised.joint()
-    total = jnp.zeros(2)
-    for index, axis in reversed(list(enumerate((raw, *raw.inner)))):
+    total, before = jnp.zeros(2), [raw.log_weight, *(axis.log_weight for axis in raw.inner)]
+    for index in reversed(range(len(joint))):
         offsets, log_steps = rules[index]
         beyond = trapezoid.cut_off(joint[index] - log_steps, offsets, _LONGEST * units[index] / scales[index])
-        unknown = jnp.sum(jnp.where(axis.log_weight == -jnp.inf, 0.0, beyond), axis=-1)
+        unknown = jnp.sum(jnp.where(before[index] == -jnp.inf, 0.0, beyond), axis=-1)
         total += jnp.stack([jnp.sum(beyond), jnp.sum(unknown)])
         if index:
             # A ridge can cross the formula's edge between two lines. A line that is cut short must not pass for a fall.
