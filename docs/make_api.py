@@ -10,12 +10,15 @@ from jaxrel.families import Family
 MODULES = [
     "",
     ".families",
+    ".models",
+    ".terms",
     ".plans",
     ".priors",
     ".methods",
     ".losses",
     ".targets",
     ".sensitivity",
+    ".planning",
     ".plots",
     ".datasets",
 ]

@@ -5,18 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 from jaxrel import datasets, families, losses, plans, priors, targets
 from jaxrel._inference.classical.fit import Fit, mle
+from jaxrel._model.conditional import log_likelihood
+from jaxrel._model.conditions import Steps
 from jaxrel._model.data import LifeData
-from jaxrel._model.family import log_likelihood
 from jaxrel._model.status import ReliabilityWarning, Status
 from jaxrel._numerics.batching import batch
 from jaxrel._setup import setup
 from jaxrel._version import __version__
 
 if TYPE_CHECKING:
-    from jaxrel import methods, plots, sensitivity
+    from jaxrel import methods, models, planning, plots, sensitivity, terms
     from jaxrel._inference.bayes.posterior import Posterior, posterior
     from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
+    from jaxrel._inference.checking.nested import LikelihoodRatio, likelihood_ratio_test
     from jaxrel._inference.checking.nonparametric import kaplan_meier
+    from jaxrel._inference.checking.residuals import residuals
     from jaxrel._inference.checking.selection import Ranking, rank_families
     from jaxrel._inference.classical.burr import burr12_bounds
     from jaxrel._inference.classical.zero_failure import zero_failure_bound
@@ -33,11 +36,13 @@ __all__ = [
     "Fit",
     "GoodnessOfFit",
     "LifeData",
+    "LikelihoodRatio",
     "MaximumLikelihood",
     "Posterior",
     "Ranking",
     "ReliabilityWarning",
     "Status",
+    "Steps",
     "Study",
     "StudyResult",
     "__version__",
@@ -48,10 +53,13 @@ __all__ = [
     "families",
     "goodness_of_fit",
     "kaplan_meier",
+    "likelihood_ratio_test",
     "log_likelihood",
     "losses",
     "methods",
     "mle",
+    "models",
+    "planning",
     "plans",
     "plots",
     "posterior",
@@ -59,9 +67,11 @@ __all__ = [
     "rank_families",
     "rank_plans",
     "read",
+    "residuals",
     "sensitivity",
     "setup",
     "targets",
+    "terms",
     "zero_failure_bound",
 ]
 
@@ -71,6 +81,8 @@ _LATER = {
     "_inference.estimate": ["Estimate"],
     "_inference.checking.goodness": ["GoodnessOfFit", "goodness_of_fit"],
     "_inference.checking.nonparametric": ["kaplan_meier"],
+    "_inference.checking.nested": ["LikelihoodRatio", "likelihood_ratio_test"],
+    "_inference.checking.residuals": ["residuals"],
     "_inference.bayes.posterior": ["Posterior", "posterior"],
     "_inference.classical.zero_failure": ["zero_failure_bound"],
     "_io.read": ["read"],

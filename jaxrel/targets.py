@@ -10,11 +10,24 @@ from typing import Any
 
 from jax import Array
 
-from jaxrel._model.data import Numbers
+from jaxrel._model.columns import Numbers
+from jaxrel._model.comparisons import AccelerationFactor, StressStrength
+from jaxrel._model.conditions import GROUP, read_conditions
 from jaxrel._model.params import Range
 from jaxrel._model.targets import Custom, Hazard, MeanLife, Quantile, Reliability, Target, points
+from jaxrel._numerics.checks import whole
+from jaxrel._numerics.record import as_scalar
 
-__all__ = ["Target", "custom", "hazard", "mean_life", "quantile", "reliability"]
+__all__ = [
+    "Target",
+    "acceleration_factor",
+    "custom",
+    "hazard",
+    "mean_life",
+    "quantile",
+    "reliability",
+    "stress_strength",
+]
 
 
 def reliability(t: Numbers) -> Target:
@@ -35,6 +48,27 @@ def quantile(p: Numbers) -> Target:
 def mean_life() -> Target:
     """The mean time to failure, which is infinite for a heavy tail."""
     return MeanLife()
+
+
+def stress_strength(strength: Any, stress: Any, s: int = 1, k: int = 1) -> Target:
+    """The probability that at least ``s`` of ``k`` independent strengths exceed one stress.
+
+    ``strength`` and ``stress`` are labels of groups, or dicts of conditions.
+    """
+    s, k = whole(s, "s"), whole(k, "k")
+    if not s <= k <= 200:
+        raise ValueError(f"s must be at most k, and k at most 200, got s = {s} and k = {k}")
+    first, second = (read_conditions(x if isinstance(x, Mapping) else {GROUP: x}, ()) for x in (strength, stress))
+    return StressStrength(first, second, s, k)
+
+
+def acceleration_factor(test: Mapping[str, Any], use: Mapping[str, Any], p: float = 0.5) -> Target:
+    """How many times longer life is under the conditions ``use`` than under ``test``.
+
+    It is the ratio of the ``p`` quantiles. Where stress only rescales time, ``p`` does not matter.
+    """
+    level = points(as_scalar(p, "p"), "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1")
+    return AccelerationFactor(read_conditions(test, ()), read_conditions(use, ()), level)
 
 
 def custom(

@@ -1,6 +1,7 @@
 """The public names, the manual's examples, and what must not recompile."""
 
 import importlib
+import inspect
 import re
 import shlex
 import subprocess
@@ -26,7 +27,7 @@ PAGES = [
 
 @pytest.mark.parametrize(
     "name",
-    ["", ".datasets", ".families", ".losses", ".methods", ".plans", ".plots", ".priors", ".sensitivity", ".targets"],
+    ["", *(f".{name}" for name in rel.__all__ if inspect.ismodule(getattr(rel, name)))],
 )
 def test_public_names_exist_and_are_documented(name):
     module = importlib.import_module(f"jaxrel{name}")

@@ -39,4 +39,4 @@ def run():
         inputs = data.failures, data.exact.count @ base[0], data.suspensions, base[1][0]
         expected = rivals.triangle_estimates(*(np.array([x]) for x in inputs))[0]
         np.testing.assert_allclose(np.array([value for value, _ in found.values()])[COLUMNS], expected, rtol=1e-6)
-    line(work, "NumPy, on all cores", ours, theirs, 3, compiling)
+    line(work, "NumPy, on all cores", ours, theirs, 1, compiling)

@@ -38,6 +38,38 @@ def weibull_newton(times, n):
     return np.stack([shape, np.exp(last + (np.log(total / r) + first * step) / shape)], axis=1)
 
 
+def weibull_levels(times, end, term):
+    """Shape, intercept and slope from Type-I tests of shape (tests, levels, units), with the intercept profiled out.
+
+    In the shape k and b = k * slope the likelihood is concave, and each level needs only three sums.
+    """
+    z, failed = np.log(times / end), times < end
+    counts, squares = failed.sum(axis=2), z * z
+    total, logs, terms = counts.sum(axis=1), z.sum(axis=(1, 2)), counts @ term
+    means, centred = z.mean(axis=2), term - term.mean()
+    k = 1.28 / np.sqrt((squares.mean(axis=2) - means**2).mean(axis=1))
+    b, power = k * (means @ centred) / (centred @ centred), np.empty_like(z)
+    for _ in range(50):
+        np.exp(np.multiply(k[:, None, None], z, out=power), out=power)
+        weight = np.exp(-b[:, None] * term)
+        s0, s1, s2 = (
+            weight * x for x in (power.sum(axis=2), *(np.einsum("ijk,ijk->ij", power, y) for y in (z, squares)))
+        )
+        exposure = s0.sum(axis=1)
+        mz, mx = s1.sum(axis=1) / exposure, s0 @ term / exposure
+        zz, zx, xx = (
+            s2.sum(axis=1) / exposure - mz**2 + 1 / k**2,
+            mz * mx - s1 @ term / exposure,
+            s0 @ term**2 / exposure - mx**2,
+        )
+        gk, gb, determinant = 1 / k + logs / total - mz, mx - terms / total, zz * xx - zx**2
+        dk, db = (xx * gk - zx * gb) / determinant, (zz * gb - zx * gk) / determinant
+        k, b = k + dk, b + db
+        if max(np.abs(dk / k).max(), np.abs(db).max()) < 1e-6:
+            break
+    return np.stack([k, np.log(end) + (np.log(exposure / total) + mz * dk - mx * db) / k, b / k], axis=1)
+
+
 def triangle_estimates(failures, total, running, end, nodes=25):
     """Table 4.1's six estimates. ``total`` sums -log G over the failures, and ``end`` is -log G at the stop."""
 

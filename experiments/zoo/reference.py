@@ -32,7 +32,7 @@ class Reference(NamedTuple):
     errors: np.ndarray
     """How far the means move on a grid of twice the step."""
     rounded: np.ndarray
-    """The posterior mass where the plain cdf is wrong by more than 1e-11."""
+    """The largest share of the mass, or of a mean, that lies where the plain cdf is wrong by more than 1e-11."""
     highest: np.ndarray
     highest_far: np.ndarray
     """The highest log-likelihood, and the highest where some parameter is beyond exp(6) or exp(-6)."""
@@ -87,7 +87,8 @@ def reference(case, data, prior, coarser=1):
         exact = -jnp.expm1(-jnp.exp(case.log_h(ends, *u.T[..., None])))
         rounded = ~jnp.all(jnp.abs(case.cdf(np.exp(ends), *jnp.exp(u).T[..., None]) - exact) < 1e-11, axis=1)
         moments = jnp.column_stack([jnp.ones(BLOCK), jnp.exp(u)])
-        columns = jnp.column_stack([moments, moments * jnp.all(index % 2 == 0, axis=1, keepdims=True), rounded])
+        even = jnp.all(index % 2 == 0, axis=1, keepdims=True)
+        columns = jnp.column_stack([moments, moments * even, moments * rounded[:, None]])
         far = jnp.where(jnp.any(jnp.abs(u) > 6, axis=1, keepdims=True), log_likelihood, -jnp.inf)
         return weight.T @ (columns * present[:, None]), jnp.stack([log_likelihood.max(axis=0), far.max(axis=0)])
 
@@ -95,5 +96,6 @@ def reference(case, data, prior, coarser=1):
     for start in range(0, kept.size, BLOCK):
         part, top = block(np.resize(kept[start : start + BLOCK], BLOCK), np.arange(start, start + BLOCK) < kept.size)
         sums, highest = sums + np.asarray(part), np.maximum(highest, top)
-    fine, coarse = (part[:, 1:] / part[:, :1] for part in np.split(sums[:, :-1], 2, axis=1))
-    return Reference(fine, np.abs(fine - coarse), sums[:, -1] / sums[:, 0], *highest)
+    whole, even, rounded = np.split(sums, 3, axis=1)
+    fine, coarse = (part[:, 1:] / part[:, :1] for part in (whole, even))
+    return Reference(fine, np.abs(fine - coarse), (rounded / whole).max(axis=1), *highest)

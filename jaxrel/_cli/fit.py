@@ -18,7 +18,7 @@ from jaxrel._inference.estimate import check_level
 from jaxrel._io import layout, syntax
 from jaxrel._io.read import Reading, read_with_notes
 from jaxrel._model.data import count_units
-from jaxrel._model.family import Family
+from jaxrel._model.model import Model
 from jaxrel._model.status import ReliabilityWarning, Status, as_status, usable, worst
 from jaxrel._model.targets import Target, scalars
 from jaxrel._numerics.record import quoted
@@ -51,7 +51,7 @@ class Report:
 
 
 def command(options: argparse.Namespace) -> int:
-    family = None if options.family is None else syntax.family(options.family)
+    family: Any = None if options.family is None else syntax.family(options.family)
     _check(options)
     data, notes = _read(options)
     report = Report()
@@ -102,7 +102,7 @@ def _read(options: argparse.Namespace) -> Reading:
     return read_with_notes(options.file, {role: getattr(options, role) for role in layout.ROLES}, **settings)
 
 
-def _wanted(family: Family, asked: list[Any]) -> list[Target]:
+def _wanted(family: Model, asked: list[Any]) -> list[Target]:
     return list({repr(target): target for target in scalars(asked, family)}.values())
 
 

@@ -5,10 +5,10 @@ import tomllib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from jaxrel._io import sources, syntax
+from jaxrel._io import nested, sources, syntax
 from jaxrel._numerics.checks import as_list, check_cells, whole
 from jaxrel._numerics.record import quoted
-from jaxrel._studies.estimators import Bayes, MaximumLikelihood
+from jaxrel._studies.estimators import Bayes, MaximumLikelihood, resolved_for
 from jaxrel._studies.study import Study
 
 FORMAT = 1
@@ -39,16 +39,29 @@ def _within(place: str) -> Iterator[None]:
         raise ValueError(f"{place}: {error}") from None
 
 
+def _dotted(given: Any) -> Any:
+    """TOML reads the key scale.celsius as a table within a table."""
+    if not isinstance(given, dict):
+        return list(map(_dotted, given)) if isinstance(given, list) else given
+    flat: dict[str, Any] = {}
+    for name, value in given.items():
+        own = {f"{name}.{key}": x for key, x in _dotted(value).items()} if isinstance(value, dict) else {name: value}
+        if twice := flat.keys() & own.keys():
+            raise ValueError(f"{quoted(twice.pop())} is given twice")
+        flat |= own
+    return flat
+
+
 def _estimator(table: Any) -> MaximumLikelihood | Bayes:
     _check_keys(table, ("method", "prior", "losses", "interval", "family"))
     shared = {"interval": table["interval"]} if "interval" in table else {}
-    shared |= {"family": syntax.family(table["family"])} if "family" in table else {}
+    shared |= {"family": nested.model(table["family"])} if "family" in table else {}
     if str(table.get("method")).lower() == "mle":
         _check_keys(table, ("method", "interval", "family"))
         return MaximumLikelihood(**shared)
     if not isinstance(table.get("prior"), dict):
         raise ValueError('give method = "mle", or a prior such as prior = { k = "gamma(9, 3)" }')
-    prior = {name: syntax.prior(text) for name, text in table["prior"].items()}
+    prior = {name: syntax.prior(text) for name, text in _dotted(table["prior"]).items()}
     losses = [syntax.loss(text) for text in as_list(table.get("losses", "squared"), "losses")]
     return Bayes(prior, losses, syntax.method(table["method"]) if "method" in table else None, **shared)
 
@@ -65,15 +78,18 @@ def read_study(path: str) -> StudyFile:
             raise ValueError(f"the key {quoted(missing[0])} is missing")
         if not isinstance(table["estimators"], dict):
             raise ValueError("estimators must be tables, each headed like [estimators.MLE]")
-        family, estimators = syntax.family(table["family"]), {}
+        family, estimators = nested.model(table["family"]), {}
         for label, entry in table["estimators"].items():
             with _within(f"estimator {quoted(label)}"):
                 estimators[label] = _estimator(entry)
         plans: list[Any] = []
         for text in as_list(table["plans"], "plans"):
-            plans += syntax.plan_sweep(text)
+            plans += nested.plan_sweep(text)
             check_cells(len(plans))
-        targets = [syntax.target(text, family) for text in as_list(table["targets"], "targets")]
-        study = Study(family, table["truth"], plans, estimators, targets, table["replicates"], table.get("level"))
+        family = resolved_for(family, plans)
+        targets = [nested.target(text, family) for text in as_list(table["targets"], "targets")]
+        study = Study(
+            family, _dotted(table["truth"]), plans, estimators, targets, table["replicates"], table.get("level")
+        )
         options: dict[str, Any] = {key: table[key] for key in ("precision", "max_replicates") if key in table}
         return StudyFile(study, whole(table.get("seed", 0), "seed", 0), options)

@@ -12,6 +12,7 @@ from typing import Any
 
 from jaxrel import families, losses, plans, priors, targets
 from jaxrel._model.family import Family
+from jaxrel._model.model import Model
 from jaxrel._numerics.checks import check_cells
 from jaxrel._numerics.record import quoted
 
@@ -29,11 +30,16 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return (f"did you mean {quoted(close[0])}? " if close else "") + f"The choices are {', '.join(known)}."
 
 
-def _lookup(name: str, known: Mapping[str, Any], kind: str) -> Any:
+def lookup(name: str, known: Mapping[str, Any], kind: str) -> Any:
     for candidate, value in known.items():
         if _key(candidate) == _key(name):
             return value
     raise ValueError(f"unknown {kind} {quoted(name)}: {suggest(name, known)}")
+
+
+def starts_with(text: Any, names: Iterable[str]) -> bool:
+    """Whether the text is a call of one of these names."""
+    return isinstance(text, str) and _key(text.partition("(")[0].strip()) in map(_key, names)
 
 
 def _term(node: ast.expr, names: set[str]) -> Term:
@@ -46,6 +52,8 @@ def _term(node: ast.expr, names: set[str]) -> Term:
         case ast.Name(id=name):
             names.add(name)
             return lambda params: params[name]
+        case ast.Attribute(value=ast.Name(id=owner), attr=part):
+            return _term(ast.Name(f"{owner}.{part}"), names)
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
             inner = _term(operand, names)
             return lambda params: -inner(params) if isinstance(sign, ast.USub) else inner(params)
@@ -64,7 +72,7 @@ def _parse(text: Any, known: Mapping[str, Any], kind: str, reads: bool = False) 
     match = re.fullmatch(r"\s*([A-Za-z][\w\- ]*?)\s*(\(.*\))?\s*", text, re.S) if isinstance(text, str) else None
     if not match or len(text) > 20_000:
         raise ValueError(f"cannot read the {kind} {quoted(text)}: write a name, with any numbers in brackets")
-    maker, names = _lookup(match[1], known, kind), set[str]()
+    maker, names = lookup(match[1], known, kind), set[str]()
     try:
         call = ast.parse("f" + (match[2] or "()"), mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
@@ -90,11 +98,11 @@ def _parse(text: Any, known: Mapping[str, Any], kind: str, reads: bool = False) 
     return build if names else build({})
 
 
-def _members(module: Any, *skipped: str) -> dict[str, Any]:
+def members(module: Any, *skipped: str) -> dict[str, Any]:
     return {name: getattr(module, name) for name in module.__all__ if name not in skipped}
 
 
-FAMILIES = _members(families, "Family", "Exponent")
+FAMILIES = members(families, "Family", "Exponent")
 
 
 def family(text: Any) -> Family:
@@ -103,7 +111,7 @@ def family(text: Any) -> Family:
 
 
 def loss(text: Any) -> Any:
-    return _parse(text, _members(losses, "Loss") | {"squared": losses.SquaredError}, "loss")
+    return _parse(text, members(losses, "Loss") | {"squared": losses.SquaredError}, "loss")
 
 
 def method(text: Any) -> Any:
@@ -120,13 +128,16 @@ def method(text: Any) -> Any:
     return _parse(text, {kind.__name__: kind for kind in known}, "method")
 
 
-def target(text: Any, family: Family) -> Any:
+def target(text: Any, family: Model) -> Any:
     """A parameter's name, ``R(t)``, ``h(t)``, ``quantile(p)``, ``B10`` or ``mean_life``."""
     if text in family.readable:
         return text
     if isinstance(text, str) and (life := re.fullmatch(r"[Bb](\d+\.?\d*)", text)):
         return targets.quantile(float(life[1]) / 100)
-    known = _members(targets, "Target", "custom") | {"R": targets.reliability, "h": targets.hazard}
+    known = members(targets, "Target", "custom", "stress_strength", "acceleration_factor") | {
+        "R": targets.reliability,
+        "h": targets.hazard,
+    }
     return _parse(text, known | {name: lambda name=name: name for name in family.readable}, "target")
 
 
@@ -145,7 +156,7 @@ def prior(text: Any) -> Any:
 
     kinds = "Gamma Exponential LogNormal Normal Uniform HalfNormal HalfCauchy InverseGamma Beta"
     known = {name: unchecked(getattr(dist, name)) for name in kinds.split()}
-    return _parse(text, known | _members(priors), "prior", reads=True)
+    return _parse(text, known | members(priors), "prior", reads=True)
 
 
 def plan_sweep(text: Any) -> list[plans.Plan]:
@@ -161,5 +172,10 @@ def plan_sweep(text: Any) -> list[plans.Plan]:
         return make
 
     return _parse(
-        text, {name: sweeping(kind) for name, kind in _members(plans, "Plan", "removal_schemes").items()}, "plan"
+        text,
+        {
+            name: sweeping(kind)
+            for name, kind in members(plans, "Plan", "removal_schemes", "Arms", "JointProgressive").items()
+        },
+        "plan",
     )

@@ -15,6 +15,7 @@ from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
 from jaxrel._numerics.special import eps, log1mexp, log1mexp_of_log, log_huge, log_sum_exp
 
 Curve = Callable[[Array, Params], Array]
+CURVES = ("log_pdf", "log_hazard", "log_cdf", "log_reliability", "log_cumulative_hazard")
 _DEFINING = ("log_reliability", "log_cumulative_hazard", "log_cdf", "cdf")
 
 

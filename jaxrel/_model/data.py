@@ -1,29 +1,19 @@
 """Life data: the one form that every test plan and every file reduces to."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
+from jaxrel._model import conditions as settings
+from jaxrel._model.columns import Numbers, check_times, namespace, read_column, read_counts, require
+from jaxrel._model.conditions import Conditions
+from jaxrel._model.rows import REACHED, Rows, bucket, extend, latest, no_rows, safe_time
 from jaxrel._model.status import warn
-from jaxrel._numerics.record import Record, as_floats, is_concrete
-
-Numbers = ArrayLike | Sequence[float]
-
-
-class Rows(NamedTuple):
-    """Times, and how many units each stands for. A count of 0 is padding."""
-
-    time: Any
-    count: Any  # type: ignore[assignment]
-
-    @property
-    def size(self) -> int:
-        return int(self.time.shape[-1])
+from jaxrel._numerics.record import Record, is_concrete, quoted
 
 
 class LifeData(Record):
@@ -42,6 +32,8 @@ class LifeData(Record):
         Ages at which units came under observation (left truncation).
     unused : scalar
         Units suspended at time 0. They are counted, but say nothing about life.
+    conditions : dict or None
+        The covariates and group of each block's rows. Read them with `levels` and `at`.
     """
 
     exact: Rows
@@ -51,10 +43,18 @@ class LifeData(Record):
     upper: Rows
     entry: Rows
     unused: Any
+    conditions: dict[str, Conditions] | None = None
 
     @classmethod
     def from_times(
-        cls, time: Numbers, failed: Any = None, count: Numbers | None = None, *, entry: Numbers | None = None
+        cls,
+        time: Numbers,
+        failed: Any = None,
+        count: Numbers | None = None,
+        *,
+        entry: Numbers | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        group: Any = None,
     ) -> "LifeData":
         """Failures and suspensions.
 
@@ -64,57 +64,56 @@ class LifeData(Record):
         failed : true or 1 for a failure, false or 0 for a unit still running. Default: all failed.
         count : the number of units in each row. Default: 1.
         entry : the age at which each row came under observation. Default: 0.
+        covariates : a dict or a data frame. Each holds numbers, labels or `Steps`: one for each row, or one for all.
+        group : each row's label, for `models.Groups`.
 
         Examples
         --------
         >>> LifeData.from_times([54, 187, 500], failed=[1, 1, 0], count=[1, 1, 10])
         LifeData(2 failures, 10 suspensions)
         """
-        time = _column(time, "time")
-        failed, count = _column(failed, "failed", time), _counts(count, time)
+        time = read_column(time, "time")
+        failed, count = read_column(failed, "failed", time), read_counts(count, time)
         require(
             (failed == 0) | (failed == 1), failed, "failed must be 1 (a failure) or 0 (a unit still running), but is"
         )
-        _check_times(time, "time")
+        check_times(time, "time")
         require((time > 0) | (failed == 0) | (count == 0), time, ZERO_FAILURE + ", but time is")
-        return assemble(
-            exact=_select(failed == 1, time, count),
-            right=_select(failed == 0, time, count),
-            entry=_entries(entry, time, count),
-            pad=True,
-        )
+        blocks = {"exact": (failed == 1, time), "right": (failed == 0, time), "entry": _entries(entry, time)}
+        return _sorted_into(blocks, count, covariates, group)
 
     @classmethod
     def from_intervals(
-        cls, lower: Numbers, upper: Numbers, count: Numbers | None = None, *, entry: Numbers | None = None
+        cls,
+        lower: Numbers,
+        upper: Numbers,
+        count: Numbers | None = None,
+        *,
+        entry: Numbers | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        group: Any = None,
     ) -> "LifeData":
         """Failures known to lie in (lower, upper].
 
         Equal ends mean an exact failure, ``lower = 0`` a failure before ``upper``, and
-        ``upper = inf`` a unit still running. ``count`` and ``entry`` are as in `from_times`.
+        ``upper = inf`` a unit still running. The other arguments are as in `from_times`.
 
         Examples
         --------
         >>> LifeData.from_intervals([0, 5, 10], [5, 10, float("inf")], count=[2, 3, 7])
         LifeData(5 failures, 7 suspensions)
         """
-        lower = _column(lower, "lower")
-        upper, count = _column(upper, "upper", lower), _counts(count, lower)
-        _check_times(lower, "lower")
+        lower = read_column(lower, "lower")
+        upper, count = read_column(upper, "upper", lower), read_counts(count, lower)
+        check_times(lower, "lower")
         require(upper >= lower, upper, "upper must be a number no less than lower, but is")
         require((upper > 0) | (count == 0), upper, ZERO_FAILURE + ", but upper is")
         exact, right = lower == upper, upper == np.inf
         left = (lower == 0) & ~exact & ~right
         between = ~(exact | right | left)
-        return assemble(
-            exact=_select(exact, lower, count),
-            right=_select(right, lower, count),
-            left=_select(left, upper, count),
-            lower=_select(between, lower, count),
-            upper=_select(between, upper, count),
-            entry=_entries(entry, lower, count),
-            pad=True,
-        )
+        blocks = {"exact": (exact, lower), "right": (right, lower), "left": (left, upper)}
+        blocks |= {"lower": (between, lower), "upper": (between, upper), "entry": _entries(entry, lower)}
+        return _sorted_into(blocks, count, covariates, group)
 
     @classmethod
     def stack(cls, tests: Sequence["LifeData"]) -> "LifeData":
@@ -122,15 +121,34 @@ class LifeData(Record):
         if not tests or any(test.exact.time.ndim != 1 for test in tests):
             raise ValueError("stack needs one or more single tests")
 
-        fillers = [_filler(dict(zip(_KINDS, _host(test).blocks, strict=True))) for test in tests]
+        fillers = [safe_time(named_blocks(_host(test))) for test in tests]
 
         def block(name: str) -> Rows:
             size = max(getattr(test, name).size for test in tests)
-            padded = [_extend(getattr(test, name), size, filler) for test, filler in zip(tests, fillers, strict=True)]
+            padded = [extend(getattr(test, name), size, filler) for test, filler in zip(tests, fillers, strict=True)]
             return Rows(*map(namespace(padded).stack, zip(*padded, strict=True)))
 
-        unused = [test.unused for test in tests]
-        return cls(**{kind: block(kind) for kind in _KINDS}, unused=namespace(unused).stack(unused))
+        unused, blocks = [test.unused for test in tests], {kind: block(kind) for kind in _KINDS}
+        return cls(**blocks, unused=namespace(unused).stack(unused), conditions=_stacked_conditions(tests, blocks))
+
+    @property
+    def levels(self) -> list[dict[str, Any]]:
+        """The distinct combinations of covariates and group, in order."""
+        return levels_of(self, tuple(every_condition(self)))
+
+    def at(self, **conditions: Any) -> "LifeData":
+        """The units that ran under these conditions.
+
+        >>> LifeData.from_times([5, 9, 2], covariates={"celsius": [60, 60, 80]}).at(celsius=60)
+        LifeData(2 failures, 0 suspensions; celsius)
+        """
+        check_single(self)
+        known, wanted = every_condition(self), settings.read_conditions(conditions, ())
+        for name in wanted.keys() - known.keys():
+            raise ValueError(f"the data have no covariate {quoted(name)}: they have {', '.join(known) or 'none'}")
+        if is_concrete(self, wanted) and not np.any(settings.matching(known, wanted)):
+            raise ValueError(f"no unit ran at {settings.in_words(wanted)}")
+        return subset(self, lambda rows: settings.matching(rows, wanted), pad=True) if wanted else self
 
     @property
     def failures(self) -> Any:
@@ -151,7 +169,7 @@ class LifeData(Record):
     @property
     def duration(self) -> Any:
         """The last time recorded."""
-        return _latest(_host(self).blocks)
+        return latest(_host(self).blocks)
 
     @property
     def blocks(self) -> tuple[Rows, ...]:
@@ -164,7 +182,8 @@ class LifeData(Record):
     def __repr__(self) -> str:
         if not is_concrete(self) or self.exact.time.ndim != 1:
             return f"LifeData(batch shape {self.exact.time.shape[:-1]})"
-        return f"LifeData({count_units(self)})"
+        names = f"; {', '.join(sorted(self.conditions['exact']))}" if self.conditions else ""
+        return f"LifeData({count_units(self)}{names})"
 
 
 def _host(data: LifeData) -> LifeData:
@@ -182,29 +201,12 @@ ZERO_FAILURE = (
     " first inspection)"
 )
 _KINDS = ("exact", "right", "left", "lower", "upper", "entry")
-_REACHED = ("exact", "right", "lower", "entry")
-
-
-def _empty() -> Rows:
-    return Rows(np.zeros(0), np.zeros(0))
+CONDITIONED = ("exact", "right", "left", "lower", "entry")
 
 
 def no_data() -> LifeData:
-    """Only padding, so that a posterior given it is the prior."""
     padding = Rows(np.full(1, 1e-30), np.zeros(1))
-    return LifeData(_empty(), padding, _empty(), _empty(), _empty(), _empty(), np.zeros(()))
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for known values, and JAX's NumPy under a transformation."""
-    return np if is_concrete(*trees) else jnp
-
-
-def require(ok: Any, values: Any, problem: str) -> None:
-    """Name the first entry that is not ``ok``. Traced values are left to `is_valid`."""
-    if is_concrete(ok, values) and not np.all(ok):
-        index = int(np.argmin(ok))
-        raise ValueError(f"{problem} {np.broadcast_to(values, np.shape(ok)).flat[index]:g} at index {index}")
+    return LifeData(no_rows(), padding, no_rows(), no_rows(), no_rows(), no_rows(), np.zeros(()))
 
 
 def is_valid(data: LifeData) -> jax.Array:
@@ -224,50 +226,95 @@ def check_single(data: Any) -> None:
         raise ValueError("these data are a batch of tests: wrap the call in jax.vmap or jaxrel.batch")
 
 
-def assemble(*, pad: bool = False, **given: Rows) -> LifeData:
+def assemble(conditions: dict[str, Conditions] | None = None, /, *, pad: bool = False, **given: Rows) -> LifeData:
     """Make the blocks safe to evaluate: a padding row holds a valid time, so it cannot poison a gradient.
 
-    With ``pad``, blocks of known values grow to one of a few sizes, which share compiled programs.
+    ``conditions`` has an entry for each block but ``upper``. With ``pad``, blocks of known values grow to one of
+    a few sizes, which share compiled programs.
     """
     xp = namespace(given)
     blocks = {kind: Rows(*(xp.asarray(column, dtype=float) for column in rows)) for kind, rows in given.items()}
-    time, count = blocks.get("right", _empty())
+    time, count = blocks.get("right", no_rows())
     unused = xp.asarray(xp.sum(xp.where(time == 0, count, 0.0)))
     blocks["right"] = Rows(time, xp.where(time == 0, 0.0, count))
-    filler = _filler(blocks)
+    filler = safe_time(blocks)
     if xp is np:
         if not any(rows.count.any() for rows in blocks.values()):
             raise ValueError("the data hold no unit with any time on test")
         _warn_of_rounding(blocks.values())
     blocks = {kind: Rows(xp.where(count != 0, time, filler), count) for kind, (time, count) in blocks.items()}
+    blocks = {kind: blocks.get(kind, no_rows()) for kind in _KINDS}
+    if conditions:
+        none = settings.take(next(iter(conditions.values())), slice(0))
+        conditions = {kind: conditions.get(kind, none) for kind in CONDITIONED}
     if pad and xp is np:
-        blocks = {kind: _bucket(rows, 128 if kind == "exact" else 32, filler) for kind, rows in blocks.items()}
-    return LifeData(**{kind: blocks.get(kind, _empty()) for kind in _KINDS}, unused=unused)
+        used = {kind: np.flatnonzero(rows.count) for kind, rows in blocks.items()}
+        blocks = {kind: bucket(rows, 128 if kind == "exact" else 32, filler) for kind, rows in blocks.items()}
+        if conditions:
+            kept = {
+                kind: settings.take(conditions[kind], np.resize(used[kind], blocks[kind].size)) for kind in conditions
+            }
+            conditions = _split(settings.pruned(settings.concatenate(list(kept.values()))), blocks)
+    return LifeData(**blocks, unused=unused, conditions=conditions or None)
 
 
-def _latest(blocks: Any) -> Any:
-    xp = namespace(list(blocks))
-    ends = [xp.max(xp.where(rows.count > 0, rows.time, 0.0), axis=-1) for rows in blocks if rows.size]
-    return functools.reduce(xp.maximum, ends, 0.0)
+def _split(table: Conditions, blocks: dict[str, Rows]) -> dict[str, Conditions]:
+    """The inverse of `every_condition`."""
+    ends = np.cumsum([0, *(blocks[kind].size for kind in CONDITIONED)]).tolist()
+    return {kind: settings.take(table, slice(*ends[i : i + 2])) for i, kind in enumerate(CONDITIONED)}
 
 
-def _filler(blocks: dict[str, Rows]) -> Any:
-    """A time for padding that lies within the support: one that a unit reached or, if there is none, an early one."""
-    reached = _latest([rows for kind, rows in blocks.items() if kind in _REACHED])
-    others = [rows for kind, rows in blocks.items() if kind not in _REACHED and rows.size]
-    return namespace(blocks).where(reached > 0, reached, 1e-6 * _latest(others)) if others else reached
+def every_condition(data: LifeData) -> Conditions:
+    """The conditions of all rows in one table. Padding repeats those of a real row."""
+    return settings.concatenate([data.conditions[kind] for kind in CONDITIONED]) if data.conditions else {}
+
+
+def levels_of(data: LifeData, names: tuple[str, ...]) -> list[dict[str, Any]]:
+    check_single(data)
+    if not names:
+        return [{}]
+    counts = np.concatenate([getattr(data, kind).count for kind in CONDITIONED])
+    table = settings.distinct(settings.take(settings.only(every_condition(data), names), counts > 0))
+    return [settings.as_given(settings.take(table, row)) for row in range(settings.shape_of(table)[0])]
+
+
+def subset(data: LifeData, chosen: Callable[[Conditions], Any], pad: bool = False) -> LifeData:
+    """The rows whose conditions are ``chosen``. Unless ``pad`` drops them, the others stay as padding."""
+    assert data.conditions
+    masks = {kind: chosen(conditions) for kind, conditions in data.conditions.items()}
+    masks["upper"] = masks["lower"]
+    blocks = {kind: Rows(rows.time, rows.count * masks[kind]) for kind, rows in named_blocks(data).items()}
+    return assemble(data.conditions, pad=pad, **blocks)
+
+
+def labelled(data: LifeData, conditions: Conditions) -> LifeData:
+    """The data with these further conditions in every row."""
+    own = data.conditions or {kind: {} for kind in CONDITIONED}
+    every = {kind: settings.spread(conditions, (getattr(data, kind).size,)) | own[kind] for kind in CONDITIONED}
+    return data._replace(conditions=every) if conditions else data
+
+
+def named_blocks(data: LifeData) -> dict[str, Rows]:
+    return dict(zip(_KINDS, data.blocks, strict=True))
+
+
+def _stacked_conditions(tests: Sequence[LifeData], blocks: dict[str, Rows]) -> dict[str, Conditions] | None:
+    if not (table := settings.concatenate([every_condition(test) for test in tests])):
+        return None
+    rows: dict[str, list[Any]] = {kind: [] for kind in CONDITIONED}
+    start = 0
+    for test in tests:
+        first = start
+        for kind in CONDITIONED:
+            size, places = getattr(test, kind).size, np.arange(blocks[kind].size)
+            rows[kind].append(np.where(places < size, start + places, first))
+            start += size
+    return {kind: settings.take(table, np.stack(places)) for kind, places in rows.items()}
 
 
 def last_survival(data: LifeData) -> Any:
     """The latest time that a unit is known to have reached."""
-    return _latest([getattr(data, kind) for kind in _REACHED])
-
-
-def _bucket(rows: Rows, smallest: int, filler: float) -> Rows:
-    keep = rows.count != 0
-    used = int(keep.sum())
-    size = 0 if used == 0 else smallest if used <= smallest else max(128, 1 << (used - 1).bit_length())
-    return _extend(Rows(rows.time[keep], rows.count[keep]), size, filler)
+    return latest([getattr(data, kind) for kind in REACHED])
 
 
 def compact(data: LifeData) -> LifeData:
@@ -277,52 +324,34 @@ def compact(data: LifeData) -> LifeData:
         used = int(np.max(np.flatnonzero(np.asarray(rows.count)), initial=0)) + 1
         return Rows(*(np.asarray(column)[: max(1 << (used - 1).bit_length(), 1 if used < 2 else 8)] for column in rows))
 
-    return data._replace(exact=cut(data.exact), right=cut(data.right), left=cut(data.left), entry=cut(data.entry))
+    data = data._replace(exact=cut(data.exact), right=cut(data.right), left=cut(data.left), entry=cut(data.entry))
+    kept = {kind: settings.take(x, slice(getattr(data, kind).size)) for kind, x in (data.conditions or {}).items()}
+    return data._replace(conditions=kept or None)
 
 
-def _extend(rows: Rows, size: int, filler: Any) -> Rows:
-    xp, extra = namespace(rows, filler), size - rows.size
-    return Rows(xp.concatenate([rows.time, xp.full(extra, filler)]), xp.concatenate([rows.count, xp.zeros(extra)]))
+def _sorted_into(blocks: dict[str, tuple[Any, Any]], count: Any, covariates: Any, group: Any) -> LifeData:
+    """Each block is a choice of rows, and their times."""
+    table = settings.read_conditions({} if covariates is None else covariates, count.shape)
+    if group is not None:
+        if settings.GROUP in table:
+            raise ValueError("group is given twice: once as a covariate")
+        table |= settings.read_conditions({settings.GROUP: group}, count.shape)
+    rows, conditions = {}, {}
+    for kind, (chosen, time) in blocks.items():
+        known = is_concrete(chosen)
+        index = np.asarray(chosen) if known else slice(None)
+        rows[kind] = Rows(time[index], count[index] if known else jnp.where(chosen, count, 0.0))
+        conditions[kind] = settings.take(table, index)
+    return assemble(conditions if table else None, pad=True, **rows)
 
 
-def _column(values: Any, name: str, like: Any = None) -> Any:
-    if values is None and like is not None:
-        return np.ones(like.shape)
-    column = as_floats(values, name)
-    if like is None:
-        if column.ndim != 1 or column.size == 0:
-            raise ValueError(f"{name} must be a non-empty list of numbers, but has shape {column.shape}")
-    elif column.shape not in ((), like.shape):
-        raise ValueError(f"{name} has shape {column.shape}, but there are {like.size} rows")
-    return column if like is None else namespace(column).broadcast_to(column, like.shape)
-
-
-def _counts(count: Any, like: Any) -> Any:
-    count = _column(count, "count", like)
-    whole = (count >= 0) & (count < np.inf) & (count == namespace(count).floor(count))
-    require(whole, count, "count must be a whole number, 0 or more, but is")
-    return count
-
-
-def _check_times(time: Any, name: str) -> None:
-    require(time == time, time, f"{name} must not be NaN, but is")
-    require(time >= 0, time, f"{name} must not be negative, but is")
-    require(time < np.inf, time, f"{name} must be finite, but is")
-
-
-def _select(chosen: Any, time: Any, count: Any) -> Rows:
-    if is_concrete(chosen):
-        return Rows(time[np.asarray(chosen)], count[np.asarray(chosen)])
-    return Rows(time, jnp.where(chosen, count, 0.0))
-
-
-def _entries(entry: Any, time: Any, count: Any) -> Rows:
+def _entries(entry: Any, time: Any) -> tuple[Any, Any]:
     if entry is None:
-        return _empty()
-    entry = _column(entry, "entry", time)
-    _check_times(entry, "entry")
+        return np.zeros(time.shape, bool), time
+    entry = read_column(entry, "entry", time)
+    check_times(entry, "entry")
     require(entry <= time, entry, "entry must not come after the row's time, but is")
-    return _select(entry != 0, entry, count)
+    return entry != 0, entry
 
 
 _warned_of_rounding = False

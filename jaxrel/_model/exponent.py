@@ -5,8 +5,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from jax import Array
 
-from jaxrel._model.data import Rows
 from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows
 
 Totals = Callable[[Params], tuple[Array, Array]]
 

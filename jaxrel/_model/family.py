@@ -10,15 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrel._model.conditions import Conditions
 from jaxrel._model.curves import Curve, Curves
-from jaxrel._model.data import LifeData, Rows, check_single, last_survival
+from jaxrel._model.data import LifeData, check_single, last_survival
 from jaxrel._model.exponent import Exponent, Shortcut
 from jaxrel._model.formula import Code, Formula
-from jaxrel._model.likelihood import ALL_ROWS, FamilyLikelihood, by_row, rows_outside_kernel
+from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.likelihood import FamilyLikelihood, rows_outside_kernel
 from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, Params, Range
+from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
-from jaxrel._numerics.record import as_floats, internal, is_concrete, quoted, show, static
+from jaxrel._numerics.record import as_floats, is_concrete, quoted, show, static
 from jaxrel._numerics.traced import Pinned
 
 
@@ -32,7 +35,7 @@ class Definition(NamedTuple):
     product: tuple[str, str, str] | None
 
 
-class Family(Model):
+class Family(Model, Lifetime):
     """A lifetime distribution with named parameters.
 
     Give at least one of ``cdf``, ``log_cdf``, ``log_reliability`` and ``log_cumulative_hazard``;
@@ -170,6 +173,12 @@ class Family(Model):
     def vetted(self) -> bool:
         return self._frozen and not any(isinstance(function, Formula) for function in self.functions.values())
 
+    def under(self, conditions: Conditions) -> Lifetime:
+        return self
+
+    def sharing(self, twin: Self) -> Self:
+        return self._replace(fixed=twin.fixed, functions=twin.functions)
+
     def likelihood(self, data: LifeData) -> FamilyLikelihood:
         return FamilyLikelihood(self, data)
 
@@ -232,32 +241,11 @@ class Family(Model):
         if is_concrete(p) and not np.all((p >= 0) & (p <= 1)):
             raise ValueError(f"p must be between 0 and 1, got {show(p)}")
         time = self.frozen().time_at(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), values)
-        return jnp.where(p == 0, 0.0, jnp.where(p == 1, self._end(values), time))
+        return jnp.where(p == 0, 0.0, jnp.where(p == 1, self.end(values), time))
 
     def sample(self, key: Array, params: Mapping[str, Any] | None = None, shape: tuple[int, ...] = ()) -> Array:
         """Independent lifetimes."""
         return self.frozen().time_at(standard_exponential(key, shape), self.read(params))
-
-    @internal
-    def curve(self, name: str, t: Any, params: Params) -> Array:
-        """One of the `Curves` at positive, finite times."""
-        return getattr(self.curves, name)(t, params)
-
-    @internal
-    def curve_anywhere(self, name: str, t: Any, params: Params) -> Array:
-        before, after = _LIMITS[name]
-        inside = jnp.where((t <= 0) | (t == math.inf), jnp.minimum(1.0, self._end(params) / 2), t)
-        return jnp.where(t <= 0, before, jnp.where(t == math.inf, after, self.curve(name, inside, params)))
-
-    @internal
-    def time_at(self, cumulative_hazard: Array, params: Params) -> Array:
-        """The time at which -log R reaches ``cumulative_hazard``."""
-        if "time" in self.functions:
-            return self.functions["time"](cumulative_hazard, params)
-        return jnp.exp(self.curve("log_time", fast.log(cumulative_hazard), params))
-
-    def _end(self, params: Params) -> Any:
-        return params[self.upper] if self.upper else math.inf
 
     def _evaluate(self, name: str, t: ArrayLike, params: Mapping[str, Any] | None) -> Array:
         return self.curve_anywhere(name, jnp.asarray(t, dtype=float), self.read(params))
@@ -281,17 +269,10 @@ def _trial_rows() -> Rows:
 
 
 _TRIALS: dict[str, Callable[[Any, tuple[str, ...]], Any]] = {
-    "initial": lambda function, _: function(LifeData(*[_trial_rows()] * 6, jnp.zeros(()))),  # type: ignore[call-arg]
+    "initial": lambda function, _: function(LifeData(*[_trial_rows()] * 6, jnp.zeros(()))),  # type: ignore[call-arg,arg-type]
     "totals": lambda function, names: function(_trial_rows(), _trial_rows())(
         Params(dict.fromkeys(names, jnp.ones(())))
     ),
-}
-_LIMITS = {
-    "log_pdf": (-math.inf, -math.inf),
-    "log_hazard": (-math.inf, math.nan),
-    "log_cdf": (-math.inf, 0.0),
-    "log_reliability": (0.0, -math.inf),
-    "log_cumulative_hazard": (-math.inf, math.inf),
 }
 
 
@@ -299,27 +280,3 @@ def standard_exponential(key: Array, shape: tuple[int, ...]) -> Array:
     """Exponential draws that are never 0, which would be a failure at time 0."""
     half_step = float(jnp.finfo(jnp.result_type(float)).epsneg)
     return -fast.log(jax.random.uniform(key, shape) + half_step)
-
-
-def check_family(family: Any) -> None:
-    if not isinstance(family, Family):
-        raise ValueError(f"family must be a Family such as families.weibull, not {quoted(family)}")
-
-
-def log_likelihood(family: Family, data: LifeData, params: Mapping[str, Any] | None = None) -> Array:
-    """The log-likelihood, without the plan's combinatorial constant.
-
-    It sums log f(t) over failures, log R(t) over suspensions, log F(t) over left-censored rows
-    and log(F(upper) - F(lower)) over intervals, and subtracts log R(entry). In a NumPyro model
-    of your own, pass it to ``numpyro.factor``.
-
-    Examples
-    --------
-    >>> from jaxrel import families
-    >>> data = LifeData.from_times([1.0, 2.0], failed=[1, 0])
-    >>> print(f"{log_likelihood(families.exponential, data, {'rate': 1.0}):.1f}")
-    -3.0
-    """
-    check_family(family)
-    check_single(data)
-    return by_row(family.curves, data, family.read(params), ALL_ROWS)

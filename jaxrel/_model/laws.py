@@ -134,6 +134,11 @@ class Entry(Record):
         return POSITIVE if self.positive else hull([piece.range for piece in self.pieces])
 
     @property
+    def unlimited(self) -> bool:
+        """Whether it is known to span the real line."""
+        return any(piece.low is None and piece.high is None and not piece.positive for piece in self.pieces)
+
+    @property
     def kernel(self) -> GammaKernel | None:
         """The law, if the whole prior is one gamma kernel."""
         law = self.pieces[0].law

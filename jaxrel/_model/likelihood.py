@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._model.curves import Curves
-from jaxrel._model.data import LifeData, Rows, last_survival
+from jaxrel._model.data import CONDITIONED, LifeData, last_survival
 from jaxrel._model.exponent import Exponent, Totals
 from jaxrel._model.model import Likelihood
 from jaxrel._model.params import POSITIVE, Params
+from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
 from jaxrel._numerics.special import finite_or, log1mexp, log_neg_log1mexp, log_sum_exp
 
@@ -25,7 +26,9 @@ def weighted(rows: Rows, values: Array) -> Array:
     return jnp.sum(rows.count * jnp.where(rows.count > 0, values, 0.0))
 
 
-def by_row(curves: Curves, data: LifeData, params: Params, kinds: tuple[str, ...]) -> Array:
+def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: tuple[str, ...]) -> Array:
+    """``curves`` may differ between the blocks, by their names."""
+    curves = curves if isinstance(curves, dict) else dict.fromkeys(CONDITIONED, curves)
     total = jnp.zeros(())
     for kind, curve, sign in (
         ("exact", "log_pdf", 1),
@@ -35,9 +38,9 @@ def by_row(curves: Curves, data: LifeData, params: Params, kinds: tuple[str, ...
     ):
         rows = getattr(data, kind)
         if kind in kinds and rows.size:
-            total += sign * weighted(rows, getattr(curves, curve)(rows.time, params))
+            total += sign * weighted(rows, getattr(curves[kind], curve)(rows.time, params))
     if "interval" in kinds and data.lower.size:
-        total += weighted(data.lower, _log_interval(curves, data.lower, data.upper, params))
+        total += weighted(data.lower, _log_interval(curves["lower"], data.lower, data.upper, params))
     return total
 
 

@@ -10,9 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel._model.data import LifeData, check_single, is_valid
+from jaxrel._model.basis import Basis
+from jaxrel._model.conditions import Conditions, read_conditions
+from jaxrel._model.data import LifeData, check_single, every_condition, is_valid, labelled, no_data
 from jaxrel._model.exponent import Shortcut
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import POSITIVE, Params, Range
+from jaxrel._model.status import warn
 from jaxrel._numerics.record import Record, as_floats, as_scalar, internal, is_concrete, quoted, show
 
 
@@ -34,6 +38,14 @@ class Likelihood:
         """The checks of `Model.check`, for inputs that were traced."""
         checks = [self.model.range(name, self.data).contains(value) for name, value in self.model.fixed.items()]
         return jnp.stack([*map(is_valid, samples(self.data)), *checks]).all()
+
+    def flaw(self) -> Any:
+        """A status, if the design of the test rules out a maximum."""
+        return 0
+
+    def suspected_flaw(self) -> Any:
+        """A status that explains a search that found no maximum, or else 0."""
+        return 0
 
 
 def samples(data: Any) -> list[LifeData]:
@@ -67,6 +79,60 @@ class Model(Record):
     @internal
     def frozen(self) -> Self:
         """The model with any user's functions as they are now, ready to enter a compiled program."""
+        return self
+
+    @property
+    @internal
+    def needs(self) -> tuple[str, ...]:
+        """The conditions that a frozen model's lifetime depends on."""
+        return ()
+
+    @property
+    @internal
+    def accepts(self) -> tuple[str, ...]:
+        """The conditions that a target may name."""
+        return self.needs
+
+    @property
+    @internal
+    def example(self) -> dict[str, Any]:
+        """Conditions that it accepts, as a user would give them."""
+        return {}
+
+    @internal
+    def resolved(self, conditions: Conditions) -> Self:
+        """Raise unless the frozen model can run under these rows. Any levels that it lacks are taken from them."""
+        if missing := [name for name in self.needs if name not in conditions]:
+            given = f"only {', '.join(conditions)} is given" if conditions else "none is given"
+            raise ValueError(
+                f"{self.name} needs the condition {quoted(missing[0])}, but {given}. Data take it in covariates= or"
+                " group=, a plan in plans.Arms, and a target in .at()"
+            )
+        return self
+
+    @internal
+    def under(self, conditions: Conditions) -> Lifetime:
+        """The lifetime of units under these conditions, whose rows broadcast against the times."""
+        raise ValueError(f"{self.name} has no lifetime distribution")
+
+    @internal
+    def bound(self, data: Any) -> Self:
+        """The resolved model with a `basis` for these data."""
+        return self
+
+    @property
+    @internal
+    def basis(self) -> Basis | None:
+        return None
+
+    @internal
+    def recentred(self, params: Params, sign: float) -> Params:
+        """With sign 1, the parameters from an average unit's, which are less correlated. With -1, the inverse."""
+        return params
+
+    @internal
+    def sharing(self, twin: Self) -> Self:
+        """The model with the very inputs of an equal one, so that XLA sees what the two have in common."""
         return self
 
     @property
@@ -190,11 +256,37 @@ class Model(Record):
         return params
 
 
-def ready_to_fit(model: Any, data: Any) -> Any:
-    """The frozen model. It raises if the data cannot have come from it, or nothing is left to estimate."""
+def check_model(model: Any) -> None:
     if not isinstance(model, Model):
-        raise ValueError(f"family must be a Family such as families.weibull, not {quoted(model)}")
+        raise ValueError(f"family must be a Family such as families.weibull, or a model, not {quoted(model)}")
+
+
+def warn_of_pooling(model: Model, conditions: Any) -> None:
+    if conditions and not model.accepts:
+        warn(f"{model.name} pools the data over {', '.join(conditions)}. To model them, see jaxrel.models.")
+
+
+def without_data(model: Any) -> LifeData:
+    """Only padding, so that a posterior given it is the prior."""
+    check_model(model)
+    return labelled(no_data(), read_conditions(model.frozen().example, ()))
+
+
+def ready_for(model: Any, data: Any) -> Any:
+    """The model, frozen and resolved. It raises if the data cannot have come from it."""
+    check_model(model)
+    model = model.frozen()
+    if isinstance(data, LifeData) or model.accepts:
+        check_single(data)
+        warn_of_pooling(model, conditions := every_condition(data))
+        model = model.resolved(conditions)
     model.check(data)
+    return model
+
+
+def ready_to_fit(model: Any, data: Any) -> Any:
+    """Like `ready_for`, and bound to the data. It raises too if nothing is left to estimate."""
+    model = ready_for(model, data)
     if not model.free:
         raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
-    return model.frozen()
+    return model.bound(data)

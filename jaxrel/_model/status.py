@@ -45,6 +45,8 @@ class Status(IntEnum):
     ROUNDING = 15
     ALL_LEFT_CENSORED = 16
     UNEVEN_WEIGHTS = 17
+    TOO_FEW_LEVELS = 18
+    COLLINEAR_TERMS = 19
     NEGATIVE_VARIANCE = 20
     POOR_MIXING = 21
     DIVERGENCES = 22
@@ -122,6 +124,14 @@ _MESSAGES = {
     Status.UNEVEN_WEIGHTS: (
         "A few points carry the importance weights (Pareto k above 0.7, or under 100 effective points). Give"
         " methods.Importance more points, or use quadrature or methods.NUTS()."
+    ),
+    Status.TOO_FEW_LEVELS: (
+        "Failures come from too few stress levels or groups: there is only one level, or only the highest has"
+        " failures, or a group has none. Fix a coefficient, drop its term, or use a proper prior."
+    ),
+    Status.COLLINEAR_TERMS: (
+        "The terms are collinear: over these units, one is a combination of the others. Drop it, fix its coefficient,"
+        " or use a proper prior."
     ),
     Status.NEGATIVE_VARIANCE: (
         "The approximation implies a negative posterior variance, so do not trust it here. Use quadrature or a sampler."

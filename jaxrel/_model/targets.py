@@ -10,40 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.family import Family
+from jaxrel._model import conditions as settings
+from jaxrel._model.columns import namespace
+from jaxrel._model.conditions import Conditions
 from jaxrel._model.formula import Formula
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, PROBABILITY, Params, Range
+from jaxrel._model.scale import LogLog, Scale
 from jaxrel._numerics.record import Record, as_floats, internal, is_concrete, quoted, show, static
 
 T = TypeVar("T")
-
-
-class Scale(Record):
-    """An increasing map from a target's range to the real line, its link, on which estimates are closer to normal."""
-
-    range: Range = static()
-
-    def to_link(self, value: Array) -> Array:
-        return self.range.unconstrain(value)
-
-    def from_link(self, link: Array) -> Array:
-        return self.range.constrain(link)[0]
-
-    def log_slope(self, link: Array) -> Array:
-        """The logarithm of the derivative of `from_link`."""
-        return self.range.constrain(link)[1]
-
-
-class _LogLog(Scale):
-    def to_link(self, value: Array) -> Array:
-        return -jnp.log(-jnp.log(value))
-
-    def from_link(self, link: Array) -> Array:
-        return jnp.exp(-jnp.exp(-link))
-
-    def log_slope(self, link: Array) -> Array:
-        return -link - jnp.exp(-link)
 
 
 class Target(Record):
@@ -56,43 +33,47 @@ class Target(Record):
     def shape(self) -> tuple[int, ...]:
         return ()
 
+    def at(self, **conditions: Any) -> "Target":
+        """The target for units under these conditions, such as ``celsius=40`` or ``group="a"``. Arrays broadcast."""
+        raise ValueError(f"{self!r} is not a property of one lifetime, so it takes no conditions")
+
     def element(self, index: Any) -> "Target":
         """The scalar target at this flat index."""
         return self
 
-    def range(self, family: Family) -> Range:
+    def range(self, family: Any) -> Range:
         return POSITIVE
 
-    def reads(self, family: Family) -> frozenset[str]:
+    def reads(self, family: Any) -> frozenset[str]:
         """The parameters that the value depends on."""
         return frozenset(family.readable) - set((family.product or ())[1:])
 
-    def log_value(self, family: Family, params: Params) -> Array:
+    def log_value(self, family: Any, params: Params) -> Array:
         raise NotImplementedError
 
-    def value(self, family: Family, params: Params) -> Array:
+    def value(self, family: Any, params: Params) -> Array:
         return jnp.exp(self.log_value(family, params))
 
-    def link(self, family: Family, params: Params) -> Array:
+    def link(self, family: Any, params: Params) -> Array:
         """The value on an increasing, unbounded scale, where it is closer to normal."""
         bounds = self.range(family)
         return self.log_value(family, params) if bounds.is_positive else bounds.unconstrain(self.value(family, params))
 
     @internal
-    def scale(self, family: Family) -> Scale:
+    def scale(self, family: Any) -> Scale:
         return Scale(self.range(family))
 
-    def to_link(self, family: Family, value: Array) -> Array:
+    def to_link(self, family: Any, value: Array) -> Array:
         return self.scale(family).to_link(value)
 
-    def from_link(self, family: Family, link: Array) -> Array:
+    def from_link(self, family: Any, link: Array) -> Array:
         return self.scale(family).from_link(link)
 
-    def log_slope(self, family: Family, link: Array) -> Array:
+    def log_slope(self, family: Any, link: Array) -> Array:
         """The logarithm of the derivative of `from_link`."""
         return self.scale(family).log_slope(link)
 
-    def prepared(self, family: Family) -> "Target":
+    def prepared(self, family: Any) -> "Target":
         """The target checked against a family, and ready to enter a compiled program."""
         return self
 
@@ -103,19 +84,19 @@ TargetLike = Target | str | Callable[[Mapping[str, Array]], Any]
 class Parameter(Target):
     name: str = static()
 
-    def range(self, family: Family) -> Range:
+    def range(self, family: Any) -> Range:
         return family.ranges.get(self.name, POSITIVE)
 
-    def reads(self, family: Family) -> frozenset[str]:
+    def reads(self, family: Any) -> frozenset[str]:
         return frozenset([self.name])
 
-    def log_value(self, family: Family, params: Params) -> Array:
+    def log_value(self, family: Any, params: Params) -> Array:
         return params.log(self.name)
 
-    def value(self, family: Family, params: Params) -> Array:
+    def value(self, family: Any, params: Params) -> Array:
         return jnp.asarray(params[self.name])
 
-    def prepared(self, family: Family) -> Target:
+    def prepared(self, family: Any) -> Target:
         family.check_names([self.name], "unknown target", family.readable)
         return self
 
@@ -129,72 +110,127 @@ class OneOf(Target):
     names: tuple[str, ...] = static()
     index: Any
 
-    def range(self, family: Family) -> Range:
+    def range(self, family: Any) -> Range:
         return family.ranges[self.names[0]]
 
-    def reads(self, family: Family) -> frozenset[str]:
+    def reads(self, family: Any) -> frozenset[str]:
         return frozenset(self.names)
 
-    def log_value(self, family: Family, params: Params) -> Array:
+    def log_value(self, family: Any, params: Params) -> Array:
         return lax.select_n(self.index, *map(params.log, self.names))
 
-    def value(self, family: Family, params: Params) -> Array:
+    def value(self, family: Any, params: Params) -> Array:
         return lax.select_n(self.index, *(params[name] for name in self.names))
 
     def __repr__(self) -> str:
         return self.names[self.index]
 
 
-class Pointwise(Target):
+class OfLife(Target):
+    """A property of a `Lifetime`, which its methods take in place of a model."""
+
+    def at(self, **conditions: Any) -> Target:
+        return At(self, {}).at(**conditions)
+
+    def prepared(self, family: Any) -> Target:
+        return self if isinstance(family, Lifetime) else self.at().prepared(family)
+
+
+class At(Target):
+    target: OfLife
+    conditions: Conditions
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.target.shape, settings.shape_of(self.conditions))
+
+    def at(self, **conditions: Any) -> Target:
+        both = self._replace(conditions=settings.read_conditions(self.conditions | conditions))
+        return both._replace(conditions=settings.spread(both.conditions, both.shape))
+
+    def element(self, index: Any) -> Target:
+        if not self.shape:
+            return self
+        place = namespace(index).unravel_index(index, self.shape)
+        own = np.broadcast_to(np.arange(math.prod(self.target.shape)).reshape(self.target.shape), self.shape)
+        return At(self.target.element(settings.take(own, place)), settings.take(self.conditions, place))  # type: ignore[arg-type]
+
+    def range(self, family: Any) -> Range:
+        return self.target.range(family)
+
+    def scale(self, family: Any) -> Scale:
+        return self.target.scale(family)
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return self.target.log_value(family.under(self.conditions), params)
+
+    def link(self, family: Any, params: Params) -> Array:
+        return self.target.link(family.under(self.conditions), params)
+
+    def prepared(self, family: Any) -> Target:
+        check_conditions(family, self.conditions)
+        return self
+
+    def __repr__(self) -> str:
+        return f"{self.target!r} at {settings.in_words(self.conditions)}" if self.conditions else repr(self.target)
+
+
+def check_conditions(model: Model, conditions: Conditions) -> None:
+    for name in conditions.keys() - set(model.accepts):
+        raise ValueError(f"unknown condition {quoted(name)}: {model.name} takes {', '.join(model.accepts) or 'none'}")
+    model.resolved(conditions)
+
+
+class Pointwise(OfLife):
     """A curve of the family, at one point or an array of them."""
 
-    at: Any
+    point: Any
     symbol: ClassVar[str]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(self.at.shape)
+        return tuple(self.point.shape)
 
     def element(self, index: Any) -> Target:
-        at = self.at if is_concrete(index) else jnp.asarray(self.at)
-        return self._replace(at=at.reshape(-1)[index])
+        point = self.point if is_concrete(index) else jnp.asarray(self.point)
+        return self._replace(point=point.reshape(-1)[index])
 
     def __repr__(self) -> str:
-        return f"{self.symbol}{show(self.at)}" if self.at.ndim else f"{self.symbol}({show(self.at)})"
+        return f"{self.symbol}{show(self.point)}" if self.point.ndim else f"{self.symbol}({show(self.point)})"
 
 
 class Reliability(Pointwise):
     symbol = "R"
 
-    def range(self, family: Family) -> Range:
+    def range(self, family: Any) -> Range:
         return PROBABILITY
 
-    def log_value(self, family: Family, params: Params) -> Array:
-        return family.curve_anywhere("log_reliability", self.at, params)
+    def log_value(self, family: Any, params: Params) -> Array:
+        return family.curve_anywhere("log_reliability", self.point, params)
 
-    def link(self, family: Family, params: Params) -> Array:
-        return -family.curve_anywhere("log_cumulative_hazard", self.at, params)
+    def link(self, family: Any, params: Params) -> Array:
+        return -family.curve_anywhere("log_cumulative_hazard", self.point, params)
 
-    def scale(self, family: Family) -> Scale:
-        return _LogLog(PROBABILITY)
+    def scale(self, family: Any) -> Scale:
+        return LogLog(PROBABILITY)
 
 
 class Hazard(Pointwise):
     symbol = "h"
 
-    def log_value(self, family: Family, params: Params) -> Array:
-        return family.curve("log_hazard", self.at, params)
+    def log_value(self, family: Any, params: Params) -> Array:
+        return family.curve("log_hazard", self.point, params)
 
 
 class Quantile(Pointwise):
     symbol = "quantile"
 
-    def log_value(self, family: Family, params: Params) -> Array:
-        return family.curve("log_time", jnp.log(-jnp.log1p(-self.at)), params)
+    def log_value(self, family: Any, params: Params) -> Array:
+        return family.curve("log_time", jnp.log(-jnp.log1p(-self.point)), params)
 
 
-class MeanLife(Target):
-    def log_value(self, family: Family, params: Params) -> Array:
+class MeanLife(OfLife):
+    def log_value(self, family: Any, params: Params) -> Array:
         return family.curves.log_mean(params)
 
     def __repr__(self) -> str:
@@ -208,7 +244,7 @@ class Custom(Target):
     bounds: Range = static()
     label: str = static()
 
-    def prepared(self, family: Family) -> Target:
+    def prepared(self, family: Any) -> Target:
         traced = Formula.of(lambda params: jnp.asarray(self.function(params), float), family.readable, "the target")
         return TracedTarget(traced, None, self.bounds, self.label)
 
@@ -230,17 +266,17 @@ class TracedTarget(Target):
     def element(self, index: Any) -> Target:
         return self._replace(index=index) if self.shape else self
 
-    def range(self, family: Family) -> Range:
+    def range(self, family: Any) -> Range:
         return self.bounds
 
-    def reads(self, family: Family) -> frozenset[str]:
+    def reads(self, family: Any) -> frozenset[str]:
         return self.function.reads
 
-    def value(self, family: Family, params: Params) -> Array:
+    def value(self, family: Any, params: Params) -> Array:
         value = self.function(params)
         return value if self.index is None else value.reshape(-1)[self.index]
 
-    def log_value(self, family: Family, params: Params) -> Array:
+    def log_value(self, family: Any, params: Params) -> Array:
         return jnp.log(self.value(family, params))
 
     def __repr__(self) -> str:
@@ -303,7 +339,7 @@ class Quantity(Record):
 
 def prepare(target: TargetLike, model: Any) -> Target:
     prepared = as_target(target).prepared(model)
-    if type(prepared).__module__ == __name__:
+    if type(prepared).__module__.startswith("jaxrel."):
         return prepared
     # A user's subclass may read anything, so it is traced like a user's function.
     return Custom(functools.partial(prepared.value, model), prepared.range(model), repr(prepared)).prepared(model)

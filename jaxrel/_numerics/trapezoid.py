@@ -46,7 +46,11 @@ def extent(log_density: Array, drop: float) -> Array:
     # In logarithms of both, normal and exponential tails are straight lines.
     first, second = jnp.log(jnp.maximum(fallen[MIDDLE + np.array([[-1], [1]]) * pair], 0.125)).T
     share = (np.log(drop) - first) / (second - first)
-    return jnp.exp(near + (far - near) * jnp.where(jnp.isfinite(second) & (second > first), share, 1.0))
+    found = jnp.exp(near + (far - near) * jnp.where(jnp.isfinite(second) & (second > first), share, 1.0))
+    # A vague prior's tail can outlast the ladder. It is followed at its last rate while it may still hold mass.
+    last, before = fallen[np.array([0, -1])], fallen[np.array([1, -2])]
+    further = jnp.clip(1 + (min(drop, 36.0) - last) / (last - before), 1.0, 30.0)
+    return found * jnp.where((inside == MIDDLE) & (last > before + 0.1), further, 1.0)
 
 
 def fails_to_decay(log_values: Array, floor: Array, suspect: Any = True) -> Array:

@@ -19,7 +19,7 @@ from jaxrel._model.prior import Prior, Term
 from jaxrel._model.status import Status, flag
 from jaxrel._numerics.log_gamma import LogGamma
 from jaxrel._numerics.special import eps, finite_or
-from jaxrel._seam.space import Space
+from jaxrel._seam.space import Space, unlimited
 
 
 class Line(NamedTuple):
@@ -57,7 +57,9 @@ class Chart:
         names = [name for name in prior.order if name not in apart]
         if prior.joint or not any(prior.reads(name) for name in names):
             # Given the spread, a location is close to normal; alone it has heavy tails. So it goes last.
-            names.sort(key=lambda name: model.ranges[name].is_real)
+            # A coefficient with no limits goes after those with some, so that its axis can allow for them.
+            linear = model.basis.names if model.basis else ()
+            names.sort(key=lambda name: (model.ranges[name].is_real, name in linear and unlimited(name, prior)))
         self.space, self.size = Space(model, data, names, prior), len(prior.order)
 
     def point(self, x: Any) -> tuple[Params, Array]:

@@ -16,6 +16,10 @@ class Space:
 
     def __init__(self, model: Model, data: Any, names: Sequence[str], prior: Prior | None = None) -> None:
         self.model, self.data, self.names, self.prior = model, data, tuple(names), prior
+        basis = model.basis
+        self.axes = basis.axes(names, [name for name in names if unlimited(name, prior)]) if basis else {}
+        """The coefficients whose coordinates are centred and orthogonal."""
+        self._in_units = [name for name in self.axes if basis and name not in basis.in_logs]
 
     def range(self, name: str, params: Params) -> Range:
         bounds, entry = self.model.range(name, self.data), self.prior and self.prior.entry(name, params)
@@ -25,14 +29,47 @@ class Space:
         """The parameters at ``x``, and the log Jacobian of the map."""
         params, log_jacobian = Params(self.model.fixed), jnp.zeros(())
         for index, name in enumerate(self.names):
-            params, term = self.range(name, params).place(params, name, x[index])
+            if axis := self.axes.get(name):
+                params, term = params.with_value(name, x[index] * axis.scale - axis.offset(params)), jnp.log(axis.scale)
+            else:
+                params, term = self.range(name, params).place(params, name, x[index])
             log_jacobian += term
         return self.model.derive(params), log_jacobian
 
     def locate(self, params: Params) -> Array:
-        return jnp.array([self.range(name, params).locate(params, name) for name in self.names], dtype=float)
+        def coordinate(name: str) -> Array:
+            axis = self.axes.get(name)
+            return (
+                (params[name] + axis.offset(params)) / axis.scale
+                if axis
+                else self.range(name, params).locate(params, name)
+            )
+
+        return jnp.array(list(map(coordinate, self.names)), dtype=float)
 
     def unit(self, x: Array) -> Array:
         """The size of a large change in each coordinate. Any beyond `names` are logarithms."""
-        real = [self.model.ranges[name].is_real for name in self.names] + [False] * (x.size - len(self.names))
-        return jnp.where(jnp.array(real), jnp.maximum(jnp.abs(x), 1.0), 1.0) if any(real) else jnp.ones(x.size)
+        names = [*self.names, *[None] * (x.size - len(self.names))]
+        real = [name is not None and self.model.ranges[name].is_real and name not in self.axes for name in names]
+        unit = jnp.where(jnp.array(real), jnp.maximum(jnp.abs(x), 1.0), 1.0) if any(real) else jnp.ones(x.size)
+        if not self._in_units:
+            return unit
+        together = jnp.array([name in self._in_units for name in names])
+        return jnp.where(together, jnp.maximum(jnp.sqrt(jnp.sum(jnp.where(together, x, 0.0) ** 2)), 1.0), unit)
+
+
+class CentredSpace(Space):
+    """Coordinates of an average unit's parameters. The map need not be triangular, so it serves no prior."""
+
+    def point(self, x: Any) -> tuple[Params, Array]:
+        params, log_jacobian = super().point(x)
+        return self.model.recentred(params, 1.0), log_jacobian
+
+    def locate(self, params: Params) -> Array:
+        return super().locate(self.model.recentred(params, -1.0))
+
+
+def unlimited(name: str, prior: Prior | None) -> bool:
+    """Whether a prior leaves a coefficient the whole real line."""
+    form = prior and prior.form(name)
+    return not form or form.unlimited

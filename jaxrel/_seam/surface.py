@@ -13,7 +13,7 @@ from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Quantity
 from jaxrel._numerics.record import Record
 from jaxrel._numerics.special import finite_or
-from jaxrel._seam.space import Space
+from jaxrel._seam.space import CentredSpace, Space
 
 
 class Observed(Record):
@@ -25,27 +25,30 @@ class Observed(Record):
     @property
     def space(self) -> Space:
         identified = self.model.identified()
-        return Space(identified, self.data, identified.free)
+        return CentredSpace(identified, self.data, identified.free)
 
     def params(self, x: Array) -> Params:
         """The parameters at ``x``. Two that enter only through their product are made equal."""
         return self._with_factors(self.space.point(x)[0])
 
     def near(self, x: Array, z: Array) -> Params:
-        """The parameters at ``x``, with each positive one times 1 + z and each other one plus z."""
+        """The parameters at ``x``, with each positive one times 1 + z and each other one plus z, along its axis."""
         space = self.space
-        params = space.point(x)[0]
+        params, moves = space.point(x)[0], dict[str, Array]()
         for name, step in zip(space.names, z, strict=True):
             if space.model.ranges[name].is_positive:
                 params = params.with_log(name, params.log(name) + jnp.log1p(step))
             else:
-                params = params.with_value(name, params[name] + step)
+                axis = space.axes.get(name)
+                moves[name] = step * axis.scale - axis.offset(moves) if axis else step
+                params = params.with_value(name, params[name] + moves[name])
         return self._with_factors(space.model.derive(params))
 
     def log_stretch(self, x: Array) -> Any:
         """The log Jacobian of `near` at z = 0."""
         params, space = self.params(x), self.space
-        return sum(params.log(name) for name in space.names if space.model.ranges[name].is_positive)
+        logs = [params.log(name) for name in space.names if space.model.ranges[name].is_positive]
+        return sum(logs) + sum(jnp.log(axis.scale) for axis in space.axes.values())
 
     def _with_factors(self, params: Params) -> Params:
         for name in self.model.unidentified:
@@ -97,11 +100,15 @@ class Surface:
     def checks(self) -> Array:
         """What can be told without a search."""
         none = sum(sample.failures for sample in samples(self._space.data)) == 0
-        return worst(flag(~self._likelihood.valid(), Status.INVALID_INPUT), flag(none, Status.NO_FINITE_MLE))
+        code = worst(flag(~self._likelihood.valid(), Status.INVALID_INPUT), flag(none, Status.NO_FINITE_MLE))
+        return worst(code, self._likelihood.flaw()) if self._space.model.needs else code
 
     def explain(self, code: Array) -> Array:
         """A failure's status, or a plainer cause if the data show one."""
         tests = samples(self._space.data)
+        if self._space.model.needs:
+            lost = (code >= Status.NO_FINITE_MLE) & (code <= Status.SINGULAR_HESSIAN) & (tests[0].failures > 0)
+            code = worst(flag(lost, self._likelihood.suspected_flaw()), code)
         if not any(test.left.size for test in tests):
             return code
         only_left = sum(jnp.sum(test.left.count) - test.units + test.unused for test in tests) == 0

@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.posterior import check_loss, choose_method, posterior
+from jaxrel._inference.classical.information import expected, inverse, planned
 from jaxrel._inference.display import frame
 from jaxrel._model.data import LifeData
-from jaxrel._model.family import Family
-from jaxrel._model.model import ready_to_fit
+from jaxrel._model.model import Model, ready_to_fit
 from jaxrel._model.prior import PriorLike, prepare_prior
 from jaxrel._model.status import ReliabilityWarning, Status
 from jaxrel._model.targets import TargetLike, scalars
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 def compare_methods(
-    family: Family,
+    family: Model,
     data: LifeData,
     prior: PriorLike,
     targets: Sequence[TargetLike] | None = None,
@@ -74,7 +74,7 @@ def compare_methods(
 
 
 def rank_plans(
-    family: Family,
+    family: Model,
     truth: Mapping[str, Any],
     plans: Sequence[Plan] | Mapping[str, Plan],
     target: TargetLike,
@@ -89,12 +89,21 @@ def rank_plans(
     All plans use the same random numbers, which sharpens the order, and plans of one kind and size
     share one compiled program. The estimator is by default the MLE, whose risk is its MSE. A plan's
     measures leave out its ``failed`` replicates, so read that column too.
+
+    ``by="D"`` and ``by="A"`` add those columns: the determinant and the trace of the inverse of
+    `planning.information`. They concern all the parameters, in their own units, and not the target.
     """
-    check_choice(by, "by", ("risk", "variance", "duration"))
+    check_choice(by, "by", ("risk", "variance", "duration", "D", "A"))
     study = Study(family, truth, plans, {"estimator": estimator or MaximumLikelihood()}, [target], replicates)
     if len(study.design.labels.rules) * len(study.design.labels.targets) > 1 or not isinstance(truth, Mapping):
         raise ValueError("ranking needs one truth, one scalar target and one loss")
     table = study.with_common_numbers().run(key).to_frame()
     table["variance"] = table.bias_mcse**2 * (table.replicates - table.failed)
     columns = ["plan", "risk", "risk_mcse", "variance", "bias", "duration", "duration_mcse", "failed"]
+    if by in ("D", "A"):
+        cells = study.design.cells
+        given = list(plans.values()) if isinstance(plans, Mapping) else as_list(plans, "plans")
+        covariances = [inverse(expected(*planned(cells[0].family, truth, x), x, key, replicates)) for x in given]
+        table["D"] = [np.linalg.det(x) if np.isfinite(x).all() else float(x[0, 0]) for x in covariances]
+        table["A"], columns = [float(np.trace(x)) for x in covariances], [*columns, "D", "A"]
     return table.sort_values(by, kind="stable")[columns]

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from jaxrel._inference.estimate import check_level
-from jaxrel._model.family import Family, check_family
+from jaxrel._model.model import Model, check_model
 from jaxrel._model.targets import scalars
 from jaxrel._numerics.checks import as_list, check_cells
 from jaxrel._numerics.record import as_scalar, is_concrete, quoted, show
-from jaxrel._studies.estimators import Bayes, Estimator, prepare_estimator
+from jaxrel._studies.estimators import Bayes, Estimator, prepare_estimator, resolved_for
 from jaxrel._studies.program import Cell
 from jaxrel._studies.result import Labels
 from jaxrel._studies.words import stream
@@ -43,17 +43,20 @@ def working_precision() -> str:
 
 def design(arguments: Arguments) -> Design:
     family, truth, plans, estimators, targets, level = arguments
-    check_family(family)
+    check_model(family)
     family, given = family.frozen(), as_list(list(plans.values()) if isinstance(plans, Mapping) else plans, "plans")
     check_cells(len(as_list(truth, "truth")) * len(given))
-    truths = [_truth(family, values) for values in as_list(truth, "truth")]
     for plan in given:
         _check_plan(plan)
+    family = resolved_for(family, given)
+    truths = [_truth(family, values) for values in as_list(truth, "truth")]
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError('estimators must be a dict such as {"MLE": MaximumLikelihood()}')
     targets = as_list(targets, "targets")
     example = jax.eval_shape(lambda: given[0].sample(jax.random.key(0), family, truths[0]))
-    prepared = {str(name): prepare_estimator(item, family, targets, example) for name, item in estimators.items()}
+    prepared = {
+        str(name): prepare_estimator(item, family, targets, given, example) for name, item in estimators.items()
+    }
     losses, rules = _label_losses(list(estimators.values()), prepared)
     scalar_targets = scalars(targets, family.reading(truths[0]))
 
@@ -115,7 +118,7 @@ def _check_plan(plan: Any) -> None:
         )
 
 
-def _truth(family: Family, values: Any) -> dict[str, Any]:
+def _truth(family: Model, values: Any) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise ValueError(f"truth must be a dict of parameter values, or a list of them, not {quoted(values)}")
     family.checked(values)

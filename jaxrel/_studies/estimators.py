@@ -12,8 +12,9 @@ from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, solve
 from jaxrel._inference.classical import summaries as classical
+from jaxrel._model.conditions import concatenate, only
 from jaxrel._model.data import LifeData
-from jaxrel._model.family import Family, check_family
+from jaxrel._model.model import Model, check_model, warn_of_pooling
 from jaxrel._model.prior import Prior, PriorLike, prepare_prior
 from jaxrel._model.status import Status
 from jaxrel._model.targets import Quantity, Target, scalars
@@ -23,6 +24,7 @@ from jaxrel._numerics.record import Record, quoted, static
 from jaxrel._seam.problem import Problem
 from jaxrel._seam.surface import Observed
 from jaxrel.losses import Loss, SquaredError
+from jaxrel.plans import Plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +38,7 @@ class MaximumLikelihood:
     """
 
     interval: str = "wald"
-    family: Family | None = None
+    family: Model | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Bayes:
     losses: Sequence[Loss] = (SquaredError(),)
     method: Method | None = None
     interval: str = "equal-tailed"
-    family: Family | None = None
+    family: Model | None = None
 
 
 class Found(NamedTuple):
@@ -71,7 +73,7 @@ class Found(NamedTuple):
 class Estimator(Record):
     """A checked estimator, as an argument of the compiled program. Maximum likelihood has no prior."""
 
-    family: Family
+    family: Model
     targets: list[Target]
     prior: Prior | None
     method: Method | None
@@ -79,10 +81,9 @@ class Estimator(Record):
     interval: str = static()
     fits_simulated: bool = static()
 
-    def sharing(self, simulated: Family) -> "Estimator":
+    def sharing(self, simulated: Model) -> "Estimator":
         """With the very inputs of the simulated family, if it fits that, so that XLA sees what estimators share."""
-        shared = self.family._replace(fixed=simulated.fixed, functions=simulated.functions)
-        return self._replace(family=shared) if self.fits_simulated else self
+        return self._replace(family=self.family.sharing(simulated)) if self.fits_simulated else self
 
     def first_pass(self) -> Method | None:
         if self.prior is None or self.method is None or any(loss.estimate_kind == "median" for loss in self.losses):
@@ -91,13 +92,14 @@ class Estimator(Record):
 
     def __call__(self, data: LifeData, key: Array, level: Array | None) -> Found:
         bound: Any
+        model = self.family.bound(data)
         if self.prior is None or self.method is None:
-            observed, model = Observed(self.family, data), self.family
+            observed = Observed(model, data)
             optimum = classical.maximum(observed)[1]
             bound = functools.partial(classical.interval, observed, optimum, kind=self.interval)
             results = map_alike(lambda t: classical.estimate(observed, optimum, Quantity(t, model)), self.targets)
         else:
-            post = solve(Problem(self.family, data, self.prior), self.method, key if self.method.random else None)
+            post = solve(Problem(model, data, self.prior), self.method, key if self.method.random else None)
             bound = functools.partial(interval_function(self.method, self.interval), post.problem, post.solution)
             estimate, model = functools.partial(summaries.estimate, post.problem, post.solution), post.family
 
@@ -115,12 +117,22 @@ class Estimator(Record):
         return Found(values, codes, intervals, rough | jnp.stack([x.code == Status.INACCURATE for x in limits]).any())
 
 
-def prepare_estimator(given: Any, simulated: Family, targets: Any, example: LifeData) -> Estimator:
+def resolved_for(model: Model, plans: list[Plan]) -> Model:
+    """The frozen model, checked against the conditions of every plan."""
+    if not model.needs:
+        return model
+    for plan in plans:
+        model.resolved(plan.conditions)
+    return model.resolved(concatenate([only(plan.conditions, model.needs) for plan in plans]))
+
+
+def prepare_estimator(given: Any, simulated: Model, targets: Any, plans: list[Plan], example: LifeData) -> Estimator:
     if not isinstance(given, MaximumLikelihood | Bayes):
         raise ValueError(f"an estimator is MaximumLikelihood() or Bayes(prior), not {quoted(given)}")
     family = simulated if given.family is None else given.family
-    check_family(family)
-    family, settings = family.frozen(), (given.interval, given.family is None)
+    check_model(family)
+    family, settings = resolved_for(family.frozen(), plans), (given.interval, given.family is None)
+    warn_of_pooling(family, simulated.needs)
     if not family.free:
         raise ValueError(f"every parameter of {family!r} is fixed, so there is nothing to estimate")
     if isinstance(given, MaximumLikelihood):

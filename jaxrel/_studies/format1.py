@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._model.distributions import is_distribution
-from jaxrel._model.family import Family
+from jaxrel._model.model import Model
 from jaxrel._model.params import Params
 from jaxrel._model.prior import Flat, Power
 from jaxrel._numerics.checks import as_list
@@ -36,14 +36,14 @@ def difference(record: dict[str, Any], design: Design, arguments: Arguments, ide
     def at(factor: Any) -> Array:
         truth = first.family.read(first.truth)
 
-        def scaled(family: Family) -> Params:
+        def scaled(family: Model) -> Params:
             free = {name: truth.get(name, 1.0) * factor ** (i + 1) for i, name in enumerate(family.free)}
             return family.derive(Params(free | family.fixed))
 
-        time = first.family.time_at(factor**8, truth)
+        time = first.family.under({}).time_at(factor**8, truth)
         values = [time, *(target.value(first.family, scaled(first.family)) for target in first.targets)]
         for estimator, item in zip(first.estimators, given, strict=True):
-            values.append(estimator.family.curve("log_pdf", time, scaled(estimator.family)))
+            values.append(estimator.family.under({}).curve("log_pdf", time, scaled(estimator.family)))
             if estimator.prior:
                 values.append(_log_prior(item.prior, estimator.prior.order, scaled(estimator.family)))
         return jnp.stack(values)

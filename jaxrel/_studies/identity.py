@@ -7,6 +7,7 @@ in format 2 depend on these points, so they must not change.
 
 import base64
 import json
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,11 +17,14 @@ import numpy as np
 from jax import Array
 
 from jaxrel._inference.bayes.own_loss import OwnLoss
-from jaxrel._model.data import Rows
+from jaxrel._model import conditions as settings
+from jaxrel._model.conditions import Conditions
 from jaxrel._model.family import Family
 from jaxrel._model.formula import Formula
+from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, Params
 from jaxrel._model.prior import Prior
+from jaxrel._model.rows import Rows
 from jaxrel._model.targets import Target, TracedTarget
 from jaxrel._numerics.programs import TABLE, program
 from jaxrel._studies.design import Design
@@ -63,7 +67,8 @@ class Identity(NamedTuple):
 def identify(design: Design, key: Array) -> Identity:
     first, names = design.cells[0], list(dict.fromkeys(name for name, _ in design.labels.rules))
     truths = list({id(cell.truth): cell.truth for cell in design.cells}.values())
-    points = max(_POINTS, 8 * len(truths))
+    tables = [_conditions(model, design) for model in (first.family, *(item.family for item in first.estimators))]
+    points = max(_POINTS, 8 * len(truths), *(8 * math.prod(settings.shape_of(table)) for table in tables))
     words = {
         "family": _family(first.family),
         "truths and plans": [[describe(cell.truth), describe(cell.plan)] for cell in design.cells],
@@ -79,7 +84,8 @@ def identify(design: Design, key: Array) -> Identity:
     rows = np.arange(points)
     centres = {name: np.array([t.get(name, np.nan) for t in truths])[rows // 4 % len(truths)] for name in truths[0]}
     jitter = 2 * ((rows[:, None] + 1) * np.sqrt(_PRIMES) % 1) - 1
-    inputs = first._replace(truth=centres), jitter, _SPREADS[rows % 4]
+    tables = [settings.take(table, rows // 4 % math.prod(settings.shape_of(table))) for table in tables]
+    inputs = first._replace(truth=centres), jitter, _SPREADS[rows % 4], tables
     try:
         found = _probes(*inputs, True)
     except (TypeError, ValueError, NotImplementedError):
@@ -94,7 +100,15 @@ def identify(design: Design, key: Array) -> Identity:
     )
 
 
-def _family(family: Family) -> dict[str, Any]:
+def _conditions(model: Model, design: Design) -> Conditions:
+    """The distinct conditions under which the study runs a model."""
+    tables = [settings.only(cell.plan.conditions, model.needs) for cell in design.cells] if model.needs else []
+    return (tables and settings.distinct(settings.concatenate(tables))) or {}
+
+
+def _family(family: Model) -> dict[str, Any]:
+    if not isinstance(family, Family):
+        return describe(family) | {"ranges": {n: [repr(float(end)) for end in x] for n, x in family.ranges.items()}}
     definition = family.definition
     ranges = {name: [repr(float(end)) for end in bounds] for name, bounds in definition.ranges}
     return describe(family) | {"ranges": ranges, "upper": definition.upper, "product": definition.product}
@@ -111,8 +125,8 @@ def _estimator(estimator: Estimator) -> dict[str, Any]:
     }
 
 
-def _target(target: Target, family: Family) -> list[Any]:
-    return [repr(target), [repr(float(end)) for end in target.range(family)], describe(getattr(target, "at", None))]
+def _target(target: Target, family: Model) -> list[Any]:
+    return [repr(target), [repr(float(end)) for end in target.range(family)], describe(getattr(target, "point", None))]
 
 
 @program
@@ -121,32 +135,39 @@ def _some_bits(key: Array) -> Array:
     return jax.random.bits(jax.random.split(jax.random.fold_in(key, 1))[1], (3,), jnp.uint32)
 
 
-def _probe_all(cell: Cell, jitter: Any, spread: Any, with_slopes: bool) -> dict[str, Array]:
+def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], with_slopes: bool) -> dict[str, Array]:
     families = {"the family": cell.family} | {
         f"the family of {{{index}}}": estimator.family for index, estimator in enumerate(cell.estimators)
     }
-    needs_time = any(map(_own_functions, families.values())) or any(
+    needs_time = any(not isinstance(x, Family) or _own_functions(x) for x in families.values()) or any(
         name not in cell.truth for estimator in cell.estimators for name in estimator.family.free
     )
 
-    def at_point(truth: dict[str, Array], jitter: Array, spread: Array) -> dict[str, Array]:
+    def at_point(truth: dict[str, Array], jitter: Array, spread: Array, rows: list[Conditions]) -> dict[str, Array]:
         # The median life is rounded, so that its last digits do not move the points.
-        median = cell.family.time_at(jnp.full((), 0.69), cell.family.read(truth)) if needs_time else 1.0
+        median = cell.family.under(rows[0]).time_at(jnp.full((), 0.69), cell.family.read(truth)) if needs_time else 1.0
         log_time = jnp.round(jnp.log(median) + 0.37)
 
         def evaluate(offsets: Array) -> dict[str, Array]:
-            def around(family: Family) -> Params:
+            def around(family: Model) -> Params:
                 return _point(family, truth, offsets, log_time * jnp.round(1.5 * jitter[-1]))
 
+            def near(model: Model) -> Params:
+                """Coefficients that are correlated cannot move far before a curve has no digits left."""
+                return _point(model, truth, offsets / 20, log_time * jnp.round(jitter[-1]) ** 2)
+
             found = {}
-            for name, family in families.items():
-                found[name] = [
-                    _own_value(role, f, log_time, offsets[0], around(family)) for role, f in _own_functions(family)
-                ]
+            for (name, family), row in zip(families.items(), rows, strict=True):
+                if isinstance(family, Family):
+                    own = _own_functions(family)
+                    found[name] = [_own_value(role, f, log_time, offsets[0], around(family)) for role, f in own]
+                else:
+                    life, t = family.under(row), jnp.exp(log_time + offsets[0])
+                    found[name] = [life.curve(x, t, near(family)) for x in ("log_cumulative_hazard", "log_hazard")]
             found["the targets"] = [
-                target.value(cell.family, around(cell.family))
+                target.value(cell.family, (around if isinstance(target, TracedTarget) else near)(cell.family))
                 for target in cell.targets
-                if isinstance(target, TracedTarget)
+                if isinstance(target, TracedTarget) or not isinstance(cell.family, Family)
             ]
             for index, estimator in enumerate(cell.estimators):
                 found[f"the prior of {{{index}}}"] = _prior_values(estimator.prior, around(estimator.family))
@@ -164,13 +185,13 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, with_slopes: bool) -> dict[
         # A slope is added to its value, so that the rounding of one that should be 0 does not count.
         return jax.tree.map(lambda value, slope: jnp.append(value, jnp.abs(value) + jnp.abs(slope)), values, slopes)
 
-    return jax.vmap(at_point)(cell.truth, jitter, spread)
+    return jax.vmap(at_point)(cell.truth, jitter, spread, tables)
 
 
-_probes = program(_probe_all, static=(3,), small=10 * TABLE)
+_probes = program(_probe_all, static=(4,), small=10 * TABLE)
 
 
-def _point(family: Family, truth: dict[str, Array], offsets: Array, elsewhere: Array) -> Params:
+def _point(family: Model, truth: dict[str, Array], offsets: Array, elsewhere: Array) -> Params:
     """A parameter with no true value may be a shape, a scale or a rate, so it is tried as each."""
     params = Params(family.fixed)
     for index, name in enumerate(family.free):

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxrel._inference.bayes.method import Method
 from jaxrel._model.data import LifeData
-from jaxrel._model.family import Family
+from jaxrel._model.model import Model
 from jaxrel._model.targets import Target
 from jaxrel._numerics.batching import default_width, map_in_blocks
 from jaxrel._numerics.programs import compiled, on_cpu, program
@@ -43,7 +43,7 @@ class Outcomes(NamedTuple):
 class Cell(Record):
     """One plan at one truth. Every number here is an input, so like cells share a program."""
 
-    family: Family
+    family: Model
     truth: dict[str, Any]
     plan: Plan
     targets: list[Target]

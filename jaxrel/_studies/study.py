@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._model.data import LifeData
-from jaxrel._model.family import Family
+from jaxrel._model.model import Model
 from jaxrel._model.status import Status
 from jaxrel._model.targets import TargetLike
 from jaxrel._numerics.checks import check_key, whole
@@ -66,7 +66,7 @@ class Study:
 
     def __init__(
         self,
-        family: Family,
+        family: Model,
         truth: Mapping[str, Any] | Sequence[Mapping[str, Any]],
         plans: Sequence[Plan] | Mapping[str, Plan],
         estimators: Mapping[str, MaximumLikelihood | Bayes],

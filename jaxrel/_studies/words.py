@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 
 from jaxrel._model.family import Family
+from jaxrel._model.model import Model
 from jaxrel._numerics.record import Record, arguments, is_concrete
 
 
 def describe(value: Any) -> Any:
     """With numbers in full."""
-    if isinstance(value, Family):
-        return {"name": value.name, "free": list(value.free), "fixed": describe(value.fixed)}
+    if isinstance(value, Model):
+        name = value.name if isinstance(value, Family) else repr(value)
+        return {"name": name, "free": list(value.free), "fixed": describe(value.fixed)}
+    if isinstance(value, list | tuple) and any(isinstance(item, Record | tuple | str) for item in value):
+        return list(map(describe, value))
     if isinstance(value, Record):
         return {type(value).__name__: describe(arguments(value))}
     if isinstance(value, dict):

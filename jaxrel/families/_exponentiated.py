@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._model.curves import Curve
-from jaxrel._model.data import LifeData, Rows, last_survival
+from jaxrel._model.data import LifeData, last_survival
 from jaxrel._model.exponent import Exponent, Totals
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import join, log_moments, weighted
 from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
 from jaxrel._numerics.special import log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._model.data import LifeData, Rows
+from jaxrel._model.data import LifeData
 from jaxrel._model.exponent import Exponent, Totals
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import failure_times
 from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
 
 Getter = Callable[[Params], Any]

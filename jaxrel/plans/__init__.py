@@ -10,13 +10,16 @@ from jaxrel.plans._progressive import (
     removal_schemes,
 )
 from jaxrel.plans._scheduled import Inspection, ProgressiveTypeI
+from jaxrel.plans._several import Arms, JointProgressive
 
 __all__ = [
     "AdaptiveProgressiveTypeII",
+    "Arms",
     "Complete",
     "HybridTypeI",
     "HybridTypeII",
     "Inspection",
+    "JointProgressive",
     "Plan",
     "ProgressiveFirstFailure",
     "ProgressiveHybrid",

@@ -8,9 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model.data import LifeData, Numbers, Rows, assemble, namespace, require
-from jaxrel._model.family import Family, check_family, standard_exponential
+from jaxrel._model.columns import Numbers, namespace, require
+from jaxrel._model.conditions import Conditions, only
+from jaxrel._model.data import LifeData, assemble, labelled
+from jaxrel._model.family import standard_exponential
+from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.model import Model, check_model
 from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import check_key
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.record import Record, as_floats, as_scalar, internal, is_concrete, show
@@ -38,18 +43,56 @@ class Plan(Record):
         unseen = xp.full(self.slots - times.size, np.inf)
         return assemble(**self._record(xp.concatenate([times, unseen])), pad=True)
 
-    def sample(self, key: Array, family: Family, params: Mapping[str, Any] | None = None) -> LifeData:
+    def sample(self, key: Array, family: Model, params: Mapping[str, Any] | None = None) -> LifeData:
         """Simulate one test. Use ``jax.vmap`` over keys for many."""
-        check_family(family)
-        key = check_key(key, "sampling")
+        check_model(family)
+        key, family = check_key(key, "sampling"), family.frozen().resolved(self.conditions)
         values = family.checked(params)
         if any(np.ndim(value) for value in values.values()):
             raise ValueError("a test has one value of each parameter: use jax.vmap for several")
-        return self._sample(key, family.frozen(), values)
+        return self._sample(key, family, values)
 
     @program
-    def _sample(self, key: Array, family: Family, params: dict[str, Array]) -> LifeData:
-        return assemble(**self._simulate(key, family, family.derive(Params(params))), pad=False)
+    def _sample(self, key: Array, family: Model, params: dict[str, Array]) -> LifeData:
+        return self.run(key, family, family.derive(Params(params)), {})
+
+    @internal
+    def run(self, key: Array, model: Model, params: Params, conditions: Conditions) -> LifeData:
+        """Simulate the test under conditions that an enclosing plan has set."""
+        life = model.under(only(conditions, model.needs))
+        return labelled(assemble(**self._simulate(key, life, params), pad=False), conditions)
+
+    @property
+    @internal
+    def conditions(self) -> Conditions:
+        """A row for each set of conditions under which it runs units."""
+        return {}
+
+    @property
+    @internal
+    def parts(self) -> list[tuple[Any, Conditions]]:
+        """The independent tests of which it consists."""
+        return [(self, {})]
+
+    @internal
+    def check_produced(self, data: LifeData) -> None:
+        """Raise unless the plan could have produced these known data."""
+        replayed = self.observe(self.observation(data))
+        for ours, theirs in zip(replayed.blocks, data.blocks, strict=True):
+            left, right = unit_times(ours), unit_times(theirs)
+            if left.shape != right.shape or not np.allclose(left, right, rtol=1e-5, atol=0):
+                raise ValueError(f"{self!r} cannot have produced these data: it would give {replayed!r} at other times")
+
+    @property
+    @internal
+    def stops(self) -> tuple[list[Any], list[Any]] | None:
+        """The times and the fractions failed near which `chance_seen` falls, or None if it has no formula."""
+        return None
+
+    @internal
+    def chance_seen(self, t: Array, cumulative_hazard: Array) -> Array:
+        """The chance that a unit whose life is t is timed when it fails."""
+        raise NotImplementedError
 
     @property
     @internal
@@ -83,7 +126,7 @@ class Plan(Record):
         """The rows that result when the failures would come at these increasing times."""
         raise NotImplementedError
 
-    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         raise NotImplementedError
 
 
@@ -144,13 +187,8 @@ def check_plan(plan: Any, data: LifeData, user: str) -> None:
     if not isinstance(plan, Plan):
         raise ValueError(f"{user} replays the test, so it needs the plan, such as plan=plans.TypeII(n=20, r=10)")
     check_untruncated(data, user)
-    if not is_concrete(plan, data) or data.exact.time.ndim > 1:
-        return
-    replayed = plan.observe(plan.observation(jax.tree.map(np.asarray, data)))
-    for ours, theirs in zip(replayed.blocks, data.blocks, strict=True):
-        left, right = unit_times(ours), unit_times(theirs)
-        if left.shape != right.shape or not np.allclose(left, right, rtol=1e-5, atol=0):
-            raise ValueError(f"{plan!r} cannot have produced these data: it would give {replayed!r} at other times")
+    if is_concrete(plan, data) and data.exact.time.ndim == 1:
+        plan.check_produced(jax.tree.map(np.asarray, data))
 
 
 def unit_times(rows: Rows) -> Any:

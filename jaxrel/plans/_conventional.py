@@ -4,12 +4,15 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import betainc
 
-from jaxrel._model.data import Rows, namespace
-from jaxrel._model.family import Family
+from jaxrel._model.columns import namespace
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import whole
 from jaxrel._numerics.record import static
+from jaxrel._numerics.special import eps
 from jaxrel.plans._base import Blocks, Plan, expect_before, expect_failures, one_row, ordered_hazards, positive_time
 
 
@@ -40,6 +43,18 @@ class Conventional(Plan):
     def widened(self, rows: int) -> Self:
         return self._replace(_rows=rows)
 
+    @property
+    def stops(self) -> tuple[list[Any], list[Any]]:
+        return [self.T] if hasattr(self, "T") else [], [self.r / (self.n + 1)] if hasattr(self, "r") else []
+
+    def chance_seen(self, t: Array, cumulative_hazard: Array) -> Array:
+        return (t <= self._stop(t)) * (self._among_first(self.r, cumulative_hazard) if hasattr(self, "r") else 1.0)
+
+    def _among_first(self, r: Any, cumulative_hazard: Array) -> Array:
+        """The chance that fewer than r of the other units have failed."""
+        running = jnp.minimum(jnp.exp(-cumulative_hazard), 1 - eps())
+        return jnp.where(r < self.n, betainc(jnp.maximum(self.n - r, 1) * 1.0, r * 1.0, running), 1.0)
+
     def _stop(self, times: Any) -> Any:
         """When the test ends, if it ends at a set time or not at all."""
         return float("inf")
@@ -55,7 +70,7 @@ class Conventional(Plan):
         end = xp.where(failures == self._limit(times), xp.max(xp.where(seen, times, 0.0)), stop)
         return {"exact": Rows(times, seen), "right": one_row(end, self.n - failures)}
 
-    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         at_risk = jnp.maximum(self.n - jnp.arange(self._rows), 1.0)
         return self._record(family.time_at(ordered_hazards(key, at_risk), params))
 
@@ -118,6 +133,9 @@ class HybridTypeII(Conventional):
 
     r: int
     T: float
+
+    def chance_seen(self, t: Array, cumulative_hazard: Array) -> Array:
+        return jnp.where(t <= self.T, 1.0, self._among_first(self.r, cumulative_hazard))
 
     def _stop(self, times: Any) -> Any:
         return namespace(self, times).maximum(self.T, times[self.r - 1])

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model.data import Rows, namespace, require
-from jaxrel._model.family import Family
+from jaxrel._model.columns import namespace, require
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import whole
 from jaxrel._numerics.record import is_concrete, static
 from jaxrel.plans._base import (
@@ -57,7 +58,7 @@ class Progressive(Plan):
     def _record(self, times: Any) -> Blocks:
         return {"exact": Rows(times, np.ones(times.size)), "right": Rows(times, self.removals)}
 
-    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         return self._record(family.time_at(ordered_hazards(key, _at_risk(self.removals)), params))
 
 
@@ -98,7 +99,7 @@ class ProgressiveTypeII(Progressive):
         missed = {"left": one_row(times[0], self.unobserved)} if self.unobserved else {}
         return super()._record(times) | missed
 
-    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         at_risk = _at_risk(jnp.concatenate([jnp.zeros(self.unobserved), self.removals]))
         return self._record(family.time_at(ordered_hazards(key, at_risk)[self.unobserved :], params))
 
@@ -132,7 +133,7 @@ class AdaptiveProgressiveTypeII(Progressive):
     def _record(self, times: Any) -> Blocks:
         return super()._record(times) | {"right": Rows(times, self._applied(times))}
 
-    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         # With the same draws, the planned and the actual test agree up to the first failure after T.
         planned = family.time_at(ordered_hazards(key, _at_risk(self.removals)), params)
         return self._record(family.time_at(ordered_hazards(key, _at_risk(self._applied(planned))), params))
@@ -155,7 +156,7 @@ class ProgressiveFirstFailure(Progressive):
     def _record(self, times: Any) -> Blocks:
         return super()._record(times) | {"right": Rows(times, self.k * (self.removals + 1.0) - 1.0)}
 
-    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         return self._record(family.time_at(ordered_hazards(key, self.k * _at_risk(self.removals)), params))
 
 

@@ -7,9 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.data import LifeData, Numbers, Rows, assemble, namespace, require
-from jaxrel._model.family import Family, standard_exponential
+from jaxrel._model.columns import Numbers, namespace, require
+from jaxrel._model.data import LifeData, assemble
+from jaxrel._model.family import standard_exponential
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import whole
 from jaxrel._numerics.record import as_floats, is_concrete, static
 from jaxrel.plans._base import Blocks, Plan, expect_before, expect_failures, running_sum, whole_numbers
@@ -54,7 +57,7 @@ class Scheduled(Plan):
         require(~impossible, self.times, "there are more failures than units left on test by time")
         return Rows(self.times, xp.clip(ran_out + self._quota(), 0.0, self._quota()))
 
-    def _hazard_steps(self, family: Family, params: Params) -> Array:
+    def _hazard_steps(self, family: Lifetime, params: Params) -> Array:
         """H at each time, kept finite beyond the end of a bounded support."""
         return jnp.minimum(-family.curve("log_reliability", self.times, params), 1e30)
 
@@ -79,7 +82,7 @@ class ProgressiveTypeI(Scheduled):
         failures = xp.diff(xp.sum(times <= self.times[:, None], axis=1), prepend=0)
         return {"exact": Rows(times, times <= self.times[-1]), "right": self._withdrawn(failures)}
 
-    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         slot = jnp.arange(self.n)
 
         def stage(state: Any, inputs: tuple[Array, ...]) -> tuple[Any, Array]:
@@ -133,7 +136,7 @@ class Inspection(Scheduled):
             "right": self._withdrawn(failures),
         }
 
-    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         def stage(running: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
             key, chance, quota = inputs
             failures = jax.random.binomial(key, running, chance)

@@ -1,7 +1,9 @@
 """A fitted life distribution against the data."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,13 +12,13 @@ from scipy import special
 
 from jaxrel import targets
 from jaxrel._inference.bayes.posterior import Posterior
-from jaxrel._inference.checking.nonparametric import steps
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._model.data import Numbers
-from jaxrel._model.status import warn
-from jaxrel.losses import Absolute
+from jaxrel._model.columns import Numbers
+from jaxrel._model.family import Family
+from jaxrel.plots._levels import by_level, label, residuals, units_at
 from jaxrel.plots._parameters import likelihood_contour, prior_and_posterior
-from jaxrel.plots._style import axes, check, text
+from jaxrel.plots._style import axes, band, check, draw_band, nonparametric, plotting_positions
+from jaxrel.targets import Target
 
 _POINTS = 60
 _PAPERS = {
@@ -31,74 +33,97 @@ def _times(result: Fit | Posterior, t: Numbers | None) -> Any:
         return np.asarray(t, dtype=float)
     end = 1.15 * float(result.data.duration)
     # A bounded support ends soon after the data.
-    return (end / 1.15 if result.family.upper else end) * np.linspace(0.1, 1, _POINTS) ** 2
+    return (end / 1.15 if result.family.data_bound else end) * np.linspace(0.1, 1, _POINTS) ** 2
 
 
-def _band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, Any, str]:
-    """The median stands for a posterior, since it exists even where the mean does not."""
-    median = isinstance(result, Posterior) and result.method.has_quantiles
-    centre = (
-        result.estimate(target, Absolute()) if isinstance(result, Posterior) and median else result.estimate(target)
-    )
-    name = "MLE" if isinstance(result, Fit) else "posterior median" if median else "posterior mean"
-    low, high = map(np.asarray, result.interval(target, level))
-    return np.asarray(centre), low, high, f"{text(result.family.name)}, {name}"
+def reliability(
+    result: Fit | Posterior,
+    t: Numbers | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+) -> Axes:
+    """R(t) with a pointwise band, over the Kaplan-Meier estimate (Turnbull's, for intervals or truncation).
 
-
-def _draw(ax: Axes, t: Any, centre: Any, low: Any, high: Any, label: str, level: float) -> None:
-    (line,) = ax.plot(t, centre, label=label)
-    ax.fill_between(t, low, high, color=line.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% pointwise band")
-
-
-def _steps(result: Fit | Posterior) -> tuple[Any, Any]:
-    try:
-        return steps(result.data)
-    except ValueError as error:
-        warn(f"the data are not drawn: {error}")
-        return np.zeros(0), np.zeros(0)
-
-
-def reliability(result: Fit | Posterior, t: Numbers | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """R(t) with a pointwise band, over the Kaplan-Meier estimate (Turnbull's, for intervals or truncation)."""
+    A model needs the conditions ``at``. Only units that ran under them are drawn.
+    """
     check(result, Fit, Posterior)
-    ax, t = axes(ax), _times(result, t)
-    _draw(ax, t, *_band(result, targets.reliability(t), level), level)
-    times, survival = _steps(result)
-    ax.step(np.append(0, times), np.append(1, survival), where="post", color="0.2", lw=1, label="nonparametric")
+    t = _times(result, t)
+    *curves, name = band(result, _under(targets.reliability(t), at), level)
+    draw_band(ax := axes(ax), t, curves, name, level)
+    if (data := units_at(result, at)) is not None:
+        times, survival = nonparametric(data)
+        ax.step(np.append(0, times), np.append(1, survival), where="post", color="0.2", lw=1, label="nonparametric")
     ax.set(xlabel="time", ylabel="reliability", xlim=(0, t.max()), ylim=(0, 1.02))
     ax.legend()
     return ax
 
 
-def hazard(result: Fit | Posterior, t: Numbers | None = None, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """h(t) with a pointwise band."""
+def hazard(
+    result: Fit | Posterior,
+    t: Numbers | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+    *,
+    at: Mapping[str, Any] | None = None,
+) -> Axes:
+    """h(t) with a pointwise band. A model needs the conditions ``at``."""
     check(result, Fit, Posterior)
-    ax, t = axes(ax), _times(result, t)
-    _draw(ax, t, *_band(result, targets.hazard(t), level), level)
+    t = _times(result, t)
+    *curves, name = band(result, _under(targets.hazard(t), at), level)
+    draw_band(ax := axes(ax), t, curves, name, level)
     ax.set(xlabel="time", ylabel="hazard", xlim=(0, t.max()), ylim=(0, None))
     ax.legend()
     return ax
 
 
-def probability(result: Fit | Posterior, level: float = 0.95, ax: Axes | None = None) -> Axes:
+def _under(target: Target, conditions: Mapping[str, Any] | None) -> Target:
+    return target.at(**conditions) if conditions else target
+
+
+def _paper(model: Any) -> Any:
+    """A straight line's scale for the fraction failed."""
+    own = {
+        _PAPERS.get(family.name)
+        for family in jax.tree.leaves(model, lambda node: isinstance(node, Family))
+        if isinstance(family, Family)
+    }
+    scale = (own.pop() if len(own) == 1 else None) or (lambda p: np.log(-np.log1p(-p)))
+    return lambda p: scale(np.clip(p, 1e-15, 1 - 1e-15))
+
+
+def probability(
+    result: Fit | Posterior, level: float = 0.95, ax: Axes | None = None, *, use: Mapping[str, Any] | None = None
+) -> Axes:
     """The fraction failed against log time, on the family's own paper if it has one and otherwise on Weibull paper.
 
     Each point is at the middle of a step of the nonparametric estimate, or at its top for inspection data.
+    A model gets a line for each tested level, and one with a band for the conditions ``use``.
     """
     check(result, Fit, Posterior)
-    ax, paper = axes(ax), _PAPERS.get(result.family.name, lambda p: np.log(-np.log1p(-p)))
-    times, survival = _steps(result)
-    jump = -np.diff(survival, prepend=1.0)
-    failed = 1 - survival - (jump / 2 if result.data.exact.size else 0.0)
-    shown = (jump > 1e-3 / float(result.data.units)) & (failed < 1 - 1e-7)
-    times, failed = times[shown], failed[shown]
-    end = _times(result, None)[-1]
-    t = np.geomspace(times.min(initial=end / 2) / 1.3, end, _POINTS)
-    centre, low, high, label = _band(result, targets.reliability(t), level)
+    if not (levels := by_level(result, result.data)):
+        raise ValueError("there are too many levels to draw a line for each: use plots.residuals")
+    ax, paper, points = axes(ax), _paper(result.family), [plotting_positions(data) for _, data in levels]
+    times, failed = map(np.concatenate, zip(*points, strict=True))
     lowest, highest = max(failed.min(initial=0.1) / 3, 1e-9), 1 - (1 - failed.max(initial=0.1)) / 3
-    highest = min(highest, 6 * failed.max(initial=0.1))
-    _draw(ax, t, *(paper(np.clip(1 - r, 1e-15, 1 - 1e-15)) for r in (centre, high, low)), label, level)  # type: ignore[call-arg,arg-type]
-    ax.plot(times, paper(failed), "o", color="0.2", ms=3.5, label="data", rasterized=times.size > 2000)
+    highest, end = min(highest, 6 * failed.max(initial=0.1)), _times(result, None)[-1]
+    start = times.min(initial=end / 2) / 1.3
+    if use:
+        ends = band(result, targets.quantile([lowest, min(highest, 0.5)]).at(**use), level)[0]
+        start, end = np.fmin(start, ends[0]), np.fmax(end, ends[1])
+    t = np.geomspace(start, end, _POINTS)
+    for (conditions, _), (x, y) in zip(levels, points, strict=True):
+        centre, low, high, name = band(result, _under(targets.reliability(t), conditions), level)
+        if conditions:
+            colour = ax.plot(t, paper(1 - centre), label=label(conditions))[0].get_color()
+            ax.plot(x, paper(y), "o", color=colour, ms=3.5, rasterized=x.size > 2000)
+        else:
+            draw_band(ax, t, [paper(1 - r) for r in (centre, high, low)], name, level)
+            ax.plot(x, paper(y), "o", color="0.2", ms=3.5, label="data", rasterized=x.size > 2000)
+    if use:
+        centre, low, high, _ = band(result, targets.reliability(t).at(**use), level)
+        draw_band(ax, t, [paper(1 - r) for r in (centre, high, low)], f"use: {label(use)}", level)
     ticks = np.array([1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.9999])
     ax.set_yticks(paper(ticks), [f"{100 * tick:g}%" for tick in ticks])
     ax.set(
@@ -113,7 +138,17 @@ def probability(result: Fit | Posterior, level: float = 0.95, ax: Axes | None = 
 
 
 def overview(result: Fit | Posterior) -> Figure:
-    """The probability, reliability and hazard plots and one of the parameters, on a new figure."""
+    """The probability, reliability and hazard plots and one of the parameters, on a new figure.
+
+    For a fit with covariates or groups, it is the probability plot and the residuals.
+    """
+    check(result, Fit, Posterior)
+    if result.family.needs:
+        figure = Figure(figsize=(11, 4), layout="constrained")
+        panels = [probability] * bool(by_level(result, result.data)) + [residuals] * isinstance(result, Fit)
+        for index, plot in enumerate(panels or [probability]):
+            plot(result, ax=figure.add_subplot(1, len(panels) or 1, index + 1))  # type: ignore[arg-type]
+        return figure
     figure = Figure(figsize=(11, 8), layout="constrained")
     first, second, third, fourth = figure.subplots(2, 2).flat
     probability(result, ax=first)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from jaxrel._inference.bayes.posterior import Posterior, solve
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.wald import spread
-from jaxrel._model.data import no_data
+from jaxrel._model.model import without_data
 from jaxrel._model.status import ReliabilityWarning
 from jaxrel._model.targets import Target, TargetLike, scalars
 from jaxrel._numerics.batching import batch
@@ -37,7 +37,7 @@ def prior_and_posterior(post: Posterior, target: TargetLike, ax: Axes | None = N
     ax.fill_between(values, density, color=line.get_color(), alpha=0.2, lw=0)
     if post.problem.prior.proper and (len(post.family.free) <= 2 or isinstance(post.method, Quadrature)):
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-            prior = solve(post.problem._replace(data=no_data()), Quadrature(tolerance=1e-3), None)
+            prior = solve(post.problem._replace(data=without_data(post.family)), Quadrature(tolerance=1e-3), None)
             ax.plot(values, prior.pdf(target, values), "--", color="0.3", label="prior")
     ax.set(xlabel=text(target), ylabel="density", ylim=(0, min(ax.get_ylim()[1], 2 * np.nanmax(density))))
     ax.legend()

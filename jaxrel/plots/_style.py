@@ -6,8 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrel._inference.bayes.posterior import Posterior
+from jaxrel._inference.checking.nonparametric import steps
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._model.status import usable
+from jaxrel._model.data import LifeData
+from jaxrel._model.status import usable, warn
+from jaxrel.losses import Absolute
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -29,3 +32,37 @@ def check(result: Any, *kinds: type) -> None:
         raise ValueError(f"this plot needs one {' or '.join(kind.__name__ for kind in kinds)}")
     if not usable(result.status):
         raise ValueError(f"there is nothing to plot. {result.status.message}")
+
+
+def band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, Any, str]:
+    """The median stands for a posterior, since it exists even where the mean does not."""
+    median = isinstance(result, Posterior) and result.method.has_quantiles
+    centre = (
+        result.estimate(target, Absolute()) if isinstance(result, Posterior) and median else result.estimate(target)
+    )
+    name = "MLE" if isinstance(result, Fit) else "posterior median" if median else "posterior mean"
+    low, high = map(np.asarray, result.interval(target, level))
+    return np.asarray(centre), low, high, f"{text(result.family.name)}, {name}"
+
+
+def draw_band(ax: Axes, t: Any, curves: Any, label: str, level: float) -> None:
+    centre, low, high = curves
+    (line,) = ax.plot(t, centre, label=label)
+    ax.fill_between(t, low, high, color=line.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% pointwise band")
+
+
+def nonparametric(data: LifeData) -> tuple[Any, Any]:
+    try:
+        return steps(data)
+    except ValueError as error:
+        warn(f"the data are not drawn: {error}")
+        return np.zeros(0), np.zeros(0)
+
+
+def plotting_positions(data: LifeData) -> tuple[Any, Any]:
+    """Times and fractions failed: the middle of each step of the nonparametric estimate, or its top for inspections."""
+    times, survival = nonparametric(data)
+    jump = -np.diff(survival, prepend=1.0)
+    failed = 1 - survival - (jump / 2 if data.exact.size else 0.0)
+    shown = (jump > 1e-3 / float(data.units)) & (failed < 1 - 1e-7)
+    return times[shown], failed[shown]

@@ -10,15 +10,15 @@ from jax import Array
 
 from jaxrel._inference.bayes.posterior import posterior
 from jaxrel._inference.estimate import check_level, sides
-from jaxrel._model.data import LifeData, no_data
-from jaxrel._model.family import Family
+from jaxrel._model.data import LifeData
+from jaxrel._model.model import Model, without_data
 from jaxrel._model.prior import PriorLike, prepare_prior
 from jaxrel._model.status import usable, warn
 from jaxrel._model.targets import Quantity, TargetLike
 from jaxrel._numerics.checks import as_list
+from jaxrel._numerics.descent import minimise
 from jaxrel._numerics.special import eps
 from jaxrel.methods import Quadrature
-from jaxrel.sensitivity._descent import minimise
 from jaxrel.sensitivity._hyper import Hyper, Template, template
 from jaxrel.sensitivity._local import checked_targets
 
@@ -43,7 +43,7 @@ class Statement(NamedTuple):
 
 
 def _fit(
-    family: Family, priors: Template, free: Sequence[str] | None, cost: Callable[[PriorLike], Array]
+    family: Model, priors: Template, free: Sequence[str] | None, cost: Callable[[PriorLike], Array]
 ) -> tuple[FittedPrior, Callable[[], float]]:
     """The best prior, and a function that gives the least curvature of the cost there."""
     names = priors.check(priors.values if free is None else free)
@@ -75,7 +75,7 @@ def _fit(
 
 
 def empirical_bayes(
-    family: Family,
+    family: Model,
     tests: Sequence[LifeData],
     prior: Any,
     free: Sequence[str] | None = None,
@@ -110,7 +110,7 @@ def empirical_bayes(
 
 
 def elicit(
-    family: Family,
+    family: Model,
     statements: Sequence[Statement],
     prior: Any,
     free: Sequence[str] | None = None,
@@ -128,7 +128,7 @@ def elicit(
     for target, low, high, probability in (
         [statements] if isinstance(statements, Statement) else as_list(statements, "statements")
     ):
-        (wanted,) = checked_targets(family, no_data(), priors, [target], single=True)
+        (wanted,) = checked_targets(family, without_data(family), priors, [target], single=True)
         links = np.asarray(wanted.to_link(family, jnp.array([low, high], dtype=float)))
         if not (np.all(np.isfinite(links)) and links[0] < links[1]):
             raise ValueError(f"a statement on {wanted!r} needs low < high, both inside its range, got {low} and {high}")
@@ -136,7 +136,7 @@ def elicit(
 
     def cost(candidate: PriorLike) -> Array:
         # With no data the posterior is the prior, and quadrature gives any target's quantiles under it.
-        post, total = posterior(family, no_data(), candidate, Quadrature(nodes=61)), jnp.zeros(())
+        post, total = posterior(family, without_data(family), candidate, Quadrature(nodes=61)), jnp.zeros(())
         for wanted, links, p in goals:
             marginal = post.solution.marginal(post.problem, Quantity(wanted, post.family))
             total += jnp.sum(((jax.vmap(marginal.quantile)(p).value - links) / (links[1] - links[0])) ** 2)

@@ -13,9 +13,9 @@ from jaxrel._inference.bayes.mcmc.draws import Draws
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, posterior
 from jaxrel._inference.display import frame
-from jaxrel._model.data import LifeData, Numbers
-from jaxrel._model.family import Family
-from jaxrel._model.model import ready_to_fit
+from jaxrel._model.columns import Numbers
+from jaxrel._model.data import LifeData
+from jaxrel._model.model import Model, ready_to_fit
 from jaxrel._model.prior import prepare_prior
 from jaxrel._model.status import Status, report
 from jaxrel._model.targets import Quantity, Target, TargetLike, scalars
@@ -31,7 +31,7 @@ _SEGMENTS = 5
 
 
 def checked_targets(
-    family: Family, data: LifeData, priors: Template, targets: Any, single: bool = False
+    family: Model, data: LifeData, priors: Template, targets: Any, single: bool = False
 ) -> list[Target]:
     """Raise now, while the values are known, for anything that tracing would only turn into NaN."""
     family = prepare_prior(ready_to_fit(family, data), priors.at({}))[0]
@@ -42,7 +42,7 @@ def checked_targets(
 
 
 def table(
-    family: Family,
+    family: Model,
     data: LifeData,
     prior: Any,
     targets: Sequence[TargetLike] | None = None,
@@ -107,7 +107,7 @@ def table(
 
 
 def grid(
-    family: Family,
+    family: Model,
     data: LifeData,
     prior: Any,
     target: TargetLike,

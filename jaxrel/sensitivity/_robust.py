@@ -10,13 +10,13 @@ import numpy as np
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import posterior
 from jaxrel._model.data import LifeData
-from jaxrel._model.family import Family
+from jaxrel._model.model import Model
 from jaxrel._model.status import warn
 from jaxrel._model.targets import TargetLike
+from jaxrel._numerics.descent import minimise
 from jaxrel._numerics.record import as_floats
 from jaxrel._numerics.special import eps
 from jaxrel.losses import Loss
-from jaxrel.sensitivity._descent import minimise
 from jaxrel.sensitivity._hyper import Hyper, template
 from jaxrel.sensitivity._local import checked_targets
 
@@ -32,7 +32,7 @@ class Extremes(NamedTuple):
 
 
 def extremes(
-    family: Family,
+    family: Model,
     data: LifeData,
     prior: Any,
     target: TargetLike,

@@ -66,7 +66,11 @@ KINDS = ("exact", "right", "left", "upper")
 
 
 def test_every_plan_has_a_case():
-    assert {type(plan).__name__ for plan, _ in CASES} == set(plans.__all__) - {"Plan", "removal_schemes"}
+    with_conditions = {"Arms", "JointProgressive"}  # in tests/models
+    assert {type(plan).__name__ for plan, _ in CASES} | with_conditions == set(plans.__all__) - {
+        "Plan",
+        "removal_schemes",
+    }
 
 
 @pytest.mark.parametrize(("plan", "literal"), CASES, ids=lambda case: type(case).__name__)

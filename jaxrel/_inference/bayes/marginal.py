@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._inference.estimate import Checked
-from jaxrel._model.targets import Scale
+from jaxrel._model.scale import Scale
 from jaxrel._numerics.record import Record
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
 

@@ -19,9 +19,9 @@ from jaxrel._inference.bayes.plug_in import plug_in
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, Estimate, check_level, limits, settle
-from jaxrel._model.data import LifeData, Numbers, compact, count_units
-from jaxrel._model.family import Family
-from jaxrel._model.model import ready_to_fit, samples
+from jaxrel._model.columns import Numbers
+from jaxrel._model.data import LifeData, compact, count_units
+from jaxrel._model.model import Model, ready_to_fit, samples
 from jaxrel._model.prior import PriorLike, prepare_prior
 from jaxrel._model.status import ReliabilityWarning, Status, as_status, report, usable, warn, worst
 from jaxrel._model.targets import OneOf, Quantity, TargetLike, each, points, quantity
@@ -44,7 +44,7 @@ class Posterior(Displayed, Record):
     method: Method
 
     @property
-    def family(self) -> Family:
+    def family(self) -> Model:
         """The family, with any plugged-in parameter fixed at its estimate."""
         return self.problem.model  # type: ignore[return-value]
 
@@ -192,7 +192,7 @@ class Posterior(Displayed, Record):
 
 
 def posterior(
-    family: Family, data: LifeData, prior: PriorLike, method: Method | None = None, key: Array | None = None
+    family: Model, data: LifeData, prior: PriorLike, method: Method | None = None, key: Array | None = None
 ) -> Posterior:
     """The posterior of a family's free parameters.
 

@@ -17,8 +17,9 @@ from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.bayes.method import Solution
 from jaxrel._inference.estimate import Checked, invalid_level, normal_quantile, settle, sides
+from jaxrel._model.scale import Scale
 from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._model.targets import Quantity, Scale
+from jaxrel._model.targets import Quantity
 from jaxrel._numerics.programs import TABLE, program
 from jaxrel._numerics.roots import with_slope
 from jaxrel._numerics.special import eps, nan_unless

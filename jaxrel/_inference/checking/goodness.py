@@ -9,13 +9,16 @@ import numpy as np
 from jax import Array
 
 from jaxrel._inference.checking.nonparametric import kaplan_meier
+from jaxrel._inference.checking.residuals import on_hazard_scale
 from jaxrel._inference.classical.bootstrap import refits
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.optimum import Optimum
-from jaxrel._model.data import LifeData, Rows, assemble
-from jaxrel._model.family import Family, standard_exponential
+from jaxrel._model.data import LifeData, assemble
+from jaxrel._model.family import standard_exponential
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import join
 from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows
 from jaxrel._model.status import Status, as_status, flag, report, usable, worst
 from jaxrel._numerics.checks import check_key, whole
 from jaxrel._numerics.programs import program
@@ -47,6 +50,8 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
     if not isinstance(fit, Fit) or np.ndim(fit.optimum.code):
         raise ValueError("goodness_of_fit needs one result of jaxrel.mle")
     if plan is None:
+        if fit.family.needs:
+            raise ValueError("for a model with covariates or groups, goodness_of_fit needs plan=plans.Arms(...)")
         plan = _Conditional.of(fit.data)
     else:
         check_plan(plan, fit.data, "goodness_of_fit")
@@ -57,7 +62,9 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
 
 
 def _statistic(observed: Any, optimum: Optimum) -> Array:
-    family, data = observed.model, observed.data
+    # Units under different conditions are pooled as residuals.
+    pooled = bool(observed.model.needs)
+    data = on_hazard_scale(observed, optimum.x) if pooled else observed.data
     blocks = data.left, data.upper, data.exact, data.right
     time, count = join(*blocks)
     kind: Any = np.repeat([0, 0, 1, 2], [rows.size for rows in blocks])
@@ -66,7 +73,9 @@ def _statistic(observed: Any, optimum: Optimum) -> Array:
     failed, at_risk = jnp.where(kind < 2, count, 0.0), jnp.maximum(jnp.cumsum(count[::-1])[::-1], 1.0)
     after = jnp.cumprod(1 - failed / at_risk)
     jump = jnp.append(1.0, after[:-1]) - after
-    fitted = jnp.exp(family.curve("log_reliability", time, observed.params(optimum.x)))
+    fitted = jnp.exp(
+        -time if pooled else observed.model.under({}).curve("log_reliability", time, observed.params(optimum.x))
+    )
     # Tied failures count as if they came one by one, each at the middle of its own step.
     timed = (after + jump / 2 - fitted) ** 2 + jump**2 * (1 - 1 / jnp.maximum(failed, 1.0) ** 2) / 12
     return nan_unless(optimum.code == 0, jnp.sum(failed * jnp.where(kind == 1, timed, (after - fitted) ** 2)))
@@ -107,7 +116,7 @@ class _Conditional(Plan):
         times, survival = np.append(curve.quantiles, np.inf), np.append(curve.probabilities, 0.0)
         return cls(suspended, curve.evaluate(earlier), times, survival)
 
-    def _simulate(self, key: Array, family: Family, params: Params) -> Blocks:
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         first, second = jax.random.split(key)
         level = self.reached * (1 - jax.random.uniform(first, self.reached.shape))
         ends = jnp.concatenate([self.times[jnp.searchsorted(-self.survival, -level, side="right")], self.suspended])

@@ -9,8 +9,9 @@ import numpy as np
 from jaxrel import families as known
 from jaxrel._inference.classical.fit import Fit, mle
 from jaxrel._inference.display import Displayed, Table, frame
-from jaxrel._model.data import LifeData, check_single, count_units
-from jaxrel._model.family import Family, check_family
+from jaxrel._model.data import LifeData, check_single, count_units, every_condition
+from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.model import Model, check_model
 from jaxrel._model.status import ReliabilityWarning, warn
 from jaxrel._numerics.checks import as_list, check_choice
 
@@ -45,8 +46,8 @@ class Ranking(Displayed):
         return Table(self._title, list(self.rows[0]), [list(row.values()) for row in self.rows])
 
 
-def rank_families(data: LifeData, families: Sequence[Family] | None = None, by: str = "aic") -> Ranking:
-    """Fit several families and order them ``by`` ``"aic"``, ``"aicc"`` or ``"bic"``.
+def rank_families(data: LifeData, families: Sequence[Model] | None = None, by: str = "aic") -> Ranking:
+    """Fit several families or models and order them ``by`` ``"aic"``, ``"aicc"`` or ``"bic"``.
 
     Only identified parameters count. A family that fails comes last, with its reason. The
     default families are the Weibull, lognormal, exponential, gamma and log-logistic.
@@ -54,8 +55,11 @@ def rank_families(data: LifeData, families: Sequence[Family] | None = None, by: 
     check_single(data)
     check_choice(by, "by", CRITERIA)
     entries: list[tuple[dict[str, Any], Fit | None]] = []
-    for family in as_list(USUAL if families is None else families, "families"):
-        check_family(family)
+    candidates = as_list(USUAL if families is None else families, "families")
+    if data.conditions and all(isinstance(family, Lifetime) for family in candidates):
+        warn(f"these families pool the data over {', '.join(every_condition(data))}. To model them, see jaxrel.models.")
+    for family in candidates:
+        check_model(family)
         row: dict[str, Any] = {"family": repr(family), "parameters": len(family.identified().free)}
         row |= dict.fromkeys(("log_likelihood", *CRITERIA, "delta"), np.nan)
         try:
@@ -64,7 +68,9 @@ def rank_families(data: LifeData, families: Sequence[Family] | None = None, by: 
         except ValueError as error:
             entries.append((row | {"status": str(error)}, None))
             continue
-        row |= {name: float(getattr(fit, name)) for name in ("log_likelihood", *CRITERIA)}
+        row |= {"parameters": len(fit.estimated)} | {
+            name: float(getattr(fit, name)) for name in ("log_likelihood", *CRITERIA)
+        }
         entries.append((row | {"status": fit.status.name}, fit if fit.ok else None))
     entries.sort(key=lambda entry: (entry[1] is None, entry[0][by], entry[0]["aic"]) if entry[1] else (True,))
     rows = [row | {"delta": row[by] - entries[0][0][by]} for row, _ in entries]

@@ -12,9 +12,9 @@ from jaxrel._inference.classical import summaries
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, check_level, limits
-from jaxrel._model.data import LifeData, count_units, namespace
-from jaxrel._model.family import Family
-from jaxrel._model.model import ready_to_fit, samples
+from jaxrel._model.columns import namespace
+from jaxrel._model.data import LifeData, count_units
+from jaxrel._model.model import Model, ready_to_fit, samples
 from jaxrel._model.status import Status, as_status, report, warn
 from jaxrel._model.targets import Parameter, Quantity, Target, TargetLike, prepare
 from jaxrel._numerics.checks import check_choice, check_key, whole
@@ -35,7 +35,7 @@ class Fit(Displayed, Record):
     params : every parameter's value, by name. Estimates are NaN if the fit failed.
     """
 
-    family: Family
+    family: Model
     data: LifeData
     params: dict[str, Array]
     optimum: Optimum
@@ -155,7 +155,7 @@ class Fit(Displayed, Record):
         return Table(title, header, rows, notes + [ridge_note(self.family)] * bool(self.family.unidentified))
 
 
-def mle(family: Family, data: LifeData) -> Fit:
+def mle(family: Model, data: LifeData) -> Fit:
     """Fit a family by maximum likelihood. No starting values are needed.
 
     Data with no finite maximum give NaN, a `Status` and, outside ``jit`` and ``vmap``, a warning.
@@ -176,7 +176,7 @@ def mle(family: Family, data: LifeData) -> Fit:
     return Fit(family, data, params, optimum)
 
 
-def ridge_note(family: Family) -> str:
+def ridge_note(family: Model) -> str:
     product, first, second = family.product or ("",) * 3
     return (
         f"{first} and {second} are not identified: the data determine only {product} = {first} * {second}."

@@ -1,12 +1,14 @@
 """A confidence bound from a test in which nothing failed."""
 
+from typing import cast
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._inference.estimate import Checked, check_level, invalid_level, settle
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
-from jaxrel._model.model import ready_to_fit
+from jaxrel._model.model import Model, ready_to_fit
 from jaxrel._model.params import Params
 from jaxrel._model.status import Status, flag, report, worst
 from jaxrel._model.targets import Quantity, Target, TargetLike, each, prepare
@@ -15,7 +17,7 @@ from jaxrel._numerics.record import is_concrete
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
 
 
-def zero_failure_bound(family: Family, data: LifeData, target: TargetLike, level: float = 0.95) -> Array:
+def zero_failure_bound(family: Model, data: LifeData, target: TargetLike, level: float = 0.95) -> Array:
     """The target in the worst model that passes the test with probability 1 - ``level``.
 
     That is a lower confidence bound on a reliability, quantile or mean life, and an upper one
@@ -30,14 +32,14 @@ def zero_failure_bound(family: Family, data: LifeData, target: TargetLike, level
     0.901
     """
     family = ready_to_fit(family, data)
-    exponent = family.exponent
+    exponent = getattr(family, "exponent", None)
     if exponent is None or family.free != (exponent.name,):
         advice = f"fix every parameter but {exponent.name}" if exponent else "use a posterior with a proper prior"
         raise ValueError(f"a test with no failure cannot bound {family!r}: {advice}")
     if is_concrete(data) and data.failures:
         raise ValueError("these data have failures: use jaxrel.mle and its interval")
     target = prepare(target, family)
-    result = _bound(family, data, target, check_level(level))
+    result = _bound(cast(Family, family), data, target, check_level(level))
     report(result.code, target)
     return result.value
 

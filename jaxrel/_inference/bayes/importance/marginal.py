@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
-from jaxrel._model.targets import Scale
+from jaxrel._model.scale import Scale
 from jaxrel._numerics.special import finite_or
 
 

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.bayes.quadrature.cuts import FAR, Cut, Lines
 from jaxrel._inference.estimate import Checked, normal_quantile, sides
+from jaxrel._model.scale import Scale
 from jaxrel._model.status import Status, flag, worst
-from jaxrel._model.targets import Scale
 from jaxrel._numerics.batching import map_alike
 from jaxrel._numerics.record import static
 from jaxrel._numerics.roots import implicit, solve_keeping

@@ -1,5 +1,6 @@
 """Minimisation over a box, by optax's L-BFGS."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,21 +17,27 @@ class Minimum(NamedTuple):
     converged: bool
 
 
+@functools.cache
+def _solver() -> tuple[Any, Any]:
+    import optax
+
+    solver = optax.scale_by_lbfgs()
+    return solver, jax.jit(solver.update)
+
+
 def minimise(objective: Objective, start: Any, low: Any, high: Any, tolerance: float) -> Minimum:
     """Converged means that the gradient along every direction still open is below ``tolerance``.
 
     The line search runs here, not in optax, so that a large objective is compiled once and a
     step into NaN is simply shortened.
     """
-    import optax
 
     def evaluate(x: Any) -> tuple[float, Any]:
         value, gradient = map(np.asarray, objective(x))
         blocked = ((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0))
         return float(value), np.where(blocked, 0.0, gradient)
 
-    solver = optax.scale_by_lbfgs()
-    update, x = jax.jit(solver.update), np.asarray(start, dtype=float)
+    (solver, update), x = _solver(), np.asarray(start, dtype=float)
     state, (value, gradient) = solver.init(x), evaluate(x)
     for _ in range(300):
         if not np.abs(gradient).max() >= tolerance:

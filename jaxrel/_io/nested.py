@@ -1,0 +1,110 @@
+"""Models, arms and conditions in a study file, whose arguments hold names and further calls. Nothing is evaluated."""
+
+import ast
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from jaxrel import models, plans, targets, terms
+from jaxrel._io import syntax
+from jaxrel._model.conditions import Steps
+from jaxrel._model.model import Model
+from jaxrel._numerics.record import quoted
+
+_MODELS = syntax.members(models)
+_SEVERAL = {"Arms": plans.Arms, "JointProgressive": plans.JointProgressive}
+_COMPARISONS = {"stress_strength": targets.stress_strength, "acceleration_factor": targets.acceleration_factor}
+_FAMILIES = {name: family.fix for name, family in syntax.FAMILIES.items()}
+
+
+def _tree(text: Any, kind: str) -> ast.expr:
+    try:
+        if isinstance(text, str) and len(text) <= 20_000:
+            return ast.parse(f"({text}\n)", mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError, ValueError):
+        pass
+    raise ValueError(f"cannot read the {kind} {quoted(text)}: check its brackets, commas and quotes")
+
+
+def _keywords(call: ast.Call, known: Mapping[str, Any]) -> dict[str, Any]:
+    """``**{"scale.celsius": 0.7}`` gives names that hold a dot."""
+    pairs: list[tuple[Any, Any]] = []
+    for keyword in call.keywords:
+        value = _value(keyword.value, known)
+        pairs += [(keyword.arg, value)] if keyword.arg else list(dict(value).items())
+    return _without_repeats(pairs)
+
+
+def _without_repeats(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        raise ValueError("a name is given twice")
+    return found
+
+
+def _value(node: ast.expr | None, known: Mapping[str, Any]) -> Any:
+    match node:
+        case ast.Constant(value=str() | int() | float() as value):
+            return value
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() | float() as number)):
+            return -number
+        case ast.List(elts=items) | ast.Tuple(elts=items):
+            return [_value(item, known) for item in items]
+        case ast.Dict(keys=keys, values=items):
+            return _without_repeats([(_value(k, known), _value(x, known)) for k, x in zip(keys, items, strict=True)])
+        case ast.Name(id=name):
+            return syntax.lookup(name, known, "name")()
+        case ast.Call(func=ast.Attribute(value=owner, attr="fix"), args=[]):
+            if isinstance(fixed := _value(owner, known), Model):
+                return fixed.fix(**_keywords(node, known))
+        case ast.Call(func=ast.Name(id=name), args=items):
+            maker = syntax.lookup(name, known, "name")
+            bound = inspect.signature(maker).bind(*(_value(item, known) for item in items), **_keywords(node, known))
+            return maker(*bound.args, **bound.kwargs)
+    raise ValueError("it may hold only numbers, quoted text, lists, dicts and calls")
+
+
+def _read(text: str, kind: str, build: Any) -> Any:
+    tree = _tree(text, kind)
+    try:
+        return build(tree)
+    except (TypeError, ValueError, ArithmeticError, RecursionError) as error:
+        raise ValueError(f"the {kind} {quoted(text)}: {error}") from None
+
+
+def model(text: Any) -> Model:
+    """A family, or a model such as ``Regression(weibull, scale=Arrhenius('celsius'))``."""
+    if not syntax.starts_with(text, _MODELS):
+        return syntax.family(text)
+    known = _MODELS | _FAMILIES | syntax.members(terms, "Term")
+    return _read(text, "model", lambda tree: _one(_value(tree, known), Model))
+
+
+def plan_sweep(text: Any) -> list[plans.Plan]:
+    """Also ``Arms([(TypeI(30, 5000), {'celsius': 60}), ...])``."""
+    if not syntax.starts_with(text, _SEVERAL):
+        return syntax.plan_sweep(text)
+    known = syntax.members(plans, "Plan", "removal_schemes") | {"Steps": Steps}
+    return [_read(text, "plan", lambda tree: _one(_value(tree, known), plans.Plan))]
+
+
+def target(text: Any, family: Model) -> Any:
+    """Also ``B10.at(celsius=40)`` and ``stress_strength('a', 'b')``."""
+    if text in family.readable or not isinstance(text, str):
+        return syntax.target(text, family)
+    if syntax.starts_with(text, _COMPARISONS):
+        return _read(text, "target", lambda tree: _one(_value(tree, _COMPARISONS), targets.Target))
+    head, found, tail = text.partition(".at(")
+    plain = syntax.target(head.strip() if found else text, family)
+
+    def conditioned(tree: ast.expr) -> Any:
+        if isinstance(plain, str) or not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)) or tree.args:
+            raise ValueError("write a property of life and then its conditions, as in B10.at(celsius=40)")
+        return plain.at(**_keywords(tree, {"Steps": Steps}))
+
+    return _read(f"at({tail}", "target", conditioned) if found else plain
+
+
+def _one(value: Any, kind: type) -> Any:
+    if not isinstance(value, kind):
+        raise ValueError("give just one")
+    return value

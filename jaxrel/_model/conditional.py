@@ -1,0 +1,59 @@
+"""The likelihood of a model in which each row has a lifetime of its own."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._model.conditions import only
+from jaxrel._model.data import CONDITIONED, LifeData, check_single, every_condition
+from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.likelihood import ALL_ROWS, by_row
+from jaxrel._model.model import Likelihood, Model, check_model, warn_of_pooling
+from jaxrel._model.params import Params
+
+
+def lives_by_kind(model: Model, data: LifeData) -> dict[str, Lifetime]:
+    """The lifetimes of the rows in each block that has any."""
+    kinds = [kind for kind in CONDITIONED if getattr(data, kind).size]
+    return {kind: model.under(only(data.conditions[kind], model.needs) if data.conditions else {}) for kind in kinds}
+
+
+class ConditionalLikelihood(Likelihood):
+    def __init__(self, model: Model, data: LifeData) -> None:
+        super().__init__(model, data)
+        self._lives = lives_by_kind(model, data)
+
+    def __call__(self, params: Params) -> Array:
+        value = by_row({kind: life.curves for kind, life in self._lives.items()}, self.data, params, ALL_ROWS)
+        if self.model.vetted:
+            return value
+        held = Params(*lax.stop_gradient((dict(params), params.logs)))
+        checks = [life.has_digits(getattr(self.data, kind).time, held) for kind, life in self._lives.items()]
+        return value + jnp.where(functools.reduce(jnp.logical_and, checks, value < jnp.inf), 0.0, jnp.nan)
+
+
+def log_likelihood(family: Model, data: LifeData, params: Mapping[str, Any] | None = None) -> Array:
+    """The log-likelihood, without the plan's combinatorial constant.
+
+    It sums log f(t) over failures, log R(t) over suspensions, log F(t) over left-censored rows
+    and log(F(upper) - F(lower)) over intervals, and subtracts log R(entry). In a NumPyro model
+    of your own, pass it to ``numpyro.factor``.
+
+    Examples
+    --------
+    >>> from jaxrel import families
+    >>> data = LifeData.from_times([1.0, 2.0], failed=[1, 0])
+    >>> print(f"{log_likelihood(families.exponential, data, {'rate': 1.0}):.1f}")
+    -3.0
+    """
+    check_model(family)
+    check_single(data)
+    conditions = every_condition(data)
+    if conditions or not isinstance(family, Lifetime):
+        family = family.frozen().resolved(conditions)
+        warn_of_pooling(family, conditions)
+    curves = {kind: life.curves for kind, life in lives_by_kind(family, data).items()}
+    return by_row(curves, data, family.read(params), ALL_ROWS)

@@ -1,0 +1,61 @@
+"""What a given plan can be expected to tell."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._inference.classical.information import at_truth, expected, inverse, planned
+from jaxrel._model.model import Model
+from jaxrel._model.status import Status, flag, report
+from jaxrel._model.targets import Quantity, TargetLike, each, quantity
+from jaxrel._numerics.linalg import quadratic_form
+from jaxrel._numerics.programs import program
+from jaxrel.plans import Plan
+
+
+def information(
+    family: Model, truth: Mapping[str, Any], plan: Plan, key: Array | None = None, replicates: int = 20_000
+) -> Array:
+    """The expected information about ``family.identified().free``, in that order.
+
+    For complete, Type-I, Type-II and hybrid tests, and arms of them, it is an integral, and differentiable in the
+    stresses, times and truth. Any other plan needs a ``key``, and gets the mean over ``replicates`` simulated tests.
+
+    Examples
+    --------
+    >>> from jaxrel import families, plans
+    >>> print(f"{information(families.exponential, {'rate': 2.0}, plans.TypeII(n=20, r=12))[0, 0]:.4f}")
+    3.0000
+    """
+    return expected(*planned(family, truth, plan), plan, key, replicates)
+
+
+def variance(
+    family: Model,
+    truth: Mapping[str, Any],
+    plan: Plan,
+    target: TargetLike,
+    key: Array | None = None,
+    replicates: int = 20_000,
+) -> Array:
+    """The large-sample variance of the target's MLE. It is infinite if the plan cannot determine every parameter."""
+    model, vector = planned(family, truth, plan)
+    wanted = quantity(target, model)
+    found = delta_variance(wanted, vector, expected(model, vector, plan, key, replicates))
+    report(flag(jnp.isinf(found), Status.SINGULAR_HESSIAN), "the plan's information")
+    return found
+
+
+@program
+def delta_variance(wanted: Quantity, truth: Array, matrix: Array) -> Array:
+    covariance = inverse(matrix)
+
+    def one(element: Quantity) -> Array:
+        gradient = jax.jacfwd(lambda vector: element.value(at_truth(wanted.model, vector)))(truth)
+        finite = jnp.isfinite(covariance)
+        return jnp.where(finite.all(), quadratic_form(gradient, jnp.where(finite, covariance, 0.0)), covariance[0, 0])
+
+    return each(wanted, one)

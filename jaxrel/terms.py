@@ -1,0 +1,244 @@
+"""The terms of a `models.Regression`. Each has one coefficient, but for a `Factor`.
+
+With a ``reference``, the term's value there is subtracted, so that the intercept describes a unit at that level.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._model.conditions import Conditions, Labels, Steps, as_label, by_step, only
+from jaxrel._numerics import fast
+from jaxrel._numerics.record import Record, as_scalar, is_concrete, quoted, show, static
+from jaxrel._numerics.traced import Traced
+
+__all__ = ["Arrhenius", "Factor", "Linear", "Power", "Term"]
+
+
+class BaseTerm(Record):
+    """What a regression asks of a term."""
+
+    name: str = static()
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """One for each coefficient."""
+        return (self.name,)
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return (self.name,)
+
+    @property
+    def example(self) -> dict[str, Any]:
+        return dict.fromkeys(self.reads, 1.0)
+
+    def frozen(self) -> Self:
+        return self
+
+    def resolved(self, conditions: Conditions) -> Self:
+        """Raise unless the term has a value in every row."""
+        raise NotImplementedError
+
+    def columns(self, conditions: Conditions) -> list[Array]:
+        """Its values under constant conditions, which are not finite where it has none."""
+        raise NotImplementedError
+
+    def _check_name(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise ValueError(f"{type(self).__name__} needs a name as text, not {quoted(self.name)}")
+
+    def _numbers(self, conditions: Conditions, name: str) -> Any:
+        column = conditions[name]
+        if isinstance(column, Labels):
+            raise ValueError(
+                f"{self!r} needs numbers, but {name} has text such as {quoted(column.names[-1])}: use terms.Factor"
+            )
+        return column.levels if isinstance(column, Steps) else column
+
+
+class _Transform(BaseTerm):
+    reference: Any = None
+    _above: ClassVar[float] = -np.inf
+    _rule: ClassVar[str] = "finite"
+
+    def __post_init__(self) -> None:
+        self._check_name()
+        if self.reference is not None:
+            self._set(reference=as_scalar(self.reference, "reference"))
+            self._check(self.reference, f"the reference of {self.name}")
+
+    def _check(self, values: Any, subject: str) -> None:
+        if is_concrete(values) and np.any(np.asarray(values) <= self._above):
+            raise ValueError(f"{subject} must be {self._rule} under {type(self).__name__}, but is {np.min(values):g}")
+
+    def _transform(self, x: Array) -> Array:
+        return x
+
+    def resolved(self, conditions: Conditions) -> Self:
+        self._check(self._numbers(conditions, self.name), self.name)
+        return self
+
+    def columns(self, conditions: Conditions) -> list[Array]:
+        value = self._transform(jnp.asarray(conditions[self.name]))
+        return [value if self.reference is None else value - self._transform(jnp.asarray(self.reference))]
+
+    def __repr__(self) -> str:
+        reference = "" if self.reference is None else f", reference={show(self.reference)}"
+        return f"{type(self).__name__}({self.name!r}{reference})"
+
+
+class Linear(_Transform):
+    """The covariate itself."""
+
+
+class Power(_Transform):
+    """Its logarithm, which makes life an inverse power of the stress."""
+
+    _above, _rule = 0.0, "positive"
+
+    def _transform(self, x: Array) -> Array:
+        return fast.log(x)
+
+
+class Arrhenius(_Transform):
+    """11604.518 / (x + 273.15) for x in °C. On a scale or log life, its coefficient is the activation energy in eV."""
+
+    _above, _rule = -273.15, "above absolute zero, -273.15 C,"
+
+    def _transform(self, x: Array) -> Array:
+        return jnp.where(x > self._above, 11604.518 / (x - self._above), jnp.nan)
+
+
+class Factor(BaseTerm):
+    """An indicator for each level but the first, with coefficients such as ``"scale.supplier[b]"``.
+
+    ``levels`` are labels or numbers. By default they are those of the data or the plan, sorted.
+    """
+
+    levels: Sequence[Any] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        self._check_name()
+        if self.levels is not None:
+            given = [self.levels] if isinstance(self.levels, str) else list(self.levels)
+            self._set(levels=tuple(map(str if any(isinstance(x, str) for x in given) else float, given)))
+            if not given or len(set(self.levels)) < len(given):
+                raise ValueError(f"the levels of {self.name} must be distinct, and there must be some")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(f"{self.name}[{as_label(level)}]" for level in (self.levels or ("", "..."))[1:])
+
+    @property
+    def example(self) -> dict[str, Any]:
+        if self.levels is None:
+            raise ValueError(f"{self!r} needs its levels= here")
+        return {self.name: self.levels[0]}
+
+    def resolved(self, conditions: Conditions) -> Self:
+        column = conditions[self.name]
+        if not isinstance(column, Labels) and not is_concrete(column):
+            if self.levels is None:
+                raise ValueError(f"{self!r} cannot find its levels among traced numbers: give levels=")
+            return self
+        seen = column.names if isinstance(column, Labels) else np.unique(self._numbers(conditions, self.name)).tolist()
+        if self.levels is None:
+            return self._replace(levels=tuple(seen))
+        for level in seen:
+            # An array may hold a level in float32.
+            if not any(level == x or (isinstance(x, float) and level == float(np.float32(x))) for x in self.levels):
+                raise ValueError(
+                    f"{self.name} has the unknown level {quoted(level)}: the levels are {quoted(self.levels)}"
+                )
+        return self
+
+    def columns(self, conditions: Conditions) -> list[Array]:
+        column = conditions[self.name]
+        marks = [column.equal(level) if isinstance(column, Labels) else column == level for level in self.levels or ()]
+        return [jnp.where(sum(marks) > 0, 1.0 * mark, jnp.nan) for mark in marks[1:]]
+
+    def __repr__(self) -> str:
+        return f"Factor({self.name!r}{'' if self.levels is None else f', levels={self.levels!r}'})"
+
+
+class _Asked(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, jnp.ones(()))
+
+
+def _mixes_rows(function: Callable[..., Any], traced: Traced, names: list[str]) -> bool:
+    """Whether it reads whole columns, as x - x.mean() does."""
+    with jax.ensure_compile_time_eval():
+        columns = {name: jnp.asarray(np.array([0.3, 2.9, 470.0]) * (1 + i)) for i, name in enumerate(names)}
+        try:
+            together, apart = function(columns), traced(columns)
+        except (TypeError, ValueError):
+            return False
+    return is_concrete(together, apart) and not np.allclose(together, apart, rtol=1e-3, equal_nan=True)
+
+
+class Term(BaseTerm):
+    """Your own ``jax.numpy`` function of the dict of covariates: a square, an interaction, Eyring's law.
+
+    It is read at each call, as a family's functions are. ``reference`` is a dict of covariates.
+
+    >>> Term("square", lambda x: jnp.log(x["ksi"]) ** 2)
+    Term('square')
+    """
+
+    _function: Callable[[Mapping[str, Array]], Any] | None = static()
+    _traced: Traced | None
+    reference: dict[str, Any] | None
+
+    def __init__(
+        self, label: str, function: Callable[[Mapping[str, Array]], Any], reference: Mapping[str, Any] | None = None
+    ) -> None:
+        if not callable(function) or not isinstance(reference, Mapping | None):
+            raise ValueError(
+                "a Term needs a label, a function of the dict of covariates and, if any, a dict as reference"
+            )
+        values = None if reference is None else {name: as_scalar(x, "reference") for name, x in reference.items()}
+        self._set(name=label, _function=function, _traced=None, reference=values)
+        self._check_name()
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        assert self._traced
+        return self._traced.reads
+
+    @property
+    def example(self) -> dict[str, Any]:
+        return super().example | only(self.reference or {}, self.reads)
+
+    def frozen(self) -> Self:
+        if (function := self._function) is None:
+            return self
+        asked, role = _Asked(), f"the term {self.name}"
+        Traced.of(lambda _: jnp.asarray(function(asked), float), [], role)
+        traced = Traced.of(lambda values: jnp.asarray(function(values), float), list(asked), role)
+        if traced.shapes != ((),) or not traced.reads or _mixes_rows(function, traced, list(asked)):
+            raise ValueError(f"{role} must give one number for one unit at a time, as x['volts'] ** 2 does")
+        if self.reference is not None and (missing := set(traced.reads) - set(self.reference)):
+            raise ValueError(f"the reference of {role} lacks {missing.pop()}")
+        return self._replace(_function=None, _traced=traced)
+
+    def resolved(self, conditions: Conditions) -> Self:
+        for name in self.reads:
+            self._numbers(conditions, name)
+        used = only(conditions, self.reads)
+        with jax.ensure_compile_time_eval():
+            if is_concrete(self, used) and not all(np.isfinite(self.columns(x)[0]).all() for x in by_step(used)[1]):
+                raise ValueError(f"the term {self.name} is not finite at some value of {', '.join(self.reads)}")
+        return self
+
+    def columns(self, conditions: Conditions) -> list[Array]:
+        assert self._traced
+        return [self._traced(conditions) - (0.0 if self.reference is None else self._traced(self.reference))]
+
+    def __repr__(self) -> str:
+        return f"Term({self.name!r})"
