@@ -4,7 +4,7 @@ import os
 import statistics
 import tempfile
 
-from experiments.benchmarks.timing import line, process
+from experiments.benchmarks.timing import COLD, line, process
 
 SCRIPT = """
 import time
@@ -47,7 +47,7 @@ TABLE = "from experiments.benchmarks import half_triangle as h; h.study().run(h.
 
 def timed(work, cache, seeds):
     """The median whole time and import time, over processes with these hash seeds."""
-    script, off = SCRIPT.format(work=work, cache=cache), {} if cache else {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+    script, off = SCRIPT.format(work=work, cache=cache), {} if cache else COLD
     runs = [process("-c", script, env={"PYTHONHASHSEED": str(seed), **off}).split() for seed in seeds]
     return [statistics.median(map(float, column)) for column in zip(*runs, strict=True)]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxrel as rel
 from experiments.benchmarks import rivals
-from experiments.benchmarks.timing import in_turn, line, note, once, process, seconds
+from experiments.benchmarks.timing import COLD, in_turn, line, note, once, process, seconds
 from experiments.benchmarks.weibull import installed
 
 SIZE, UNITS, END, LEVELS = 10_000, 30, 5000.0, np.array([60.0, 80.0, 100.0])
@@ -90,7 +90,7 @@ def many():
 
 
 def whole_process(work, rows, repeats):
-    runs = [json.loads(process("-c", LARGE.format(work=work, rows=rows))) for _ in range(repeats)]
+    runs = [json.loads(process("-c", LARGE.format(work=work, rows=rows), env=COLD)) for _ in range(repeats)]
     return statistics.median(run[0] for run in runs), *runs[0][1:]
 
 

@@ -8,6 +8,9 @@ import time
 
 import jax
 
+COLD = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
+"""For a process that must compile everything, whatever cache the machine has."""
+
 
 def once(function):
     start = time.perf_counter()

@@ -1,24 +1,42 @@
 """Coordinates in which a model's linear coefficients are uncorrelated, whatever the covariates' units and origins."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._numerics.linalg import orthogonalise
+from jaxrel._numerics.linalg import dot, lower_inverse, orthogonalise
 from jaxrel._numerics.record import Record, static
 
 
-class Axis(NamedTuple):
-    """A coefficient is ``x * scale``, less ``shear[name]`` times each coefficient that was placed before it."""
+class Frame(NamedTuple):
+    """A lower triangular map between coefficients and inputs. An input is a coordinate, or a limited coefficient."""
 
-    scale: Array
-    shear: dict[str, Array]
+    names: tuple[str, ...]
+    unlimited: tuple[str, ...]
+    to_inputs: Array
+    from_inputs: Array
 
-    def offset(self, placed: Mapping[str, Any]) -> Any:
-        return sum(factor * placed[name] for name, factor in self.shear.items())
+    @property
+    def log_jacobian(self) -> Array:
+        return -jnp.sum(jnp.log(jnp.diagonal(self.to_inputs)))
+
+    def coefficient(self, inputs: Sequence[Any]) -> Any:
+        """The one whose input is the last of these."""
+        return sum(self.from_inputs[len(inputs) - 1, i] * value for i, value in enumerate(inputs))
+
+    def coefficients(self, inputs: Mapping[str, Any]) -> dict[str, Array]:
+        return self._apply(self.from_inputs, inputs)
+
+    def inputs(self, coefficients: Mapping[str, Any]) -> dict[str, Array]:
+        return self._apply(self.to_inputs, coefficients)
+
+    def _apply(self, matrix: Array, values: Mapping[str, Any]) -> dict[str, Array]:
+        return dict(zip(self.names, jnp.unstack(dot(matrix, jnp.stack([values[n] for n in self.names]))), strict=True))
 
 
 class Basis(Record):
@@ -28,11 +46,6 @@ class Basis(Record):
     names: tuple[str, ...] = static()
     in_logs: frozenset[str] = static()
     """Those that act through a logarithm or a logit, where 1 is a large change."""
-
-    @classmethod
-    def of(cls, names: Sequence[str], columns: Sequence[Array], weights: Array, in_logs: bool) -> "Basis":
-        lengths, shear = orthogonalise(columns, weights / jnp.maximum(jnp.sum(weights), 1.0))
-        return cls(lengths[:, None] * shear, tuple(names), frozenset(names if in_logs else ()))
 
     @classmethod
     def merged(cls, bases: Sequence["Basis | None"]) -> "Basis | None":
@@ -50,19 +63,21 @@ class Basis(Record):
     def renamed(self, names: Mapping[str, str]) -> "Basis":
         return self._replace(names=tuple(map(names.get, self.names)), in_logs=frozenset(map(names.get, self.in_logs)))
 
-    def axes(self, order: Sequence[str], unlimited: Sequence[str]) -> dict[str, Axis]:
-        """An axis for each ``unlimited`` coefficient. It reads only those before it in ``order``."""
-        order = [name for name in order if name in self.names]
-        backwards = [name for name in reversed(order) if name in unlimited]
-        if not backwards:
-            return {}
-        names = backwards + [name for name in order if name not in unlimited]
-        columns = [self.matrix[:, self.names.index(name)] for name in names]
-        lengths, shear = orthogonalise(columns, jnp.ones(len(self.matrix)))
-        # The data say nothing along an axis of length 0, but a prior may.
-        whole = jnp.sqrt(jnp.sum(jnp.stack(columns) ** 2, axis=1))
-        scales = 1 / jnp.where(lengths > 0, lengths, jnp.where(whole > 0, whole, 1.0))
-        return {
-            name: Axis(scales[i], {other: shear[i, names.index(other)] for other in order[: order.index(name)]})
-            for i, name in enumerate(backwards)
-        }
+    def frame(self, order: Sequence[str], unlimited: Sequence[str]) -> Frame | None:
+        """Orthogonal coordinates for the ``unlimited`` coefficients. Each reads only those before it in ``order``."""
+        names = tuple(name for name in order if name in self.names)
+        free = tuple(name for name in names if name in unlimited)
+        places = tuple(map(self.names.index, names))
+        return Frame(names, free, *_maps(self.matrix, places, tuple(n in free for n in names))) if free else None
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _maps(matrix: Array, places: tuple[int, ...], free: tuple[bool, ...]) -> tuple[Array, Array]:
+    sweep = np.array(sorted(range(len(free)), key=lambda i: (not free[i], -i)))
+    columns, back = matrix.T[np.array(places)[sweep]], np.argsort(sweep)
+    lengths, shear = orthogonalise(columns)
+    # The data say nothing along an axis of length 0, but a prior may.
+    whole = jnp.sqrt(jnp.sum(columns**2, axis=1))
+    rows = jnp.where(lengths > 0, lengths, jnp.where(whole > 0, whole, 1.0))[:, None] * shear
+    lower = jnp.where(np.array(free)[:, None], jnp.tril(rows[back][:, back]), jnp.eye(len(free)))
+    return lower, lower_inverse(lower)

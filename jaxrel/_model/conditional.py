@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._model.conditions import only
-from jaxrel._model.data import CONDITIONED, LifeData, check_single, every_condition
+from jaxrel._model.data import CONDITIONED, LifeData, check_single, every_condition, named_blocks
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import ALL_ROWS, by_row
 from jaxrel._model.model import Likelihood, Model, check_model, warn_of_pooling
 from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows
+from jaxrel._numerics import fast
 
 
 def lives_by_kind(model: Model, data: LifeData) -> dict[str, Lifetime]:
@@ -25,9 +27,16 @@ class ConditionalLikelihood(Likelihood):
     def __init__(self, model: Model, data: LifeData) -> None:
         super().__init__(model, data)
         self._lives = lives_by_kind(model, data)
+        self.steady = not any(life.changes for life in self._lives.values())
+        # XLA cancels log(exp(x)), so a curve's log t is taken once and not in every step of a search.
+        smooth = model.vetted and not model.data_bound and self.steady
+        self._logs = {kind: fast.log(rows.time) for kind, rows in named_blocks(data).items() if smooth and rows.size}
 
     def __call__(self, params: Params) -> Array:
-        value = by_row({kind: life.curves for kind, life in self._lives.items()}, self.data, params, ALL_ROWS)
+        blocks = {kind: Rows(jnp.exp(log_t), getattr(self.data, kind).count) for kind, log_t in self._logs.items()}
+        value = by_row(
+            {kind: life.curves for kind, life in self._lives.items()}, self.data._replace(**blocks), params, ALL_ROWS
+        )
         if self.model.vetted:
             return value
         held = Params(*lax.stop_gradient((dict(params), params.logs)))

@@ -21,7 +21,7 @@ from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, Params, Range
 from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
-from jaxrel._numerics.record import as_floats, is_concrete, quoted, show, static
+from jaxrel._numerics.record import as_floats, internal, is_concrete, quoted, show, static
 from jaxrel._numerics.traced import Pinned
 
 
@@ -172,6 +172,11 @@ class Family(Model, Lifetime):
     @property
     def vetted(self) -> bool:
         return self._frozen and not any(isinstance(function, Formula) for function in self.functions.values())
+
+    @internal
+    def as_power_law(self, time_power: Callable[[Params], Any], log_level: Curve) -> Self:
+        """Declare that log H is linear in log t: give the slope with its logarithm, and log H from log t."""
+        return self._replace(functions=self.functions | {"time_power": Code(time_power), "log_level": Code(log_level)})
 
     def under(self, conditions: Conditions) -> Lifetime:
         return self

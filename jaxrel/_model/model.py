@@ -83,6 +83,12 @@ class Model(Record):
 
     @property
     @internal
+    def by_products(self) -> bool:
+        """Whether its likelihood spends its time in matrix products, which are as fast in unoptimised code."""
+        return False
+
+    @property
+    @internal
     def needs(self) -> tuple[str, ...]:
         """The conditions that a frozen model's lifetime depends on."""
         return ()

@@ -4,9 +4,9 @@ No matrix product appears either, so a TPU's bfloat16 default cannot touch the r
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -55,6 +55,13 @@ class Factors(NamedTuple):
         identity = jnp.eye(len(self.lower))
         return self.solve(identity) if len(identity) > _UNROLLED else jnp.stack([self.solve(row) for row in identity])
 
+    def triangle(self) -> Array:
+        """L."""
+        size = len(self.lower)
+        if size > _UNROLLED:
+            return self.lower
+        return jnp.array([[*row, 1.0, *[0.0] * (size - i - 1)] for i, row in enumerate(self.lower)])
+
     def log_determinant(self) -> Array:
         return jnp.sum(jnp.log(self.pivots))
 
@@ -63,6 +70,7 @@ def _magnitude(pivot: Array) -> Array:
     return jnp.maximum(jnp.abs(pivot), 1e-30)
 
 
+@jax.jit
 def _factor_in_a_loop(matrix: Array) -> Factors:
     index = jnp.arange(len(matrix))
 
@@ -92,31 +100,38 @@ def factor(matrix: Array) -> Factors:
 
 def square_root(matrix: Array) -> Array:
     """The lower Cholesky factor."""
-    lower, pivots = factor(matrix)
-    size = len(lower)
-    if size <= _UNROLLED:
-        lower = jnp.array([[*row, 1.0, *[0.0] * (size - i - 1)] for i, row in enumerate(lower)])
-    return lower * jnp.sqrt(pivots)[None, :]
+    factors = factor(matrix)
+    return factors.triangle() * jnp.sqrt(factors.pivots)[None, :]
 
 
-def orthogonalise(columns: Sequence[Array], weights: Array) -> tuple[Array, Array]:
-    """Modified Gram-Schmidt: X = Q diag(lengths) U, with U unit upper triangular. It returns the lengths and U.
+def lower_inverse(lower: Array) -> Array:
+    identity = jnp.eye(len(lower))
+    if len(lower) > 3:
+        return lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    rows: list[Array] = []
+    for i in range(len(lower)):
+        rows.append((identity[i] - sum(lower[i, j] * row for j, row in enumerate(rows))) / lower[i, i])
+    return jnp.stack(rows)
+
+
+def orthogonalise(columns: Array) -> tuple[Array, Array]:
+    """The lengths and U in X = Q diag(lengths) U, with U unit upper triangular. ``columns`` is X transposed.
 
     A column that is a combination of the earlier ones, to within rounding, has length 0.
     """
-    rest, index = jnp.stack(list(columns)), jnp.arange(len(columns))
-    floors = eps() ** 1.5 * jnp.sum(weights * rest**2, axis=1)
-
-    def project(rest: Array, k: Any) -> tuple[Array, tuple[Array, Array]]:
-        products = jnp.sum(weights * rest[k] * rest, axis=1)
-        present = products[k] > floors[k]
-        row = jnp.where(present & (index > k), products / jnp.where(present, products[k], 1.0), 0.0)
-        return rest - row[:, None] * rest[k], (jnp.sqrt(jnp.where(present, products[k], 0.0)), row + (index == k))
-
+    index, floors = jnp.arange(len(columns)), eps() ** 0.75 * jnp.sqrt(jnp.sum(columns**2, axis=1))
     if len(columns) > 3:
-        return lax.scan(project, rest, index)[1]
-    found = []
-    for k in range(len(columns)):
-        rest, result = project(rest, k)
-        found.append(result)
-    return jnp.stack([length for length, _ in found]), jnp.stack([row for _, row in found])
+        # A tiny row of its own keeps a dependent column from taking a direction that a later one needs.
+        root = jnp.linalg.qr(jnp.vstack([columns.T, jnp.diag(floors / 2 + (floors == 0))]), mode="r")
+    else:
+        rows = []
+        for k in range(len(columns)):
+            length = jnp.sqrt(jnp.sum(columns[k] ** 2))
+            direction = columns[k] / jnp.where(length > floors[k], length, jnp.inf)
+            rows.append(jnp.sum(direction * columns, axis=1) * (index >= k))
+            columns = columns - rows[-1][:, None] * direction
+        root = jnp.stack(rows)
+    pivots = jnp.diagonal(root)
+    present = (jnp.abs(pivots) > floors) & (floors > 0)
+    shear = jnp.where(present[:, None], root / jnp.where(present, pivots, 1.0)[:, None], jnp.eye(len(index)))
+    return jnp.abs(pivots) * present, shear

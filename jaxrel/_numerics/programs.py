@@ -64,7 +64,7 @@ def _keeping_every_program() -> contextlib.AbstractContextManager[Any]:
     return setting(0.0) if callable(setting) and setting.value == 1.0 else contextlib.nullcontext()
 
 
-def program(function: Function, *, static: tuple[int, ...] = (), small: int = SMALL) -> Function:
+def program(function: Function, *, static: tuple[int, ...] = (), small: int | Callable[..., int] = SMALL) -> Function:
     """``jax.jit``, but a plain call with at most ``small`` numbers in its arguments compiles for a quick start."""
 
     @functools.cache
@@ -75,7 +75,8 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int = SM
     def call(*arguments: Any) -> Any:
         if not at_top_level():
             return jitted(())(*arguments)
-        quick = on_cpu() and sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments)) <= small
+        size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
+        quick = on_cpu() and size <= (small(*arguments) if callable(small) else small)
         with quick_start(quick):
             return _with_options(QUICK if quick else (), lambda options: jitted(options)(*arguments))
 

@@ -17,9 +17,10 @@ class Space:
     def __init__(self, model: Model, data: Any, names: Sequence[str], prior: Prior | None = None) -> None:
         self.model, self.data, self.names, self.prior = model, data, tuple(names), prior
         basis = model.basis
-        self.axes = basis.axes(names, [name for name in names if unlimited(name, prior)]) if basis else {}
+        self.frame = basis and basis.frame(names, [name for name in names if unlimited(name, prior)])
+        self.framed = self.frame.unlimited if self.frame else ()
         """The coefficients whose coordinates are centred and orthogonal."""
-        self._in_units = [name for name in self.axes if basis and name not in basis.in_logs]
+        self._in_units = [name for name in self.framed if basis and name not in basis.in_logs]
 
     def range(self, name: str, params: Params) -> Range:
         bounds, entry = self.model.range(name, self.data), self.prior and self.prior.entry(name, params)
@@ -28,29 +29,34 @@ class Space:
     def point(self, x: Any) -> tuple[Params, Array]:
         """The parameters at ``x``, and the log Jacobian of the map."""
         params, log_jacobian = Params(self.model.fixed), jnp.zeros(())
+        frame, inputs, at_once = self.frame, [], {}
+        if frame:
+            log_jacobian += frame.log_jacobian
+            # One product compiles faster than many sums, but under vmap it makes each coefficient read every axis.
+            if len(frame.names) > 3 and frame.names == frame.unlimited:
+                x = jnp.unstack(x) if isinstance(x, Array) else x
+                at_once = frame.coefficients(dict(zip(self.names, x, strict=False)))
         for index, name in enumerate(self.names):
-            if axis := self.axes.get(name):
-                params, term = params.with_value(name, x[index] * axis.scale - axis.offset(params)), jnp.log(axis.scale)
+            if name in at_once:
+                params = params.with_value(name, at_once[name])
+            elif frame and name in self.framed:
+                inputs.append(x[index])
+                params = params.with_value(name, frame.coefficient(inputs))
             else:
                 params, term = self.range(name, params).place(params, name, x[index])
-            log_jacobian += term
+                log_jacobian += term
+                inputs += [params[name]] * bool(frame and name in frame.names)
         return self.model.derive(params), log_jacobian
 
     def locate(self, params: Params) -> Array:
-        def coordinate(name: str) -> Array:
-            axis = self.axes.get(name)
-            return (
-                (params[name] + axis.offset(params)) / axis.scale
-                if axis
-                else self.range(name, params).locate(params, name)
-            )
-
-        return jnp.array(list(map(coordinate, self.names)), dtype=float)
+        inputs = self.frame.inputs(params) if self.frame else {}
+        x = [inputs[n] if n in self.framed else self.range(n, params).locate(params, n) for n in self.names]
+        return jnp.array(x, dtype=float)
 
     def unit(self, x: Array) -> Array:
         """The size of a large change in each coordinate. Any beyond `names` are logarithms."""
         names = [*self.names, *[None] * (x.size - len(self.names))]
-        real = [name is not None and self.model.ranges[name].is_real and name not in self.axes for name in names]
+        real = [name is not None and self.model.ranges[name].is_real and name not in self.framed for name in names]
         unit = jnp.where(jnp.array(real), jnp.maximum(jnp.abs(x), 1.0), 1.0) if any(real) else jnp.ones(x.size)
         if not self._in_units:
             return unit

@@ -11,6 +11,7 @@ from jaxrel._model.model import Model, samples
 from jaxrel._model.params import Params
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Quantity
+from jaxrel._numerics.programs import SMALL
 from jaxrel._numerics.record import Record
 from jaxrel._numerics.special import finite_or
 from jaxrel._seam.space import CentredSpace, Space
@@ -34,21 +35,20 @@ class Observed(Record):
     def near(self, x: Array, z: Array) -> Params:
         """The parameters at ``x``, with each positive one times 1 + z and each other one plus z, along its axis."""
         space = self.space
-        params, moves = space.point(x)[0], dict[str, Array]()
+        params = space.point(x)[0]
+        moves = space.frame.coefficients(dict(zip(space.names, z, strict=True))) if space.frame else {}
         for name, step in zip(space.names, z, strict=True):
             if space.model.ranges[name].is_positive:
                 params = params.with_log(name, params.log(name) + jnp.log1p(step))
             else:
-                axis = space.axes.get(name)
-                moves[name] = step * axis.scale - axis.offset(moves) if axis else step
-                params = params.with_value(name, params[name] + moves[name])
+                params = params.with_value(name, params[name] + moves.get(name, step))
         return self._with_factors(space.model.derive(params))
 
     def log_stretch(self, x: Array) -> Any:
         """The log Jacobian of `near` at z = 0."""
         params, space = self.params(x), self.space
         logs = [params.log(name) for name in space.names if space.model.ranges[name].is_positive]
-        return sum(logs) + sum(jnp.log(axis.scale) for axis in space.axes.values())
+        return sum(logs) + (space.frame.log_jacobian if space.frame else 0.0)
 
     def _with_factors(self, params: Params) -> Params:
         for name in self.model.unidentified:
@@ -76,6 +76,11 @@ class Observed(Record):
     def surface(self) -> "Surface":
         shortcut = self.model.identified().shortcut(self.data)
         return _Profiled(self, shortcut.exponent.name) if shortcut and shortcut.is_kernel else Surface(self)
+
+
+def one_fit(observed: Observed, *_: Any) -> int:
+    """`program`'s ``small``, for a program that passes over the data only a few times."""
+    return 1000 * SMALL if observed.model.by_products else SMALL
 
 
 class Surface:

@@ -108,6 +108,9 @@ def _weibull(
         log_mean=log_mean,
         initial=initial,
         exponent=exponent._replace(totals=totals),
+    ).as_power_law(
+        lambda params: (shape(params), log_shape(params)),
+        lambda log_t, params: log_factor + exponent.log_theta(params) + shape(params) * log_t,
     )
 
 

@@ -1,11 +1,9 @@
 """Parameters that depend on covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrel._model.basis import Basis
@@ -17,10 +15,12 @@ from jaxrel._model.lifetime import Lifetime, in_steps, with_hazard, with_paramet
 from jaxrel._model.model import Model, check_model
 from jaxrel._model.params import REAL, Params, Range
 from jaxrel._model.status import Status, flag, worst
-from jaxrel._numerics.linalg import orthogonalise
-from jaxrel._numerics.programs import program
+from jaxrel._numerics import moments
+from jaxrel._numerics.programs import SMALL, program
 from jaxrel._numerics.record import quoted
 from jaxrel.models._composite import Wrapper, part_in_words, renamed
+from jaxrel.models._design import Design
+from jaxrel.models._power_law import PowerLaw
 from jaxrel.terms import BaseTerm
 
 HAZARD = "hazard"
@@ -78,7 +78,7 @@ class Regression(Wrapper):
         names = [name for name in (*self.base.ranges, HAZARD) if name in self.terms]
         return ", ".join([part_in_words(self.base), *(f"{name}={self.terms[name]!r}" for name in names)])
 
-    def _slopes(self, target: str) -> list[str]:
+    def slopes(self, target: str) -> list[str]:
         return [f"{target}.{label}" for term in self.terms.get(target, ()) for label in term.labels]
 
     @property
@@ -89,9 +89,9 @@ class Regression(Wrapper):
     def ranges(self) -> dict[str, Range]:
         ranges: dict[str, Range] = {}
         for name, bounds in self.base.ranges.items():
-            linear = dict.fromkeys([f"{name}.intercept", *self._slopes(name)], REAL)
+            linear = dict.fromkeys([f"{name}.intercept", *self.slopes(name)], REAL)
             ranges |= linear if name in self.terms else {name: bounds}
-        return ranges | dict.fromkeys(self._slopes(HAZARD), REAL)
+        return ranges | dict.fromkeys(self.slopes(HAZARD), REAL)
 
     @property
     def product(self) -> tuple[str, str, str] | None:
@@ -124,41 +124,40 @@ class Regression(Wrapper):
         model = super().resolved(conditions)
         return model._replace(terms={n: [term.resolved(conditions) for term in x] for n, x in self.terms.items()})
 
-    def columns(self, conditions: Conditions) -> dict[str, Columns]:
-        """The terms of each parameter, under constant conditions."""
-        return {
-            target: dict(
-                zip(self._slopes(target), (x for term in terms for x in term.columns(conditions)), strict=True)
-            )
-            for target, terms in self.terms.items()
-        }
+    def columns(self, conditions: Conditions) -> Columns:
+        """The terms under constant conditions."""
+        names = [name for target in sorted(self.terms) for name in self.slopes(target)]
+        return dict(zip(names, (x for term in self._every_term for x in term.columns(conditions)), strict=True))
+
+    def local(self, params: Params, columns: Columns) -> tuple[Params, Any]:
+        """The base's parameters, and the logarithm of the hazard's factor."""
+        return self._linked(columns)(params)
+
+    def _linked(self, columns: Columns) -> Callable[[Params], tuple[Params, Any]]:
+        tables = {target: moments.table([columns[name] for name in self.slopes(target)]) for target in self.terms}
+
+        def evaluate(params: Params) -> tuple[Params, Any]:
+            sums = {k: moments.combination(x, [params[name] for name in self.slopes(k)]) for k, x in tables.items()}
+            own = renamed(params, {name: name for name in self.base.readable})
+            for name in sorted(sums.keys() - {HAZARD}):
+                own = self.base.ranges[name].place(own, name, params[f"{name}.intercept"] + sums[name])[0]
+            return self.base.derive(own), sums.get(HAZARD, 0.0)
+
+        return evaluate
 
     def under(self, conditions: Conditions) -> Lifetime:
         changes, steps = by_step(only(conditions, self.accepts))
         return in_steps(changes, steps, self._constant) if changes else self._constant(steps[0])
 
     def _constant(self, conditions: Conditions) -> Lifetime:
-        sums = {target: _Sum(columns) for target, columns in self.columns(conditions).items()}
+        linked = self._linked(self.columns(conditions))
+        life = with_parameters(self.base.under(conditions), lambda params: linked(params)[0])
+        return with_hazard(life, lambda params: linked(params)[1]) if HAZARD in self.terms else life
 
-        def local(params: Params) -> Params:
-            own = renamed(params, {name: name for name in self.base.readable})
-            for name in sorted(sums.keys() - {HAZARD}):
-                own = self.base.ranges[name].place(own, name, params[f"{name}.intercept"] + sums[name](params))[0]
-            return self.base.derive(own)
-
-        life = with_parameters(self.base.under(conditions), local)
-        return with_hazard(life, sums[HAZARD]) if HAZARD in sums else life
-
-    def design(self, data: LifeData) -> tuple[dict[str, Columns], Array, Array]:
-        """The terms in every row and step, the units that reached each, and those that failed in each."""
-        assert data.conditions
-        parts = []
-        for kind, rows in {"exact": data.exact, "right": data.right, "left": data.left, "lower": data.upper}.items():
-            changes, steps = by_step(only(data.conditions[kind], self.needs))
-            for start, end, step in zip([0.0, *changes], [*changes, np.inf], steps if rows.size else (), strict=False):
-                reached = rows.count * (rows.time > start)
-                parts.append((self.columns(step), reached, reached * (rows.time <= end) * (kind != "right")))
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+    def design(self, data: LifeData) -> Design | None:
+        """None if there is no term."""
+        used = {kind: only(conditions, self.needs) for kind, conditions in (data.conditions or {}).items()}
+        return Design(self.columns, data._replace(conditions=used)) if any(map(self.slopes, self.terms)) else None
 
     @property
     def _absorbing(self) -> Exponent | None:
@@ -169,23 +168,23 @@ class Regression(Wrapper):
 
     def bound(self, data: LifeData) -> Self:
         model = super().bound(data)._replace(_basis=None, _means={})
-        basis, means = _measure(model, data) if data.conditions and self._every_term else (None, {})
+        basis, means = _measure(model, data)
         return model._replace(_basis=basis, _means=means)
 
     def measure(self, data: LifeData) -> tuple[Basis | None, dict[str, Array]]:
         """A basis for the coefficients, and the mean of each term."""
-        design, weights, _ = lax.stop_gradient(self.design(data))
-        total, bases, means = jnp.maximum(jnp.sum(weights), 1.0), [], Columns()
-        for target, columns in design.items():
-            means |= {name: jnp.sum(weights * column) / total for name, column in columns.items()}
-            if target != HAZARD:
-                columns = {f"{target}.intercept": jnp.ones_like(weights)} | columns
-            elif self._absorbing:
-                columns = {name: column - means[name] for name, column in columns.items()}
-            if columns:
-                in_logs = target == HAZARD or not self.base.ranges[target].is_real
-                bases.append(Basis.of(list(columns), list(columns.values()), weights, in_logs))
-        return Basis.merged(bases), means
+        if (design := self.design(data)) is None:
+            return None, {}
+        bases = []
+        for target in filter(self.slopes, sorted(self.terms)):
+            names, root = self.slopes(target), design.root(self.slopes(target), design.reached)
+            if target == HAZARD:
+                root = root[1:, 1:] if self._absorbing else root[:, 1:]
+            else:
+                names = [f"{target}.intercept", *names]
+            in_logs = target == HAZARD or not self.base.ranges[target].is_real
+            bases.append(Basis(root, tuple(names), frozenset(names if in_logs else ())))
+        return lax.stop_gradient((Basis.merged(bases), design.means))
 
     @property
     def basis(self) -> Basis | None:
@@ -199,65 +198,70 @@ class Regression(Wrapper):
 
     def start(self, pooled: Params) -> Params:
         """The parameters at which an average unit has the ``pooled`` ones, with every free slope 0."""
-        slopes = {name: jnp.zeros(()) for target in self.terms for name in self._slopes(target)}
+        slopes = {name: jnp.zeros(()) for target in self.terms for name in self.slopes(target)}
         params = Params({**pooled, **slopes, **self.fixed}, pooled.logs)
         for name in sorted(self.terms.keys() - {HAZARD}):
             known = sum(
-                self.fixed[slope] * self._means.get(slope, 0.0) for slope in self._slopes(name) if slope in self.fixed
+                self.fixed[slope] * self._means.get(slope, 0.0) for slope in self.slopes(name) if slope in self.fixed
             )
             params.setdefault(f"{name}.intercept", self.base.ranges[name].locate(pooled, name) - known)
         return self.recentred(params, 1.0)
+
+    @property
+    def is_power_law(self) -> bool:
+        return "time_power" in getattr(self.base, "functions", ()) and self.terms.keys() <= {
+            self.base.exponent.name,
+            HAZARD,
+        }
+
+    @property
+    def by_products(self) -> bool:
+        return self.is_power_law and len(self.ranges) > 6
 
     def likelihood(self, data: LifeData) -> "_RegressionLikelihood":
         return _RegressionLikelihood(self, data)
 
 
-_measure = program(Regression.measure)
-
-
-class _Sum:
-    """The sum of coefficient x term. Many terms make one product, which compiles faster."""
-
-    def __init__(self, columns: Columns) -> None:
-        self._columns = columns
-        self._matrix = jnp.stack(list(columns.values()), axis=-1) if len(columns) > 3 else None
-
-    def __call__(self, params: Params) -> Any:
-        if self._matrix is None:
-            return sum(params[name] * column for name, column in self._columns.items())
-        return jnp.matmul(self._matrix, jnp.stack([params[name] for name in self._columns]), precision="highest")
+_measure = program(Regression.measure, small=1000 * SMALL)
 
 
 class _RegressionLikelihood(ConditionalLikelihood):
+    def __init__(self, model: Regression, data: LifeData) -> None:
+        super().__init__(model, data)
+        self._design = model.design(data)
+        timed = data.exact.size and not (data.left.size or data.lower.size or data.entry.size)
+        self._fast = (
+            PowerLaw(model, data, self._design)
+            if self._design and timed and model.is_power_law and self.steady
+            else None
+        )
+
+    def __call__(self, params: Params) -> Array:
+        return self._fast(params) if self._fast else super().__call__(params)
+
     def starts(self) -> list[Params]:
-        return list(map(self.model.start, self.model.member.likelihood(self.data).starts()))
+        model = self.model
+        if self._fast and model.fixed.keys() <= model.base.ranges.keys() - {model.base.exponent.name}:
+            return [self._fast.start()]
+        return list(map(model.start, model.member.likelihood(self.data).starts()))
 
     def valid(self) -> Array:
-        columns = jax.tree.leaves(self.model.design(self.data)[0]) if self.data.conditions else []
-        return jnp.stack([super().valid(), *(jnp.all(jnp.isfinite(column)) for column in columns)]).all()
+        return super().valid() & (jnp.all(jnp.isfinite(self._design.reached)) if self._design else True)
 
-    def flaw(self) -> Array:
-        design, reached, _ = self.model.design(self.data)
-        return self._dependences(design, reached)
+    def flaw(self) -> Any:
+        return self._dependence(self._design.reached) if self._design else 0
 
-    def suspected_flaw(self) -> Array:
-        design, _, failed = self.model.design(self.data)
-        return flag(self._dependences(design, failed) != 0, Status.TOO_FEW_LEVELS)
+    def suspected_flaw(self) -> Any:
+        return flag(self._dependence(self._design.failed) != 0, Status.TOO_FEW_LEVELS) if self._design else 0
 
-    def _dependences(self, design: dict[str, Columns], weights: Array) -> Array:
-        return worst(*(self._dependence(target, columns, weights) for target, columns in design.items()))
-
-    def _dependence(self, target: str, columns: Columns, weights: Array) -> Any:
-        """Whether the free terms are linearly dependent. A free baseline stands for the hazard's intercept."""
-        free = self.model.free
-        slopes: Sequence[Array] = [column for name, column in columns.items() if name in free]
-        if not slopes:
-            return 0
-        constant = (
-            any(not name.startswith(f"{HAZARD}.") for name in free)
-            if target == HAZARD
-            else f"{target}.intercept" in free
-        )
-        lengths = orthogonalise([*[jnp.ones_like(weights)] * constant, *slopes], weights)[0]
-        level = jnp.stack([jnp.all((x == x[jnp.argmax(weights)]) | (weights == 0)) for x in slopes]).any()
-        return flag(jnp.any(lengths == 0), jnp.where(level, Status.TOO_FEW_LEVELS, Status.COLLINEAR_TERMS))
+    def _dependence(self, gram: Array) -> Array:
+        """Whether any parameter's free terms are linearly dependent. A free baseline is the hazard's intercept."""
+        assert self._design
+        model, codes = self.model, []
+        for target in sorted(model.terms):
+            others = (
+                set(model.free) - set(model.slopes(HAZARD)) if target == HAZARD else f"{target}.intercept" in model.free
+            )
+            slopes = [name for name in model.slopes(target) if name in model.free]
+            codes.append(self._design.dependence(slopes, bool(others), gram))
+        return worst(*codes)

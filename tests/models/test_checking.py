@@ -16,7 +16,7 @@ def test_is_there_one_shape_and_one_line():
         return maximum(lambda *x: censored(life(60, *x), TIME[rows], FAILED[rows]), [2.0, 7.0])[1]
 
     statistic = 2 * (
-        sum(alone(CELSIUS == c) for c in (60, 80, 100))
+        sum(alone(c == CELSIUS) for c in (60, 80, 100))
         - maximum(lambda *x: censored(life(CELSIUS, *x)), [2, 8, 0.6])[1]
     )
     small, large = rel.mle(ARRHENIUS, DATA), rel.mle(LEVELS, DATA)

@@ -79,9 +79,11 @@ def information(celsius, end=5000.0):
     return integrate.quad_vec(terms, -50, min(limit, 5))[0]
 
 
+GRADIENT = life(40).ppf(0.1) * np.array([-np.log(-np.log(0.9)) / 4, 1, coldness(40)])
+
+
 def variance(matrix):
-    gradient = life(40).ppf(0.1) * np.array([-np.log(-np.log(0.9)) / 4, 1, coldness(40)])
-    return np.linalg.inv(matrix) @ gradient @ gradient
+    return np.linalg.inv(matrix) @ GRADIENT @ GRADIENT
 
 
 def test_information_variance_and_their_gradient():

@@ -54,7 +54,7 @@ def test_every_method_on_raw_terms(method, rtol):
     weight, energy, b10, evidence = by_grid(stats.norm(0.7, 0.1))
     post = rel.posterior(MODEL, DATA, PRIOR, method, KEY)
     close([post.estimate("scale.celsius"), post.estimate(B10)], [np.sum(weight * x) for x in (energy, b10)], rtol=rtol)
-    close(post.estimate(B10, losses.Entropy(1.0)), 1 / np.sum(weight / b10), rtol=rtol)
+    close(post.estimate(B10, losses.Entropy(-2.0)), np.sum(weight * b10**2) ** 0.5, rtol=rtol)
     close(post.log_marginal_likelihood, evidence, rtol=0, atol=max(10 * rtol, 0.05 * (not method.has_quantiles)))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import differentiate, optimize, special, stats
+from scipy import optimize, special, stats
 
 import jaxrel as rel
 from jaxrel import LifeData, families, models, plans, targets, terms

@@ -72,7 +72,7 @@ def test_a_checkpoint_sees_every_edit(tmp_path):
         first, study(own(500.0), use=400, replicates=50).run(KEY, checkpoint=tmp_path).to_frame()
     )
     for edit in ({"term": own(150.0)}, {"term": own(300.0)}, {"volts": 201}, {"use": 401}):
-        with pytest.raises(ValueError, match="different study|differs"):
+        with pytest.raises(ValueError, match=r"different study|differs"):
             study(**{"term": own(500.0), "use": 400, "replicates": 50} | edit).run(KEY, checkpoint=tmp_path)
 
 

@@ -14,10 +14,10 @@ from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Quantity, each
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import nan_unless, stored
-from jaxrel._seam.surface import Observed
+from jaxrel._seam.surface import Observed, one_fit
 
 
-@program
+@functools.partial(program, small=one_fit)
 def maximum(observed: Observed) -> tuple[dict[str, Array], Optimum]:
     """Every parameter's value at the maximum, and the maximum."""
     model, (x, value, code) = observed.model, stored(find_optimum(observed))
@@ -68,7 +68,7 @@ _rows = program(
     ]
 )
 _bootstrap = program(functools.partial(_settled, bootstrap.interval), small=0)
-_covariance = program(wald.covariance)
+_covariance = program(wald.covariance, small=one_fit)
 
 
 def interval(

@@ -1,5 +1,6 @@
 """Standard errors and intervals from the observed information."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from jaxrel._numerics.linalg import congruence, factor, quadratic_form
 from jaxrel._numerics.newton import expand
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import eps
-from jaxrel._seam.surface import Observed
+from jaxrel._seam.surface import Observed, one_fit
 
 
 class Spread(NamedTuple):
@@ -25,7 +26,7 @@ class Spread(NamedTuple):
     code: Array
 
 
-@program
+@functools.partial(program, small=one_fit)
 def spread(observed: Observed, x: Array) -> Spread:
     information = -expand(observed.surface(), x)[2]
     factors = factor(information)
@@ -61,5 +62,10 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
 def covariance(observed: Observed, optimum: Optimum, local: Spread) -> Checked:
     """In the parameters' own units."""
     names = observed.space.names
-    jacobian = jax.jacfwd(lambda y: jnp.stack([observed.params(y)[name] for name in names]))(optimum.x)
+
+    def values(y: Array) -> Array:
+        params = observed.params(y)
+        return jnp.stack([params[name] for name in names])
+
+    jacobian = jax.jacfwd(values)(optimum.x)
     return settle(Checked(congruence(jacobian, local.covariance), local.code), optimum.code)
