@@ -2,6 +2,7 @@
 
 import json
 import statistics
+import tempfile
 import warnings
 
 import jax
@@ -33,7 +34,7 @@ print(json.dumps([time.perf_counter() - started, resource.getrusage(resource.RUS
 """
 OURS = """
 import jaxrel as rel
-rel.setup(cache=False)
+rel.setup(cache={cache!r})
 model = rel.models.Regression(rel.families.weibull, scale=[rel.terms.Linear(name) for name in columns])
 fit = rel.mle(model, rel.LifeData.from_times(t, failed, covariates=columns))
 found = [float(fit.params["scale.x0"]), float(np.asarray(fit.covariance)[2, 2]) ** 0.5]
@@ -89,18 +90,23 @@ def many():
         note("One fit by each peer: " + ", ".join(f"{name} {seconds(value)}" for name, value in peers.items()))
 
 
-def whole_process(work, rows, repeats):
-    runs = [json.loads(process("-c", LARGE.format(work=work, rows=rows), env=COLD)) for _ in range(repeats)]
+def whole_process(work, rows, repeats, env=COLD):
+    runs = [json.loads(process("-c", LARGE.format(work=work, rows=rows), env=env)) for _ in range(repeats)]
     return statistics.median(run[0] for run in runs), *runs[0][1:]
 
 
 def run():
     many()
-    (ours, memory, found), work = whole_process(OURS, 10**5, 3), "100,000 rows and 10 covariates, whole cold process"
+    cold, work = OURS.format(cache=False), "100,000 rows and 10 covariates, with standard errors, whole process"
+    ours, memory, found = whole_process(cold, 10**5, 3)
+    with tempfile.TemporaryDirectory() as folder:
+        whole_process(OURS.format(cache=folder), 10**5, 1, {})
+        again = whole_process(OURS.format(cache=folder), 10**5, 5, {})[0]
     if installed("lifelines"):
-        theirs, _, answer = whole_process(LIFELINES, 10**5, 3)
+        theirs, _, answer = whole_process(LIFELINES, 10**5, 5)
         np.testing.assert_allclose(found, answer, rtol=1e-3)
-        line(work, "lifelines", ours, theirs, 1)
-    larger, more_memory, _ = whole_process(OURS, 10**6, 1)
+        line(f"{work}, cold", "lifelines", ours, theirs, 1)
+        line("The same from the disk cache", "lifelines", again, theirs, 1)
+    larger, more_memory, _ = whole_process(cold, 10**6, 1)
     line("The same with a million rows", "100,000 rows", larger, ours, 12, at_most=True)
     note(f"Its peak memory is {more_memory / memory:.2f} times that of 100,000 rows (goal: at most 12)")

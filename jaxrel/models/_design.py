@@ -42,10 +42,6 @@ class Design:
         return table - jnp.pad(self.origin, (len(others), 0))
 
     @property
-    def origin_by_name(self) -> dict[str, Array]:
-        return dict(zip(self.names, jnp.unstack(self.origin), strict=True))
-
-    @property
     def means(self) -> dict[str, Array]:
         means = self.origin + self.reached[0, 1:] / jnp.maximum(self.reached[0, 0], 1.0)
         return dict(zip(self.names, jnp.unstack(means), strict=True))

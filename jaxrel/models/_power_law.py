@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel._model.data import LifeData
@@ -29,22 +30,26 @@ class PowerLaw:
         ]
         self._failed = moments.gram(*self._blocks[0])
 
-    def _multipliers(self, local: Params) -> Array:
-        """How much log H moves with each term's linear predictor."""
+    def _power(self, params: Params) -> Any:
+        """How much log H moves with the logarithm of the exponent's parameter."""
         power = self._family.exponent.power
-        ours = set(self._model.slopes(self._family.exponent.name))
-        return jnp.array([power(local) if power and name in ours else 1.0 for name in self._design.names])
+        return power(params) if power else 1.0
 
-    def _level(self, params: Params) -> tuple[Array, Params]:
-        """a, and the family's parameters."""
-        local, hazard = self._model.local(params, self._design.origin_by_name)
-        return self._family.functions["log_level"](self._time, local) + hazard, local
+    def _multipliers(self, params: Params) -> Array:
+        """How much it moves with each coefficient times its term."""
+        linked = np.isin(self._design.names, self._model.slopes(self._family.exponent.name))
+        return jnp.where(linked, self._power(params), 1.0)
+
+    def _level(self, params: Params, slopes: Array) -> Array:
+        """a."""
+        name = self._family.exponent.name
+        local = params if name in self._model.ranges else params.with_log(name, params[f"{name}.intercept"])
+        return self._family.functions["log_level"](self._time, local) + jnp.sum(slopes * self._design.origin)
 
     def __call__(self, params: Params) -> Array:
-        (a, local), sums = self._level(params), self._failed[0]
-        k, log_k = self._family.functions["time_power"](local)
-        slopes = jnp.array([params[name] for name in self._design.names]) * self._multipliers(local)
-        coefficients = jnp.concatenate([jnp.stack([a, k]), slopes])
+        sums, (k, log_k) = self._failed[0], self._family.functions["time_power"](params)
+        slopes = jnp.stack([params[name] for name in self._design.names]) * self._multipliers(params)
+        coefficients = jnp.concatenate([jnp.stack([self._level(params, slopes), k]), slopes])
         failures = jnp.sum(coefficients * sums) + sums[0] * (log_k - self._time) - sums[1]
         return failures - moments.exposure(coefficients, self._blocks)
 
@@ -85,17 +90,11 @@ class PowerLaw:
         settled = (size < 0.02) & (w[0] > 0)
         w = jnp.where(settled, w, known * (jnp.arange(w.size) == 0)).astype(float)
         params = Params(model.fixed).with_value(shape, w[0]) if shape else Params(model.fixed)
-        slopes = w[1:] / self._multipliers(params)
-        params = Params(params | {name: slopes[i] for i, name in enumerate(self._design.names)}, params.logs)
-        return self._at_level(params, jnp.where(settled, a, -jnp.sum(w * finite_or(means, 0.0))).astype(float))
-
-    def _at_level(self, params: Params, a: Array) -> Params:
-        """With the exponent, or its intercept, set to give this a."""
-        exponent = self._family.exponent
-        name, intercept = exponent.name, f"{exponent.name}.intercept"
+        slopes = dict(zip(self._design.names, jnp.unstack(w[1:] / self._multipliers(params)), strict=True))
 
         def with_log(value: Any) -> Params:
-            return params.with_log(name, value) if name in self._model.ranges else params.with_value(intercept, value)
+            point, name = Params(params | slopes, params.logs), exponent.name
+            return point.with_log(name, value) if name in model.ranges else point.with_value(f"{name}.intercept", value)
 
-        zero, local = self._level(with_log(jnp.zeros(())))
-        return with_log((a - zero) / (exponent.power(local) if exponent.power else 1.0))
+        a = jnp.where(settled, a, -jnp.sum(w * finite_or(means, 0.0))).astype(float)
+        return with_log((a - self._level(with_log(jnp.zeros(())), w[1:])) / self._power(params))

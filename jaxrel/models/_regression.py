@@ -129,11 +129,8 @@ class Regression(Wrapper):
         names = [name for target in sorted(self.terms) for name in self.slopes(target)]
         return dict(zip(names, (x for term in self._every_term for x in term.columns(conditions)), strict=True))
 
-    def local(self, params: Params, columns: Columns) -> tuple[Params, Any]:
-        """The base's parameters, and the logarithm of the hazard's factor."""
-        return self._linked(columns)(params)
-
     def _linked(self, columns: Columns) -> Callable[[Params], tuple[Params, Any]]:
+        """A function that gives the base's parameters, and the logarithm of the hazard's factor."""
         tables = {target: moments.table([columns[name] for name in self.slopes(target)]) for target in self.terms}
 
         def evaluate(params: Params) -> tuple[Params, Any]:
