@@ -88,3 +88,10 @@ def test_sensitivity_and_elicitation():
     statement = rel.sensitivity.Statement(factor, 3.0, 6.0, 0.9)
     found = rel.sensitivity.elicit(known, [statement], prior, ["scale.celsius.loc", "scale.celsius.scale"])
     close(found.hyper["scale.celsius.loc"], np.log(18) / 2 / coldness(40), rtol=1e-2)
+
+
+def test_the_variance_of_a_slope_that_presses_on_its_priors_limit():
+    prior = {"scale.intercept": PRIOR["scale.intercept"], "scale.celsius": dist.Uniform(0.62, 1.2)}
+    weight, energy, *_ = by_grid(stats.uniform(0, 1), shapes=[2.0], energies=(0.62 + 0.15 / 242, 0.77 - 0.15 / 242))
+    variance = np.sum(weight * (energy - np.sum(weight * energy)) ** 2)
+    close(rel.posterior(MODEL.fix(shape=2.0), DATA, prior).assess("scale.celsius").risk, variance, rtol=5e-3)

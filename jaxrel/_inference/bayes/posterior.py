@@ -153,7 +153,7 @@ class Posterior(Displayed, Record):
         rank, post = np.ndim(self.solution.code), self
         result = over_batch(function, rank, post, *arguments)
         # Under jax.grad alone the status is known too, so a derivative gets the nodes that its value would.
-        while is_concrete(result[1]) and np.any(np.asarray(result[1]) == Status.INACCURATE) and post.method.refined():
+        while post.method.refined() and _rough(*result):
             post = post._finer()
             result = over_batch(function, rank, post, *arguments)
         report(result[1], subject)
@@ -245,6 +245,14 @@ def _refine(post: Posterior) -> Posterior:
     assert method
     solution = method.solve_again(post.problem, post.solution)
     return Posterior(post.problem, solution._replace(code=worst(post.solution.code, solution.code)), method)
+
+
+def _rough(value: Any, code: Any, error: Any, risk: Any = 0.0) -> bool:
+    """Whether more nodes may help. A risk has no status of its own, so one that is missing counts."""
+    if not is_concrete(code):
+        return False
+    code, no_risk = np.asarray(code), is_concrete(risk) and np.isnan(np.asarray(risk))
+    return bool(np.any((code == Status.INACCURATE) | (usable(code) & no_risk)))
 
 
 def _values(value: Numbers) -> Any:
