@@ -4,6 +4,7 @@ import importlib
 import inspect
 import re
 
+from jaxrel._model.distribution import Distribution
 from jaxrel._model.model import Model
 from jaxrel.families import Family
 
@@ -18,6 +19,7 @@ MODULES = [
     ".losses",
     ".targets",
     ".sensitivity",
+    ".future",
     ".planning",
     ".plots",
     ".datasets",
@@ -41,20 +43,20 @@ def describe(name: str, member: object) -> list[str]:
     if inspect.isfunction(member):
         return [f"### `{name}{signature(member)}`", own(member.__doc__)]
     if not inspect.isclass(member):
-        return [f"### `{member!r}`"]
+        return [f"### `{member!r}`" if isinstance(member, Family) else f"### `{name}({', '.join(member.free)})`"]
     if hasattr(member, "__members__"):
         rows = [f"| `{status.name}` | {status.value} | {status.message} |" for status in member]
         return [f"### `{name}`", own(member.__doc__), "\n".join(["| Name | Code | Meaning |", "|---|---|---|", *rows])]
     if hasattr(member, "_fields"):
         return [f"### `{name}({', '.join(member._fields)})`", own(member.__doc__)]
-    made_by_library = name in ("Fit", "LifeData", "Posterior", "Ranking", "StudyResult") or issubclass(member, Warning)
-    parts = [f"### `{name}{'' if made_by_library else signature(member)}`", own(member.__doc__)]
-    # A family inherits some of its public members.
-    members = (
-        vars(Model) | {k: v for k, v in vars(member).items() if k not in vars(Model)}
-        if member is Family
-        else vars(member)
+    made_by_library = name in ("Fit", "LifeData", "Posterior", "Prediction", "Ranking", "StudyResult") or issubclass(
+        member, Warning
     )
+    parts = [f"### `{name}{'' if made_by_library else signature(member)}`", own(member.__doc__)]
+    hidden = vars(Model) if issubclass(member, Model) else ()
+    own_members = {key: value for key, value in vars(member).items() if key not in hidden}
+    # A family inherits some of its public members.
+    members = vars(Model) | vars(Distribution) | own_members if member is Family else own_members
     for key, value in members.items():
         if key.startswith("_") or not value.__doc__ or hasattr(getattr(value, "fget", value), "internal"):
             continue

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxrel import datasets, families, losses, plans, priors, targets
 from jaxrel._inference.classical.fit import Fit, mle
+from jaxrel._inference.prediction import Prediction
 from jaxrel._model.conditional import log_likelihood
 from jaxrel._model.conditions import Steps
 from jaxrel._model.data import LifeData
@@ -14,7 +15,7 @@ from jaxrel._setup import setup
 from jaxrel._version import __version__
 
 if TYPE_CHECKING:
-    from jaxrel import methods, models, planning, plots, sensitivity, terms
+    from jaxrel import future, methods, models, planning, plots, sensitivity, terms
     from jaxrel._inference.bayes.posterior import Posterior, posterior
     from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
     from jaxrel._inference.checking.nested import LikelihoodRatio, likelihood_ratio_test
@@ -39,6 +40,7 @@ __all__ = [
     "LikelihoodRatio",
     "MaximumLikelihood",
     "Posterior",
+    "Prediction",
     "Ranking",
     "ReliabilityWarning",
     "Status",
@@ -51,6 +53,7 @@ __all__ = [
     "compare_methods",
     "datasets",
     "families",
+    "future",
     "goodness_of_fit",
     "kaplan_meier",
     "likelihood_ratio_test",

@@ -11,8 +11,8 @@ from typing import Any
 from jax import Array
 
 from jaxrel._model.columns import Numbers
-from jaxrel._model.comparisons import AccelerationFactor, StressStrength
-from jaxrel._model.conditions import GROUP, read_conditions
+from jaxrel._model.comparisons import AccelerationFactor, Incidence, StressStrength
+from jaxrel._model.conditions import GROUP, as_label, read_conditions
 from jaxrel._model.params import Range
 from jaxrel._model.targets import Custom, Hazard, MeanLife, Quantile, Reliability, Target, points
 from jaxrel._numerics.checks import whole
@@ -23,6 +23,7 @@ __all__ = [
     "acceleration_factor",
     "custom",
     "hazard",
+    "incidence",
     "mean_life",
     "quantile",
     "reliability",
@@ -48,6 +49,11 @@ def quantile(p: Numbers) -> Target:
 def mean_life() -> Target:
     """The mean time to failure, which is infinite for a heavy tail."""
     return MeanLife()
+
+
+def incidence(cause: str, t: Numbers) -> Target:
+    """The probability of failing from ``cause`` by ``t``, which may be infinite, with the other modes acting too."""
+    return Incidence(points(t, "t", lambda t: t > 0, "positive"), as_label(cause))
 
 
 def stress_strength(strength: Any, stress: Any, s: int = 1, k: int = 1) -> Target:

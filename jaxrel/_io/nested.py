@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-from jaxrel import models, plans, targets, terms
+from jaxrel import future, models, plans, targets, terms
 from jaxrel._io import syntax
 from jaxrel._model.conditions import Steps
 from jaxrel._model.model import Model
@@ -13,7 +13,11 @@ from jaxrel._numerics.record import quoted
 
 _MODELS = syntax.members(models)
 _SEVERAL = {"Arms": plans.Arms, "JointProgressive": plans.JointProgressive}
-_COMPARISONS = {"stress_strength": targets.stress_strength, "acceleration_factor": targets.acceleration_factor}
+_COMPARISONS: dict[str, Any] = {
+    "stress_strength": targets.stress_strength,
+    "acceleration_factor": targets.acceleration_factor,
+}
+_COMPARISONS |= {"incidence": targets.incidence, **syntax.members(future)}
 _FAMILIES = {name: family.fix for name, family in syntax.FAMILIES.items()}
 
 
@@ -91,10 +95,11 @@ def target(text: Any, family: Model) -> Any:
     """Also ``B10.at(celsius=40)`` and ``stress_strength('a', 'b')``."""
     if text in family.readable or not isinstance(text, str):
         return syntax.target(text, family)
-    if syntax.starts_with(text, _COMPARISONS):
-        return _read(text, "target", lambda tree: _one(_value(tree, _COMPARISONS), targets.Target))
     head, found, tail = text.partition(".at(")
-    plain = syntax.target(head.strip() if found else text, family)
+    if syntax.starts_with(head, _COMPARISONS):
+        plain = _read(head, "target", lambda tree: _one(_value(tree, _COMPARISONS), targets.Target))
+    else:
+        plain = syntax.target(head.strip() if found else text, family)
 
     def conditioned(tree: ast.expr) -> Any:
         if isinstance(plain, str) or not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)) or tree.args:

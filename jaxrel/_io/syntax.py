@@ -134,7 +134,7 @@ def target(text: Any, family: Model) -> Any:
         return text
     if isinstance(text, str) and (life := re.fullmatch(r"[Bb](\d+\.?\d*)", text)):
         return targets.quantile(float(life[1]) / 100)
-    known = members(targets, "Target", "custom", "stress_strength", "acceleration_factor") | {
+    known = members(targets, "Target", "custom", "incidence", "stress_strength", "acceleration_factor") | {
         "R": targets.reliability,
         "h": targets.hazard,
     }

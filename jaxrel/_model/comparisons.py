@@ -1,4 +1,4 @@
-"""Targets that compare the lives of units under two sets of conditions."""
+"""Targets that compare lives: under two sets of conditions, or of competing modes."""
 
 import math
 from typing import Any
@@ -8,12 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.conditions import Conditions, in_words
-from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.conditions import CAUSE, Conditions, in_words, read_conditions
+from jaxrel._model.lifetime import Lifetime, hazard_nodes
 from jaxrel._model.params import PROBABILITY, Params, Range
-from jaxrel._model.targets import Target, check_conditions
+from jaxrel._model.targets import Pointwise, Target, check_conditions
 from jaxrel._numerics.record import show, static
 from jaxrel._numerics.special import eps, finite_or, log1mexp_of_log
+
+
+class Incidence(Pointwise):
+    """The mean, over failures up to t, of the cause's share of the hazard."""
+
+    cause: str = static()
+
+    def range(self, family: Any) -> Range:
+        return PROBABILITY
+
+    def check(self, model: Any, conditions: Conditions) -> None:
+        if CAUSE in conditions or not any(CAUSE in own for own in model.components.values()):
+            raise ValueError(f"{self!r} needs models.CompetingRisks, with all its modes acting")
+        model.resolved(conditions | read_conditions({CAUSE: self.cause}))
+
+    def prepared(self, family: Any) -> Target:
+        return self.at().prepared(family)
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        forever, most = self.point == math.inf, -0.8 * math.log(eps())
+        times = [jnp.where(forever, 1.0, self.point), *family.changes]
+        end, *breaks = (jnp.exp(family.curve("log_cumulative_hazard", t, params)) for t in times)
+        end = jnp.where(forever, most, jnp.minimum(end, most))
+        hazards, weights = hazard_nodes(breaks, end)
+        levels = jnp.log(jnp.maximum(hazards, end * eps() ** 0.7))
+        t = jnp.exp(family.curves.log_time(levels, params))
+        log_share = family.modes[self.cause].curve("log_hazard", t, params) - family.curve("log_hazard", t, params)
+        return jnp.log(jnp.sum(weights * jnp.exp(log_share)))
+
+    def __repr__(self) -> str:
+        return f"incidence({self.cause!r}, {show(self.point)})"
 
 
 class Comparison(Target):

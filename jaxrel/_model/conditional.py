@@ -1,18 +1,20 @@
 """The likelihood of a model in which each row has a lifetime of its own."""
 
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._model.conditions import only
+from jaxrel._model.conditions import CAUSE, only
 from jaxrel._model.data import CONDITIONED, LifeData, check_single, every_condition, named_blocks
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import ALL_ROWS, by_row
-from jaxrel._model.model import Likelihood, Model, check_model, warn_of_pooling
+from jaxrel._model.model import Likelihood, Model
 from jaxrel._model.params import Params
+from jaxrel._model.ready import check_model, warn_of_pooling
 from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
 
@@ -29,7 +31,7 @@ class ConditionalLikelihood(Likelihood):
         self._lives = lives_by_kind(model, data)
         self.steady = not any(life.changes for life in self._lives.values())
         # XLA cancels log(exp(x)), so a curve's log t is taken once and not in every step of a search.
-        smooth = model.vetted and not model.data_bound and self.steady
+        smooth = model.keeps_digits and not model.data_bound and self.steady
         self._logs = {kind: fast.log(rows.time) for kind, rows in named_blocks(data).items() if smooth and rows.size}
 
     def __call__(self, params: Params) -> Array:
@@ -37,11 +39,22 @@ class ConditionalLikelihood(Likelihood):
         value = by_row(
             {kind: life.curves for kind, life in self._lives.items()}, self.data._replace(**blocks), params, ALL_ROWS
         )
-        if self.model.vetted:
+        if self.model.keeps_digits:
             return value
         held = Params(*lax.stop_gradient((dict(params), params.logs)))
         checks = [life.has_digits(getattr(self.data, kind).time, held) for kind, life in self._lives.items()]
         return value + jnp.where(functools.reduce(jnp.logical_and, checks, value < jnp.inf), 0.0, jnp.nan)
+
+    def irregular(self, params: Params) -> Any:
+        """Just past a threshold, H grows as a power of the gap. The theory needs a power above 2."""
+        model, found = self.model, jnp.array(False)
+        for name in set(model.closed) & set(model.data_bound) & set(model.free) if self.data.exact.size else ():
+            gap = 1e-3 * (self.data.duration - params[name]) * jnp.ones(self.data.exact.size)
+            near, far = (
+                self._lives["exact"].curve("log_cumulative_hazard", params[name] + k * gap, params) for k in (1, 2)
+            )
+            found |= jnp.any(far - near < 2.001 * math.log(2))
+        return found
 
 
 def log_likelihood(family: Model, data: LifeData, params: Mapping[str, Any] | None = None) -> Array:
@@ -64,5 +77,7 @@ def log_likelihood(family: Model, data: LifeData, params: Mapping[str, Any] | No
     if conditions or not isinstance(family, Lifetime):
         family = family.frozen().resolved(conditions)
         warn_of_pooling(family, conditions)
+    if CAUSE in family.accepts:
+        return family.likelihood(data)(family.read(params))
     curves = {kind: life.curves for kind, life in lives_by_kind(family, data).items()}
     return by_row(curves, data, family.read(params), ALL_ROWS)

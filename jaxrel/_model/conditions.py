@@ -3,6 +3,7 @@
 Every array in it has the same leading axes, one entry for each row, so rows are picked with ``jax.tree.map``.
 """
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,8 @@ from jaxrel._model.columns import namespace, require
 from jaxrel._numerics.record import Record, as_floats, is_concrete, quoted, show, static
 
 Conditions = dict[str, Any]
-GROUP = "group"
+GROUP, CAUSE, PART = "group", "cause", "part"
+NO_CAUSE = ""
 _NEVER = 1e30
 """The time of a change that only pads a shorter schedule."""
 
@@ -77,17 +79,31 @@ def _read_column(value: Any, name: str) -> Any:
     kind = np.asarray(value).dtype.kind if is_concrete(value) else "f"
     if kind in "Mmc":
         raise ValueError(f"{name} must hold real numbers or labels: give dates and durations as numbers, such as days")
-    if is_concrete(value) and (name == GROUP or kind in "OSUT"):
+    if is_concrete(value) and (name in (GROUP, CAUSE, PART) or kind in "OSUT"):
         items = np.asarray(value, dtype=object)
         if any(isinstance(item, Steps) for item in items.flat):
             return _read_column(list(items.flat), name)
-        if name == GROUP or any(isinstance(item, str) for item in items.flat):
+        if name in (GROUP, CAUSE, PART) or any(isinstance(item, str) for item in items.flat):
             return _read_labels(items, name)
-    if name == GROUP:
-        raise ValueError("group holds labels, so it cannot be traced")
+    if name in (GROUP, CAUSE, PART):
+        raise ValueError(f"{name} holds labels, so it cannot be traced")
     column = _floats(value, name)
     require(abs(column) < np.inf, column, f"the covariate {name} must be finite, but is")
     return column
+
+
+def read_causes(given: Any, failed: Any) -> Labels:
+    """A label for each failure whose cause is known, and None or NaN in the other rows."""
+    items = np.asarray(given, dtype=object)
+    if items.shape != failed.shape:
+        raise ValueError(f"cause has shape {items.shape}, but there are {failed.size} rows")
+    text = np.array([as_label(x) if isinstance(x, str | numbers.Real) and x == x else NO_CAUSE for x in items])
+    for index in np.flatnonzero((text != NO_CAUSE) & ~np.asarray(failed)) if is_concrete(failed) else ():
+        raise ValueError(
+            f"the unit at index {index} is still running, so it cannot have the cause {quoted(items[index])}"
+        )
+    names, codes = np.unique(text, return_inverse=True)
+    return Labels(codes.astype(np.int32), tuple(map(str, names)))
 
 
 def read_conditions(given: Any, rows: tuple[int, ...] | None = None) -> Conditions:

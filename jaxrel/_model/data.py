@@ -55,6 +55,7 @@ class LifeData(Record):
         entry: Numbers | None = None,
         covariates: Mapping[str, Any] | None = None,
         group: Any = None,
+        cause: Any = None,
     ) -> "LifeData":
         """Failures and suspensions.
 
@@ -66,6 +67,7 @@ class LifeData(Record):
         entry : the age at which each row came under observation. Default: 0.
         covariates : a dict or a data frame. Each holds numbers, labels or `Steps`: one for each row, or one for all.
         group : each row's label, for `models.Groups`.
+        cause : each failure's label, for `models.CompetingRisks`. None where it is unknown, and for a suspension.
 
         Examples
         --------
@@ -80,7 +82,7 @@ class LifeData(Record):
         check_times(time, "time")
         require((time > 0) | (failed == 0) | (count == 0), time, ZERO_FAILURE + ", but time is")
         blocks = {"exact": (failed == 1, time), "right": (failed == 0, time), "entry": _entries(entry, time)}
-        return _sorted_into(blocks, count, covariates, group)
+        return _sorted_into(blocks, count, _table(covariates, group, cause, failed == 1))
 
     @classmethod
     def from_intervals(
@@ -92,6 +94,7 @@ class LifeData(Record):
         entry: Numbers | None = None,
         covariates: Mapping[str, Any] | None = None,
         group: Any = None,
+        cause: Any = None,
     ) -> "LifeData":
         """Failures known to lie in (lower, upper].
 
@@ -113,7 +116,7 @@ class LifeData(Record):
         between = ~(exact | right | left)
         blocks = {"exact": (exact, lower), "right": (right, lower), "left": (left, upper)}
         blocks |= {"lower": (between, lower), "upper": (between, upper), "entry": _entries(entry, lower)}
-        return _sorted_into(blocks, count, covariates, group)
+        return _sorted_into(blocks, count, _table(covariates, group, cause, ~right))
 
     @classmethod
     def stack(cls, tests: Sequence["LifeData"]) -> "LifeData":
@@ -134,7 +137,7 @@ class LifeData(Record):
     @property
     def levels(self) -> list[dict[str, Any]]:
         """The distinct combinations of covariates and group, in order."""
-        return levels_of(self, tuple(every_condition(self)))
+        return levels_of(self, tuple(covariates_of(self)))
 
     def at(self, **conditions: Any) -> "LifeData":
         """The units that ran under these conditions.
@@ -269,6 +272,11 @@ def every_condition(data: LifeData) -> Conditions:
     return settings.concatenate([data.conditions[kind] for kind in CONDITIONED]) if data.conditions else {}
 
 
+def covariates_of(data: LifeData) -> list[str]:
+    """The names of its conditions, but for the cause, which is an outcome."""
+    return sorted(data.conditions["exact"].keys() - {settings.CAUSE}) if data.conditions else []
+
+
 def levels_of(data: LifeData, names: tuple[str, ...]) -> list[dict[str, Any]]:
     check_single(data)
     if not names:
@@ -329,13 +337,16 @@ def compact(data: LifeData) -> LifeData:
     return data._replace(conditions=kept or None)
 
 
-def _sorted_into(blocks: dict[str, tuple[Any, Any]], count: Any, covariates: Any, group: Any) -> LifeData:
+def _table(covariates: Any, group: Any, cause: Any, failed: Any) -> Conditions:
+    table = settings.read_conditions({} if covariates is None else covariates, failed.shape)
+    if settings.CAUSE in table or (group is not None and settings.GROUP in table):
+        raise ValueError("give a cause only as cause=, and a group only once")
+    table |= {} if group is None else settings.read_conditions({settings.GROUP: group}, failed.shape)
+    return table | ({} if cause is None else {settings.CAUSE: settings.read_causes(cause, failed)})
+
+
+def _sorted_into(blocks: dict[str, tuple[Any, Any]], count: Any, table: Conditions) -> LifeData:
     """Each block is a choice of rows, and their times."""
-    table = settings.read_conditions({} if covariates is None else covariates, count.shape)
-    if group is not None:
-        if settings.GROUP in table:
-            raise ValueError("group is given twice: once as a covariate")
-        table |= settings.read_conditions({settings.GROUP: group}, count.shape)
     rows, conditions = {}, {}
     for kind, (chosen, time) in blocks.items():
         known = is_concrete(chosen)

@@ -4,24 +4,20 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrel._model.conditions import Conditions
 from jaxrel._model.curves import Curve, Curves
 from jaxrel._model.data import LifeData, check_single, last_survival
+from jaxrel._model.distribution import Distribution
 from jaxrel._model.exponent import Exponent, Shortcut
 from jaxrel._model.formula import Code, Formula
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import FamilyLikelihood, rows_outside_kernel
-from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, Params, Range
 from jaxrel._model.rows import Rows
-from jaxrel._numerics import fast
-from jaxrel._numerics.record import as_floats, internal, is_concrete, quoted, show, static
+from jaxrel._numerics.record import internal, is_concrete, quoted, static
 from jaxrel._numerics.traced import Pinned
 
 
@@ -35,7 +31,7 @@ class Definition(NamedTuple):
     product: tuple[str, str, str] | None
 
 
-class Family(Model, Lifetime):
+class Family(Distribution, Lifetime):
     """A lifetime distribution with named parameters.
 
     Give at least one of ``cdf``, ``log_cdf``, ``log_reliability`` and ``log_cumulative_hazard``;
@@ -208,53 +204,6 @@ class Family(Model, Lifetime):
             return None
         return Shortcut(exponent, not rows_outside_kernel(exponent, data))
 
-    def log_pdf(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
-        """log f(t). Here and below, ``t`` broadcasts against the free parameters in ``params``."""
-        return self._evaluate("log_pdf", t, params)
-
-    def log_cdf(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
-        """log F(t)."""
-        return self._evaluate("log_cdf", t, params)
-
-    def log_reliability(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
-        """log R(t)."""
-        return self._evaluate("log_reliability", t, params)
-
-    def log_hazard(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
-        """log h(t)."""
-        return self._evaluate("log_hazard", t, params)
-
-    def pdf(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
-        """The density f(t), which is 0 at t <= 0."""
-        return jnp.exp(self.log_pdf(t, params))
-
-    def cdf(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
-        """F(t), the probability of failing by ``t``."""
-        return jnp.exp(self.log_cdf(t, params))
-
-    def reliability(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
-        """R(t) = 1 - F(t)."""
-        return jnp.exp(self.log_reliability(t, params))
-
-    def hazard(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
-        """h(t) = f(t) / R(t)."""
-        return jnp.exp(self.log_hazard(t, params))
-
-    def quantile(self, p: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
-        """The time by which a fraction ``p`` has failed."""
-        p, values = as_floats(p, "p"), self.read(params)
-        if is_concrete(p) and not np.all((p >= 0) & (p <= 1)):
-            raise ValueError(f"p must be between 0 and 1, got {show(p)}")
-        time = self.frozen().time_at(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), values)
-        return jnp.where(p == 0, 0.0, jnp.where(p == 1, self.end(values), time))
-
-    def sample(self, key: Array, params: Mapping[str, Any] | None = None, shape: tuple[int, ...] = ()) -> Array:
-        """Independent lifetimes."""
-        return self.frozen().time_at(standard_exponential(key, shape), self.read(params))
-
-    def _evaluate(self, name: str, t: ArrayLike, params: Mapping[str, Any] | None) -> Array:
-        return self.curve_anywhere(name, jnp.asarray(t, dtype=float), self.read(params))
-
 
 def _read_ranges(parameters: Any) -> dict[str, Range]:
     if isinstance(parameters, str) or not parameters:
@@ -279,9 +228,3 @@ _TRIALS: dict[str, Callable[[Any, tuple[str, ...]], Any]] = {
         Params(dict.fromkeys(names, jnp.ones(())))
     ),
 }
-
-
-def standard_exponential(key: Array, shape: tuple[int, ...]) -> Array:
-    """Exponential draws that are never 0, which would be a failure at time 0."""
-    half_step = float(jnp.finfo(jnp.result_type(float)).epsneg)
-    return -fast.log(jax.random.uniform(key, shape) + half_step)

@@ -14,7 +14,8 @@ from jaxrel._model.curves import CURVES, Curve, Curves
 from jaxrel._model.params import Params
 from jaxrel._numerics import fast
 from jaxrel._numerics.record import internal
-from jaxrel._numerics.special import eps, log_sum_exp
+from jaxrel._numerics.roots import with_slope
+from jaxrel._numerics.special import eps, log_huge, log_sum_exp
 
 _LIMITS = {
     "log_pdf": (-math.inf, -math.inf),
@@ -170,7 +171,35 @@ def chosen(choices: Sequence[tuple[Any, Lifetime]]) -> Lifetime:
     return Derived([life for _, life in choices], lambda t, params: jnp.array(True), (), **curves)
 
 
-def hazard_nodes(breaks: Sequence[Any], most: float) -> tuple[Array, Array]:
+def inverted(log_cumulative_hazard: Curve) -> Curve:
+    """``log_time``, by Newton's steps inside a bracket. It is infinite at a level that the curve never reaches."""
+
+    def solve(gap: Callable[[Array], Array], start: Array) -> Array:
+        def step(state: Any) -> Any:
+            x, low, high, move, count = state
+            value, slope = with_slope(gap)(x)
+            below = jnp.where(jnp.isnan(value), x < 0, value <= 0)
+            low, high, newton = jnp.where(below, x, low), jnp.where(below, high, x), x - value / slope
+            good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) < 0.7 * move) & jnp.isfinite(slope)
+            new = jnp.where(move < tolerance, x, jnp.where(good, newton, (low + high) / 2))
+            return new, low, high, jnp.abs(new - x), count + 1
+
+        edge, tolerance = jnp.full_like(start, log_huge()), eps() ** 0.75
+        begin = start, -edge, edge, 4 * edge, jnp.array(0)
+        return lax.while_loop(lambda state: jnp.any(state[3] >= tolerance) & (state[4] < 120), step, begin)[0]
+
+    def log_time(level: Array, params: Params) -> Array:
+        def gap(x: Array) -> Array:
+            return log_cumulative_hazard(jnp.exp(x), params) - level
+
+        start = jnp.zeros(jax.eval_shape(gap, jnp.zeros(())).shape)
+        root = lax.custom_root(gap, start, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
+        return jnp.where(jnp.abs(root) > log_huge() - 1, lax.stop_gradient(root) * jnp.inf, root)
+
+    return log_time
+
+
+def hazard_nodes(breaks: Sequence[Any], most: Any) -> tuple[Array, Array]:
     """Cumulative hazards from 0 to ``most``, and weights for a mean over them, which crowd at each of the ``breaks``.
 
     It is the trapezoid rule in the logit of each segment, so a function may be singular or jump at their ends.
@@ -194,4 +223,6 @@ def _log_mean(life: Lifetime, params: Params) -> Array:
     last = lax.stop_gradient(jnp.max(jnp.where(known, hazards, 0.0)))
     far, slope = jax.jvp(lambda h: life.curves.log_time(jnp.log(h), params) - h, (0.99 * last,), (jnp.ones(()),))
     lost = far - jnp.log(jnp.abs(slope)) - total > math.log(eps()) / 2.5
-    return jnp.where(slope > -1e-9, jnp.inf, jnp.where(lost, jnp.nan, total))
+    return jnp.where(
+        (slope > -1e-9) | jnp.any((seen == jnp.inf) & (hazards < 20)), jnp.inf, jnp.where(lost, jnp.nan, total)
+    )

@@ -11,12 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel._model.basis import Basis
-from jaxrel._model.conditions import Conditions, read_conditions
-from jaxrel._model.data import LifeData, check_single, every_condition, is_valid, labelled, no_data
+from jaxrel._model.conditions import Conditions
+from jaxrel._model.data import LifeData, check_single, is_valid
 from jaxrel._model.exponent import Shortcut
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.params import POSITIVE, Params, Range
-from jaxrel._model.status import warn
+from jaxrel._model.params import POSITIVE, REAL, Params, Range
 from jaxrel._numerics.record import Record, as_floats, as_scalar, internal, is_concrete, quoted, show
 
 
@@ -36,7 +35,8 @@ class Likelihood:
 
     def valid(self) -> Array:
         """The checks of `Model.check`, for inputs that were traced."""
-        checks = [self.model.range(name, self.data).contains(value) for name, value in self.model.fixed.items()]
+        model = self.model
+        checks = [model.allows(name, value, model.range(name, self.data)) for name, value in model.fixed.items()]
         return jnp.stack([*map(is_valid, samples(self.data)), *checks]).all()
 
     def flaw(self) -> Any:
@@ -46,6 +46,18 @@ class Likelihood:
     def suspected_flaw(self) -> Any:
         """A status that explains a search that found no maximum, or else 0."""
         return 0
+
+    def restricted(self, params: Params) -> Array:
+        """The log-likelihood that a posterior sees, which is -inf where `Model.canonical` would relabel."""
+        return self(params)
+
+    def is_spike(self, params: Params, converged: Array) -> Any:
+        """Whether a search that ended here was drawn to a point at which the likelihood is unbounded."""
+        return False
+
+    def irregular(self, params: Params) -> Any:
+        """Whether the usual large-sample theory fails at this maximum."""
+        return False
 
 
 def samples(data: Any) -> list[LifeData]:
@@ -149,6 +161,53 @@ class Model(Record):
 
     @property
     @internal
+    def keeps_digits(self) -> bool:
+        """Like `vetted`, but also true if only its shape makes a posterior hard."""
+        return self.vetted
+
+    @property
+    @internal
+    def closed(self) -> tuple[str, ...]:
+        """The parameters whose maximum can lie at an end of their `range`, which is finite."""
+        return ()
+
+    @internal
+    def allows(self, name: str, value: Any, bounds: Range) -> Any:
+        return (value >= bounds.low) & (value <= bounds.high) if name in self.closed else bounds.contains(value)
+
+    @internal
+    def room(self, name: str, params: Params) -> Range:
+        """A further limit on a parameter, given those that are set."""
+        return REAL
+
+    @internal
+    def canonical(self, params: Params) -> Params:
+        """The same distribution, with interchangeable parts in their order."""
+        return params
+
+    @internal
+    def has_empty_part(self, params: Params) -> Any:
+        """Whether some part has no weight, so that its parameters mean nothing."""
+        return False
+
+    @property
+    @internal
+    def components(self) -> dict[str, Conditions]:
+        """The conditions that pick each mode or part alone."""
+        return {}
+
+    @internal
+    def with_causes(self, key: Array, data: LifeData, params: Params) -> LifeData:
+        """Simulated data, with a cause drawn for each failure if the model has any."""
+        return data
+
+    @internal
+    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+        """A sentence to add to the message of a fit's status."""
+        return ""
+
+    @property
+    @internal
     def data_bound(self) -> tuple[str, ...]:
         """The parameters whose `range` the data narrow."""
         return ()
@@ -231,7 +290,7 @@ class Model(Record):
     def check_ranges(self, values: Mapping[str, Any]) -> None:
         for name, value in values.items():
             bounds = self.ranges.get(name, POSITIVE)
-            if is_concrete(value) and not np.all(bounds.contains(value)):
+            if is_concrete(value) and not np.all(self.allows(name, value, bounds)):
                 raise ValueError(f"{name} must lie in ({bounds.low:g}, {bounds.high:g}), got {show(value)}")
 
     @internal
@@ -260,39 +319,3 @@ class Model(Record):
         if product and all(name in params and name in self.ranges for name in product[1:]):
             return params.with_log(product[0], params.log(product[1]) + params.log(product[2]))
         return params
-
-
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise ValueError(f"family must be a Family such as families.weibull, or a model, not {quoted(model)}")
-
-
-def warn_of_pooling(model: Model, conditions: Any) -> None:
-    if conditions and not model.accepts:
-        warn(f"{model.name} pools the data over {', '.join(conditions)}. To model them, see jaxrel.models.")
-
-
-def without_data(model: Any) -> LifeData:
-    """Only padding, so that a posterior given it is the prior."""
-    check_model(model)
-    return labelled(no_data(), read_conditions(model.frozen().example, ()))
-
-
-def ready_for(model: Any, data: Any) -> Any:
-    """The model, frozen and resolved. It raises if the data cannot have come from it."""
-    check_model(model)
-    model = model.frozen()
-    if isinstance(data, LifeData) or model.accepts:
-        check_single(data)
-        warn_of_pooling(model, conditions := every_condition(data))
-        model = model.resolved(conditions)
-    model.check(data)
-    return model
-
-
-def ready_to_fit(model: Any, data: Any) -> Any:
-    """Like `ready_for`, and bound to the data. It raises too if nothing is left to estimate."""
-    model = ready_for(model, data)
-    if not model.free:
-        raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
-    return model.bound(data)

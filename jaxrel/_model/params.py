@@ -133,7 +133,7 @@ class Range(NamedTuple):
         u = jnp.asarray(log_gap(has_low, value - self.low) - log_gap(has_high, self.high - value))
         return u if has_low is True or has_high is True else jnp.where(has_low | has_high, u, value)
 
-    def place(self, params: Params, name: str, u: Array) -> tuple[Params, Array]:
+    def place(self, params: Params, name: str, u: Any) -> tuple[Params, Array]:
         """``params`` with ``name`` set from its coordinate, and the log Jacobian."""
         if self.is_positive:
             return params.with_log(name, u), u

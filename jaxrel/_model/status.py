@@ -53,6 +53,9 @@ class Status(IntEnum):
     FAILED_RESAMPLES = 23
     SECOND_MODE = 24
     DOUBTFUL_WEIGHTS = 25
+    ON_BOUNDARY = 26
+    RIVAL_MAXIMUM = 27
+    IRREGULAR = 28
 
     @property
     def message(self) -> str:
@@ -69,7 +72,8 @@ _MESSAGES = {
     ),
     Status.NO_FINITE_MLE: (
         "The likelihood has no finite maximum: there is no failure, the failures are all tied or last, or a"
-        " limiting case of the family fits best. Fix a parameter, try another family, or use a proper prior."
+        " limiting case of the family fits best. Fix a parameter, try another family, or use a proper prior. A"
+        " threshold that runs into the first failure needs a prior, or maximum spacing."
     ),
     Status.NOT_CONVERGED: "The search did not converge. Use float64, fix a parameter, or try a simpler family.",
     Status.SINGULAR_HESSIAN: (
@@ -103,7 +107,8 @@ _MESSAGES = {
         " target. Use an exact method or another loss."
     ),
     Status.BOUNDARY_MODE: (
-        "The mode lies on the boundary, where an expansion about it is invalid. Use quadrature or a sampler."
+        "The mode lies on the boundary, where an expansion about it is invalid. Use quadrature, a sampler or the"
+        " bootstrap."
     ),
     Status.TOO_FEW_DRAWS: (
         "The result depends on a tail that too few draws or resamples reach. Ask for more of them or a less extreme"
@@ -127,7 +132,7 @@ _MESSAGES = {
     ),
     Status.TOO_FEW_LEVELS: (
         "Failures come from too few stress levels or groups: there is only one level, or only the highest has"
-        " failures, or a group has none. Fix a coefficient, drop its term, or use a proper prior."
+        " failures, or a group or a failure mode has none. Fix a parameter, drop its term, or use a proper prior."
     ),
     Status.COLLINEAR_TERMS: (
         "The terms are collinear: over these units, one is a combination of the others. Drop it, fix its coefficient,"
@@ -151,6 +156,18 @@ _MESSAGES = {
     Status.DOUBTFUL_WEIGHTS: (
         "The importance weights have a heavy tail (Pareto k above 0.5), so the stated error may be too small. Give"
         " methods.Importance more points, or use quadrature or methods.NUTS()."
+    ),
+    Status.ON_BOUNDARY: (
+        "The maximum has a fraction or a weight at 0 or 1, or a threshold at 0, so a simpler model fits as well. The"
+        " parameters of a part with no weight mean nothing."
+    ),
+    Status.RIVAL_MAXIMUM: (
+        "Another maximum of the likelihood is within 1.92 of this one, and the intervals leave it out. Compare fits"
+        " with a parameter fixed, or use a prior."
+    ),
+    Status.IRREGULAR: (
+        "Standard errors and Wald intervals lack their usual meaning here: the maximum is on a boundary, or a"
+        " threshold's shape is below 2. Prefer the bootstrap or a posterior."
     ),
 }
 

@@ -132,6 +132,9 @@ class OfLife(Target):
     def at(self, **conditions: Any) -> Target:
         return At(self, {}).at(**conditions)
 
+    def check(self, model: Any, conditions: Conditions) -> None:
+        """Raise if the model's lifetime under these conditions lacks the property."""
+
     def prepared(self, family: Any) -> Target:
         return self if isinstance(family, Lifetime) else self.at().prepared(family)
 
@@ -169,6 +172,7 @@ class At(Target):
 
     def prepared(self, family: Any) -> Target:
         check_conditions(family, self.conditions)
+        self.target.check(family, self.conditions)
         return self
 
     def __repr__(self) -> str:

@@ -119,7 +119,7 @@ class Density:
 
     def __call__(self, x: Any) -> Array:
         params, log_jacobian = self.chart.point(x)
-        return self.likelihood(params) + log_prior(self.chart.terms, params, log_jacobian)
+        return self.likelihood.restricted(params) + log_prior(self.chart.terms, params, log_jacobian)
 
     def at(self, y: Array) -> tuple[Array, Array]:
         """The log density at ``y``, and the same point as x."""

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params, Range
 from jaxrel._model.prior import Prior
+from jaxrel._numerics.special import eps
 
 
 class Space:
@@ -24,7 +26,19 @@ class Space:
 
     def range(self, name: str, params: Params) -> Range:
         bounds, entry = self.model.range(name, self.data), self.prior and self.prior.entry(name, params)
+        bounds = bounds.intersect(self.model.room(name, params))
         return bounds.intersect(entry.range) if entry else bounds
+
+    def _place(self, params: Params, name: str, u: Array) -> tuple[Params, Array]:
+        return self.range(name, params).place(params, name, u)
+
+    def _coordinate(self, params: Params, name: str) -> Array:
+        return self._range_before(name, params).locate(params, name)
+
+    def _range_before(self, name: str, params: Params) -> Range:
+        """The range as `point` sees it, before the later parameters are set."""
+        later = self.names[self.names.index(name) :]
+        return self.range(name, Params({key: value for key, value in params.items() if key not in later}, params.logs))
 
     def point(self, x: Any) -> tuple[Params, Array]:
         """The parameters at ``x``, and the log Jacobian of the map."""
@@ -43,14 +57,14 @@ class Space:
                 inputs.append(x[index])
                 params = params.with_value(name, frame.coefficient(inputs))
             else:
-                params, term = self.range(name, params).place(params, name, x[index])
+                params, term = self._place(params, name, x[index])
                 log_jacobian += term
                 inputs += [params[name]] * bool(frame and name in frame.names)
         return self.model.derive(params), log_jacobian
 
     def locate(self, params: Params) -> Array:
         inputs = self.frame.inputs(params) if self.frame else {}
-        x = [inputs[n] if n in self.framed else self.range(n, params).locate(params, n) for n in self.names]
+        x = [inputs[n] if n in self.framed else self._coordinate(params, n) for n in self.names]
         return jnp.array(x, dtype=float)
 
     def unit(self, x: Array) -> Array:
@@ -65,7 +79,42 @@ class Space:
 
 
 class CentredSpace(Space):
-    """Coordinates of an average unit's parameters. The map need not be triangular, so it serves no prior."""
+    """Coordinates of an average unit's parameters. The map need not be triangular, so it serves no prior.
+
+    A closed parameter is sin(u)^2 of the way across its range, so that a maximum at an end is a plain one in u.
+    """
+
+    @property
+    def closed(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names) if name in self.model.closed}
+
+    def _span(self, name: str, bounds: Range) -> Any:
+        """It stops just short of a failure time."""
+        return bounds.high * (1 - 4 * eps() * (name in self.model.data_bound)) - bounds.low
+
+    def _place(self, params: Params, name: str, u: Array) -> tuple[Params, Array]:
+        if name not in self.closed:
+            return super()._place(params, name, u)
+        bounds = self.range(name, params)
+        return params.with_value(name, bounds.low + self._span(name, bounds) * jnp.sin(u) ** 2), jnp.zeros(())
+
+    def _coordinate(self, params: Params, name: str) -> Array:
+        if name not in self.closed:
+            return super()._coordinate(params, name)
+        bounds = self._range_before(name, params)
+        return jnp.arcsin(jnp.sqrt(jnp.clip((params[name] - bounds.low) / self._span(name, bounds), 0.0, 1.0)))
+
+    def unit(self, x: Array) -> Array:
+        return (
+            super().unit(x) * np.where([n in self.closed for n in self.names], 0.15, 1.0)
+            if self.closed
+            else super().unit(x)
+        )
+
+    def ends(self, x: Array) -> dict[str, tuple[Array, Array]]:
+        """Whether each closed parameter is at its low end, and at its high end."""
+        near = 3 * eps() ** 0.45
+        return {name: (jnp.abs(jnp.sin(x[i])) < near, jnp.abs(jnp.cos(x[i])) < near) for name, i in self.closed.items()}
 
     def point(self, x: Any) -> tuple[Params, Array]:
         params, log_jacobian = super().point(x)

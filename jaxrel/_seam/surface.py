@@ -1,5 +1,6 @@
 """A log-likelihood as a function of a vector x, with one coordinate for each identified parameter."""
 
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -9,11 +10,11 @@ from jax import Array
 from jaxrel._model.exponent import ExponentLikelihood
 from jaxrel._model.model import Model, samples
 from jaxrel._model.params import Params
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._model.targets import Quantity
+from jaxrel._model.status import Status, flag, usable, worst
+from jaxrel._model.targets import Parameter, Quantity
 from jaxrel._numerics.programs import SMALL
 from jaxrel._numerics.record import Record
-from jaxrel._numerics.special import finite_or
+from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.space import CentredSpace, Space
 
 
@@ -24,7 +25,7 @@ class Observed(Record):
     data: Any
 
     @property
-    def space(self) -> Space:
+    def space(self) -> CentredSpace:
         identified = self.model.identified()
         return CentredSpace(identified, self.data, identified.free)
 
@@ -68,6 +69,16 @@ class Observed(Record):
             ~jnp.isclose(quantity.value(params), quantity.value(moved), rtol=1e-5, atol=0), Status.NOT_IDENTIFIED
         )
 
+    def at_an_end(self, x: Array, names: Any = None) -> Array:
+        """Whether any closed parameter, or any of these, is at an end of its range."""
+        return jnp.array(
+            [low | high for n, (low, high) in self.space.ends(x).items() if not names or n in names], bool
+        ).any()
+
+    def is_closed(self, quantity: Quantity) -> bool:
+        """Whether the quantity is a parameter that can lie at an end of its range."""
+        return isinstance(quantity.target, Parameter) and quantity.target.name in self.model.closed
+
     def simulated(self, sample: Callable[..., Any], key: Array, x: Array) -> "Observed":
         """The model with new data, which a plan's ``sample`` draws from it at ``x``."""
         space, params = self.space, self.params(x)
@@ -89,7 +100,8 @@ class Surface:
     solves_one = False
 
     def __init__(self, observed: Observed) -> None:
-        self._space = self._searched = observed.space
+        self._space = observed.space
+        self._searched: Space = self._space
         self._likelihood = self._space.model.likelihood(observed.data)
 
     def __call__(self, x: Array) -> Array:
@@ -111,13 +123,51 @@ class Surface:
     def explain(self, code: Array) -> Array:
         """A failure's status, or a plainer cause if the data show one."""
         tests = samples(self._space.data)
-        if self._space.model.needs:
+        if self._space.model.accepts:
             lost = (code >= Status.NO_FINITE_MLE) & (code <= Status.SINGULAR_HESSIAN) & (tests[0].failures > 0)
             code = worst(flag(lost, self._likelihood.suspected_flaw()), code)
         if not any(test.left.size for test in tests):
             return code
         only_left = sum(jnp.sum(test.left.count) - test.units + test.unused for test in tests) == 0
-        return jnp.where(only_left & (code > Status.INVALID_INPUT), Status.ALL_LEFT_CENSORED, code).astype(jnp.int32)
+        return jnp.where(
+            only_left & (code > Status.INVALID_INPUT) & ~usable(code), Status.ALL_LEFT_CENSORED, code
+        ).astype(jnp.int32)
+
+    @property
+    def guarded(self) -> bool:
+        """Whether a search can end at a boundary, at a spike, or at one of several maxima."""
+        return bool(self._space.model.closed)
+
+    def is_spike(self, x: Array, converged: Array) -> Array:
+        """A threshold at the first failure is a spike, unless the likelihood is level on the way there."""
+        space, params = self._space, self._space.point(x)[0]
+        found = jnp.asarray(self._likelihood.is_spike(params, converged))
+        for name in space.closed.keys() & set(space.model.data_bound):
+            end = space.range(name, params).high
+            change = self.at(params) - self.at(params.with_value(name, end - 30 * (end - params[name])))
+            found |= (end - params[name] < eps() ** 0.6 * end) & ~(jnp.abs(change) < 0.02)
+        return found
+
+    def has_empty_part(self, x: Array) -> Array:
+        return jnp.asarray(self._space.model.has_empty_part(self._space.point(x)[0]))
+
+    def canonical(self, x: Array) -> Array:
+        """With interchangeable parts in order, and any parameter that is at an end exactly there."""
+        space, quarter = self._space, math.pi / 2
+        for name, (low, high) in space.ends(x).items():
+            index = space.closed[name]
+            x = x.at[index].set(jnp.where(low | high, jnp.round(x[index] / quarter) * quarter, x[index]))
+        params = space.point(x)[0]
+        return x if (ordered := space.model.canonical(params)) is params else space.locate(ordered)
+
+    def boundary(self, x: Array) -> Array:
+        """A caution for a maximum at an end. A threshold at the first failure needs none."""
+        space = self._space
+        ends = [low | (high & (name not in space.model.data_bound)) for name, (low, high) in space.ends(x).items()]
+        return flag(jnp.array(ends, bool).any(), Status.ON_BOUNDARY)
+
+    def irregular(self, x: Array) -> Any:
+        return self._likelihood.irregular(self._space.point(x)[0])
 
     @property
     def search_size(self) -> int:

@@ -13,8 +13,9 @@ from jaxrel._inference.bayes.posterior import check_loss, choose_method, posteri
 from jaxrel._inference.classical.information import expected, inverse, planned
 from jaxrel._inference.display import frame
 from jaxrel._model.data import LifeData
-from jaxrel._model.model import Model, ready_to_fit
+from jaxrel._model.model import Model
 from jaxrel._model.prior import PriorLike, prepare_prior
+from jaxrel._model.ready import ready_to_fit
 from jaxrel._model.status import ReliabilityWarning, Status
 from jaxrel._model.targets import TargetLike, scalars
 from jaxrel._numerics.checks import as_list, check_choice

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 
 from jaxrel._inference.estimate import check_level
-from jaxrel._model.model import Model, check_model
+from jaxrel._model.model import Model
+from jaxrel._model.params import Params
+from jaxrel._model.ready import check_model
 from jaxrel._model.targets import scalars
 from jaxrel._numerics.checks import as_list, check_cells
 from jaxrel._numerics.record import as_scalar, is_concrete, quoted, show
@@ -121,7 +123,10 @@ def _check_plan(plan: Any) -> None:
 def _truth(family: Model, values: Any) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise ValueError(f"truth must be a dict of parameter values, or a list of them, not {quoted(values)}")
-    family.checked(values)
+    params = Params(family.checked(values))
+    known = (ordered := family.canonical(params)) is not params and is_concrete(dict(ordered))
+    if known and not all(np.isclose(ordered[name], params[name], atol=0) for name in params):
+        raise ValueError(f"the parts of {family!r} are estimated in order of median life, so give the truth so too")
     return {name: as_scalar(values[name], name) for name in family.reading(values).free}
 
 

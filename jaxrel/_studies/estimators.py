@@ -9,13 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.forecast import Predictive
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, solve
+from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, need_quantiles, solve
 from jaxrel._inference.classical import summaries as classical
+from jaxrel._inference.classical.forecast import PlugIn
+from jaxrel._inference.prediction import Forecast
 from jaxrel._model.conditions import concatenate, only
 from jaxrel._model.data import LifeData
-from jaxrel._model.model import Model, check_model, warn_of_pooling
+from jaxrel._model.events import Event
+from jaxrel._model.model import Model
 from jaxrel._model.prior import Prior, PriorLike, prepare_prior
+from jaxrel._model.ready import check_model, warn_of_pooling
 from jaxrel._model.status import Status
 from jaxrel._model.targets import Quantity, Target, scalars
 from jaxrel._numerics.batching import map_alike
@@ -88,31 +93,53 @@ class Estimator(Record):
     def first_pass(self) -> Method | None:
         if self.prior is None or self.method is None or any(loss.estimate_kind == "median" for loss in self.losses):
             return None
+        if any(isinstance(target, Event) for target in self.targets):
+            return None
         return self.method.first_pass(Problem(self.family, None, self.prior))
 
     def __call__(self, data: LifeData, key: Array, level: Array | None) -> Found:
         bound: Any
-        model = self.family.bound(data)
+        forecast: Forecast
+        model, losses = self.family.bound(data), self.losses
         if self.prior is None or self.method is None:
             observed = Observed(model, data)
             optimum = classical.maximum(observed)[1]
-            bound = functools.partial(classical.interval, observed, optimum, kind=self.interval)
-            results = map_alike(lambda t: classical.estimate(observed, optimum, Quantity(t, model)), self.targets)
+            bound, forecast = (
+                functools.partial(classical.interval, observed, optimum, kind=self.interval),
+                PlugIn(observed, optimum),
+            )
+
+            def estimates(wanted: Quantity) -> list[Any]:
+                return [classical.estimate(observed, optimum, wanted)]
         else:
             post = solve(Problem(model, data, self.prior), self.method, key if self.method.random else None)
             bound = functools.partial(interval_function(self.method, self.interval), post.problem, post.solution)
-            estimate, model = functools.partial(summaries.estimate, post.problem, post.solution), post.family
+            model, forecast = post.family, Predictive(post.problem, post.solution)
 
-            def under_each_loss(target: Target) -> list[Any]:
-                return map_alike(lambda loss: estimate(Quantity(target, model), loss), self.losses, at_once=True)
+            def estimates(wanted: Quantity) -> list[Any]:
+                return map_alike(
+                    functools.partial(summaries.estimate, post.problem, post.solution, wanted), losses, at_once=True
+                )
 
-            results = [result for row in zip(*map_alike(under_each_loss, self.targets), strict=True) for result in row]
+        def under_each_loss(target: Target) -> list[Any]:
+            return (
+                [forecast.quantile(target, 0.5)] * len(losses)
+                if isinstance(target, Event)
+                else estimates(Quantity(target, model))
+            )
+
+        def interval(target: Target) -> Any:
+            return (
+                forecast.interval(target, level) if isinstance(target, Event) else bound(Quantity(target, model), level)
+            )
+
+        results = [result for row in zip(*map_alike(under_each_loss, self.targets), strict=True) for result in row]
         values = jnp.stack([result.value for result in results]).reshape(len(self.losses), -1)
         codes = jnp.stack([result.code for result in results]).reshape(values.shape).astype(jnp.int8)
         rough = jnp.any(codes == Status.INACCURATE)[None]
         if level is None:
             return Found(values, codes, None, rough)
-        limits = map_alike(lambda target: bound(Quantity(target, model), level), self.targets)
+        limits = map_alike(interval, self.targets)
         intervals = jnp.broadcast_to(jnp.stack([limit.value for limit in limits]), (*values.shape, 2))
         return Found(values, codes, intervals, rough | jnp.stack([x.code == Status.INACCURATE for x in limits]).any())
 
@@ -143,4 +170,6 @@ def prepare_estimator(given: Any, simulated: Model, targets: Any, plans: list[Pl
     interval_function(method, given.interval)
     losses = [check_loss(method, loss) for loss in as_list(given.losses, "losses")]
     method.check(problem)
+    if any(isinstance(target, Event) for target in targets):
+        need_quantiles(method, "a predictive distribution")
     return Estimator(family, scalars(targets, family), prior, method, losses, *settings)

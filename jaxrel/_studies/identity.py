@@ -19,6 +19,7 @@ from jax import Array
 from jaxrel._inference.bayes.own_loss import OwnLoss
 from jaxrel._model import conditions as settings
 from jaxrel._model.conditions import Conditions
+from jaxrel._model.events import Event
 from jaxrel._model.family import Family
 from jaxrel._model.formula import Formula
 from jaxrel._model.model import Model
@@ -167,7 +168,8 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], w
             found["the targets"] = [
                 target.value(cell.family, (around if isinstance(target, TracedTarget) else near)(cell.family))
                 for target in cell.targets
-                if isinstance(target, TracedTarget) or not isinstance(cell.family, Family)
+                if isinstance(target, TracedTarget)
+                or not (isinstance(cell.family, Family) or isinstance(target, Event))
             ]
             for index, estimator in enumerate(cell.estimators):
                 found[f"the prior of {{{index}}}"] = _prior_values(estimator.prior, around(estimator.family))

@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxrel._inference.bayes.method import Method
 from jaxrel._model.data import LifeData
+from jaxrel._model.events import Event
 from jaxrel._model.model import Model
 from jaxrel._model.targets import Target
 from jaxrel._numerics.batching import default_width, map_in_blocks
@@ -91,7 +92,14 @@ class Cell(Record):
             for estimator, word in zip(self.estimators, self.substreams, strict=True)
         ]
         values, codes, intervals, rough = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)
-        truth = jnp.stack([target.value(self.family, params) for target in self.targets])
+
+        def true_value(target: Target) -> Array:
+            if not isinstance(target, Event):
+                return target.value(self.family, params)
+            # One uniform for all events, so that none changes another's draws.
+            return target.draw(jax.random.fold_in(self.key(key, index), 2**32 - 2), self.family, data, params)
+
+        truth = jnp.stack(list(map(true_value, self.targets)))
         losses = jnp.stack([loss(values, truth) for loss in self.losses])
         return Outcomes(values, codes, intervals, losses, data.duration, truth, rough.any())
 

@@ -25,18 +25,18 @@ def tally(outcomes: Outcomes, keep: bool) -> Tally:
         scores = np.ascontiguousarray(np.where(ok[:, None], losses, 0.0).transpose(1, 3, 2, 0), dtype=float)
         sums = {
             "statuses": statuses,
-            "error": np.where(ok, values.astype(float) - truth[0], 0.0).sum(axis=0),
+            "error": np.where(ok, values.astype(float) - truth[:, None], 0.0).sum(axis=0),
             "pairs": mask @ mask.mT,
             "loss": scores @ mask.mT,
             "loss_squared": scores**2 @ mask.mT,
             "loss_product": scores @ scores.mT,
             "duration": np.array([count, duration.sum(), duration @ duration]),
-            "truth": count * truth[0].astype(float),
+            "truth": count * truth[0].astype(float) + np.where(truth == truth[0], 0.0, truth - truth[0]).sum(axis=0),
         }
         if intervals is not None:
             low, high = intervals[..., 0].astype(float), intervals[..., 1].astype(float)
             found = ~np.isnan(low) & ~np.isnan(high)
-            width, covered = np.where(found, high - low, 0.0), (low <= truth[0]) & (truth[0] <= high)
+            width, covered = np.where(found, high - low, 0.0), (low <= truth[:, None]) & (truth[:, None] <= high)
             sums["coverage"] = np.stack([x.sum(axis=0) for x in (found, covered, width, width**2)])
     kept = {name: x for name, x in zip(KEPT, (values, codes, intervals), strict=True) if keep and x is not None}
     return sums | kept

@@ -9,6 +9,9 @@ from jaxrel.families._gompertz import gompertz
 from jaxrel.families._kumaraswamy import kie, kumaraswamy_inverse_rayleigh
 from jaxrel.families._lognormal import lognormal
 from jaxrel.families._weibull import exponential, rayleigh, weibull, weibull_rate
+from jaxrel.models import Shifted
+
+weibull3, exponential2 = Shifted(weibull), Shifted(exponential)
 
 __all__ = [
     "Exponent",
@@ -16,6 +19,7 @@ __all__ = [
     "burr12",
     "ehtd",
     "exponential",
+    "exponential2",
     "exponentiated_weibull",
     "gamma",
     "gompertz",
@@ -28,5 +32,6 @@ __all__ = [
     "lomax",
     "rayleigh",
     "weibull",
+    "weibull3",
     "weibull_rate",
 ]

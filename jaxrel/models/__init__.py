@@ -1,11 +1,15 @@
-"""Models for units that run under different conditions. One goes wherever a family does.
+"""Models of covariates, groups, failure modes and subpopulations. One goes wherever a family does.
 
-Each has a family's ``parameters``, ``free`` and ``fix``. Its parameters are named scalars, so priors and targets
-work as they do for a family, and ``target.at(...)`` picks the conditions.
+Each has a family's ``parameters``, ``free`` and ``fix``, and its curves too if it needs no conditions. Parameters are
+named scalars, so priors and targets work as they do for a family, and ``target.at(...)`` picks the conditions.
 """
 
+from jaxrel.models._competing import CompetingRisks
+from jaxrel.models._defective import Defective
 from jaxrel.models._groups import Groups
+from jaxrel.models._mixture import Mixture
 from jaxrel.models._partial import PartiallyAccelerated
 from jaxrel.models._regression import Regression
+from jaxrel.models._shifted import Shifted
 
-__all__ = ["Groups", "PartiallyAccelerated", "Regression"]
+__all__ = ["CompetingRisks", "Defective", "Groups", "Mixture", "PartiallyAccelerated", "Regression", "Shifted"]

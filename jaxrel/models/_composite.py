@@ -1,13 +1,19 @@
 """What models that are made from others share."""
 
-from collections.abc import Mapping
+import operator
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
+import jax
+
 from jaxrel._model.basis import Basis
-from jaxrel._model.conditions import Conditions
+from jaxrel._model.conditions import CAUSE, Conditions
 from jaxrel._model.data import LifeData
+from jaxrel._model.distribution import Distribution
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params, Range
+from jaxrel._model.ready import check_model
+from jaxrel._model.status import Status
 from jaxrel._numerics.record import show
 
 
@@ -17,7 +23,13 @@ def renamed(params: Mapping[str, Any], names: Mapping[str, str]) -> Params:
     return Params(*({new: source[old] for new, old in names.items() if old in source} for source in sources))
 
 
-class Composite(Model):
+def over_starts(start: Callable[[Any], Params], inputs: Any) -> list[Params]:
+    """A start for each row of ``inputs``, traced once."""
+    found = jax.vmap(lambda row: (dict(params := start(row)), params.logs))(inputs)
+    return [Params(*jax.tree.map(operator.itemgetter(row), found)) for row in range(len(inputs))]
+
+
+class Composite(Distribution):
     """Its parts hold no fixed value. It holds them all, under its own names."""
 
     def _arguments(self) -> str:
@@ -26,6 +38,19 @@ class Composite(Model):
     def __repr__(self) -> str:
         fixed = ", ".join(f"{name}={show(self.fixed[name])}" for name in self.parameters if name in self.fixed)
         return f"{type(self).__name__}({self._arguments()})" + f".fix({fixed})" * bool(fixed)
+
+
+def at_ends(model: Model, code: int, params: Mapping[str, Any]) -> str:
+    """The parameters that a fit left on the boundary."""
+    values = {name: round(float(params[name]), 12) for name in model.closed if name in model.free}
+    ends = [f"{name} = {value:g}" for name, value in values.items() if value in model.ranges[name]]
+    return ", ".join(ends) if code == Status.ON_BOUNDARY else ""
+
+
+def check_part(model: Any) -> None:
+    check_model(model)
+    if any(CAUSE in conditions for conditions in model.components.values()):
+        raise ValueError("CompetingRisks must be the outermost model: put this one inside each of its modes")
 
 
 def part_in_words(part: Model) -> str:
@@ -37,7 +62,10 @@ class Wrapper(Composite):
 
     base: Any
 
-    def _wrap(self, base: Model) -> None:
+    def _wrap(self, base: Model, *added: str) -> None:
+        check_part(base)
+        for name in filter(base.ranges.__contains__, added):
+            raise ValueError(f"{base.name} already has a parameter named {name}")
         self._set(base=base._replace(fixed={}), fixed=dict(base.fixed))
 
     @property
@@ -59,6 +87,22 @@ class Wrapper(Composite):
     def vetted(self) -> bool:
         """Where a support ends at a parameter that conditions move, the likelihood has cliffs."""
         return self.base.vetted and self.data_bound == self.base.data_bound
+
+    @property
+    def keeps_digits(self) -> bool:
+        return self.base.keeps_digits
+
+    @property
+    def closed(self) -> tuple[str, ...]:
+        """One that the data no longer bound has no finite range."""
+        kept = [name for name in self.base.closed if name in self.ranges]
+        return tuple(name for name in kept if name in self.data_bound or name not in self.base.data_bound)
+
+    def room(self, name: str, params: Params) -> Range:
+        return self.base.room(name, params)
+
+    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+        return at_ends(self, code, params)
 
     @property
     def needs(self) -> tuple[str, ...]:

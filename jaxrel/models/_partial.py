@@ -10,8 +10,9 @@ from jaxrel._model.conditional import ConditionalLikelihood
 from jaxrel._model.conditions import Conditions, Labels, Steps
 from jaxrel._model.data import LifeData
 from jaxrel._model.lifetime import Derived, Lifetime, reachable_log_time, with_hazard
-from jaxrel._model.model import Model, check_model
+from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, Params, Range
+from jaxrel._model.ready import check_model
 from jaxrel._model.status import Status, flag
 from jaxrel._numerics.checks import check_choice
 from jaxrel._numerics.record import as_scalar, is_concrete, show, static
@@ -37,12 +38,10 @@ class PartiallyAccelerated(Wrapper):
     def __init__(self, family: Model, change: float | None = None, on: str = "time") -> None:
         check_model(family)
         check_choice(on, "on", ("time", "hazard"))
-        if FACTOR in family.ranges:
-            raise ValueError(f"{family.name} already has a parameter named {FACTOR}")
         time = None if change is None else as_scalar(change, "change")
         if time is not None and is_concrete(time) and time <= 0:
             raise ValueError(f"change must be positive, got {show(time)}")
-        self._wrap(family)
+        self._wrap(family, FACTOR)
         self._set(change=time, on=on)
 
     @property

@@ -12,8 +12,9 @@ from jaxrel._model.conditions import Conditions, Steps, by_step, only
 from jaxrel._model.data import LifeData, every_condition
 from jaxrel._model.exponent import Exponent
 from jaxrel._model.lifetime import Lifetime, in_steps, with_hazard, with_parameters
-from jaxrel._model.model import Model, check_model
+from jaxrel._model.model import Model
 from jaxrel._model.params import REAL, Params, Range
+from jaxrel._model.ready import check_model
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics import moments
 from jaxrel._numerics.programs import SMALL, program
@@ -52,6 +53,8 @@ class Regression(Wrapper):
 
     def __init__(self, family: Model, **terms: Any) -> None:
         check_model(family)
+        if family.components:
+            raise ValueError(f"put a Regression inside each part of {family.name}, and share its coefficients")
         family = family.reading(terms)
         if not terms:
             raise ValueError(f'give terms for a parameter of {family.name}, as in {family.parameters[-1]}=Linear("x")')
@@ -103,6 +106,8 @@ class Regression(Wrapper):
 
     def range(self, name: str, data: LifeData) -> Range:
         stepped = any(isinstance(column, Steps) for column in only(every_condition(data), self.needs).values())
+        if stepped and name in set(self.closed) & set(self.data_bound) & set(self.free):
+            raise ValueError(f"{name} must be fixed if a covariate changes in steps")
         return self.ranges[name] if stepped else super().range(name, data)
 
     def check(self, data: LifeData) -> None:

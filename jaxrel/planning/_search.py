@@ -75,6 +75,8 @@ def optimal_plan(
         raise ValueError(f"least must be between 0 and 1 / {count} for {count} arms, got {show(least)}")
     corners = Arms([(plan, arm) for u in (0.0, 1.0) for arm in layout.conditions(np.full(size, u))])
     model, vector = planned(family, truth, corners)
+    if model.closed or model.components:
+        raise ValueError(f"the information of {model.name} has no formula here: compare plans with rank_plans")
     if (wanted := quantity(target, model)).shape:
         raise ValueError("give one scalar target")
 
@@ -147,7 +149,7 @@ def _simulate(wanted: Quantity, truth: Array, plan: Plan, keys: Array) -> tuple[
     model, params = wanted.model, at_truth(wanted.model, truth)
 
     def link(key: Array) -> Array:
-        data = plan.run(key, model, params, {})
+        data = plan.simulate(key, model, params)
         observed = Observed(model.bound(data), data)
         return wanted.link(observed.params(find_optimum(observed).x))
 

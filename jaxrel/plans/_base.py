@@ -11,10 +11,11 @@ from jax import Array
 from jaxrel._model.columns import Numbers, namespace, require
 from jaxrel._model.conditions import Conditions, only
 from jaxrel._model.data import LifeData, assemble, labelled
-from jaxrel._model.family import standard_exponential
+from jaxrel._model.distribution import standard_exponential
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.model import Model, check_model
+from jaxrel._model.model import Model
 from jaxrel._model.params import Params
+from jaxrel._model.ready import check_model
 from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import check_key
 from jaxrel._numerics.programs import program
@@ -54,7 +55,11 @@ class Plan(Record):
 
     @program
     def _sample(self, key: Array, family: Model, params: dict[str, Array]) -> LifeData:
-        return self.run(key, family, family.derive(Params(params)), {})
+        return self.simulate(key, family, family.derive(Params(params)))
+
+    @internal
+    def simulate(self, key: Array, model: Model, params: Params) -> LifeData:
+        return model.with_causes(key, self.run(key, model, params, {}), params)
 
     @internal
     def run(self, key: Array, model: Model, params: Params, conditions: Conditions) -> LifeData:

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrel._model.columns import Numbers, namespace, require
 from jaxrel._model.data import LifeData, assemble
-from jaxrel._model.family import standard_exponential
+from jaxrel._model.distribution import standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
 from jaxrel._model.rows import Rows

@@ -12,7 +12,7 @@ from jaxrel._model import conditions as settings
 from jaxrel._model.columns import Numbers, namespace
 from jaxrel._model.conditions import GROUP, Conditions, Labels
 from jaxrel._model.data import CONDITIONED, LifeData, assemble, every_condition, labelled, named_blocks
-from jaxrel._model.family import standard_exponential
+from jaxrel._model.distribution import standard_exponential
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params
 from jaxrel._model.rows import Rows

@@ -3,6 +3,7 @@
 from jaxrel.plots._curves import hazard, overview, probability, reliability
 from jaxrel.plots._levels import life_stress, residuals
 from jaxrel.plots._parameters import likelihood_contour, prior_and_posterior, trace
+from jaxrel.plots._returns import returns
 from jaxrel.plots._sweeps import sensitivity, study
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "probability",
     "reliability",
     "residuals",
+    "returns",
     "sensitivity",
     "study",
     "trace",

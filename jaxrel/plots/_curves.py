@@ -17,7 +17,7 @@ from jaxrel._model.columns import Numbers
 from jaxrel._model.family import Family
 from jaxrel.plots._levels import by_level, label, residuals, units_at
 from jaxrel.plots._parameters import likelihood_contour, prior_and_posterior
-from jaxrel.plots._style import axes, band, check, draw_band, nonparametric, plotting_positions
+from jaxrel.plots._style import axes, band, centre, check, draw_band, nonparametric, plotting_positions, text
 from jaxrel.targets import Target
 
 _POINTS = 60
@@ -52,6 +52,8 @@ def reliability(
     t = _times(result, t)
     *curves, name = band(result, _under(targets.reliability(t), at), level)
     draw_band(ax := axes(ax), t, curves, name, level)
+    for part, curve in _parts(result, targets.reliability(t), at):
+        ax.plot(t, curve, "--", lw=1, label=part)
     if (data := units_at(result, at)) is not None:
         times, survival = nonparametric(data)
         ax.step(np.append(0, times), np.append(1, survival), where="post", color="0.2", lw=1, label="nonparametric")
@@ -73,6 +75,8 @@ def hazard(
     t = _times(result, t)
     *curves, name = band(result, _under(targets.hazard(t), at), level)
     draw_band(ax := axes(ax), t, curves, name, level)
+    for part, curve in _parts(result, targets.hazard(t), at):
+        ax.plot(t, curve, "--", lw=1, label=part)
     ax.set(xlabel="time", ylabel="hazard", xlim=(0, t.max()), ylim=(0, None))
     ax.legend()
     return ax
@@ -80,6 +84,12 @@ def hazard(
 
 def _under(target: Target, conditions: Mapping[str, Any] | None) -> Target:
     return target.at(**conditions) if conditions else target
+
+
+def _parts(result: Fit | Posterior, target: Target, at: Mapping[str, Any] | None) -> list[tuple[str, Any]]:
+    """The curve of each mode or part alone, unless ``at`` picks one."""
+    parts, at = result.family.components, dict(at or {})
+    return [(text(k), centre(result, target.at(**own | at))) for k, own in parts.items() if not own.keys() & at.keys()]
 
 
 def _paper(model: Any) -> Any:
@@ -114,16 +124,18 @@ def probability(
         start, end = np.fmin(start, ends[0]), np.fmax(end, ends[1])
     t = np.geomspace(start, end, _POINTS)
     for (conditions, _), (x, y) in zip(levels, points, strict=True):
-        centre, low, high, name = band(result, _under(targets.reliability(t), conditions), level)
+        middle, low, high, name = band(result, _under(targets.reliability(t), conditions), level)
         if conditions:
-            colour = ax.plot(t, paper(1 - centre), label=label(conditions))[0].get_color()
+            colour = ax.plot(t, paper(1 - middle), label=label(conditions))[0].get_color()
             ax.plot(x, paper(y), "o", color=colour, ms=3.5, rasterized=x.size > 2000)
         else:
-            draw_band(ax, t, [paper(1 - r) for r in (centre, high, low)], name, level)
+            draw_band(ax, t, [paper(1 - r) for r in (middle, high, low)], name, level)
             ax.plot(x, paper(y), "o", color="0.2", ms=3.5, label="data", rasterized=x.size > 2000)
+    for part, curve in _parts(result, targets.reliability(t), use) if use or not result.family.needs else ():
+        ax.plot(t, paper(1 - curve), "--", lw=1, label=part)
     if use:
-        centre, low, high, _ = band(result, targets.reliability(t).at(**use), level)
-        draw_band(ax, t, [paper(1 - r) for r in (centre, high, low)], f"use: {label(use)}", level)
+        middle, low, high, _ = band(result, targets.reliability(t).at(**use), level)
+        draw_band(ax, t, [paper(1 - r) for r in (middle, high, low)], f"use: {label(use)}", level)
     ticks = np.array([1e-8, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99, 0.9999])
     ax.set_yticks(paper(ticks), [f"{100 * tick:g}%" for tick in ticks])
     ax.set(

@@ -10,7 +10,7 @@ from jaxrel import targets
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.checking import residuals as checking
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._model.conditions import Labels, Steps, in_words, read_conditions
+from jaxrel._model.conditions import CAUSE, PART, Labels, Steps, in_words, read_conditions
 from jaxrel._model.data import LifeData, every_condition, levels_of
 from jaxrel._numerics.record import as_scalar, quoted
 from jaxrel.plots._style import axes, band, check, draw_band, plotting_positions, text
@@ -27,6 +27,8 @@ def by_level(result: Fit | Posterior, data: LifeData) -> list[tuple[dict[str, An
 
 def units_at(result: Fit | Posterior, conditions: Mapping[str, Any] | None) -> LifeData | None:
     """None where no unit ran."""
+    if {CAUSE, PART} & set(conditions or ()):
+        return None
     try:
         return result.data.at(**conditions or {})
     except ValueError:

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from jaxrel._inference.bayes.posterior import Posterior, solve
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.wald import spread
-from jaxrel._model.model import without_data
+from jaxrel._model.ready import without_data
 from jaxrel._model.status import ReliabilityWarning
 from jaxrel._model.targets import Target, TargetLike, scalars
 from jaxrel._numerics.batching import batch

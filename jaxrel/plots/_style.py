@@ -10,7 +10,6 @@ from jaxrel._inference.checking.nonparametric import steps
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.data import LifeData
 from jaxrel._model.status import usable, warn
-from jaxrel.losses import Absolute
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -34,15 +33,16 @@ def check(result: Any, *kinds: type) -> None:
         raise ValueError(f"there is nothing to plot. {result.status.message}")
 
 
-def band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, Any, str]:
+def centre(result: Fit | Posterior, target: Any) -> Any:
     """The median stands for a posterior, since it exists even where the mean does not."""
     median = isinstance(result, Posterior) and result.method.has_quantiles
-    centre = (
-        result.estimate(target, Absolute()) if isinstance(result, Posterior) and median else result.estimate(target)
-    )
-    name = "MLE" if isinstance(result, Fit) else "posterior median" if median else "posterior mean"
+    return np.asarray(result.median(target) if isinstance(result, Posterior) and median else result.estimate(target))
+
+
+def band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, Any, str]:
+    name = "MLE" if isinstance(result, Fit) else f"posterior {'median' if result.method.has_quantiles else 'mean'}"
     low, high = map(np.asarray, result.interval(target, level))
-    return np.asarray(centre), low, high, f"{text(result.family.name)}, {name}"
+    return centre(result, target), low, high, f"{text(result.family.name)}, {name}"
 
 
 def draw_band(ax: Axes, t: Any, curves: Any, label: str, level: float) -> None:

@@ -11,8 +11,9 @@ from jax import Array
 from jaxrel._inference.bayes.posterior import posterior
 from jaxrel._inference.estimate import check_level, sides
 from jaxrel._model.data import LifeData
-from jaxrel._model.model import Model, without_data
+from jaxrel._model.model import Model
 from jaxrel._model.prior import PriorLike, prepare_prior
+from jaxrel._model.ready import without_data
 from jaxrel._model.status import usable, warn
 from jaxrel._model.targets import Quantity, TargetLike
 from jaxrel._numerics.checks import as_list

@@ -15,8 +15,9 @@ from jaxrel._inference.bayes.posterior import check_loss, posterior
 from jaxrel._inference.display import frame
 from jaxrel._model.columns import Numbers
 from jaxrel._model.data import LifeData
-from jaxrel._model.model import Model, ready_to_fit
+from jaxrel._model.model import Model
 from jaxrel._model.prior import prepare_prior
+from jaxrel._model.ready import ready_to_fit
 from jaxrel._model.status import Status, report
 from jaxrel._model.targets import Quantity, Target, TargetLike, scalars
 from jaxrel._numerics.batching import batch

@@ -58,7 +58,8 @@ every_family = pytest.mark.parametrize("name", CASES)
 
 
 def test_every_family_has_a_case():
-    assert set(CASES) == set(families.__all__) - {"Family", "Exponent"}
+    shifted = {"weibull3", "exponential2"}  # in tests/models
+    assert set(CASES) | shifted == set(families.__all__) - {"Family", "Exponent"}
 
 
 @every_family

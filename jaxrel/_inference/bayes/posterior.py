@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.forecast import Predictive
 from jaxrel._inference.bayes.importance.cloud import Cloud, WeightDiagnostics
 from jaxrel._inference.bayes.mcmc.draws import Diagnostics, Draws
 from jaxrel._inference.bayes.mcmc.method import NUTS
@@ -19,10 +20,13 @@ from jaxrel._inference.bayes.plug_in import plug_in
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, Estimate, check_level, limits, settle
+from jaxrel._inference.prediction import Prediction, checked_event
 from jaxrel._model.columns import Numbers
 from jaxrel._model.data import LifeData, compact, count_units
-from jaxrel._model.model import Model, ready_to_fit, samples
+from jaxrel._model.events import Event
+from jaxrel._model.model import Model, samples
 from jaxrel._model.prior import PriorLike, prepare_prior
+from jaxrel._model.ready import ready_to_fit
 from jaxrel._model.status import ReliabilityWarning, Status, as_status, report, usable, warn, worst
 from jaxrel._model.targets import OneOf, Quantity, TargetLike, each, points, quantity
 from jaxrel._numerics.checks import check_choice, check_key
@@ -104,6 +108,19 @@ class Posterior(Displayed, Record):
     def predictive_reliability(self, t: Numbers) -> Array:
         """The probability that a new unit survives beyond ``t``, which is the posterior mean of R(t)."""
         return self.estimate(reliability(t))
+
+    def predict(self, event: Event) -> Prediction:
+        """The predictive distribution of one of `jaxrel.future`."""
+        need_quantiles(self.method, "a predictive distribution")
+        event = checked_event(event, self.family, self.data, self.solution.code)
+
+        def finer(post: Posterior) -> Callable[[], Prediction] | None:
+            return (lambda: made(post._finer())) if post.method.refined() else None
+
+        def made(post: Posterior) -> Prediction:
+            return Prediction(event, Predictive(post.problem, post.solution), finer(post))
+
+        return made(self)
 
     @property
     def log_marginal_likelihood(self) -> Array:

@@ -14,7 +14,7 @@ from jaxrel._inference.classical.bootstrap import refits
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._model.data import LifeData, assemble
-from jaxrel._model.family import standard_exponential
+from jaxrel._model.distribution import standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import join
 from jaxrel._model.params import Params
@@ -25,7 +25,7 @@ from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.surface import Observed
 from jaxrel.plans import Plan
-from jaxrel.plans._base import Blocks, check_plan, check_untruncated, unit_times
+from jaxrel.plans._base import Blocks, check_plan, unit_times
 
 _MOST_UNITS = 20_000
 
@@ -46,6 +46,7 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
     failures. Each resample is fitted anew. With a ``plan`` the resamples replay it. Without one,
     a suspended unit keeps its time, and a failed one gets a later time from the Kaplan-Meier
     estimate of the suspensions (Davison and Hinkley 1997); that needs exact failure times.
+    A late entrant keeps its age at entry.
     """
     if not isinstance(fit, Fit) or np.ndim(fit.optimum.code):
         raise ValueError("goodness_of_fit needs one result of jaxrel.mle")
@@ -70,15 +71,21 @@ def _statistic(observed: Any, optimum: Optimum) -> Array:
     kind: Any = np.repeat([0, 0, 1, 2], [rows.size for rows in blocks])
     order = jnp.argsort(time, stable=True)
     time, count, kind = time[order], count[order], jnp.asarray(kind)[order]
-    failed, at_risk = jnp.where(kind < 2, count, 0.0), jnp.maximum(jnp.cumsum(count[::-1])[::-1], 1.0)
-    after = jnp.cumprod(1 - failed / at_risk)
+    waiting = jnp.sum(data.entry.count * (data.entry.time >= time[:, None]), axis=1)
+    failed, at_risk = jnp.where(kind < 2, count, 0.0), jnp.maximum(jnp.cumsum(count[::-1])[::-1] - waiting, 1.0)
+    after = jnp.cumprod(jnp.maximum(1 - failed / at_risk, 0.0))
     jump = jnp.append(1.0, after[:-1]) - after
     fitted = jnp.exp(
         -time if pooled else observed.model.under({}).curve("log_reliability", time, observed.params(optimum.x))
     )
+    if data.entry.size:
+        # The product-limit estimate starts at the first entry, if no unit was watched from new.
+        first = jnp.min(jnp.where(data.entry.count > 0, data.entry.time, jnp.inf))
+        late = jnp.sum(data.entry.count) == jnp.sum(count)
+        fitted /= jnp.exp(late * observed.model.under({}).curve("log_reliability", first, observed.params(optimum.x)))
     # Tied failures count as if they came one by one, each at the middle of its own step.
     timed = (after + jump / 2 - fitted) ** 2 + jump**2 * (1 - 1 / jnp.maximum(failed, 1.0) ** 2) / 12
-    return nan_unless(optimum.code == 0, jnp.sum(failed * jnp.where(kind == 1, timed, (after - fitted) ** 2)))
+    return nan_unless(usable(optimum.code), jnp.sum(failed * jnp.where(kind == 1, timed, (after - fitted) ** 2)))
 
 
 @functools.partial(program, small=0)
@@ -99,27 +106,37 @@ class _Conditional(Plan):
     """For each failed unit, the chance that a suspension comes at or after its failure."""
     times: Any
     survival: Any
+    entries: Any
+    """For the failed units and then the suspended ones, or None."""
 
     @classmethod
     def of(cls, data: LifeData) -> "_Conditional":
-        check_untruncated(data, "goodness_of_fit")
         if data.left.size or data.lower.size:
             raise ValueError("without a plan, goodness_of_fit needs exact failure times: give plan=")
         if data.units > _MOST_UNITS:
             raise ValueError(f"without a plan, goodness_of_fit takes at most {_MOST_UNITS:,} units")
         failures, suspended = unit_times(data.exact), unit_times(data.right)
+        exits, late = np.append(failures, suspended), unit_times(data.entry)
+        # The data do not pair entries with exits, and the likelihood does not need to. This pairs them in order.
+        entries = (
+            np.append(np.zeros(exits.size - late.size), late)[np.argsort(np.argsort(exits))] if late.size else None
+        )
         if not suspended.size:
-            return cls(suspended, np.ones(failures.size), np.array([np.inf]), np.zeros(1))
+            return cls(suspended, np.ones(failures.size), np.array([np.inf]), np.zeros(1), entries)
         # A suspension tied with a failure comes after it.
         earlier = np.nextafter(failures.astype(float), 0)
         curve = kaplan_meier(assemble(exact=Rows(suspended, suspended * 0 + 1), right=Rows(earlier, earlier * 0 + 1)))
         times, survival = np.append(curve.quantiles, np.inf), np.append(curve.probabilities, 0.0)
-        return cls(suspended, curve.evaluate(earlier), times, survival)
+        return cls(suspended, curve.evaluate(earlier), times, survival, entries)
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         first, second = jax.random.split(key)
         level = self.reached * (1 - jax.random.uniform(first, self.reached.shape))
         ends = jnp.concatenate([self.times[jnp.searchsorted(-self.survival, -level, side="right")], self.suspended])
-        life = family.time_at(standard_exponential(second, ends.shape), params)
-        censored = {"right": Rows(ends, life > ends)} if self.suspended.size else {}
+        hazards, censored = standard_exponential(second, ends.shape), {}
+        if self.entries is not None:
+            hazards -= family.curve_anywhere("log_reliability", self.entries, params)
+            censored["entry"] = Rows(self.entries, self.entries > 0)
+        life = family.time_at(hazards, params)
+        censored |= {"right": Rows(ends, life > ends)} if self.suspended.size else {}
         return {"exact": Rows(life, life <= ends)} | censored

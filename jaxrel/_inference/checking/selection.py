@@ -9,9 +9,9 @@ import numpy as np
 from jaxrel import families as known
 from jaxrel._inference.classical.fit import Fit, mle
 from jaxrel._inference.display import Displayed, Table, frame
-from jaxrel._model.data import LifeData, check_single, count_units, every_condition
-from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.model import Model, check_model
+from jaxrel._model.data import LifeData, check_single, count_units, covariates_of
+from jaxrel._model.model import Model
+from jaxrel._model.ready import check_model
 from jaxrel._model.status import ReliabilityWarning, warn
 from jaxrel._numerics.checks import as_list, check_choice
 
@@ -56,8 +56,8 @@ def rank_families(data: LifeData, families: Sequence[Model] | None = None, by: s
     check_choice(by, "by", CRITERIA)
     entries: list[tuple[dict[str, Any], Fit | None]] = []
     candidates = as_list(USUAL if families is None else families, "families")
-    if data.conditions and all(isinstance(family, Lifetime) for family in candidates):
-        warn(f"these families pool the data over {', '.join(every_condition(data))}. To model them, see jaxrel.models.")
+    if covariates_of(data) and not any(isinstance(x, Model) and x.frozen().needs for x in candidates):
+        warn(f"these families pool the data over {', '.join(covariates_of(data))}. To model them, see jaxrel.models.")
     for family in candidates:
         check_model(family)
         row: dict[str, Any] = {"family": repr(family), "parameters": len(family.identified().free)}

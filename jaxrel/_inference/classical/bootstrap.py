@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, sides, unresolved
-from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._model.targets import Quantity
 from jaxrel._numerics.batching import map_in_blocks
 from jaxrel._seam.surface import Observed
@@ -32,7 +32,7 @@ def interval(observed: Observed, optimum: Optimum, replay: Replay, quantity: Qua
     """The percentile interval."""
 
     def value(again: Observed, refit: Optimum) -> Array:
-        return jnp.where(refit.code == 0, quantity.value(again.params(refit.x)), jnp.nan)
+        return jnp.where(usable(refit.code), quantity.value(again.params(refit.x)), jnp.nan)
 
     values = refits(observed, optimum, replay, value)
     limits = jnp.nanquantile(values, (1 + sides() * level) / 2, method="nearest")

@@ -9,13 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxrel._inference.classical import summaries
+from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, check_level, limits
+from jaxrel._inference.prediction import Prediction, checked_event
 from jaxrel._model.columns import namespace
 from jaxrel._model.data import LifeData, count_units
-from jaxrel._model.model import Model, ready_to_fit, samples
-from jaxrel._model.status import Status, as_status, report, warn
+from jaxrel._model.events import Event
+from jaxrel._model.model import Model, samples
+from jaxrel._model.ready import ready_to_fit
+from jaxrel._model.status import Status, as_status, report, usable, warn
 from jaxrel._model.targets import Parameter, Quantity, Target, TargetLike, prepare
 from jaxrel._numerics.checks import check_choice, check_key, whole
 from jaxrel._numerics.record import Record, internal, is_concrete, over_batch
@@ -52,8 +56,8 @@ class Fit(Displayed, Record):
 
     @property
     def ok(self) -> Any:
-        """Whether a finite maximum was found."""
-        return self.status == Status.OK
+        """Whether a finite maximum was found. Its `status` may still be a caution."""
+        return usable(self.status)
 
     @property
     def estimated(self) -> tuple[str, ...]:
@@ -127,6 +131,29 @@ class Fit(Displayed, Record):
     def observed(self) -> Observed:
         return Observed(self.family, self.data)
 
+    @property
+    @internal
+    def details(self) -> list[str]:
+        """What the model can add to the message of a known status."""
+        detail = self.status and is_concrete(self) and self.family.detail(self.status, self.data, self.params)
+        return [detail] if detail else []
+
+    def predict(
+        self, event: Event, *, plan: Plan | None = None, key: Array | None = None, resamples: int = 2000
+    ) -> Prediction:
+        """The distribution of one of `jaxrel.future`, as if the estimates were the truth.
+
+        That is too narrow. Give the ``plan`` that produced the data and a ``key``, and the bootstrap calibrates it.
+        """
+        event, replay = checked_event(event, self.family, self.data, self.optimum.code), None
+        if plan is not None or key is not None:
+            check_plan(plan, self.data, "a calibrated prediction")
+            replay = (
+                plan,
+                jax.random.split(check_key(key, "a calibrated prediction"), whole(resamples, "resamples", 100)),
+            )
+        return Prediction(event, plug_in(self.observed, self.optimum, event, replay))
+
     @internal
     def rows(self, targets: list[Target], level: float) -> list[list[float]]:
         """Each scalar target's estimate, standard error, Wald limits and status code, from one program."""
@@ -147,10 +174,12 @@ class Fit(Displayed, Record):
             return Table(f"Fit({self.family.name}, batch shape {np.shape(self.optimum.code)})")
         title = f"{self.family!r} by maximum likelihood: {count_units(*samples(self.data))}"
         if not self.ok:
-            return Table(title, notes=[f"{self.status.name}: {self.status.message}"])
+            return Table(title, notes=[f"{self.status.name}: {self.status.message}", *self.details])
         summary = self.rows([Parameter(name) for name in self.estimated], 0.95)
         rows = [[name, *row[:4]] for name, row in zip(self.estimated, summary, strict=True)]
         notes = [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"]
+        codes = dict.fromkeys([self.status, *(Status(int(row[4])) for row in summary)]) if self.family.closed else ()
+        notes += [f"{code.name}: {code.message}" for code in codes if code] + self.details
         header = ["", "estimate", "std. error", "95% low", "95% high"]
         return Table(title, header, rows, notes + [ridge_note(self.family)] * bool(self.family.unidentified))
 
@@ -169,11 +198,12 @@ def mle(family: Model, data: LifeData) -> Fit:
     """
     family = ready_to_fit(family, data)
     params, optimum = summaries.maximum(Observed(family, data))
+    fit = Fit(family, data, params, optimum)
     if is_concrete(optimum.code):
         if family.unidentified:
             warn(f"{ridge_note(family)} Fit {family.name}.identified() to say that you know this.")
-        report(optimum.code, family.name)
-    return Fit(family, data, params, optimum)
+        report(optimum.code, " ".join([family.name, *(f"({detail})" for detail in fit.details)]))
+    return fit
 
 
 def ridge_note(family: Model) -> str:

@@ -11,8 +11,9 @@ from jax import Array
 from jaxrel._model.columns import namespace
 from jaxrel._model.conditions import Conditions, only
 from jaxrel._model.lifetime import hazard_nodes
-from jaxrel._model.model import Model, check_model
+from jaxrel._model.model import Model
 from jaxrel._model.params import Params
+from jaxrel._model.ready import check_model
 from jaxrel._numerics.batching import map_in_blocks
 from jaxrel._numerics.checks import check_key, whole
 from jaxrel._numerics.programs import program
@@ -36,14 +37,16 @@ def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[Model, Arr
     if not model.free:
         raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
     if ends := set(model.data_bound) & set(model.free):
-        raise ValueError(f"{ends.pop()} ends the support, so the information does not give its variance: fix it")
+        raise ValueError(
+            f"{ends.pop()} is an end of the support, so the information does not give its variance: fix it"
+        )
     return model, namespace(dict(params)).stack([as_scalar(params[name], name) for name in model.free])
 
 
 def expected(model: Model, truth: Array, plan: Plan, key: Array | None, replicates: int) -> Array:
-    if all(part.stops is not None for part, _ in plan.parts):
+    if not (model.closed or model.components) and all(part.stops is not None for part, _ in plan.parts):
         return _by_formula(model, truth, plan)
-    key = check_key(key, f"the information of {quoted(plan)} is simulated, so it")
+    key = check_key(key, f"the information of {quoted(plan)} for {model.name} is simulated, so it")
     return _by_simulation(model, truth, plan, jax.random.split(key, whole(replicates, "replicates", 100)))
 
 
@@ -69,7 +72,7 @@ def _simulated(model: Model, truth: Array, plan: Plan, keys: Array) -> Array:
     """The mean of the observed information at the truth."""
 
     def observed(key: Array) -> Array:
-        likelihood = model.likelihood(plan.run(key, model, at_truth(model, truth), {}))
+        likelihood = model.likelihood(plan.simulate(key, model, at_truth(model, truth)))
         return -jax.hessian(lambda vector: likelihood(at_truth(model, vector)))(truth)
 
     return jnp.mean(map_in_blocks(observed, (keys,)), axis=0)

@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._inference.estimate import outcome_status
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._numerics.newton import Maximum, maximise
+from jaxrel._model.status import Status, flag, usable, worst
+from jaxrel._numerics.newton import Maximum, Outcome, maximise
 from jaxrel._numerics.roots import implicit, precomputed
 from jaxrel._numerics.special import eps, finite_or, nan_unless
 from jaxrel._seam.surface import Observed, Surface
+
+_RIVAL = 1.92
+"""A lower maximum counts if it would lie inside a 95% profile interval."""
 
 
 class Optimum(NamedTuple):
@@ -26,28 +29,41 @@ def find_optimum(observed: Observed) -> Optimum:
     # Along a line the search can carry the solved coordinate with it, which spares a pass over the data.
     carried = surface.solves_one and surface.search_size == 1
     if surface.search_size:
-        found = _search(lax.stop_gradient(observed).surface(), carried)
-        code = worst(code, outcome_status(found.outcome, Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN))
+        found, caution = _search(lax.stop_gradient(observed).surface(), carried)
+        code = worst(code, outcome_status(found.outcome, Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN), *caution)
         z = implicit(_score, found.x, observed)
     known = carried or (surface.search_size and not surface.solves_one)
     value, solved = precomputed(_height, (found.value, found.extra), (z, observed)) if known else surface.height(z)
     x = surface.complete(z, solved)
     code = worst(code, flag(~(jnp.isfinite(value) & jnp.all(jnp.isfinite(x))), Status.NO_FINITE_MLE))
-    return Optimum(nan_unless(code == 0, x), nan_unless(code == 0, value), surface.explain(code))
+    return Optimum(nan_unless(usable(code), x), nan_unless(usable(code), value), surface.explain(code))
 
 
-def _search(surface: Surface, carried: bool) -> Maximum:
+def _search(surface: Surface, carried: bool) -> tuple[Maximum, list[Array]]:
+    """The best maximum, and any cautions."""
+
     def climb(start: Array) -> Maximum:
         objective = surface.height if carried else lambda z: surface.height(z)[0]
         return maximise(objective, start, unit=surface.search_unit(start), has_aux=carried)
 
     starts = surface.search_starts()
-    if len(starts) == 1:
-        return climb(starts[0])
+    if len(starts) == 1 and not surface.guarded:
+        return climb(starts[0]), []
     found = jax.vmap(climb)(jnp.stack(starts))
+    if surface.guarded:
+        spike = jax.vmap(surface.is_spike)(found.x, found.converged)
+        emptied = jax.vmap(surface.has_empty_part)(found.x) & (found.outcome != Outcome.RUNNING)
+        outcome = jnp.where(spike, Outcome.UNBOUNDED, jnp.where(emptied, Outcome.CONVERGED, found.outcome))
+        found = found._replace(value=jnp.where(spike, -jnp.inf, found.value), outcome=outcome)
     # A search that ran off to a clearly higher value shows that the others found only a local maximum.
-    merit = finite_or(found.value, -jnp.inf) + found.converged * eps() ** 0.5 * (1.0 + jnp.abs(found.value))
-    return jax.tree.map(lambda leaf: leaf[jnp.argmax(finite_or(merit, -jnp.inf))], found)
+    noise = eps() ** 0.5 * (1.0 + jnp.abs(found.value))
+    merit = finite_or(found.value, -jnp.inf) + found.converged * noise
+    best = jax.tree.map(lambda leaf: leaf[jnp.argmax(finite_or(merit, -jnp.inf))], found)
+    if not surface.guarded:
+        return best, []
+    x, gaps = surface.canonical(best.x), best.value - found.value
+    rival = jnp.any(found.converged & ~emptied & (gaps > 10 * noise) & (gaps < _RIVAL))
+    return best._replace(x=x), [surface.boundary(x), flag(rival, Status.RIVAL_MAXIMUM)]
 
 
 def _height(inputs: tuple[Array, Observed]) -> tuple[Array, Any]:

@@ -9,11 +9,12 @@ from jax import Array, lax
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.wald import Spread, delta_method
 from jaxrel._inference.estimate import Checked, normal_quantile, sides
-from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._model.targets import Quantity
+from jaxrel._numerics.linalg import square_root
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.roots import implicit, solve_keeping
-from jaxrel._numerics.special import eps
+from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.surface import Observed
 
 _STIFFNESS, _REACH = 25.0, 1e3
@@ -28,13 +29,19 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
     z = normal_quantile(level)
     inputs = observed, quantity, optimum.log_likelihood - z**2 / 2
     (frozen, fixed, floor), (start, peak, _), goal = lax.stop_gradient((inputs, optimum, z))
-    centre, error = delta_method(frozen, start, lax.stop_gradient(local), fixed)
-    surface = frozen.surface()
+    surface, closed, code = frozen.surface(), observed.is_closed(quantity), flag(~usable(local.code), local.code)
+    # The link of a parameter that can lie at an end of its range would be infinite there.
+    measure = fixed.value if closed else fixed.link
+    if surface.guarded:
+        start, centre, error = _off_the_ends(frozen, start, lax.stop_gradient(local), measure)
+        code = worst(code, flag(jnp.isinf(centre), Status.BOUNDARY_MODE))
+    else:
+        centre, error = delta_method(frozen, start, lax.stop_gradient(local), fixed)
 
     def limit(side: Array) -> tuple[Array, Array]:
         def excess(distance: Array) -> tuple[Array, Array, Any]:
             def gap(x: Array) -> Array:
-                return distance - side * (fixed.link(frozen.params(x)) - centre) / error
+                return distance - side * (measure(frozen.params(x)) - centre) / error
 
             def objective(x: Array) -> Array:
                 return surface(x) - _STIFFNESS * gap(x) ** 2 / 2
@@ -49,11 +56,23 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
         # Where the likelihood never falls far enough, the limit is the end of the target's range.
         unlimited = ~found & (height > floor) & (distance > 0.99 * _REACH)
         x = implicit(_stationary, jnp.append(x, side * pull / error), inputs)[:-1]
-        link = jnp.where(unlimited, side * jnp.inf, quantity.link(observed.params(x)))
+        params = observed.params(x)
+        link = quantity.value(params) if closed else jnp.where(unlimited, side * jnp.inf, quantity.link(params))
         return jnp.where(error == 0, centre, link), flag(~found & ~unlimited & (error != 0), Status.NOT_CONVERGED)
 
     links, codes = lax.map(limit, jnp.asarray(sides()))
-    return Checked(quantity.scale.from_link(links), worst(local.code, *codes))
+    return Checked(links if closed else quantity.scale.from_link(links), worst(code, *codes))
+
+
+def _off_the_ends(observed: Observed, x: Array, local: Spread, measure: Any) -> tuple[Array, Array, Array]:
+    """A start, the target at the maximum, and its spread. At an end the slopes vanish, so this takes finite steps."""
+    steps = 0.3 * square_root(local.covariance).T
+    values = jax.vmap(lambda point: measure(observed.params(point)))(jnp.vstack([x, x + steps]))
+    for name, index in observed.space.closed.items():
+        x = x.at[index].add(
+            observed.at_an_end(x, [name]) * jnp.minimum(0.3 * jnp.sqrt(local.covariance[index, index]), 0.3)
+        )
+    return x, values[0], jnp.sqrt(jnp.sum(finite_or(values[1:] - values[0], 0.0) ** 2)) / 0.3
 
 
 def _stationary(unknowns: Array, inputs: Any) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxrel._inference.classical import bootstrap, profile, wald
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, invalid_level, settle
-from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._model.targets import Quantity, each
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import nan_unless, stored
@@ -22,10 +22,10 @@ def maximum(observed: Observed) -> tuple[dict[str, Array], Optimum]:
     """Every parameter's value at the maximum, and the maximum."""
     model, (x, value, code) = observed.model, stored(find_optimum(observed))
     params = observed.params(x)
-    representable = jnp.array([model.ranges[name].contains(params[name]) for name in model.free]).all()
+    representable = jnp.array([model.allows(name, params[name], model.ranges[name]) for name in model.free]).all()
     code = worst(code, flag(~representable, Status.NOT_REPRESENTABLE))
-    values = {name: params[name] if name in model.fixed else nan_unless(code == 0, params[name]) for name in params}
-    return stored(values), Optimum(x, nan_unless(code == 0, value), code)
+    values = {name: params[name] if name in model.fixed else nan_unless(usable(code), params[name]) for name in params}
+    return stored(values), Optimum(x, nan_unless(usable(code), value), code)
 
 
 @program

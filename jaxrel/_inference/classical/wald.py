@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.estimate import Checked, normal_quantile, settle, sides
-from jaxrel._model.status import Status, flag
+from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Quantity
 from jaxrel._numerics.linalg import congruence, factor, quadratic_form
 from jaxrel._numerics.newton import expand
@@ -28,10 +28,14 @@ class Spread(NamedTuple):
 
 @functools.partial(program, small=one_fit)
 def spread(observed: Observed, x: Array) -> Spread:
-    information = -expand(observed.surface(), x)[2]
+    surface = observed.surface()
+    information = -expand(surface, x)[2]
     factors = factor(information)
     regular = jnp.all(factors.pivots > 100 * eps() * jnp.diagonal(information))
-    return Spread(factors.inverse(), flag(~regular, Status.SINGULAR_HESSIAN))
+    code = flag(~regular, Status.SINGULAR_HESSIAN)
+    if surface.guarded:
+        code = worst(code, flag(observed.at_an_end(x) | surface.irregular(x), Status.IRREGULAR))
+    return Spread(factors.inverse(), code)
 
 
 def _with_gradient(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
@@ -51,7 +55,11 @@ def summary(observed: Observed, optimum: Optimum, local: Spread, quantity: Quant
     (link, error), scale = delta_method(observed, optimum.x, local, quantity), quantity.scale
     standard_error = jnp.where(error == 0, 0.0, error * jnp.exp(scale.log_slope(link)))
     ends = scale.from_link(link + sides() * normal_quantile(level) * error)
-    return Checked(jnp.append(standard_error, ends), local.code)
+    code = local.code
+    if observed.model.closed:
+        pinned = observed.is_closed(quantity) and observed.at_an_end(optimum.x, quantity.reads)
+        code = worst(flag(jnp.isinf(link) | pinned, Status.BOUNDARY_MODE), code)
+    return Checked(jnp.append(standard_error, ends), code)
 
 
 def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quantity, level: Array) -> Checked:

@@ -8,8 +8,9 @@ from jax import Array, lax
 from jaxrel._inference.estimate import Checked, check_level, invalid_level, settle
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
-from jaxrel._model.model import Model, ready_to_fit
+from jaxrel._model.model import Model
 from jaxrel._model.params import Params
+from jaxrel._model.ready import ready_to_fit
 from jaxrel._model.status import Status, flag, report, worst
 from jaxrel._model.targets import Quantity, Target, TargetLike, each, prepare
 from jaxrel._numerics.programs import program

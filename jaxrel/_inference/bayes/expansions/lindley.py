@@ -63,6 +63,7 @@ class Lindley(Method):
         code = worst(
             density.checks(),
             tails.verdict(problem),
+            flag(observed.at_an_end(x), Status.BOUNDARY_MODE),
             code,
             flag(problem.jumps(params), Status.SPLIT_PRIOR),
             flag(~jnp.all(factors.pivots > 0), Status.SINGULAR_HESSIAN),

@@ -1,0 +1,30 @@
+"""The posterior predictive distribution."""
+
+from typing import Any
+
+from jaxrel._inference.bayes.integrand import Integrand
+from jaxrel._inference.bayes.method import Solution
+from jaxrel._inference.estimate import Checked
+from jaxrel._inference.prediction import Forecast
+from jaxrel._model.events import Event, OnePlus
+from jaxrel._model.status import worst
+from jaxrel._model.targets import Quantity
+from jaxrel._seam.problem import Problem
+
+
+class Predictive(Forecast):
+    problem: Problem
+    solution: Solution
+
+    @property
+    def kind(self) -> str:
+        return "posterior predictive"
+
+    @property
+    def data(self) -> Any:
+        return self.problem.data
+
+    def expect(self, event: Event, x: Any) -> Checked:
+        wanted = Quantity(OnePlus(event, self.data, x), self.problem.model)
+        value, code, error = self.solution.expect(self.problem, Integrand("value", wanted))
+        return Checked((value - 1).clip(0, None if x is None else 1), worst(self.solution.code, code), error)

@@ -1,0 +1,137 @@
+"""The distribution of a future event, as the user sees it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._inference.display import Displayed, Table
+from jaxrel._inference.estimate import Checked, check_level, invalid_level, limits, settle, sides
+from jaxrel._model.columns import Numbers
+from jaxrel._model.events import Event
+from jaxrel._model.status import Status, flag, report, worst
+from jaxrel._model.targets import points
+from jaxrel._numerics.programs import program
+from jaxrel._numerics.record import Record, is_concrete, quoted
+from jaxrel._numerics.special import eps
+
+
+class Forecast(Record):
+    """One way to turn an event into a distribution."""
+
+    @property
+    def kind(self) -> str:
+        raise NotImplementedError
+
+    @property
+    def data(self) -> Any:
+        raise NotImplementedError
+
+    def expect(self, event: Event, x: Any) -> Checked:
+        """The cdf at ``x``, or the mean of a count if that is None."""
+        raise NotImplementedError
+
+    def cdf(self, event: Event, x: Array) -> Checked:
+        return settle(self.expect(event, x), flag(jnp.logical_not(event.possible(self.data)), Status.INVALID_INPUT))
+
+    def quantile(self, event: Event, p: Any) -> Checked:
+        value = event.invert(lambda x, given: given[0].expect(given[1], x).value, (self, event), self.data, p)
+        there = self.cdf(event, jnp.minimum(lax.stop_gradient(value), 1e30))
+        return settle(Checked(value, there.code), invalid_level(p))
+
+    def interval(self, event: Event, level: Any) -> Checked:
+        values, codes, _ = lax.map(functools.partial(self.quantile, event), (1 + sides() * level) / 2)
+        return settle(Checked(values, worst(*codes)), invalid_level(level))
+
+    def mean(self, event: Event) -> Checked:
+        """For a time, the integral of 1 - cdf in the logarithm of the wait. A far tail is taken to be a power."""
+        if event.discrete:
+            return settle(self.expect(event, None), self.cdf(event, jnp.zeros(())).code)
+        origin, u = event.origin(self.data), np.linspace(-4.4, 4.4, 177)
+        (low, high), code, _ = lax.stop_gradient(self.interval(event, 0.5))
+        low, high = jnp.log(jnp.stack([low, high]) - origin)
+        log_wait = (low + high) / 2 + (high - low) * np.sinh(u)
+        survival = 1 - lax.map(lambda wait: self.expect(event, origin + wait).value, jnp.exp(log_wait))
+        # Below this the survival is mostly rounding, so its last slope carries on.
+        known = survival > eps() ** 0.55
+        last = jnp.sum(known) - 1
+        slope = lax.stop_gradient(jnp.log(survival[last] / survival[last - 1]) / (log_wait[last] - log_wait[last - 1]))
+        beyond = jnp.log(survival[last]) + slope * (log_wait - log_wait[last])
+        log_survival = jnp.where(known, jnp.log(jnp.where(known, survival, 1.0)), beyond)
+        terms = jnp.exp(log_wait + log_survival) * (high - low) * np.cosh(u) * (u[1] - u[0])
+        total, infinite = jnp.sum(terms) + jnp.exp(log_wait[0]), (high == jnp.inf) | (slope > -1.001)
+        rough = ~infinite & (jnp.sum(jnp.where(known, 0.0, terms)) > 1e-2 * total)
+        return settle(Checked(jnp.where(infinite, jnp.inf, origin + total), flag(rough, Status.HEAVY_TAIL)), code)
+
+
+@functools.partial(program, static=(0,), small=0)
+def _ask(question: str, forecast: Forecast, event: Event, point: Any) -> Checked:
+    method = functools.partial(getattr(forecast, question), event)
+    if point is None:
+        return method()
+    found = lax.map(method, jnp.reshape(point, -1))
+    return jax.tree.map(lambda leaf: leaf.reshape(np.shape(point) + leaf.shape[1:]), found)
+
+
+class Prediction(Displayed):
+    """The distribution of a future event, made by `Fit.predict` or `Posterior.predict`."""
+
+    def __init__(self, event: Event, forecast: Forecast, finer: Callable[[], "Prediction"] | None = None) -> None:
+        self._event, self._forecast, self._finer = event, forecast, finer
+
+    @property
+    def kind(self) -> str:
+        """``"posterior predictive"``, ``"plug-in"`` or ``"calibrated"``."""
+        return self._forecast.kind
+
+    @property
+    def mean(self) -> Array:
+        """The expected value. A time's is infinite if the event may never happen, or its tail is too heavy."""
+        return self._answer("mean", None)
+
+    @property
+    def median(self) -> Array:
+        """The median."""
+        return self.quantile(0.5)
+
+    def quantile(self, p: Numbers) -> Array:
+        """The least value at which the cdf reaches ``p``."""
+        return self._answer("quantile", points(p, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1"))
+
+    def cdf(self, x: Numbers) -> Array:
+        """The probability of at most ``x``."""
+        return self._answer("cdf", points(x, "x", lambda x: abs(x) < np.inf, "finite"))
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """An equal-tailed prediction interval, (low, high). A count's holds at least ``level``."""
+        return limits(self._answer("quantile", (1 + sides() * check_level(level)) / 2))
+
+    def _answer(self, question: str, point: Any) -> Array:
+        value, code, _ = _ask(question, self._forecast, self._event, point)
+        if self._finer and is_concrete(code) and np.any(np.asarray(code) == Status.INACCURATE):
+            return self._finer()._answer(question, point)  # noqa: SLF001
+        report(code, self._event)
+        return value
+
+    def table(self) -> Table:
+        if not is_concrete(self._forecast, self._event):
+            return Table(f"Prediction({self.kind})")
+        notes = ["It takes the estimates for the truth, so it is too narrow. Give plan= and key= to calibrate it."]
+        row = [self.median, *self.interval()]
+        return Table(
+            f"{self._event!r}, {self.kind}", ["median", "95% low", "95% high"], [row], notes * (self.kind == "plug-in")
+        )
+
+
+def checked_event(event: Any, model: Any, data: Any, code: Any) -> Event:
+    if not isinstance(event, Event):
+        raise ValueError(f"an event is one of jaxrel.future, such as future.failures(300), not {quoted(event)}")
+    if np.ndim(code):
+        raise ValueError("this is a batch: call predict inside the function that jax.vmap or jaxrel.batch maps")
+    event.check(data)
+    event.prepared(model)
+    return event

@@ -1,0 +1,159 @@
+"""Things that have yet to happen, and their distributions given the parameters."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._model.conditions import Conditions, in_words, only, read_conditions
+from jaxrel._model.data import LifeData
+from jaxrel._model.params import Params, Range
+from jaxrel._model.targets import Target, check_conditions
+from jaxrel._numerics.counts import at_most
+from jaxrel._numerics.record import is_concrete, show, static
+from jaxrel._numerics.roots import implicit, solve_increasing
+from jaxrel._numerics.special import log_huge
+
+Cdf = Callable[[Array, Any], Array]
+"""From a value and any inputs to a probability."""
+
+
+class Event(Target):
+    """Make one with the functions of `jaxrel.future`."""
+
+    discrete: ClassVar[bool] = False
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        raise ValueError(f"{self!r} is an event, not a function of the parameters: give it to predict")
+
+    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+        raise NotImplementedError
+
+    def possible(self, data: LifeData) -> Any:
+        return True
+
+    def check(self, data: LifeData) -> None:
+        if is_concrete(self, data) and not self.possible(data):
+            raise ValueError(f"{self!r} cannot happen, with {_running(data):g} units still running")
+
+    def origin(self, data: LifeData) -> Any:
+        """The least time at which it can come."""
+        return 0.0
+
+    def invert(self, cdf: Cdf, inputs: Any, data: LifeData, p: Any) -> Array:
+        """The ``p`` quantile of a cdf of this event. A time is infinite if the event need not happen."""
+        origin, unit, frozen = lax.stop_gradient((self.origin(data), data.duration, (inputs, p)))
+
+        def gap(u: Array) -> tuple[Array, None]:
+            value = cdf(origin + unit * jnp.exp(jnp.minimum(u, log_huge() / 2)), frozen[0]) - frozen[1]
+            return jnp.where((u > log_huge() / 2) | jnp.isnan(value), 1.0, value), None
+
+        u = solve_increasing(gap, jnp.zeros(()), 1.0, -log_huge() / 2)
+        time = implicit(lambda x, given: cdf(x, given[0]) - given[1], origin + unit * jnp.exp(u), (inputs, p))
+        return jnp.where(u > log_huge() / 2 - 1, jnp.inf, time)
+
+    def draw(self, key: Array, model: Any, data: LifeData, params: Params) -> Array:
+        inputs = self, model, data, dict(params), params.logs
+        value = self.invert(lambda x, a: a[0].cdf(x, a[1], a[2], Params(*a[3:])), inputs, data, jax.random.uniform(key))
+        return jnp.where(self.possible(data), value, jnp.nan)
+
+
+def _running(data: LifeData) -> Any:
+    return data.right.count.sum()
+
+
+def _chances(model: Any, data: LifeData, params: Params, until: Array) -> Array:
+    """Of each running unit's failing by the age ``until``."""
+    life = model.under(only(data.conditions["right"], model.needs) if data.conditions else {})
+    now, then = (
+        life.curve("log_reliability", t, params) for t in (data.right.time, jnp.maximum(until, data.right.time))
+    )
+    return jnp.where(data.right.count > 0, -jnp.expm1(jnp.minimum(then - now, 0.0)), 0.0)
+
+
+class NextFailure(Event):
+    k: Any
+
+    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+        return 1 - at_most(self.k - 1.0, data.right.count, _chances(model, data, params, x))
+
+    def possible(self, data: LifeData) -> Any:
+        return _running(data) >= self.k
+
+    def origin(self, data: LifeData) -> Any:
+        return jnp.min(jnp.where(data.right.count > 0, data.right.time, data.duration), initial=data.duration)
+
+    def __repr__(self) -> str:
+        return f"next_failure({show(self.k)})"
+
+
+class OrderStatistic(Event):
+    k: Any
+    n: Any
+    conditions: Conditions
+
+    def at(self, **conditions: Any) -> Target:
+        return self._replace(conditions=read_conditions(self.conditions | conditions, ()))
+
+    def prepared(self, family: Any) -> Target:
+        check_conditions(family, self.conditions)
+        return self
+
+    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+        chance = -jnp.expm1(model.under(self.conditions).curve_anywhere("log_reliability", x, params))
+        return 1 - at_most(self.k - 1.0, jnp.ones(1) * self.n, chance[None])
+
+    def __repr__(self) -> str:
+        return f"order_statistic({show(self.k)}, {show(self.n)})" + f" at {in_words(self.conditions)}" * bool(
+            self.conditions
+        )
+
+
+class Failures(Event):
+    within: Any
+    discrete = True
+
+    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+        return at_most(jnp.floor(x), data.right.count, _chances(model, data, params, data.right.time + self.within))
+
+    def mean(self, model: Any, data: LifeData, params: Params) -> Array:
+        return jnp.sum(data.right.count * _chances(model, data, params, data.right.time + self.within))
+
+    def possible(self, data: LifeData) -> Any:
+        return _running(data) > 0
+
+    def invert(self, cdf: Cdf, inputs: Any, data: LifeData, p: Any) -> Array:
+        """The least count whose cdf reaches ``p``, by doubling and then halving."""
+        inputs, p, total = lax.stop_gradient((inputs, p, _running(data)))
+
+        def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = jnp.minimum(jnp.floor((low + high) / 2), 4 * low + 8)
+            enough = cdf(middle, inputs) >= p
+            return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+        return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, narrow, (jnp.full((), -1.0), 1.0 * total))[1]
+
+    def __repr__(self) -> str:
+        return f"failures({show(self.within)})"
+
+
+class OnePlus(Target):
+    """1 plus an event's cdf at ``x``, or plus its mean. The 1 makes a method's tolerance an absolute one."""
+
+    event: Any
+    data: LifeData
+    x: Any
+    bounds: Range = static(default=Range(0.5, 1e30))
+
+    def range(self, family: Any) -> Range:
+        return self.bounds
+
+    def value(self, family: Any, params: Params) -> Array:
+        given = family, self.data, params
+        return 1 + (self.event.mean(*given) if self.x is None else self.event.cdf(self.x, *given))
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return jnp.log(self.value(family, params))

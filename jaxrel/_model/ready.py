@@ -1,0 +1,45 @@
+"""A user's model, checked against data."""
+
+from typing import Any
+
+from jaxrel._model.conditions import CAUSE, PART, read_conditions
+from jaxrel._model.data import LifeData, check_single, every_condition, labelled, no_data
+from jaxrel._model.model import Model
+from jaxrel._model.status import warn
+from jaxrel._numerics.record import quoted
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(f"family must be a Family such as families.weibull, or a model, not {quoted(model)}")
+
+
+def warn_of_pooling(model: Model, conditions: Any) -> None:
+    if (names := [name for name in conditions if name != CAUSE]) and set(model.accepts) <= {CAUSE, PART}:
+        warn(f"{model.name} pools the data over {', '.join(names)}. To model them, see jaxrel.models.")
+
+
+def without_data(model: Any) -> LifeData:
+    """Only padding, so that a posterior given it is the prior."""
+    check_model(model)
+    return labelled(no_data(), read_conditions(model.frozen().example, ()))
+
+
+def ready_for(model: Any, data: Any) -> Any:
+    """The model, frozen and resolved. It raises if the data cannot have come from it."""
+    check_model(model)
+    model = model.frozen()
+    if isinstance(data, LifeData) or model.accepts or model.closed:
+        check_single(data)
+        warn_of_pooling(model, conditions := every_condition(data))
+        model = model.resolved(conditions)
+    model.check(data)
+    return model
+
+
+def ready_to_fit(model: Any, data: Any) -> Any:
+    """Like `ready_for`, and bound to the data. It raises too if nothing is left to estimate."""
+    model = ready_for(model, data)
+    if not model.free:
+        raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
+    return model.bound(data)

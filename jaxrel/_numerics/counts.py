@@ -1,0 +1,26 @@
+"""The distribution of a sum of binomial counts."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_NODES, _REACH = 40, 11.0
+
+
+def at_most(number: Array, trials: Array, chances: Array) -> Array:
+    """P(sum of Binomial(trials, chances) <= number), to about 1e-11, by inverting the characteristic function.
+
+    The midpoint rule is exact but for mass further from ``number`` than 2 pi over its step. The function is
+    negligible beyond 11 over the standard deviation, so a fixed number of nodes serves any number of trials.
+    """
+    variances, gap = chances * (1 - chances), number + 0.5 - jnp.sum(trials * chances)
+    step = lax.stop_gradient(jnp.minimum(np.pi, _REACH * lax.rsqrt(jnp.sum(trials * variances)))) / _NODES
+
+    def add(total: Array, node: Array) -> tuple[Array, None]:
+        half = jnp.sin(node * step / 2)
+        size = jnp.sum(trials * jnp.log1p(-4 * variances * half**2)) / 2
+        phase = jnp.sum(trials * jnp.arctan2(chances * jnp.sin(node * step), 1 - 2 * chances * half**2))
+        return total + jnp.exp(size) * jnp.sin(node * step * (number + 0.5) - phase) / half, None
+
+    total = lax.scan(add, jnp.zeros(()), jnp.arange(_NODES) + 0.5)[0]
+    return jnp.where(jnp.abs(gap) * step > np.pi, 1.0 * (gap > 0), jnp.clip(0.5 + step * total / (2 * np.pi), 0.0, 1.0))

@@ -1,0 +1,226 @@
+"""Independent failure modes, of which the first ends the unit."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._model import conditions as settings
+from jaxrel._model.columns import namespace
+from jaxrel._model.conditional import lives_by_kind
+from jaxrel._model.conditions import CAUSE, NO_CAUSE, Conditions, Labels
+from jaxrel._model.data import CONDITIONED, LifeData
+from jaxrel._model.lifetime import Derived, Lifetime, inverted
+from jaxrel._model.likelihood import by_row, log_moments, weighted
+from jaxrel._model.model import Likelihood
+from jaxrel._model.params import Params
+from jaxrel._model.rows import Rows, no_rows
+from jaxrel._model.status import Status, flag, worst
+from jaxrel._numerics import fast
+from jaxrel._numerics.record import quoted
+from jaxrel._numerics.special import log_sum_exp
+from jaxrel.models._parts import Parts, Separable
+
+
+class System(Derived):
+    """The first of several lifetimes."""
+
+    def __init__(self, modes: dict[str, Lifetime]) -> None:
+        self.modes = modes
+
+        def summed(name: str) -> Any:
+            return lambda t, params: log_sum_exp(self.each(name, t, params), axis=0)
+
+        def digits(t: Array, params: Params) -> Array:
+            return jnp.stack([life.has_digits(t, params) for life in modes.values()]).all()
+
+        total = summed("log_cumulative_hazard")
+        curves = {"log_cumulative_hazard": total, "log_hazard": summed("log_hazard"), "log_time": inverted(total)}
+        super().__init__(list(modes.values()), digits, (), **curves)
+
+    def each(self, name: str, t: Array, params: Params) -> Array:
+        return jnp.stack(jnp.broadcast_arrays(*(life.curve(name, t, params) for life in self.modes.values())))
+
+    def log_shares(self, lower: Any, upper: Array, params: Params) -> Array:
+        """Each mode's share of the failures in (lower, upper], by the tanh-sinh rule. NaN if that is too rough."""
+        u = np.linspace(-4.0, 3.0, 113)[:, None]
+        odds = np.pi * np.sinh(u)
+        t = lower + (upper - lower) * jax.nn.sigmoid(odds).clip(1e-30)
+        log_step = (
+            jnp.log(upper - lower)
+            + np.log(np.pi * np.cosh(u) * 7 / 112)
+            - np.logaddexp(0, odds)
+            - np.logaddexp(0, -odds)
+        )
+        parts = log_sum_exp(
+            self.each("log_hazard", t, params) + self.curve("log_reliability", t, params) + log_step, axis=1
+        )
+        total, (start, end) = (
+            log_sum_exp(parts, axis=0),
+            (self.curve_anywhere("log_reliability", x, params) for x in (lower, upper)),
+        )
+        missed = jax.lax.stop_gradient(jnp.abs(total - start - jnp.log(-jnp.expm1(end - start)))) > 1e-4
+        return parts - total + jnp.where(missed, jnp.nan, 0.0)
+
+
+class CompetingRisks(Parts):
+    """A unit fails from the first of several independent modes. The data's ``cause`` names it, or is None.
+
+    Targets are those of the whole unit. ``target.at(cause=label)`` gives one mode acting alone.
+
+    >>> from jaxrel import families
+    >>> CompetingRisks({"surge": families.exponential, "wear": families.weibull}).parameters
+    ('surge.rate', 'wear.shape', 'wear.scale')
+    """
+
+    __init__ = Parts.__init__
+
+    @property
+    def name(self) -> str:
+        return f"competing risks of {self._kinds}"
+
+    @property
+    def components(self) -> dict[str, Conditions]:
+        return {label: settings.read_conditions({CAUSE: label}) for label in self.labels}
+
+    def resolved(self, conditions: Conditions) -> Self:
+        named = [label for label in conditions[CAUSE].names if label != NO_CAUSE] if CAUSE in conditions else []
+        self._check_labels(named, "cause")
+        alone = (
+            CAUSE in conditions
+            and len(conditions[CAUSE].names) == len(named) == 1
+            and not settings.shape_of(conditions)
+        )
+        return self._replace(
+            members=self.members | {k: self.members[k].resolved(conditions) for k in (named if alone else self.labels)}
+        )
+
+    def under(self, conditions: Conditions) -> Lifetime:
+        if CAUSE in conditions:
+            return self._picked(CAUSE, conditions)
+        return System({label: self.life(label, conditions) for label in self.labels})
+
+    def samples(self, data: LifeData) -> dict[str, LifeData]:
+        """For each mode, its own failures, with every other timed failure as a suspension."""
+        untimed = data._replace(left=no_rows(), lower=no_rows(), upper=no_rows())
+        return {label: _alone(untimed, {"exact": _caused(data, "exact", label)}) for label in self.labels}
+
+    def range(self, name: str, data: LifeData) -> Any:
+        if name in self.data_bound and (data.left.size or data.lower.size) and name in self.free:
+            raise ValueError(f"with failures between inspections, {name} must be fixed")
+        return super().range(name, data)
+
+    def with_causes(self, key: Array, data: LifeData, params: Params) -> LifeData:
+        """A timed failure gets a cause. So do those found at inspections, in a test that times none."""
+        lives: dict[str, Any] = lives_by_kind(self, data)
+        names, size = tuple(sorted([NO_CAUSE, *self.labels])), len(self.labels)
+        codes, key = (
+            jnp.array([names.index(label) for label in self.labels], jnp.int32),
+            jax.random.fold_in(key, 2**32 - 1),
+        )
+        conditions = {kind: dict(data.conditions[kind]) if data.conditions else {} for kind in CONDITIONED}
+        causes = {kind: jnp.zeros(getattr(data, kind).size, jnp.int32) for kind in CONDITIONED}
+        if data.exact.size:
+            log_rates = lives["exact"].each("log_hazard", data.exact.time, params)
+            causes["exact"] = codes[jax.random.categorical(key, log_rates, axis=0)]
+        for index, (kind, lower, upper) in enumerate([] if data.exact.size else _intervals(data)):
+            shares = jnp.exp(lives[kind].log_shares(lower, upper.time, params)).T
+            counts = jax.random.multinomial(
+                jax.random.fold_in(key, index), upper.count, jnp.where(upper.count[:, None] > 0, shares, 1 / size)
+            )
+            rows, blocks = np.repeat(np.arange(upper.size), size), [kind, *["upper"] * (kind == "lower")]
+            data = data._replace(**{k: Rows(getattr(data, k).time[rows], counts.reshape(-1)) for k in blocks})
+            conditions[kind], causes[kind] = settings.take(conditions[kind], rows), jnp.tile(codes, upper.size)
+        return data._replace(conditions={k: conditions[k] | {CAUSE: Labels(causes[k], names)} for k in CONDITIONED})
+
+    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+        barren = [quoted(label) for label in self.labels if _failures(data, label) == 0]
+        named = code == Status.TOO_FEW_LEVELS and barren
+        return f"no failure has the cause {' or '.join(barren)}" if named else super().detail(code, data, params)
+
+    def likelihood(self, data: LifeData) -> "_CompetingLikelihood":
+        return _CompetingLikelihood(self, data)
+
+
+def _caused(data: LifeData, kind: str, label: str) -> Any:
+    """Which rows of a block have this cause."""
+    causes = data.conditions and data.conditions[kind].get(CAUSE)
+    return causes.equal(label) if causes else np.full(getattr(data, kind).size, label == NO_CAUSE)
+
+
+def _may_have(data: LifeData, label: str) -> bool:
+    causes = data.conditions and data.conditions["exact"].get(CAUSE)
+    return label in causes.names if causes else label == NO_CAUSE
+
+
+def _failures(data: LifeData, label: str) -> Any:
+    return sum((getattr(data, kind).count * _caused(data, kind, label)).sum() for kind in ("exact", "left", "lower"))
+
+
+def _intervals(data: LifeData) -> list[tuple[str, Any, Rows]]:
+    """Each kind of untimed failure, with its lower ends and its rows at the upper ones."""
+    kinds = ("left", 0 * data.left.time, data.left), ("lower", data.lower.time, data.upper)
+    return [kind for kind in kinds if kind[2].size]
+
+
+def _alone(data: LifeData, shares: dict[str, Any]) -> LifeData:
+    """These shares of the failures in each block stay. The rest become suspensions at the last time that they ran."""
+    ended = [kind for kind in ("exact", "lower") if kind in shares]
+    others = [Rows(getattr(data, kind).time, getattr(data, kind).count * (1.0 - shares[kind])) for kind in ended]
+    right = jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), data.right, *others)
+    kept = {
+        k: Rows(getattr(data, k).time, getattr(data, k).count * shares[k if k != "upper" else "lower"])
+        for k in [*shares, *["upper"] * ("lower" in shares)]
+    }
+    if data.conditions:
+        own = {k: settings.take(x, slice(getattr(data, k).size)) for k, x in data.conditions.items()}
+        data = data._replace(conditions=own | {"right": settings.concatenate([own[k] for k in ("right", *ended)])})
+    return data._replace(right=right, **kept)
+
+
+class _CompetingLikelihood(Separable):
+    """Timed failures of known cause, suspensions and entries make each mode's own likelihood. The rest is added."""
+
+    def __init__(self, model: CompetingRisks, data: LifeData) -> None:
+        super().__init__(model, data)
+        self._lives: dict[str, Any] = lives_by_kind(model, data)
+        self._unknown = Rows(data.exact.time, data.exact.count * _caused(data, "exact", NO_CAUSE))
+
+    def __call__(self, params: Params) -> Array:
+        data, lives, total = self.data, self._lives, super().__call__(params)
+        if data.exact.size:
+            total += weighted(self._unknown, lives["exact"].curve("log_hazard", data.exact.time, params))
+        total += by_row({kind: life.curves for kind, life in lives.items()}, data, params, ("left", "interval"))
+        for kind, lower, upper in _intervals(data) if any(_may_have(data, k) for k in self.model.labels) else ():
+            shares = lives[kind].log_shares(lower, upper.time, params)
+            for label, share in zip(self.model.labels, shares, strict=True):
+                total += weighted(Rows(upper.time, upper.count * _caused(data, kind, label)), share)
+        return total
+
+    def starts(self) -> list[Params]:
+        """Early failures of unknown cause lean to the first modes, and late ones to the last."""
+        data, labels, (centre, spread) = self.data, self.model.labels, log_moments(self.data)
+
+        def shares(index: int) -> dict[str, Array]:
+            found = {}
+            for kind in [kind for kind in ("exact", "left", "lower") if getattr(data, kind).size]:
+                rank = jax.nn.sigmoid(1.7 * (fast.log(getattr(data, kind).time) - centre) / spread)
+                lean = (1 + (2 * rank - 1) * np.linspace(-0.9, 0.9, len(labels))[index]) / len(labels)
+                found[kind] = _caused(data, kind, labels[index]) + lean * _caused(data, kind, NO_CAUSE)
+            return found
+
+        return [self.model.start({label: _alone(data, shares(index)) for index, label in enumerate(labels)})]
+
+    def valid(self) -> Array:
+        return (
+            Likelihood.valid(self)
+            & jnp.stack([part.valid() for part in self._parts.values() if part.model.needs] or [jnp.array(True)]).all()
+        )
+
+    def suspected_flaw(self) -> Array:
+        barren = jnp.stack([_failures(self.data, label) == 0 for label in self.model.labels]).any()
+        timed = not _intervals(self.data)
+        return worst(flag(barren, Status.TOO_FEW_LEVELS), super().suspected_flaw() if timed else 0)

@@ -1,0 +1,93 @@
+"""A population of which only a part can fail."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._model.conditional import ConditionalLikelihood
+from jaxrel._model.conditions import Conditions
+from jaxrel._model.data import LifeData
+from jaxrel._model.lifetime import Derived, Lifetime, reachable_log_time
+from jaxrel._model.model import Model
+from jaxrel._model.params import PROBABILITY, Params, Range
+from jaxrel._model.rows import Rows
+from jaxrel._numerics.special import log1mexp_of_log
+from jaxrel.models._composite import Wrapper, part_in_words
+from jaxrel.models._mixture import mixed_curves
+
+FRACTION = "fraction"
+
+
+class Defective(Wrapper):
+    """Only the share ``"fraction"`` of the units can ever fail, and those follow the family.
+
+    The mean life is infinite, and so is any quantile beyond the fraction.
+    """
+
+    def __init__(self, family: Model) -> None:
+        self._wrap(family, FRACTION)
+
+    @property
+    def name(self) -> str:
+        return f"defective {self.base.name}"
+
+    def _arguments(self) -> str:
+        return part_in_words(self.base)
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return self.base.ranges | {FRACTION: PROBABILITY}
+
+    @property
+    def vetted(self) -> bool:
+        """A small fraction and a long life look alike, which makes a ridge."""
+        return False
+
+    @property
+    def data_bound(self) -> tuple[str, ...]:
+        """A threshold is, but the end of a support is not: the immune units outlive it."""
+        return tuple(name for name in self.base.data_bound if name in self.base.closed)
+
+    @property
+    def closed(self) -> tuple[str, ...]:
+        return (*super().closed, FRACTION)
+
+    def under(self, conditions: Conditions) -> Lifetime:
+        base = self.base.under(conditions)
+
+        def log_pdf(t: Array, params: Params) -> Array:
+            return params.log(FRACTION) + base.curve("log_pdf", t, params)
+
+        def log_cdf(t: Array, params: Params) -> Array:
+            return params.log(FRACTION) + base.curve("log_cdf", t, params)
+
+        def log_survivors(t: Array, params: Params) -> Array:
+            return jnp.log(1 - params[FRACTION] + params[FRACTION] * jnp.exp(base.curve("log_reliability", t, params)))
+
+        def log_time(level: Array, params: Params) -> Array:
+            log_share = log1mexp_of_log(level) - params.log(FRACTION)
+            whole, reached = params[FRACTION] == 1, log_share < 0
+            own = jnp.log(-jnp.log1p(-jnp.exp(jnp.where(reached, log_share, -1.0))))
+            return jnp.where(reached | whole, reachable_log_time(base, jnp.where(reached, own, level), params), jnp.inf)
+
+        def log_mean(params: Params) -> Any:
+            return jnp.where(params[FRACTION] == 1, base.curves.log_mean(params), jnp.inf)
+
+        curves = mixed_curves(log_pdf, log_cdf, log_survivors)
+        return Derived([base], base.has_digits, (), log_time=log_time, log_mean=log_mean, **curves)
+
+    def likelihood(self, data: LifeData) -> "_DefectiveLikelihood":
+        return _DefectiveLikelihood(self, data)
+
+
+class _DefectiveLikelihood(ConditionalLikelihood):
+    def starts(self) -> list[Params]:
+        """As if one unit in six that can fail had not done so yet."""
+        data, failures = self.data, jnp.maximum(self.data.failures, 0.5)
+        share = jnp.minimum(0.2 * failures / jnp.maximum(data.suspensions, 1.0), 1.0)
+        weak = data._replace(
+            right=Rows(data.right.time, share * data.right.count), entry=Rows(data.entry.time, 0 * data.entry.count)
+        )
+        fraction = self.model.fixed.get(FRACTION, jnp.minimum(1.2 * failures / jnp.maximum(data.units, 1.0), 0.9))
+        return [start.with_value(FRACTION, fraction) for start in self.model.member.likelihood(weak).starts()]
