@@ -48,9 +48,9 @@ class Event(Target):
 
         def gap(u: Array) -> tuple[Array, None]:
             value = cdf(origin + unit * jnp.exp(jnp.minimum(u, log_huge() / 2)), frozen[0]) - frozen[1]
-            return jnp.where((u > log_huge() / 2) | jnp.isnan(value), 1.0, value), None
+            return jnp.where((jnp.abs(u) > log_huge() / 2) | jnp.isnan(value), jnp.sign(u), value), None
 
-        u = solve_increasing(gap, jnp.zeros(()), 1.0, -log_huge() / 2)
+        u = solve_increasing(gap, jnp.zeros(()), 1.0)
         time = implicit(lambda x, given: cdf(x, given[0]) - given[1], origin + unit * jnp.exp(u), (inputs, p))
         return jnp.where(u > log_huge() / 2 - 1, jnp.inf, time)
 

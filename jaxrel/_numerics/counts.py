@@ -14,7 +14,9 @@ def at_most(number: Array, trials: Array, chances: Array) -> Array:
     negligible beyond 11 over the standard deviation, so a fixed number of nodes serves any number of trials.
     """
     variances, gap = chances * (1 - chances), number + 0.5 - jnp.sum(trials * chances)
-    step = lax.stop_gradient(jnp.minimum(np.pi, _REACH * lax.rsqrt(jnp.sum(trials * variances)))) / _NODES
+    step = (
+        lax.stop_gradient(_REACH * lax.rsqrt(jnp.maximum(jnp.sum(trials * variances), (_REACH / np.pi) ** 2))) / _NODES
+    )
 
     def add(total: Array, node: Array) -> tuple[Array, None]:
         half = jnp.sin(node * step / 2)

@@ -1,0 +1,124 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import integrate, stats
+
+import jaxrel as rel
+from jaxrel import LifeData, Status, families, models, plans, targets
+from tests.models.cases import ARRHENIUS, CELSIUS, LIVES, censored, estimates, maximum
+from tests.support import KEY, close
+
+MODEL = models.CompetingRisks({"surge": families.exponential, "wear": families.weibull})
+RATES = models.CompetingRisks({"a": families.exponential, "b": families.exponential})
+TRUTH = {"surge.rate": 0.1, "wear.shape": 4.0, "wear.scale": 8.0}
+RNG = np.random.default_rng(0)
+BOTH = np.stack([RNG.exponential(10, 100), 8 * RNG.weibull(4, 100)])
+TIME, FAILED = np.minimum(BOTH.min(0), 9.0), BOTH.min(0) < 9
+CAUSE = np.where(FAILED & (np.arange(100) % 4 > 0), np.array(["surge", "wear"], object)[BOTH.argmin(0)], None)
+
+
+def densities(t, rate, shape, scale):
+    """Each mode's share of the density, and the reliability."""
+    surge, wear = stats.expon(scale=1 / rate), stats.weibull_min(shape, scale=scale)
+    return np.array([surge.pdf(t) * wear.sf(t), wear.pdf(t) * surge.sf(t), surge.sf(t) * wear.sf(t)])
+
+
+def test_known_and_unknown_causes():
+    def log_likelihood(*x):
+        surge, wear, running = densities(TIME, *x)
+        return np.log(np.where(FAILED, surge * (CAUSE != "wear") + wear * (CAUSE != "surge"), running)).sum()
+
+    data = LifeData.from_times(TIME, FAILED, cause=CAUSE)
+    fit, (best, peak) = rel.mle(MODEL, data), maximum(log_likelihood, list(TRUTH.values()))
+    close([*estimates(fit), fit.log_likelihood, rel.log_likelihood(MODEL, data, fit.params)], [*best, peak, peak])
+    exact = [integrate.quad_vec(lambda t: densities(t, *best), 0, end)[0] for end in (6.0, 40.0)]
+    close(fit.estimate(targets.incidence("wear", [6.0, np.inf])), [x[1] for x in exact])
+    close(fit.estimate(targets.mean_life()), exact[1][2])
+    close(densities(fit.estimate(targets.quantile(0.1)), *best)[2], 0.9)
+    close(fit.estimate(targets.mean_life().at(cause="surge")), 1 / best[0])
+    assert {"surge", "wear"} <= {line.get_label() for line in rel.plots.reliability(fit, np.arange(1.0, 9)).lines}
+
+
+def test_causes_found_at_inspections():
+    plan = plans.Inspection(4000, [2.0, 5.0, 8.0])
+    data = plan.sample(KEY, MODEL, TRUTH)
+    chances = np.array(
+        [integrate.quad_vec(lambda t: densities(t, 0.1, 4, 8), *ends)[0][:2] for ends in ((0, 2), (2, 5), (5, 8))]
+    )
+    counts = np.append(data.left.count, data.lower.count)
+    expected = np.append(chances, 1 - chances.sum())
+    assert stats.chisquare(np.append(counts, data.suspensions), 4000 * expected).pvalue > 0.01
+    close(
+        jax.jit(lambda x: rel.log_likelihood(MODEL, x, TRUTH))(data),
+        np.append(counts, data.suspensions) @ np.log(expected),
+    )
+
+
+def test_a_plan_records_causes_as_units_would_fail():
+    def summary(key):
+        data = plans.ProgressiveTypeII((2, 0, 1)).sample(key, MODEL, TRUTH)
+        return jnp.append(data.exact.time, data.at(cause="wear").exact.count)
+
+    def literal():
+        units, seen = [min((RNG.exponential(10), 0), (8 * RNG.weibull(4), 1)) for _ in range(6)], []
+        for quota in (2, 0, 1):
+            seen.append(units.pop(units.index(min(units))))
+            units = units[quota:]
+        return np.transpose(seen).ravel()
+
+    ours, theirs = jax.jit(jax.vmap(summary))(jax.random.split(KEY, 3000)), np.array([literal() for _ in range(3000)])
+    assert stats.ttest_ind(np.asarray(ours), theirs).pvalue.min() > 1e-3
+
+
+def test_regressions_inside_match_separate_fits():
+    other = 3000 * RNG.weibull(1.2, 90) * np.exp(-0.02 * (CELSIUS - 60))
+    time, first, covariates = np.minimum(LIVES, other), other > LIVES, {"celsius": CELSIUS}
+    data = LifeData.from_times(time, covariates=covariates, cause=np.where(first, "a", "b"))
+    fit = rel.mle(models.CompetingRisks({"a": ARRHENIUS, "b": ARRHENIUS}), data)
+    apart = [rel.mle(ARRHENIUS, LifeData.from_times(time, own, covariates=covariates)) for own in (first, ~first)]
+    close(estimates(fit), np.ravel(list(map(estimates, apart))))
+    b10 = targets.quantile(0.1).at(celsius=40)
+    close(fit.interval(b10.at(cause="b")), apart[1].interval(b10))
+
+
+def test_a_shared_shape():
+    model = models.CompetingRisks({"surge": families.weibull, "wear": families.weibull}, ["shape"])
+    cause = np.where(FAILED, np.array(["surge", "wear"], object)[BOTH.argmin(0)], None)
+
+    def log_likelihood(shape, *scales):
+        return sum(
+            censored(stats.weibull_min(shape, scale=x), TIME, cause == k)
+            for k, x in zip(model.labels, scales, strict=True)
+        )
+
+    close(
+        estimates(rel.mle(model, LifeData.from_times(TIME, FAILED, cause=cause))),
+        maximum(log_likelihood, [1.5, 9, 9])[0],
+    )
+
+
+def test_a_mode_with_no_failure_is_named_and_a_prior_serves_it():
+    data = LifeData.from_times([1.0, 2.0, 4.0], [1, 1, 0], cause=["a", "a", None])
+    with pytest.warns(rel.ReliabilityWarning, match="no failure has the cause 'b'"):
+        fit = rel.mle(RATES, data)
+    assert fit.status == Status.TOO_FEW_LEVELS and "cause 'b'" in repr(fit)
+    post = rel.posterior(RATES, data, dict.fromkeys(RATES.free, dist.Gamma(2.0, 1.0)))
+    close([post.estimate("b.rate"), post.estimate(targets.incidence("b", np.inf))], [2 / 8, 2 / 6], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: LifeData.from_times([1, 2], [1, 0], cause=["a", "b"]), "index 1 is still running"),
+        (lambda: rel.mle(RATES, LifeData.from_times([1, 2], cause=["a", "c"])), "unknown cause 'c'"),
+        (lambda: targets.incidence("c", 1.0).prepared(RATES), "unknown cause 'c'"),
+        (lambda: targets.incidence("a", 1.0).prepared(families.weibull), "needs models.CompetingRisks"),
+        (lambda: models.Defective(RATES), "outermost"),
+        (lambda: models.Groups({"x": RATES}), "outermost"),
+    ],
+)
+def test_is_refused_by_name(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
