@@ -32,7 +32,7 @@ def limited_by_surpyval(t, _):
     import surpyval
 
     fit = surpyval.Weibull.fit(t, 1 * (t == END), lfp=True)
-    return *fit.params[::-1], fit.p
+    return *fit.params[::-1], fit.lfp_p
 
 
 def limited_by_reliability(t, _):

@@ -264,7 +264,12 @@ def assemble(conditions: dict[str, Conditions] | None = None, /, *, pad: bool = 
 def _split(table: Conditions, blocks: dict[str, Rows]) -> dict[str, Conditions]:
     """The inverse of `every_condition`."""
     ends = np.cumsum([0, *(blocks[kind].size for kind in CONDITIONED)]).tolist()
-    return {kind: settings.take(table, slice(*ends[i : i + 2])) for i, kind in enumerate(CONDITIONED)}
+    return {kind: _own_causes(settings.take(table, slice(*ends[i : i + 2]))) for i, kind in enumerate(CONDITIONED)}
+
+
+def _own_causes(conditions: Conditions) -> Conditions:
+    """A block lists only its own causes, so that a program can leave out the work for the others."""
+    return conditions | settings.pruned(settings.only(conditions, [settings.CAUSE]))
 
 
 def every_condition(data: LifeData) -> Conditions:
@@ -317,7 +322,7 @@ def _stacked_conditions(tests: Sequence[LifeData], blocks: dict[str, Rows]) -> d
             size, places = getattr(test, kind).size, np.arange(blocks[kind].size)
             rows[kind].append(np.where(places < size, start + places, first))
             start += size
-    return {kind: settings.take(table, np.stack(places)) for kind, places in rows.items()}
+    return {kind: _own_causes(settings.take(table, np.stack(places))) for kind, places in rows.items()}
 
 
 def last_survival(data: LifeData) -> Any:

@@ -116,16 +116,16 @@ class CompetingRisks(Parts):
     def with_causes(self, key: Array, data: LifeData, params: Params) -> LifeData:
         """A timed failure gets a cause. So do those found at inspections, in a test that times none."""
         lives: dict[str, Any] = lives_by_kind(self, data)
-        names, size = tuple(sorted([NO_CAUSE, *self.labels])), len(self.labels)
+        names, size = tuple(sorted(self.labels)), len(self.labels)
         codes, key = (
             jnp.array([names.index(label) for label in self.labels], jnp.int32),
             jax.random.fold_in(key, 2**32 - 1),
         )
         conditions = {kind: dict(data.conditions[kind]) if data.conditions else {} for kind in CONDITIONED}
-        causes = {kind: jnp.zeros(getattr(data, kind).size, jnp.int32) for kind in CONDITIONED}
+        causes = {kind: Labels(jnp.zeros(getattr(data, kind).size, jnp.int32), (NO_CAUSE,)) for kind in CONDITIONED}
         if data.exact.size:
             log_rates = lives["exact"].each("log_hazard", data.exact.time, params)
-            causes["exact"] = codes[jax.random.categorical(key, log_rates, axis=0)]
+            causes["exact"] = Labels(codes[jax.random.categorical(key, log_rates, axis=0)], names)
         for index, (kind, lower, upper) in enumerate([] if data.exact.size else _intervals(data)):
             shares = jnp.exp(lives[kind].log_shares(lower, upper.time, params)).T
             counts = jax.random.multinomial(
@@ -133,8 +133,8 @@ class CompetingRisks(Parts):
             )
             rows, blocks = np.repeat(np.arange(upper.size), size), [kind, *["upper"] * (kind == "lower")]
             data = data._replace(**{k: Rows(getattr(data, k).time[rows], counts.reshape(-1)) for k in blocks})
-            conditions[kind], causes[kind] = settings.take(conditions[kind], rows), jnp.tile(codes, upper.size)
-        return data._replace(conditions={k: conditions[k] | {CAUSE: Labels(causes[k], names)} for k in CONDITIONED})
+            conditions[kind], causes[kind] = settings.take(conditions[kind], rows), Labels(jnp.tile(codes, upper.size), names)
+        return data._replace(conditions={k: conditions[k] | {CAUSE: causes[k]} for k in CONDITIONED})
 
     def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
         barren = [quoted(label) for label in self.labels if _failures(data, label) == 0]
@@ -151,9 +151,10 @@ def _caused(data: LifeData, kind: str, label: str) -> Any:
     return causes.equal(label) if causes else np.full(getattr(data, kind).size, label == NO_CAUSE)
 
 
-def _may_have(data: LifeData, label: str) -> bool:
-    causes = data.conditions and data.conditions["exact"].get(CAUSE)
-    return label in causes.names if causes else label == NO_CAUSE
+def _may_have(data: LifeData, kind: str, label: str) -> bool:
+    """False if it is known, when compiling, that no row of the block has this cause."""
+    causes = data.conditions and data.conditions[kind].get(CAUSE)
+    return bool(getattr(data, kind).size) and (label in causes.names if causes else label == NO_CAUSE)
 
 
 def _failures(data: LifeData, label: str) -> Any:
@@ -191,10 +192,12 @@ class _CompetingLikelihood(Separable):
 
     def __call__(self, params: Params) -> Array:
         data, lives, total = self.data, self._lives, super().__call__(params)
-        if data.exact.size:
+        if _may_have(data, "exact", NO_CAUSE):
             total += weighted(self._unknown, lives["exact"].curve("log_hazard", data.exact.time, params))
         total += by_row({kind: life.curves for kind, life in lives.items()}, data, params, ("left", "interval"))
-        for kind, lower, upper in _intervals(data) if any(_may_have(data, k) for k in self.model.labels) else ():
+        for kind, lower, upper in _intervals(data):
+            if not any(_may_have(data, kind, label) for label in self.model.labels):
+                continue
             shares = lives[kind].log_shares(lower, upper.time, params)
             for label, share in zip(self.model.labels, shares, strict=True):
                 total += weighted(Rows(upper.time, upper.count * _caused(data, kind, label)), share)
@@ -212,6 +215,8 @@ class _CompetingLikelihood(Separable):
                 found[kind] = _caused(data, kind, labels[index]) + lean * _caused(data, kind, NO_CAUSE)
             return found
 
+        if not (_intervals(data) or _may_have(data, "exact", NO_CAUSE)):
+            return super().starts()
         return [self.model.start({label: _alone(data, shares(index)) for index, label in enumerate(labels)})]
 
     def valid(self) -> Array:

@@ -11,7 +11,7 @@ from jaxrel._model.data import LifeData
 from jaxrel._model.lifetime import Derived, Lifetime, reachable_log_time
 from jaxrel._model.model import Model
 from jaxrel._model.params import PROBABILITY, Params, Range
-from jaxrel._model.rows import Rows
+from jaxrel._model.rows import Rows, no_rows
 from jaxrel._numerics.special import log1mexp_of_log
 from jaxrel.models._composite import Wrapper, part_in_words
 from jaxrel.models._mixture import mixed_curves
@@ -82,6 +82,22 @@ class Defective(Wrapper):
 
 
 class _DefectiveLikelihood(ConditionalLikelihood):
+    def __init__(self, model: Defective, data: LifeData) -> None:
+        """Timed failures go to the base's own likelihood, which may have fast sums."""
+        super().__init__(model, data)
+        self._timed = None
+        if data.exact.size and isinstance(model.base, Lifetime) and model.base.vetted:
+            # A block that is all padding is summed and then discarded, since log(0) has no derivative.
+            exact = Rows(data.exact.time, jnp.where(jnp.sum(data.exact.count) > 0, data.exact.count, 1.0))
+            self._timed = model.member.likelihood(LifeData(exact, *[no_rows()] * 5, data.unused))  # type: ignore[call-arg,arg-type]
+            self._untimed = ConditionalLikelihood(model, data._replace(exact=no_rows()))
+
+    def __call__(self, params: Params) -> Array:
+        if self._timed is None:
+            return super().__call__(params)
+        failures = jnp.sum(self.data.exact.count)
+        return failures * params.log(FRACTION) + self._timed(params) * (failures > 0) + self._untimed(params)
+
     def starts(self) -> list[Params]:
         """As if one unit in six that can fail had not done so yet."""
         data, failures = self.data, jnp.maximum(self.data.failures, 0.5)
