@@ -11,7 +11,7 @@ from jaxrel._model.conditions import Conditions, in_words, only, read_conditions
 from jaxrel._model.data import LifeData
 from jaxrel._model.params import Params, Range
 from jaxrel._model.targets import Target, check_conditions
-from jaxrel._numerics.counts import at_most
+from jaxrel._numerics.counts import at_most, deviate
 from jaxrel._numerics.record import is_concrete, show, static
 from jaxrel._numerics.roots import implicit, solve_increasing
 from jaxrel._numerics.special import log_huge
@@ -28,8 +28,21 @@ class Event(Target):
     def log_value(self, family: Any, params: Params) -> Array:
         raise ValueError(f"{self!r} is an event, not a function of the parameters: give it to predict")
 
-    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+        """A number, and rows of units with their log chances of surviving.
+
+        A count is at most x if at most that number fail. A time is at most x if more do.
+        """
         raise NotImplementedError
+
+    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+        number, trials, log_survival = self.counted(x, model, data, params)
+        few = at_most(number, trials, -jnp.expm1(log_survival))
+        return few if self.discrete else 1 - few
+
+    def deviate(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+        """Roughly the normal quantile of `cdf`, which keeps its order far into the tails."""
+        return deviate(*self.counted(x, model, data, params)) * (1 if self.discrete else -1)
 
     def possible(self, data: LifeData) -> Any:
         return True
@@ -43,7 +56,7 @@ class Event(Target):
         return 0.0
 
     def invert(self, cdf: Cdf, inputs: Any, data: LifeData, p: Any) -> Array:
-        """The ``p`` quantile of a cdf of this event. A time is infinite if the event need not happen."""
+        """Where a cdf of this event, or any increasing function of it, reaches ``p``. A time may be infinite."""
         origin, unit, frozen = lax.stop_gradient((self.origin(data), data.duration, (inputs, p)))
 
         def gap(u: Array) -> tuple[Array, None]:
@@ -64,20 +77,20 @@ def _running(data: LifeData) -> Any:
     return data.right.count.sum()
 
 
-def _chances(model: Any, data: LifeData, params: Params, until: Array) -> Array:
-    """Of each running unit's failing by the age ``until``."""
+def _log_survival(model: Any, data: LifeData, params: Params, until: Array) -> Array:
+    """Of each running unit, to the age ``until``."""
     life = model.under(only(data.conditions["right"], model.needs) if data.conditions else {})
     now, then = (
         life.curve("log_reliability", t, params) for t in (data.right.time, jnp.maximum(until, data.right.time))
     )
-    return jnp.where(data.right.count > 0, -jnp.expm1(jnp.minimum(then - now, 0.0)), 0.0)
+    return jnp.where(data.right.count > 0, jnp.minimum(then - now, 0.0), 0.0)
 
 
 class NextFailure(Event):
     k: Any
 
-    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
-        return 1 - at_most(self.k - 1.0, data.right.count, _chances(model, data, params, x))
+    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+        return self.k - 1.0, data.right.count, _log_survival(model, data, params, x)
 
     def possible(self, data: LifeData) -> Any:
         return _running(data) >= self.k
@@ -101,9 +114,9 @@ class OrderStatistic(Event):
         check_conditions(family, self.conditions)
         return self
 
-    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
-        chance = -jnp.expm1(model.under(self.conditions).curve_anywhere("log_reliability", x, params))
-        return 1 - at_most(self.k - 1.0, jnp.ones(1) * self.n, chance[None])
+    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+        log_survival = model.under(self.conditions).curve_anywhere("log_reliability", x, params)
+        return self.k - 1.0, jnp.ones(1) * self.n, log_survival[None]
 
     def __repr__(self) -> str:
         return f"order_statistic({show(self.k)}, {show(self.n)})" + f" at {in_words(self.conditions)}" * bool(
@@ -115,11 +128,11 @@ class Failures(Event):
     within: Any
     discrete = True
 
-    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
-        return at_most(jnp.floor(x), data.right.count, _chances(model, data, params, data.right.time + self.within))
+    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+        return jnp.floor(x), data.right.count, _log_survival(model, data, params, data.right.time + self.within)
 
     def mean(self, model: Any, data: LifeData, params: Params) -> Array:
-        return jnp.sum(data.right.count * _chances(model, data, params, data.right.time + self.within))
+        return -jnp.sum(data.right.count * jnp.expm1(self.counted(jnp.zeros(()), model, data, params)[2]))
 
     def possible(self, data: LifeData) -> Any:
         return _running(data) > 0

@@ -3,6 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import xlogy
+
+from jaxrel._numerics.special import eps
 
 _NODES, _REACH = 40, 11.0
 
@@ -26,3 +29,22 @@ def at_most(number: Array, trials: Array, chances: Array) -> Array:
 
     total = lax.scan(add, jnp.zeros(()), jnp.arange(_NODES) + 0.5)[0]
     return jnp.where(jnp.abs(gap) * step > np.pi, 1.0 * (gap > 0), jnp.clip(0.5 + step * total / (2 * np.pi), 0.0, 1.0))
+
+
+def deviate(number: Array, trials: Array, log_survival: Array) -> Array:
+    """Roughly the normal quantile of `at_most`, however far into a tail: the signed root of the binomial deviance."""
+    seen = jnp.clip(number + 0.5, 0.0, jnp.sum(trials))
+    rest, failed, running = (
+        jnp.sum(trials) - seen,
+        -jnp.sum(trials * jnp.expm1(log_survival)),
+        jnp.sum(trials * jnp.exp(log_survival)),
+    )
+    deviance = xlogy(seen, seen) - xlogy(seen, failed) + xlogy(rest, rest) - xlogy(rest, running)
+    return jnp.sign(seen - failed) * jnp.sqrt(2 * jnp.maximum(deviance, 1e-30))
+
+
+def normal_score(p: Array, rough: Array) -> Array:
+    """The normal quantile of ``p``. Where that has no digits left, a ``rough`` one keeps the order."""
+    limit = eps() ** 0.57
+    z = np.sqrt(2) * lax.erf_inv(2 * jnp.clip(p, limit, 1 - limit) - 1)
+    return jnp.where(p < limit, jnp.minimum(z, rough), jnp.where(p > 1 - limit, jnp.maximum(z, rough), z))

@@ -70,7 +70,7 @@ def _with_slope(function: Any, slope: Any) -> Any:
 
     def rule(primals: Any, tangents: Any) -> Any:
         if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
-            return custom(*primals), jnp.sum(slope(*primals) * tangents[0], axis=-1)
+            return custom(*primals), jnp.sum(slope(*primals) * tangents[0], axis=-1 if primals[0].ndim else ())
         filled = jax.tree.map(lambda x, t: jnp.zeros_like(x) if isinstance(t, SymbolicZero) else t, primals, tangents)
         return jax.jvp(function, primals, filled)
 
@@ -88,3 +88,11 @@ def _gradient(coefficients: Array, blocks: Blocks) -> Array:
 
 exposure = _with_slope(_exposure, _with_slope(_gradient, tilted_gram))
 """The sum over the rows of count * exp(coefficients . (1, columns))."""
+
+
+def _power_moment(order: int) -> Any:
+    return lambda k, blocks: total(jnp.sum(count * jnp.exp(k * z) * z**order) for count, z in blocks)
+
+
+power_sum = _with_slope(_power_moment(0), _with_slope(_power_moment(1), _power_moment(2)))
+"""The sum of count * exp(k z), over blocks of (count, z)."""

@@ -14,7 +14,7 @@ from jaxrel._model.family import Family
 from jaxrel._model.likelihood import failure_times
 from jaxrel._model.params import Params
 from jaxrel._model.rows import Rows
-from jaxrel._numerics import fast
+from jaxrel._numerics import fast, moments
 
 Getter = Callable[[Params], Any]
 
@@ -90,7 +90,7 @@ def _weibull(
         blocks = [(count, log_t - last) for count, log_t in blocks]
 
         def evaluate(params: Params) -> tuple[Array, Array]:
-            exposure = sum(jnp.sum(count * jnp.exp(shape(params) * z)) for count, z in blocks)
+            exposure = moments.power_sum(jnp.asarray(shape(params), float), blocks)
             log_rates = failures * (log_factor + log_shape(params)) + (shape(params) - 1.0) * log_times
             return log_rates, log_factor + shape(params) * last + jnp.log(exposure)
 

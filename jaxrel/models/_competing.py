@@ -133,7 +133,10 @@ class CompetingRisks(Parts):
             )
             rows, blocks = np.repeat(np.arange(upper.size), size), [kind, *["upper"] * (kind == "lower")]
             data = data._replace(**{k: Rows(getattr(data, k).time[rows], counts.reshape(-1)) for k in blocks})
-            conditions[kind], causes[kind] = settings.take(conditions[kind], rows), Labels(jnp.tile(codes, upper.size), names)
+            conditions[kind], causes[kind] = (
+                settings.take(conditions[kind], rows),
+                Labels(jnp.tile(codes, upper.size), names),
+            )
         return data._replace(conditions={k: conditions[k] | {CAUSE: causes[k]} for k in CONDITIONED})
 
     def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:

@@ -1,5 +1,7 @@
 """What all plots share."""
 
+import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.checking.nonparametric import steps
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.data import LifeData
-from jaxrel._model.status import usable, warn
+from jaxrel._model.status import Status, usable, warn
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -41,7 +43,10 @@ def centre(result: Fit | Posterior, target: Any) -> Any:
 
 def band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, Any, str]:
     name = "MLE" if isinstance(result, Fit) else f"posterior {'median' if result.method.has_quantiles else 'mean'}"
-    low, high = map(np.asarray, result.interval(target, level))
+    with warnings.catch_warnings():
+        # Before a threshold a curve is on its boundary, and has no band.
+        warnings.filterwarnings("ignore", f"(?s).*{re.escape(Status.BOUNDARY_MODE.message)}")
+        low, high = map(np.asarray, result.interval(target, level))
     return centre(result, target), low, high, f"{text(result.family.name)}, {name}"
 
 

@@ -144,3 +144,12 @@ def test_calibrated_intervals_cover_on_type_ii_weibull_data():
     plain, calibrated = np.mean(rel.batch(covered, width=1)(lives, jax.random.split(KEY, len(lives))), axis=0)
     print(plain, calibrated)
     assert plain < 0.85 and abs(calibrated - 0.9) < 3 * (0.09 / len(lives)) ** 0.5
+
+
+@pytest.mark.slow
+def test_a_calibrated_count_when_the_estimate_dominates_the_doubt():
+    plan = plans.TypeII(100_000, 8)
+    fit = rel.mle(families.exponential, plan.observe(np.arange(1.0, 9.0)))
+    found = fit.predict(future.failures(500), plan=plan, key=KEY).interval(0.9)
+    # The count is nearly Poisson, and the rate's pivot is a gamma variable.
+    close(found, stats.nbinom(8, 8 / 508).ppf([0.05, 0.95]), rtol=0.06)

@@ -1,5 +1,7 @@
 """Mixtures, limited populations and thresholds, whose maxima can be local or on a boundary."""
 
+import re
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -143,7 +145,7 @@ def test_a_threshold_with_no_interior_maximum():
 def test_the_shifted_exponential():
     data = plans.TypeII(10, 5).observe([21.0, 22.0, 24.0, 27.0, 30.0])
     fit, total = rel.mle(families.exponential2, data), 1 + 3 + 6 + 6 * 9
-    assert fit.status == Status.OK
+    assert fit.status == Status.OK and re.search(r"threshold +21 ", repr(fit))
     close(estimates(fit), [5 / total, 21.0], rtol=1e-9)
     close(fit.interval("threshold", kind="profile"), [21 - total / 10 * np.expm1(DROP / 5), 21.0])
     # With the rate integrated out, the threshold's density is a power of the time on test.

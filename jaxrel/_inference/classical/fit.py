@@ -158,7 +158,11 @@ class Fit(Displayed, Record):
     def rows(self, targets: list[Target], level: float) -> list[list[float]]:
         """Each scalar target's estimate, standard error, Wald limits and status code, from one program."""
         found = summaries.rows(self.observed, self.optimum, [Quantity(t, self.family) for t in targets], level)
-        return [[*np.asarray(row.value).tolist(), int(row.code)] for row in found]
+        rows = [[*np.asarray(row.value).tolist(), int(row.code)] for row in found]
+        for row, target in zip(rows, targets, strict=True):
+            if row[-1] == Status.BOUNDARY_MODE:
+                row[0] = float(summaries.estimate(self.observed, self.optimum, Quantity(target, self.family)).value)
+        return rows
 
     def _summarise(self, function: Callable[..., Checked], target: TargetLike) -> Array:
         target = prepare(target, self.family)

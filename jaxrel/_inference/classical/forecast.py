@@ -10,13 +10,16 @@ from jax import Array
 
 from jaxrel._inference.classical.bootstrap import Replay
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
+from jaxrel._inference.classical.wald import spread
 from jaxrel._inference.estimate import Checked, settle, unresolved
 from jaxrel._inference.prediction import Forecast
 from jaxrel._model.events import Event
-from jaxrel._model.status import Status, flag, worst
+from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._numerics.batching import map_in_blocks
+from jaxrel._numerics.counts import normal_score
+from jaxrel._numerics.linalg import quadratic_form
 from jaxrel._numerics.programs import program
-from jaxrel._numerics.special import eps
+from jaxrel._numerics.special import finite_or
 from jaxrel._seam.surface import Observed
 
 
@@ -36,13 +39,34 @@ class PlugIn(Forecast):
         given = self.observed.model, self.data, self.observed.params(self.optimum.x)
         return Checked(event.mean(*given) if x is None else event.cdf(x, *given), self.optimum.code)
 
+    def score(self, event: Event, x: Array, within: Any = None) -> Array:
+        """The cdf as a normal quantile. A count's jumps, and ``within`` picks a point that far down the jump."""
+        given = self.observed.model, self.data, self.observed.params(self.optimum.x)
+        p = event.cdf(x, *given)
+        if within is None:
+            return normal_score(p, event.deviate(x, *given))
+        return normal_score(p - within * (p - event.cdf(x - 1, *given)), event.deviate(x, *given))
+
+    def widening(self, event: Any) -> Any:
+        """How much the estimate's doubt widens a count. Divided by this, a score depends less on the truth."""
+        if not event.discrete:
+            return 1.0
+
+        def log_survival(x: Array) -> Array:
+            return event.counted(jnp.zeros(()), self.observed.model, self.data, self.observed.params(x))[2]
+
+        x, trials = self.optimum.x, self.data.right.count
+        slope, survival = jax.jacfwd(lambda y: jnp.sum(trials * jnp.exp(log_survival(y))))(x), jnp.exp(log_survival(x))
+        doubt = quadratic_form(slope, spread(self.observed, x).covariance) / jnp.sum(trials * survival * (1 - survival))
+        return jnp.sqrt(1 + finite_or(doubt, 0.0))
+
 
 class Calibrated(Forecast):
     """The plug-in cdf at the real outcome should be uniform. Its distribution in refitted tests corrects each level."""
 
     plain: PlugIn
     levels: Array
-    """That cdf in each resample, or NaN."""
+    """Its `PlugIn.score` in each resample, or NaN."""
 
     @property
     def kind(self) -> str:
@@ -58,18 +82,20 @@ class Calibrated(Forecast):
 
     def cdf(self, event: Event, x: Array) -> Checked:
         plain = self.plain.cdf(event, x)
-        share = jnp.sum(self.levels <= plain.value) / jnp.sum(~jnp.isnan(self.levels))
+        share = jnp.sum(self.levels <= self.plain.score(event, x)) / jnp.sum(~jnp.isnan(self.levels))
         return self._settled(Checked(share, plain.code))
 
+    def _at(self, event: Event, level: Array) -> Array:
+        return event.invert(lambda x, given: given[0].score(given[1], x), (self.plain, event), self.data, level)
+
     def quantile(self, event: Event, p: Any) -> Checked:
-        level, limit = jnp.nanquantile(self.levels, p), eps() ** 0.65
-        lost = flag((level < limit) | (level > 1 - limit), Status.TOO_FEW_DRAWS)
-        return self._settled(self.plain.quantile(event, level), lost, unresolved(p, jnp.sum(~jnp.isnan(self.levels))))
+        found = Checked(self._at(event, jnp.nanquantile(self.levels, p)), self.plain.cdf(event, jnp.ones(())).code)
+        return self._settled(found, unresolved(p, jnp.sum(~jnp.isnan(self.levels))))
 
     def mean(self, event: Event) -> Checked:
-        levels = jnp.nanquantile(self.levels, (np.arange(250) + 0.5) / 250).clip(eps() ** 0.65, 1 - eps() ** 0.65)
-        values, codes, _ = map_in_blocks(functools.partial(self.plain.quantile, event), (levels,))
-        return self._settled(Checked(jnp.mean(values), codes[0]))
+        levels = jnp.nanquantile(self.levels, (np.arange(250) + 0.5) / 250)
+        values = map_in_blocks(functools.partial(self._at, event), (levels,))
+        return self._settled(Checked(jnp.mean(values), self.plain.cdf(event, jnp.ones(())).code))
 
 
 @functools.partial(program, small=0)
@@ -81,13 +107,13 @@ def _levels(observed: Observed, optimum: Optimum, event: Event, replay: Replay) 
         again = observed.simulated(plan.sample, first, optimum.x)
         outcome = event.draw(second, observed.model, again.data, observed.params(optimum.x))
         refit = PlugIn(again, find_optimum(again))
-        at = refit.cdf(event, jnp.minimum(outcome, 1e30)).value
-        if not event.discrete:
-            return jnp.where(outcome == jnp.inf, at + (1 - at) * jax.random.uniform(third), at)
-        # A count's cdf jumps, so a point within the jump is drawn.
-        return at - jax.random.uniform(third) * (at - refit.cdf(event, outcome - 1).value)
+        score = refit.score(event, outcome, jax.random.uniform(third) if event.discrete else None) / refit.widening(
+            event
+        )
+        # An event that never comes is later than any level.
+        return jnp.where((outcome == jnp.inf) & usable(refit.optimum.code), 1e30, jnp.clip(score, -1e30, 1e30))
 
-    return map_in_blocks(level, (keys,))
+    return map_in_blocks(level, (keys,)) * PlugIn(observed, optimum).widening(event)
 
 
 def plug_in(observed: Observed, optimum: Optimum, event: Event, replay: Replay | None) -> Forecast:
