@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._model.conditions import CAUSE, only
+from jaxrel._model.conditions import CAUSE, PART, only
 from jaxrel._model.data import CONDITIONED, LifeData, check_single, every_condition, named_blocks
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import ALL_ROWS, by_row
@@ -44,6 +44,11 @@ class ConditionalLikelihood(Likelihood):
         held = Params(*lax.stop_gradient((dict(params), params.logs)))
         checks = [life.has_digits(getattr(self.data, kind).time, held) for kind, life in self._lives.items()]
         return value + jnp.where(functools.reduce(jnp.logical_and, checks, value < jnp.inf), 0.0, jnp.nan)
+
+    def is_spike(self, params: Params, converged: Array) -> Any:
+        """A model that wraps a mixture has its spikes."""
+        wraps = PART in self.model.accepts and not self.model.components
+        return wraps and self.model.member.likelihood(self.data).is_spike(params, converged)
 
     def irregular(self, params: Params) -> Any:
         """Just past a threshold, H grows as a power of the gap. The theory needs a power above 2."""

@@ -49,7 +49,10 @@ class Likelihood:
 
     def restricted(self, params: Params) -> Array:
         """The log-likelihood that a posterior sees, which is -inf where `Model.canonical` would relabel."""
-        return self(params)
+        if (ordered := self.model.canonical(params)) is params:
+            return self(params)
+        same = jnp.stack([ordered[name] == params[name] for name in self.model.free]).all()
+        return jnp.where(same, self(params), -jnp.inf)
 
     def is_spike(self, params: Params, converged: Array) -> Any:
         """Whether a search that ended here was drawn to a point at which the likelihood is unbounded."""
@@ -182,7 +185,7 @@ class Model(Record):
 
     @internal
     def canonical(self, params: Params) -> Params:
-        """The same distribution, with interchangeable parts in their order."""
+        """The same distribution, with interchangeable parts in their order. If there are none, ``params`` itself."""
         return params
 
     @internal

@@ -98,6 +98,12 @@ class Wrapper(Composite):
         kept = [name for name in self.base.closed if name in self.ranges]
         return tuple(name for name in kept if name in self.data_bound or name not in self.base.data_bound)
 
+    def canonical(self, params: Params) -> Params:
+        return self.member.canonical(params)
+
+    def has_empty_part(self, params: Params) -> Any:
+        return self.base.has_empty_part(params)
+
     def room(self, name: str, params: Params) -> Range:
         return self.base.room(name, params)
 

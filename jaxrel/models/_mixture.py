@@ -143,13 +143,14 @@ class Mixture(Parts):
         }
         return [pair for pair in self._alike if not held & set(pair)]
 
-    def out_of_order(self, first: str, second: str, params: Params) -> Array:
+    def _out_of_order(self, first: str, second: str, params: Params) -> Array:
         medians = [self.life(label, {}).curves.log_time(jnp.log(jnp.log(2.0)), params) for label in (first, second)]
         return medians[0] > medians[1]
 
     def canonical(self, params: Params) -> Params:
+        params = super().canonical(params)
         for first, second in self.interchangeable:
-            swap, weights = self.out_of_order(first, second, params), self.weights(params)
+            swap, weights = self._out_of_order(first, second, params), self.weights(params)
             source = {
                 self.names(a)[n]: self.names(b)[n] for a, b in ((first, second), (second, first)) for n in self.names(a)
             }
@@ -189,10 +190,6 @@ def _divisions(parts: int, symmetric: bool) -> Any:
 
 
 class _MixtureLikelihood(ConditionalLikelihood):
-    def restricted(self, params: Params) -> Array:
-        disorder = jnp.array([self.model.out_of_order(*pair, params) for pair in self.model.interchangeable], bool)
-        return jnp.where(disorder.any(), -jnp.inf, self(params))
-
     def starts(self) -> list[Params]:
         """From several divisions of the units, and from one part alone."""
         model, data, (centre, spread) = self.model, self.data, log_moments(self.data)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._model.basis import Basis
-from jaxrel._model.conditions import Conditions, as_label
+from jaxrel._model.conditions import PART, Conditions, as_label
 from jaxrel._model.data import LifeData
 from jaxrel._model.lifetime import Lifetime, chosen, with_parameters
 from jaxrel._model.model import Likelihood, Model
@@ -34,6 +34,8 @@ class Parts(Composite):
         members, names = {as_label(k): x for k, x in families.items()}, (shared,) if isinstance(shared, str) else shared
         for label, member in members.items():
             check_part(member)
+            if names and PART in member.frozen().accepts:
+                raise ValueError("the parts of an inner Mixture are relabelled by their order, so none can be shared")
             members[label] = member = member.reading(dict.fromkeys(names))
             member.check_names(names, "cannot share")
             for name in names:
@@ -97,6 +99,17 @@ class Parts(Composite):
         owners = [(k, theirs) for k in self.labels for theirs, ours in self.names(k).items() if ours == name]
         limits = [self.members[k].room(theirs, renamed(params, self.names(k))) for k, theirs in owners]
         return functools.reduce(Range.intersect, limits, Range())
+
+    def canonical(self, params: Params) -> Params:
+        for label in self.labels:
+            local = renamed(params, self.names(label))
+            if (ordered := self.member(label).canonical(local)) is not local:
+                own = renamed(ordered, {ours: theirs for theirs, ours in self.names(label).items()})
+                params = Params(params | own, params.logs | own.logs)
+        return params
+
+    def has_empty_part(self, params: Params) -> Any:
+        return jnp.array([self.members[k].has_empty_part(self.local(k, params)) for k in self.labels]).any()
 
     def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
         return at_ends(self, code, params)

@@ -11,6 +11,7 @@ from tests.support import KEY, close, quiet
 LEVELS = models.Regression(families.weibull, scale=terms.Factor("celsius"), shape=terms.Factor("celsius"))
 
 
+@pytest.mark.slow
 def test_is_there_one_shape_and_one_line():
     def alone(rows):
         return maximum(lambda *x: censored(life(60, *x), TIME[rows], FAILED[rows]), [2.0, 7.0])[1]
@@ -25,6 +26,7 @@ def test_is_there_one_shape_and_one_line():
     assert [row["parameters"] for row in ranking.rows] == [3, 6, 2]
 
 
+@pytest.mark.slow
 def test_fits_that_cannot_be_compared():
     fit, pooled = rel.mle(ARRHENIUS, DATA), LifeData.from_times(TIME, FAILED)
     assert rel.likelihood_ratio_test(rel.mle(families.weibull, pooled), fit).p_value < 1e-10

@@ -41,6 +41,7 @@ def test_known_and_unknown_causes():
     assert {"surge", "wear"} <= {line.get_label() for line in rel.plots.reliability(fit, np.arange(1.0, 9)).lines}
 
 
+@pytest.mark.slow
 def test_causes_found_at_inspections():
     plan = plans.Inspection(4000, [2.0, 5.0, 8.0])
     data = plan.sample(KEY, MODEL, TRUTH)
@@ -72,6 +73,7 @@ def test_a_plan_records_causes_as_units_would_fail():
     assert stats.ttest_ind(np.asarray(ours), theirs).pvalue.min() > 1e-3
 
 
+@pytest.mark.slow
 def test_regressions_inside_match_separate_fits():
     other = 3000 * RNG.weibull(1.2, 90) * np.exp(-0.02 * (CELSIUS - 60))
     time, first, covariates = np.minimum(LIVES, other), other > LIVES, {"celsius": CELSIUS}
@@ -83,6 +85,7 @@ def test_regressions_inside_match_separate_fits():
     close(fit.interval(b10.at(cause="b")), apart[1].interval(b10))
 
 
+@pytest.mark.slow
 def test_a_shared_shape():
     model = models.CompetingRisks({"surge": families.weibull, "wear": families.weibull}, ["shape"])
     cause = np.where(FAILED, np.array(["surge", "wear"], object)[BOTH.argmin(0)], None)
@@ -99,6 +102,7 @@ def test_a_shared_shape():
     )
 
 
+@pytest.mark.slow
 def test_a_mode_with_no_failure_is_named_and_a_prior_serves_it():
     data = LifeData.from_times([1.0, 2.0, 4.0], [1, 1, 0], cause=["a", "a", None])
     with pytest.warns(rel.ReliabilityWarning, match="no failure has the cause 'b'"):
@@ -122,3 +126,12 @@ def test_a_mode_with_no_failure_is_named_and_a_prior_serves_it():
 def test_is_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_fit_to_inspections_with_known_and_unknown_causes():
+    data = LifeData.from_intervals(
+        [0, 0, 1, 1, 2], [1, 1, 2, 2, np.inf], [6, 2, 3, 4, 9], cause=["a", "b", "a", None, None]
+    )
+    total = maximum(lambda rate: 15 * np.log(-np.expm1(-rate)) - 25 * rate, [0.5])[0][0]
+    close(estimates(rel.mle(RATES, data)), [total * 9 / 11, total * 2 / 11])

@@ -20,6 +20,7 @@ def evaluator(model, target, what="value"):
     return jax.jit(lambda *values: getattr(target, what)(model, model.read(dict(zip(model.free, values, strict=True)))))
 
 
+@pytest.mark.slow
 def test_a_shared_shape():
     label, time, failed = np.where(CELSIUS == 60, "x", "y")[:60], TIME[:60], FAILED[:60]
     fit = rel.mle(models.Groups(PAIR, shared=["shape"]), LifeData.from_times(time, failed, group=label))
@@ -33,6 +34,7 @@ def test_a_shared_shape():
     close(fit.estimate(targets.quantile(0.5).at(group=["y", "x"])), np.array([y, x]) * np.log(2) ** (1 / shape))
 
 
+@pytest.mark.slow
 def test_regressions_that_share_a_slope():
     lot = np.arange(90) % 2
     data = LifeData.from_times(TIME * 3.0**lot, FAILED, covariates={"celsius": CELSIUS}, group=lot)
@@ -45,6 +47,7 @@ def test_regressions_that_share_a_slope():
     close(estimates(fit), maximum(log_likelihood, [2.0, 0.6, 8.5, 9.5])[0])
 
 
+@pytest.mark.slow
 def test_the_posterior_of_stress_strength():
     post = rel.posterior(RATES, COUNTED, {"x.rate": dist.Gamma(2.0, 1.0), "y.rate": dist.Gamma(3.0, 1.0)})
     exact = stats.betaprime(43, 32, scale=61 / 21).expect(lambda ratio: ratio / (1 + ratio))

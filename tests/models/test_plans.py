@@ -86,6 +86,7 @@ def variance(matrix):
     return np.linalg.inv(matrix) @ GRADIENT @ GRADIENT
 
 
+@pytest.mark.slow
 def test_information_variance_and_their_gradient():
     def exact(low):
         return 30 * sum(map(information, (low, 80, 100)))
@@ -149,6 +150,7 @@ def test_the_optimal_plan_is_that_of_a_brute_force_search():
     assert min(plan.n for plan, _ in small.plan.arms) >= 2 and small.plan.n == 10
 
 
+@pytest.mark.slow
 def test_ranking_by_d_and_a():
     candidates = {
         c: plans.Arms([(plans.TypeI(30, 5000.0), {"celsius": x}) for x in (c, 80.0, 100.0)]) for c in (75.0, 60.0)

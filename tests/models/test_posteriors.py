@@ -58,6 +58,7 @@ def test_every_method_on_raw_terms(method, rtol):
     close(post.log_marginal_likelihood, evidence, rtol=0, atol=max(10 * rtol, 0.05 * (not method.has_quantiles)))
 
 
+@pytest.mark.slow
 def test_a_positive_prior_on_the_slope_and_its_gradient():
     known, prior = MODEL.fix(shape=2.0), {"scale.intercept": PRIOR["scale.intercept"]}
 
@@ -69,6 +70,7 @@ def test_a_positive_prior_on_the_slope_and_its_gradient():
     close(jax.jit(jax.value_and_grad(ours))(30.0), [mean, -np.sum(weight * (b10 - mean) * energy)], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_prior_makes_up_for_one_level():
     prior = {"scale.intercept": PRIOR["scale.intercept"], "scale.celsius": dist.Normal(0.6, 0.03)}
     post = rel.posterior(MODEL.fix(shape=2.0), DATA.at(celsius=80), prior)
@@ -90,6 +92,7 @@ def test_sensitivity_and_elicitation():
     close(found.hyper["scale.celsius.loc"], np.log(18) / 2 / coldness(40), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_the_variance_of_a_slope_that_presses_on_its_priors_limit():
     prior = {"scale.intercept": PRIOR["scale.intercept"], "scale.celsius": dist.Uniform(0.62, 1.2)}
     weight, energy, *_ = by_grid(stats.uniform(0, 1), shapes=[2.0], energies=(0.62 + 0.15 / 242, 0.77 - 0.15 / 242))

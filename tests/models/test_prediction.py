@@ -62,6 +62,7 @@ def test_an_exponential_with_a_gamma_prior():
     assert "posterior predictive" in repr(count)
 
 
+@pytest.mark.slow
 def test_each_unit_runs_from_its_own_age_under_its_own_stress():
     ends = np.tile([1500.0, 900.0, 300.0], 30)
     running = ends < LIVES
@@ -79,6 +80,7 @@ def test_each_unit_runs_from_its_own_age_under_its_own_stress():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_failure_that_may_never_come():
     model = rel.models.Defective(families.exponential).fix(fraction=0.3)
     found = rel.mle(model, DATA).predict(future.order_statistic(1, 1))

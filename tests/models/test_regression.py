@@ -115,6 +115,7 @@ def test_the_mean_under_proportional_hazards_sees_a_heavy_tail(factor, mean):
     close(target.value(model, model.read({"shape": 2.0, "scale": 1.0, "hazard.x": 1.0})), mean)
 
 
+@pytest.mark.slow
 def test_a_cdf_from_a_paper_with_terms_on_two_parameters():
     own = rel.families.Family(
         "own", {"a": (0, 5), "lam": (0, np.inf)}, cdf=lambda t, p: (1 - jnp.exp(-p["lam"] * t)) ** p["a"]
@@ -164,6 +165,7 @@ def test_a_fixed_coefficient_allows_one_level():
     close(estimates(fit), maximum(lambda *x: censored(life(100, *x), TIME[hot], FAILED[hot]), BEST[:2])[0])
 
 
+@pytest.mark.slow
 def test_stacked_data_and_gradients_in_a_covariate():
     def energy(celsius):
         return rel.mle(ARRHENIUS, LifeData.from_times(TIME, FAILED, covariates={"celsius": celsius})).params[

@@ -43,6 +43,7 @@ def test_two_schedules_on_a_scale_and_a_shape():
     close(value(model, truth, targets.mean_life().at(**conditions)), mean)
 
 
+@pytest.mark.slow
 def test_a_fit_to_steps_beside_a_constant_stress():
     plan = plans.Arms([(plans.TypeI(60, 2500.0), {"celsius": RISING}), (plans.TypeII(20, 15), {"celsius": 90})])
     data = plan.sample(KEY, ARRHENIUS, TRUTH)

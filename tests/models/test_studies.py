@@ -63,6 +63,7 @@ def test_a_bad_study_file(tmp_path, old, new, message):
         read(tmp_path, FILE.replace(old, new))
 
 
+@pytest.mark.slow
 def test_a_checkpoint_sees_every_edit(tmp_path):
     def own(limit):
         return terms.Term("volts", lambda x: jnp.log(jnp.minimum(x["volts"], limit) / 100))

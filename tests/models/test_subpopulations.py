@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import jaxrel as rel
 from jaxrel import LifeData, Status, families, models, plans, targets
+from jaxrel._model.params import Params
 from tests.models.cases import censored, estimates, maximum
 from tests.support import KEY, close, quiet
 
@@ -40,6 +41,7 @@ def test_a_mixture_is_ordered_and_refuses_a_spike():
     close(fit.estimate(targets.quantile(0.5).at(part="weak")), weibull(*best[:2]).median(), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_mixture_tells_of_a_rival_maximum():
     # Three like clusters, so either end can be the one that stands alone.
     cluster = stats.norm(0, 0.12).ppf((np.arange(30) + 0.5) / 30)
@@ -49,6 +51,7 @@ def test_a_mixture_tells_of_a_rival_maximum():
     assert fit.ok and fit.status == Status.RIVAL_MAXIMUM
 
 
+@pytest.mark.slow
 def test_a_weight_of_1_is_reported():
     model = models.Mixture({"a": families.exponential, "b": families.exponential.fix(rate=50.0)})
     with pytest.warns(rel.ReliabilityWarning, match=r"a\.weight = 1"):
@@ -109,6 +112,7 @@ def test_a_limited_population():
         assert np.isnan(fit.interval(targets.quantile(0.5))).all()
 
 
+@pytest.mark.slow
 def test_a_fraction_of_1_is_reported():
     time, failed = np.array([1.0, 2.0, 3.0, 5.0, 2.5]), np.array([1, 1, 1, 1, 0], bool)
     with pytest.warns(rel.ReliabilityWarning, match="fraction = 1"):
@@ -142,6 +146,7 @@ def test_a_threshold_with_no_interior_maximum():
         assert rel.mle(families.weibull3, LifeData.from_times(time)).status == Status.NO_FINITE_MLE
 
 
+@pytest.mark.slow
 def test_the_shifted_exponential():
     data = plans.TypeII(10, 5).observe([21.0, 22.0, 24.0, 27.0, 30.0])
     fit, total = rel.mle(families.exponential2, data), 1 + 3 + 6 + 6 * 9
@@ -191,3 +196,15 @@ def test_mixtures_reach_the_maximum_that_scipy_finds_from_the_truth():
     rival = np.array(list(map(theirs, lives, ends, truths)))
     print(np.mean(ours > rival - 1e-5), np.isnan(rival).mean(), np.isnan(ours).mean(), np.mean(ours > rival + 1e-3))
     assert np.mean((ours > rival - 1e-5)[np.isfinite(rival)]) >= 0.99
+
+
+@pytest.mark.slow
+def test_a_mixture_inside_another_model_keeps_its_order():
+    rng, pair = np.random.default_rng(0), models.Mixture(dict.fromkeys("ab", families.exponential))
+    time = rng.exponential(np.tile([1.0, 30.0], 40))
+    alone = estimates(rel.mle(pair, LifeData.from_times(time)))
+    limited = rel.mle(models.Defective(pair), LifeData.from_times([*time, 1e4], [1] * 80 + [0], [1] * 80 + [20]))
+    close(estimates(limited), [*alone, 0.8])
+    groups = models.Groups({"x": pair})
+    swapped = Params(dict(zip(groups.free, [alone[1], alone[0], 1 - alone[2]], strict=True)))
+    close([groups.canonical(swapped)[name] for name in groups.free], alone)
