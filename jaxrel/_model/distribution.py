@@ -58,8 +58,9 @@ class Distribution(Model):
         p, values = as_floats(p, "p"), self.read(params)
         if is_concrete(p) and not np.all((p >= 0) & (p <= 1)):
             raise ValueError(f"p must be between 0 and 1, got {show(p)}")
-        time = self._alone().time_at(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), values)
-        return jnp.where(p == 0, 0.0, jnp.where(p == 1, self._alone().end(values), time))
+        life = self._alone()
+        time = life.time_at(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), values)
+        return jnp.where(p == 0, 0.0, jnp.where(p == 1, life.end(values), time))
 
     def sample(self, key: Array, params: Mapping[str, Any] | None = None, shape: tuple[int, ...] = ()) -> Array:
         """Independent lifetimes."""

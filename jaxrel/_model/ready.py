@@ -14,6 +14,11 @@ def check_model(model: Any) -> None:
         raise ValueError(f"family must be a Family such as families.weibull, or a model, not {quoted(model)}")
 
 
+def check_free(model: Model) -> None:
+    if not model.free:
+        raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
+
+
 def warn_of_pooling(model: Model, conditions: Any) -> None:
     if (names := [name for name in conditions if name != CAUSE]) and set(model.accepts) <= {CAUSE, PART}:
         warn(f"{model.name} pools the data over {', '.join(names)}. To model them, see jaxrel.models.")
@@ -25,8 +30,8 @@ def without_data(model: Any) -> LifeData:
     return labelled(no_data(), read_conditions(model.frozen().example, ()))
 
 
-def ready_for(model: Any, data: Any) -> Any:
-    """The model, frozen and resolved. It raises if the data cannot have come from it."""
+def ready_to_fit(model: Any, data: Any) -> Any:
+    """The model, frozen, resolved and bound to the data. It raises if the data cannot have come from it."""
     check_model(model)
     model = model.frozen()
     if isinstance(data, LifeData) or model.accepts or model.closed:
@@ -34,12 +39,5 @@ def ready_for(model: Any, data: Any) -> Any:
         warn_of_pooling(model, conditions := every_condition(data))
         model = model.resolved(conditions)
     model.check(data)
-    return model
-
-
-def ready_to_fit(model: Any, data: Any) -> Any:
-    """Like `ready_for`, and bound to the data. It raises too if nothing is left to estimate."""
-    model = ready_for(model, data)
-    if not model.free:
-        raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
+    check_free(model)
     return model.bound(data)

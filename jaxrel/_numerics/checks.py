@@ -30,6 +30,11 @@ def check_key(key: Any, user: str) -> Array:
     raise ValueError(f"{user} needs one random key, such as key=jax.random.key(0)")
 
 
+def simulation_keys(key: Any, user: str, count: Any, name: str) -> Array:
+    """A key for each of ``count`` simulated tests, of which there must be 100 or more."""
+    return jax.random.split(check_key(key, user), whole(count, name, 100))
+
+
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {quoted(value)}")

@@ -1,6 +1,7 @@
-"""Linear algebra for a handful of parameters, unrolled so that it fuses under ``vmap``.
+"""Linear algebra, unrolled for up to six parameters so that it fuses under ``vmap``.
 
-No matrix product appears either, so a TPU's bfloat16 default cannot touch the results.
+The unrolled forms have no matrix product, so a TPU's bfloat16 default cannot touch them.
+Larger problems use XLA's triangular solve and QR.
 """
 
 import functools

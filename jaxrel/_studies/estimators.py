@@ -20,7 +20,7 @@ from jaxrel._model.data import LifeData
 from jaxrel._model.events import Event
 from jaxrel._model.model import Model
 from jaxrel._model.prior import Prior, PriorLike, prepare_prior
-from jaxrel._model.ready import check_model, warn_of_pooling
+from jaxrel._model.ready import check_free, check_model, warn_of_pooling
 from jaxrel._model.status import Status
 from jaxrel._model.targets import Quantity, Target, scalars
 from jaxrel._numerics.batching import map_alike
@@ -160,8 +160,7 @@ def prepare_estimator(given: Any, simulated: Model, targets: Any, plans: list[Pl
     check_model(family)
     family, settings = resolved_for(family.frozen(), plans), (given.interval, given.family is None)
     warn_of_pooling(family, simulated.needs)
-    if not family.free:
-        raise ValueError(f"every parameter of {family!r} is fixed, so there is nothing to estimate")
+    check_free(family)
     if isinstance(given, MaximumLikelihood):
         check_choice(given.interval, "interval", ("wald", "profile"))
         return Estimator(family, scalars(targets, family), None, None, [SquaredError()], *settings)

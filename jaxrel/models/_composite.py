@@ -35,6 +35,9 @@ class Composite(Distribution):
     def _arguments(self) -> str:
         raise NotImplementedError
 
+    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+        return at_ends(self, code, params)
+
     def __repr__(self) -> str:
         fixed = ", ".join(f"{name}={show(self.fixed[name])}" for name in self.parameters if name in self.fixed)
         return f"{type(self).__name__}({self._arguments()})" + f".fix({fixed})" * bool(fixed)
@@ -67,6 +70,9 @@ class Wrapper(Composite):
         for name in filter(base.ranges.__contains__, added):
             raise ValueError(f"{base.name} already has a parameter named {name}")
         self._set(base=base._replace(fixed={}), fixed=dict(base.fixed))
+
+    def _arguments(self) -> str:
+        return part_in_words(self.base)
 
     @property
     def member(self) -> Any:
@@ -106,9 +112,6 @@ class Wrapper(Composite):
 
     def room(self, name: str, params: Params) -> Range:
         return self.base.room(name, params)
-
-    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
-        return at_ends(self, code, params)
 
     @property
     def needs(self) -> tuple[str, ...]:

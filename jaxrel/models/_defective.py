@@ -13,7 +13,7 @@ from jaxrel._model.model import Model
 from jaxrel._model.params import PROBABILITY, Params, Range
 from jaxrel._model.rows import Rows, no_rows
 from jaxrel._numerics.special import log1mexp_of_log
-from jaxrel.models._composite import Wrapper, part_in_words
+from jaxrel.models._composite import Wrapper
 from jaxrel.models._mixture import mixed_curves
 
 FRACTION = "fraction"
@@ -31,9 +31,6 @@ class Defective(Wrapper):
     @property
     def name(self) -> str:
         return f"defective {self.base.name}"
-
-    def _arguments(self) -> str:
-        return part_in_words(self.base)
 
     @property
     def ranges(self) -> dict[str, Range]:

@@ -16,7 +16,7 @@ from jaxrel._model.params import Params, Range
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics.record import quoted, static
 from jaxrel._numerics.special import finite_or
-from jaxrel.models._composite import Composite, at_ends, check_part, part_in_words, renamed
+from jaxrel.models._composite import Composite, check_part, part_in_words, renamed
 
 
 class Parts(Composite):
@@ -110,9 +110,6 @@ class Parts(Composite):
 
     def has_empty_part(self, params: Params) -> Any:
         return jnp.array([self.members[k].has_empty_part(self.local(k, params)) for k in self.labels]).any()
-
-    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
-        return at_ends(self, code, params)
 
     def range(self, name: str, data: LifeData) -> Range:
         limits = [

@@ -16,7 +16,7 @@ from jaxrel._model.params import POSITIVE, Params, Range
 from jaxrel._model.rows import Rows
 from jaxrel._numerics.record import is_concrete
 from jaxrel._numerics.special import finite_or
-from jaxrel.models._composite import Wrapper, over_starts, part_in_words
+from jaxrel.models._composite import Wrapper, over_starts
 
 THRESHOLD = "threshold"
 
@@ -34,9 +34,6 @@ class Shifted(Wrapper):
     @property
     def name(self) -> str:
         return f"shifted {self.base.name}"
-
-    def _arguments(self) -> str:
-        return part_in_words(self.base)
 
     @property
     def ranges(self) -> dict[str, Range]:

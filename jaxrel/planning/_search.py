@@ -16,7 +16,7 @@ from jaxrel._model.model import Model
 from jaxrel._model.status import warn
 from jaxrel._model.targets import Quantity, TargetLike, quantity
 from jaxrel._numerics.batching import map_in_blocks
-from jaxrel._numerics.checks import as_list, check_key, whole
+from jaxrel._numerics.checks import as_list, simulation_keys
 from jaxrel._numerics.descent import minimise
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.record import as_scalar, quoted, show
@@ -69,8 +69,8 @@ def optimal_plan(
     if type(plan) not in (TypeI, Complete):
         raise ValueError(f"plan must be plans.TypeI or plans.Complete, whose units can be divided, not {quoted(plan)}")
     layout, units = _Layout(as_list(arms, "arms")), plan.n  # type: ignore[attr-defined]
-    key = jax.random.key(0) if key is None else check_key(key, "the simulation")
-    keys, count, size = jax.random.split(key, whole(replicates, "replicates", 100)), len(layout.arms), len(layout.open)
+    keys = simulation_keys(jax.random.key(0) if key is None else key, "the simulation", replicates, "replicates")
+    count, size = len(layout.arms), len(layout.open)
     if not 0 <= as_scalar(least, "least") * count <= 1:
         raise ValueError(f"least must be between 0 and 1 / {count} for {count} arms, got {show(least)}")
     corners = Arms([(plan, arm) for u in (0.0, 1.0) for arm in layout.conditions(np.full(size, u))])

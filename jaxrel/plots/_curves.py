@@ -50,10 +50,7 @@ def reliability(
     """
     check(result, Fit, Posterior)
     t = _times(result, t)
-    *curves, name = band(result, _under(targets.reliability(t), at), level)
-    draw_band(ax := axes(ax), t, curves, name, level)
-    for part, curve in _parts(result, targets.reliability(t), at):
-        ax.plot(t, curve, "--", lw=1, label=part)
+    ax = _draw_curve(result, targets.reliability(t), t, level, ax, at)
     if (data := units_at(result, at)) is not None:
         times, survival = nonparametric(data)
         ax.step(np.append(0, times), np.append(1, survival), where="post", color="0.2", lw=1, label="nonparametric")
@@ -73,12 +70,19 @@ def hazard(
     """h(t) with a pointwise band. A model needs the conditions ``at``."""
     check(result, Fit, Posterior)
     t = _times(result, t)
-    *curves, name = band(result, _under(targets.hazard(t), at), level)
-    draw_band(ax := axes(ax), t, curves, name, level)
-    for part, curve in _parts(result, targets.hazard(t), at):
-        ax.plot(t, curve, "--", lw=1, label=part)
+    ax = _draw_curve(result, targets.hazard(t), t, level, ax, at)
     ax.set(xlabel="time", ylabel="hazard", xlim=(0, t.max()), ylim=(0, None))
     ax.legend()
+    return ax
+
+
+def _draw_curve(
+    result: Fit | Posterior, target: Target, t: Any, level: float, ax: Axes | None, at: Mapping[str, Any] | None
+) -> Axes:
+    *curves, name = band(result, _under(target, at), level)
+    draw_band(ax := axes(ax), t, curves, name, level)
+    for part, curve in _parts(result, target, at):
+        ax.plot(t, curve, "--", lw=1, label=part)
     return ax
 
 

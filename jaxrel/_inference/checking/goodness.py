@@ -20,7 +20,7 @@ from jaxrel._model.likelihood import join
 from jaxrel._model.params import Params
 from jaxrel._model.rows import Rows
 from jaxrel._model.status import Status, as_status, flag, report, usable, worst
-from jaxrel._numerics.checks import check_key, whole
+from jaxrel._numerics.checks import simulation_keys
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.surface import Observed
@@ -56,7 +56,7 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
         plan = _Conditional.of(fit.data)
     else:
         check_plan(plan, fit.data, "goodness_of_fit")
-    keys = jax.random.split(check_key(key, "goodness_of_fit"), whole(resamples, "resamples", 100))
+    keys = simulation_keys(key, "goodness_of_fit", resamples, "resamples")
     result = _test(fit.observed, fit.optimum, plan, keys)
     report(result.status, "goodness of fit")
     return result._replace(status=as_status(result.status))

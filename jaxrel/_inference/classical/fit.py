@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -21,7 +20,7 @@ from jaxrel._model.model import Model, samples
 from jaxrel._model.ready import ready_to_fit
 from jaxrel._model.status import Status, as_status, report, usable, warn
 from jaxrel._model.targets import Parameter, Quantity, Target, TargetLike, prepare
-from jaxrel._numerics.checks import check_choice, check_key, whole
+from jaxrel._numerics.checks import check_choice, simulation_keys
 from jaxrel._numerics.record import Record, internal, is_concrete, over_batch
 from jaxrel._seam.surface import Observed
 from jaxrel.plans import Plan
@@ -123,7 +122,7 @@ class Fit(Displayed, Record):
         replay = None
         if kind == "bootstrap":
             check_plan(plan, self.data, "a bootstrap interval")
-            replay = plan, jax.random.split(check_key(key, "a bootstrap interval"), whole(resamples, "resamples", 100))
+            replay = plan, simulation_keys(key, "a bootstrap interval", resamples, "resamples")
         ends = functools.partial(summaries.interval, level=check_level(level), kind=kind, replay=replay)
         return limits(self._summarise(ends, target))
 
@@ -148,10 +147,7 @@ class Fit(Displayed, Record):
         event, replay = checked_event(event, self.family, self.data, self.optimum.code), None
         if plan is not None or key is not None:
             check_plan(plan, self.data, "a calibrated prediction")
-            replay = (
-                plan,
-                jax.random.split(check_key(key, "a calibrated prediction"), whole(resamples, "resamples", 100)),
-            )
+            replay = plan, simulation_keys(key, "a calibrated prediction", resamples, "resamples")
         return Prediction(event, plug_in(self.observed, self.optimum, event, replay))
 
     @internal

@@ -13,9 +13,9 @@ from jaxrel._model.conditions import Conditions, only
 from jaxrel._model.lifetime import hazard_nodes
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params
-from jaxrel._model.ready import check_model
+from jaxrel._model.ready import check_free, check_model
 from jaxrel._numerics.batching import map_in_blocks
-from jaxrel._numerics.checks import check_key, whole
+from jaxrel._numerics.checks import simulation_keys
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.record import as_scalar, quoted
 from jaxrel._numerics.special import eps
@@ -34,8 +34,7 @@ def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[Model, Arr
         raise ValueError(f"a plan is one of jaxrel.plans, such as plans.TypeII(n=20, r=10), not {quoted(plan)}")
     model = model.frozen().resolved(plan.conditions)
     params, model = model.read(truth), model.identified()
-    if not model.free:
-        raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
+    check_free(model)
     if ends := set(model.data_bound) & set(model.free):
         raise ValueError(
             f"{ends.pop()} is an end of the support, so the information does not give its variance: fix it"
@@ -46,8 +45,8 @@ def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[Model, Arr
 def expected(model: Model, truth: Array, plan: Plan, key: Array | None, replicates: int) -> Array:
     if not (model.closed or model.components) and all(part.stops is not None for part, _ in plan.parts):
         return _by_formula(model, truth, plan)
-    key = check_key(key, f"the information of {quoted(plan)} for {model.name} is simulated, so it")
-    return _by_simulation(model, truth, plan, jax.random.split(key, whole(replicates, "replicates", 100)))
+    user = f"the information of {quoted(plan)} for {model.name} is simulated, so it"
+    return _by_simulation(model, truth, plan, simulation_keys(key, user, replicates, "replicates"))
 
 
 def of_one_unit(model: Model, truth: Array, plan: Any, conditions: Conditions) -> Array:
