@@ -135,3 +135,13 @@ def test_a_fit_to_inspections_with_known_and_unknown_causes():
     )
     total = maximum(lambda rate: 15 * np.log(-np.expm1(-rate)) - 25 * rate, [0.5])[0][0]
     close(estimates(rel.mle(RATES, data)), [total * 9 / 11, total * 2 / 11])
+
+
+def test_a_ranking_warns_if_only_some_models_explain_the_causes(recwarn):
+    data = LifeData.from_times(TIME, FAILED, cause=CAUSE)
+    rel.rank_families(data, [MODEL])
+    rel.rank_families(data, [families.exponential])
+    rel.rank_families(LifeData.from_times(TIME, FAILED), [MODEL, families.exponential])
+    assert not [w for w in recwarn if "explain the causes" in str(w.message)]
+    with pytest.warns(rel.ReliabilityWarning, match="only some of these models explain the causes"):
+        assert len(rel.rank_families(data, [MODEL, families.exponential]).fits) == 2

@@ -9,7 +9,8 @@ import numpy as np
 from jaxrel import families as known
 from jaxrel._inference.classical.fit import Fit, mle
 from jaxrel._inference.display import Displayed, Table, frame
-from jaxrel._model.data import LifeData, check_single, count_units, covariates_of
+from jaxrel._model.conditions import CAUSE
+from jaxrel._model.data import LifeData, check_single, count_units, covariates_of, every_condition
 from jaxrel._model.model import Model
 from jaxrel._model.ready import check_model
 from jaxrel._model.status import ReliabilityWarning, warn
@@ -75,6 +76,8 @@ def rank_families(data: LifeData, families: Sequence[Model] | None = None, by: s
     entries.sort(key=lambda entry: (entry[1] is None, entry[0][by], entry[0]["aic"]) if entry[1] else (True,))
     rows = [row | {"delta": row[by] - entries[0][0][by]} for row, _ in entries]
     fits = [fit for _, fit in entries if fit is not None]
+    if CAUSE in every_condition(data) and len({CAUSE in fit.family.accepts for fit in fits}) > 1:
+        warn("only some of these models explain the causes, so their criteria cannot be compared: omit the causes")
     if not fits:
         warn("no family could be fitted to these data: see the ranking's status column")
     return Ranking(f"Families by {by.upper()}: {count_units(data)}", rows, fits)
