@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxrel import datasets, families, losses, plans, priors, targets
-from jaxrel._inference.classical.fit import Fit, mle
+from jaxrel._inference.classical.fit import Fit, least_squares, mle, mps
 from jaxrel._inference.prediction import Prediction
 from jaxrel._model.conditional import log_likelihood
 from jaxrel._model.conditions import Steps
@@ -16,6 +16,7 @@ from jaxrel._version import __version__
 
 if TYPE_CHECKING:
     from jaxrel import future, methods, models, planning, plots, sensitivity, terms
+    from jaxrel._inference.bayes.e_bayes import e_bayes
     from jaxrel._inference.bayes.posterior import Posterior, posterior
     from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
     from jaxrel._inference.checking.nested import LikelihoodRatio, likelihood_ratio_test
@@ -27,18 +28,22 @@ if TYPE_CHECKING:
     from jaxrel._inference.estimate import Estimate
     from jaxrel._io.read import read
     from jaxrel._studies.compare import compare_methods, rank_plans
-    from jaxrel._studies.estimators import Bayes, MaximumLikelihood
+    from jaxrel._studies.estimators import Bayes, EBayes, Estimator, LeastSquares, MaximumLikelihood, MaximumSpacing
     from jaxrel._studies.result import StudyResult
     from jaxrel._studies.study import Study
 
 __all__ = [
     "Bayes",
+    "EBayes",
     "Estimate",
+    "Estimator",
     "Fit",
     "GoodnessOfFit",
+    "LeastSquares",
     "LifeData",
     "LikelihoodRatio",
     "MaximumLikelihood",
+    "MaximumSpacing",
     "Posterior",
     "Prediction",
     "Ranking",
@@ -52,16 +57,19 @@ __all__ = [
     "burr12_bounds",
     "compare_methods",
     "datasets",
+    "e_bayes",
     "families",
     "future",
     "goodness_of_fit",
     "kaplan_meier",
+    "least_squares",
     "likelihood_ratio_test",
     "log_likelihood",
     "losses",
     "methods",
     "mle",
     "models",
+    "mps",
     "planning",
     "plans",
     "plots",
@@ -90,7 +98,8 @@ _LATER = {
     "_inference.classical.zero_failure": ["zero_failure_bound"],
     "_io.read": ["read"],
     "_studies.compare": ["compare_methods", "rank_plans"],
-    "_studies.estimators": ["Bayes", "MaximumLikelihood"],
+    "_studies.estimators": ["Bayes", "EBayes", "Estimator", "LeastSquares", "MaximumLikelihood", "MaximumSpacing"],
+    "_inference.bayes.e_bayes": ["e_bayes"],
     "_studies.result": ["StudyResult"],
     "_inference.checking.selection": ["Ranking", "rank_families"],
     "_studies.study": ["Study"],

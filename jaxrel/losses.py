@@ -10,13 +10,38 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.record import Record, as_scalar, internal, is_concrete
+from jaxrel._numerics.record import Record, as_scalar, internal, is_concrete, quoted, show
 
-__all__ = ["Absolute", "Entropy", "Linex", "Loss", "Precautionary", "SquaredError"]
+__all__ = [
+    "Absolute",
+    "Balanced",
+    "DeGroot",
+    "Entropy",
+    "Linex",
+    "Loss",
+    "Precautionary",
+    "SquaredError",
+    "SquaredLogError",
+    "WeightedSquaredError",
+]
 
 
 class Loss(Record):
-    """The base of all losses. A subclass declares its numbers as fields and writes three methods."""
+    """The base of all losses. A subclass declares its numbers as fields and writes three methods.
+
+    They are ``__call__``, ``inverse``, and one of ``transform`` and ``log_transform``. Either transform may return a
+    tuple, to ask for several expectations, and ``inverse`` then gets them all.
+
+    >>> class Relative(Loss):
+    ...     def __call__(self, estimate, truth):
+    ...         return (estimate / truth - 1) ** 2
+    ...
+    ...     def transform(self, value):
+    ...         return 1 / value, 1 / value**2
+    ...
+    ...     def inverse(self, means):
+    ...         return means[0] / means[1]
+    """
 
     bounded: ClassVar[bool] = False
     """Whether the transform is bounded on [0, 1], so that its expectation always exists there."""
@@ -27,13 +52,30 @@ class Loss(Record):
         """The loss incurred."""
         raise NotImplementedError
 
-    def log_transform(self, value: Array, log_value: Array) -> Array:
-        """The logarithm of the function whose posterior expectation gives the estimate."""
+    def transform(self, value: Array) -> Any:
+        """The function, of either sign, whose posterior expectation gives the estimate."""
+        raise NotImplementedError
+
+    def log_transform(self, value: Array, log_value: Array) -> Any:
+        """The logarithm of that function, if it is positive. It cannot overflow, and it suits Tierney-Kadane."""
         raise NotImplementedError
 
     def inverse(self, log_expectation: Array) -> Array:
-        """The estimate, from the logarithm of that expectation."""
+        """The estimate, from the expectation: in logarithms if the loss has `log_transform`."""
         raise NotImplementedError
+
+    @property
+    @internal
+    def in_logs(self) -> bool:
+        """A subclass of a built-in loss may replace its `log_transform` with a `transform`."""
+        written = (
+            vars(kind).keys() & {"log_transform", "transform"} for kind in type(self).__mro__ if kind is not Loss
+        )
+        return "log_transform" in next(filter(None, written), ())
+
+    @internal
+    def transformed(self, value: Array, log_value: Array) -> Any:
+        return self.log_transform(value, log_value) if self.in_logs else self.transform(value)
 
     @internal
     def known_risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array | None:
@@ -129,6 +171,79 @@ class Precautionary(Loss):
 
     def known_risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array:
         return 2.0 * (estimate - mean())
+
+
+class WeightedSquaredError(Loss):
+    """(d - g)^2 / g^power, for a positive target. The estimate is E[g^(1 - power)] / E[g^-power].
+
+    ``power=2`` is also called the quadratic, or minimum expected, loss.
+    """
+
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(power=as_scalar(self.power, "power"))
+
+    def __call__(self, estimate: Array, truth: Array) -> Array:
+        return (estimate - truth) ** 2 / truth**self.power
+
+    def log_transform(self, value: Array, log_value: Array) -> tuple[Array, Array]:
+        return (1.0 - self.power) * log_value, -self.power * log_value
+
+    def inverse(self, log_expectation: Array) -> Array:
+        return jnp.exp(log_expectation[0] - log_expectation[1])
+
+
+class DeGroot(Loss):
+    """((d - g) / d)^2, for a positive target. The estimate is E[g^2] / E[g]."""
+
+    bounded = True
+
+    def __call__(self, estimate: Array, truth: Array) -> Array:
+        return (1.0 - truth / estimate) ** 2
+
+    def log_transform(self, value: Array, log_value: Array) -> tuple[Array, Array]:
+        return 2.0 * log_value, log_value
+
+    def inverse(self, log_expectation: Array) -> Array:
+        return jnp.exp(log_expectation[0] - log_expectation[1])
+
+    def known_risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array:
+        return 1.0 - mean() / estimate
+
+
+class SquaredLogError(Loss):
+    """(log d - log g)^2, for a positive target. The estimate is exp(E[log g])."""
+
+    def __call__(self, estimate: Array, truth: Array) -> Array:
+        return jnp.log(estimate / truth) ** 2
+
+    def transformed(self, value: Array, log_value: Array) -> Array:
+        return log_value
+
+    def inverse(self, log_expectation: Array) -> Array:
+        return jnp.exp(log_expectation)
+
+
+class Balanced(Loss):
+    """weight * L(d, MLE) + (1 - weight) * L(d, g), for any loss L whose estimate comes from expectations.
+
+    Under squared error the estimate is weight * MLE + (1 - weight) * E[g]. Called, and so in a study's ``risk``, it
+    gives L(d, g) alone.
+    """
+
+    loss: Loss
+    weight: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.loss, Loss) or isinstance(self.loss, Balanced) or self.loss.estimate_kind == "median":
+            raise ValueError(f"Balanced needs a loss such as SquaredError() or Linex(1.0), not {quoted(self.loss)}")
+        self._set(weight=as_scalar(self.weight, "weight"))
+        if is_concrete(self.weight) and not 0 <= self.weight <= 1:
+            raise ValueError(f"the weight on the MLE must be from 0 to 1, got {show(self.weight)}")
+
+    def __call__(self, estimate: Array, truth: Array) -> Array:
+        return self.loss(estimate, truth)
 
 
 class Absolute(Loss):

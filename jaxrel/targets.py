@@ -10,6 +10,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxrel._model.averages import MeanResidualLife, ShannonEntropy, Variation
 from jaxrel._model.columns import Numbers
 from jaxrel._model.comparisons import AccelerationFactor, Incidence, StressStrength
 from jaxrel._model.conditions import GROUP, as_label, read_conditions
@@ -21,10 +22,13 @@ from jaxrel._numerics.record import as_scalar
 __all__ = [
     "Target",
     "acceleration_factor",
+    "coefficient_of_variation",
     "custom",
+    "entropy",
     "hazard",
     "incidence",
     "mean_life",
+    "mean_residual_life",
     "quantile",
     "reliability",
     "stress_strength",
@@ -49,6 +53,21 @@ def quantile(p: Numbers) -> Target:
 def mean_life() -> Target:
     """The mean time to failure, which is infinite for a heavy tail."""
     return MeanLife()
+
+
+def mean_residual_life(t: Numbers) -> Target:
+    """E[T - t | T > t], the mean further life of a unit that has survived to ``t``."""
+    return MeanResidualLife(points(t, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative"))
+
+
+def coefficient_of_variation() -> Target:
+    """The standard deviation of life over its mean. It is infinite if the variance is."""
+    return Variation()
+
+
+def entropy() -> Target:
+    """Shannon's entropy -E[log f(T)], in nats. It may be negative, and it shifts with the unit of time."""
+    return ShannonEntropy()
 
 
 def incidence(cause: str, t: Numbers) -> Target:

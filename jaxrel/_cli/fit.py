@@ -15,7 +15,7 @@ from jaxrel._inference.bayes.posterior import interval_function
 from jaxrel._inference.classical.fit import Fit, ridge_note
 from jaxrel._inference.display import Table
 from jaxrel._inference.estimate import check_level
-from jaxrel._io import layout, syntax
+from jaxrel._io import layout, nested, syntax
 from jaxrel._io.read import Reading, read_with_notes
 from jaxrel._model.data import count_units
 from jaxrel._model.model import Model
@@ -140,7 +140,7 @@ def _add_posterior(report: Report, fit: Fit, asked: list[Any], options: argparse
             raise ValueError(f"cannot use --prior {quoted(text)}: give each parameter once, as in 'k=gamma(9, 3)'")
         prior[name] = syntax.prior(entry)
     method = syntax.method(options.method) if options.method else None
-    losses = [syntax.loss(text) for text in options.loss or ["squared"]]
+    losses = [nested.loss(text) for text in options.loss or ["squared"]]
     post = rel.posterior(fit.family, fit.data, prior, method, jax.random.key(options.seed))
     kind = "hpd" if options.interval == "hpd" else "equal-tailed"
     rows: list[dict[str, Any]] = []

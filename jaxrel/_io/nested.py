@@ -10,9 +10,9 @@ from jaxrel._io import syntax
 from jaxrel._model.conditions import Steps
 from jaxrel._model.model import Model
 from jaxrel._numerics.record import quoted
+from jaxrel.losses import Loss
 
 _MODELS = syntax.members(models)
-_SEVERAL = {"Arms": plans.Arms, "JointProgressive": plans.JointProgressive}
 _COMPARISONS: dict[str, Any] = {
     "stress_strength": targets.stress_strength,
     "acceleration_factor": targets.acceleration_factor,
@@ -84,11 +84,18 @@ def model(text: Any) -> Model:
 
 
 def plan_sweep(text: Any) -> list[plans.Plan]:
-    """Also ``Arms([(TypeI(30, 5000), {'celsius': 60}), ...])``."""
-    if not syntax.starts_with(text, _SEVERAL):
+    """Also ``Arms([(TypeI(30, 5000), {'celsius': 60}), ...])`` and ``RandomCensoring(30, exponential(rate=0.1))``."""
+    if not syntax.starts_with(text, syntax.NESTED_PLANS):
         return syntax.plan_sweep(text)
-    known = syntax.members(plans, "Plan", "removal_schemes") | {"Steps": Steps}
+    known = syntax.members(plans, "Plan", "removal_schemes", "Sequential") | {"Steps": Steps} | _FAMILIES
     return [_read(text, "plan", lambda tree: _one(_value(tree, known), plans.Plan))]
+
+
+def loss(text: Any) -> Any:
+    """Also ``balanced(linex(1), 0.3)``."""
+    if not syntax.starts_with(text, ["Balanced"]):
+        return syntax.loss(text)
+    return _read(text, "loss", lambda tree: _one(_value(tree, syntax.LOSSES), Loss))
 
 
 def target(text: Any, family: Model) -> Any:

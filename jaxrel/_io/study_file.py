@@ -1,6 +1,9 @@
 """A study described in TOML."""
 
+import collections
 import contextlib
+import functools
+import inspect
 import tomllib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -8,11 +11,21 @@ from typing import Any, NamedTuple
 from jaxrel._io import nested, sources, syntax
 from jaxrel._numerics.checks import as_list, check_cells, whole
 from jaxrel._numerics.record import quoted
-from jaxrel._studies.estimators import Bayes, MaximumLikelihood, resolved_for
+from jaxrel._studies.estimators import (
+    AnyEstimator,
+    Bayes,
+    EBayes,
+    LeastSquares,
+    MaximumLikelihood,
+    MaximumSpacing,
+    resolved_for,
+)
 from jaxrel._studies.study import Study
 
 FORMAT = 1
 _REQUIRED = ("family", "truth", "plans", "estimators", "targets", "replicates")
+_BAYES_KEYS = ("method", "interval", "family", "prior", "losses", "hyper", "nodes", "tolerance")
+_CLASSICAL_KEYS = ("resamples", "bias_corrected", "weighted", "ties")
 _OPTIONAL = ("format", "seed", "level", "precision", "max_replicates")
 
 
@@ -52,18 +65,46 @@ def _dotted(given: Any) -> Any:
     return flat
 
 
-def _estimator(table: Any) -> MaximumLikelihood | Bayes:
-    _check_keys(table, ("method", "prior", "losses", "interval", "family"))
-    shared = {"interval": table["interval"]} if "interval" in table else {}
-    shared |= {"family": nested.model(table["family"])} if "family" in table else {}
-    if str(table.get("method")).lower() == "mle":
-        _check_keys(table, ("method", "interval", "family"))
-        return MaximumLikelihood(**shared)
+_CLASSICAL: dict[str, Any] = {
+    "mle": MaximumLikelihood,
+    "mps": MaximumSpacing,
+    "least_squares": LeastSquares,
+    "ls": LeastSquares,
+    "wls": functools.partial(LeastSquares, weighted=True),
+}
+
+
+def _estimator(table: Any) -> AnyEstimator:
+    _check_keys(table, _BAYES_KEYS + _CLASSICAL_KEYS)
+    options = {key: value for key, value in table.items() if key not in ("method", "prior", "hyper", "losses")}
+    options |= {"family": nested.model(table["family"])} if "family" in table else {}
+    if kind := _CLASSICAL.get(str(table.get("method")).lower().replace(" ", "_").replace("-", "_")):
+        _check_keys(table, ("method", *inspect.signature(kind).parameters))
+        return kind(**options)
     if not isinstance(table.get("prior"), dict):
-        raise ValueError('give method = "mle", or a prior such as prior = { k = "gamma(9, 3)" }')
+        raise ValueError('give method = "mle", "mps", "ls" or "wls", or a prior such as prior = { k = "gamma(9, 3)" }')
+    _check_keys(table, _BAYES_KEYS if "hyper" in table else _BAYES_KEYS[:5])
+    options["losses"] = [nested.loss(text) for text in as_list(table.get("losses", "squared"), "losses")]
+    options["method"] = syntax.method(table["method"]) if "method" in table else None
     prior = {name: syntax.prior(text) for name, text in _dotted(table["prior"]).items()}
-    losses = [syntax.loss(text) for text in as_list(table.get("losses", "squared"), "losses")]
-    return Bayes(prior, losses, syntax.method(table["method"]) if "method" in table else None, **shared)
+    if "hyper" not in table:
+        return Bayes(prior, **options)
+    if not isinstance(table["hyper"], dict):
+        raise ValueError('hyper must be a table such as { b = "uniform(0, 2)" }')
+    hyper = {name: syntax.prior(text) for name, text in table["hyper"].items()}
+    if both := hyper.keys() & prior.keys():
+        raise ValueError(f"{quoted(both.pop())} is both a parameter and a hyperparameter: rename the hyperparameter")
+    return EBayes(lambda values: {name: _given(entry, values) for name, entry in prior.items()}, hyper, **options)
+
+
+def _given(entry: Any, hyper: dict[str, Any]) -> Any:
+    """An entry of a prior at these hyperparameters. It may read other parameters too."""
+    if not inspect.isfunction(entry):
+        return entry
+    try:
+        return entry(hyper)
+    except KeyError:
+        return lambda params: entry(collections.ChainMap(hyper, params))
 
 
 def read_study(path: str) -> StudyFile:

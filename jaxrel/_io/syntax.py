@@ -17,6 +17,8 @@ from jaxrel._numerics.checks import check_cells
 from jaxrel._numerics.record import quoted
 
 Term = Callable[[Mapping[str, Any]], Any]
+_SWEPT = ("n", "m", "r", "k", "p", "T", "T1", "T2")
+NESTED_PLANS = ("Arms", "JointProgressive", "RandomCensoring")
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
@@ -102,6 +104,7 @@ def members(module: Any, *skipped: str) -> dict[str, Any]:
     return {name: getattr(module, name) for name in module.__all__ if name not in skipped}
 
 
+LOSSES = members(losses, "Loss") | {"squared": losses.SquaredError}
 FAMILIES = members(families, "Family", "Exponent")
 
 
@@ -111,7 +114,7 @@ def family(text: Any) -> Family:
 
 
 def loss(text: Any) -> Any:
-    return _parse(text, members(losses, "Loss") | {"squared": losses.SquaredError}, "loss")
+    return _parse(text, LOSSES, "loss")
 
 
 def method(text: Any) -> Any:
@@ -160,12 +163,12 @@ def prior(text: Any) -> Any:
 
 
 def plan_sweep(text: Any) -> list[plans.Plan]:
-    """A list given for ``n``, ``r``, ``T`` or ``k`` makes one plan for each combination."""
+    """A list given for a plan's single number, such as ``n`` or ``T``, makes one plan for each combination."""
 
     def sweeping(kind: Any) -> Any:
         def make(*arguments: Any, **keywords: Any) -> list[plans.Plan]:
             given = inspect.signature(kind).bind(*arguments, **keywords).arguments
-            axes = [x if isinstance(x, list) and name in ("n", "r", "T", "k") else [x] for name, x in given.items()]
+            axes = [x if isinstance(x, list) and name in _SWEPT else [x] for name, x in given.items()]
             check_cells(math.prod(map(len, axes)))
             return [kind(**dict(zip(given, values, strict=True))) for values in itertools.product(*axes)]
 
@@ -175,7 +178,7 @@ def plan_sweep(text: Any) -> list[plans.Plan]:
         text,
         {
             name: sweeping(kind)
-            for name, kind in members(plans, "Plan", "removal_schemes", "Arms", "JointProgressive").items()
+            for name, kind in members(plans, "Plan", "removal_schemes", "Sequential", *NESTED_PLANS).items()
         },
         "plan",
     )

@@ -53,7 +53,7 @@ class ConditionalLikelihood(Likelihood):
     def irregular(self, params: Params) -> Any:
         """Just past a threshold, H grows as a power of the gap. The theory needs a power above 2."""
         model, found = self.model, jnp.array(False)
-        for name in set(model.closed) & set(model.data_bound) & set(model.free) if self.data.exact.size else ():
+        for name in sorted({*model.closed} & {*model.data_bound} & {*model.free}) if self.data.exact.size else ():
             gap = 1e-3 * (self.data.duration - params[name]) * jnp.ones(self.data.exact.size)
             near, far = (
                 self._lives["exact"].curve("log_cumulative_hazard", params[name] + k * gap, params) for k in (1, 2)

@@ -40,11 +40,11 @@ def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, k
         if kind in kinds and rows.size:
             total += sign * weighted(rows, getattr(curves[kind], curve)(rows.time, params))
     if "interval" in kinds and data.lower.size:
-        total += weighted(data.lower, _log_interval(curves["lower"], data.lower, data.upper, params))
+        total += weighted(data.lower, log_interval(curves["lower"], data.lower, data.upper, params))
     return total
 
 
-def _log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Array:
+def log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Array:
     """log(F(upper) - F(lower)), as a difference in whichever tail is smaller."""
     f_lower, f_upper = (curves.log_cdf(rows.time, params) for rows in (lower, upper))
     r_lower, r_upper = (curves.log_reliability(rows.time, params) for rows in (lower, upper))

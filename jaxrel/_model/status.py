@@ -56,6 +56,7 @@ class Status(IntEnum):
     ON_BOUNDARY = 26
     RIVAL_MAXIMUM = 27
     IRREGULAR = 28
+    THIN_TAIL = 29
 
     @property
     def message(self) -> str:
@@ -73,7 +74,7 @@ _MESSAGES = {
     Status.NO_FINITE_MLE: (
         "The likelihood has no finite maximum: there is no failure, the failures are all tied or last, or a"
         " limiting case of the family fits best. Fix a parameter, try another family, or use a proper prior. A"
-        " threshold that runs into the first failure needs a prior, or maximum spacing."
+        " threshold that runs into the first failure needs a prior, or jaxrel.mps."
     ),
     Status.NOT_CONVERGED: "The search did not converge. Use float64, fix a parameter, or try a simpler family.",
     Status.SINGULAR_HESSIAN: (
@@ -99,12 +100,13 @@ _MESSAGES = {
         " Use losses.Absolute() (the median) or a milder loss."
     ),
     Status.INACCURATE: (
-        "The quadrature missed its tolerance. Give methods.Quadrature more nodes or a larger tolerance, or use"
-        " methods.NUTS()."
+        "The quadrature missed its tolerance. Give methods.Quadrature, or an E-Bayes estimate, more nodes or a larger"
+        " tolerance, or use methods.NUTS()."
     ),
     Status.OUT_OF_RANGE: (
-        "The estimate is outside the target's range: an approximation broke down, or the loss needs a positive"
-        " target. Use an exact method or another loss."
+        "The estimate is outside the target's range, or has no value: an approximation or a bias correction broke"
+        " down, the loss needs a positive target, a formula lost its digits, or your own estimator gave such a value."
+        " Use an exact method, another loss or another estimator."
     ),
     Status.BOUNDARY_MODE: (
         "The mode lies on the boundary, where an expansion about it is invalid. Use quadrature, a sampler or the"
@@ -159,12 +161,13 @@ _MESSAGES = {
     ),
     Status.ON_BOUNDARY: (
         "The maximum has a fraction or a weight at 0 or 1, or a threshold at 0, so a simpler model fits as well. The"
-        " parameters of a part with no weight mean nothing."
+        " parameters of a part with no weight mean nothing. Least squares may also stop a threshold at a failure."
     ),
     Status.RIVAL_MAXIMUM: (
         "Another maximum of the likelihood is within 1.92 of this one, and the intervals leave it out. Compare fits"
         " with a parameter fixed, or use a prior."
     ),
+    Status.THIN_TAIL: "BCa moved a limit so far out that under five resamples lie beyond it. Ask for more of them.",
     Status.IRREGULAR: (
         "Standard errors and Wald intervals lack their usual meaning here: the maximum is on a boundary, or a"
         " threshold's shape is below 2. Prefer the bootstrap or a posterior."

@@ -167,6 +167,13 @@ class At(Target):
     def log_value(self, family: Any, params: Params) -> Array:
         return self.target.log_value(family.under(self.conditions), params)
 
+    def value(self, family: Any, params: Params) -> Array:
+        return self.target.value(family.under(self.conditions), params)
+
+    @property
+    def exact_logs(self) -> bool:  # type: ignore[override]
+        return self.target.exact_logs
+
     def link(self, family: Any, params: Params) -> Array:
         return self.target.link(family.under(self.conditions), params)
 

@@ -50,12 +50,16 @@ class Traced(Record):
     precision: str = static()
 
     @classmethod
-    def of(cls, function: Callable[[dict[str, Any]], Any], names: Sequence[str], role: str) -> "Traced":
+    def of(
+        cls, function: Callable[[dict[str, Any]], Any], names: Sequence[str] | Mapping[str, Any], role: str
+    ) -> "Traced":
+        """``names`` may be a dict of examples, for inputs that are not scalars. Call the result with `exactly`."""
         scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        examples = [_like(names[name]) if isinstance(names, Mapping) else scalar for name in names]
         try:
             closed, output = jax.make_jaxpr(
                 lambda *values: function(dict(zip(names, values, strict=True))), return_shape=True
-            )(*[scalar] * len(names))
+            )(*examples)
         except jax.errors.JAXTypeError as error:
             raise ValueError(f"{role} must be written with jax.numpy, without math, NumPy or `if` on values") from error
         jaxpr, constants, used = _lift_numbers(closed)
@@ -64,20 +68,28 @@ class Traced(Record):
         shapes = tuple(leaf.shape for leaf in leaves)
         return cls(constants, _Program(jaxpr), reads, structure, shapes, scalar.dtype.name)
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
-        """Arrays broadcast against each other, and their shape leads the result's."""
+    def exactly(self, values: Mapping[str, Any]) -> Any:
+        """For inputs of the shapes and types that it was traced with."""
         if self.precision != jnp.result_type(float).name:
             raise ValueError(f"this was made under {self.precision}, and the precision has changed: make it again")
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *(values[name] for name in self.reads))
+        return jax.tree.unflatten(self.structure, outputs)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        """Arrays broadcast against each other, and their shape leads the result's."""
 
         def evaluate(*inputs: Any) -> Any:
-            outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *inputs)
-            return jax.tree.unflatten(self.structure, outputs)
+            return self.exactly(dict(zip(self.reads, inputs, strict=True)))
 
         inputs = [jnp.asarray(values[name], dtype=float) for name in self.reads]
         shape = np.broadcast_shapes(*(x.shape for x in inputs))
         for _ in shape:
             evaluate = jax.vmap(evaluate, in_axes=[0 if x.ndim else None for x in inputs])
         return evaluate(*(jnp.broadcast_to(x, shape) if x.ndim else x for x in inputs))
+
+
+def _like(example: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.shape(example), jax.dtypes.canonicalize_dtype(np.result_type(example)))
 
 
 def _lift_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[bool]]:

@@ -19,7 +19,7 @@ class Space:
     def __init__(self, model: Model, data: Any, names: Sequence[str], prior: Prior | None = None) -> None:
         self.model, self.data, self.names, self.prior = model, data, tuple(names), prior
         basis = model.basis
-        self.frame = basis and basis.frame(names, [name for name in names if unlimited(name, prior)])
+        self.frame = basis.frame(names, [name for name in names if unlimited(name, prior)]) if basis else None
         self.framed = self.frame.unlimited if self.frame else ()
         """The coefficients whose coordinates are centred and orthogonal."""
         self._in_units = [name for name in self.framed if basis and name not in basis.in_logs]

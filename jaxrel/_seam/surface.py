@@ -7,6 +7,7 @@ from typing import Any, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._model.criteria import Criterion
 from jaxrel._model.exponent import ExponentLikelihood
 from jaxrel._model.model import Model, samples
 from jaxrel._model.params import Params
@@ -19,10 +20,11 @@ from jaxrel._seam.space import CentredSpace, Space
 
 
 class Observed(Record):
-    """A model and its data: what defines a likelihood."""
+    """A model and its data: what defines a likelihood, or a ``criterion`` that takes its place."""
 
     model: Model
     data: Any
+    criterion: Criterion | None = None
 
     @property
     def space(self) -> CentredSpace:
@@ -31,6 +33,10 @@ class Observed(Record):
 
     def params(self, x: Array) -> Params:
         """The parameters at ``x``. Two that enter only through their product are made equal."""
+        if self.criterion and self.criterion.direct:
+            # A formula's estimate need not lie where the data allow, so its coordinates are the values themselves.
+            model = self.model.identified()
+            return self._with_factors(model.derive(Params(dict(zip(model.free, x, strict=True)) | model.fixed)))
         return self._with_factors(self.space.point(x)[0])
 
     def near(self, x: Array, z: Array) -> Params:
@@ -85,6 +91,8 @@ class Observed(Record):
         return self._replace(data=sample(key, space.model, {name: params[name] for name in space.names}))
 
     def surface(self) -> "Surface":
+        if self.criterion:
+            return _Rival(self, self.criterion)
         shortcut = self.model.identified().shortcut(self.data)
         return _Profiled(self, shortcut.exponent.name) if shortcut and shortcut.is_kernel else Surface(self)
 
@@ -105,7 +113,7 @@ class Surface:
         self._likelihood = self._space.model.likelihood(observed.data)
 
     def __call__(self, x: Array) -> Array:
-        return self._likelihood(self._space.point(x)[0])
+        return self.at(self._space.point(x)[0])
 
     def at(self, params: Params) -> Array:
         return self._likelihood(params)
@@ -142,7 +150,7 @@ class Surface:
         """A threshold at the first failure is a spike, unless the likelihood is level on the way there."""
         space, params = self._space, self._space.point(x)[0]
         found = jnp.asarray(self._likelihood.is_spike(params, converged))
-        for name in space.closed.keys() & set(space.model.data_bound):
+        for name in filter(space.closed.__contains__, space.model.data_bound):
             end = space.range(name, params).high
             change = self.at(params) - self.at(params.with_value(name, end - 30 * (end - params[name])))
             found |= (end - params[name] < eps() ** 0.6 * end) & ~(jnp.abs(change) < 0.02)
@@ -186,6 +194,24 @@ class Surface:
     def complete(self, z: Array, solved: Any) -> Array:
         """The point x."""
         return z
+
+
+class _Rival(Surface):
+    """Another criterion, with the likelihood's coordinates and starts."""
+
+    def __init__(self, observed: Observed, criterion: Criterion) -> None:
+        super().__init__(observed)
+        self._objective, self._applies = criterion.objective(self._space.model, observed.data)
+
+    def at(self, params: Params) -> Array:
+        return self._objective(params)
+
+    def checks(self) -> Array:
+        return worst(flag(~self._applies, Status.INVALID_INPUT), super().checks())
+
+    def boundary(self, x: Array) -> Array:
+        """The data stop a threshold at the first failure, where this criterion might have gone on."""
+        return flag(jnp.array([low | high for low, high in self._space.ends(x).values()]).any(), Status.ON_BOUNDARY)
 
 
 class _Profiled(Surface):

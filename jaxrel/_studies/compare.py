@@ -20,7 +20,7 @@ from jaxrel._model.status import ReliabilityWarning, Status
 from jaxrel._model.targets import TargetLike, scalars
 from jaxrel._numerics.checks import as_list, check_choice
 from jaxrel._seam.problem import Problem
-from jaxrel._studies.estimators import Bayes, MaximumLikelihood
+from jaxrel._studies.estimators import AnyEstimator, MaximumLikelihood
 from jaxrel._studies.study import Study
 from jaxrel.losses import Loss
 from jaxrel.methods import NUTS, Lindley, Method, Metropolis, Quadrature, TierneyKadane
@@ -81,7 +81,7 @@ def rank_plans(
     target: TargetLike,
     key: Array,
     *,
-    estimator: MaximumLikelihood | Bayes | None = None,
+    estimator: AnyEstimator | None = None,
     by: str = "risk",
     replicates: int = 2000,
 ) -> "pd.DataFrame":

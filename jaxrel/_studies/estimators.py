@@ -1,49 +1,103 @@
-"""The estimators that a study compares."""
+"""The estimators that a study compares, as the user writes them."""
 
 import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import jax
 
-from jaxrel._inference.bayes import summaries
-from jaxrel._inference.bayes.forecast import Predictive
+from jaxrel._inference.bayes.e_bayes import deterministic_method
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, need_quantiles, solve
-from jaxrel._inference.classical import summaries as classical
-from jaxrel._inference.classical.forecast import PlugIn
-from jaxrel._inference.prediction import Forecast
+from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, need_quantiles
+from jaxrel._inference.classical import bootstrap
+from jaxrel._inference.classical.fit import INTERVALS, Fit, check_interval, fitted
 from jaxrel._model.conditions import concatenate, only
-from jaxrel._model.data import LifeData
+from jaxrel._model.criteria import Criterion
+from jaxrel._model.criteria.own import Own, without_padding
+from jaxrel._model.criteria.spacings import Spacings
+from jaxrel._model.criteria.squares import Squares
+from jaxrel._model.data import LifeData, check_single
 from jaxrel._model.events import Event
+from jaxrel._model.hyperprior import prepare_hyperprior
 from jaxrel._model.model import Model
-from jaxrel._model.prior import Prior, PriorLike, prepare_prior
+from jaxrel._model.prior import PriorLike, prepare_prior
 from jaxrel._model.ready import check_free, check_model, warn_of_pooling
-from jaxrel._model.status import Status
-from jaxrel._model.targets import Quantity, Target, scalars
-from jaxrel._numerics.batching import map_alike
-from jaxrel._numerics.checks import as_list, check_choice
-from jaxrel._numerics.record import Record, quoted, static
+from jaxrel._model.targets import scalars
+from jaxrel._numerics.checks import as_list, check_choice, whole
+from jaxrel._numerics.record import is_concrete, quoted
 from jaxrel._seam.problem import Problem
-from jaxrel._seam.surface import Observed
+from jaxrel._studies.prepared import Averaged, Bayesian, Classical, Prepared
 from jaxrel.losses import Loss, SquaredError
 from jaxrel.plans import Plan
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Resampled:
+    resamples: int = 1000
+    bias_corrected: bool = False
+
+
 @dataclasses.dataclass(frozen=True)
-class MaximumLikelihood:
+class MaximumLikelihood(_Resampled):
     """The MLE as an estimator in a `Study`.
 
     Parameters
     ----------
-    interval : ``"wald"`` or ``"profile"``, used if the study has a ``level``.
+    interval : any kind of `Fit.interval`, used if the study has a ``level``.
     family : the family to fit, if not the one that the study simulates.
+    resamples : refits in each replicate, for a bootstrap interval or a bias correction.
+    bias_corrected : report `Fit.bias_corrected` in place of the plain estimate. Intervals stay as they are.
     """
 
     interval: str = "wald"
     family: Model | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class MaximumSpacing(_Resampled):
+    """`mps` as an estimator in a `Study`. The other arguments are as in `MaximumLikelihood`."""
+
+    interval: str = "wald"
+    family: Model | None = None
+    ties: str = "density"
+
+
+@dataclasses.dataclass(frozen=True)
+class LeastSquares(_Resampled):
+    """`least_squares` as an estimator in a `Study`. Its ``interval`` is ``"bootstrap"`` or ``"bca"``."""
+
+    weighted: bool = False
+    interval: str = "bootstrap"
+    family: Model | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimator(_Resampled):
+    """Your own estimator: a ``jax.numpy`` function from `LifeData` to a dict of the free parameters.
+
+    Weigh each time by its count: simulated data may hold unused rows with a count of 0, and a function that these
+    affect is refused. A NaN, or a value outside its parameter's range, counts as failed. Its intervals are bootstrap
+    percentiles.
+
+    Examples
+    --------
+    >>> from jaxrel import families
+    >>> def unbiased(data):
+    ...     total = data.exact.count @ data.exact.time + data.right.count @ data.right.time
+    ...     return {"rate": (data.failures - 1) / total}
+    >>> float(Estimator(unbiased).fit(families.exponential, LifeData.from_times([1.0, 3.0])).params["rate"])
+    0.25
+    """
+
+    function: Callable[[LifeData], Mapping[str, Any]]
+    interval: str = "bootstrap"
+    family: Model | None = None
+
+    def fit(self, family: Model, data: LifeData) -> Fit:
+        """Apply it to one test. The `Fit` gives targets, bootstrap intervals and a bias correction."""
+        check_single(data)
+        data = without_padding(data) if is_concrete(data) else data
+        return fitted(family, data, Own.of(self.function, data))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,83 +119,32 @@ class Bayes:
     family: Model | None = None
 
 
-class Found(NamedTuple):
-    """Estimates of shape (losses, targets), and intervals of shape (losses, targets, 2) if asked for."""
+@dataclasses.dataclass(frozen=True)
+class EBayes:
+    """`e_bayes` as an estimator in a `Study`. Its other arguments are as in `Bayes`, and limits are averaged."""
 
-    values: Array
-    codes: Array
-    intervals: Array | None
-    rough: Array
-    """Whether any estimate or interval missed the quadrature's tolerance, with shape (1,)."""
+    prior: Callable[[dict[str, Any]], PriorLike]
+    hyper: Mapping[str, Any]
+    losses: Sequence[Loss] = (SquaredError(),)
+    method: Method | None = None
+    interval: str = "equal-tailed"
+    family: Model | None = None
+    nodes: int | None = None
+    tolerance: float = 1e-5
 
 
-class Estimator(Record):
-    """A checked estimator, as an argument of the compiled program. Maximum likelihood has no prior."""
+AnyEstimator = MaximumLikelihood | MaximumSpacing | LeastSquares | Estimator | Bayes | EBayes
 
-    family: Model
-    targets: list[Target]
-    prior: Prior | None
-    method: Method | None
-    losses: list[Loss]
-    interval: str = static()
-    fits_simulated: bool = static()
 
-    def sharing(self, simulated: Model) -> "Estimator":
-        """With the very inputs of the simulated family, if it fits that, so that XLA sees what estimators share."""
-        return self._replace(family=self.family.sharing(simulated)) if self.fits_simulated else self
+class Setting(NamedTuple):
+    """What an estimator must know of its study."""
 
-    def first_pass(self) -> Method | None:
-        if self.prior is None or self.method is None or any(loss.estimate_kind == "median" for loss in self.losses):
-            return None
-        if any(isinstance(target, Event) for target in self.targets):
-            return None
-        return self.method.first_pass(Problem(self.family, None, self.prior))
-
-    def __call__(self, data: LifeData, key: Array, level: Array | None) -> Found:
-        bound: Any
-        forecast: Forecast
-        model, losses = self.family.bound(data), self.losses
-        if self.prior is None or self.method is None:
-            observed = Observed(model, data)
-            optimum = classical.maximum(observed)[1]
-            bound, forecast = (
-                functools.partial(classical.interval, observed, optimum, kind=self.interval),
-                PlugIn(observed, optimum),
-            )
-
-            def estimates(wanted: Quantity) -> list[Any]:
-                return [classical.estimate(observed, optimum, wanted)]
-        else:
-            post = solve(Problem(model, data, self.prior), self.method, key if self.method.random else None)
-            bound = functools.partial(interval_function(self.method, self.interval), post.problem, post.solution)
-            model, forecast = post.family, Predictive(post.problem, post.solution)
-
-            def estimates(wanted: Quantity) -> list[Any]:
-                return map_alike(
-                    functools.partial(summaries.estimate, post.problem, post.solution, wanted), losses, at_once=True
-                )
-
-        def under_each_loss(target: Target) -> list[Any]:
-            return (
-                [forecast.quantile(target, 0.5)] * len(losses)
-                if isinstance(target, Event)
-                else estimates(Quantity(target, model))
-            )
-
-        def interval(target: Target) -> Any:
-            return (
-                forecast.interval(target, level) if isinstance(target, Event) else bound(Quantity(target, model), level)
-            )
-
-        results = [result for row in zip(*map_alike(under_each_loss, self.targets), strict=True) for result in row]
-        values = jnp.stack([result.value for result in results]).reshape(len(self.losses), -1)
-        codes = jnp.stack([result.code for result in results]).reshape(values.shape).astype(jnp.int8)
-        rough = jnp.any(codes == Status.INACCURATE)[None]
-        if level is None:
-            return Found(values, codes, None, rough)
-        limits = map_alike(interval, self.targets)
-        intervals = jnp.broadcast_to(jnp.stack([limit.value for limit in limits]), (*values.shape, 2))
-        return Found(values, codes, intervals, rough | jnp.stack([x.code == Status.INACCURATE for x in limits]).any())
+    simulated: Model
+    targets: list[Any]
+    plans: list[Plan]
+    example: Callable[[Plan], LifeData]
+    """The shapes of a plan's data."""
+    level: Any
 
 
 def resolved_for(model: Model, plans: list[Plan]) -> Model:
@@ -153,22 +156,63 @@ def resolved_for(model: Model, plans: list[Plan]) -> Model:
     return model.resolved(concatenate([only(plan.conditions, model.needs) for plan in plans]))
 
 
-def prepare_estimator(given: Any, simulated: Model, targets: Any, plans: list[Plan], example: LifeData) -> Estimator:
-    if not isinstance(given, MaximumLikelihood | Bayes):
-        raise ValueError(f"an estimator is MaximumLikelihood() or Bayes(prior), not {quoted(given)}")
-    family = simulated if given.family is None else given.family
+def prepare_estimator(given: Any, study: Setting) -> Prepared:
+    if not isinstance(given, AnyEstimator):
+        raise ValueError(
+            f"an estimator is MaximumLikelihood(), Bayes(prior), Estimator(function) or their like, not {quoted(given)}"
+        )
+    family = study.simulated if given.family is None else given.family
     check_model(family)
-    family, settings = resolved_for(family.frozen(), plans), (given.interval, given.family is None)
-    warn_of_pooling(family, simulated.needs)
+    family = resolved_for(family.frozen(), study.plans)
+    warn_of_pooling(family, study.simulated.needs)
     check_free(family)
-    if isinstance(given, MaximumLikelihood):
-        check_choice(given.interval, "interval", ("wald", "profile"))
-        return Estimator(family, scalars(targets, family), None, None, [SquaredError()], *settings)
-    family, prior = prepare_prior(family, given.prior)
-    method = choose_method(problem := Problem(family, example, prior), given.method)
+    return _bayesian(given, family, study) if isinstance(given, Bayes | EBayes) else _classical(given, family, study)
+
+
+def _criterion(given: Any, study: Setting) -> Criterion | None:
+    if isinstance(given, MaximumSpacing):
+        return Spacings(given.ties)
+    if isinstance(given, LeastSquares):
+        return Squares(_true_or_false(given.weighted, "weighted"))
+    return Own.of(given.function, study.example(study.plans[0])) if isinstance(given, Estimator) else None
+
+
+def _true_or_false(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be true or false, not {quoted(value)}")
+    return bool(value)
+
+
+def _classical(given: Any, family: Model, study: Setting) -> Classical:
+    check_choice(given.interval, "interval", INTERVALS)
+    check_interval(criterion := _criterion(given, study), given.interval, f"a {given.interval} interval")
+    for plan in {jax.tree.structure(plan): plan for plan in study.plans}.values() if criterion else ():
+        jax.eval_shape(lambda data: criterion.check(family, data), study.example(plan))  # type: ignore[union-attr]
+    resamples, corrected = (
+        whole(given.resamples, "resamples", 100),
+        _true_or_false(given.bias_corrected, "bias_corrected"),
+    )
+    resampled = study.level is not None and given.interval in bootstrap.KINDS
+    if resampled and round(resamples * (1 - study.level) / 2) < 5:
+        raise ValueError(
+            f"an interval at level {study.level:g} needs {round(10 / (1 - study.level))} resamples or more"
+        )
+    shared = family, scalars(study.targets, family), [SquaredError()], given.interval, given.family is None
+    return Classical(*shared, criterion, resamples * (resampled or corrected), corrected)  # type: ignore[arg-type]
+
+
+def _bayesian(given: Bayes | EBayes, family: Model, study: Setting) -> Bayesian:
+    example = study.example(study.plans[0])
+    if isinstance(given, EBayes):
+        family, hyper = prepare_hyperprior(family, given.prior, given.hyper, given.nodes, given.tolerance)
+        prior, method = hyper.at(hyper.landmarks()[0]), deterministic_method(family, example, hyper, given.method)
+    else:
+        family, prior = prepare_prior(family, given.prior)
+        method = choose_method(Problem(family, example, prior), given.method)
     interval_function(method, given.interval)
     losses = [check_loss(method, loss) for loss in as_list(given.losses, "losses")]
-    method.check(problem)
-    if any(isinstance(target, Event) for target in targets):
+    method.check(Problem(family, example, prior))
+    if any(isinstance(target, Event) for target in study.targets):
         need_quantiles(method, "a predictive distribution")
-    return Estimator(family, scalars(targets, family), prior, method, losses, *settings)
+    shared = family, scalars(study.targets, family), losses, given.interval, given.family is None, prior, method
+    return Averaged(*shared, hyper) if isinstance(given, EBayes) else Bayesian(*shared)

@@ -16,8 +16,8 @@ from jaxrel._model.prior import Flat, Power
 from jaxrel._numerics.checks import as_list
 from jaxrel._numerics.programs import program
 from jaxrel._studies.design import Arguments, Design
-from jaxrel._studies.estimators import Estimator
 from jaxrel._studies.identity import Identity
+from jaxrel._studies.prepared import Prepared
 from jaxrel._studies.words import describe
 
 
@@ -63,7 +63,7 @@ def _is_function(entry: Any) -> bool:
     return callable(entry) and not is_distribution(entry)
 
 
-def _estimator(estimator: Estimator, given: Any) -> dict[str, Any]:
+def _estimator(estimator: Prepared, given: Any) -> dict[str, Any]:
     prior: Any = estimator.prior and "function"
     if estimator.prior and isinstance(given.prior, Mapping):
         entries = {name: given.prior[name] for name in estimator.prior.order}
@@ -74,7 +74,7 @@ def _estimator(estimator: Estimator, given: Any) -> dict[str, Any]:
         "method": describe(estimator.method),
         "losses": [describe(loss) for loss in as_list(given.losses if prior else estimator.losses, "losses")],
         "interval": estimator.interval,
-    }
+    } | estimator.settings
 
 
 def _log_prior(prior: Any, names: tuple[str, ...], params: Params) -> Any:

@@ -6,6 +6,7 @@ in format 2 depend on these points, so they must not change.
 """
 
 import base64
+import functools
 import json
 import math
 from collections.abc import Callable
@@ -27,11 +28,15 @@ from jaxrel._model.params import POSITIVE, Params
 from jaxrel._model.prior import Prior
 from jaxrel._model.rows import Rows
 from jaxrel._model.targets import Target, TracedTarget
+from jaxrel._numerics.batching import map_in_blocks
 from jaxrel._numerics.programs import TABLE, program
+from jaxrel._numerics.special import finite_or
+from jaxrel._numerics.traced import Traced
 from jaxrel._studies.design import Design
-from jaxrel._studies.estimators import Estimator
+from jaxrel._studies.prepared import Prepared
 from jaxrel._studies.program import Cell
 from jaxrel._studies.words import describe
+from jaxrel.losses import Balanced, Loss
 
 _POINTS = 512
 _SPREADS = np.array([0.15, 0.6, 1.7, 5.0])
@@ -92,6 +97,12 @@ def identify(design: Design, key: Array) -> Identity:
     except (TypeError, ValueError, NotImplementedError):
         # A function that is only ever evaluated need not have a forward derivative.
         found = _probes(*inputs, False)
+    for cell in design.cells:
+        if any(isinstance(x, Traced) for x in jax.tree.leaves(cell.plan, lambda x: isinstance(x, Traced))) or _own(
+            cell
+        ):
+            for part, values in _rehearsal(cell, key, rows.astype(np.uint32)).items():
+                found[part] = found.get(part, 0.0) + np.asarray(values, float)
     return Identity(
         json.loads(json.dumps(words)),
         {
@@ -99,6 +110,29 @@ def identify(design: Design, key: Array) -> Identity:
             for part, values in found.items()
         },
     )
+
+
+def _own(cell: Cell) -> dict[int, Any]:
+    """The user's own estimators, by their places."""
+    criteria = [getattr(item, "criterion", None) for item in cell.estimators]
+    return {index: criterion for index, criterion in enumerate(criteria) if criterion and criterion.direct}
+
+
+@functools.partial(program, small=10 * TABLE)
+def _rehearsal(cell: Cell, key: Array, indices: Any) -> dict[str, Array]:
+    """A user's plan or estimator is known by what it does in the first replicates."""
+
+    def outcomes(index: Array) -> dict[str, Array]:
+        data = cell.data(key, index)
+        found = {
+            "the plans": jnp.stack([rows.count @ jnp.log1p(rows.time / data.duration) for rows in data.blocks[:2]])
+        }
+        found["the plans"] = jnp.append(found["the plans"], jnp.log(data.duration))
+        for place, criterion in _own(cell).items():
+            found[f"the function of {{{place}}}"] = criterion.estimate(cell.estimators[place].family, data)[0]
+        return {part: finite_or(jnp.arcsinh(values * 1e9), 0.0) for part, values in found.items()}
+
+    return map_in_blocks(outcomes, (indices,), max(min(128, 10**6 // cell.plan.slots), 1))
 
 
 def _conditions(model: Model, design: Design) -> Conditions:
@@ -115,15 +149,21 @@ def _family(family: Model) -> dict[str, Any]:
     return describe(family) | {"ranges": ranges, "upper": definition.upper, "product": definition.product}
 
 
-def _estimator(estimator: Estimator) -> dict[str, Any]:
+def _estimator(estimator: Prepared) -> dict[str, Any]:
     prior = estimator.prior
     return {
         "family": _family(estimator.family),
         "prior": prior and {"on": sorted(prior.order), "plugged in": prior.plug_in},
         "method": describe(estimator.method),
-        "losses": [loss.estimate_kind if isinstance(loss, OwnLoss) else describe(loss) for loss in estimator.losses],
+        "losses": list(map(_loss, estimator.losses)),
         "interval": estimator.interval,
-    }
+    } | estimator.settings
+
+
+def _loss(loss: Loss) -> Any:
+    if isinstance(loss, Balanced):
+        return {"Balanced": [_loss(loss.loss), describe(loss.weight)]}
+    return loss.estimate_kind if isinstance(loss, OwnLoss) else describe(loss)
 
 
 def _target(target: Target, family: Model) -> list[Any]:
@@ -172,10 +212,12 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], w
                 or not (isinstance(cell.family, Family) or isinstance(target, Event))
             ]
             for index, estimator in enumerate(cell.estimators):
-                found[f"the prior of {{{index}}}"] = _prior_values(estimator.prior, around(estimator.family))
+                found[f"the prior of {{{index}}}"] = [
+                    value for prior in estimator.priors for value in _prior_values(prior, around(estimator.family))
+                ]
                 found[f"the losses of {{{index}}}"] = [
                     value
-                    for loss in estimator.losses
+                    for loss in jax.tree.leaves(estimator.losses, lambda node: isinstance(node, OwnLoss))
                     if isinstance(loss, OwnLoss)
                     for value in _loss_values(loss, jitter, offsets)
                 ]
@@ -220,9 +262,7 @@ def _own_value(role: str, function: Callable[..., Any], log_time: Array, offset:
     return function(point(offset) if point else jnp.exp(log_time + offset), params)
 
 
-def _prior_values(prior: Prior | None, params: Params) -> list[Array]:
-    if prior is None:
-        return []
+def _prior_values(prior: Prior, params: Params) -> list[Array]:
     entries = [prior.entry(name, params) for name in sorted(prior.entries)]
     ends = [jnp.asarray(end, float) for entry in entries if entry for end in entry.range]
     terms = sorted(prior.terms(anywhere=True), key=lambda term: term.name or "")
@@ -234,4 +274,5 @@ def _loss_values(loss: OwnLoss, jitter: Array, offsets: Array) -> list[Array]:
     truth = jnp.exp(20 * jitter[1] * jnp.abs(jitter[1])) * jnp.where(jitter[2] < -0.7, -1.0, 1.0)
     estimate = truth * jnp.exp(offsets[0])
     inputs = {"estimate": estimate, "truth": truth, "value": estimate, "log_value": jnp.log(estimate)}
-    return [method(inputs | {"log_expectation": truth + offsets[0]}) for _, method in sorted(loss.methods.items())]
+    inputs["log_expectation"] = truth + (offsets[0] * (1.0 + np.arange(loss.parts)) if loss.parts else offsets[0])
+    return jax.tree.leaves([method.exactly(inputs) for _, method in sorted(loss.methods.items())])

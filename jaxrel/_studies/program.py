@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxrel._inference.bayes.method import Method
 from jaxrel._model.data import LifeData
 from jaxrel._model.events import Event
 from jaxrel._model.model import Model
@@ -17,7 +16,7 @@ from jaxrel._model.targets import Target
 from jaxrel._numerics.batching import default_width, map_in_blocks
 from jaxrel._numerics.programs import compiled, on_cpu, program
 from jaxrel._numerics.record import Record
-from jaxrel._studies.estimators import Estimator
+from jaxrel._studies.prepared import Prepared
 from jaxrel.losses import Loss
 from jaxrel.plans import Plan
 
@@ -48,7 +47,7 @@ class Cell(Record):
     truth: dict[str, Any]
     plan: Plan
     targets: list[Target]
-    estimators: list[Estimator]
+    estimators: list[Prepared]
     losses: list[Loss]
     level: Any
     stream: Any
@@ -58,21 +57,20 @@ class Cell(Record):
 
     def refined(self) -> "Cell | None":
         """The cell with more accurate methods, if there are any."""
-        return self._with([item.method and item.method.refined() for item in self.estimators])
+        return self._with([item.refined() for item in self.estimators])
 
     def first_pass(self) -> "Cell":
         """The cell with leaner methods, or else itself."""
         return (self.level is None and self._with([item.first_pass() for item in self.estimators])) or self
 
-    def _with(self, methods: list[Method | None]) -> "Cell | None":
-        pairs = zip(self.estimators, methods, strict=True)
-        estimators = [item._replace(method=new or item.method) for item, new in pairs]
-        return self._replace(estimators=estimators) if any(methods) else None
+    def _with(self, changed: list[Prepared | None]) -> "Cell | None":
+        estimators = [new or item for item, new in zip(self.estimators, changed, strict=True)]
+        return self._replace(estimators=estimators) if any(changed) else None
 
     @property
     def width(self) -> int:
         """How many replicates to vectorise. Where each takes little memory, more share the cost of starting a loop."""
-        if any(item.method and item.method.heavy for item in self.estimators):
+        if any(item.heavy for item in self.estimators):
             return 1 if on_cpu() else _RETRIES
         simple = (len(e.family.free) == 1 and not (e.method and e.method.random) for e in self.estimators)
         light = on_cpu() and self.plan.slots <= 128 and self.level is None and all(simple)
@@ -88,7 +86,7 @@ class Cell(Record):
     def replicate(self, key: Array, index: Any) -> Outcomes:
         data, params = self.data(key, index), self.family.read(self.truth)
         found = [
-            estimator.sharing(self.family)(data, jax.random.fold_in(self.key(key, index), word), self.level)
+            estimator.sharing(self.family)(data, self.plan, jax.random.fold_in(self.key(key, index), word), self.level)
             for estimator, word in zip(self.estimators, self.substreams, strict=True)
         ]
         values, codes, intervals, rough = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)

@@ -19,7 +19,7 @@ from jaxrel._studies import format1
 from jaxrel._studies.checkpoint import Checkpoint
 from jaxrel._studies.cluster import cluster_chunks
 from jaxrel._studies.design import Arguments, Design, design, working_precision
-from jaxrel._studies.estimators import Bayes, MaximumLikelihood
+from jaxrel._studies.estimators import AnyEstimator
 from jaxrel._studies.identity import identify
 from jaxrel._studies.program import replay
 from jaxrel._studies.result import StudyResult
@@ -45,13 +45,14 @@ class Study:
     ----------
     truth : the free parameters' true values, or a list of such dicts.
     plans : a list, or a dict from your own labels to plans.
-    estimators : a dict from labels to `MaximumLikelihood` or `Bayes`.
+    estimators : a dict from labels to `MaximumLikelihood`, `MaximumSpacing`, `LeastSquares`, `Estimator`, `Bayes`
+        or `EBayes`.
     replicates : simulated tests in each cell.
     level : give one, such as 0.95, to measure the coverage and width of intervals too.
 
     Examples
     --------
-    >>> from jaxrel import families, plans
+    >>> from jaxrel import MaximumLikelihood, families, plans
     >>> study = Study(
     ...     family=families.exponential,
     ...     truth={"rate": 2.0},
@@ -69,7 +70,7 @@ class Study:
         family: Model,
         truth: Mapping[str, Any] | Sequence[Mapping[str, Any]],
         plans: Sequence[Plan] | Mapping[str, Plan],
-        estimators: Mapping[str, MaximumLikelihood | Bayes],
+        estimators: Mapping[str, AnyEstimator],
         targets: Sequence[TargetLike],
         replicates: int,
         level: float | None = None,
@@ -161,7 +162,7 @@ class Study:
 
     def _chunk(self) -> int:
         """Large enough to hide the cost of a call, and small enough to keep several cores and a progress bar busy."""
-        slow = any((how := item.method) and (how.random or how.heavy) for item in self.design.cells[0].estimators)
+        slow = any(item.heavy or (item.method and item.method.random) for item in self.design.cells[0].estimators)
         parts = max(
             -(-self.replicates // (100 if slow else 5000)), min(self.replicates // 50, 8 // len(self.design.cells)), 1
         )

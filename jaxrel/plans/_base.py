@@ -19,7 +19,7 @@ from jaxrel._model.ready import check_model
 from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import check_key
 from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import Record, as_floats, as_scalar, internal, is_concrete, show
+from jaxrel._numerics.record import Record, as_floats, as_scalar, internal, is_concrete, quoted, show
 
 Blocks = dict[str, Rows]
 
@@ -32,12 +32,9 @@ class Plan(Record):
 
     def observe(self, times: Numbers) -> LifeData:
         """Check the observed failure times against the plan, and add the units that it censored."""
-        times = as_floats(times, "times")
-        if times.ndim != 1:
-            raise ValueError(f"times must be a list of numbers, but has shape {times.shape}")
-        require(times == times, times, "a failure time must not be NaN, but is")
-        require((times > 0) & (times < np.inf), times, "a failure time must be positive and finite, but is")
-        times = self._ordered(times)
+        return Plan._observe(self.frozen(), self._ordered(read_times(times)))
+
+    def _observe(self, times: Any) -> LifeData:
         if is_concrete(self, times):
             self._check_observed(times)
         xp = namespace(times)
@@ -51,11 +48,16 @@ class Plan(Record):
         values = family.checked(params)
         if any(np.ndim(value) for value in values.values()):
             raise ValueError("a test has one value of each parameter: use jax.vmap for several")
-        return self._sample(key, family, values)
+        return Plan._sample(self.frozen(), key, family, values)
 
     @program
     def _sample(self, key: Array, family: Model, params: dict[str, Array]) -> LifeData:
         return self.simulate(key, family, family.derive(Params(params)))
+
+    @internal
+    def frozen(self) -> Self:
+        """The plan with any user's functions as they are now, ready to enter a compiled program."""
+        return self
 
     @internal
     def simulate(self, key: Array, model: Model, params: Params) -> LifeData:
@@ -82,7 +84,8 @@ class Plan(Record):
     @internal
     def check_produced(self, data: LifeData) -> None:
         """Raise unless the plan could have produced these known data."""
-        replayed = self.observe(self.observation(data))
+        given = self.observation(data)
+        replayed = self.observe(*given) if isinstance(given, tuple) else self.observe(given)
         for ours, theirs in zip(replayed.blocks, data.blocks, strict=True):
             left, right = unit_times(ours), unit_times(theirs)
             if left.shape != right.shape or not np.allclose(left, right, rtol=1e-5, atol=0):
@@ -118,7 +121,7 @@ class Plan(Record):
 
     @internal
     def observation(self, data: LifeData) -> Any:
-        """What `observe` would be given to record these data."""
+        """What `observe` would be given to record these data: a tuple, if it takes several arguments."""
         return unit_times(data.exact)
 
     def _ordered(self, times: Any) -> Any:
@@ -133,6 +136,21 @@ class Plan(Record):
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         raise NotImplementedError
+
+
+def read_times(times: Numbers) -> Any:
+    values = as_floats(times, "times")
+    if values.ndim != 1:
+        raise ValueError(f"times must be a list of numbers, but has shape {values.shape}")
+    require(values == values, values, "a failure time must not be NaN, but is")
+    require((values > 0) & (values < np.inf), values, "a failure time must be positive and finite, but is")
+    return values
+
+
+def check_increasing(times: Any) -> Any:
+    """Sorting would silently pair the times with other removals."""
+    require(times[1:] >= times[:-1], times[:-1], "times must increase, to match the removals, but fall after")
+    return times
 
 
 def running_sum(x: Array) -> Array:
@@ -187,13 +205,20 @@ def check_untruncated(data: LifeData, user: str) -> None:
         raise ValueError(f"{user} cannot replay left-truncated data")
 
 
-def check_plan(plan: Any, data: LifeData, user: str) -> None:
-    """Raise unless ``plan`` could have produced ``data``."""
+def read_plan(plan: Any) -> Plan:
+    if not isinstance(plan, Plan):
+        raise ValueError(f"a plan is one of jaxrel.plans, such as plans.TypeII(n=20, r=10), not {quoted(plan)}")
+    return plan.frozen()
+
+
+def plan_of(data: LifeData, plan: Any, user: str) -> Plan:
+    """The frozen plan, if it could have produced the data."""
     if not isinstance(plan, Plan):
         raise ValueError(f"{user} replays the test, so it needs the plan, such as plan=plans.TypeII(n=20, r=10)")
     check_untruncated(data, user)
-    if is_concrete(plan, data) and data.exact.time.ndim == 1:
+    if is_concrete(plan := plan.frozen(), data) and data.exact.time.ndim == 1:
         plan.check_produced(jax.tree.map(np.asarray, data))
+    return plan
 
 
 def unit_times(rows: Rows) -> Any:

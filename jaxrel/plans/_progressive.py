@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model.columns import namespace, require
+from jaxrel._model.columns import namespace
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
 from jaxrel._model.rows import Rows
@@ -18,6 +18,7 @@ from jaxrel._numerics.record import is_concrete, static
 from jaxrel.plans._base import (
     Blocks,
     Plan,
+    check_increasing,
     expect_before,
     expect_failures,
     one_row,
@@ -48,9 +49,7 @@ class Progressive(Plan):
         return int(self.removals.shape[-1])
 
     def _ordered(self, times: Any) -> Any:
-        # Sorting would silently pair the times with other removals.
-        require(times[1:] >= times[:-1], times[:-1], "times must increase, to match the removals, but fall after")
-        return times
+        return check_increasing(times)
 
     def _check_observed(self, times: Any) -> None:
         expect_failures(self, times, self.slots, self.slots)

@@ -1,7 +1,7 @@
 """Plans for units under several conditions."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,9 @@ class Arms(Plan):
                 raise ValueError(f"{name} is set both by an arm and by its plan")
         settings.concatenate(self._tables())
 
+    def frozen(self) -> Self:
+        return self._replace(arms=[(plan.frozen(), conditions) for plan, conditions in self.arms])
+
     def _tables(self) -> list[Conditions]:
         return [
             settings.spread(c, settings.shape_of(plan.conditions) or (1,)) | plan.conditions for plan, c in self.arms
@@ -81,13 +84,15 @@ class Arms(Plan):
         return [(part, conditions | own) for plan, conditions in self.arms for part, own in plan.parts]
 
     def observe(self, times: Sequence[Any]) -> LifeData:  # type: ignore[override]
-        """Record what each arm's own ``observe`` takes, in the order of the arms."""
+        """Record what each arm's own ``observe`` takes, in the order of the arms. Give several arguments as a dict."""
         if not hasattr(times, "__len__") or len(times) != len(self.arms):
             raise ValueError(f"there are {len(self.arms)} arms, so observe needs a list with the times of each")
         tests = []
         for index, ((plan, conditions), own) in enumerate(zip(self.arms, times, strict=True)):
             try:
-                tests.append(labelled(plan.observe(own), conditions))
+                tests.append(
+                    labelled(plan.observe(**own) if isinstance(own, Mapping) else plan.observe(own), conditions)
+                )
             except ValueError as error:
                 raise ValueError(f"arm {index}: {error}") from None
         return _combined(tests, pad=True)

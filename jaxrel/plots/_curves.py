@@ -170,7 +170,7 @@ def overview(result: Fit | Posterior) -> Figure:
     probability(result, ax=first)
     reliability(result, ax=second)
     hazard(result, ax=third)
-    if isinstance(result, Fit) and len(result.estimated) == 2:
+    if isinstance(result, Fit) and not result.criterion and len(result.estimated) == 2:
         likelihood_contour(result, ax=fourth)
     elif isinstance(result, Posterior) and result.method.has_quantiles:
         prior_and_posterior(result, result.family.free[0], ax=fourth)

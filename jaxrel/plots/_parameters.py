@@ -47,8 +47,8 @@ def prior_and_posterior(post: Posterior, target: TargetLike, ax: Axes | None = N
 def likelihood_contour(fit: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), ax: Axes | None = None) -> Axes:
     """Joint likelihood-ratio confidence regions for two parameters."""
     check(fit, Fit)
-    if len(fit.estimated) != 2 or not all(0 < level < 1 for level in levels):
-        raise ValueError("a likelihood contour needs two free parameters, and levels between 0 and 1")
+    if fit.criterion or len(fit.estimated) != 2 or not all(0 < level < 1 for level in levels):
+        raise ValueError("a likelihood contour needs an MLE of two free parameters, and levels between 0 and 1")
     ax, observed, centre = axes(ax), fit.observed, np.asarray(fit.optimum.x)
     drops = -np.log1p(-np.sort(levels))
     root = np.linalg.cholesky(np.asarray(spread(observed, fit.optimum.x).covariance))

@@ -42,7 +42,13 @@ def centre(result: Fit | Posterior, target: Any) -> Any:
 
 
 def band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, Any, str]:
-    name = "MLE" if isinstance(result, Fit) else f"posterior {'median' if result.method.has_quantiles else 'mean'}"
+    if isinstance(result, Posterior):
+        name = f"posterior {'median' if result.method.has_quantiles else 'mean'}"
+    else:
+        name = text(result.method) if result.criterion else "MLE"
+        if result.criterion and "wald" not in result.criterion.intervals:
+            curve = centre(result, target)
+            return curve, curve * np.nan, curve * np.nan, f"{text(result.family.name)}, {name}"
     with warnings.catch_warnings():
         # Before a threshold a curve is on its boundary, and has no band.
         warnings.filterwarnings("ignore", f"(?s).*{re.escape(Status.BOUNDARY_MODE.message)}")
@@ -53,7 +59,8 @@ def band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, 
 def draw_band(ax: Axes, t: Any, curves: Any, label: str, level: float) -> None:
     centre, low, high = curves
     (line,) = ax.plot(t, centre, label=label)
-    ax.fill_between(t, low, high, color=line.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% pointwise band")
+    if not np.all(np.isnan(low)):
+        ax.fill_between(t, low, high, color=line.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% pointwise band")
 
 
 def nonparametric(data: LifeData) -> tuple[Any, Any]:

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,15 +15,22 @@ from jaxrel.losses import Loss
 class Integrand(Record):
     """A function of a scalar target g.
 
-    ``"transform"`` is the loss's transform. It is positive, so it and its expectation are held
-    as logarithms. The others may have either sign: g, log g, the link of g, and the loss
-    ``"incurred"`` by ``estimate``.
+    ``"transform"`` is the loss's transform, or that ``part`` of several. If it is `in_logs`, so is its expectation.
+    The others may have either sign: g, log g, the link of g, and the loss ``"incurred"`` by ``estimate``.
     """
 
     kind: Literal["transform", "value", "log", "link", "incurred"] = static()
     quantity: Quantity
     loss: Loss | None = None
     estimate: Any = None
+    part: int | None = static(default=None)
+
+    @classmethod
+    def for_estimate(cls, quantity: Quantity, loss: Loss) -> list["Integrand"]:
+        if loss.estimate_kind == "mean" and quantity.scale.range.low < 0:
+            return [cls("value", quantity)]
+        several = jax.eval_shape(lambda: jnp.asarray(loss.transformed(jnp.ones(()), jnp.zeros(())))).shape
+        return [cls("transform", quantity, loss, None, part) for part in (range(*several) if several else [None])]
 
     @property
     def reads(self) -> frozenset[str]:
@@ -30,7 +38,7 @@ class Integrand(Record):
 
     @property
     def in_logs(self) -> bool:
-        return self.kind == "transform"
+        return self.kind == "transform" and self.loss is not None and self.loss.in_logs
 
     @property
     def is_moment(self) -> bool:
@@ -48,7 +56,7 @@ class Integrand(Record):
         """Whether its expectation is sure to exist."""
         low, high = self.quantity.scale.range
         finite = low > -jnp.inf and high < jnp.inf
-        if self.in_logs and self.loss:
+        if self.loss:
             return finite and (self.loss.bounded or low > 0)
         return self.kind == "link" or (finite and self.kind != "log")
 
@@ -60,8 +68,9 @@ class Integrand(Record):
         value = self.quantity.value(params)
         if self.loss is None:
             return value
-        if self.in_logs:
-            return self.loss.log_transform(value, self.quantity.log_value(params))
+        if self.kind == "transform":
+            found = self.loss.transformed(value, self.quantity.log_value(params))
+            return found if self.part is None else found[self.part]
         return self.loss(self.estimate, value)
 
     def log_size(self, params: Params) -> Array:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._inference.bayes import balanced
 from jaxrel._inference.bayes.expansions.expansion import Expansion
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.marginal import Marginal
@@ -24,7 +25,7 @@ from jaxrel._numerics.programs import TABLE, program
 from jaxrel._numerics.roots import with_slope
 from jaxrel._numerics.special import eps, nan_unless
 from jaxrel._seam.problem import Problem
-from jaxrel.losses import Loss, SquaredError
+from jaxrel.losses import Balanced, Loss, SquaredError
 
 _program = functools.partial(program, small=TABLE)
 
@@ -37,12 +38,19 @@ def estimate(problem: Problem, solution: Solution, quantity: Quantity, loss: Los
 
 @_program
 def _by_expectation(problem: Problem, solution: Solution, quantity: Quantity, loss: Loss) -> Checked:
-    bounds = quantity.scale.range
-    if loss.estimate_kind == "mean" and bounds.low < 0:
-        value, code, error = solution.expect(problem, Integrand("value", quantity))
-    else:
-        log_mean, code, error = solution.expect(problem, Integrand("transform", quantity, loss))
-        value, slope = with_slope(loss.inverse)(log_mean)
+    bounds, plain = quantity.scale.range, loss.loss if isinstance(loss, Balanced) else loss
+    integrands = Integrand.for_estimate(quantity, plain)
+    results = [solution.expect(problem, integrand) for integrand in integrands]
+    if isinstance(loss, Balanced):
+        anchor = balanced.anchor(problem, quantity, loss.weight)
+        results = [balanced.blend(anchor, *pair) for pair in zip(integrands, results, strict=True)]
+    value, code, error = results[0]
+    if integrands[0].part is not None:
+        means, codes, errors = (jnp.stack(column) for column in zip(*results, strict=True))
+        value, slopes = jax.value_and_grad(plain.inverse)(means)
+        code, error = worst(*codes), lax.stop_gradient(errors @ jnp.abs(slopes))
+    elif integrands[0].kind == "transform":
+        value, slope = with_slope(plain.inverse)(value)
         error = lax.stop_gradient(error * jnp.abs(slope))
     slack = 100 * eps() * jnp.abs(value)
     outside = (value < bounds.low - slack) | (value > bounds.high + slack)
@@ -74,7 +82,10 @@ def _risk(
     def mean_log() -> Array:
         return extended(solution.expect(problem, Integrand("log", quantity)), jnp.nan)
 
-    if marginal is not None:
+    if isinstance(loss, Balanced):
+        risk = extended(solution.expect(problem, Integrand("incurred", quantity, loss.loss, found.value)), jnp.inf)
+        risk = balanced.risk(balanced.anchor(problem, quantity, loss.weight), quantity, loss, found.value, risk)
+    elif marginal is not None:
         deviation = marginal.absolute_deviation(quantity.scale.to_link(found.value), quantity.scale)
         risk = jnp.where(jnp.isinf(mean()), jnp.inf, deviation)
     elif (known := loss.known_risk(found.value, mean, mean_log)) is not None:

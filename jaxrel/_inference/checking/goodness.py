@@ -25,7 +25,7 @@ from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.surface import Observed
 from jaxrel.plans import Plan
-from jaxrel.plans._base import Blocks, check_plan, unit_times
+from jaxrel.plans._base import Blocks, plan_of, unit_times
 
 _MOST_UNITS = 20_000
 
@@ -55,7 +55,7 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
             raise ValueError("for a model with covariates or groups, goodness_of_fit needs plan=plans.Arms(...)")
         plan = _Conditional.of(fit.data)
     else:
-        check_plan(plan, fit.data, "goodness_of_fit")
+        plan = plan_of(fit.data, plan, "goodness_of_fit")
     keys = simulation_keys(key, "goodness_of_fit", resamples, "resamples")
     result = _test(fit.observed, fit.optimum, plan, keys)
     report(result.status, "goodness of fit")

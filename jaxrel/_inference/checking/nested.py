@@ -41,6 +41,8 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
 
     for fit in (first, second):
         check_fit(fit, "likelihood_ratio_test")
+        if fit.criterion:
+            raise ValueError(f"likelihood_ratio_test needs fits by maximum likelihood, not by {fit.method}")
     small, large = sorted((first, second), key=lambda fit: len(fit.estimated))
     if not (extra := len(large.estimated) - len(small.estimated)):
         raise ValueError("the fits have as many parameters as each other, so neither is nested: use rank_families")

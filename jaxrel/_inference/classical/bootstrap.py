@@ -1,24 +1,29 @@
-"""The parametric bootstrap."""
+"""The parametric bootstrap: percentile, studentised and BCa intervals, and bias correction."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr, ndtri
 
+from jaxrel._inference.classical import wald
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
-from jaxrel._inference.estimate import Checked, sides, unresolved
+from jaxrel._inference.estimate import Checked, normal_quantile, sides, unresolved
 from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._model.targets import Quantity
 from jaxrel._numerics.batching import map_in_blocks
+from jaxrel._numerics.programs import program
 from jaxrel._seam.surface import Observed
+
+KINDS = ("bootstrap", "bootstrap-t", "bca")
 
 Replay = tuple[Any, Array]
 """A plan, and a key for each resample."""
 
 
-def refits(observed: Observed, optimum: Optimum, replay: Replay, statistic: Callable[[Observed, Optimum], Any]) -> Any:
-    """The statistic of tests that are simulated from the fit and fitted again."""
+def refits(observed: Observed, optimum: Optimum, replay: Replay, statistic: Any) -> Any:
+    """``statistic(observed, optimum)`` of tests that are simulated from the fit and fitted again."""
     plan, keys = replay
 
     def refit(key: Array) -> Any:
@@ -28,14 +33,88 @@ def refits(observed: Observed, optimum: Optimum, replay: Replay, statistic: Call
     return map_in_blocks(refit, (keys,))
 
 
-def interval(observed: Observed, optimum: Optimum, replay: Replay, quantity: Quantity, level: Array) -> Checked:
-    """The percentile interval."""
+class Resamples(NamedTuple):
+    """A scalar target in each resample. Both are NaN where the refit failed."""
 
-    def value(again: Observed, refit: Optimum) -> Array:
-        return jnp.where(usable(refit.code), quantity.value(again.params(refit.x)), jnp.nan)
+    values: Array
+    aids: Array
+    """For bootstrap-t, the studentised error of the link. For BCa, the score along the target's direction."""
 
-    values = refits(observed, optimum, replay, value)
-    limits = jnp.nanquantile(values, (1 + sides() * level) / 2, method="nearest")
+
+def _resample(
+    observed: Observed, optimum: Optimum, replay: Replay, quantities: list[Quantity], kind: str
+) -> list[Resamples]:
+    """One set of refits serves every target."""
+    x, params = optimum.x, observed.params(optimum.x)
+    if kind == "bca":
+        # Efron's (1987) least favourable direction. A jackknife would need units that are independent.
+        covariance = wald.spread(observed, x).covariance
+        slopes = [jax.jacfwd(lambda y, own=own: own.link(observed.params(y)))(x) for own in quantities]
+
+    def statistic(again: Observed, refit: Optimum) -> list[Resamples]:
+        values = [own.value(again.params(refit.x)) for own in quantities]
+        aids, code = values, refit.code
+        if kind == "bootstrap-t":
+            local = wald.spread(again, refit.x)
+            found = [wald.delta_method(again, refit.x, local, own) for own in quantities]
+            aids = [(link - own.link(params)) / error for (link, error), own in zip(found, quantities, strict=True)]
+            code = worst(code, local.code)
+        elif kind == "bca":
+            surface = again.surface()
+            score = jax.jacfwd(lambda y: surface.at(observed.space.point(y)[0]))(x)
+            aids = [jnp.sum(covariance * score * slope[:, None]) for slope in slopes]
+        return jax.tree.map(lambda leaf: jnp.where(usable(code), leaf, jnp.nan), list(map(Resamples, values, aids)))
+
+    return refits(observed, optimum, replay, statistic)
+
+
+resample = program(_resample, static=(4,), small=0)
+
+
+def _status(values: Array, tails: Any = 0.5) -> Array:
     failed = jnp.sum(jnp.isnan(values))
-    code = unresolved((1 - level) / 2, values.size - failed)
-    return Checked(limits, worst(code, flag(failed > 0.01 * values.size, Status.FAILED_RESAMPLES)))
+    code = unresolved(jnp.min(jnp.minimum(tails, 1 - tails)), values.size - failed)
+    return worst(code, flag(failed > 0.01 * values.size, Status.FAILED_RESAMPLES))
+
+
+def _order_statistics(values: Array, p: Array) -> Array:
+    """The (B + 1) p-th of B values, below which a further one falls with probability p."""
+    count = jnp.sum(~jnp.isnan(values))
+    return jnp.nanquantile(values, jnp.clip(((count + 1) * p - 1) / (count - 1), 0.0, 1.0))
+
+
+def percentile(observed: Observed, optimum: Optimum, found: Resamples, quantity: Quantity, level: Array) -> Checked:
+    p = (1 + sides() * level) / 2
+    return Checked(jnp.nanquantile(found.values, p, method="nearest"), _status(found.values, (1 - level) / 2))
+
+
+def studentised(observed: Observed, optimum: Optimum, found: Resamples, quantity: Quantity, level: Array) -> Checked:
+    """On the target's link, so the limits stay in range. For a Weibull's log quantile that is a pivot."""
+    local, p = wald.spread(observed, optimum.x), (1 - sides() * level) / 2
+    link, error = wald.delta_method(observed, optimum.x, local, quantity)
+    limits = quantity.scale.from_link(link - jnp.where(error == 0, 0.0, error * _order_statistics(found.aids, p)))
+    return Checked(limits, worst(local.code, _status(jnp.where(error == 0, found.values, found.aids), p)))
+
+
+def accelerated(observed: Observed, optimum: Optimum, found: Resamples, quantity: Quantity, level: Array) -> Checked:
+    """BCa: the percentiles Phi(z0 + w / (1 - a w)) at w = z0 -+ z, where a is a sixth of the score's skewness."""
+    value, (values, scores) = quantity.value(observed.params(optimum.x)), found
+    bias = ndtri((jnp.sum(values < value) + jnp.sum(values == value) / 2) / jnp.sum(~jnp.isnan(values)))
+    scores -= jnp.nanmean(scores)
+    skewness = jnp.where(
+        jnp.nanmax(values) == jnp.nanmin(values), 0.0, jnp.nanmean(scores**3) / jnp.nanstd(scores) ** 3
+    )
+    w = bias + sides() * normal_quantile(level)
+    p = ndtr(bias + w / jnp.maximum(1 - skewness / 6 * w, 1e-9))
+    beyond = jnp.min(jnp.minimum(p, 1 - p)) * (1 + jnp.sum(~jnp.isnan(values)))
+    thin = flag(~(beyond >= 1), Status.TOO_FEW_DRAWS), flag(beyond < 5, Status.THIN_TAIL)
+    return Checked(_order_statistics(values, p), worst(_status(values, (1 - level) / 2), *thin))
+
+
+def corrected(observed: Observed, optimum: Optimum, found: Resamples, quantity: Quantity, level: Array) -> Checked:
+    """Twice the estimate, less the resamples' mean."""
+    value, (low, high) = (
+        2 * quantity.value(observed.params(optimum.x)) - jnp.nanmean(found.values),
+        quantity.scale.range,
+    )
+    return Checked(value, worst(flag((value < low) | (value > high), Status.OUT_OF_RANGE), _status(found.values)))

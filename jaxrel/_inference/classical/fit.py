@@ -1,19 +1,24 @@
-"""Maximum likelihood, as the user sees it."""
+"""Maximum likelihood and its rivals, as the user sees them."""
 
 import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._inference.classical import summaries
+from jaxrel._inference.classical import bootstrap, summaries
 from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, check_level, limits
 from jaxrel._inference.prediction import Prediction, checked_event
 from jaxrel._model.columns import namespace
+from jaxrel._model.criteria import Criterion
+from jaxrel._model.criteria.own import Own, most_padded
+from jaxrel._model.criteria.spacings import Spacings
+from jaxrel._model.criteria.squares import Squares
 from jaxrel._model.data import LifeData, count_units
 from jaxrel._model.events import Event
 from jaxrel._model.model import Model, samples
@@ -21,16 +26,19 @@ from jaxrel._model.ready import ready_to_fit
 from jaxrel._model.status import Status, as_status, report, usable, warn
 from jaxrel._model.targets import Parameter, Quantity, Target, TargetLike, prepare
 from jaxrel._numerics.checks import check_choice, simulation_keys
+from jaxrel._numerics.programs import program
 from jaxrel._numerics.record import Record, internal, is_concrete, over_batch
 from jaxrel._seam.surface import Observed
 from jaxrel.plans import Plan
-from jaxrel.plans._base import check_plan
+from jaxrel.plans._base import plan_of
 
-INTERVALS = ("wald", "profile", "bootstrap")
+INTERVALS = ("wald", "profile", *bootstrap.KINDS)
 
 
 class Fit(Displayed, Record):
-    """A maximum-likelihood fit, made by `mle`. A batch of fits from ``vmap`` has the same methods.
+    """A fit, made by `mle`, `mps`, `least_squares` or `Estimator.fit`.
+
+    A batch of fits from ``vmap`` has the same methods.
 
     Attributes
     ----------
@@ -42,10 +50,18 @@ class Fit(Displayed, Record):
     data: LifeData
     params: dict[str, Array]
     optimum: Optimum
+    criterion: Criterion | None = None
+
+    @property
+    def method(self) -> str:
+        """How it was fitted, in words."""
+        return self.criterion.title if self.criterion else "maximum likelihood"
 
     @property
     def log_likelihood(self) -> Array:
-        """The maximum, without the plan's combinatorial constant."""
+        """At the estimates, without the plan's combinatorial constant."""
+        if self.criterion:
+            return over_batch(_log_likelihood, np.ndim(self.optimum.code), self)
         return self.optimum.log_likelihood
 
     @property
@@ -66,6 +82,7 @@ class Fit(Displayed, Record):
     @property
     def covariance(self) -> Array:
         """The inverse of the observed information, for the parameters in `estimated`."""
+        check_interval(self.criterion, "wald", "a covariance")
         return self._run(lambda fit: summaries.covariance(fit.observed, fit.optimum), "the covariance")
 
     @property
@@ -97,6 +114,7 @@ class Fit(Displayed, Record):
 
     def standard_error(self, target: TargetLike) -> Array:
         """The target's standard error, by the delta method."""
+        check_interval(self.criterion, "wald", "a standard error")
         return self._summarise(summaries.standard_error, target)
 
     def interval(
@@ -115,20 +133,34 @@ class Fit(Displayed, Record):
         ----------
         kind : ``"wald"`` is symmetric on a scale that keeps it in range: log for a positive target,
             log(-log R) for a reliability. ``"profile"`` inverts the likelihood-ratio test, and is
-            better with few failures. ``"bootstrap"`` takes percentiles of ``resamples`` refits.
-        plan, key : for the bootstrap, the plan that produced the data and a random key.
+            better with few failures. ``"bootstrap"`` takes percentiles of ``resamples`` refits, ``"bca"`` corrects them
+            for bias and skewness, and ``"bootstrap-t"`` studentises each refit on the Wald scale.
+        plan, key : for those three, the plan that produced the data and a random key.
         """
         check_choice(kind, "kind", INTERVALS)
-        replay = None
-        if kind == "bootstrap":
-            check_plan(plan, self.data, "a bootstrap interval")
-            replay = plan, simulation_keys(key, "a bootstrap interval", resamples, "resamples")
+        check_interval(self.criterion, kind, f"a {kind} interval")
+        replay = self._replay("a bootstrap interval", plan, key, resamples) if kind in bootstrap.KINDS else None
         ends = functools.partial(summaries.interval, level=check_level(level), kind=kind, replay=replay)
         return limits(self._summarise(ends, target))
 
+    def bias_corrected(self, target: TargetLike, *, plan: Plan, key: Array, resamples: int = 2000) -> Array:
+        """The estimate less its bias, as ``resamples`` refits of tests that ``plan`` simulates from the fit show it."""
+        replay = self._replay("a bias correction", plan, key, resamples)
+        return self._summarise(
+            functools.partial(summaries.interval, level=0.5, kind="corrected", replay=replay), target
+        )
+
+    def _replay(self, user: str, plan: Any, key: Any, resamples: int) -> bootstrap.Replay:
+        plan, keys = plan_of(self.data, plan, user), simulation_keys(key, user, resamples, "resamples")
+        if isinstance(self.criterion, Own) and is_concrete(self, plan) and np.ndim(self.optimum.code) == 0 and self.ok:
+            check_own(
+                self.criterion, self.family, plan, self.family.identified(), {n: self.params[n] for n in self.estimated}
+            )
+        return plan, keys
+
     @property
     def observed(self) -> Observed:
-        return Observed(self.family, self.data)
+        return Observed(self.family, self.data, self.criterion)
 
     @property
     @internal
@@ -146,8 +178,7 @@ class Fit(Displayed, Record):
         """
         event, replay = checked_event(event, self.family, self.data, self.optimum.code), None
         if plan is not None or key is not None:
-            check_plan(plan, self.data, "a calibrated prediction")
-            replay = plan, simulation_keys(key, "a calibrated prediction", resamples, "resamples")
+            replay = self._replay("a calibrated prediction", plan, key, resamples)
         return Prediction(event, plug_in(self.observed, self.optimum, event, replay))
 
     @internal
@@ -172,9 +203,14 @@ class Fit(Displayed, Record):
     def table(self) -> Table:
         if not is_concrete(self) or np.ndim(self.optimum.code):
             return Table(f"Fit({self.family.name}, batch shape {np.shape(self.optimum.code)})")
-        title = f"{self.family!r} by maximum likelihood: {count_units(*samples(self.data))}"
+        title = f"{self.family!r} by {self.method}: {count_units(*samples(self.data))}"
         if not self.ok:
             return Table(title, notes=[f"{self.status.name}: {self.status.message}", *self.details])
+        if self.criterion and "wald" not in self.criterion.intervals:
+            notes = [f"{self.status.name}: {self.status.message}"] * bool(self.status) + [
+                "Intervals need the bootstrap."
+            ]
+            return Table(title, ["", "estimate"], [[name, self.params[name]] for name in self.estimated], notes)
         summary = self.rows([Parameter(name) for name in self.estimated], 0.95)
         rows = [[name, *row[:4]] for name, row in zip(self.estimated, summary, strict=True)]
         notes = [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"]
@@ -196,9 +232,61 @@ def mle(family: Model, data: LifeData) -> Fit:
     >>> print(f"{fit.params['shape']:.4f}")
     1.7208
     """
+    return fitted(family, data, None)
+
+
+def mps(family: Model, data: LifeData, ties: str = "density") -> Fit:
+    """Fit by maximum product of spacings, which stays bounded where a threshold makes the likelihood infinite.
+
+    Each timed failure gives F(x_i) - F(x_(i-1)) in place of its density, and the last also gives R(x_m). Censored
+    units enter as in the likelihood. Spacings are taken within each set of conditions.
+
+    Parameters
+    ----------
+    ties : ``"density"`` puts the density in place of a spacing of 0, as Cheng and Amin (1983) do. ``"share"`` lets tied
+        failures share the spacing before them, as SciPy does.
+    """
+    return fitted(family, data, Spacings(ties))
+
+
+def least_squares(family: Model, data: LifeData, weighted: bool = False) -> Fit:
+    """Fit by least squares between F at each timed failure and its expectation, i / (n + 1) in a complete sample.
+
+    Under censoring the expectation is that of progressive Type-II order statistics with the same numbers at risk.
+    ``weighted`` divides each square by its variance. Ranks are taken within each set of conditions.
+    """
+    return fitted(family, data, Squares(bool(weighted)))
+
+
+def check_interval(criterion: Criterion | None, kind: str, what: str) -> None:
+    if criterion and kind not in criterion.intervals:
+        kinds = " or ".join(map(repr, criterion.intervals))
+        raise ValueError(f"{criterion.title} has no information matrix to give {what}: use an interval of kind {kinds}")
+
+
+def check_own(own: Own, family: Model, plan: Plan, simulated: Model, truth: dict[str, Any]) -> None:
+    """Try a user's estimator on tests like those that it will be given."""
+    if (padded := most_padded(_pilot(plan, simulated, truth))) is not None:
+        own.check_padding(family, padded)
+
+
+@program
+def _pilot(plan: Plan, model: Model, truth: dict[str, Any]) -> LifeData:
+    keys = jax.random.split(jax.random.key(0), min(500, 1 + 10**6 // plan.slots))
+    return jax.vmap(lambda key: plan.sample(key, model, truth))(keys)
+
+
+@program
+def _log_likelihood(fit: Fit) -> Array:
+    return fit.family.identified().likelihood(fit.data)(fit.observed.params(fit.optimum.x))
+
+
+def fitted(family: Model, data: LifeData, criterion: Criterion | None) -> Fit:
     family = ready_to_fit(family, data)
-    params, optimum = summaries.maximum(Observed(family, data))
-    fit = Fit(family, data, params, optimum)
+    if criterion:
+        criterion.check(family, data)
+    params, optimum = summaries.maximum(Observed(family, data, criterion))
+    fit = Fit(family, data, params, optimum, criterion)
     if is_concrete(optimum.code):
         if family.unidentified:
             warn(f"{ridge_note(family)} Fit {family.name}.identified() to say that you know this.")

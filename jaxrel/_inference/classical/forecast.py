@@ -49,7 +49,7 @@ class PlugIn(Forecast):
 
     def widening(self, event: Any) -> Any:
         """How much the estimate's doubt widens a count. Divided by this, a score depends less on the truth."""
-        if not event.discrete:
+        if not event.discrete or (self.observed.criterion and "wald" not in self.observed.criterion.intervals):
             return 1.0
 
         def log_survival(x: Array) -> Array:

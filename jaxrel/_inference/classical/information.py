@@ -20,6 +20,7 @@ from jaxrel._numerics.programs import program
 from jaxrel._numerics.record import as_scalar, quoted
 from jaxrel._numerics.special import eps
 from jaxrel.plans import Plan
+from jaxrel.plans._base import read_plan
 
 
 def at_truth(model: Model, vector: Array) -> Params:
@@ -30,9 +31,7 @@ def at_truth(model: Model, vector: Array) -> Params:
 def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[Model, Array]:
     """The identified model, checked against the plan, and the true values of its free parameters."""
     check_model(model)
-    if not isinstance(plan, Plan):
-        raise ValueError(f"a plan is one of jaxrel.plans, such as plans.TypeII(n=20, r=10), not {quoted(plan)}")
-    model = model.frozen().resolved(plan.conditions)
+    model = model.frozen().resolved(read_plan(plan).conditions)
     params, model = model.read(truth), model.identified()
     check_free(model)
     if ends := set(model.data_bound) & set(model.free):
@@ -46,7 +45,7 @@ def expected(model: Model, truth: Array, plan: Plan, key: Array | None, replicat
     if not (model.closed or model.components) and all(part.stops is not None for part, _ in plan.parts):
         return _by_formula(model, truth, plan)
     user = f"the information of {quoted(plan)} for {model.name} is simulated, so it"
-    return _by_simulation(model, truth, plan, simulation_keys(key, user, replicates, "replicates"))
+    return _by_simulation(model, truth, plan.frozen(), simulation_keys(key, user, replicates, "replicates"))
 
 
 def of_one_unit(model: Model, truth: Array, plan: Any, conditions: Conditions) -> Array:

@@ -20,10 +20,14 @@ _RIVAL = 1.92
 class Optimum(NamedTuple):
     x: Array
     log_likelihood: Array
+    """Or the criterion that takes its place."""
     code: Array
 
 
 def find_optimum(observed: Observed) -> Optimum:
+    if observed.criterion and observed.criterion.direct:
+        x, code = observed.criterion.estimate(observed.model, observed.data)
+        return Optimum(nan_unless(usable(code), x), jnp.full((), jnp.nan), code)
     surface = observed.surface()
     z, code = jnp.zeros(0), surface.checks()
     # Along a line the search can carry the solved coordinate with it, which spares a pass over the data.

@@ -12,7 +12,7 @@ from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, invalid_level, settle
 from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._model.targets import Quantity, each
-from jaxrel._numerics.programs import program
+from jaxrel._numerics.programs import TABLE, program
 from jaxrel._numerics.special import nan_unless, stored
 from jaxrel._seam.surface import Observed, one_fit
 
@@ -67,16 +67,34 @@ _rows = program(
         _settled(_row, observed, optimum, local, quantity, level) for quantity in quantities
     ]
 )
-_bootstrap = program(functools.partial(_settled, bootstrap.interval), small=0)
+FROM_RESAMPLES: dict[str, Callable[..., Checked]] = {
+    kind: program(functools.partial(_settled, function), small=TABLE)
+    for kind, function in (
+        ("bootstrap", bootstrap.percentile),
+        ("bootstrap-t", bootstrap.studentised),
+        ("bca", bootstrap.accelerated),
+        ("corrected", bootstrap.corrected),
+    )
+}
+"""Each takes the fit, a scalar target's `bootstrap.Resamples`, that target and a level."""
 _covariance = program(wald.covariance, small=one_fit)
+
+
+@functools.partial(program, static=(5,), small=0)
+def _bootstrap(observed: Observed, optimum: Optimum, replay: Any, quantity: Quantity, level: Any, kind: str) -> Checked:
+    def one(element: Quantity) -> Checked:
+        (found,) = bootstrap.resample(observed, optimum, replay, [element], kind)
+        return FROM_RESAMPLES[kind](observed, optimum, found, element, level)
+
+    return each(quantity, one)
 
 
 def interval(
     observed: Observed, optimum: Optimum, quantity: Quantity, level: Any, kind: str, replay: Any = None
 ) -> Checked:
     """The information is a program of its own, which every target and both kinds of interval then share."""
-    if kind == "bootstrap":
-        return _bootstrap(observed, optimum, replay, quantity, level)
+    if kind in FROM_RESAMPLES:
+        return _bootstrap(observed, optimum, replay, quantity, level, kind)
     return _BY_INFORMATION[kind](observed, optimum, wald.spread(observed, optimum.x), quantity, level)
 
 

@@ -109,7 +109,8 @@ class AroundMode(Expansion):
             excess = means[-1] - 2 * means[-2]
             code = worst(code, flag((excess < -noise) & jnp.all(codes == 0), Status.NEGATIVE_VARIANCE))
         if variance:
-            return Checked(jnp.exp(2 * mean) * jnp.expm1(excess), worst(code, codes[1]))
+            bias = jnp.exp(mean) - integrand.estimate
+            return Checked(jnp.exp(2 * mean) * jnp.expm1(excess) + bias**2, worst(code, codes[1]))
         if integrand.near_one:
             # A tiny difference of two large logarithms is lost to rounding; its first order is not.
             mean = jnp.where(mean**2 < noise, self._by_slope(problem, integrand), mean)

@@ -1,0 +1,116 @@
+"""E-Bayes: a Bayes estimate, averaged over a distribution of the prior's hyperparameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.method import Method
+from jaxrel._inference.bayes.posterior import check_loss, choose_method, solve
+from jaxrel._inference.estimate import Checked, Estimate, settle
+from jaxrel._model.data import LifeData
+from jaxrel._model.hyperprior import Hyperprior, prepare_hyperprior
+from jaxrel._model.model import Model
+from jaxrel._model.prior import PriorLike
+from jaxrel._model.ready import ready_to_fit
+from jaxrel._model.status import Status, as_status, flag, report, usable, worst
+from jaxrel._model.targets import Quantity, Target, TargetLike, each, prepare
+from jaxrel._numerics.batching import map_in_blocks
+from jaxrel._numerics.programs import program
+from jaxrel._numerics.record import is_concrete
+from jaxrel._seam.problem import Problem
+from jaxrel.losses import Loss
+
+
+def e_bayes(
+    family: Model,
+    data: LifeData,
+    prior: Callable[[dict[str, Any]], PriorLike],
+    hyper: Mapping[str, Any],
+    target: TargetLike,
+    loss: Loss | None = None,
+    method: Method | None = None,
+    *,
+    nodes: int | None = None,
+    tolerance: float = 1e-5,
+) -> Estimate:
+    """The mean of a Bayes estimate, and of its posterior risk, over the hyperparameters' distribution.
+
+    The data do not update that distribution, as they would in a hierarchical model.
+
+    Parameters
+    ----------
+    prior : a function from a dict of hyperparameters to a prior.
+    hyper : a NumPyro distribution for each hyperparameter. They are independent.
+    method : any but a sampler.
+    nodes : of the Gauss rule for each hyperparameter; by default 12, 8, 5 and then 4, as they grow in number.
+        Outside ``jit`` they double until a coarser rule agrees to the relative ``tolerance``.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> from jaxrel import families
+    >>> data, hyper = LifeData.from_times([1.0, 3.0]), {"b": dist.Uniform(0.0, 4.0)}
+    >>> found = e_bayes(families.exponential, data, lambda h: {"rate": dist.Gamma(2.0, h["b"])}, hyper, "rate")
+    >>> print(f"{found.value:.6f}")
+    0.693147
+    """
+    family, priors = prepare_hyperprior(ready_to_fit(family, data), prior, hyper, nodes, tolerance)
+    method = deterministic_method(family, data, priors, method)
+    wanted, loss = prepare(target, family), check_loss(method, loss)
+    while True:
+        value, code, error, risk, nodes_sound = _assess(family, data, priors, method, wanted, loss)
+        if not is_concrete(code) or not np.any(np.asarray(code) == Status.INACCURATE):
+            break
+        if np.all(nodes_sound) and (more_nodes := priors.refined()):
+            priors = more_nodes
+        elif not np.all(nodes_sound) and (finer := method.refined()):
+            method = finer
+        else:
+            break
+    report(code, wanted)
+    return Estimate(value, as_status(code), error, risk)
+
+
+def deterministic_method(family: Model, data: Any, priors: Hyperprior, given: Method | None) -> Method:
+    method = choose_method(problem := Problem(family, data, priors.at(priors.landmarks()[0])), given, has_key=False)
+    if method.random:
+        raise ValueError(
+            f"E-Bayes needs many posteriors, so it cannot use {method!r}: give method=methods.Importance()"
+        )
+    method.check(problem)
+    return method
+
+
+def over_nodes(priors: Hyperprior, method: Method, function: Callable[[Any], Any]) -> Any:
+    """``function(prior)`` at every node."""
+    return map_in_blocks(lambda values: function(priors.at(values)), (priors.points,), 1 if method.heavy else None)
+
+
+def averaged(priors: Hyperprior, values: Array, codes: Array) -> Checked:
+    """Over the first axis. A failure at any node is the average's."""
+    value, error, rough = priors.average(values)
+    failure = jnp.min(jnp.where(usable(codes), max(Status) + 1, codes), axis=0)
+    code = jnp.where(jnp.all(usable(codes), axis=0), jnp.max(codes, axis=0), failure)
+    return Checked(value, worst(code, flag(rough, Status.INACCURATE)), error)
+
+
+@program
+def _assess(
+    family: Model, data: LifeData, priors: Hyperprior, method: Method, target: Target, loss: Loss
+) -> tuple[Array, ...]:
+    def one(element: Quantity) -> tuple[Array, ...]:
+        def at_node(prior: Any) -> tuple[Array, ...]:
+            post = solve(Problem(family, data, prior), method, None)
+            return summaries.assess(post.problem, post.solution, Quantity(element.target, post.family), loss)
+
+        values, codes, errors, risks = over_nodes(priors, method, at_node)
+        found = averaged(priors, values, codes)
+        risk = jnp.where(jnp.any(risks == jnp.inf), jnp.inf, priors.average(risks)[0])
+        found = settle(found._replace(error=found.error + priors.average(errors)[0]))
+        return *found, jnp.where(usable(found.code), risk, jnp.nan), ~jnp.any(codes == Status.INACCURATE)
+
+    return each(Quantity(target, family), one)

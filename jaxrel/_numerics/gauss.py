@@ -1,0 +1,27 @@
+"""Gauss rules for any distribution that is given as masses at points (Golub and Welsch, 1969)."""
+
+from typing import Any
+
+import numpy as np
+
+MOST_NODES = 64
+
+
+def recurrence(points: Any, masses: Any) -> Any:
+    """The Jacobi matrix's diagonal and the entries below it, by Lanczos' steps."""
+    basis, found = [np.sqrt(masses / masses.sum())], []
+    for _ in range(MOST_NODES):
+        vector, earlier = points * basis[-1], np.array(basis)
+        diagonal = vector @ basis[-1]
+        for _ in range(2):
+            vector -= earlier.T @ (earlier @ vector)
+        found.append((diagonal, np.linalg.norm(vector)))
+        basis.append(vector / max(found[-1][1], 1e-300))
+    return np.array(found).T
+
+
+def rule(coefficients: Any, count: int) -> tuple[Any, Any]:
+    """Nodes, and weights that sum to 1."""
+    diagonal, below = np.asarray(coefficients, float)[:, :count]
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(below[:-1], -1))
+    return nodes, vectors[0] ** 2

@@ -1,0 +1,228 @@
+"""A study's estimators, checked and ready to be arguments of its compiled program."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.e_bayes import averaged, over_nodes
+from jaxrel._inference.bayes.forecast import Predictive
+from jaxrel._inference.bayes.method import Method
+from jaxrel._inference.bayes.posterior import interval_function, solve
+from jaxrel._inference.classical import bootstrap
+from jaxrel._inference.classical import summaries as classical
+from jaxrel._inference.classical.forecast import plug_in
+from jaxrel._inference.estimate import Checked
+from jaxrel._model.criteria import Criterion
+from jaxrel._model.data import LifeData
+from jaxrel._model.events import Event
+from jaxrel._model.hyperprior import Hyperprior
+from jaxrel._model.model import Model
+from jaxrel._model.prior import Prior
+from jaxrel._model.status import Status, usable
+from jaxrel._model.targets import Quantity, Target
+from jaxrel._numerics.batching import map_alike
+from jaxrel._numerics.record import Record, static
+from jaxrel._seam.problem import Problem
+from jaxrel._seam.surface import Observed
+from jaxrel._studies.words import describe
+from jaxrel.losses import Loss
+from jaxrel.plans import Plan
+
+
+class Found(NamedTuple):
+    """Estimates of shape (losses, targets), and intervals of shape (losses, targets, 2) if asked for."""
+
+    values: Array
+    codes: Array
+    intervals: Array | None
+    rough: Array
+    """Whether any estimate or interval missed the quadrature's tolerance, with shape (1,)."""
+
+
+class Prepared(Record):
+    family: Model
+    targets: list[Target]
+    losses: list[Loss]
+    interval: str = static()
+    fits_simulated: bool = static()
+
+    if TYPE_CHECKING:
+
+        @property
+        def prior(self) -> Prior | None: ...
+
+        @property
+        def method(self) -> Method | None: ...
+
+    @property
+    def priors(self) -> list[Prior]:
+        """Those by which a checkpoint knows it."""
+        return [self.prior] if self.prior else []
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """For a checkpoint, whatever sets it apart from the plain MLE or Bayes estimate."""
+        return {}
+
+    @property
+    def heavy(self) -> bool:
+        """Whether one replicate is enough work to keep a core busy."""
+        return bool(self.method and self.method.heavy)
+
+    def sharing(self, simulated: Model) -> Self:
+        """With the very inputs of the simulated family, if it fits that, so that XLA sees what estimators share."""
+        return self._replace(family=self.family.sharing(simulated)) if self.fits_simulated else self
+
+    def first_pass(self) -> Self | None:
+        """A leaner one, which gives INACCURATE wherever this one is needed."""
+        return None
+
+    def refined(self) -> Self | None:
+        """A more accurate one, for the replicates that were INACCURATE."""
+        return None
+
+    def __call__(self, data: LifeData, plan: Plan, key: Array, level: Array | None) -> Found:
+        raise NotImplementedError
+
+    def _gathered(self, estimates: list[list[Checked]], limits: list[Checked] | None) -> Found:
+        """From each target's estimate under each loss, and each target's interval."""
+        results = [result for row in zip(*estimates, strict=True) for result in row]
+        values = jnp.stack([result.value for result in results]).reshape(len(self.losses), -1)
+        codes = jnp.stack([result.code for result in results]).reshape(values.shape).astype(jnp.int8)
+        rough = jnp.any(codes == Status.INACCURATE)[None]
+        if limits is None:
+            return Found(values, codes, None, rough)
+        intervals = jnp.broadcast_to(jnp.stack([limit.value for limit in limits]), (*values.shape, 2))
+        return Found(values, codes, intervals, rough | jnp.stack([x.code == Status.INACCURATE for x in limits]).any())
+
+
+class Classical(Prepared):
+    criterion: Criterion | None
+    resamples: int = static()
+    """0 unless its intervals or a bias correction need them."""
+    corrected: bool = static()
+    prior = method = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        own = self.criterion
+        criterion = own and ("own" if own.direct else describe(own))
+        found = {"criterion": criterion, "resamples": self.resamples, "bias corrected": self.corrected}
+        return {name: value for name, value in found.items() if value}
+
+    @property
+    def heavy(self) -> bool:
+        return bool(self.resamples)
+
+    def __call__(self, data: LifeData, plan: Plan, key: Array, level: Array | None) -> Found:
+        model = self.family.bound(data)
+        observed = Observed(model, data, self.criterion)
+        optimum = classical.maximum(observed)[1]
+        replay = (plan, jax.random.split(key, self.resamples)) if self.resamples else None
+        resampled = level is not None and self.interval in bootstrap.KINDS
+        found: list[Any] = [None] * len(self.targets)
+        places = [index for index, target in enumerate(self.targets) if not isinstance(target, Event)]
+        if replay and places:
+            wanted, kind = [Quantity(self.targets[index], model) for index in places], self.interval * resampled
+            for index, own in zip(places, bootstrap.resample(observed, optimum, replay, wanted, kind), strict=True):
+                found[index] = own
+
+        def estimate(pair: tuple[Target, Any]) -> list[Checked]:
+            target, own = pair
+            if isinstance(target, Event):
+                return [plug_in(observed, optimum, target, None).quantile(target, 0.5)]
+            if self.corrected:
+                return [classical.FROM_RESAMPLES["corrected"](observed, optimum, own, Quantity(target, model), 0.5)]
+            return [classical.estimate(observed, optimum, Quantity(target, model))]
+
+        def interval(pair: tuple[Target, Any]) -> Checked:
+            target, own = pair
+            if isinstance(target, Event):
+                return plug_in(observed, optimum, target, replay if resampled else None).interval(target, level)
+            if resampled:
+                return classical.FROM_RESAMPLES[self.interval](observed, optimum, own, Quantity(target, model), level)
+            return classical.interval(observed, optimum, Quantity(target, model), level, self.interval)
+
+        pairs = list(zip(self.targets, found, strict=True))
+        return self._gathered(map_alike(estimate, pairs), None if level is None else map_alike(interval, pairs))
+
+
+class Bayesian(Prepared):
+    prior: Prior
+    method: Method
+
+    def first_pass(self) -> Self | None:
+        if any(loss.estimate_kind == "median" for loss in self.losses) or any(
+            isinstance(t, Event) for t in self.targets
+        ):
+            return None
+        return self._with(self.method.first_pass(Problem(self.family, None, self.prior)))
+
+    def refined(self) -> Self | None:
+        return self._with(self.method.refined())
+
+    def _with(self, method: Method | None) -> Self | None:
+        return self._replace(method=method) if method else None
+
+    def __call__(self, data: LifeData, plan: Plan, key: Array, level: Array | None) -> Found:
+        problem = Problem(self.family.bound(data), data, self.prior)
+        post = solve(problem, self.method, key if self.method.random else None)
+        forecast = Predictive(post.problem, post.solution)
+
+        def of(function: Callable[..., Checked], target: Target) -> Callable[[Any], Checked]:
+            return functools.partial(function, post.problem, post.solution, Quantity(target, post.family))
+
+        def estimates(target: Target) -> list[Checked]:
+            if isinstance(target, Event):
+                return [forecast.quantile(target, 0.5)] * len(self.losses)
+            return map_alike(of(summaries.estimate, target), self.losses, at_once=True)
+
+        def interval(target: Target) -> Checked:
+            if isinstance(target, Event):
+                return forecast.interval(target, level)
+            return of(interval_function(self.method, self.interval), target)(level)
+
+        targets = self.targets
+        return self._gathered(map_alike(estimates, targets), None if level is None else map_alike(interval, targets))
+
+
+class Averaged(Bayesian):
+    """Its ``prior`` is only an example of those that it averages over."""
+
+    hyper: Hyperprior
+
+    @property
+    def priors(self) -> list[Prior]:
+        return list(map(self.hyper.at, self.hyper.landmarks()))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {
+            "averaged over": list(self.hyper.axes),
+            "nodes": self.hyper.nodes,
+            "tolerance": float(self.hyper.tolerance),
+        }
+
+    @property
+    def heavy(self) -> bool:
+        return True
+
+    def refined(self) -> Self | None:
+        method, hyper = self.method.refined(), self.hyper.refined()
+        return self._replace(method=method or self.method, hyper=hyper or self.hyper) if method or hyper else None
+
+    def __call__(self, data: LifeData, plan: Plan, key: Array, level: Array | None) -> Found:
+        found = over_nodes(
+            self.hyper, self.method, lambda prior: Bayesian.__call__(self._replace(prior=prior), data, plan, key, level)
+        )
+        values, codes, _ = averaged(self.hyper, found.values, found.codes)
+        intervals, rough = None, found.rough.any() | jnp.any(codes == Status.INACCURATE)
+        if found.intervals is not None:
+            limits, _, missed = self.hyper.average(found.intervals)
+            intervals, rough = jnp.where(missed, jnp.nan, limits), rough | missed.any()
+        return Found(jnp.where(usable(codes), values, jnp.nan), codes.astype(jnp.int8), intervals, rough[None])
