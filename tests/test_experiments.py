@@ -1,5 +1,7 @@
-"""The papers' scripts in quick mode, and the notebooks."""
+"""The papers' scripts in quick mode, the recipes and the notebooks."""
 
+import ast
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +23,17 @@ def test_every_table_is_regenerated(tmp_path):
         "kie": 16,
     }
     assert tables["burr12"].agrees.mean() > 0.7 and (tmp_path / "burr12_posterior.png").exists()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "experiments/recipes").glob("[a-z]*.py")), ids=lambda path: path.stem)
+def test_recipe_is_short_and_gives_a_full_table(path, monkeypatch, capsys):
+    statements = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.stmt)]
+    assert sum(not isinstance(node, ast.Import | ast.ImportFrom) for node in statements[1:]) <= 15
+    assert path.name in (ROOT / "docs/recipes.md").read_text()
+    monkeypatch.setattr(sys, "argv", [path.name, "10"])
+    runpy.run_path(str(path))
+    rows = [line for line in capsys.readouterr().out.splitlines() if " & " in line][1:]
+    assert len(rows) >= 2 and all(row.endswith("& 0 \\\\") and "& - &" not in row for row in rows)
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)

@@ -63,7 +63,9 @@ class Curves(Record):
             return log1mexp_of_log(given(t, params))
         if given := self.given.get("log_reliability"):
             return log1mexp(-given(t, params))
-        return jnp.log(self.given["cdf"](t, params))
+        # A cdf that has rounded to 0 must not spoil the slope of a sum that it is part of.
+        cdf = self.given["cdf"](t, params)
+        return jnp.where(cdf == 0, -math.inf, jnp.log(jnp.where(cdf == 0, 1.0, cdf)))
 
     @_within_support(math.inf)
     def log_cumulative_hazard(self, t: Array, params: Params) -> Array:
@@ -79,6 +81,9 @@ class Curves(Record):
             return given(t, params)
         if given := self.given.get("log_pdf"):
             return given(t, params) - self.log_reliability(t, params)
+        if "cdf" in self.given and not self.exact_tail:
+            # Where 1 - exp(-x) has rounded to 0, its slope is still right.
+            return self.log_pdf(t, params) - self.log_reliability(t, params)
         value, slope = with_slope(lambda time: self.log_cumulative_hazard(time, params))(jnp.asarray(t))
         return value + jnp.log(slope)
 

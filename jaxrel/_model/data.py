@@ -245,7 +245,11 @@ def assemble(conditions: dict[str, Conditions] | None = None, /, *, pad: bool = 
         if not any(rows.count.any() for rows in blocks.values()):
             raise ValueError("the data hold no unit with any time on test")
         _warn_of_rounding(blocks.values())
-    blocks = {kind: Rows(xp.where(count != 0, time, filler), count) for kind, (time, count) in blocks.items()}
+    in_use = {kind: rows.count != 0 for kind, rows in blocks.items()}
+    if {"exact", "right"} <= given.keys() and given["exact"].time is given["right"].time:
+        # The two blocks keep equal times, so XLA does their logarithms and powers once.
+        in_use["exact"] = in_use["right"] = in_use["exact"] | in_use["right"]
+    blocks = {kind: Rows(xp.where(in_use[kind], time, filler), count) for kind, (time, count) in blocks.items()}
     blocks = {kind: blocks.get(kind, no_rows()) for kind in _KINDS}
     if conditions:
         none = settings.take(next(iter(conditions.values())), slice(0))

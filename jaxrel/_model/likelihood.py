@@ -17,7 +17,7 @@ from jaxrel._model.model import Likelihood
 from jaxrel._model.params import POSITIVE, Params
 from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
-from jaxrel._numerics.special import finite_or, log1mexp, log_neg_log1mexp, log_sum_exp
+from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 
 ALL_ROWS = ("exact", "right", "left", "interval", "entry")
 
@@ -40,12 +40,16 @@ def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, k
         if kind in kinds and rows.size:
             total += sign * weighted(rows, getattr(curves[kind], curve)(rows.time, params))
     if "interval" in kinds and data.lower.size:
-        total += weighted(data.lower, log_interval(curves["lower"], data.lower, data.upper, params))
+        total += weighted(data.lower, _log_interval(curves["lower"], data.lower, data.upper, params))
     return total
 
 
-def log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Array:
+def _log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Array:
     """log(F(upper) - F(lower)), as a difference in whichever tail is smaller."""
+    if "log_cumulative_hazard" in curves.given and not (curves.upper or "log_reliability" in curves.given):
+        first, last = (curves.log_cumulative_hazard(rows.time, params) for rows in (lower, upper))
+        rise = last + log1mexp(jnp.where((lower.count > 0) & (first > -jnp.inf), last - first, 800.0))
+        return log1mexp_of_log(rise) - jnp.exp(first)
     f_lower, f_upper = (curves.log_cdf(rows.time, params) for rows in (lower, upper))
     r_lower, r_upper = (curves.log_reliability(rows.time, params) for rows in (lower, upper))
     early = f_upper < r_lower

@@ -20,6 +20,7 @@ from jaxrel._model.ready import check_model
 from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import whole
 from jaxrel._numerics.record import as_scalar, is_concrete, show, static
+from jaxrel._numerics.special import stored
 from jaxrel.plans._base import Blocks, Plan, check_increasing, expect_failures, read_times, unit_times, whole_numbers
 from jaxrel.plans._progressive import ProgressiveTypeII
 from jaxrel.plans._ruled import failure_times, tally
@@ -166,13 +167,13 @@ class RandomCensoring(Plan):
         return np.concatenate(ends), np.repeat([1, 0], [times.size for times in ends])
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        draws = standard_exponential(key, (2, self.n))
+        draws = stored(standard_exponential(key, (2 * self.n,))).reshape(2, self.n)
         life, end = (
             family.time_at(draws[0], params),
             self.family.under({}).time_at(draws[1], self.family.read(self.params)),
         )
-        time = jnp.minimum(life, end)
-        return {"exact": Rows(time, life <= end), "right": Rows(time, life > end)}
+        time, failed = stored((jnp.minimum(life, end), 1.0 * (life <= end)))
+        return {"exact": Rows(time, failed), "right": Rows(time, 1.0 - failed)}
 
     def __repr__(self) -> str:
         return f"RandomCensoring(n={self.n}, {self.family.fix(**self.params)!r})"

@@ -18,6 +18,7 @@ from jaxrel.plans._base import (
     check_increasing,
     expect_before,
     expect_failures,
+    one_row,
     ordered_hazards,
     positive_time,
     running_sum,
@@ -100,8 +101,13 @@ def tally(n: Any, times: Any, withdrawn: Any, end: Any) -> Blocks:
     xp = namespace(n, times, withdrawn, end)
     seen = (times <= end) & (times < np.inf)
     taken = xp.where(seen[: withdrawn.size], withdrawn, 0.0)
-    right = Rows(xp.append(times[: withdrawn.size], end), xp.append(taken, n - xp.sum(seen) - xp.sum(taken)))
-    return {"exact": Rows(times, seen), "right": right}
+    left = n - xp.sum(seen) - xp.sum(taken)
+    if not withdrawn.size:
+        return {"exact": Rows(times, seen), "right": one_row(end, left)}
+    # If any unit is left, the last slot is free or holds the failure that ended the test.
+    times = xp.where(seen, times, end)
+    right = xp.concatenate([taken, xp.zeros(times.size - 1 - taken.size), xp.reshape(left, 1)])
+    return {"exact": Rows(times, seen), "right": Rows(times, right)}
 
 
 def _later(a: Any, b: Any) -> Any:

@@ -145,3 +145,11 @@ def test_a_ranking_warns_if_only_some_models_explain_the_causes(recwarn):
     assert not [w for w in recwarn if "explain the causes" in str(w.message)]
     with pytest.warns(rel.ReliabilityWarning, match="only some of these models explain the causes"):
         assert len(rel.rank_families(data, [MODEL, families.exponential]).fits) == 2
+
+
+def test_the_incidence_of_a_mode_beside_a_typed_cdf():
+    wear = families.Family("wear", ["rate"], cdf=lambda t, p: 1 - jnp.exp(-((p["rate"] * t) ** 3)))
+    typed, known = (models.CompetingRisks({"a": families.exponential, "b": x}) for x in (wear, families.weibull))
+    data = rel.LifeData.from_times([0.3, 0.9, 1.2, 1.4, 2.0], cause=list("ababb"))
+    fits, wanted = (rel.mle(typed, data), rel.mle(known.fix(**{"b.shape": 3.0}), data)), targets.incidence("a", 1.0)
+    close(*([fit.estimate(wanted), fit.standard_error(wanted)] for fit in fits))

@@ -1,0 +1,1 @@
+"""Typical papers from end to end. Run one as ``python -m experiments.recipes.NAME [REPLICATES]``."""
