@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import importlib
-import re
 import sys
 import threading
 import warnings
@@ -12,8 +11,10 @@ from collections.abc import Callable, Sequence
 import jax
 
 from jaxrel import datasets
+from jaxrel._cli.report import with_flags
 from jaxrel._inference.display import cell
-from jaxrel._io.layout import ROLES
+from jaxrel._io.headings import FOUND
+from jaxrel._io.read import CHOICES
 from jaxrel._io.syntax import FAMILIES
 from jaxrel._model.status import ReliabilityWarning
 from jaxrel._numerics.programs import watching
@@ -27,9 +28,13 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
 
     fit = commands.add_parser("fit", help="fit a file of failure times", allow_abbrev=False)
-    fit.add_argument("file", help=f"CSV, TSV or xlsx; - for standard input; or one of {', '.join(datasets.__all__)}")
     fit.add_argument(
-        "--family", help=f"{', '.join(FAMILIES)}; 'burr12(c=2)' fixes c. Default: the best of the usual five"
+        "file", help=f"CSV, TSV, xlsx or xls; - for standard input; or one of {', '.join(datasets.__all__)}"
+    )
+    fit.add_argument(
+        "--family",
+        help=f"{', '.join(FAMILIES)}; 'burr12(c=2)' fixes c; also 'defective(weibull)', 'shifted(weibull)' and"
+        " 'mixture(weibull, weibull)'. Default: the best of the usual five",
     )
     fit.add_argument(
         "--target", action="append", help="'R(500)', 'h(500)', 'quantile(0.5)', B10 or mean_life; repeatable"
@@ -51,12 +56,40 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--seed", type=int, default=0, help="for samplers and the bootstrap (default 0)")
     fit.add_argument("--plot", metavar="FILE", help="save the main plots as PNG, PDF or SVG")
     fit.add_argument("--json", action="store_true", help="print one JSON object")
+    fit.add_argument("--report", metavar="FILE.html", help="save one page with everything, to send to a colleague")
+    fit.add_argument("--forecast", type=float, metavar="TIME", help="the failures to come in this much more time")
+    fit.add_argument(
+        "--estimator", choices=["mle", "mps"], default="mle", help="mps, maximum spacing, suits a threshold"
+    )
+    model = fit.add_argument_group("stresses, groups and failure modes")
+    model.add_argument(
+        "--relation", action="append", help="such as 'scale=arrhenius(celsius) + power(volts)'; also linear and factor"
+    )
+    model.add_argument(
+        "--at", action="append", metavar="NAME=VALUE", help="the targets' conditions, such as celsius=40"
+    )
+    model.add_argument("--group", metavar="COLUMN", help="fit the family to each group")
+    model.add_argument("--cause", metavar="COLUMN", help="fit the family to each failure mode")
+    model.add_argument("--shared", action="append", metavar="NAME", help="a parameter that they share; repeatable")
     reading = fit.add_argument_group("reading the file, where guessing cannot")
-    for role in ROLES:
+    for role in FOUND:
         reading.add_argument(
             f"--{role}", metavar="COLUMN", help=f"the {role} column: a heading, a number from 1, or none"
         )
     reading.add_argument("--failure", action="append", metavar="VALUE", help="a status that means failed; repeatable")
+    reading.add_argument("--suspension", action="append", metavar="VALUE", help="one that means still running")
+    reading.add_argument("--left-censored", action="append", metavar="VALUE", help="one that means failed before then")
+    reading.add_argument("--weight", metavar="COLUMN", help="weights for the rows, which may be fractions")
+    reading.add_argument("--in-service", metavar="COLUMN", help="the dates on which units started")
+    reading.add_argument("--out-of-service", metavar="COLUMN", help="the dates on which they ended")
+    reading.add_argument("--until", metavar="DATE", help="to which units with no end date ran, such as 2023-12-31")
+    for name, text in (
+        ("unit", "of lives from dates (default days)"),
+        ("date_order", "where the dates do not settle it"),
+        ("returns", "in a warranty chart (default interval)"),
+        ("hidden", "a workbook's hidden rows (default keep, with a caution)"),
+    ):
+        reading.add_argument(f"--{name.replace('_', '-')}", choices=CHOICES[name], help=text)
     reading.add_argument("--sheet", help="a workbook's sheet")
     reading.add_argument("--encoding", help="such as cp1250")
     reading.add_argument("--delimiter", help="one character, tab or space")
@@ -71,9 +104,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _say(kind: str, message: object) -> None:
-    """The library's messages put an option's name in backquotes; here it is a flag."""
-    options = "|".join([*ROLES, "failure", "sheet", "encoding", "delimiter", "decimal"])
-    text = cell(re.sub(f"`({options})`", r"--\1", str(message)))
+    text = cell(with_flags(str(message)))
     # Other libraries quote their input whole.
     print(f"jaxrel: {kind}: " + (text if len(text) < 1000 else f"{text[:600]} ... {text[-300:]}"), file=sys.stderr)
 

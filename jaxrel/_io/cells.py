@@ -1,5 +1,6 @@
-"""What the text in a cell means: numbers as people write them, and status codes."""
+"""What the text in a cell means as a number."""
 
+import itertools
 import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -19,20 +20,19 @@ _PATTERNS = {
     for mark, other in (".,", ",.")
 }
 _PLAIN = {".": str.maketrans("", "", "," + _SPACES), ",": str.maketrans(",", ".", "." + _SPACES)}
-
-_FAILED = "f fail fails failed failure dead death died event broken broke exact observed uncensored"
-_RUNNING = (
-    "s c susp suspend suspended suspension censored rightcensored running survived survivor surviving alive"
-    " working unfailed notfailed nofailure removed withdrawn runout pass passed ok"
-)
-WORDS = dict.fromkeys(_FAILED.split(), True) | dict.fromkeys(_RUNNING.split(), False)
-FLAGS = dict.fromkeys(["1", "true", "t", "yes", "y"], True) | dict.fromkeys(["0", "false", "no", "n"], False)
+MISSING = frozenset(["", "*", "null", "\\n", "na", "n/a", "<na>", "nan", "nat", "none", "-", "\u2013", "\u2014"])
+"""In lower case."""
+_ENDLESS = {0.0: ("-inf", "-infinity", "-\u221e"), np.inf: ("inf", "+inf", "infinity", "\u221e")}
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {0x3000: 0x20}
+FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 
 
 class Column(NamedTuple):
     name: str
     cells: list[Any]
     rows: list[Any]
+    place: int = 0
+    """Counting from 0."""
 
     def problem(self, index: Any, text: str) -> ValueError:
         cell = self.cells[int(index)]
@@ -43,9 +43,35 @@ class Column(NamedTuple):
         if not np.all(ok):
             raise self.problem(np.argmin(ok), text)
 
+    @property
+    def sample(self) -> list[Any]:
+        """Its first cells that hold anything."""
+        return list(itertools.islice((cell for cell in self.cells if not is_missing(cell)), 200))
+
+    @property
+    def is_numeric(self) -> bool:
+        return 2 * sum(map(is_number, self.cells[:200])) >= len(self.cells[:200])
+
+
+def narrow(cell: str) -> str:
+    """Full-width digits and letters as ASCII, unless they are part of other text."""
+    return text if (text := cell.translate(_NARROW)).isascii() else cell
+
 
 def is_number(cell: Any) -> bool:
     return isinstance(cell, float) or bool(NUMBER.fullmatch(cell))
+
+
+def is_missing(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.lower() in MISSING
+
+
+def rough_number(cell: Any) -> float:
+    """For guessing what a column is, before the decimal mark is known. NaN if it is no number."""
+    for mark in ".," if isinstance(cell, str) and NUMBER.fullmatch(cell) else ():
+        if match := _PATTERNS[mark].fullmatch(cell.strip(">+ ")):
+            return float(match[1].translate(_PLAIN[mark]))
+    return cell if isinstance(cell, float) else np.nan
 
 
 def decimal_mark(columns: Iterable[Column], delimiter: str | None) -> str:
@@ -67,18 +93,34 @@ def decimal_mark(columns: Iterable[Column], delimiter: str | None) -> str:
     return "."
 
 
-def numbers(column: Column, mark: str, blank: float | None = None, plus: bool = False) -> tuple[Any, Any]:
-    """The values, and which are marked as suspensions by ``120+`` or ``>120``."""
+def _all_plain(column: Column, mark: str) -> Any:
+    """The values at once, if every cell is digits and a point. Else None."""
+    try:
+        if not re.search("[^0-9.]" if mark == "." else "[^0-9]", "".join(column.cells)):
+            return np.array(list(map(float, column.cells)))
+    except (TypeError, ValueError):
+        pass
+    return None
+
+
+def numbers(
+    column: Column, mark: str, blank: float | None = None, plus: bool = False, end: bool = False, signed: bool = False
+) -> tuple[Any, Any]:
+    """The values, and which are marked as suspensions by ``120+`` or ``>120``.
+
+    An empty cell is ``blank``. For the ``end`` of an interval, so are -1 and the words for a missing value.
+    """
     pattern, plain = _PATTERNS[mark], _PLAIN[mark]
-    values, marked = np.empty(len(column.cells)), np.zeros(len(column.cells), bool)
-    for index, cell in enumerate(column.cells):
+    values, marked = _all_plain(column, mark), np.zeros(len(column.cells), bool)
+    cells, values = (column.cells, np.empty(marked.size)) if values is None else ([], values)
+    empty = () if blank is None else {*MISSING, *_ENDLESS[blank]} if end else ("",)
+    for index, cell in enumerate(cells):
         if isinstance(cell, float):
             values[index] = cell
             continue
         if plus and (cell.endswith("+") or cell.startswith(">")):
             cell, marked[index] = cell.removesuffix("+").removeprefix(">").strip(), True
-        endless = blank == np.inf and cell.lower() in ("inf", "+inf", "infinity", "\u221e", "na", "n/a", "nan", "*")
-        if blank is not None and (not cell or endless):
+        if empty and cell.lower() in empty:
             values[index] = blank
             continue
         try:
@@ -88,45 +130,14 @@ def numbers(column: Column, mark: str, blank: float | None = None, plus: bool = 
                 f" with {quoted(mark)} as the decimal mark (see the option `decimal`)" if NUMBER.fullmatch(cell) else ""
             )
             raise column.problem(index, f"is not a number{style}") from None
-    column.require(values >= 0, "is negative")
-    column.require((values < np.inf) | (blank == np.inf), "is not finite")
+    if end:
+        values[(values == -1) | ((values == -np.inf) & (blank == 0))] = blank
+    column.require(signed | (values >= 0), "is negative")
+    column.require((abs(values) < np.inf) | (blank == np.inf), "is not finite")
     return values, marked
 
 
-def code(cell: Any) -> str:
-    """A status cell without case or spaces, and a number in its shortest form."""
-    if isinstance(cell, float) or re.fullmatch(r"[+\-]?[0-9]+([.,][0-9]*)?([eE][+\-]?[0-9]+)?", cell):
-        return f"{float(str(cell).replace(',', '.')):.15g}"
-    return re.sub(r"[\s_]|(?<=[a-z])-", "", cell.lower())
-
-
-def failures(column: Column, one_means: bool | None, failure: Any) -> Any:
-    """Which rows are failures. ``one_means`` is whether 1 is one, or None if the heading does not tell."""
-    codes = {cell: code(cell) for cell in dict.fromkeys(column.cells)}
-    present = set(codes.values())
-    if failure is not None:
-        given = {
-            code(x if isinstance(x, str) else float(x))
-            for x in (failure if isinstance(failure, list | tuple) else [failure])
-        }
-        others = [
-            text for text in dict.fromkeys(codes.values()) if text and text not in given and WORDS.get(text, True)
-        ]
-        if others and not present & given and not given <= FLAGS.keys() | WORDS.keys():
-            raise ValueError(
-                f"the option `failure` is {quoted(failure)}, which is nowhere in column {quoted(column.name)}"
-            )
-        meanings = dict.fromkeys(present - {""} - set(others[1:]), False) | dict.fromkeys(given, True)
-        advice = "is a third status: list every value that means a failure in the option `failure`"
-    else:
-        meanings = dict(WORDS)
-        if one_means is not None:
-            meanings |= {text: flag == one_means for text, flag in FLAGS.items()}
-        # Beside T, or alone under a heading such as "failed", F is or may be "false".
-        if "t" in present or (present == {"f"} and one_means and code(column.name) != "status"):
-            del meanings["f"]
-            meanings |= {"f": not one_means} if "t" in present and one_means is not None else {}
-        advice = "does not say whether the unit failed: name the value that means a failure with the option `failure`"
-    known = {cell: meanings.get(text) for cell, text in codes.items()}
-    column.require([known[cell] is not None for cell in column.cells], advice)
-    return np.array([known[cell] for cell in column.cells], dtype=bool)
+def whole_numbers(column: Column, mark: str, blank: float | None) -> Any:
+    values = numbers(column, mark, blank)[0]
+    column.require(values == np.floor(values), "is not a whole number (fractions need the option `weight`)")
+    return values

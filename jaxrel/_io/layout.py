@@ -1,54 +1,28 @@
-"""Which row holds the headings, and what each column is."""
+"""Which rows are headings, units, totals and data."""
 
 import re
 from collections.abc import Sequence
 from typing import Any
 
-from jaxrel._io.cells import FLAGS, WORDS, Column, code, is_number
+import numpy as np
+
+from jaxrel._io import headings as known
+from jaxrel._io.cells import Column, is_missing, is_number, rough_number
+from jaxrel._io.dates import is_date
 from jaxrel._io.sources import Row
-from jaxrel._numerics.record import quoted
+from jaxrel._io.statuses import WORDS, code
 
-_UNITS = "h hr hrs hour hours min mins minutes s sec seconds day days weeks months years cycles km miles"
-_ONE_FAILS = "status,event,failed,failure,failures,fail,observed,event observed,is failed,dead,death,delta"
-_ONE_RUNS = "censored,is censored,right censored,suspended,is suspended,suspension,survived"
-_HEADINGS = {
-    "time": "time,times,life,lifetime,age,duration,ttf,time to failure,failure time,failure times,survival time,"
-    "hours,minutes,days,months,years,cycles,miles,mileage,km,cycles to failure,hours to failure",
-    "status": f"{_ONE_FAILS},{_ONE_RUNS},censor,cens,censoring,state,f s,outcome",
-    "count": "count,counts,quantity,qty,freq,frequency,number of units,number in state",
-    "lower": "lower,left,xl,from,lower bound,lower limit,lower time,time lower,last inspected",
-    "upper": "upper,right,xr,to,upper bound,upper limit,upper time,time upper",
-    "removals": "removals,removed,removal,withdrawn,withdrawals",
-    "entry": "entry,entry time,entry age,tl,truncation,left truncation",
-}
-ROLES = tuple(_HEADINGS)
-_STRONG = {heading: role for role, headings in _HEADINGS.items() for heading in headings.split(",")}
-_WEAK = {"t": "time", "x": "time", "n": "count", "c": "status", "r": "removals"}
-"""Used only where no clearer heading has the role."""
+_TOTAL = re.compile(r"(?i)((grand|sub)[ -]?)?(totals?|sum|summe|gesamt|totale|totaal)\b[^0-9]{0,20}|.{1,20} total:?")
+_STATISTIC = re.compile(r"(?i)(mean|average|avg|median|min(imum)?|max(imum)?|count|st\.? ?d\.? ?(ev|dev)?\.?)( \w+)?:?")
 
 
-def plain(heading: Any) -> str:
-    """A heading without case, punctuation or unit."""
-    words = re.findall(r"[^\W_]+", re.sub(r"\(.*\)|\[.*\]", " ", str(heading).lower()))
-    if len(words) > 1 and words[-1] in _UNITS.split() and words != ["f", "s"]:
-        words = words[:-2] if words[-2] == "in" else words[:-1]
-    return " ".join(words)
-
-
-def one_means_failure(heading: str, headings: Sequence[str]) -> bool | None:
-    """None where the heading does not settle it, or carries a legend of its own, such as "status (0 = failed)"."""
-    if re.search("[0-9]", heading):
-        return None
-    if plain(heading) in _ONE_FAILS.split(","):
-        return True
-    surpyval = plain(heading) == "c" and "x" in map(plain, headings)
-    return False if surpyval or plain(heading) in _ONE_RUNS.split(",") else None
+_LABEL = re.compile(f"{_TOTAL.pattern}|{_STATISTIC.pattern.removeprefix('(?i)')}")
 
 
 def _known(cells: Sequence[Any], named: Sequence[str]) -> int:
-    if any(map(is_number, cells)):
+    if any(is_number(cell) or is_date(cell) for cell in cells):
         return 0
-    return sum(plain(cell) in _STRONG or plain(cell) in _WEAK or cell.lower() in named for cell in cells)
+    return sum(known.is_known(cell) or cell.lower() in named for cell in cells)
 
 
 def score(rows: list[Row], named: Sequence[str]) -> int:
@@ -57,7 +31,7 @@ def score(rows: list[Row], named: Sequence[str]) -> int:
 
 def _is_data(cells: Sequence[Any]) -> bool:
     """Whether a row could be an observation, perhaps with a mistyped number."""
-    filled = [cell for cell in cells if cell != ""]
+    filled = [cell for cell in cells if cell not in ("", "*", "NULL")]
     numeric = [
         is_number(cell) or bool(re.fullmatch(r"[<~]?[0-9.,]+\S{0,3}( \w{1,5})?|(?i:nan|n/?a|inf|#\S+[!?a])", cell))
         for cell in filled
@@ -68,109 +42,92 @@ def _is_data(cells: Sequence[Any]) -> bool:
 def holds_units(cells: Sequence[Any]) -> bool:
     """Whether a row under the headings only gives their units, such as ``(h)``."""
     filled = [str(cell).lower() for cell in cells if cell not in ("", "-")]
-    known = [*_UNITS.split(), "unit", "units"]
-    return bool(filled) and all(cell in known or re.fullmatch(r"[(\[][^0-9]*[)\]]", cell) for cell in filled)
+    units = [
+        cell.rstrip(".") in {*known.UNITS, "unit", "units", "date"} - {"s"} or bool(re.fullmatch(r"[(\[].*[)\]]", cell))
+        for cell in filled
+    ]
+    return (any(units) or filled == ["s"]) and not re.search("[0-9]", "".join(filled))
 
 
-def split(rows: list[Row], named: Sequence[str]) -> tuple[list[Row], list[str] | None, list[Row]]:
+def split(rows: list[Row], named: Sequence[str]) -> tuple[list[Row], Row | None, list[Row]]:
     """The rows above the headings, the headings if there are any, and the body."""
     start = next((i for i, (_, cells) in enumerate(rows[:60]) if _is_data(cells)), min(len(rows), 60))
     scores = [_known(cells, named) for _, cells in rows[:start]]
     if any(scores):
         at = max(range(start), key=lambda i: (scores[i], i))
     else:
-        at = next((i for i, (_, cells) in enumerate(rows[:60]) if any(map(is_number, cells))), start)
+        at = next(
+            (i for i, (_, cells) in enumerate(rows[:60]) if any(map(is_number, cells)) or sum(map(is_date, cells)) > 1),
+            start,
+        )
         at = min(at, start) - 1
+    # A row of units such as "hours" looks like headings, but lies under a fuller row of them.
+    if at > 0 and holds_units(cells := rows[at][1]) and any(map(is_missing, cells)):
+        above = rows[at - 1][1]
+        at -= len(above) == len(cells) and all(above) and not any(map(is_number, above))
     if at < 0:
         return [], None, rows
-    return rows[:at], [str(cell) for cell in rows[at][1]], rows[at + 1 :]
+    return rows[:at], rows[at], rows[at + 1 :]
 
 
-def columns_of(headings: list[str] | None, body: list[Row]) -> list[Column]:
-    width = len(headings) if headings else max(len(cells) for _, cells in body)
+def _starts_values(rows: list[Row], index: int) -> bool:
+    """A lone date may belong to a title, unless it lies under a row of words."""
+    cells, above = rows[index][1], [cell for cell in rows[index - 1][1] if cell != ""] * bool(index)
+    dated = sum(map(is_date, cells))
+    return any(map(is_number, cells)) or dated > 1 or (dated == 1 and len(above) > 1 and not any(map(is_date, above)))
+
+
+def columns_of(headings: Row | None, body: list[Row]) -> list[Column]:
+    names = [f"{cell:g}" if isinstance(cell, float) else cell for cell in headings[1]] if headings else []
+    width = len(names) if headings else max(len(cells) for _, cells in body)
     for number, cells in body:
         if len(cells) > width and any(cell != "" for cell in cells[width:]):
             raise ValueError(
                 f"row {number} has more cells than the {width} headings: see the options `delimiter` and `decimal`"
             )
     numbers = [number for number, _ in body]
-    names = [(headings[i] if headings else "") or str(i + 1) for i in range(width)]
     return [
-        Column(name, [cells[i] if i < len(cells) else "" for _, cells in body], numbers) for i, name in enumerate(names)
+        Column((names and names[i]) or str(i + 1), [row[i] if i < len(row) else "" for _, row in body], numbers, i)
+        for i in range(width)
     ]
 
 
-def _choose(columns: list[Column], role: str, choice: Any) -> Column:
-    for same in (
-        lambda name: name == str(choice),
-        lambda name: name.lower() == str(choice).lower(),
-        lambda name: plain(name) == plain(choice),
-    ):
-        if len(found := [column for column in columns if same(column.name)]) == 1:
-            return found[0]
-    if str(choice).isdecimal() and 1 <= int(choice) <= len(columns):
-        return columns[int(choice) - 1]
-    raise ValueError(
-        f"the option `{role}` is {quoted(choice)}, but the columns are {_listed(columns)}: give one name or number"
-    )
+def without_totals(columns: list[Column]) -> tuple[list[Column], list[str]]:
+    """A row that is labelled as a total or a mean is left out if its numbers bear that out."""
+    size, labelled = len(columns[0].cells), dict[int, Column]()
+    for column in columns:
+        texts = {
+            cell for cell in (column.cells[-8:] if column.is_numeric else set(column.cells)) if isinstance(cell, str)
+        }
+        if labels := {text for text in texts if len(text) < 40 and _LABEL.fullmatch(text)}:
+            labelled |= {index: column for index, cell in enumerate(column.cells) if cell in labels}
+    if not labelled or len(labelled) > max(size // 2, 8):
+        return columns, []
+    values = np.array([list(map(rough_number, column.cells)) for column in columns]).T
+    plain, dropped = ~np.isin(np.arange(size), list(labelled)), list[int]()
+    for index, column in sorted(labelled.items()):
+        label, last = column.cells[index], not plain[index:].any()
+        total, starts = bool(_TOTAL.fullmatch(label)), {0, dropped[-1] + 1 if dropped else 0}
+        ends_a_list = last and column.cells.count(label) == 1 and plain[: np.count_nonzero(plain)].all()
+        blocks = [values[start:index][plain[start:index]] for start in starts if total or ends_a_list]
+        if (last and column.is_numeric and index) or any(_summarises(values[index], block, total) for block in blocks):
+            dropped.append(index)
+        elif total and ends_a_list and index:
+            raise column.problem(index, "labels a total, but the rows above do not add up to it: delete or rename it")
+    kept, gone = np.flatnonzero(~np.isin(np.arange(size), dropped)).tolist(), [columns[0].rows[i] for i in dropped]
+    rows = [columns[0].rows[i] for i in kept]
+    columns = [column._replace(cells=[column.cells[i] for i in kept], rows=rows) for column in columns]
+    return columns, [f"Row {number} sums up other rows, and is not data." for number in gone]
 
 
-def _listed(columns: list[Column]) -> str:
-    return ", ".join(repr(column.name[:40]) for column in columns[:20])
-
-
-def assign(columns: list[Column], chosen: dict[str, Any], headed: bool) -> tuple[dict[str, Column], list[Column]]:
-    """The column for each role, and the unused ones. An option of ``"none"`` says that no column has its role."""
-    roles = {role: _choose(columns, role, choice) for role, choice in chosen.items() if choice != "none"}
-    if len({id(column) for column in roles.values()}) < len(roles):
-        raise ValueError("two options name the same column")
-    closed = set(chosen) | ({"lower", "upper"} if "time" in roles else {"time"} if "lower" in roles else set())
-
-    def spare() -> list[Column]:
-        taken = [id(column) for column in roles.values()]
-        return [column for column in columns if id(column) not in taken and any(cell != "" for cell in column.cells)]
-
-    for table in (_STRONG, _WEAK):
-        for role in (role for role in ROLES if role not in closed and role not in roles):
-            found = [c for c in columns if table.get(plain(c.name)) == role and all(c is not r for r in roles.values())]
-            if len(found) > 1:
-                raise ValueError(
-                    f"the columns {_listed(found)} could each be the {role}: choose one with the option `{role}`"
-                )
-            if found and not (table is _WEAK and role == "time" and "lower" in roles):
-                roles[role] = found[0]
-
-    numeric = [column for column in spare() if 2 * sum(map(is_number, column.cells[:200])) >= len(column.cells[:200])]
-    if not roles.keys() & {"time", "lower", "upper"}:
-        if len(numeric) != 1 and len(spare()) != 1:
-            what = (
-                f"the columns are {_listed(columns)}" if headed else f"there are {len(columns)} columns and no headings"
-            )
-            raise ValueError(
-                f"{what}, so the times are unclear: give the options `time`, `status` and `count`, or `lower` and"
-                " `upper`, by name or number (or `decimal`, if the commas are decimal marks)"
-            )
-        roles["time"] = (numeric or spare())[0]
-    if ("lower" in roles) != ("upper" in roles) or ("time" in roles and "lower" in roles):
-        raise ValueError(
-            "the data need a time column, or a lower and an upper one: choose with the options of those names"
-        )
-
-    if "time" in roles and "status" not in roles and "status" not in chosen:
-        # A status column under an unknown heading must not pass for an extra one, or every row would be a failure.
-        for column in spare():
-            codes = {code(cell) for cell in set(column.cells)} - {""}
-            if codes <= WORDS.keys() and {WORDS[text] for text in codes} == {True, False} and "status" not in roles:
-                roles["status"] = column
-            elif codes <= FLAGS.keys() | {"2", "-1"} or any(text in WORDS for text in codes):
-                raise ValueError(
-                    f"column {quoted(column.name)} may say which units failed: give it as the option `status`, with"
-                    " `failure` for its failure value, or set `status` to none if every row is a failure"
-                )
-    if (
-        not headed
-        and (left := [column for column in numeric if all(column is not used for used in roles.values())])
-        and not chosen
-    ):
-        raise ValueError(f"there are no headings, so column {left[0].name} is unclear: give the option `time`")
-    return roles, spare()
+def _summarises(row: Any, block: Any, total: bool) -> bool:
+    """Whether each of the row's numbers is a statistic of its column, and for a total one is a sum."""
+    given = ~np.isnan(row) & ~np.isnan(block).all(axis=0)
+    if len(block) < 2 or not given.any():
+        return False
+    row, own = row[given], block[:, given]
+    sums = np.vstack([np.nansum(own, axis=0), np.nan_to_num(block).T @ np.nan_to_num(own)])
+    others = [f(own, axis=0) for f in (np.nanmean, np.nanmedian, np.nanstd, *(() if total else (np.nanmin, np.nanmax)))]
+    others += [others[2] * (len(own) / (len(own) - 1)) ** 0.5, np.sum(~np.isnan(own), axis=0)]
+    summed, other = (np.isclose(row, found, rtol=2e-3, atol=0).any(axis=0) for found in (sums, np.array(others)))
+    return bool(np.all(summed | other) and (summed.any() or not total))

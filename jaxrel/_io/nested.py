@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import string
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxrel._numerics.record import quoted
 from jaxrel.losses import Loss
 
 _MODELS = syntax.members(models)
+_TERMS = syntax.members(terms, "Term")
 _COMPARISONS: dict[str, Any] = {
     "stress_strength": targets.stress_strength,
     "acceleration_factor": targets.acceleration_factor,
@@ -27,7 +29,9 @@ def _tree(text: Any, kind: str) -> ast.expr:
             return ast.parse(f"({text}\n)", mode="eval").body
     except (SyntaxError, RecursionError, MemoryError, ValueError):
         pass
-    raise ValueError(f"cannot read the {kind} {quoted(text)}: check its brackets, commas and quotes")
+    raise ValueError(
+        f"cannot read the {kind} {quoted(text)}: check its brackets and commas, and quote any name with spaces"
+    )
 
 
 def _keywords(call: ast.Call, known: Mapping[str, Any]) -> dict[str, Any]:
@@ -79,8 +83,36 @@ def model(text: Any) -> Model:
     """A family, or a model such as ``Regression(weibull, scale=Arrhenius('celsius'))``."""
     if not syntax.starts_with(text, _MODELS):
         return syntax.family(text)
-    known = _MODELS | _FAMILIES | syntax.members(terms, "Term")
+    known = _MODELS | _FAMILIES | _TERMS | {"Mixture": _mixture}
     return _read(text, "model", lambda tree: _one(_value(tree, known), Model))
+
+
+def _mixture(*parts: Any, **options: Any) -> Model:
+    """``mixture(weibull, weibull)`` labels its parts a, b and so on."""
+    if parts and all(isinstance(part, Model) for part in parts):
+        parts = (dict(zip(string.ascii_lowercase, parts, strict=False)),)
+    return models.Mixture(*parts, **options)
+
+
+def relation(text: str) -> tuple[str, list[Any]]:
+    """``scale=arrhenius(celsius) + power('Volts (kV)')``: a parameter, and its terms."""
+    name, _, right = (part.strip() for part in text.partition("="))
+    if not name.isidentifier() or not right:
+        raise ValueError(f"cannot read the relation {quoted(text)}: write it as in scale=arrhenius(celsius)")
+
+    def read(node: ast.expr) -> list[Any]:
+        match node:
+            case ast.BinOp(left=first, op=ast.Add(), right=second):
+                return read(first) + read(second)
+            case ast.Tuple(elts=items) | ast.List(elts=items):
+                return [term for item in items for term in read(item)]
+            case ast.Call(func=ast.Name(), args=[ast.Name(id=column), *rest]):
+                node.args = [ast.Constant(column), *rest]
+        if not isinstance(node, ast.Call):
+            raise ValueError(f"each term is one of {', '.join(_TERMS)}, with a column in brackets")
+        return [_value(node, _TERMS)]
+
+    return name, _read(right, "relation", read)
 
 
 def plan_sweep(text: Any) -> list[plans.Plan]:

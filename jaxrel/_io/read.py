@@ -1,21 +1,45 @@
 """Life data from a file or a frame."""
 
+import itertools
 import sys
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel._io import layout, sources
-from jaxrel._io.cells import Column, code, decimal_mark, failures, is_number, numbers
-from jaxrel._model.data import ZERO_FAILURE, LifeData
+from jaxrel._io import dates, holes, layout, sources, spare, warranty
+from jaxrel._io import headings as known
+from jaxrel._io.cells import Column, decimal_mark
+from jaxrel._io.records import Records, Settings, two_lists
+from jaxrel._io.roles import ROLES, Roles
+from jaxrel._io.sources import Duration, Grid, Row
+from jaxrel._io.statuses import FAILED, LEFT, RUNNING
+from jaxrel._io.workbooks import from_workbook
+from jaxrel._model.data import LifeData
 from jaxrel._model.status import warn
+from jaxrel._numerics.checks import check_choice
 from jaxrel._numerics.record import quoted
+
+SETTINGS = (
+    *("failure", "suspension", "left_censored", "covariates", "until", "unit", "date_order", "returns", "hidden"),
+    *("sheet", "encoding", "delimiter", "decimal"),
+)
+CHOICES = {
+    "unit": tuple(dates.SECONDS),
+    "date_order": dates.ORDERS,
+    "returns": ("interval", "exact"),
+    "hidden": ("keep", "skip"),
+}
+_LABELS = ("status", "group", "cause", "in_service")
 
 
 class Reading(NamedTuple):
     data: LifeData
-    notes: list[str]
-    """What was left out, for a report."""
+    notes: Sequence[str] = ()
+    """How the file was understood, and what was left out."""
+    cautions: Sequence[str] = ()
+    headings: dict[str, str] = {}  # noqa: RUF012
+    """Each covariate's heading in the file."""
 
 
 def read(
@@ -33,18 +57,39 @@ def read(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    suspension: Any = None,
+    left_censored: Any = None,
+    weight: str | int | None = None,
+    group: str | int | None = None,
+    cause: str | int | None = None,
+    covariates: Sequence[str] | None = None,
+    in_service: str | int | None = None,
+    out_of_service: str | int | None = None,
+    until: Any = None,
+    unit: str | None = None,
+    date_order: str | None = None,
+    returns: str | None = None,
+    hidden: str | None = None,
 ) -> LifeData:
     """Read life data. Anything ambiguous is refused, with the option that settles it.
 
     Parameters
     ----------
-    source : a path or open file of CSV, TSV or xlsx; ``"-"`` for standard input; a pandas frame
+    source : a path or open file of CSV, TSV, xlsx or xls; ``"-"`` for standard input; a pandas frame
         or series; or ``scipy.stats.CensoredData``.
     time, status, count, lower, upper, removals, entry : that column's heading, its number counting
         from 1, or ``"none"``. By default found from the headings.
-    failure : the status value, or list of values, that means a failure.
+    failure, suspension, left_censored : the status value, or list of values, that means this.
     sheet : a workbook's sheet, by name.
     encoding, delimiter, decimal : by default found from the file.
+    weight, group, cause : a column, which is used only if it is named here.
+    covariates : a list of such columns.
+    in_service, out_of_service : the two columns of dates. By default found from the headings.
+    until : the date up to which units with no end date ran.
+    unit : for dates and durations: ``"days"`` by default, or seconds, minutes, hours, weeks, months or years.
+    date_order : ``"dmy"``, ``"mdy"`` or ``"ymd"``, where the cells do not settle it.
+    returns : in a warranty chart, ``"interval"`` by default, or ``"exact"`` for a failure at the end of its period.
+    hidden : ``"keep"`` or ``"skip"`` a workbook's hidden rows. By default they are kept, with a warning.
 
     Examples
     --------
@@ -52,84 +97,186 @@ def read(
     >>> read(io.StringIO("Hours;State\\n12,5;F\\n40;S"))
     LifeData(1 failure, 1 suspension)
     """
-    chosen = dict(zip(layout.ROLES, (time, status, count, lower, upper, removals, entry), strict=True))
-    options = {"failure": failure, "sheet": sheet, "encoding": encoding, "delimiter": delimiter, "decimal": decimal}
-    return read_with_notes(source, chosen, **options).data
+    given = locals()
+    reading = read_with_notes(source, {name: given[name] for name in (*ROLES, *SETTINGS)})
+    for caution in reading.cautions:
+        warn(caution)
+    return reading.data
 
 
-def read_with_notes(
-    source: Any, chosen: dict[str, Any], failure: Any, sheet: Any, encoding: Any, delimiter: Any, decimal: Any
-) -> Reading:
+def read_with_notes(source: Any, options: dict[str, Any]) -> Reading:
+    options = {name: value for name, value in options.items() if value is not None}
     stats = sys.modules.get("scipy.stats")
     if stats and isinstance(source, stats.CensoredData):
-        return Reading(_from_scipy(source), [])
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {quoted(decimal)}")
-    chosen = {role: choice for role, choice in chosen.items() if choice is not None}
-    named = [str(choice).lower() for choice in chosen.values()]
-    grid = sources.load(source, sheet, encoding, delimiter, decimal, lambda rows: layout.score(rows, named))
-    above, headings, body = layout.split(grid.rows, named)
-    skipped = [f"Row {number}, above the headings, is not data." for number, _ in above]
-    if headings and body and layout.holds_units(body[0][1]):
-        skipped.append(f"Row {body.pop(0)[0]} gives units.")
-    if not body:
-        raise ValueError("there are no rows of data")
-    roles, unused = layout.assign(layout.columns_of(headings, body), chosen, headings is not None)
-    mark = decimal or decimal_mark((column for role, column in roles.items() if role != "status"), grid.delimiter)
-    data = _build(roles, mark, failure, headings or [])
-
-    notes = skipped + [f"Column {quoted(column.name)} is not used." for column in unused]
-    if isinstance(body[0][0], int) and len(roles) == 1 and (blank := body[-1][0] - body[0][0] + 1 - len(body)) > 0:
-        notes.append(f"Blank rows among the times: {blank}.")
-    for role, meaning in (("lower", "failed before its upper end"), ("upper", "was still running")):
-        if role in roles and (blank := roles[role].cells.count("")):
-            notes.append(f"An empty {role} end, as in {blank} rows, means that the unit {meaning}.")
-    if "count" not in roles and "count" not in chosen:
-        for column in unused:
-            values = set(column.cells)
-            if len(values) < len(column.cells) and all(is_number(cell) and code(cell).isdigit() for cell in values):
-                warn(f"column {quoted(column.name)} is not used. If it counts units, give it as the option `count`.")
-    return Reading(data, notes)
+        return Reading(_from_scipy(source))
+    if options.get("decimal") not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {quoted(options['decimal'])}")
+    for name in options.keys() & CHOICES.keys():
+        check_choice(options[name], name, CHOICES[name])
+    return _Reader(source, options).reading()
 
 
-def _build(roles: dict[str, Column], mark: str, failure: Any, headings: list[str]) -> LifeData:
-    first = roles.get("time") or roles["lower"]
+class _Reader:
+    def __init__(self, source: Any, options: dict[str, Any]) -> None:
+        covariates = options.get("covariates", [])
+        self.options, self.covariates = options, [covariates] if isinstance(covariates, str) else list(covariates)
+        self.chosen = {role: options[role] for role in ROLES if role in options}
+        self.named = [str(choice).lower() for choice in (*self.chosen.values(), *self.covariates)]
+        self.notes: list[str] = []
+        self.cautions: list[str] = []
+        self.grid = self._load(source)
 
-    def whole(role: str, default: float, blank: float | None) -> Any:
-        if role not in roles:
-            return np.full(len(first.cells), default)
-        values = numbers(roles[role], mark, blank)[0]
-        roles[role].require(values == np.floor(values), "is not a whole number")
-        return values
+    def _load(self, source: Any) -> Grid:
+        pandas, sheet = sys.modules.get("pandas"), self.options.get("sheet")
+        if pandas and isinstance(source, pandas.DataFrame | pandas.Series):
+            return sources.from_frame(source)
+        raw = sources.contents(source)
 
-    if failure is not None and "status" not in roles:
-        raise ValueError(
-            "the option `failure` is given, but no status column was found: name it with the option `status`"
+        def score(rows: list[Row]) -> int:
+            return layout.score(rows, self.named)
+
+        if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
+            return from_workbook(raw, sheet, score)
+        if sheet is not None:
+            raise ValueError("the option `sheet` is given, but this is not a workbook")
+        text = sources.decode(raw, self.options.get("encoding"))
+        return sources.from_text(text, self.options.get("delimiter"), self.options.get("decimal"), score)
+
+    def reading(self) -> Reading:
+        rows = _upright(self.grid.rows)
+        chart = None if self.chosen.keys() & {"time", "lower", "in_service"} else warranty.find(rows)
+        above, headings, body = (
+            (rows[: chart[0]], rows[chart[0]], rows[chart[0] + 1 :]) if chart else layout.split(rows, self.named)
         )
-    low, suspended = numbers(first, mark, None if "time" in roles else 0.0, plus="time" in roles)
-    high = low if "time" in roles else numbers(roles["upper"], mark, np.inf)[0]
-    if "upper" in roles:
-        roles["upper"].require(high >= low, "is below the lower end")
-        first.require([cell != "" for cell in first.cells] | (high < np.inf), "has an empty upper end too")
-    if "status" in roles:
-        column = roles["status"]
-        failed = failures(column, layout.one_means_failure(column.name, headings), failure)
-        column.require(
-            ~(failed & (suspended | (high == np.inf))), "is a failure, but the row's time marks a suspension"
-        )
-        column.require(failed | (high == low) | (high == np.inf), "is a suspension, but the row gives an interval")
-        suspended = ~failed
-    count, removed = whole("count", 1.0, None), whole("removals", 0.0, 0.0)
-    first.require((high > 0) | suspended | (count == 0), f"is not allowed: {ZERO_FAILURE}")
-    entry = numbers(roles["entry"], mark, 0.0)[0] if "entry" in roles else np.zeros(low.size)
-    if "entry" in roles:
-        roles["entry"].require(entry <= low, "comes after the row's time")
+        self.notes += [f"Row {number}, above the headings, is not data." for number, _ in above]
+        holes.check_headings(self.grid.holes, headings)
+        self._first = (headings[0] + 1 if headings else 1) if self.grid.holes else 0
+        if headings and body and layout.holds_units(body[0][1]):
+            self.notes.append(f"Row {body.pop(0)[0]} gives units.")
+        if not (shown := self._without_hidden(body)):
+            raise ValueError("there are no rows of data")
+        columns, totals = layout.without_totals(layout.columns_of(headings, shown))
+        self.notes += totals
+        self._skipped = {number for number, _ in body} - set(columns[0].rows) if self.grid.holes else set()
+        if chart and headings:
+            return self._chart(headings, columns, chart[1])
+        self._refuse_unused(["returns"], "this is not a warranty chart")
+        return self._table(headings, columns)
 
-    # Units are withdrawn at the row's time, or at the end of its interval.
-    end, extra = np.where(high < np.inf, high, low), removed > 0
-    rows = zip((low, np.where(suspended, np.inf, high), count, entry), (end, end + np.inf, removed, entry), strict=True)
-    low, high, count, entry = (np.concatenate([own, more[extra]]) for own, more in rows)
-    return LifeData.from_intervals(low, high, count, entry=entry)
+    def _without_hidden(self, body: list[Row]) -> list[Row]:
+        hidden, choice = set(self.grid.hidden), self.options.get("hidden")
+        if not (found := [number for number, _ in body if number in hidden] if hidden else []):
+            return body
+        which = f"{len(found)} hidden or filtered rows, from row {found[0]} on, are"
+        if choice == "skip":
+            self.notes.append(f"{which} left out.")
+            return [row for row in body if row[0] not in hidden]
+        (self.notes if choice else self.cautions).append(
+            f"{which} included. The option `hidden` can skip or keep them."
+        )
+        return body
+
+    def _refuse_unused(self, names: list[str], reason: str) -> None:
+        for name in filter(self.options.__contains__, names):
+            raise ValueError(f"the option `{name}` is given, but {reason}")
+
+    def _mark(self, columns: list[Column]) -> str:
+        return self.options.get("decimal") or decimal_mark(columns, self.grid.delimiter)
+
+    def _chart(self, headings: Row, columns: list[Column], shipped: int) -> Reading:
+        unused = [*ROLES, "failure", "suspension", "left_censored", "covariates", "until", "unit"]
+        self._refuse_unused(unused, "this is a warranty chart")
+        counts = [column for column in columns[shipped:] if column.place == shipped or warranty.is_period(column.name)]
+        holes.check_saved(self.grid.holes, [column.place for column in counts], self._first, self._skipped)
+        for column in counts:
+            holes.unmerged(self.grid.holes, column, False)
+        data, notes = warranty.read(
+            headings[1], columns, shipped, self._mark(counts), self.options.get("returns") == "exact"
+        )
+        return Reading(data, notes + self.notes, self.cautions)
+
+    def _table(self, headings: Row | None, columns: list[Column]) -> Reading:
+        options, roles = self.options, Roles(columns, self.chosen, self.covariates, headings is not None)
+        self._check_cells(headings, columns, roles)
+        unit = options.get("unit", "days")
+        timed = [role for role, column in roles.items() if any(isinstance(x, Duration) for x in column.sample)]
+        for role in timed:
+            column = roles[role]
+            column.require(
+                [x == "" or isinstance(x, Duration) for x in column.cells], "is not a duration, as others are"
+            )
+            roles[role] = column._replace(cells=[x if x == "" else x / dates.SECONDS[unit] for x in column.cells])
+        self.notes += [f"Durations are in {unit}."] * bool(timed)
+        if "in_service" not in roles:
+            self._refuse_unused(["until", "date_order", *["unit"] * (not timed)], "the lives do not come from dates")
+
+        numeric = [column for role, column in roles.items() if role not in (*_LABELS, "out_of_service")]
+        mark = self._mark(numeric + list(roles.covariates.values()))
+        if "failures" in roles:
+            return Reading(two_lists(roles, mark), [_in_words(roles), *self.notes], self.cautions)
+        fates = {FAILED: "failure", RUNNING: "suspension", LEFT: "left_censored"}
+        declared = {fate: options[name] for fate, name in fates.items() if name in options}
+        names = [column.name for column in columns]
+        settings = Settings(mark, names, declared, options.get("until"), options.get("date_order"), unit)
+        records = Records(roles, settings)
+        if "status" in roles:
+            self._check_cells(headings, columns, roles)
+        data = records.data()
+
+        rows = columns[0].rows
+        if isinstance(rows[0], int) and len(roles) == 1 and (blank := rows[-1] - rows[0] + 1 - len(rows)) > 0:
+            self.notes.append(f"Blank rows among the times: {blank}.")
+        for column in roles.spare:
+            note, cautions = spare.remarks(
+                column, records.high < np.inf, "count" in {*roles, *self.chosen} or "weight" in roles
+            )
+            self.notes.append(note)
+            self.cautions += cautions
+        if "weight" in roles:
+            self.cautions.append(
+                "Each weight counts as that many units, so standard errors, intervals and AIC change with the weights'"
+                " scale. For sampling weights they are not valid."
+            )
+        headed = {name: column.name for name, column in roles.covariates.items()}
+        return Reading(data, [_in_words(roles), *records.notes, *self.notes], self.cautions + records.cautions, headed)
+
+    def _check_cells(self, headings: Row | None, columns: list[Column], roles: Roles) -> None:
+        """Refuse blanks that are not what they seem."""
+        used = [*roles.values(), *roles.covariates.values()]
+        # With no status, a column of formulas that have no values may be one.
+        watched = columns if "status" not in roles and roles.seeks_status else used
+        holes.check_saved(self.grid.holes, [column.place for column in watched], self._first, self._skipped)
+        for role, column in (*roles.items(), *(("group", column) for column in roles.covariates.values())):
+            holes.unmerged(self.grid.holes, column, role in _LABELS)
+        if self.grid.delimiter == " " and "failures" in roles and "" in roles["suspensions"].cells:
+            raise ValueError(
+                "with spaces between them, it is unclear which list is the longer: separate them by commas"
+            )
+        unnamed = [x for x in columns[1:] if headings and headings[1][x.place] == "" and self.grid.delimiter == "\t"]
+        for column, other in itertools.product(unnamed, used):
+            column.require(
+                [own == "" or theirs != "" for own, theirs in zip(column.cells, other.cells, strict=True)],
+                f"has no heading, and may belong under {quoted(other.name)}: put one tab between columns",
+            )
+
+
+def _upright(rows: list[Row]) -> list[Row]:
+    """Two lists that are written along rows, as columns."""
+    if len(rows) != 2 or min(len(cells) for _, cells in rows) < 2:
+        return rows
+    first, second = sorted(
+        (cells for _, cells in rows), key=lambda cells: known.plain(cells[0]) not in known.FAILURE_LISTS
+    )
+    if known.plain(first[0]) in known.FAILURE_LISTS and known.plain(second[0]) in known.SUSPENSION_LISTS:
+        return [
+            (f"1 or 2, cell {i}", pair) for i, pair in enumerate(itertools.zip_longest(first, second, fillvalue=""), 1)
+        ]
+    return rows
+
+
+def _in_words(roles: Roles) -> str:
+    used = {role.replace("_", " "): column for role, column in roles.items()} | roles.covariates
+    return "Columns: " + "; ".join(f"{role} is {quoted(column.name)}" for role, column in used.items()) + "."
 
 
 def _from_scipy(sample: Any) -> LifeData:

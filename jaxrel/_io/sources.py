@@ -1,17 +1,18 @@
-"""From a file, a workbook or a frame to rows of cells."""
+"""From a text file or a frame to rows of cells."""
 
 import codecs
+import collections
 import csv
+import datetime
 import io
 import itertools
 import os
 import re
 import sys
-import warnings
-import zipfile
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from jaxrel._io.cells import FULL_WIDTH, narrow
 from jaxrel._numerics.record import quoted
 
 MAX_BYTES = 200 * 2**20
@@ -24,9 +25,25 @@ Score = Callable[[list[Row]], int]
 """How many known headings the first rows hold."""
 
 
+class Duration(float):
+    """In seconds."""
+
+
+class Hole(NamedTuple):
+    """Cells that are merged, or else hold a formula with no saved value. Rows count from 1, and columns from 0."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
+    merged: bool
+
+
 class Grid(NamedTuple):
     rows: list[Row]
     delimiter: str | None = None
+    holes: Sequence[Hole] = ()
+    hidden: Sequence[int] = ()
 
 
 def contents(source: Any) -> bytes:
@@ -69,7 +86,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
             raise ValueError(f"the file is not {encoding} text ({error}): give the option `encoding`") from None
         text = raw.decode("cp1252", errors="replace")
     if re.search("[\0-\x08]", text):
-        raise ValueError("this is not a text file or an xlsx workbook: save it as CSV")
+        raise ValueError("this is not a text file or a workbook: save it as CSV")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
@@ -80,7 +97,8 @@ def _split(text: str, delimiter: str, limit: int | None = None) -> list[Row]:
     # A character that no file holds stands for "one column".
     reader = csv.reader(lines, delimiter=delimiter or "\x1f", skipinitialspace=True, strict=limit is None)
     # The garbage collector stops visiting a tuple of strings, but would walk a million lists again and again.
-    rows = ((reader.line_num, tuple(map(str.strip, row))) for row in reader)
+    clean = (lambda cell: narrow(cell).strip()) if not text.isascii() and FULL_WIDTH.search(text) else str.strip
+    rows = ((reader.line_num, tuple(map(clean, row))) for row in reader)
     try:
         return list(itertools.islice((row for row in rows if any(row[1])), limit))
     except csv.Error as error:
@@ -104,77 +122,53 @@ def from_text(text: str, delimiter: str | None, decimal: str | None, score: Scor
         heading = [len(cells) for _, cells in rows if re.match(r"[^\W\d]", cells[0])]
         if not wide or (candidate == "," and ((decimal == "," and not heading) or max(heading, default=2) == 1)):
             return (score(rows) if score(rows) > 1 else -1), False
+        if candidate == " " and _other_delimiter(rows, score):
+            return -1, False
         return score(rows), candidate != " " or len(set(widths)) == 1
 
     if delimiter is None:
-        merits = {candidate: merit(candidate) for candidate in "\t;,| "}
+        merits = {candidate: merit(candidate) for candidate in "\t;,|" + "\uff0c" * ("\uff0c" in text[:999]) + " "}
         merits[""] = (score(_split(text[:200_000], "", 200)), False)
         if merits[""][0] > 0:
             del merits[" "]
         delimiter = max(merits, key=lambda candidate: merits[candidate])
     if (text.count(delimiter) if delimiter else 0) + max(text.count("\n"), text.count("\r")) > MAX_CELLS:
         raise ValueError(f"the file has more than the limit of {MAX_CELLS:,} cells: group equal rows into counts")
-    return Grid(_split(text, delimiter), delimiter)
+    rows = _split(text, delimiter)
+    return Grid(_without_extra_tabs(rows) if delimiter == "\t" and "\t\t" in text else rows, delimiter)
+
+
+def _other_delimiter(rows: list[Row], score: Score) -> bool:
+    """Whether, in rows that were split at spaces, the headings and all below them hold as many of another delimiter."""
+    start = max(range(min(len(rows), 60)), key=lambda index: score(rows[index : index + 1]))
+    lines = [" ".join(cells) for _, cells in rows[start : start + 20]]
+    return any(mark in lines[0] and len({line.count(mark) for line in lines}) == 1 for mark in "\t;,|")
+
+
+def _without_extra_tabs(rows: list[Row]) -> list[Row]:
+    """Tabs only line columns up if, below any title, every row but a total fills as many cells."""
+    closed: list[Row] = [(number, tuple(filter(None, cells))) for number, cells in rows]
+    width = collections.Counter(len(cells) for _, cells in closed).most_common(1)[0][0] if rows else 0
+    start = next((index for index, (_, cells) in enumerate(closed) if len(cells) >= width), 0)
+    body = [cells for _, cells in closed[start:] if not cells[0].lower().startswith("total")]
+    gaps = {tuple(i for i, cell in enumerate(cells) if cell) for _, cells in rows[start : start + 1000]}
+    regular = width > 1 and len(gaps) > 1 and all(len(cells) == width for cells in body)
+    return closed if regular else rows
 
 
 def as_cell(value: Any) -> Any:
+    if isinstance(value, Duration | datetime.timedelta):
+        return value if isinstance(value, Duration) else Duration(value / datetime.timedelta(seconds=1))
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return "" if value is None else str(value).strip()
+        text = "" if value is None else str(value)
+        return (text if text.isascii() else narrow(text)).strip()
     return float(value) if value == value else ""
 
 
-def from_workbook(raw: bytes, sheet: str | None, score: Score) -> Grid:
-    import openpyxl
-
-    def load(computed: bool) -> dict[str, Any]:
-        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=computed)
-        return {page.title: page for page in book.worksheets}
-
-    def rows_of(page: Any, limit: int | None = None) -> list[Row]:
-        # Some writers record a wrong size, which would cut rows off.
-        page.reset_dimensions()
-        rows: list[Row] = []
-        cells = 0
-        for number, values in enumerate(page.iter_rows(values_only=True), 1):
-            if (cells := cells + len(values) + 1) > MAX_CELLS:
-                raise OverflowError
-            row = list(map(as_cell, values))
-            if any(cell != "" for cell in row):
-                rows.append((number, row))
-            if len(rows) == limit:
-                break
-        return rows
-
-    try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist()) > MAX_BYTES:
-            raise OverflowError
-        with warnings.catch_warnings(action="ignore"):
-            pages = load(True)
-            heads = {name: rows for name, page in pages.items() if (rows := rows_of(page, 60))}
-            names = [name for name in heads if score(heads[name])] or list(heads)
-            names = names if sheet is None else [name for name in pages if name.lower() == str(sheet).lower()]
-            rows = rows_of(pages[names[0]]) if len(names) == 1 else []
-            formulas = rows_of(load(False)[names[0]]) if len(names) == 1 and _has_formulas(raw) else []
-    except OverflowError:
-        limits = f"{MAX_BYTES >> 20} MiB unpacked or {MAX_CELLS:,} cells"
-        raise ValueError(f"the workbook is larger than the limit of {limits}: save the sheet as CSV") from None
-    except Exception as error:  # A damaged workbook fails in zipfile, the XML parser or openpyxl, each in its own way.
-        raise ValueError(f"this is not a readable xlsx workbook ({error}): save it as xlsx or CSV") from None
-    if len(names) != 1 and (heads or sheet is not None):
-        raise ValueError(f"choose one of the sheets {', '.join(map(repr, pages))} with the option `sheet`")
-    values = dict(rows)
-    for number, cells in formulas:
-        for column, cell in enumerate(cells):
-            if str(cell).startswith("=") and values.get(number, [])[column : column + 1] in ([], [""]):
-                raise ValueError(f"row {number}, column {column + 1} is a formula with no value: paste it as a value")
-    return Grid(rows)
-
-
-def _has_formulas(raw: bytes) -> bool:
-    archive = zipfile.ZipFile(io.BytesIO(raw))
-    return any(
-        re.search(rb"<(\w+:)?f[ >/]", archive.read(name)) for name in archive.namelist() if "worksheets/" in name
-    )
+def _plain(value: Any) -> Any:
+    """NumPy's ``item`` would turn a time in nanoseconds into a bare integer."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    return value if kind is None else (value.astype(f"{kind}8[us]") if kind in "Mm" else value).item()
 
 
 def from_frame(frame: Any) -> Grid:
@@ -182,24 +176,7 @@ def from_frame(frame: Any) -> Grid:
     named = not all(isinstance(name, int) for name in frame.columns)
     values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     rows: list[Row] = [
-        (label, [as_cell(getattr(x, "item", lambda x=x: x)()) for x in row])
-        for label, row in zip(frame.index, values, strict=True)
+        (label, [as_cell(_plain(x)) for x in row]) for label, row in zip(frame.index, values, strict=True)
     ]
     headings: Row = "of headings", [str(name).strip() for name in frame.columns]
     return Grid([headings] * named + rows)
-
-
-def load(
-    source: Any, sheet: str | None, encoding: str | None, delimiter: str | None, decimal: str | None, score: Score
-) -> Grid:
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(source, pandas.DataFrame | pandas.Series):
-        return from_frame(source)
-    raw = contents(source)
-    if raw.startswith(b"PK\3\4"):
-        return from_workbook(raw, sheet, score)
-    if raw.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError("this is an old xls workbook, or one with a password: save it as xlsx or CSV")
-    if sheet is not None:
-        raise ValueError("the option `sheet` is given, but this is not a workbook")
-    return from_text(decode(raw, encoding), delimiter, decimal, score)

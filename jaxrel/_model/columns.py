@@ -36,11 +36,15 @@ def read_column(values: Any, name: str, like: Any = None) -> Any:
     return column if like is None else namespace(column).broadcast_to(column, like.shape)
 
 
-def read_counts(count: Any, like: Any) -> Any:
+def read_counts(count: Any, weight: Any, like: Any) -> Any:
     count = read_column(count, "count", like)
     whole = (count >= 0) & (count < np.inf) & (count == namespace(count).floor(count))
     require(whole, count, "count must be a whole number, 0 or more, but is")
-    return count
+    if weight is None:
+        return count
+    weight = read_column(weight, "weight", like)
+    require((weight >= 0) & (weight < np.inf), weight, "weight must be finite and not negative, but is")
+    return count * weight
 
 
 def check_times(time: Any, name: str) -> None:

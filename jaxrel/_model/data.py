@@ -56,6 +56,7 @@ class LifeData(Record):
         covariates: Mapping[str, Any] | None = None,
         group: Any = None,
         cause: Any = None,
+        weight: Numbers | None = None,
     ) -> "LifeData":
         """Failures and suspensions.
 
@@ -68,6 +69,7 @@ class LifeData(Record):
         covariates : a dict or a data frame. Each holds numbers, labels or `Steps`: one for each row, or one for all.
         group : each row's label, for `models.Groups`.
         cause : each failure's label, for `models.CompetingRisks`. None where it is unknown, and for a suspension.
+        weight : multiplies the count, and may be a fraction. Standard errors take the weights for real units.
 
         Examples
         --------
@@ -75,7 +77,7 @@ class LifeData(Record):
         LifeData(2 failures, 10 suspensions)
         """
         time = read_column(time, "time")
-        failed, count = read_column(failed, "failed", time), read_counts(count, time)
+        failed, count = read_column(failed, "failed", time), read_counts(count, weight, time)
         require(
             (failed == 0) | (failed == 1), failed, "failed must be 1 (a failure) or 0 (a unit still running), but is"
         )
@@ -95,10 +97,11 @@ class LifeData(Record):
         covariates: Mapping[str, Any] | None = None,
         group: Any = None,
         cause: Any = None,
+        weight: Numbers | None = None,
     ) -> "LifeData":
         """Failures known to lie in (lower, upper].
 
-        Equal ends mean an exact failure, ``lower = 0`` a failure before ``upper``, and
+        Equal ends mean an exact failure, ``lower = 0`` a failure before ``upper`` (and after any ``entry``), and
         ``upper = inf`` a unit still running. The other arguments are as in `from_times`.
 
         Examples
@@ -107,10 +110,16 @@ class LifeData(Record):
         LifeData(5 failures, 7 suspensions)
         """
         lower = read_column(lower, "lower")
-        upper, count = read_column(upper, "upper", lower), read_counts(count, lower)
+        upper, count = read_column(upper, "upper", lower), read_counts(count, weight, lower)
         check_times(lower, "lower")
         require(upper >= lower, upper, "upper must be a number no less than lower, but is")
         require((upper > 0) | (count == 0), upper, ZERO_FAILURE + ", but upper is")
+        if entry is not None:
+            # A unit that was found failed had been running when it entered.
+            entry = read_column(entry, "entry", lower)
+            lower = namespace(lower, upper, entry).where(
+                (lower == 0) & (entry < upper) & (upper < np.inf), entry, lower
+            )
         exact, right = lower == upper, upper == np.inf
         left = (lower == 0) & ~exact & ~right
         between = ~(exact | right | left)
@@ -195,8 +204,8 @@ def _host(data: LifeData) -> LifeData:
 
 
 def count_units(*tests: LifeData) -> str:
-    counts = {noun: int(sum(getattr(test, f"{noun}s") for test in tests)) for noun in ("failure", "suspension")}
-    return ", ".join(f"{count} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items())
+    counts = {noun: float(sum(getattr(test, f"{noun}s") for test in tests)) for noun in ("failure", "suspension")}
+    return ", ".join(f"{round(count, 6):.15g} {noun}{'' if count == 1 else 's'}" for noun, count in counts.items())
 
 
 ZERO_FAILURE = (
@@ -210,6 +219,11 @@ CONDITIONED = ("exact", "right", "left", "lower", "entry")
 def no_data() -> LifeData:
     padding = Rows(np.full(1, 1e-30), np.zeros(1))
     return LifeData(no_rows(), padding, no_rows(), no_rows(), no_rows(), no_rows(), np.zeros(()))
+
+
+def is_weighted(*blocks: Rows) -> bool:
+    """Whether any known count is a fraction."""
+    return is_concrete(blocks) and any(np.any(np.asarray(rows.count) % 1 > 0) for rows in blocks)
 
 
 def is_valid(data: LifeData) -> jax.Array:

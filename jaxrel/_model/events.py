@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._model.conditions import Conditions, in_words, only, read_conditions
-from jaxrel._model.data import LifeData
+from jaxrel._model.data import LifeData, is_weighted
 from jaxrel._model.params import Params, Range
 from jaxrel._model.targets import Target, check_conditions
 from jaxrel._numerics.counts import at_most, deviate
@@ -74,6 +74,8 @@ class Event(Target):
 
 
 def _running(data: LifeData) -> Any:
+    if is_weighted(data.right):
+        raise ValueError("a prediction needs whole units that are still running, and the data have fractional weights")
     return data.right.count.sum()
 
 

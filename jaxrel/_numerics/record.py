@@ -1,6 +1,7 @@
 """Immutable records that JAX transformations see through."""
 
 import dataclasses
+import datetime
 import functools
 from collections.abc import Callable
 from typing import Any, Self, TypeVar, dataclass_transform
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 T = TypeVar("T")
+_TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
 def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
@@ -95,12 +97,26 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def same_tree(first: Any, second: Any) -> bool:
+    """Whether two pytrees are known to have the same form and numbers."""
+    (ours, form), (theirs, other_form) = jax.tree.flatten(first), jax.tree.flatten(second)
+    return form == other_form and all(  # type: ignore[operator]
+        a is b or (is_concrete(a, b) and np.array_equal(a, b)) for a, b in zip(ours, theirs, strict=True)
+    )
+
+
 def as_floats(value: Any, name: str) -> Any:
     """Convert to floating point, so that ``2`` and ``2.0`` share a compiled program."""
     if not is_concrete(value):
         return jax.numpy.asarray(value, dtype=float)
     try:
-        return np.asarray(value, dtype=float)
+        array = np.asarray(value)
+        if array.dtype.kind in "Mm" or (array.dtype == object and any(isinstance(x, _TIMES) for x in array.flat)):
+            raise TypeError(
+                "dates and durations have no one value as numbers. Divide a duration by its unit, as in"
+                " (end - start) / pd.Timedelta(days=1), or use jaxrel.read"
+            )
+        return np.asarray(array if array.dtype.kind in "fiub" else value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numeric: {str(error)[:200]}") from None
 

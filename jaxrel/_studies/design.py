@@ -16,7 +16,7 @@ from jaxrel._model.params import Params
 from jaxrel._model.ready import check_model
 from jaxrel._model.targets import scalars
 from jaxrel._numerics.checks import as_list, check_cells
-from jaxrel._numerics.record import as_scalar, is_concrete, quoted, show
+from jaxrel._numerics.record import as_scalar, is_concrete, quoted, same_tree, show
 from jaxrel._studies.estimators import Bayes, EBayes, Setting, prepare_estimator, resolved_for
 from jaxrel._studies.prepared import Prepared
 from jaxrel._studies.program import Cell
@@ -107,17 +107,10 @@ def _label_losses(given: list[Any], prepared: dict[str, Prepared]) -> tuple[dict
         written = as_list(item.losses, "losses") if isinstance(item, Bayes | EBayes) else estimator.losses
         for text, loss in zip(map(repr, written), estimator.losses, strict=True):
             label, copies = text, 1
-            while not _same(losses.setdefault(label, loss), loss):
+            while not same_tree(losses.setdefault(label, loss), loss):
                 label, copies = f"{text} #{copies + 1}", copies + 1
             rules.append((name, label))
     return losses, rules
-
-
-def _same(first: Loss, second: Loss) -> bool:
-    (ours, form), (theirs, other_form) = jax.tree.flatten(first), jax.tree.flatten(second)
-    return form == other_form and all(  # type: ignore[operator]
-        a is b or (is_concrete(a, b) and np.array_equal(a, b)) for a, b in zip(ours, theirs, strict=True)
-    )
 
 
 def _read_plan(given: Any) -> Plan:

@@ -19,7 +19,7 @@ from jaxrel._model.likelihood import log_moments
 from jaxrel._model.model import Model
 from jaxrel._model.params import PROBABILITY, Params, Range
 from jaxrel._model.rows import Rows
-from jaxrel._numerics.record import is_concrete, static
+from jaxrel._numerics.record import is_concrete, same_tree, static
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel.models._composite import over_starts
 from jaxrel.models._parts import Parts
@@ -56,11 +56,9 @@ class Mixture(Parts):
         super().__init__(families, shared)
         if len(self.labels) < 2 or set(self._weights) & set(self._shared_and_own):
             raise ValueError("a Mixture needs two or more parts, none with a parameter of its own named weight")
-        given = dict(zip(self.labels, families.values(), strict=True))
+        given = dict(zip(self.labels, (family.frozen() for family in families.values()), strict=True))
         pairs = itertools.combinations(self.labels, 2)
-        self._set(
-            _alike=tuple((a, b) for a, b in pairs if repr(given[a]) == repr(given[b]) and not given[a].frozen().needs)
-        )
+        self._set(_alike=tuple((a, b) for a, b in pairs if same_tree(given[a], given[b]) and not given[a].needs))
 
     @property
     def name(self) -> str:

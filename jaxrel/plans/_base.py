@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrel._model.columns import Numbers, namespace, require
 from jaxrel._model.conditions import Conditions, only
-from jaxrel._model.data import LifeData, assemble, labelled
+from jaxrel._model.data import LifeData, assemble, is_weighted, labelled
 from jaxrel._model.distribution import standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Model
@@ -223,4 +223,6 @@ def plan_of(data: LifeData, plan: Any, user: str) -> Plan:
 
 def unit_times(rows: Rows) -> Any:
     """One time for each unit, in order."""
+    if is_weighted(rows):
+        raise ValueError("this needs whole units, and the data have fractional weights")
     return np.sort(np.repeat(np.asarray(rows.time), np.asarray(rows.count).astype(int)))

@@ -93,7 +93,7 @@ def test_ambiguity_is_refused_and_an_option_settles_it(text, message, options):
         ("time,status\n1,1\nnan,1\n", "row 3, column 'time': 'nan' is not a number"),
         ("time,status\n1,1\n,1\n", "row 3, column 'time': the empty cell"),
         ("time,status\n1,1\n2\n", "row 3, column 'status': the empty cell"),
-        ("time,status\n1,1\nTotal,1\n", "'Total' is not a number"),
+        ("time,status\n1,1\nLost,1\n", "'Lost' is not a number"),
         ("12x\n13\n", "row 1.*'12x' is not a number"),
         ("time\n5\n0\n", "row 3.*dead on arrival"),
         ("time,status\n5+,1\n", "marks a suspension"),

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel._model.data import LifeData, check_single
+from jaxrel._model.data import LifeData, check_single, is_weighted
 from jaxrel.plans._base import unit_times
 
 _MOST_UNITS = 20_000_000
@@ -37,7 +37,7 @@ def _right_censored(data: LifeData) -> bool:
 
 def steps(data: LifeData) -> tuple[Any, Any]:
     """Times and R just after each: Kaplan-Meier where it applies, and otherwise Turnbull's (1976) estimate."""
-    if _right_censored(data):
+    if _right_censored(data) and not is_weighted(*data.blocks):
         curve = kaplan_meier(data)
         return curve.quantiles, curve.probabilities
     exact, right, left, lower, upper, entry = (
@@ -47,7 +47,9 @@ def steps(data: LifeData) -> tuple[Any, Any]:
     high = np.concatenate([exact[0], right[0] + np.inf, left[0], upper[0]])
     count = np.concatenate([exact[1], right[1], left[1], lower[1]])
     if count.size + entry[0].size > _MOST_ROWS:
-        raise ValueError(f"with intervals or truncation, the nonparametric estimate takes at most {_MOST_ROWS:,} rows")
+        raise ValueError(
+            f"with intervals, truncation or weights, the nonparametric estimate takes at most {_MOST_ROWS:,} rows"
+        )
     times = np.unique(np.append(high, np.inf))
     holds, seen = 1.0 * ((low[:, None] < times) & (times <= high[:, None])), 1.0 * (entry[0][:, None] < times)
     mass = np.full(times.size, 1 / times.size)

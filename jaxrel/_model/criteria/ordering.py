@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrel._model import conditions as settings
 from jaxrel._model.conditions import Conditions
-from jaxrel._model.data import LifeData
+from jaxrel._model.data import LifeData, is_weighted
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import join
 from jaxrel._model.model import Model
@@ -67,8 +67,8 @@ def check_replicated(model: Model, data: LifeData, title: str) -> None:
     """These criteria compare failures with their neighbours, so they need timed ones under equal conditions."""
     if not isinstance(data, LifeData) or (not data.exact.size and (data.left.size or data.lower.size)):
         raise ValueError(f"{title} needs failures that are timed exactly: use jaxrel.mle")
-    if data.entry.size:
-        raise ValueError(f"{title} cannot take units that entered late: use jaxrel.mle")
+    if data.entry.size or is_weighted(*data.blocks):
+        raise ValueError(f"{title} cannot take fractional weights, or units that entered late: use jaxrel.mle")
     if model.needs and is_concrete(data) and np.any(used := np.asarray(data.exact.count) > 0):
         table = settings.take(settings.only(_conditions(data, "exact"), model.needs), used)
         if 2 * settings.shape_of(settings.distinct(table))[0] > np.sum(data.exact.count):

@@ -1,0 +1,255 @@
+"""From columns with roles to life data."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrel._io import dates, spare
+from jaxrel._io import headings as known
+from jaxrel._io.cells import Column, is_missing, is_number, numbers, whole_numbers
+from jaxrel._io.roles import Roles
+from jaxrel._io.statuses import FAILED, INTERVAL, LEFT, RUNNING, WORDS, Coding, code, fates
+from jaxrel._model.data import ZERO_FAILURE, LifeData
+from jaxrel._numerics.record import quoted
+
+_UNKNOWN = {"unknown", "?", "unk", "undetermined", "masked"}
+
+
+class Settings(NamedTuple):
+    mark: str
+    headings: list[str]
+    declared: dict[int, Any]
+    until: Any
+    date_order: str | None
+    unit: str
+
+
+class Records:
+    """Each row as an interval (low, high], in which a unit that is still running has no upper end."""
+
+    def __init__(self, roles: Roles, settings: Settings) -> None:
+        self.roles, self.settings = roles, settings
+        self.notes: list[str] = []
+        self.cautions: list[str] = []
+        if "start" in roles:
+            self._settle_start_and_end()
+        if "in_service" in roles:
+            self._from_dates()
+        elif "time" in roles:
+            self._from_times()
+        else:
+            self._from_intervals()
+
+    def _fates(self, default: Any) -> Any:
+        settings, column = self.settings, self.roles.get("status")
+        if column is None:
+            if settings.declared:
+                raise ValueError(
+                    "a status value is given, as with the option `failure`, but no status column was found: name it"
+                    " with the option `status`"
+                )
+            return default
+        about = column.name, settings.headings
+        found, cautions = fates(
+            column, Coding(known.one_means_failure(*about), known.is_surpyval(*about), settings.declared)
+        )
+        self.cautions += [text for text in cautions if text not in self.cautions]
+        return found
+
+    def _seek_status(self, find: Any, *arguments: Any) -> None:
+        roles = self.roles
+        if "status" in roles or not self.roles.seeks_status:
+            return
+        if column := find(roles.spare, *arguments):
+            roles["status"] = column
+
+    def _settle_start_and_end(self) -> None:
+        roles, mark = self.roles, self.settings.mark
+        start, end = roles.pop("start"), roles.pop("end")
+        roles.update(lower=start, upper=end)
+        low, high = numbers(start, mark, 0.0, end=True)[0], numbers(end, mark, np.inf, end=True)[0]
+        stops = known.plain(end.name) in known.STOPS
+        open_ended = np.any(high == np.inf) or any(map(is_missing, start.cells))
+        if stops and not open_ended:
+            self._seek_status(spare.status_beside_times)
+        self._seek_status(spare.status_beside_ends, high < np.inf, high == low)
+        found = self._fates(None)
+        interval: Any
+        late: Any
+        if found is None or (not stops and np.any(low == high)):
+            interval = open_ended or not stops or np.any(low == high)
+            late = False
+        else:
+            interval = np.any(high == np.inf) or np.any(found > FAILED) or known.plain(end.name) == "state end time"
+            late = not interval and (stops or np.any((found == RUNNING) & (low > 0)))
+        if not interval and not late:
+            raise ValueError(
+                f"{quoted(start.name)} and {quoted(end.name)} may bound each failure, or be the ages at which a unit"
+                " was first and last seen: give them as the options `lower` and `upper`, or `entry` and `time`"
+            )
+        if late:
+            roles.update(entry=roles.pop("lower"), time=roles.pop("upper"))
+
+    def _from_times(self) -> None:
+        roles, self.first = self.roles, self.roles["time"]
+        if dates.holds_dates(self.first):
+            raise self.first.problem(0, "is a date: name two columns of them as `in_service` and `out_of_service`")
+        time, marked = numbers(self.first, self.settings.mark, plus=True)
+        self._seek_status(spare.status_beside_times)
+        found = self._fates(np.where(marked, RUNNING, self._by_cause(marked)))
+        if "status" in roles:
+            roles["status"].require((found == RUNNING) | ~marked, "is a failure, but the row's time marks a suspension")
+            roles["status"].require(found != INTERVAL, "needs both ends of its interval: see `lower` and `upper`")
+        if time.size > 4 and time[-1] == time[:-1].sum() > 2 * time[:-1].max():
+            self.cautions.append(f"Row {self.first.rows[-1]} is read as a unit, but is the sum of the others.")
+        self.low, self.high = np.where(found == LEFT, 0.0, time), np.where(found == RUNNING, np.inf, time)
+
+    def _by_cause(self, marked: Any) -> Any:
+        """With no status, the causes say which units failed."""
+        column = self.roles.get("cause")
+        if column is None or "status" in self.roles or not self.roles.seeks_status:
+            return FAILED
+        running = np.array([_is_running(cell) for cell in column.cells])
+        column.require(
+            marked | [not is_missing(cell) and code(cell) not in ("0", "s", "c") for cell in column.cells],
+            "may be a suspension or a failure of unknown cause: add a status column, or set `status` to none",
+        )
+        return np.where(running, RUNNING, FAILED)
+
+    def _from_dates(self) -> None:
+        roles, settings, self.first = self.roles, self.settings, self.roles["out_of_service"]
+        time, ended = dates.lives(roles["in_service"], self.first, settings.until, settings.date_order, settings.unit)
+        self._seek_status(spare.status_beside_ends, ended, ended)
+        found = self._fates(np.where(ended, self._by_cause(~ended), RUNNING))
+        if "status" in roles:
+            roles["status"].require(ended | (found == RUNNING), "is a failure, but the row has no date for it")
+            roles["status"].require(found != INTERVAL, "needs both ends of its interval, as ages")
+        else:
+            self.notes.append(f"Each date in {quoted(self.first.name)} is a failure, since no column gives a status.")
+        self.notes.append(
+            f"Lives are in {settings.unit}." + f" Units with no end ran until {settings.until}." * (not ended.all())
+        )
+        self.low, self.high = np.where(found == LEFT, 0.0, time), np.where(found == RUNNING, np.inf, time)
+
+    def _from_intervals(self) -> None:
+        roles, self.first = self.roles, self.roles["lower"]
+        low = numbers(self.first, self.settings.mark, 0.0, end=True)[0]
+        high = numbers(roles["upper"], self.settings.mark, np.inf, end=True)[0]
+        roles["upper"].require(high >= low, "is below the lower end")
+        blank = np.zeros(low.size, bool)
+        blank[low == 0] = [
+            is_missing(cell) or "-" in str(cell) for cell in np.array(self.first.cells, object)[low == 0]
+        ]
+        self.first.require(~blank | (high < np.inf), "has an empty upper end too")
+        self._seek_status(spare.status_beside_ends, high < np.inf, high == low)
+        found = self._fates(np.where(high == np.inf, RUNNING, FAILED))
+        if column := roles.get("status"):
+            one_end = (high == low) | (high == np.inf) | (low == 0)
+            # Weibull++ keeps a suspension's last inspection beside the time at which it was taken off.
+            by_state = known.plain(roles["upper"].name) == "state end time"
+            column.require((found != RUNNING) | one_end | by_state, "is a suspension, but the row gives an interval")
+            column.require((found != LEFT) | one_end, "is left-censored, but the row gives an interval")
+            column.require(
+                np.isin(found, (RUNNING, LEFT)) | (high < np.inf), "is a failure, but the row's time marks a suspension"
+            )
+            column.require((found != INTERVAL) | (low < high), "is an interval, but the row's ends are equal")
+        for rows, role, meaning in (
+            (blank, "lower", "failed before its upper end"),
+            (high == np.inf, "upper", "was still running"),
+        ):
+            if count := np.count_nonzero(rows & ((found == RUNNING) == (role == "upper"))):
+                self.notes.append(f"An open {role} end, as in {count} rows, means that the unit {meaning}.")
+        end = np.where(high < np.inf, high, low)
+        self.low = np.select([found == RUNNING, found == LEFT], [end, 0.0], low)
+        self.high = np.where(found == RUNNING, np.inf, end)
+
+    def data(self) -> LifeData:
+        roles, mark, (low, high) = self.roles, self.settings.mark, (self.low, self.high)
+        count = (
+            whole_numbers(roles["count"], mark, 0.0 if self._counts_both else None)
+            if "count" in roles
+            else np.ones(low.size)
+        )
+        removed = whole_numbers(roles["removals"], mark, 0.0) if "removals" in roles else np.zeros(low.size)
+        self.first.require((high > 0) | (count == 0), f"is not allowed: {ZERO_FAILURE}")
+        entry = numbers(roles["entry"], mark, 0.0, end=True)[0] if "entry" in roles else np.zeros(low.size)
+        if "entry" in roles:
+            before = (low == 0) & (high < np.inf)
+            roles["entry"].require(np.where(before, entry < high, entry <= low), "comes after the row's time")
+
+        # Units are withdrawn at the row's time, or at the end of its interval.
+        end, extra = np.where(high < np.inf, high, low), np.flatnonzero(removed)
+        rows = np.append(np.arange(low.size), extra)
+        given: dict[str, Any] = {}
+        if "weight" in roles:
+            given["weight"] = numbers(roles["weight"], mark)[0][rows]
+        if "group" in roles:
+            given["group"] = _labels(roles["group"])[rows]
+        if "cause" in roles:
+            given["cause"] = np.append(self._causes(), np.full(extra.size, None))
+        if roles.covariates:
+            given["covariates"] = {name: _covariate(column, mark)[rows] for name, column in roles.covariates.items()}
+        columns = np.append(low, end[extra]), np.append(high, end[extra] + np.inf), np.append(count, removed[extra])
+        return LifeData.from_intervals(*columns, entry=entry[rows], **given)
+
+    @property
+    def _counts_both(self) -> bool:
+        """Whether the counts are those of failures, beside a column for suspensions."""
+        return known.plain(self.roles["count"].name) in known.FAILURE_LISTS
+
+    def _causes(self) -> Any:
+        column, failed = self.roles["cause"], self.high < np.inf
+        labels = np.array([None if is_missing(x) or code(x) in _UNKNOWN else _label(x) for x in column.cells], object)
+        if column is not self.roles.get("status"):
+            column.require(
+                ~failed | [not _is_running(x) for x in column.cells], "is no cause, but the row is a failure"
+            )
+        causes = set(labels[failed]) - {None}
+        column.require(failed | [label not in causes for label in labels], "is a cause, but the unit did not fail")
+        _check_spelling(column, causes)
+        if unknown := sum(label is None for label in labels[failed]):
+            self.notes.append(f"The cause of the failures in {unknown} rows is unknown.")
+        labels[~failed] = None
+        return labels
+
+
+def _is_running(cell: Any) -> bool:
+    """A single letter may well name a mode."""
+    return len(text := code(cell)) > 1 and WORDS.get(text) == RUNNING
+
+
+def _label(cell: Any) -> str:
+    return f"{cell:.15g}" if isinstance(cell, float) else cell
+
+
+def _check_spelling(column: Column, labels: set[str]) -> None:
+    seen: dict[str, str] = {}
+    for label in sorted(labels):
+        if (other := seen.setdefault(" ".join(label.lower().split()), label)) != label and len(label) > 1:
+            raise column.problem(
+                column.cells.index(label), f"is also written {quoted(other)}: spell them alike, or apart"
+            )
+
+
+def _labels(column: Column) -> Any:
+    column.require([cell != "" for cell in column.cells], "needs a label")
+    labels = np.array(list(map(_label, column.cells)), object)
+    _check_spelling(column, set(labels))
+    return labels
+
+
+def _covariate(column: Column, mark: str) -> Any:
+    if 2 * sum(map(is_number, column.sample)) >= len(column.sample):
+        return numbers(column, mark, signed=True)[0]
+    return _labels(column)
+
+
+def two_lists(roles: Roles, mark: str) -> LifeData:
+    lists = []
+    for role in ("failures", "suspensions"):
+        column = roles[role]
+        kept = [index for index, cell in enumerate(column.cells) if not is_missing(cell)]
+        column = column._replace(cells=[column.cells[i] for i in kept], rows=[column.rows[i] for i in kept])
+        lists.append(numbers(column, mark)[0])
+        column.require((lists[-1] > 0) | (role == "suspensions"), f"is not allowed: {ZERO_FAILURE}")
+    return LifeData.from_times(np.concatenate(lists), np.repeat([1, 0], [times.size for times in lists]))
