@@ -23,6 +23,7 @@ from jaxrel._io import nested, syntax
 from jaxrel._io.read import SETTINGS, Reading, read_with_notes
 from jaxrel._io.roles import ROLES
 from jaxrel._model.data import LifeData, count_units
+from jaxrel._model.family import Family
 from jaxrel._model.model import Model
 from jaxrel._model.status import ReliabilityWarning, Status, as_status, usable, warn, worst
 from jaxrel._model.targets import Target, scalars
@@ -44,6 +45,8 @@ def command(options: argparse.Namespace) -> int:
     # The report gives every status, so warnings would only repeat it.
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         model = _add_ranking(report, structure, data) if family is None else structure.model(family, data)
+        if options.report and isinstance(model, Family) and family is not None:
+            _add_ranking(report, structure, data, model)
         fit = (rel.mps if options.estimator == "mps" else rel.mle)(model, data)
         asked, notes = structure.targets(fit.family, data)
         _add_fit(report, fit, asked, notes, options)
@@ -101,13 +104,13 @@ def _add_reading(report: Report, reading: Reading, level: float) -> None:
     report.fields |= {"level": level, "notes": notes + cautions}
 
 
-def _add_ranking(report: Report, structure: Structure, data: LifeData) -> Model:
-    """The best of the usual families that the relations apply to."""
+def _add_ranking(report: Report, structure: Structure, data: LifeData, *others: Model) -> Model:
+    """The best of the usual families that the relations apply to, and of any others."""
     candidates = [structure.model(rel.families.weibull, data)]
     for family in USUAL[1:]:
         with contextlib.suppress(ValueError):
             candidates.append(structure.model(family, data))
-    ranking = rel.rank_families(data, candidates)
+    ranking = rel.rank_families(data, list({repr(x): x for x in (*candidates, *others)}.values()))
     report.tables.append(ranking.table()._replace(title="Families by AIC"))
     report.fields["ranking"] = ranking.rows
     return ranking.best.family if ranking.best else candidates[0]
@@ -173,7 +176,7 @@ def _add_fit(report: Report, fit: Fit, asked: list[Any], hints: list[str], optio
         "log-likelihood {log_likelihood:.7g}, AIC {aic:.7g}, AICc {aicc:.7g}, BIC {bic:.7g}".format(**report.fields)
     ]
     notes += [ridge_note(fit.family)] * bool(fit.family.unidentified) + hints
-    report.add(f"{title}, with {100 * options.level:g}% {kind.capitalize()} intervals", rows, notes)
+    report.add(f"{title}, with {100 * options.level:g}% {kind.replace('wald', 'Wald')} intervals", rows, notes)
     report.fields |= {"interval": kind, "estimates": rows, "unidentified": list(fit.family.unidentified)}
 
 

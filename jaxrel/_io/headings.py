@@ -78,6 +78,12 @@ SUSPENSION_LISTS = (
 )
 
 
+_OTHERS = (
+    *("suspensions", "installed", "install date", "in service", "date in service", "start date", "shipped"),
+    *("removed on", "removal date", "date removed", "failure date", "date failed", "end date", "out of service"),
+)
+
+
 def _words(text: str) -> re.Pattern[str]:
     return re.compile(rf"\b({text.replace(' ', '|')})\b")
 
@@ -130,7 +136,7 @@ def plain(heading: Any) -> str:
 
 
 def is_known(heading: str) -> bool:
-    return any(plain(heading) in table for table in (STRONG, WEAK, STARTS, STOPS, ENDS, ("suspensions",)))
+    return any(plain(heading) in table for table in (STRONG, WEAK, STARTS, STOPS, ENDS, _OTHERS))
 
 
 def is_surpyval(heading: str, headings: Sequence[str]) -> bool:

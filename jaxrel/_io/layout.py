@@ -46,7 +46,7 @@ def holds_units(cells: Sequence[Any]) -> bool:
         cell.rstrip(".") in {*known.UNITS, "unit", "units", "date"} - {"s"} or bool(re.fullmatch(r"[(\[].*[)\]]", cell))
         for cell in filled
     ]
-    return (any(units) or filled == ["s"]) and not re.search("[0-9]", "".join(filled))
+    return (any(units) or filled in ([], ["s"])) and not re.search("[0-9]", "".join(filled))
 
 
 def split(rows: list[Row], named: Sequence[str]) -> tuple[list[Row], Row | None, list[Row]]:

@@ -232,6 +232,9 @@ class _Reader:
             )
             self.notes.append(note)
             self.cautions += cautions
+        for column in columns if "status" not in roles and roles.seeks_status else ():
+            if not column.sample and known.says(known.SAYS_STATUS, column.name):
+                self.cautions.append(f"Column {quoted(column.name)} is empty, so it marks no unit as a suspension.")
         if "weight" in roles:
             self.cautions.append(
                 "Each weight counts as that many units, so standard errors, intervals and AIC change with the weights'"

@@ -249,6 +249,13 @@ def two_lists(roles: Roles, mark: str) -> LifeData:
     for role in ("failures", "suspensions"):
         column = roles[role]
         kept = [index for index, cell in enumerate(column.cells) if not is_missing(cell)]
+        # A gap in a list may be a lost time, unless the row's time is in the other list.
+        last, other = max(kept, default=0), roles["suspensions" if role == "failures" else "failures"]
+        staggered = all(is_missing(a) != is_missing(b) for a, b in zip(column.cells, other.cells, strict=True))
+        column.require(
+            [staggered or i > last or not is_missing(x) for i, x in enumerate(column.cells)] if kept else True,
+            "is a gap in the list",
+        )
         column = column._replace(cells=[column.cells[i] for i in kept], rows=[column.rows[i] for i in kept])
         lists.append(numbers(column, mark)[0])
         column.require((lists[-1] > 0) | (role == "suspensions"), f"is not allowed: {ZERO_FAILURE}")

@@ -201,7 +201,9 @@ class Roles(dict[str, Column]):
                 "the data need a time column, or a lower and an upper one, or two of dates: choose with the options"
                 " `time`, or `lower` and `upper`, or `in_service` and `out_of_service`"
             )
-        if not self._headed and not self._chosen and (left := [column for column in self.spare if column.is_numeric]):
+        # Many columns of words with no headings are more likely prose than data.
+        left = [column for column in self.spare if column.is_numeric or len(self._columns) > 5]
+        if not self._headed and not self._chosen and left:
             raise ValueError(f"there are no headings, so column {left[0].name} is unclear: give the option `time`")
         for column in self.spare if "time" in self and "status" not in self and self.seeks_status else ():
             if plain(column.name).startswith(("susp", "censored", "right censored")) and not looks_like_status(column):

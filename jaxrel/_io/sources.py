@@ -116,14 +116,14 @@ def from_text(text: str, delimiter: str | None, decimal: str | None, score: Scor
 
     def merit(candidate: str) -> tuple[int, bool]:
         rows = _split(text[:200_000], candidate, 200)
+        if candidate == " " and rows and _other_delimiter(rows, score):
+            return -1, False
         widths = [len(cells) for _, cells in rows]
         # A delimiter must split most rows, and the first with text too: else the commas are decimal marks.
         wide = sum(width > 1 for width in widths) * 2 >= len(widths) > 0
         heading = [len(cells) for _, cells in rows if re.match(r"[^\W\d]", cells[0])]
         if not wide or (candidate == "," and ((decimal == "," and not heading) or max(heading, default=2) == 1)):
             return (score(rows) if score(rows) > 1 else -1), False
-        if candidate == " " and _other_delimiter(rows, score):
-            return -1, False
         return score(rows), candidate != " " or len(set(widths)) == 1
 
     if delimiter is None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrel._io import dates
 from jaxrel._io import headings as known
-from jaxrel._io.cells import Column, is_missing, whole_numbers
+from jaxrel._io.cells import Column, is_missing, is_number, whole_numbers
 from jaxrel._io.sources import Row
 from jaxrel._model.data import LifeData
 
@@ -55,7 +55,7 @@ def find(rows: list[Row]) -> tuple[int, int] | None:
 
 
 def _counts(body: list[Row], place: int) -> bool:
-    return all(place < len(cells) and re.fullmatch(r"[0-9][0-9., ]*", str(cells[place])) for _, cells in body[:2])
+    return any(place < len(cells) and is_number(cells[place]) for _, cells in body[:2])
 
 
 def _numbered(labels: list[Any]) -> tuple[str, Any] | None:

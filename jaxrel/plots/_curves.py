@@ -124,15 +124,16 @@ def probability(
     highest, end = min(highest, 6 * failed.max(initial=0.1)), _times(result, None)[-1]
     start = times.min(initial=end / 2) / 1.3
     if use:
-        ends = band(result, targets.quantile([lowest, min(highest, 0.5)]).at(**use), level)[0]
+        ends = centre(result, targets.quantile([lowest, min(highest, 0.5)]).at(**use))
         start, end = np.fmin(start, ends[0]), np.fmax(end, ends[1])
     t = np.geomspace(start, end, _POINTS)
     for (conditions, _), (x, y) in zip(levels, points, strict=True):
-        middle, low, high, name = band(result, _under(targets.reliability(t), conditions), level)
         if conditions:
+            middle = centre(result, targets.reliability(t).at(**conditions))
             colour = ax.plot(t, paper(1 - middle), label=label(conditions))[0].get_color()
             ax.plot(x, paper(y), "o", color=colour, ms=3.5, rasterized=x.size > 2000)
         else:
+            middle, low, high, name = band(result, targets.reliability(t), level)
             draw_band(ax, t, [paper(1 - r) for r in (middle, high, low)], name, level)
             ax.plot(x, paper(y), "o", color="0.2", ms=3.5, label="data", rasterized=x.size > 2000)
     for part, curve in _parts(result, targets.reliability(t), use) if use or not result.family.needs else ():

@@ -87,10 +87,10 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     """Each level's nonparametric -log R against its Cox-Snell residuals. A right model gives the diagonal."""
     check(fit, Fit)
     ax, data = axes(ax), checking.residuals(fit)
-    for conditions, own in by_level(fit, data) or [({}, data)]:
+    for index, (conditions, own) in enumerate(by_level(fit, data) or [({}, data)]):
         hazards, failed = plotting_positions(own)
         if hazards.size:
-            ax.plot(hazards, -np.log1p(-failed), "o", ms=3.5, label=label(conditions) or "data")
+            ax.plot(hazards, -np.log1p(-failed), "o", color=f"C{index}", ms=3.5, label=label(conditions) or "data")
     ax.set(xscale="log", yscale="log", xlabel="Cox-Snell residual", ylabel="nonparametric cumulative hazard")
     ax.plot(ends := ax.get_xlim(), ends, color="0.2", lw=1, label="model")
     ax.legend()
