@@ -1,5 +1,8 @@
 """Complete KIE samples with n = 100, under three Gamma(6, 4) priors."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,26 +84,21 @@ def nuts(data, keys, exact):
         x = a * lam / t
         numpyro.factor("data", jnp.sum(jnp.log(b * x / t) - x + (b - 1) * jnp.log(-jnp.expm1(-x))))
 
-    mcmc = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(model), num_warmup=500, num_samples=1000, progress_bar=False, jit_model_args=True
-    )
-    compiles = []
+    @jax.jit
+    def theirs(key, t):
+        mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=500, num_samples=1000, progress_bar=False)
+        mcmc.run(key, t)
+        return jnp.stack([mcmc.get_samples()[name].mean() for name in NAMES])
 
-    def listen(event, duration, **_):
-        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-            compiles.append(duration)
+    def loop():
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            return np.array(list(pool.map(lambda i: np.asarray(theirs(*inputs[i])), range(len(inputs)))))
 
-    def theirs(index):
-        mcmc.run(keys[index], data.exact.time[index])
-        return np.array([mcmc.get_samples()[name].mean() for name in NAMES])
-
-    theirs(0)
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    timings, answers = zip(*(once(lambda index=index: theirs(index)) for index in range(1, 6)), strict=True)
-    jax.monitoring.unregister_event_duration_listener(listen)
-    np.testing.assert_allclose(answers, exact[1:6], rtol=0.1)
-    line("KIE NUTS, 200 samples", "a loop over NumPyro's `MCMC.run`", ours, 200 * np.median(timings), 25, compiling)
-    note(f"NumPyro's loop spends {sum(compiles) / sum(timings):.0%} of its time compiling")
+    inputs = list(zip(keys, data.exact.time, strict=True))
+    jax.block_until_ready(theirs(*inputs[0]))
+    time, answers = once(loop)
+    agree(answers, exact)
+    line("KIE NUTS, 200 samples", "NumPyro's `MCMC.run`, jitted once, on all cores", ours, time, None, compiling)
 
 
 def gradient(data):

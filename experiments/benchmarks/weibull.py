@@ -67,7 +67,10 @@ def run():
     data, fit = samples(), rel.batch(estimates)
     times, work = np.asarray(data.exact.time), "Weibull MLE, 10,000 samples"
     hand = {
-        "NumPy Newton, on all cores": (2, lambda: rivals.in_blocks(lambda t: rivals.weibull_newton(t, N), times, 1000))
+        "NumPy Newton, on all cores": (
+            2.5,
+            lambda: rivals.in_blocks(lambda t: rivals.weibull_newton(t, N), times, 1000),
+        )
     }
     hand["NumPy Newton, one array"] = None, lambda: rivals.weibull_newton(times, N)
     if installed("numba"):
@@ -102,7 +105,7 @@ def run():
 
     floor = rel.batch(transcendentals)
     (ours, *_), (bare, *_) = in_turn([lambda: fit(data), lambda: floor(data.exact.time)], 31)
-    line(work, "its one log and two exp a failure, alone", ours, bare, None, at_most=True)
+    line(work, "its one log and two exp a failure, alone", ours, bare, 3, at_most=True)
 
     rows = itertools.cycle(times)
     single, compiling, _ = median(lambda: float(rel.mle(FAMILY, PLAN.observe(next(rows))).params["shape"]), 301)

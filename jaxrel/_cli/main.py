@@ -17,6 +17,7 @@ from jaxrel._io.headings import FOUND
 from jaxrel._io.read import CHOICES
 from jaxrel._io.syntax import FAMILIES
 from jaxrel._model.status import ReliabilityWarning
+from jaxrel._numerics.hardware import is_exhausted
 from jaxrel._numerics.programs import watching
 from jaxrel._setup import setup
 from jaxrel._version import __version__
@@ -100,6 +101,9 @@ def _parser() -> argparse.ArgumentParser:
     study.add_argument("--out", required=True, metavar="DIR", help="for the summary and checkpoints; a rerun resumes")
     study.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster to run on")
     study.add_argument("--chunk", type=int, help="replicates in each compiled call")
+
+    doctor = commands.add_parser("doctor", help="check known answers on the default device, and time a small sweep")
+    doctor.add_argument("--float32", action="store_true", help="in single precision, which a TPU always uses")
     return parser
 
 
@@ -139,7 +143,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say("error", str(error) or "there is not enough memory")
             return 2
         except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error) and "Out of memory" not in str(error):
+            if not is_exhausted(error):
                 raise
             _say("error", "there is not enough memory: ask for fewer draws or nodes, or a smaller plan or --chunk")
             return 2

@@ -100,6 +100,11 @@ class Roles(dict[str, Column]):
         elif timed and not counted and not says(known.SAYS_TIME, failures.name):
             self.update(count=failures, removals=suspensions)
             self._chosen = self._chosen | {"status": "none"}
+        elif not timed and not is_status and not of_times:
+            raise ValueError(
+                f"{listed([failures, suspensions])} may list times or count units: keep only those two columns if they"
+                " are lists, or else give the option `time`"
+            )
 
     @staticmethod
     def _is_label(column: Column) -> bool:

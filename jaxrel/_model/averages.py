@@ -21,7 +21,7 @@ class _Panels:
 
     def __init__(self, life: Lifetime, params: Params, start: Any = None) -> None:
         before = 0.0 if start is None else -life.curve_anywhere("log_reliability", start, params)
-        hazards = jnp.exp(_LOG_HAZARDS)
+        hazards = jnp.asarray(np.exp(_LOG_HAZARDS))
         if not life.exact_tail:
             # The formula's upper tail runs out of digits, so the later panels are drawn in.
             reach = jnp.maximum(-0.65 * math.log(eps()) - lax.stop_gradient(before), 0.0)

@@ -13,37 +13,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._numerics.programs import compiled, on_cpu
+from jaxrel._numerics import hardware
+from jaxrel._numerics.programs import compiled
 from jaxrel._numerics.record import is_concrete
 
 T = TypeVar("T")
 
 
-def cores() -> int:
-    """How many programs to run side by side. An accelerator runs one at a time."""
-    if not on_cpu():
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def default_width() -> int:
-    """How many problems to vectorise at once."""
-    return 125 if on_cpu() else 4096
+def _vectorised(function: Callable[..., T], *arguments: Any) -> T:
+    rows = hardware.current().rows(len(jax.tree.leaves(arguments)[0]))
+    with hardware.most_rows(min(rows, hardware.most_rows.value)):
+        return jax.vmap(function)(*arguments)
 
 
 def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width: int | None = None) -> T:
     """``vmap(function)(*arguments)``, a block at a time. Unlike ``lax.map`` it compiles ``function`` only once."""
     size = len(jax.tree.leaves(arguments)[0])
-    blocks = -(-size // (width or default_width()))
+    blocks = -(-size // (width or hardware.current().width))
     if blocks == 1:
-        return jax.vmap(function)(*arguments)
+        return _vectorised(function, *arguments)
     rows = -(-size // blocks)
 
     def split(leaf: Any) -> Any:
         leaf = leaf if blocks * rows == size else leaf[np.minimum(np.arange(blocks * rows), size - 1)]
         return leaf.reshape(blocks, rows, *leaf.shape[1:])
 
-    results = lax.map(lambda block: jax.vmap(function)(*block), jax.tree.map(split, arguments))
+    results = lax.map(lambda block: _vectorised(function, *block), jax.tree.map(split, arguments))
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * rows, *leaf.shape[2:])[:size], results)
 
 
@@ -67,12 +62,12 @@ def map_alike(function: Callable[[Any], T], items: list[Any], *, at_once: bool =
 
 
 @functools.cache
-def _pool(pid: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores(), thread_name_prefix="jaxrel")
+def _pool(pid: int, cores: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores, thread_name_prefix="jaxrel")
 
 
-def side_by_side(jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
-    """Run jobs on all cores and yield their results in order, with only a few started ahead."""
+def side_by_side(jobs: Iterable[Callable[[], T]], cores: int) -> Iterator[T]:
+    """Run jobs on these cores and yield their results in order, with only a few started ahead."""
     x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     partitionable = jax.threefry_partitionable.value
@@ -85,8 +80,8 @@ def side_by_side(jobs: Iterable[Callable[[], T]]) -> Iterator[T]:
     pending: deque[Future[T]] = deque()
     try:
         for job in jobs:
-            pending.append(_pool(os.getpid()).submit(run, job))
-            if len(pending) > 2 * cores():
+            pending.append(_pool(os.getpid(), cores).submit(run, job))
+            if len(pending) > 2 * cores:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -122,7 +117,7 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
     @functools.partial(jax.jit, static_argnums=(2, 3))
     def part(arguments: Any, start: Any, blocks: int, block: int) -> T:
         def step(offset: Any) -> T:
-            return jax.vmap(function)(*jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, block), arguments))
+            return _vectorised(function, *jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, block), arguments))
 
         results = lax.map(step, start + block * jnp.arange(blocks))
         return jax.tree.map(lambda leaf: leaf.reshape(blocks * block, *leaf.shape[2:]), results)
@@ -137,8 +132,9 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
         if len(sizes) != 1 or sizes & {(), (0,)}:
             raise ValueError("every array given to a batched function needs the same, non-empty first axis")
         (size,) = sizes.pop()
-        share = -(-size // cores())
-        blocks = -(-share // (width or default_width()))
+        cores = hardware.current().cores
+        share = -(-size // cores)
+        blocks = -(-share // (width or hardware.current().width))
         block = min(-(-share // blocks), size // blocks)
         # Threads cannot be used under another transformation. It shows in the arguments, in the witness
         # (an enclosing jit) or, once the function is traced, in its closure.
@@ -158,7 +154,7 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
         # The last part overlaps the one before, so that all parts share one compiled program.
         rows = blocks * block
         starts = [min(start, size - rows) for start in range(0, size, rows)]
-        parts = list(side_by_side(functools.partial(program, arguments, start) for start in starts))
+        parts = list(side_by_side((functools.partial(program, arguments, start) for start in starts), cores))
         return _join(parts, -size % rows)
 
     return batched

@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
-from jax.extend import core
+
+from jaxrel._numerics import hardware
+from jaxrel._numerics.jax_internals import at_top_level, keeping_every_program
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Options = tuple[tuple[str, Any], ...]
@@ -30,18 +32,6 @@ quick_start = jax.make_user_context(False)
 
 _compiling = threading.Lock()
 _refused: set[str] = set()
-with jax.ensure_compile_time_eval():
-    _TOP_LEVEL = core.get_opaque_trace_state()
-
-
-def on_cpu() -> bool:
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
-
-
-def at_top_level() -> bool:
-    """Whether no JAX transformation is under way."""
-    return bool(core.get_opaque_trace_state() == _TOP_LEVEL)
 
 
 def _with_options(options: Options, attempt: Callable[[Options], Any]) -> Any:
@@ -49,19 +39,13 @@ def _with_options(options: Options, attempt: Callable[[Options], Any]) -> Any:
     while True:
         options = tuple(pair for pair in options if pair[0] not in _refused)
         try:
-            with _keeping_every_program():
+            with keeping_every_program():
                 return attempt(options)
         except jax.errors.JaxRuntimeError as error:
             named = {name for name, _ in options if name in str(error)}
             if not named:
                 raise
             _refused.update(named)
-
-
-def _keeping_every_program() -> contextlib.AbstractContextManager[Any]:
-    """By default JAX's disk cache skips what compiles within a second, which is nearly every program here."""
-    setting = getattr(jax.config, "_value_holders", {}).get("jax_persistent_cache_min_compile_time_secs")
-    return setting(0.0) if callable(setting) and setting.value == 1.0 else contextlib.nullcontext()
 
 
 def program(function: Function, *, static: tuple[int, ...] = (), small: int | Callable[..., int] = SMALL) -> Function:
@@ -76,7 +60,7 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int | Ca
         if not at_top_level():
             return jitted(())(*arguments)
         size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-        quick = on_cpu() and size <= (small(*arguments) if callable(small) else small)
+        quick = hardware.current().is_cpu and size <= (small(*arguments) if callable(small) else small)
         with quick_start(quick):
             return _with_options(QUICK if quick else (), lambda options: jitted(options)(*arguments))
 
@@ -90,7 +74,9 @@ def compiled(traced: Any) -> Any:
     """
     with _compiling:
         lowered = traced.lower()
-        return _with_options(FAST if on_cpu() else (), lambda options: lowered.compile(dict(options) or None))
+        return _with_options(
+            FAST if hardware.current().is_cpu else (), lambda options: lowered.compile(dict(options) or None)
+        )
 
 
 @contextlib.contextmanager

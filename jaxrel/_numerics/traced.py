@@ -12,10 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend import core
 
-from jaxrel._numerics.fingerprint import fingerprint
+from jaxrel._numerics.jax_internals import evaluate_jaxpr, fingerprint, lift_numbers
 from jaxrel._numerics.record import Record, static
 
 
@@ -33,7 +31,7 @@ class _Keyed:
 
 
 class _Program(_Keyed):
-    def __init__(self, jaxpr: core.Jaxpr) -> None:
+    def __init__(self, jaxpr: Any) -> None:
         super().__init__(fingerprint(jaxpr))
         self.jaxpr = jaxpr
 
@@ -62,7 +60,7 @@ class Traced(Record):
             )(*examples)
         except jax.errors.JAXTypeError as error:
             raise ValueError(f"{role} must be written with jax.numpy, without math, NumPy or `if` on values") from error
-        jaxpr, constants, used = _lift_numbers(closed)
+        jaxpr, constants, used = lift_numbers(closed)
         leaves, structure = jax.tree.flatten(output)
         reads = tuple(name for name, read in zip(names, used, strict=True) if read)
         shapes = tuple(leaf.shape for leaf in leaves)
@@ -72,7 +70,7 @@ class Traced(Record):
         """For inputs of the shapes and types that it was traced with."""
         if self.precision != jnp.result_type(float).name:
             raise ValueError(f"this was made under {self.precision}, and the precision has changed: make it again")
-        outputs = jax.core.eval_jaxpr(self.program.jaxpr, [], *self.constants, *(values[name] for name in self.reads))
+        outputs = evaluate_jaxpr(self.program.jaxpr, *self.constants, *(values[name] for name in self.reads))
         return jax.tree.unflatten(self.structure, outputs)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
@@ -90,39 +88,6 @@ class Traced(Record):
 
 def _like(example: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.shape(example), jax.dtypes.canonicalize_dtype(np.result_type(example)))
-
-
-def _lift_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[bool]]:
-    """Turn a jaxpr's constants, literals and integer powers into leading inputs, and drop the inputs it ignores.
-
-    This is the one place that builds a jaxpr, which JAX does not promise to keep possible.
-    """
-    jaxpr = closed.jaxpr
-    variables, constants, used = list(jaxpr.constvars), list(closed.consts), set()
-
-    def new_input(value: Any, aval: Any) -> core.Var:
-        variables.append(core.Var(aval))
-        constants.append(np.asarray(value, dtype=aval.dtype))
-        return variables[-1]
-
-    def lift(atom: Any) -> Any:
-        aval = atom.aval
-        if not isinstance(atom, core.Literal):
-            used.add(atom)
-            return atom
-        return new_input(atom.val, atom.aval) if jnp.issubdtype(aval.dtype, jnp.number) else atom
-
-    def rewrite(equation: Any) -> Any:
-        inputs = [lift(atom) for atom in equation.invars]
-        if equation.primitive is lax.integer_pow_p and jnp.issubdtype(inputs[0].aval.dtype, jnp.floating):
-            inputs.append(new_input(equation.params["y"], jax.typeof(np.int32(0))))
-            return equation.replace(primitive=lax.pow_p, invars=inputs, params={})
-        return equation.replace(invars=inputs)
-
-    equations, outputs = list(map(rewrite, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
-    inputs = [*variables, *(variable for variable in jaxpr.invars if variable in used)]
-    lifted = core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
-    return lifted, constants, [variable in used for variable in jaxpr.invars]
 
 
 class Pinned(_Keyed):

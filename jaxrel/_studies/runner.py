@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxrel._model.status import warn
+from jaxrel._numerics import hardware
 from jaxrel._numerics.batching import side_by_side
-from jaxrel._numerics.programs import compiled, watching
+from jaxrel._numerics.programs import watching
 from jaxrel._studies.checkpoint import Checkpoint
-from jaxrel._studies.program import Cell, sweep, with_retries
+from jaxrel._studies.chunks import Chunks
+from jaxrel._studies.program import Cell
 from jaxrel._studies.tally import KEPT, Tally, add, risks, tally
 
 Span = tuple[int, int, int]
@@ -22,26 +24,20 @@ Compute = Callable[[Iterable[Span]], Iterator[tuple[Span, Tally]]]
 
 def chunk_job(cells: list[Cell], key: Array, size: int, keep: bool, devices: tuple[Any, ...]) -> Any:
     """A function that compiles what a span needs, and returns the job that computes it."""
-    offsets = np.arange(-(-size // len(devices)) * len(devices), dtype=np.uint32)
-    home = devices[0] if len(devices) == 1 else None
-    key = jax.device_put(key, home) if home else key
-
-    @functools.lru_cache(maxsize=4)
-    def ready(cell: int) -> Any:
-        inputs = jax.device_put(cells[cell].first_pass(), home)
-        return functools.partial(compiled(sweep(devices).trace(inputs, key, offsets)), inputs, key)
+    chunks = Chunks(key, devices)
+    ready = functools.lru_cache(maxsize=4)(lambda cell: chunks.prepare(cells[cell], size))
 
     def job(span: Span) -> Callable[[], tuple[Span, Tally]]:
         cell, start, stop = span
-        run, indices = ready(cell), offsets + np.uint32(start)
-        return lambda: (span, tally(with_retries(cells[cell], key, indices[: stop - start], run(indices)), keep))
+        run = ready(cell)
+        return lambda: (span, tally(run(np.arange(start, stop, dtype=np.uint32)), keep))
 
     return job
 
 
 def local_chunks(cells: list[Cell], key: Array, size: int, keep: bool, devices: tuple[Any, ...]) -> Compute:
     job = chunk_job(cells, key, size, keep, devices)
-    return lambda spans: side_by_side(map(job, spans))
+    return lambda spans: side_by_side(map(job, spans), hardware.of(devices[0]).cores)
 
 
 class Runner:

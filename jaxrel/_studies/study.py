@@ -13,15 +13,16 @@ from jaxrel._model.data import LifeData
 from jaxrel._model.model import Model
 from jaxrel._model.status import Status
 from jaxrel._model.targets import TargetLike
+from jaxrel._numerics import hardware
 from jaxrel._numerics.checks import check_key, whole
 from jaxrel._numerics.record import as_scalar, internal, show
 from jaxrel._studies import format1
 from jaxrel._studies.checkpoint import Checkpoint
+from jaxrel._studies.chunks import replay
 from jaxrel._studies.cluster import cluster_chunks
 from jaxrel._studies.design import Arguments, Design, design, working_precision
 from jaxrel._studies.estimators import AnyEstimator
 from jaxrel._studies.identity import identify
-from jaxrel._studies.program import replay
 from jaxrel._studies.result import StudyResult
 from jaxrel._studies.runner import Runner, local_chunks
 from jaxrel._studies.snapshot import Snapshot
@@ -116,7 +117,7 @@ class Study:
             of each of its MSEs is at most this fraction of the MSE.
         keep : keep every estimate, for `StudyResult.estimates`. Otherwise memory does not grow with the study.
         progress : show a progress bar. By default only in a terminal.
-        chunk : replicates in each compiled call.
+        chunk : replicates in each compiled call. One that runs out of memory is done in halves.
         devices : JAX devices to shard each chunk over. By default all local ones.
         client : a ``dask.distributed.Client`` whose workers run the chunks.
         """
@@ -126,12 +127,15 @@ class Study:
         if devices is not None and (client is not None or not devices):
             raise ValueError("give one or more devices, or a client, whose workers use their own")
         limit = max(_count(max_replicates, "max_replicates"), self.replicates)
-        size = self._chunk() if chunk is None else min(whole(chunk, "chunk"), limit if precision else self.replicates)
+        local = tuple(devices or jax.local_devices())
+        size = (
+            self._chunk(local) if chunk is None else min(whole(chunk, "chunk"), limit if precision else self.replicates)
+        )
         planned, store = self.design, None
         if client is not None or checkpoint is not None:
             identity = identify(planned, key)
         if client is None:
-            compute = local_chunks(planned.cells, key, size, keep, tuple(devices or jax.local_devices()))
+            compute = local_chunks(planned.cells, key, size, keep, local)
         else:
             compute = cluster_chunks(client, self._snapshot, identity, key, size, keep)
         if checkpoint is not None:
@@ -160,13 +164,9 @@ class Study:
         }
         return Replay(data, estimates)
 
-    def _chunk(self) -> int:
-        """Large enough to hide the cost of a call, and small enough to keep several cores and a progress bar busy."""
+    def _chunk(self, devices: tuple[Any, ...]) -> int:
         slow = any(item.heavy or (item.method and item.method.random) for item in self.design.cells[0].estimators)
-        parts = max(
-            -(-self.replicates // (100 if slow else 5000)), min(self.replicates // 50, 8 // len(self.design.cells)), 1
-        )
-        return -(-self.replicates // parts)
+        return hardware.of(devices[0]).chunk(self.replicates, len(self.design.cells), slow, len(devices))
 
     def __repr__(self) -> str:
         cells, rules, _, targets, *_ = self.design.labels

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._inference.bayes.posterior import check_loss
-from jaxrel._numerics.batching import default_width
+from jaxrel._numerics import hardware
 from jaxrel._numerics.checks import check_key
 from jaxrel._studies.program import Cell
 from jaxrel._studies.study import Study
@@ -43,7 +43,7 @@ def risk(study: Study, key: Array, loss: Loss | None = None) -> Array:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _mean_losses(cell: Cell, key: Array, replicates: int) -> Array:
-    width = min(default_width(), replicates)
+    width = min(hardware.current().width, replicates)
 
     @jax.checkpoint
     def block(start: Array) -> Array:

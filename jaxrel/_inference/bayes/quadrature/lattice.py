@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxrel._inference.bayes.quadrature.placing import explore, place
 from jaxrel._model.params import Params
-from jaxrel._numerics import fast
+from jaxrel._numerics import fast, hardware
 from jaxrel._numerics.special import eps, stored
 from jaxrel._seam.density import Chart, Density, Line
 
@@ -118,7 +118,7 @@ def _lay(line: Line, rule: Rule, centre: Array, scale: Array) -> tuple[Array, Ax
 
 def over_lines(density: Density, function: Callable[[Array], Any], outer: Array) -> Any:
     """Large data and whole planes go one at a time, which bounds the memory."""
-    large = density.rows > 2048 or density.chart.nested
+    large = density.rows > hardware.most_rows.value or density.chart.nested
     return lax.map(jax.checkpoint(function), outer) if large else jax.vmap(function)(outer)
 
 

@@ -1,17 +1,72 @@
-"""What a traced function computes, as a value that can be compared and hashed."""
+"""Every use of a part of JAX that it does not promise to keep: jaxprs, the trace state and a private setting.
 
+If a new JAX breaks jaxrel, look here first. ``tests/numerics/test_jax_internals.py`` tries each function alone.
+"""
+
+import contextlib
 import os
 import re
 from collections.abc import Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 _RULE_DEPTH = 4
 """A derivative rule may call its own function, and so itself. Lindley's expansion of a cdf goes four deep."""
 _LIBRARY = re.compile(r"/(jax/_src/(nn/|numpy/|scipy/|lax/other)|numpyro/distributions/|jaxrel/_numerics/)")
+
+
+with jax.ensure_compile_time_eval():
+    _TOP_LEVEL = core.get_opaque_trace_state()
+
+
+def at_top_level() -> bool:
+    """Whether no JAX transformation is under way."""
+    return bool(core.get_opaque_trace_state() == _TOP_LEVEL)
+
+
+def keeping_every_program() -> contextlib.AbstractContextManager[Any]:
+    """By default JAX's disk cache skips what compiles within a second, which is nearly every program here."""
+    setting = getattr(jax.config, "_value_holders", {}).get("jax_persistent_cache_min_compile_time_secs")
+    return setting(0.0) if callable(setting) and setting.value == 1.0 else contextlib.nullcontext()
+
+
+def lift_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[bool]]:
+    """Turn a jaxpr's constants, literals and integer powers into leading inputs, and drop the inputs it ignores."""
+    jaxpr = closed.jaxpr
+    variables, constants, used = list(jaxpr.constvars), list(closed.consts), set()
+
+    def new_input(value: Any, aval: Any) -> core.Var:
+        variables.append(core.Var(aval))
+        constants.append(np.asarray(value, dtype=aval.dtype))
+        return variables[-1]
+
+    def lift(atom: Any) -> Any:
+        aval = atom.aval
+        if not isinstance(atom, core.Literal):
+            used.add(atom)
+            return atom
+        return new_input(atom.val, atom.aval) if jnp.issubdtype(aval.dtype, jnp.number) else atom
+
+    def rewrite(equation: Any) -> Any:
+        inputs = [lift(atom) for atom in equation.invars]
+        if equation.primitive is lax.integer_pow_p and jnp.issubdtype(inputs[0].aval.dtype, jnp.floating):
+            inputs.append(new_input(equation.params["y"], jax.typeof(np.int32(0))))
+            return equation.replace(primitive=lax.pow_p, invars=inputs, params={})
+        return equation.replace(invars=inputs)
+
+    equations, outputs = list(map(rewrite, jaxpr.eqns)), list(map(lift, jaxpr.outvars))
+    inputs = [*variables, *(variable for variable in jaxpr.invars if variable in used)]
+    lifted = core.Jaxpr([], inputs, outputs, equations, jaxpr.effects, jaxpr.debug_info.with_unknown_names())
+    return lifted, constants, [variable in used for variable in jaxpr.invars]
+
+
+def evaluate_jaxpr(jaxpr: core.Jaxpr, *inputs: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
 def fingerprint(jaxpr: Any, depth: int = _RULE_DEPTH) -> Hashable:

@@ -1,0 +1,83 @@
+"""``jaxrel doctor``: whether this installation gives right answers on its default device, and how fast."""
+
+import argparse
+import importlib.metadata
+import math
+import platform
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpyro.distributions as dist
+
+import jaxrel as rel
+from jaxrel import families, methods, models, plans, terms
+from jaxrel._inference.display import Table
+from jaxrel._numerics import hardware
+
+_REPLICATES = 20_000
+
+
+def _fit() -> Any:
+    return rel.mle(families.weibull, rel.datasets.nist_8413()).params["shape"]
+
+
+def _accelerated() -> Any:
+    data = rel.LifeData.from_times([700.0, 900.0, 50.0, 150.0], covariates={"celsius": [60, 60, 100, 100]})
+    return rel.mle(models.Regression(families.exponential, rate=terms.Arrhenius("celsius")), data).params[
+        "rate.celsius"
+    ]
+
+
+def _posterior(method: Any) -> Callable[[], Any]:
+    data, prior = rel.LifeData.from_times([1.0, 2.0, 4.0, 5.0]), {"rate": dist.Gamma(2.0, 3.0)}
+    return lambda: rel.posterior(families.exponential, data, prior, method, jax.random.key(0)).estimate("rate")
+
+
+def _sweep(timings: list[float]) -> float:
+    plan, estimators = plans.TypeII(50, 21), {"MLE": rel.MaximumLikelihood()}
+    study = rel.Study(families.exponential, {"rate": 1.0}, [plan], estimators, ["rate"], _REPLICATES)
+    for _ in range(2):
+        start = time.perf_counter()
+        (row,) = study.run(jax.random.key(0), progress=False).rows()
+        timings.append(time.perf_counter() - start)
+    return row["mean"]
+
+
+def command(options: argparse.Namespace) -> int:
+    device, timings = jax.local_devices()[0], list[float]()
+    single = options.float32 or device.platform == "tpu"
+    versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpyro", "numpy")}
+    print(f"jaxrel {rel.__version__}, Python {platform.python_version()},", ", ".join(map(" ".join, versions.items())))
+    for each in jax.local_devices():
+        own = hardware.of(each)
+        print(f"{each}: {each.device_kind}, {own.memory / 2**30:.1f} GiB" + f", {own.cores} cores" * own.is_cpu)
+    print(f"Precision: float{32 if single else 64}", flush=True)
+
+    tight = 2e-3 if single else 1e-6
+    checks = [
+        ("Weibull MLE, NIST handbook", _fit, 1.720797, tight),
+        ("Arrhenius MLE, closed form", _accelerated, math.log(8) / 11604.518 / (1 / 373.15 - 1 / 333.15), tight),
+        ("Quadrature, closed form", _posterior(methods.Quadrature()), 6 / 15, tight),
+        ("NUTS, closed form", _posterior(methods.NUTS()), 6 / 15, 0.06),
+        ("Simulated mean, closed form", lambda: _sweep(timings), 21 / 20, 0.008),
+    ]
+    rows, notes = [], []
+    for name, compute, expected, tolerance in checks:
+        try:
+            with jax.enable_x64(not single), warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
+                found = float(compute())
+        except Exception as error:  # A broken driver may fail in any way, and the other checks should still run.
+            found = math.nan
+            notes.append(f"{name}: {type(error).__name__}: {str(error)[:300]}")
+        rows.append([name, found, expected, "ok" if abs(found / expected - 1) < tolerance else "WRONG"])
+    if len(timings) == 2:
+        notes.append(
+            f"A study of {_REPLICATES:,} replicates took {timings[0]:.2g} s, and {timings[1]:.2g} s once compiled."
+        )
+    well = all(row[-1] == "ok" for row in rows)
+    notes.append("All is well." if well else "Do not trust this device. JAX_PLATFORMS=cpu makes jaxrel use the CPU.")
+    print(Table(f"Known answers on {device}", ["check", "found", "expected", ""], rows, notes).text())
+    return 0 if well else 1

@@ -1,0 +1,54 @@
+"""Each of JAX's unpromised parts alone, so that a failure under a new version names the part."""
+
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrel
+from jaxrel._numerics import jax_internals as internals
+
+
+def test_they_are_used_in_one_place():
+    pattern = r"jax\.extend|jax\._src|jax\.core\.(?!Tracer)|_value_holders"
+    users = [path.name for path in Path(jaxrel.__file__).parent.rglob("*.py") if re.search(pattern, path.read_text())]
+    assert users == ["jax_internals.py"]
+
+
+def test_numbers_are_lifted_out_of_a_jaxpr():
+    def lifted(factor, power):
+        return internals.lift_numbers(
+            jax.make_jaxpr(lambda x, y: (factor * x**power) @ np.arange(2.0))(np.ones(2), 1.0)
+        )
+
+    (first, constants, used), (second, *_) = lifted(2.0, 3), lifted(5.0, 4)
+    assert used == [True, False] and internals.evaluate_jaxpr(first, *constants, jnp.array([7.0, 2.0])) == [16.0]
+    assert internals.fingerprint(first) == internals.fingerprint(second)
+
+
+def test_a_fingerprint_sees_numbers_and_derivative_rules():
+    def printed(value, slope):
+        function = jax.custom_jvp(lambda x: value * x)
+        function.defjvps(lambda tangent, *_: slope * tangent)
+        return internals.fingerprint(jax.make_jaxpr(function)(1.0))
+
+    assert printed(2.0, 2.0) == printed(2.0, 2.0) not in (printed(3.0, 2.0), printed(2.0, 3.0))
+
+
+def test_the_trace_state():
+    seen = [internals.at_top_level()]
+    for transform in (jax.jit, jax.vmap, jax.jacfwd):
+        transform(lambda x: seen.append(internals.at_top_level()) or x)(jnp.ones(1))
+    assert seen == [True, False, False, False]
+
+
+def test_the_cache_keeps_quick_programs_only_meanwhile():
+    name, before = "jax_persistent_cache_min_compile_time_secs", jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update(name, 1.0)
+    with internals.keeping_every_program():
+        during = getattr(jax.config, name)
+    after = getattr(jax.config, name)
+    jax.config.update(name, before)
+    assert (during, after) == (0.0, 1.0)
