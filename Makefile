@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-exhaustive zoo lint papers benchmark notebooks api
+.PHONY: demo test test-slow test-versions test-exhaustive zoo lint papers benchmark notebooks api
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -12,6 +12,10 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
+
+test-versions: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal tests/numerics tests/studies/test_identity.py \
+		tests/model/test_own_functions.py tests/model/test_priors.py tests/test_released.py tests/test_surface.py
 
 test-exhaustive: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m exhaustive

@@ -56,10 +56,7 @@ def split(rows: list[Row], named: Sequence[str]) -> tuple[list[Row], Row | None,
     if any(scores):
         at = max(range(start), key=lambda i: (scores[i], i))
     else:
-        at = next(
-            (i for i, (_, cells) in enumerate(rows[:60]) if any(map(is_number, cells)) or sum(map(is_date, cells)) > 1),
-            start,
-        )
+        at = next((i for i in range(len(rows[:60])) if _starts_values(rows, i)), start)
         at = min(at, start) - 1
     # A row of units such as "hours" looks like headings, but lies under a fuller row of them.
     if at > 0 and holds_units(cells := rows[at][1]) and any(map(is_missing, cells)):

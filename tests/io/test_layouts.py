@@ -144,6 +144,7 @@ def test_further_layouts(text, expected):
         ("n,time\n1,7\n2,7\n3,7\n4,7\n", "number rows", {"count": "none"}, [(7, 7)] * 4),
         ("installed,failed\n01/02/2023,03/02/2023\n", "`date_order` as dmy or mdy", {"date_order": "mdy"}, [(59, 59)]),
         ("installed,failed\n2023-02-01,2023-03-13\n2023-03-01,\n", "`until`", {"until": "2023-05-01"}, DAYS),
+        ("Deployed,Scrapped\n2023-03-01,\n2023-02-01,2023-03-13\n", "`until`", {"until": "2023-05-01"}, DAYS),
         ("installed,failed\n2023-01-02,13/03/2023\n", "swaps day and month", {"date_order": "dmy"}, [(70, 70)]),
     ],
 )
