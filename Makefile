@@ -15,7 +15,8 @@ test-slow: $(VENV)/.dev
 
 test-versions: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal tests/numerics tests/studies/test_identity.py \
-		tests/model/test_own_functions.py tests/model/test_priors.py tests/test_released.py tests/test_surface.py
+		tests/model/test_own_functions.py tests/model/test_priors.py tests/inference/classical/test_mle.py \
+		tests/inference/bayes/test_crossing.py tests/model/test_plans.py tests/studies/test_hardware.py tests/test_released.py
 
 test-exhaustive: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m exhaustive

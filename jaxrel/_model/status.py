@@ -74,7 +74,7 @@ _MESSAGES = {
     Status.NO_FINITE_MLE: (
         "The likelihood has no finite maximum: there is no failure, the failures are all tied or last, or a"
         " limiting case of the family fits best. Fix a parameter, try another family, or use a proper prior. A"
-        " threshold that runs into the first failure needs a prior, or jaxrel.mps."
+        " threshold that runs into the first failure needs a prior, or maximum spacing (jaxrel.mps)."
     ),
     Status.NOT_CONVERGED: "The search did not converge. Use float64, fix a parameter, or try a simpler family.",
     Status.SINGULAR_HESSIAN: (

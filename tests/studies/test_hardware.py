@@ -179,8 +179,13 @@ NEWER = {
 }
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", NEWER)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=pytest.mark.slow if x in ("rivals", "e-bayes", "modes") else pytest.mark.exhaustive)
+        for x in NEWER
+    ],
+)
 def test_newer_models_lower_for_accelerators_and_work_in_float32(name):
     def made():
         model, truth, plan, estimators, wanted = NEWER[name]()
