@@ -11,7 +11,7 @@ from jaxrel._io import dates, holes, layout, sources, spare, warranty
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, decimal_mark
 from jaxrel._io.records import Records, Settings, two_lists
-from jaxrel._io.roles import ROLES, Roles
+from jaxrel._io.roles import ROLES, Roles, holds_durations
 from jaxrel._io.sources import Duration, Grid, Row
 from jaxrel._io.statuses import FAILED, LEFT, RUNNING
 from jaxrel._io.workbooks import from_workbook
@@ -199,13 +199,12 @@ class _Reader:
         options, roles = self.options, Roles(columns, self.chosen, self.covariates, headings is not None)
         self._check_cells(headings, columns, roles)
         unit = options.get("unit", "days")
-        timed = [role for role, column in roles.items() if any(isinstance(x, Duration) for x in column.sample)]
-        for role in timed:
-            column = roles[role]
+        timed = [column for column in (*roles.values(), *roles.covariates.values()) if holds_durations(column)]
+        for column in {column.place: column for column in timed}.values():
             column.require(
                 [x == "" or isinstance(x, Duration) for x in column.cells], "is not a duration, as others are"
             )
-            roles[role] = column._replace(cells=[x if x == "" else x / dates.SECONDS[unit] for x in column.cells])
+            column.cells[:] = [x if x == "" else x / dates.SECONDS[unit] for x in column.cells]
         self.notes += [f"Durations are in {unit}."] * bool(timed)
         if "in_service" not in roles:
             self._refuse_unused(["until", "date_order", *["unit"] * (not timed)], "the lives do not come from dates")

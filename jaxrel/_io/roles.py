@@ -9,6 +9,7 @@ from jaxrel._io import dates
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number, rough_number
 from jaxrel._io.headings import plain, says
+from jaxrel._io.sources import Duration
 from jaxrel._io.statuses import FLAGS, SIDES, WORDS, code
 from jaxrel._numerics.record import quoted
 
@@ -144,7 +145,7 @@ class Roles(dict[str, Column]):
         likely = [column for column in numeric if not self._doubt(column, bool(dated))]
         pair = dated and _service_dates(dated + [column for column in self._free(bool) if not column.sample])
         several_dates = pair or (len(dated) > 1 and likely and _distinct_and_whole(likely[0]))
-        if len(likely) == 1 and (says(known.SAYS_TIME, likely[0].name) or (len(numeric) == 1 and not several_dates)):
+        if len(likely) == 1 and (_plainly_time(likely[0]) or (len(numeric) == 1 and not several_dates)):
             self["time"] = likely[0]
         elif pair and not likely:
             self.update(pair)
@@ -175,7 +176,7 @@ class Roles(dict[str, Column]):
     def _doubt(self, column: Column, beside_dates: bool) -> str | None:
         """Why a column of numbers may not hold lives."""
         cells = column.sample
-        if says(known.SAYS_TIME, column.name) and not says(known.SAYS_SERIAL, column.name):
+        if _plainly_time(column):
             return None
         if plain(column.name) in known.SUSPENSION_LISTS:
             return "its heading says that they are suspensions"
@@ -223,6 +224,14 @@ class Roles(dict[str, Column]):
                     [is_missing(own) or not is_missing(out) for own, out in pairs],
                     "may end a life that would be read as running: put all such dates in one column, with a status",
                 )
+
+
+def holds_durations(column: Column) -> bool:
+    return any(isinstance(cell, Duration) for cell in column.sample)
+
+
+def _plainly_time(column: Column) -> bool:
+    return holds_durations(column) or (says(known.SAYS_TIME, column.name) and not says(known.SAYS_SERIAL, column.name))
 
 
 def looks_like_status(column: Column) -> bool:

@@ -88,7 +88,7 @@ def _ages(labels: Column | None, returns: list[Column], filled: Any, counts: Any
         ages = (first + step * place - rows[1][:, None]) / step
         # Where returns come in the period of the shipment itself, that is the first.
         own = ages == 0
-        ages += bool(counts[own].any() or ages[0, 0] == 0)
+        ages += bool(counts[own].any() or (own[0, 0] and filled[own].all() and not filled[ages < 0].any()))
         if np.all(ages % 1 == 0) and ages[:, 0].max() <= 1:
             return ages, "by date"
         raise ValueError(

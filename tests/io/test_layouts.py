@@ -75,7 +75,7 @@ def test_dates_in_files_and_frames():
 @pytest.mark.parametrize("tick", ["s", "ms", "ns"])
 def test_durations_do_not_depend_on_their_storage(tick):
     waits = pd.Series(pd.to_timedelta([36, 72], unit="h")).astype(f"timedelta64[{tick}]")
-    assert units(rel.read(pd.DataFrame({"serial": [7, 9], "wait": waits}).iloc[:, 1:])) == [(1.5, 1.5), (3, 3)]
+    assert units(rel.read(pd.DataFrame({"serial": [7, 9], "wait": waits}))) == [(1.5, 1.5), (3, 3)]
     moments = pd.Timestamp("2023-01-01") + waits
     for given_ in (
         waits,
@@ -123,6 +123,7 @@ DAYS = [(40, 40), (61, INF)]
             [(0, 1), (0, 1), (2, 3), *[(2, INF)] * 2, *[(3, INF)] * 3],
         ),
         ("Lot,Shipped,1,2\n2023-01,3,1,1\n2023-02,2,1,\n", [(0, 1), (0, 1), (1, 2), (1, INF), (2, INF)]),
+        ("Month,Shipped,Jan,Feb,Mar\nJan,3,,1,1\nFeb,2,,,1\n", [(0, 1), (0, 1), (1, 2), (1, INF), (2, INF)]),
         ("Ship,Month1,Month2\n3,1,1\n2,,1\n", [(0, 1), (0, 1), (1, 2), (1, INF), (2, INF)]),
     ],
 )

@@ -2,6 +2,7 @@
 
 import re
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -208,3 +209,11 @@ def test_a_mixture_inside_another_model_keeps_its_order():
     groups = models.Groups({"x": pair})
     swapped = Params(dict(zip(groups.free, [alone[1], alone[0], 1 - alone[2]], strict=True)))
     close([groups.canonical(swapped)[name] for name in groups.free], alone)
+
+
+def test_parts_with_one_name_and_two_formulas_are_not_interchangeable():
+    def family(power):
+        return families.Family("mine", ["rate"], cdf=lambda t, p: 1 - jnp.exp(-((p["rate"] * t) ** power)))
+
+    assert models.Mixture({"a": family(1.0), "b": family(1.0)}).interchangeable == [("a", "b")]
+    assert not models.Mixture({"a": family(1.0), "b": family(3.0)}).interchangeable
