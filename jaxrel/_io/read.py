@@ -201,9 +201,7 @@ class _Reader:
         unit = options.get("unit", "days")
         timed = [column for column in (*roles.values(), *roles.covariates.values()) if holds_durations(column)]
         for column in {column.place: column for column in timed}.values():
-            column.require(
-                [x == "" or isinstance(x, Duration) for x in column.cells], "is not a duration, as others are"
-            )
+            column.require([x == "" or isinstance(x, Duration) for x in column.cells], "is no duration, as others are")
             column.cells[:] = [x if x == "" else x / dates.SECONDS[unit] for x in column.cells]
         self.notes += [f"Durations are in {unit}."] * bool(timed)
         if "in_service" not in roles:

@@ -154,6 +154,7 @@ def test_an_elicited_prior_reproduces_its_statements():
     )
 
 
+@pytest.mark.slow
 def test_risk_is_the_studys_and_differentiates():
     def study(h, plan=None):
         estimators = {"MLE": rel.MaximumLikelihood(), "Bayes": rel.Bayes({"lam": dist.Gamma(h[0], h[1])})}

@@ -23,6 +23,7 @@ def exponential_study(plan, estimators, replicates=200, **options):
     return rel.Study(families.exponential, {"rate": 2.0}, [plan], estimators, ["rate"], replicates, **options)
 
 
+@pytest.mark.slow
 def test_a_replicate_is_the_plain_call():
     plan, hyper = plans.UnifiedProgressiveHybrid((2, 0, 3, 1, 4), 3, 0.2, 0.5), {"b": dist.Uniform(0.0, 30.0)}
     loss, own = losses.Balanced(losses.DeGroot(), 0.4), rel.Estimator(lambda data: {"rate": 3 / exposure(data)})

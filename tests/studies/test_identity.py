@@ -174,6 +174,7 @@ def from_environment(params):
     return params["rate"] + float(os.environ.get("JAXREL_TEST_SHIFT", 0))
 
 
+@pytest.mark.slow
 def test_a_cluster_runs_the_study_that_was_made(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     truth, studies = {"rate": 1.0}, []

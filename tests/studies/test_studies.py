@@ -285,6 +285,7 @@ def test_two_devices(tmp_path, long_study):
     same(pd.read_csv(tmp_path / "out/summary.csv"), expected)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(tmp_path, long_study):
     distributed = pytest.importorskip("distributed")
     file, study, expected, env = long_study
@@ -317,6 +318,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, long_study):
     same(pd.read_csv(tmp_path / "out/summary.csv"), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_programs_lower_for_accelerators(platform):
     with jax.enable_x64(platform == "cuda"), quiet():
