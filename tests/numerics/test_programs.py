@@ -26,6 +26,7 @@ def test_setup_caches_the_same_programs_under_any_hash_seed(tmp_path):
     for seed in "12":
         env = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONHASHSEED": seed}
         env.pop("JAX_COMPILATION_CACHE_DIR", None)
+        env.pop("JAX_ENABLE_COMPILATION_CACHE", None)
         assert subprocess.check_output([sys.executable, "-c", SCRIPT], env=env, text=True) == "float64\n"
         seen.append(sorted(os.listdir(tmp_path / "jaxrel")))
     assert any("solve" in name for name in seen[0]) and seen[0] == seen[1]
