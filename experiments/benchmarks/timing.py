@@ -34,10 +34,9 @@ def in_turn(functions, repeats=7):
 
 
 def process(*arguments, env=None):
-    """Run Python to completion, and return what it printed."""
-    return subprocess.run(
-        [sys.executable, *arguments], env=os.environ | (env or {}), capture_output=True, text=True, check=True
-    ).stdout
+    """Run Python to completion, and return what it printed. Only ``env=COLD`` turns its disk cache off."""
+    env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "1"} | (env or {})
+    return subprocess.run([sys.executable, *arguments], env=env, capture_output=True, text=True, check=True).stdout
 
 
 def seconds(value):
