@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxrel._numerics import shelf
+
 
 def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) -> None:
     """Turn on float64, and keep compiled programs on disk for later runs. Call it before any other JAX call.
@@ -25,6 +27,8 @@ def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) 
         with contextlib.suppress(OSError, RuntimeError):
             _use(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrel")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    if folder := jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        shelf.allow(folder)
 
 
 def _use(folder: Path) -> None:

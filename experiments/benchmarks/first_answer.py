@@ -1,8 +1,8 @@
 """The wait for a first answer in a new process, against that process's own import of JAX and NumPyro."""
 
-import os
 import statistics
 import tempfile
+from pathlib import Path
 
 from experiments.benchmarks.timing import COLD, line, process
 
@@ -57,8 +57,8 @@ def run():
         line(f"{name}, cold", "its import", *timed(work, False, range(3)), 7, at_most=True)
         with tempfile.TemporaryDirectory() as folder:
             timed(work, folder, [0])
-            programs = set(os.listdir(folder))
+            programs = set(Path(folder).rglob("*"))
             times = timed(work, folder, [1, 2, 3])
-            assert programs == set(os.listdir(folder)), "a program changed with the hash seed"
+            assert programs == set(Path(folder).rglob("*")), "a program changed with the hash seed"
         line(f"{name}, from the disk cache", "its import", *times, 3.5, at_most=True)
     line("Half-triangle Table 4.1, whole cold process", "its import", *timed(TABLE, False, range(3)), 4, at_most=True)

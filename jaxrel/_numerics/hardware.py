@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ described = jax.make_user_context(None)
 """The `Hardware` to work for, if not JAX's default device. JAX traces anew when it changes."""
 most_rows = jax.make_user_context(_MOST_ROWS)
 """Up to this many rows of data, the quadrature evaluates all its lines at once."""
+_needs = weakref.WeakKeyDictionary[Any, int]()
+"""Each program's figure, which takes XLA longer to work out than a chunk may take to run."""
 
 
 class Hardware(NamedTuple):
@@ -40,8 +43,9 @@ class Hardware(NamedTuple):
 
     def fitting(self, lanes: int, program: Any) -> int:
         """The most lanes that fit, in halvings, by the compiled program's own figure for ``lanes``."""
-        needed = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
-        allowed = self.memory // (2 * self.cores)
+        if program not in _needs:
+            _needs[program] = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
+        needed, allowed = _needs[program], self.memory // (2 * self.cores)
         return lanes if needed <= allowed else max(lanes >> (-(-needed // allowed) - 1).bit_length(), 1)
 
     def chunk(self, replicates: int, cells: int, slow: bool, devices: int) -> int:

@@ -1,9 +1,10 @@
-"""Every use of a part of JAX that it does not promise to keep: jaxprs, the trace state and a private setting.
+"""Every use of a part of JAX that it does not promise to keep: jaxprs, the trace state and private settings.
 
 If a new JAX breaks jaxrel, look here first. ``tests/numerics/test_jax_internals.py`` tries each function alone.
 """
 
 import contextlib
+import math
 import os
 import re
 from collections.abc import Hashable
@@ -13,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
+from jax._src import config, lib
+from jax.extend import backend, core
 
 _RULE_DEPTH = 4
 """A derivative rule may call its own function, and so itself. Lindley's expansion of a cdf goes four deep."""
@@ -31,8 +33,42 @@ def at_top_level() -> bool:
 
 def keeping_every_program() -> contextlib.AbstractContextManager[Any]:
     """By default JAX's disk cache skips what compiles within a second, which is nearly every program here."""
-    setting = getattr(jax.config, "_value_holders", {}).get("jax_persistent_cache_min_compile_time_secs")
-    return setting(0.0) if callable(setting) and setting.value == 1.0 else contextlib.nullcontext()
+    setting = config.persistent_cache_min_compile_time_secs
+    return setting(0.0) if setting.value == 1.0 else contextlib.nullcontext()
+
+
+def keeping_no_program() -> contextlib.AbstractContextManager[Any]:
+    return config.persistent_cache_min_compile_time_secs(math.inf)
+
+
+def cleared_with_jax(cache: Any) -> Any:
+    """Have ``jax.clear_caches`` empty this ``lru_cache`` too."""
+    backend.register_backend_cache(cache, "jaxrel")
+    return cache
+
+
+def trace_settings() -> Hashable:
+    """Everything but the arguments that makes JAX trace a function anew."""
+    return config.trace_context()
+
+
+def compiler_state() -> list[Any]:
+    """In words, what a compiled program depends on apart from its call: the settings, and the processor."""
+    settings = [repr(value) for value in config.trace_context() if type(value).__name__ != "AxisEnv"]
+    processor = lib.xla_client.get_topology_for_devices(jax.devices()).fingerprint()
+    return [settings, repr(sorted(jax.config.values.items())), os.environ.get("XLA_FLAGS"), processor]
+
+
+def plain_text(item: Any) -> str | None:
+    """Words that say all there is to say of an array's type, or of a part of an equation. Otherwise None."""
+    if isinstance(item, jax.core.ShapedArray):
+        return f"{item.dtype}{item.shape}{item.weak_type}"
+    if isinstance(item, core.Primitive):
+        return item.name if any(item is known for known in vars(core.primitives).values()) else None
+    empty = isinstance(item, jax.sharding.AbstractMesh | jax.sharding.Mesh) and item.empty
+    whole = isinstance(item, jax.sharding.NamedSharding) and item.mesh.empty
+    unset = type(item).__name__ == "UnspecifiedValue"
+    return repr(item) if empty or whole or unset or isinstance(item, np.dtype) else None
 
 
 def lift_numbers(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any], list[bool]]:
@@ -82,7 +118,7 @@ def fingerprint(jaxpr: Any, depth: int = _RULE_DEPTH) -> Hashable:
 
     inputs = tuple((atom(variable), variable.aval) for variable in (*jaxpr.constvars, *jaxpr.invars))
     steps = tuple(
-        (equation.primitive.name, *map(atom, (*equation.invars, *equation.outvars)), _settings(equation, depth))
+        (equation.primitive, *map(atom, (*equation.invars, *equation.outvars)), _settings(equation, depth))
         for equation in jaxpr.eqns
     )
     return constants, inputs, steps, tuple(map(atom, jaxpr.outvars))

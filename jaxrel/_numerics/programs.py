@@ -3,13 +3,13 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxrel._numerics import hardware
-from jaxrel._numerics.jax_internals import at_top_level, keeping_every_program
+from jaxrel._numerics import hardware, shelf
+from jaxrel._numerics.jax_internals import at_top_level, cleared_with_jax, keeping_every_program, trace_settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Options = tuple[tuple[str, Any], ...]
@@ -61,22 +61,63 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int | Ca
             return jitted(())(*arguments)
         size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
         quick = hardware.current().is_cpu and size <= (small(*arguments) if callable(small) else small)
+        wanted = QUICK if quick else ()
         with quick_start(quick):
-            return _with_options(QUICK if quick else (), lambda options: jitted(options)(*arguments))
+            if not shelf.is_open():
+                return _with_options(wanted, lambda options: jitted(options)(*arguments))
+            fixed = tuple((place, arguments[place]) for place in static)
+            inputs = tuple(value for place, value in enumerate(arguments) if place not in static)
+            return _remembered(function, fixed, wanted, inputs)(*inputs)
 
     return cast(Function, call)
 
 
-def compiled(traced: Any) -> Any:
-    """The result of a jitted function's ``trace``, compiled for a sweep.
-
-    JAX caches the result. The lock keeps two threads from compiling the same program.
-    """
+def _compile(traced: Any, wanted: Options) -> Any:
+    """The lock keeps threads that want one traced program from each compiling it."""
     with _compiling:
         lowered = traced.lower()
-        return _with_options(
-            FAST if hardware.current().is_cpu else (), lambda options: lowered.compile(dict(options) or None)
-        )
+        return _with_options(wanted, lambda options: lowered.compile(dict(options) or None))
+
+
+def _for_speed() -> Options:
+    return FAST if hardware.current().is_cpu else ()
+
+
+def compiled(traced: Any) -> Any:
+    """The result of a jitted function's ``trace``, compiled for a sweep."""
+    return _compile(traced, _for_speed())
+
+
+def compiled_for(function: Callable[..., Any], *inputs: Any) -> Any:
+    """One of this package's functions, compiled for a sweep over inputs like these."""
+    return _remembered(function, (), _for_speed(), inputs)
+
+
+@cleared_with_jax
+@functools.lru_cache(maxsize=2048)
+def _slot(*_: Hashable) -> list[Any]:
+    return []
+
+
+def _remembered(function: Callable[..., Any], fixed: tuple[Any, ...], wanted: Options, inputs: tuple[Any, ...]) -> Any:
+    """``fixed`` holds the place and the value of each static argument."""
+
+    def build(prefix: str = "") -> Any:
+        def call(*given: Any) -> Any:
+            arguments = list(given)
+            for place, value in fixed:
+                arguments.insert(place, value)
+            return function(*arguments)
+
+        call.__name__ = prefix + getattr(function, "__name__", "program")
+        return _compile(jax.jit(call).trace(*inputs), wanted)
+
+    leaves, tree = jax.tree.flatten((inputs, {}))
+    name = function, fixed, wanted, tuple(map(jax.typeof, leaves))
+    places = tuple(leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
+    if not (slot := _slot(name, tree, places, trace_settings())):
+        slot.append(shelf.fetch((name, list(map(bool, places))), tree, build) if shelf.is_open() else build())
+    return slot[0]
 
 
 @contextlib.contextmanager

@@ -35,6 +35,10 @@ class _Program(_Keyed):
         super().__init__(fingerprint(jaxpr))
         self.jaxpr = jaxpr
 
+    def content(self) -> Hashable:
+        """For a `Signature`."""
+        return self.key
+
 
 class Traced(Record):
     """A function of named scalars, split into its numbers and its operations."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._numerics import hardware
-from jaxrel._numerics.programs import compiled, program
+from jaxrel._numerics.programs import compiled_for, program
 from jaxrel._studies.program import Cell, Outcomes, replicates, sweep
 
 Run = Callable[[Any], Outcomes]
@@ -48,7 +48,7 @@ class Chunks:
         try:
             with self._sized():
                 inputs = jax.device_put(cell, home)
-                executable = compiled(sweep(devices).trace(inputs, key, padding))
+                executable = compiled_for(sweep(devices), inputs, key, padding)
         except Exception as error:
             if not hardware.is_exhausted(error) or size == len(devices):
                 raise

@@ -106,9 +106,7 @@ def replicates(cell: Cell, key: Array, indices: Array) -> Outcomes:
 def sweep(devices: tuple[Any, ...]) -> Any:
     """``(cell, key, indices) -> Outcomes``, with the indices split over the devices."""
     if len(devices) == 1:
-        return jax.jit(replicates)
+        return replicates
     whole, split = PartitionSpec(), PartitionSpec("replicates")
     mesh = Mesh(np.array(devices), ("replicates",))
-    return jax.jit(
-        jax.shard_map(replicates, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)
-    )
+    return jax.shard_map(replicates, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)

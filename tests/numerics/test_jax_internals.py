@@ -52,3 +52,14 @@ def test_the_cache_keeps_quick_programs_only_meanwhile():
     after = getattr(jax.config, name)
     jax.config.update(name, before)
     assert (during, after) == (0.0, 1.0)
+
+
+def test_the_settings_follow_a_context_and_hold_no_address():
+    before = internals.trace_settings(), internals.compiler_state()
+    with jax.default_matmul_precision("highest"):
+        assert internals.trace_settings() != before[0] and internals.compiler_state() != before[1]
+    assert (internals.trace_settings(), internals.compiler_state()) == before and " at 0x" not in repr(before[1])
+
+
+def test_only_jaxs_own_primitives_have_a_text():
+    assert internals.plain_text(jax.lax.exp_p) == "exp" and internals.plain_text(type(jax.lax.exp_p)("exp")) is None

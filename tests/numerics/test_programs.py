@@ -28,8 +28,8 @@ def test_setup_caches_the_same_programs_under_any_hash_seed(tmp_path):
         env.pop("JAX_COMPILATION_CACHE_DIR", None)
         env.pop("JAX_ENABLE_COMPILATION_CACHE", None)
         assert subprocess.check_output([sys.executable, "-c", SCRIPT], env=env, text=True) == "float64\n"
-        seen.append(sorted(os.listdir(tmp_path / "jaxrel")))
-    assert any("solve" in name for name in seen[0]) and seen[0] == seen[1]
+        seen.append(sorted((tmp_path / "jaxrel").rglob("*")))
+    assert any(path.parent.name == "jaxrel-programs" for path in seen[0]) and seen[0] == seen[1]
     assert (tmp_path / "jaxrel").stat().st_mode & 0o077 == 0
 
 

@@ -39,8 +39,8 @@ def calls(monkeypatch):
         room = np.inf
 
     class Program:
-        def __init__(self, traced):
-            self.real = compiled(traced)
+        def __init__(self, *call):
+            self.real = compiled_for(*call)
             self.memory_analysis = self.real.memory_analysis
 
         def __call__(self, cell, key, indices):
@@ -49,8 +49,8 @@ def calls(monkeypatch):
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
             return self.real(cell, key, indices)
 
-    seen, compiled = Calls(), chunks.compiled
-    monkeypatch.setattr(chunks, "compiled", Program)
+    seen, compiled_for = Calls(), chunks.compiled_for
+    monkeypatch.setattr(chunks, "compiled_for", Program)
     return seen
 
 

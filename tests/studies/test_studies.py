@@ -332,7 +332,7 @@ def test_programs_lower_for_accelerators(platform):
         def everything(key):
             data = cell.data(key, 0)
             alone = rel.mle(families.weibull, data).params, rel.posterior(families.kie, data, KIE_PRIOR).estimate("a")
-            return alone, tuple(sweep(tuple(jax.devices()[:1]))(cell, key, np.arange(100, dtype=np.uint32)))
+            return alone, tuple(jax.jit(sweep(tuple(jax.devices()[:1])))(cell, key, np.arange(100, dtype=np.uint32)))
 
         text = jax.export.export(jax.jit(everything), platforms=[platform])(KEY).mlir_module()
     assert "stablehlo.while" in text and not any(word in text for word in ("callback", "outfeed", "stablehlo.send"))

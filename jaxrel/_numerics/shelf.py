@@ -1,0 +1,83 @@
+"""Compiled programs on disk, found by the `Signature` of their call.
+
+JAX's own cache finds a program by its lowered text, so it spares neither tracing nor lowering.
+"""
+
+import contextlib
+import hashlib
+import io
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxrel._numerics.jax_internals import compiler_state, keeping_no_program
+from jaxrel._numerics.signature import SOURCE, NamelessError, Signature
+
+_allowed: set[str] = set()
+
+
+def allow(cache: str) -> None:
+    """Keep a shelf inside this folder, for as long as JAX has its cache there."""
+    if SOURCE and "://" not in cache:
+        _allowed.add(cache)
+
+
+def is_open() -> bool:
+    config: Any = jax.config
+    wanted = config.jax_compilation_cache_dir in _allowed and config.jax_enable_compilation_cache
+    plain = not (config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs)
+    return bool(wanted and plain and jax.default_backend() == "cpu" and jax.device_count() == 1)
+
+
+def fetch(call: Any, inputs: Any, build: Callable[..., Any]) -> Any:
+    """The stored program for this call, whose ``inputs`` have this tree. ``build`` takes a prefix for its name."""
+    versions = [getattr(sys.modules.get(name), "__version__", None) for name in ("jax", "jaxlib", "numpyro")]
+    try:
+        signature = Signature(SOURCE, sys.version, np.__version__, versions, compiler_state(), call, inputs)
+    except NamelessError:
+        return build()
+    path = os.path.join(jax.config.jax_compilation_cache_dir, "jaxrel-programs", signature.digest)  # type: ignore[attr-defined]
+    # The shelf only saves time, so whatever is wrong with a file, the program is built instead.
+    with contextlib.suppress(Exception):
+        return _load(path, inputs, signature.unpicklable)
+    # A program that came from JAX's cache loses its kernels if it is saved again. No name like this is ever there.
+    with keeping_no_program():
+        executable = build("shelved_")
+    with contextlib.suppress(Exception):
+        _store(path, executable, signature.unpicklable)
+    return executable
+
+
+def _load(path: str, inputs: Any, known: list[Any]) -> Any:
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, place: int) -> Any:
+            return known[place]
+
+    with open(path, "rb") as file:
+        check, content = file.read(32), file.read()
+    if check != hashlib.sha256(content).digest():
+        raise OSError("damaged")
+    code, outputs = Reader(io.BytesIO(content)).load()
+    return serialize_executable.deserialize_and_load(code, inputs, outputs)
+
+
+def _store(path: str, executable: Any, known: list[Any]) -> None:
+    kinds = tuple(set(map(type, known)))
+
+    class Writer(pickle.Pickler):
+        def persistent_id(self, item: Any) -> int | None:
+            return known.index(item) if isinstance(item, kinds) and item in known else None
+
+    code, _, outputs = serialize_executable.serialize(executable)
+    Writer(content := io.BytesIO()).dump((code, outputs))
+    os.makedirs(os.path.dirname(path), mode=0o700, exist_ok=True)
+    with tempfile.NamedTemporaryFile(dir=os.path.dirname(path), delete=False) as file:
+        file.write(hashlib.sha256(content.getvalue()).digest() + content.getvalue())
+    os.replace(file.name, path)
