@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._numerics import fast
 from jaxrel._numerics.record import Record, as_scalar, internal, is_concrete, quoted, show
 
 __all__ = [
@@ -121,7 +122,7 @@ class Linex(Loss):
 
     def __call__(self, estimate: Array, truth: Array) -> Array:
         error = self.a * (estimate - truth)
-        return jnp.expm1(error) - error
+        return fast.expm1(error) - error
 
     def log_transform(self, value: Array, log_value: Array) -> Array:
         return -self.a * value

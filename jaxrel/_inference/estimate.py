@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._numerics.newton import Outcome
 from jaxrel._numerics.record import as_scalar, is_concrete, show
-from jaxrel._numerics.special import nan_unless
+from jaxrel._numerics.special import nan_unless, stored
 
 
 class Estimate(NamedTuple):
@@ -36,7 +36,7 @@ class Checked(NamedTuple):
 
 def settle(result: Checked, earlier: Any = 0) -> Checked:
     """Make the value NaN if and only if the status is a failure. An ``earlier`` status takes precedence."""
-    code = worst(earlier, result.code, flag(jnp.any(jnp.isnan(result.value)), Status.OUT_OF_RANGE))
+    code = stored(worst(earlier, result.code, flag(jnp.any(jnp.isnan(result.value)), Status.OUT_OF_RANGE)))
     return Checked(nan_unless(usable(code), result.value), code, nan_unless(usable(code), jnp.asarray(result.error)))
 
 

@@ -56,6 +56,11 @@ class Curves(Record):
         return jnp.log1p(-self.given["cdf"](t, params))
 
     @_within_support(0.0)
+    def reliability(self, t: Array, params: Params) -> Array:
+        given = self.given.get("reliability")
+        return given(t, params) if given else jnp.exp(self.log_reliability(t, params))
+
+    @_within_support(0.0)
     def log_cdf(self, t: Array, params: Params) -> Array:
         if given := self.given.get("log_cdf"):
             return given(t, params)

@@ -1,6 +1,5 @@
 """Life data: the one form that every test plan and every file reduces to."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -231,7 +230,8 @@ def is_valid(data: LifeData) -> jax.Array:
     checks = [(rows.time > 0) & (rows.time < np.inf) & (rows.count >= 0) for rows in data.blocks if rows.size]
     if data.lower.size:
         checks.append((data.lower.time < data.upper.time) | (data.lower.count == 0))
-    return functools.reduce(jnp.logical_and, map(jnp.all, checks))
+    # A sum is vectorised on a CPU, and `all` is not.
+    return sum(jnp.sum(jnp.where(check, 0.0, 1.0)) for check in checks) == jnp.zeros(())
 
 
 def check_single(data: Any) -> None:

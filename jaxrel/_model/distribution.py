@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Model
-from jaxrel._numerics import fast
+from jaxrel._numerics import fast, threefry
 from jaxrel._numerics.record import as_floats, is_concrete, show
 
 
@@ -74,4 +73,4 @@ class Distribution(Model):
 def standard_exponential(key: Array, shape: tuple[int, ...]) -> Array:
     """Exponential draws that are never 0, which would be a failure at time 0."""
     half_step = float(jnp.finfo(jnp.result_type(float)).epsneg)
-    return -fast.log(jax.random.uniform(key, shape) + half_step)
+    return -fast.log(threefry.uniform(key, shape) + half_step)

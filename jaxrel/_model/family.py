@@ -174,6 +174,11 @@ class Family(Distribution, Lifetime):
         """Declare that log H is linear in log t: give the slope with its logarithm, and log H from log t."""
         return self._replace(functions=self.functions | {"time_power": Code(time_power), "log_level": Code(log_level)})
 
+    @internal
+    def with_reliability(self, reliability: Curve) -> Self:
+        """Give R(t) itself, where that is quicker than the way through its logarithm."""
+        return self._replace(functions=self.functions | {"reliability": Code(reliability)})
+
     def under(self, conditions: Conditions) -> Lifetime:
         return self
 

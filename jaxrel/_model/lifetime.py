@@ -21,6 +21,7 @@ _LIMITS = {
     "log_pdf": (-math.inf, -math.inf),
     "log_hazard": (-math.inf, math.nan),
     "log_cdf": (-math.inf, 0.0),
+    "reliability": (1.0, 0.0),
     "log_reliability": (0.0, -math.inf),
     "log_cumulative_hazard": (-math.inf, math.inf),
 }

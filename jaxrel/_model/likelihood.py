@@ -17,13 +17,14 @@ from jaxrel._model.model import Likelihood
 from jaxrel._model.params import POSITIVE, Params
 from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
-from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
+from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp, stored
 
 ALL_ROWS = ("exact", "right", "left", "interval", "entry")
 
 
 def weighted(rows: Rows, values: Array) -> Array:
-    return jnp.sum(rows.count * jnp.where(rows.count > 0, values, 0.0))
+    # XLA's kernel for a sum of products is slower than its two parts.
+    return jnp.sum(stored(rows.count * jnp.where(rows.count > 0, values, 0.0)))
 
 
 def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: tuple[str, ...]) -> Array:
@@ -111,7 +112,7 @@ class FamilyLikelihood(Likelihood):
 
         def evaluate(point: Params) -> Array:
             log_theta = exponent.log_theta(point)
-            kernel = self.failures * log_theta + log_rates - jnp.exp(log_theta + log_exposure)
+            kernel = self.failures * log_theta + log_rates - fast.exp(log_theta + log_exposure)
             return kernel + by_row(self._curves, self.data, point, self._rest)
 
         return evaluate, finite_or(log_exposure, 0.0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._numerics import fast
 from jaxrel._numerics.record import is_concrete
 
 
@@ -26,7 +27,7 @@ class Params(dict[str, Any]):
         return self.logs[name] if name in self.logs else jnp.log(self[name])
 
     def with_log(self, name: str, log_value: Any) -> "Params":
-        return Params({**self, name: jnp.exp(log_value)}, {**self.logs, name: log_value})
+        return Params({**self, name: fast.exp(log_value)}, {**self.logs, name: log_value})
 
     def with_value(self, name: str, value: Any) -> "Params":
         return Params({**self, name: value}, {key: log for key, log in self.logs.items() if key != name})

@@ -219,6 +219,9 @@ class Reliability(Pointwise):
     def log_value(self, family: Any, params: Params) -> Array:
         return family.curve_anywhere("log_reliability", self.point, params)
 
+    def value(self, family: Any, params: Params) -> Array:
+        return family.curve_anywhere("reliability", self.point, params)
+
     def link(self, family: Any, params: Params) -> Array:
         return -family.curve_anywhere("log_cumulative_hazard", self.point, params)
 

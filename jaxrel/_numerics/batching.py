@@ -26,19 +26,28 @@ def _vectorised(function: Callable[..., T], *arguments: Any) -> T:
         return jax.vmap(function)(*arguments)
 
 
-def map_in_blocks(function: Callable[..., T], arguments: tuple[Any, ...], width: int | None = None) -> T:
-    """``vmap(function)(*arguments)``, a block at a time. Unlike ``lax.map`` it compiles ``function`` only once."""
+def map_in_blocks(
+    function: Callable[..., T], arguments: tuple[Any, ...], width: int | None = None, shared: tuple[Any, ...] = ()
+) -> T:
+    """``vmap(partial(function, *shared))(*arguments)``, a block at a time. Unlike ``lax.map`` it compiles once.
+
+    XLA would hoist each use of ``shared`` out of the loop apart, and then not see what the uses have in common.
+    """
     size = len(jax.tree.leaves(arguments)[0])
     blocks = -(-size // (width or hardware.current().width))
     if blocks == 1:
-        return _vectorised(function, *arguments)
+        return _vectorised(functools.partial(function, *shared), *arguments)
     rows = -(-size // blocks)
 
     def split(leaf: Any) -> Any:
         leaf = leaf if blocks * rows == size else leaf[np.minimum(np.arange(blocks * rows), size - 1)]
         return leaf.reshape(blocks, rows, *leaf.shape[1:])
 
-    results = lax.map(lambda block: _vectorised(function, *block), jax.tree.map(split, arguments))
+    def step(block: Any) -> T:
+        common, block = lax.optimization_barrier((shared, block)) if shared else ((), block)
+        return _vectorised(functools.partial(function, *common), *block)
+
+    results = lax.map(step, jax.tree.map(split, arguments))
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * rows, *leaf.shape[2:])[:size], results)
 
 

@@ -51,7 +51,7 @@ class Hardware(NamedTuple):
     def chunk(self, replicates: int, cells: int, slow: bool, devices: int) -> int:
         """Replicates in one call: enough to hide its cost, and few enough to keep a progress bar and all cores busy."""
         if self.is_cpu:
-            parts = max(-(-replicates // (100 if slow else 5000)), min(replicates // 50, 8 // cells), 1)
+            parts = max(-(-replicates // (100 if slow else 10_000)), min(replicates // 50, 8 // cells), 1)
         else:
             parts = -(-replicates // (self.width * devices * (1 if slow else 16)))
         return -(-replicates // parts)

@@ -7,7 +7,7 @@ import contextlib
 import math
 import os
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -16,10 +16,12 @@ import numpy as np
 from jax import lax
 from jax._src import config, lib
 from jax.extend import backend, core
+from jax.interpreters import ad, batching, mlir
 
 _RULE_DEPTH = 4
 """A derivative rule may call its own function, and so itself. Lindley's expansion of a cdf goes four deep."""
 _LIBRARY = re.compile(r"/(jax/_src/(nn/|numpy/|scipy/|lax/other)|numpyro/distributions/|jaxrel/_numerics/)")
+_KNOWN = list(vars(core.primitives).values())
 
 
 with jax.ensure_compile_time_eval():
@@ -59,12 +61,28 @@ def compiler_state() -> list[Any]:
     return [settings, repr(sorted(jax.config.values.items())), os.environ.get("XLA_FLAGS"), processor]
 
 
+def elementwise(name: str, plain: Any, on_cpu: Any, push: Any) -> Callable[[Any], Any]:
+    """``plain`` as one operation, which a CPU computes by ``on_cpu``. That sees the shape after every ``vmap``.
+
+    ``push(tangent, result, argument)`` is its derivative.
+    """
+    primitive = core.Primitive(name)
+    primitive.def_impl(plain)
+    primitive.def_abstract_eval(lambda aval: aval)
+    ad.defjvp2(primitive, push)
+    batching.defvectorized(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
+    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    _KNOWN.append(primitive)
+    return lambda x: primitive.bind(jnp.asarray(x))
+
+
 def plain_text(item: Any) -> str | None:
     """Words that say all there is to say of an array's type, or of a part of an equation. Otherwise None."""
     if isinstance(item, jax.core.ShapedArray):
         return f"{item.dtype}{item.shape}{item.weak_type}"
     if isinstance(item, core.Primitive):
-        return item.name if any(item is known for known in vars(core.primitives).values()) else None
+        return item.name if any(item is known for known in _KNOWN) else None
     empty = isinstance(item, jax.sharding.AbstractMesh | jax.sharding.Mesh) and item.empty
     whole = isinstance(item, jax.sharding.NamedSharding) and item.mesh.empty
     unset = type(item).__name__ == "UnspecifiedValue"

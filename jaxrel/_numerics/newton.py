@@ -83,10 +83,10 @@ def _judge(
     search: _Search, step: Array, found: Any, series: Any, start: Array, unit: Array, tolerance: float, iterations: int
 ) -> _Search:
     """Take or refuse a step. This is jitted so that every search of one size shares its trace."""
-    (value, gradient, hessian), best, first = found, search.best, search.iteration == 0
+    (value, gradient, hessian), best, first = stored(found), search.best, search.iteration == 0
     x, noise, size = best.x + step, 64 * eps(), functools.partial(_size, unit=unit)
     factors = factor(-hessian)
-    newton = factors.solve(gradient)
+    newton = stored(factors.solve(gradient))
     gain = jnp.sum(gradient * newton)
     level = 1.0 + jnp.abs(value)
 
@@ -106,6 +106,7 @@ def _judge(
 
     # Steps that do not shrink mean an exponential wall or an asymptote: cross either faster.
     steady = jnp.sum(newton * search.newton / unit**2) > 0.8 * jnp.sum((search.newton / unit) ** 2)
+    accept, converged, outcome = stored((accept, converged, outcome))
     last = jnp.where(converged, newton, 0.0)
     extra = series[0] + last[0] * (series[1] + last[0] * series[2] / 2) if series else ()
     accepted = _Search(
@@ -145,7 +146,7 @@ def maximise(
     unit = jnp.broadcast_to(jnp.asarray(unit, float), start.shape)
 
     def iterate(search: _Search) -> _Search:
-        step = _next_step(search, unit)
+        step = stored(_next_step(search, unit))
         x = search.best.x + step
         series: Any
         if has_aux:
@@ -175,12 +176,11 @@ def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tupl
     def iterate(state: Array) -> Array:
         x, _, last, proposed, count = state
         _, (slope,), ((bend,),) = stored(expand(lambda y: f(y[0]), x[None]))
-        scale = lax.rsqrt(-bend)
-        newton = jnp.where(bend < 0, -slope / bend, jnp.sign(slope) * 1e30)
+        scale, newton = stored((lax.rsqrt(-bend), jnp.where(bend < 0, -slope / bend, jnp.sign(slope) * 1e30)))
         reach = jnp.abs(last) * jnp.where(newton * last < 0, 0.6, 2.0)
         step = jnp.where(newton / proposed > 0.8, 2.0 * last, jnp.clip(newton, -reach, reach))
         lost = ~jnp.isfinite(newton)
-        step = jnp.where(lost, -jnp.sign(x - start) * jnp.abs(last) / 2, step)
+        step = stored(jnp.where(lost, -jnp.sign(x - start) * jnp.abs(last) / 2, step))
         done = (jnp.abs(newton) < tolerance * scale) | (step == 0)
         return jnp.stack([x + jnp.where(done & ~lost, newton, step), scale, step, newton, count + 1 + 40 * done])
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar, cast
@@ -20,8 +21,13 @@ QUICK: Options = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_cpu_parallel_codegen_split_count", 4),
 )
-# The second keeps optimisation barriers, which jaxlib 0.10 drops before it fuses loops on a CPU.
-FAST: Options = (("xla_cpu_prefer_vector_width", 512), ("xla_disable_hlo_passes", "cse_barrier_expander"))
+FAST: Options = (
+    # Higher levels take half as long again to compile, and run no faster.
+    ("xla_backend_optimization_level", 1),
+    ("xla_cpu_prefer_vector_width", 512),
+    # The first pass drops optimisation barriers too soon. The second splits loops over cores that are already busy.
+    ("xla_disable_hlo_passes", "cse_barrier_expander,cpu-parallel-task-assigner"),
+)
 SMALL = 5000
 """Up to this many numbers in a call's arguments, unoptimised code loses less time than optimising it would take."""
 TABLE = 100_000
@@ -35,15 +41,23 @@ _refused: set[str] = set()
 
 
 def _with_options(options: Options, attempt: Callable[[Options], Any]) -> Any:
-    """Options come and go between versions of jaxlib, so one that is refused is left out from then on."""
+    """Options come and go between versions of jaxlib, so one that is refused is left out from then on.
+
+    So is one that the user has set.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
     while True:
-        options = tuple(pair for pair in options if pair[0] not in _refused)
+        options = tuple(pair for pair in options if pair[0] not in _refused and f"--{pair[0]}=" not in flags)
         try:
             with keeping_every_program():
                 return attempt(options)
         except jax.errors.JaxRuntimeError as error:
             named = {name for name, _ in options if name in str(error)}
-            if not named:
+            # A tiny loop is compiled whole, by an emitter that knows no barrier.
+            others = tuple(pair for pair in options if pair[0] != "xla_disable_hlo_passes")
+            if "opt-barrier" in str(error) and others != options:
+                options = others
+            elif not named:
                 raise
             _refused.update(named)
 

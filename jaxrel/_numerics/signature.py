@@ -80,7 +80,8 @@ class Signature:
         if type(item) is functools.partial:
             return f"partial{self._text((item.func, item.args, item.keywords))}"
         if type(item) is types.CodeType:
-            return f"code{self._text((item.co_filename, item.co_firstlineno, item.co_code, item.co_names, item.co_consts))}"
+            parts = item.co_filename, item.co_firstlineno, item.co_code, item.co_names, item.co_consts
+            return f"code{self._text(parts)}"
         if type(item) is not types.FunctionType or not item.__code__.co_filename.startswith(_PACKAGE):
             raise NamelessError
         if id(item) in self._seen:

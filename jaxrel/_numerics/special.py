@@ -68,7 +68,7 @@ def log1mexp_of_log(log_x: Array) -> Array:
     """log(1 - exp(-x)) from log x, even where x itself underflows or overflows."""
     floor = math.log(eps())
     tiny = log_x < floor
-    return jnp.where(tiny, log_x, log1mexp(jnp.exp(jnp.where(tiny, floor, jnp.minimum(log_x, 10.0)))))
+    return jnp.where(tiny, log_x, log1mexp(fast.exp(jnp.where(tiny, floor, jnp.minimum(log_x, 10.0)))))
 
 
 def log_neg_log1mexp(log_x: Array) -> Array:

@@ -21,6 +21,8 @@ class Chunks:
     def __init__(self, key: Array, devices: tuple[Any, ...]) -> None:
         self.hardware = hardware.of(devices[0])
         self._devices, self._key = devices, key
+        self._placed_key = jax.device_put(key, devices[0])
+        """A program for one device runs where its key is."""
 
     def _sized(self) -> Any:
         """On the default device nothing is described, so that traces are shared with plain calls."""
@@ -32,8 +34,8 @@ class Chunks:
         return lambda indices: self.with_retries(cell, indices, _on_host(first(indices), indices.size))
 
     def _compile(self, cell: Cell, size: int, devices: tuple[Any, ...]) -> Run:
-        size, home = -(-size // len(devices)) * len(devices), devices[0] if len(devices) == 1 else None
-        key, padding = jax.device_put(self._key, home) if home else self._key, np.zeros(size, np.uint32)
+        size = -(-size // len(devices)) * len(devices)
+        key, padding = self._placed_key if len(devices) == 1 else self._key, np.zeros(size, np.uint32)
         with self._sized():
             lanes = min(cell.width, size // len(devices))
 
@@ -47,8 +49,7 @@ class Chunks:
 
         try:
             with self._sized():
-                inputs = jax.device_put(cell, home)
-                executable = compiled_for(sweep(devices), inputs, key, padding)
+                executable = compiled_for(sweep(devices), cell, key, padding)
         except Exception as error:
             if not hardware.is_exhausted(error) or size == len(devices):
                 raise
@@ -60,7 +61,7 @@ class Chunks:
             if halved.cache_info().currsize:
                 return in_halves(indices)
             try:
-                return jax.block_until_ready(executable(inputs, key, np.resize(indices, size)))
+                return jax.block_until_ready(executable(cell, key, np.resize(indices, size)))
             except Exception as error:
                 if not hardware.is_exhausted(error) or size == len(devices):
                     raise
@@ -70,6 +71,8 @@ class Chunks:
 
     def with_retries(self, cell: Cell, indices: Any, outcomes: Outcomes) -> Outcomes:
         """The first pass's outcomes, redone where they are rough. The data stay the same."""
+        if not outcomes.rough.any():
+            return outcomes
         finer, whole = (cell.refined(), False) if cell.first_pass() is cell else (cell, True)
         while finer and (rough := np.flatnonzero(outcomes.rough)).size:
             with self._sized():
@@ -84,7 +87,7 @@ class Chunks:
 
 
 def _on_host(outcomes: Outcomes, size: int) -> Outcomes:
-    return jax.tree.map(lambda leaf: leaf[:size], jax.device_get(outcomes))
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], outcomes)
 
 
 @program

@@ -133,7 +133,9 @@ def _truth(family: Model, values: Any) -> dict[str, Any]:
 
 def _widened(plans: list[Plan]) -> list[Plan]:
     """Give plans of one kind the same number of rows, so that they share a program. Their draws do not change."""
-    rows: dict[type, int] = {}
+    sizes: dict[type, set[int]] = {}
     for plan in plans:
-        rows[type(plan)] = max(rows.get(type(plan), 0), plan.slots)
+        sizes.setdefault(type(plan), set()).add(plan.slots)
+    # Spare rows are there anyway, and a loop over a multiple of 8 has no slow remainder.
+    rows = {kind: max(slots) + (-max(slots) % 8 if len(slots) > 1 else 0) for kind, slots in sizes.items()}
     return [plan.widened(rows[type(plan)]) for plan in plans]

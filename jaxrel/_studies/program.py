@@ -13,9 +13,10 @@ from jaxrel._model.data import LifeData
 from jaxrel._model.events import Event
 from jaxrel._model.model import Model
 from jaxrel._model.targets import Target
-from jaxrel._numerics import hardware
+from jaxrel._numerics import hardware, threefry
 from jaxrel._numerics.batching import map_in_blocks
 from jaxrel._numerics.record import Record, static
+from jaxrel._numerics.special import stored
 from jaxrel._studies.prepared import Prepared
 from jaxrel.losses import Loss
 from jaxrel.plans import Plan
@@ -72,17 +73,19 @@ class Cell(Record):
         lanes = hardware.current().lanes(self.plan.draws, any(item.heavy for item in self.estimators), light)
         return min(lanes, self.most_lanes or lanes)
 
-    def key(self, key: Array, index: Any) -> Array:
-        own = lax.scan(lambda key, word: (jax.random.fold_in(key, word), None), key, self.stream)[0]
-        return jax.random.fold_in(own, index)
+    def key(self, key: Array) -> Array:
+        """The cell's own, from the study's."""
+        return lax.scan(lambda key, word: (jax.random.fold_in(key, word), None), key, self.stream)[0]
 
     def data(self, key: Array, index: Any) -> LifeData:
-        return self.plan.sample(self.key(key, index), self.family, self.truth)
+        return self.plan.sample(jax.random.fold_in(self.key(key), index), self.family, self.truth)
 
-    def replicate(self, key: Array, index: Any) -> Outcomes:
-        data, params = self.data(key, index), self.family.read(self.truth)
+    def replicate(self, own: Array, index: Any) -> Outcomes:
+        """``own`` is the cell's `key`."""
+        key, params = threefry.fold_in(own, index), self.family.read(self.truth)
+        data = self.plan.sample(key, self.family, self.truth)
         found = [
-            estimator.sharing(self.family)(data, self.plan, jax.random.fold_in(self.key(key, index), word), self.level)
+            estimator.sharing(self.family)(data, self.plan, jax.random.fold_in(key, word), self.level)
             for estimator, word in zip(self.estimators, self.substreams, strict=True)
         ]
         values, codes, intervals, rough = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)
@@ -91,15 +94,16 @@ class Cell(Record):
             if not isinstance(target, Event):
                 return target.value(self.family, params)
             # One uniform for all events, so that none changes another's draws.
-            return target.draw(jax.random.fold_in(self.key(key, index), 2**32 - 2), self.family, data, params)
+            return target.draw(jax.random.fold_in(key, 2**32 - 2), self.family, data, params)
 
         truth = jnp.stack(list(map(true_value, self.targets)))
-        losses = jnp.stack([loss(values, truth) for loss in self.losses])
+        flat = stored((values.ravel(), jnp.tile(truth, len(values))))
+        losses = jnp.stack(stored([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)
         return Outcomes(values, codes, intervals, losses, data.duration, truth, rough.any())
 
 
 def replicates(cell: Cell, key: Array, indices: Array) -> Outcomes:
-    return map_in_blocks(lambda index: cell.replicate(key, index), (indices,), cell.width)
+    return map_in_blocks(Cell.replicate, (indices,), cell.width, shared=(cell, cell.key(key)))
 
 
 @functools.cache

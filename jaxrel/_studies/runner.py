@@ -36,8 +36,9 @@ def chunk_job(cells: list[Cell], key: Array, size: int, keep: bool, devices: tup
 
 
 def local_chunks(cells: list[Cell], key: Array, size: int, keep: bool, devices: tuple[Any, ...]) -> Compute:
-    job = chunk_job(cells, key, size, keep, devices)
-    return lambda spans: side_by_side(map(job, spans), hardware.of(devices[0]).cores)
+    job, device = chunk_job(cells, key, size, keep, devices), hardware.of(devices[0])
+    # A spare thread keeps the cores busy while another waits for the interpreter.
+    return lambda spans: side_by_side(map(job, spans), device.cores + device.is_cpu)
 
 
 class Runner:

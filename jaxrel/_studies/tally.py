@@ -12,26 +12,37 @@ KEPT = ("values", "codes", "intervals")
 """Entries that hold each replicate, not a sum."""
 
 
+def _pair_sums(losses: Any, ok: Any) -> Tally:
+    """For each loss, target and pair of rules, sums over the replicates in which both rules succeeded."""
+    scores = losses.transpose(1, 3, 2, 0).astype(float, order="C")
+    if ok.all():
+        product = scores @ scores.mT
+        own = scores.sum(axis=-1), np.diagonal(product, axis1=-2, axis2=-1)
+        first, second = (np.repeat(x[..., None], x.shape[-1], axis=-1) for x in own)
+        pairs = np.full(product.shape[1:], float(len(ok)))
+    else:
+        scores, mask = np.where(ok.T, scores, 0.0), ok.T.astype(float, order="C")
+        pairs, first, second, product = mask @ mask.mT, scores @ mask.mT, scores**2 @ mask.mT, scores @ scores.mT
+    return {"pairs": pairs, "loss": first, "loss_squared": second, "loss_product": product}
+
+
 def tally(outcomes: Outcomes, keep: bool) -> Tally:
     """Reduce replicates on the host, in float64 whatever they were computed in."""
     (values, codes, intervals, losses, duration, truth, _), count = outcomes, len(outcomes.codes)
     ok, duration = usable(codes), duration.astype(float)
     statuses = np.zeros((max(Status) + 1, *codes.shape[1:]))
-    for code in np.flatnonzero(np.bincount(codes.ravel())):
+    for code in np.unique(codes[codes != 0]):
         statuses[code] = np.count_nonzero(codes == code, axis=0)
+    statuses[0] = count - statuses.sum(axis=0)
     with np.errstate(all="ignore"):
-        # Axes (loss, target, rule, replicate): products then give every pair's sums over shared successes.
-        mask = np.ascontiguousarray(ok.T, dtype=float)
-        scores = np.ascontiguousarray(np.where(ok[:, None], losses, 0.0).transpose(1, 3, 2, 0), dtype=float)
-        sums = {
+        # NumPy is fast only along a long, contiguous axis, so the replicates go last.
+        errors, each = (x.T.astype(float, order="C") for x in (values, truth))
+        errors -= each[:, None]
+        sums = _pair_sums(losses, ok) | {
             "statuses": statuses,
-            "error": np.where(ok, values.astype(float) - truth[:, None], 0.0).sum(axis=0),
-            "pairs": mask @ mask.mT,
-            "loss": scores @ mask.mT,
-            "loss_squared": scores**2 @ mask.mT,
-            "loss_product": scores @ scores.mT,
+            "error": (errors if ok.all() else np.where(ok.T, errors, 0.0)).sum(axis=-1).T,
             "duration": np.array([count, duration.sum(), duration @ duration]),
-            "truth": count * truth[0].astype(float) + np.where(truth == truth[0], 0.0, truth - truth[0]).sum(axis=0),
+            "truth": count * each[:, 0] + np.where(each == each[:, :1], 0.0, each - each[:, :1]).sum(axis=1),
         }
         if intervals is not None:
             low, high = intervals[..., 0].astype(float), intervals[..., 1].astype(float)
@@ -44,7 +55,8 @@ def tally(outcomes: Outcomes, keep: bool) -> Tally:
 
 def add(total: Tally, part: Tally) -> Tally:
     # A stored chunk has rows only for the statuses of its time.
-    part = part | {"statuses": np.pad(part["statuses"], [(0, max(Status) + 1 - len(part["statuses"])), (0, 0), (0, 0)])}
+    if missing := max(Status) + 1 - len(part["statuses"]):
+        part = part | {"statuses": np.pad(part["statuses"], [(0, missing), (0, 0), (0, 0)])}
     return {name: total.get(name, 0.0) + sums for name, sums in part.items() if name not in KEPT}
 
 

@@ -14,7 +14,7 @@ from jaxrel._model.likelihood import join, log_moments, weighted
 from jaxrel._model.params import Params
 from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
-from jaxrel._numerics.special import log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
+from jaxrel._numerics.special import log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp, stored
 
 
 def _exponentiated(
@@ -45,25 +45,25 @@ def _exponentiated(
         log_time=lambda log_h, params: inverse(log_neg_log1mexp(log_h) - exponent.log_theta(params), params),
         exponent=exponent._replace(totals=exponent.totals or totals),
         **more,
-    )
+    ).with_reliability(lambda t, params: -fast.expm1(-fast.exp(jnp.minimum(level(t, params), 10.0))))
 
 
 def _log_triangle(t: Array, params: Params) -> Array:
     """log(1 - (1 - t / sigma)^2)."""
-    x, rest = t / params["sigma"], (params["sigma"] - t) / params["sigma"]
+    x, rest = (length * (1 / params["sigma"]) for length in (t, params["sigma"] - t))
     return -fast.log1p(rest * rest / (x * (2.0 - x)))
 
 
 def _triangle_rate(t: Array, params: Params) -> Array:
-    sigma = params["sigma"]
-    return fast.log(2.0 * (sigma - t) / (2.0 * sigma - t) / t)
+    rest = (params["sigma"] - t) * (1 / params["sigma"])
+    return fast.log(2.0 * rest / ((1.0 + jnp.abs(rest)) * t))
 
 
 def _triangle_totals(exact: Rows, censored: Rows) -> Totals:
     def evaluate(params: Params) -> tuple[Array, Array]:
         # A failure beyond sigma has no density, which the rate's NaN passes on.
         blocks = [(rows.count, jnp.minimum(rows.time, params["sigma"])) for rows in (exact, censored) if rows.size]
-        total = sum(-jnp.sum(count * _log_triangle(time, params)) for count, time in blocks)
+        total = sum(jnp.sum(stored(-count * _log_triangle(time, params))) for count, time in blocks)
         return weighted(exact, _triangle_rate(exact.time, params)), log_sum_exp(jnp.zeros(()), total)
 
     return evaluate
@@ -76,7 +76,7 @@ def _triangle_inverse(base: Array, params: Params) -> Array:
 
 def _triangle_time(cumulative_hazard: Array, params: Params) -> Array:
     log_g = log1mexp(cumulative_hazard) / params["lam"]
-    return params["sigma"] * jnp.exp(log_g) / (1.0 + jnp.sqrt(-fast.expm1(log_g)))
+    return params["sigma"] * fast.exp(log_g) / (1.0 + jnp.sqrt(-fast.expm1(log_g)))
 
 
 def _triangle_log_mean(params: Params) -> Array:

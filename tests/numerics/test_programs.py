@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from jaxrel._numerics import programs
+from jaxrel._numerics.special import stored
 
 SCRIPT = """
 import jax, numpyro.distributions as dist, jaxrel as rel
@@ -43,3 +44,8 @@ def test_compiling_is_announced_and_then_ended():
     with programs.watching(shown.append):
         jax.jit(lambda x: jax.numpy.cumsum(x) * 1.2345)(np.ones(7))
     assert shown[0] is True and shown[-1] is False
+
+
+def test_a_barrier_in_a_tiny_loop_compiles():
+    loop = jax.jit(lambda x, n: jax.lax.fori_loop(0, n, lambda _, y: stored(y * y) + 1, x))
+    assert programs.compiled(loop.trace(1.0, 3))(1.0, 3) == 26

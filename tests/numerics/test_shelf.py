@@ -109,7 +109,8 @@ seen = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, _, fun_name="", **k: seen.append(fun_name))
 prior = {{"rate": dist.TruncatedNormal(1, 2, low=0.1)}}
 post = rel.posterior(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]), prior)
-study = rel.Study(post.family, {{"rate": 1.0}}, [rel.plans.TypeII(9, 5)], {{"MLE": rel.MaximumLikelihood()}}, ["rate"], 99)
+estimators = {{"MLE": rel.MaximumLikelihood()}}
+study = rel.Study(post.family, {{"rate": 1.0}}, [rel.plans.TypeII(9, 5)], estimators, ["rate"], 99)
 print(repr(post), study.run(jax.random.key(0)).to_frame().mse[0])
 print(any("shelved" in name or "solve" in name or "replicates" in name for name in seen))
 """

@@ -13,17 +13,33 @@ from tests.support import close
 X = np.concatenate([np.geomspace(1e-300, 1e300, 5000), np.linspace(0.01, 3, 5000), 1 + np.geomspace(1e-16, 0.1, 100)])
 
 
+def in_a_hot_loop(function, x):
+    """Only a large array in a compiled program gets the package's own code."""
+    many = np.resize(np.asarray(x, float), max(len(x), 2000))
+    assert "bitcast" in jax.jit(function).lower(many).as_text()
+    return jax.jit(function)(many)[: len(x)]
+
+
 def test_logarithms_match_numpy():
-    close(fast.log(X), np.log(X), rtol=5e-16)
-    close(fast.log1p(X), np.log1p(X), rtol=5e-16)
-    np.testing.assert_array_equal(fast.log(np.array([0, np.inf, -1, np.nan])), [-np.inf, np.inf, np.nan, np.nan])
+    x = np.concatenate([X, np.linspace(0.5, 2, 5001)])
+    close(in_a_hot_loop(fast.log, x), np.log(x), rtol=5e-16)
+    close(in_a_hot_loop(fast.log1p, x), np.log1p(x), rtol=5e-16)
+    found = in_a_hot_loop(fast.log, [0, np.inf, -1, np.nan])
+    np.testing.assert_array_equal(found, [-np.inf, np.inf, np.nan, np.nan])
+
+
+def test_exp_matches_numpy():
+    x = np.concatenate([X[X < 708], -X[X < 708], np.linspace(-707, 709.78, 50_001)])
+    close(in_a_hot_loop(fast.exp, x), np.exp(x), rtol=5e-16)
+    found = in_a_hot_loop(fast.exp, [0, 709.79, np.inf, -746, -np.inf, np.nan])
+    np.testing.assert_array_equal(found, [1, np.inf, np.inf, 0, 0, np.nan])
 
 
 def test_expm1_matches_numpy():
-    x = np.concatenate([X[X < 709], -X, np.linspace(-45, 709.78, 5001)])
-    close(fast.expm1(x), np.expm1(x), rtol=5e-16)
+    x = np.concatenate([X[X < 709], -X, np.linspace(-45, 709.78, 5001), np.linspace(-1, 1, 5001)])
+    close(in_a_hot_loop(fast.expm1, x), np.expm1(x), rtol=5e-16)
     special_values = np.array([0, 709.79, np.inf, -np.inf, np.nan])
-    np.testing.assert_array_equal(fast.expm1(special_values), [0, np.inf, np.inf, -1, np.nan])
+    np.testing.assert_array_equal(in_a_hot_loop(fast.expm1, special_values), [0, np.inf, np.inf, -1, np.nan])
     close(jax.grad(jax.grad(fast.expm1))(0.3), np.exp(0.3), rtol=1e-15)
 
 

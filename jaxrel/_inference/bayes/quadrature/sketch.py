@@ -5,6 +5,7 @@ to the full quadrature, which is compiled only then.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,12 +16,14 @@ from jax import Array
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.estimate import Checked
+from jaxrel._model.params import Params
 from jaxrel._model.status import Status, flag
 from jaxrel._numerics import fast, trapezoid
 from jaxrel._numerics.newton import line_mode
 from jaxrel._numerics.record import static
 from jaxrel._numerics.special import eps, stored
 from jaxrel._seam.problem import Problem
+from jaxrel.losses import SquaredError
 
 _NODES, _REACH = 32, 2.4
 _FAR = trapezoid.ladder()[-4:]
@@ -34,11 +37,10 @@ def _offsets() -> Any:
 
 def _falls_away(log_terms: Array) -> Array:
     """Whether every step outwards in the tails goes down, or is lost in rounding. The survey asks less."""
-    offsets, floor = _offsets(), log_terms[_CENTRE] + 2 * math.log(eps())
-    left, right = log_terms[:-1], log_terms[1:]
-    rises_left = (offsets[:-1] < -8) & (left > floor) & ~(left < right - 1e-2)
-    rises_right = (offsets[1:] > 8) & (right > floor) & ~(right < left - 1e-2)
-    return ~jnp.any(rises_left | rises_right)
+    floor, steps = log_terms[_CENTRE] + 2 * math.log(eps()), int(np.sum(_offsets() > 8))
+    pairs = (log_terms[:steps], log_terms[1 : steps + 1]), (log_terms[-steps:], log_terms[-steps - 1 : -1])
+    left, right = ((outer > floor) & ~(outer < inner - 1e-2) for outer, inner in pairs)
+    return ~jnp.any(left | right)
 
 
 class Sketched(Solution):
@@ -51,17 +53,27 @@ class Sketched(Solution):
     def expect(self, problem: Problem, integrand: Integrand) -> Checked:
         """Sums are of differences from the centre, which keeps the last digits of a LINEX estimate."""
         chart, probed = problem.chart(), not integrand.bounded
-        values = stored(jax.vmap(lambda x: integrand(chart.params([x])))(self.x if probed else self.x[_RULE]))
-        values = values if probed else jnp.pad(values, _FAR.size)
-        centre, near = values[_CENTRE], jnp.abs(values[_CENTRE + 2] - values[_CENTRE - 2])
-        change = fast.expm1(values[_RULE] - centre) if integrand.in_logs else values[_RULE] - centre
-        total, error = trapezoid.integrate(self.weights * change)
+
+        def at(function: Callable[[Params], Array], x: Array) -> Array:
+            return jax.vmap(lambda node: function(chart.params([node])))(x)
+
+        plain = type(integrand.loss) is SquaredError and integrand.in_logs
+        function = integrand.quantity.value if plain else integrand
+        values = at(function, self.x)[_RULE] if probed else at(function, self.x[_RULE])
+        centre, near = values[_NODES // 2], jnp.abs(values[_NODES // 2 + 2] - values[_NODES // 2 - 2])
+        if plain:
+            change, centre = values * stored(1 / centre) - 1, jnp.log(centre)
+        else:
+            change = fast.expm1(values - stored(centre)) if integrand.in_logs else values - centre
+        total, error = stored(trapezoid.integrate(self.weights * change))
         error += self.error * jnp.abs(total)
         mean, error = (centre + jnp.log1p(total), error / (1 + total)) if integrand.in_logs else (centre + total, error)
+        mean = stored(mean)
         size = 1.0 if integrand.in_logs and not integrand.near_one else jnp.abs(mean) + near
         sound = (error <= self.limit * size) & (error >= 0) & jnp.isfinite(mean)
         if probed:
-            sound &= _falls_away(self.log_density + (values if integrand.in_logs else jnp.log1p(jnp.abs(values))))
+            far = at(integrand, self.x)
+            sound &= _falls_away(self.log_density + (far if integrand.in_logs else fast.log1p(jnp.abs(far))))
         return stored(Checked(mean, flag(~sound, Status.INACCURATE), error))
 
 
@@ -78,7 +90,7 @@ class Sketch(Method):
         x = mode + scale * _offsets()
         log_density = stored(jax.vmap(lambda node: density([node]))(x))
         steps = np.cosh(np.linspace(-_REACH, _REACH, _NODES))
-        weights = stored(jnp.exp(log_density[_RULE] - log_density[_CENTRE]) * steps)
+        weights = stored(fast.exp(log_density[_RULE] - log_density[_CENTRE]) * steps)
         total, error = trapezoid.integrate(weights)
         sound = (density.checks() == 0) & (error / total < self.limit) & _falls_away(log_density)
         found = flag(~sound, Status.INACCURATE), x, log_density, weights / total, error / total
