@@ -15,6 +15,7 @@ from jaxrel._model.likelihood import failure_times
 from jaxrel._model.params import Params
 from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast, moments
+from jaxrel._numerics.special import stored
 
 Getter = Callable[[Params], Any]
 
@@ -47,7 +48,7 @@ def _rough_shape(data: LifeData) -> Array:
     mean, odds, centred = jax.tree.map(
         lambda x: x.astype(jnp.float32),
         (
-            jnp.sum(blocks[0].count * logs[0]) / failures - last,
+            jnp.sum(stored(blocks[0].count * logs[0])) / failures - last,
             failures / (sum(running) + 0.5),
             [(rows.count, log_t - last) for rows, log_t in zip(blocks, logs, strict=True)],
         ),
@@ -86,7 +87,7 @@ def _weibull(
         blocks = [(rows.count, fast.log(rows.time)) for rows in (exact, censored) if rows.size]
         # Measured from the last time, no power of t can overflow, whatever the unit.
         last = lax.stop_gradient(jnp.max(jnp.stack([jnp.max(log_t) for _, log_t in blocks])))
-        failures, log_times = jnp.sum(exact.count), jnp.sum(exact.count * blocks[0][1])
+        failures, log_times = jnp.sum(exact.count), jnp.sum(stored(exact.count * blocks[0][1]))
         blocks = [(count, log_t - last) for count, log_t in blocks]
 
         def evaluate(params: Params) -> tuple[Array, Array]:

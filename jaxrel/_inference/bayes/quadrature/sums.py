@@ -60,7 +60,7 @@ def log_mean(log_values: Array, weights: Weights) -> Mean:
     log_terms = _without_overflow(log_values, log_weight) + log_weight
     middle = log_terms[(slice(None), *(size // 2 for size in log_terms.shape[1:]))]
     shift = stored(lax.stop_gradient(finite_or(jnp.max(middle), 0.0)))
-    sums = _along_axes(jnp.exp(log_terms - shift))
+    sums = _along_axes(fast.exp(log_terms - shift))
     total = jnp.sum(sums[0])
     profiles = [part / total - base for part, base in zip(sums, weights.marginals, strict=True)]
     return Mean(shift + jnp.log(total), profiles)

@@ -91,7 +91,7 @@ def _normalise(log_weight: Array) -> tuple[Array, Array, Array]:
     # A formula that overflows has no weight there. If that cuts off real mass, the error estimate sees the jump.
     log_weight = stored(finite_or(log_weight, -jnp.inf))
     shift = stored(lax.stop_gradient(finite_or(jnp.max(log_weight, axis=-1, keepdims=True), 0.0)))
-    weight = jnp.exp(log_weight - shift)
+    weight = fast.exp(log_weight - shift)
     total = jnp.maximum(jnp.sum(weight, axis=-1, keepdims=True), 1e-30)
     share, log_total = stored((1 / total, shift + fast.log(total)))
     return weight * share, log_weight - log_total, jnp.where(total > 1e-30, log_total, -jnp.inf)[..., 0]
