@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._model.params import Params
+from jaxrel._numerics import fast
 from jaxrel._numerics.record import Record, static
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
 from jaxrel._numerics.special import eps, log1mexp, log1mexp_of_log, log_huge, log_sum_exp
@@ -53,7 +54,7 @@ class Curves(Record):
             return -jnp.exp(given(t, params))
         if given := self.given.get("log_cdf"):
             return log1mexp(-given(t, params))
-        return jnp.log1p(-self.given["cdf"](t, params))
+        return fast.log1p(-self.given["cdf"](t, params))
 
     @_within_support(0.0)
     def reliability(self, t: Array, params: Params) -> Array:
@@ -70,7 +71,7 @@ class Curves(Record):
             return log1mexp(-given(t, params))
         # A cdf that has rounded to 0 must not spoil the slope of a sum that it is part of.
         cdf = self.given["cdf"](t, params)
-        return jnp.where(cdf == 0, -math.inf, jnp.log(jnp.where(cdf == 0, 1.0, cdf)))
+        return jnp.where(cdf == 0, -math.inf, fast.log(jnp.where(cdf == 0, 1.0, cdf)))
 
     @_within_support(math.inf)
     def log_cumulative_hazard(self, t: Array, params: Params) -> Array:
@@ -90,14 +91,14 @@ class Curves(Record):
             # Where 1 - exp(-x) has rounded to 0, its slope is still right.
             return self.log_pdf(t, params) - self.log_reliability(t, params)
         value, slope = with_slope(lambda time: self.log_cumulative_hazard(time, params))(jnp.asarray(t))
-        return value + jnp.log(slope)
+        return value + fast.log(slope)
 
     @_within_support(-math.inf)
     def log_pdf(self, t: Array, params: Params) -> Array:
         if given := self.given.get("log_pdf"):
             return given(t, params)
         if "cdf" in self.given and not (self.exact_tail or "log_hazard" in self.given):
-            return jnp.log(with_slope(lambda time: self.given["cdf"](time, params))(jnp.asarray(t))[1])
+            return fast.log(with_slope(lambda time: self.given["cdf"](time, params))(jnp.asarray(t))[1])
         return self.log_hazard(t, params) + self.log_reliability(t, params)
 
     def has_digits(self, times: Array, params: Params) -> Array:
