@@ -231,7 +231,7 @@ def is_valid(data: LifeData) -> jax.Array:
     if data.lower.size:
         checks.append((data.lower.time < data.upper.time) | (data.lower.count == 0))
     # A sum is vectorised on a CPU, and `all` is not.
-    return sum(jnp.sum(jnp.where(check, 0.0, 1.0)) for check in checks) == jnp.zeros(())
+    return jnp.equal(sum(jnp.sum(jnp.where(check, 0.0, 1.0)) for check in checks), 0)
 
 
 def check_single(data: Any) -> None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -24,6 +25,8 @@ QUICK: Options = (
 FAST: Options = (
     # Higher levels take half as long again to compile, and run no faster.
     ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+    ("xla_cpu_parallel_codegen_split_count", 4),
     ("xla_cpu_prefer_vector_width", 512),
     # The first pass drops optimisation barriers too soon. The second splits loops over cores that are already busy.
     ("xla_disable_hlo_passes", "cse_barrier_expander,cpu-parallel-task-assigner"),
@@ -38,6 +41,18 @@ quick_start = jax.make_user_context(False)
 
 _compiling = threading.Lock()
 _refused: set[str] = set()
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects that live on. Searching them for cycles again and again takes a fifth of its time."""
+    if pausing := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if pausing:
+            gc.enable()
 
 
 def _with_options(options: Options, attempt: Callable[[Options], Any]) -> Any:
@@ -76,7 +91,7 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int | Ca
         size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
         quick = hardware.current().is_cpu and size <= (small(*arguments) if callable(small) else small)
         wanted = QUICK if quick else ()
-        with quick_start(quick):
+        with quick_start(quick), _without_collecting():
             if not shelf.is_open():
                 return _with_options(wanted, lambda options: jitted(options)(*arguments))
             fixed = tuple((place, arguments[place]) for place in static)
@@ -124,7 +139,8 @@ def _remembered(function: Callable[..., Any], fixed: tuple[Any, ...], wanted: Op
             return function(*arguments)
 
         call.__name__ = prefix + getattr(function, "__name__", "program")
-        return _compile(jax.jit(call).trace(*inputs), wanted)
+        with _without_collecting():
+            return _compile(jax.jit(call).trace(*inputs), wanted)
 
     leaves, tree = jax.tree.flatten((inputs, {}))
     name = function, fixed, wanted, tuple(map(jax.typeof, leaves))

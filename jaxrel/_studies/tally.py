@@ -14,14 +14,17 @@ KEPT = ("values", "codes", "intervals")
 
 def _pair_sums(losses: Any, ok: Any) -> Tally:
     """For each loss, target and pair of rules, sums over the replicates in which both rules succeeded."""
-    scores = losses.transpose(1, 3, 2, 0).astype(float, order="C")
+    count, kinds, rules, targets = losses.shape
     if ok.all():
-        product = scores @ scores.mT
-        own = scores.sum(axis=-1), np.diagonal(product, axis1=-2, axis2=-1)
-        first, second = (np.repeat(x[..., None], x.shape[-1], axis=-1) for x in own)
-        pairs = np.full(product.shape[1:], float(len(ok)))
+        # Products across targets are wasted, but cost less than moving the replicates to the last axis.
+        flat = losses.astype(float, copy=False).reshape(count, kinds, -1).swapaxes(0, 1)
+        product = np.einsum("kitjt->ktij", (flat.mT @ flat).reshape(kinds, rules, targets, rules, targets)).copy()
+        own = (np.ones(count) @ flat).reshape(kinds, rules, targets).mT, np.diagonal(product, axis1=-2, axis2=-1)
+        first, second = (np.repeat(x[..., None], rules, axis=-1) for x in own)
+        pairs = np.full(product.shape[1:], float(count))
     else:
-        scores, mask = np.where(ok.T, scores, 0.0), ok.T.astype(float, order="C")
+        mask = ok.T.astype(float, order="C")
+        scores = np.where(ok.T, losses.transpose(1, 3, 2, 0).astype(float, order="C"), 0.0)
         pairs, first, second, product = mask @ mask.mT, scores @ mask.mT, scores**2 @ mask.mT, scores @ scores.mT
     return {"pairs": pairs, "loss": first, "loss_squared": second, "loss_product": product}
 
@@ -29,7 +32,7 @@ def _pair_sums(losses: Any, ok: Any) -> Tally:
 def tally(outcomes: Outcomes, keep: bool) -> Tally:
     """Reduce replicates on the host, in float64 whatever they were computed in."""
     (values, codes, intervals, losses, duration, truth, _), count = outcomes, len(outcomes.codes)
-    ok, duration = usable(codes), duration.astype(float)
+    ok, duration = usable(codes) if codes.any() else codes == 0, duration.astype(float)
     statuses = np.zeros((max(Status) + 1, *codes.shape[1:]))
     for code in np.unique(codes[codes != 0]):
         statuses[code] = np.count_nonzero(codes == code, axis=0)

@@ -62,13 +62,14 @@ class Sketched(Solution):
         values = at(function, self.x)[_RULE] if probed else at(function, self.x[_RULE])
         centre, near = values[_NODES // 2], jnp.abs(values[_NODES // 2 + 2] - values[_NODES // 2 - 2])
         if plain:
-            change, centre = values * stored(1 / centre) - 1, jnp.log(centre)
+            change, centre = values * stored(1 / centre) - 1, fast.log(centre)
         else:
             change = fast.expm1(values - stored(centre)) if integrand.in_logs else values - centre
         total, error = stored(trapezoid.integrate(self.weights * change))
         error += self.error * jnp.abs(total)
-        mean, error = (centre + jnp.log1p(total), error / (1 + total)) if integrand.in_logs else (centre + total, error)
-        mean = stored(mean)
+        if integrand.in_logs:
+            total, error = fast.log1p(total), error / (1 + total)
+        mean = stored(centre + total)
         size = 1.0 if integrand.in_logs and not integrand.near_one else jnp.abs(mean) + near
         sound = (error <= self.limit * size) & (error >= 0) & jnp.isfinite(mean)
         if probed:
