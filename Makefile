@@ -13,10 +13,11 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
+# The default tests, less those of models, estimators and readers that only combine what the others check.
+COMBINED := models seam cli/test_models.py io/test_layouts.py model/test_averages.py studies/test_estimators.py \
+	inference/classical/test_rivals.py inference/bayes/test_own_families.py inference/bayes/test_importance.py
 test-versions: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal tests/numerics tests/studies/test_identity.py \
-		tests/model/test_own_functions.py tests/model/test_priors.py tests/inference/classical/test_mle.py \
-		tests/inference/bayes/test_crossing.py tests/model/test_plans.py tests/studies/test_hardware.py tests/test_released.py
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(COMBINED:%=--ignore=tests/%)
 
 test-exhaustive: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m exhaustive

@@ -30,12 +30,22 @@ _CACHE = tempfile.TemporaryDirectory()
 os.environ["XDG_CACHE_HOME"] = _CACHE.name
 
 
+def _short_of_maps():
+    """Each compiled program holds memory maps, of which Linux allows a process 65,530."""
+    try:
+        with open("/proc/self/maps", "rb") as maps:
+            return maps.read().count(b"\n") > 25_000
+    except OSError:
+        return True
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Each compiled program holds memory maps, of which a process has a limited number."""
+    """Modules share their compiled programs for as long as they can."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    if _short_of_maps():
+        jax.clear_caches()
+        gc.collect()
     # An example's call of `jaxrel.setup` must not outlast it.
     jax.config.update("jax_compilation_cache_dir", None)
     compilation_cache.reset_cache()

@@ -13,6 +13,9 @@ from jaxrel._numerics import shelf
 def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) -> None:
     """Turn on float64, and keep compiled programs on disk for later runs. Call it before any other JAX call.
 
+    A stored program is used only with the same jaxrel source, libraries, settings and processor. A change made
+    to jaxrel's own functions at run time goes unseen, so pass ``cache=False`` if you patch them.
+
     Parameters
     ----------
     cache : a folder, or False to leave JAX's cache as it is. By default ``$JAX_COMPILATION_CACHE_DIR``,

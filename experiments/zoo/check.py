@@ -69,7 +69,7 @@ def score_posteriors(means, errors, codes, exact):
 
 
 def score_fits(case, model, data, exact):
-    """An MLE must be at least as high as every node. If there is none, the grid must be as high far out."""
+    """An MLE must be at least as high as every node. Without one, the grid must be as high where the status says."""
 
     def one(times):
         fit = rel.mle(model, PLAN.observe(times))
@@ -78,9 +78,9 @@ def score_fits(case, model, data, exact):
     u, codes = map(np.asarray, jax.jit(jax.vmap(one))(data.scale[data.ranks]))
     heights = np.sum(np.asarray(table(case, data.scale, u)) * data.counts, axis=1)
     right = heights > exact.highest - 1e-8
-    reason = np.isin(codes, [Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN]) & (
-        exact.highest_far > exact.highest - 0.02
-    )
+    far, rounded = (top > exact.highest - 0.02 for top in (exact.highest_far, exact.highest_rounded))
+    reason = np.isin(codes, [Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN]) & far
+    reason |= (codes == Status.ROUNDING) & rounded
     statuses = collections.Counter(Status(code).name for code in codes)
     return Score(statuses, (codes == 0) | reason, right[codes == 0], np.zeros(0))
 

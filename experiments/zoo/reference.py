@@ -36,6 +36,8 @@ class Reference(NamedTuple):
     highest: np.ndarray
     highest_far: np.ndarray
     """The highest log-likelihood, and the highest where some parameter is beyond exp(6) or exp(-6)."""
+    highest_rounded: np.ndarray
+    """The highest where the plain cdf is that wrong."""
 
 
 def samples(case, count):
@@ -89,8 +91,9 @@ def reference(case, data, prior, coarser=1):
         moments = jnp.column_stack([jnp.ones(BLOCK), jnp.exp(u)])
         even = jnp.all(index % 2 == 0, axis=1, keepdims=True)
         columns = jnp.column_stack([moments, moments * even, moments * rounded[:, None]])
-        far = jnp.where(jnp.any(jnp.abs(u) > 6, axis=1, keepdims=True), log_likelihood, -jnp.inf)
-        return weight.T @ (columns * present[:, None]), jnp.stack([log_likelihood.max(axis=0), far.max(axis=0)])
+        regions = True, jnp.any(jnp.abs(u) > 6, axis=1, keepdims=True), rounded[:, None]
+        tops = [jnp.where(region, log_likelihood, -jnp.inf).max(axis=0) for region in regions]
+        return weight.T @ (columns * present[:, None]), jnp.stack(tops)
 
     sums, highest = 0.0, -np.inf
     for start in range(0, kept.size, BLOCK):

@@ -121,8 +121,9 @@ _MESSAGES = {
         " smooth prior."
     ),
     Status.ROUNDING: (
-        "The posterior has mass where the family's formula loses its digits or has no value, often on the way to a"
-        " limiting case. Use a less vague prior, or give log_cumulative_hazard, written with expm1 and log1p."
+        "The posterior has mass, or the likelihood still rises, where the family's formula loses its digits or has no"
+        " value, often on the way to a limiting case. Give log_cumulative_hazard, written with expm1 and log1p, or use"
+        " a less vague prior."
     ),
     Status.ALL_LEFT_CENSORED: (
         "Every unit is left-censored, so the data put no lower limit on life and the likelihood has no maximum."

@@ -33,6 +33,8 @@ class Maximum(NamedTuple):
     outcome: Array
     extra: Any = ()
     """With ``has_aux``, the objective's second result at ``x``."""
+    blocked: Any = False
+    """Whether the objective had no value at a point close to ``x`` that the search tried."""
 
     @property
     def converged(self) -> Array:
@@ -109,17 +111,16 @@ def _judge(
     accept, converged, outcome = stored((accept, converged, outcome))
     last = jnp.where(converged, newton, 0.0)
     extra = series[0] + last[0] * (series[1] + last[0] * series[2] / 2) if series else ()
+    blocked = (size(step) < 0.05) & ~first & (best.blocked | ~usable)
     accepted = _Search(
-        Maximum(x + last, value + jnp.where(converged, gain / 2, 0.0), -hessian, outcome, extra),
+        Maximum(x + last, value + jnp.where(converged, gain / 2, 0.0), -hessian, outcome, extra, blocked),
         newton,
         jnp.where(steady & ~first, 2.0 * search.stretch, 1.0),
         jnp.maximum(search.radius, 2.0 * size(step)),
         search.iteration + 1,
     )
-    stuck = size(step) < noise
-    rejected = _Search(
-        best, search.newton, jnp.ones(()), size(step) / 4.0, jnp.where(stuck, iterations, search.iteration + 1)
-    )
+    count = jnp.where(size(step) < noise, iterations, search.iteration + 1)
+    rejected = _Search(best._replace(blocked=blocked), search.newton, jnp.ones(()), size(step) / 4.0, count)
     return jax.tree.map(lambda new, old: jnp.where(accept, new, old), accepted, rejected)
 
 
@@ -160,7 +161,7 @@ def maximise(
         return (search.best.outcome == Outcome.RUNNING) & (search.iteration < iterations)
 
     nothing = Maximum(start, jnp.array(-jnp.inf), jnp.zeros(start.shape * 2), jnp.array(int(Outcome.RUNNING)))
-    nothing = nothing._replace(extra=jnp.zeros(()) if has_aux else ())
+    nothing = nothing._replace(extra=jnp.zeros(()) if has_aux else (), blocked=jnp.array(False))
     initial = _Search(nothing, jnp.zeros_like(start), jnp.ones(()), jnp.full((), 2.0), jnp.array(0))
     best = lax.while_loop(unfinished, iterate, initial).best
     ran_away = (best.outcome == Outcome.RUNNING) & (_size(best.x - start, unit) > 8.0)

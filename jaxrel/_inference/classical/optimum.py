@@ -40,7 +40,10 @@ def find_optimum(observed: Observed) -> Optimum:
     value, solved = precomputed(_height, (found.value, found.extra), (z, observed)) if known else surface.height(z)
     x = surface.complete(z, solved)
     code = worst(code, flag(~(jnp.isfinite(value) & jnp.all(jnp.isfinite(x))), Status.NO_FINITE_MLE))
-    return Optimum(nan_unless(usable(code), x), nan_unless(usable(code), value), surface.explain(code))
+    status = surface.explain(code)
+    if surface.search_size and not observed.model.vetted:
+        status = worst(flag((status == Status.NOT_CONVERGED) & found.blocked, Status.ROUNDING), status)
+    return Optimum(nan_unless(usable(code), x), nan_unless(usable(code), value), status)
 
 
 def _search(surface: Surface, carried: bool) -> tuple[Maximum, list[Array]]:

@@ -103,6 +103,17 @@ def test_a_formula_that_cancels_gives_no_false_maximum():
 
 
 @pytest.mark.slow
+def test_a_search_that_runs_out_of_digits_says_so():
+    case = ZOO["exponentiated Weibull"]
+    data = reference.samples(case, 2)
+    exact = reference.reference(case, data, reference.PRIORS["informative"], coarser=3)
+    assert exact.highest_rounded[1] == exact.highest[1] and exact.highest_rounded[0] < exact.highest[0]
+    with quiet():
+        fits = [rel.mle(check.family("exponentiated Weibull"), check.PLAN.observe(t)) for t in data.scale[data.ranks]]
+    assert [fit.status for fit in fits] == [Status.OK, Status.ROUNDING]
+
+
+@pytest.mark.slow
 def test_in_a_study():
     family, prior = check.family("generalized exponential"), gammas(check.family("Chen"), (1e-3, 1e-3))
     estimators = {"exact": rel.Bayes(prior), "sampled": rel.Bayes(prior, method=methods.Importance())}
