@@ -39,7 +39,7 @@ TABLE = 100_000
 quick_start = jax.make_user_context(False)
 """True while a program is traced for a quick start, where the shortest code is the best."""
 
-_compiling = threading.Lock()
+_compiling, _finding = threading.Lock(), threading.RLock()
 _refused: set[str] = set()
 
 
@@ -124,8 +124,9 @@ def compiled_for(function: Callable[..., Any], *inputs: Any) -> Any:
 
 @cleared_with_jax
 @functools.lru_cache(maxsize=2048)
-def _slot(*_: Hashable) -> list[Any]:
-    return []
+def _slot(*_: Hashable) -> tuple[Any, list[Any]]:
+    """A place for one program, and a lock so that threads which want it at once compile it once."""
+    return threading.RLock(), []
 
 
 def _remembered(function: Callable[..., Any], fixed: tuple[Any, ...], wanted: Options, inputs: tuple[Any, ...]) -> Any:
@@ -145,8 +146,11 @@ def _remembered(function: Callable[..., Any], fixed: tuple[Any, ...], wanted: Op
     leaves, tree = jax.tree.flatten((inputs, {}))
     name = function, fixed, wanted, tuple(map(jax.typeof, leaves))
     places = tuple(leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
-    if not (slot := _slot(name, tree, places, trace_settings())):
-        slot.append(shelf.fetch((name, list(map(bool, places))), tree, build) if shelf.is_open() else build())
+    with _finding:
+        lock, slot = _slot(name, tree, places, trace_settings())
+    with lock:
+        if not slot:
+            slot.append(shelf.fetch((name, list(map(bool, places))), tree, build) if shelf.is_open() else build())
     return slot[0]
 
 

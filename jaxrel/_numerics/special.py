@@ -132,3 +132,8 @@ def log_gamma_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
     smaller = a * log_x - x - lax.lgamma(a) + jnp.where(series, by_series, by_rule)
     larger = log1mexp(-smaller)
     return jnp.where(upper, larger, smaller), jnp.where(upper, smaller, larger)
+
+
+def top(values: Array, count: int) -> Array:
+    """The largest, in falling order. Without the barrier, slicing them makes XLA's CPU code sort all the values."""
+    return lax.optimization_barrier(lax.top_k(lax.stop_gradient(values).reshape(-1).astype(jnp.float32), count))[0]

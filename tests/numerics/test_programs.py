@@ -3,13 +3,16 @@
 import os
 import subprocess
 import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 import pytest
 
 from jaxrel._numerics import programs
-from jaxrel._numerics.special import stored
+from jaxrel._numerics.special import stored, top
+from tests.support import compilations
 
 SCRIPT = """
 import jax, numpyro.distributions as dist, jaxrel as rel
@@ -49,3 +52,21 @@ def test_compiling_is_announced_and_then_ended():
 def test_a_barrier_in_a_tiny_loop_compiles():
     loop = jax.jit(lambda x, n: jax.lax.fori_loop(0, n, lambda _, y: stored(y * y) + 1, x))
     assert programs.compiled(loop.trace(1.0, 3))(1.0, 3) == 26
+
+
+def test_threads_that_want_one_program_compile_it_once():
+    def double(x):
+        time.sleep(0.1)
+        return 2 * x
+
+    with compilations() as seen, ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(lambda _: programs.compiled_for(double, np.ones(3)), range(3)))
+    assert len(seen) == 1 and found[0] is found[1] is found[2]
+
+
+def test_the_largest_values_are_found_without_sorting():
+    def excess(values):
+        largest = top(values, 20)
+        return largest[:-1] - largest[-1]
+
+    assert " sort(" not in programs.compiled_for(jax.vmap(excess), np.ones((3, 500))).as_text()

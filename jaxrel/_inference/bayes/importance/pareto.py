@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._numerics.special import finite_or
+from jaxrel._numerics.special import finite_or, top
 
 
 class Tail(NamedTuple):
@@ -22,7 +22,7 @@ def tail(log_terms: Array) -> Tail:
     """By the estimator of Zhang and Stephens (2009), with the tail length and prior of Vehtari and others (2024)."""
     terms = jax.nn.softmax(finite_or(lax.stop_gradient(log_terms).reshape(-1), -jnp.inf))
     count = math.ceil(min(terms.size / 5, 3 * terms.size**0.5))
-    largest = lax.top_k(terms.astype(jnp.float32), count + 1)[0].astype(float)
+    largest = top(terms, count + 1).astype(float)
     excess, trials = (largest[:-1] - largest[-1])[::-1], 30 + int(count**0.5)
     rates = 1 / excess[-1] + (1 - np.sqrt(trials / (np.arange(trials) + 0.5))) / (3 * excess[int(count / 4 + 0.5) - 1])
     shapes = jnp.mean(jnp.log1p(-rates[:, None] * excess), axis=1)

@@ -9,6 +9,8 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._numerics.special import top
+
 
 def _halves(draws: Array) -> Array:
     length = draws.shape[1] // 2
@@ -49,5 +51,5 @@ def standard_error(draws: Array) -> Array:
 
 def tail_index(log_size: Array) -> Array:
     """Hill's estimate of k in P(|f| > x) ~ x^(-1 / k). The variance is infinite from 0.5, and the mean from 1."""
-    largest = lax.top_k(lax.stop_gradient(log_size).reshape(-1).astype(jnp.float32), int(2 * log_size.size**0.5))[0]
+    largest = top(log_size, int(2 * log_size.size**0.5))
     return jnp.mean(largest[:-1] - largest[-1])
