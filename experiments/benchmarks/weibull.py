@@ -73,14 +73,17 @@ def run():
         )
     }
     hand["NumPy Newton, one array"] = None, lambda: rivals.weibull_newton(times, N)
-    if installed("numba"):
-        from experiments.benchmarks import numba_rival
-
-        hand["parallel Numba"] = 1, lambda: numba_rival.weibull_newton(times, N)
     (ours, compiling, found), *others = in_turn([lambda: fit(data), *(f for _, f in hand.values())], 31)
     for (name, (goal, _)), (theirs, _, answer) in zip(hand.items(), others, strict=True):
         np.testing.assert_allclose(found, answer, rtol=1e-8)
         line(work, name, ours, theirs, goal, compiling)
+    if installed("numba"):
+        from experiments.benchmarks import numba_rival
+
+        # Its threads spin on after a call, and would slow whatever came next in a turn.
+        theirs, _, answer = median(lambda: numba_rival.weibull_newton(times, N), 31)
+        np.testing.assert_allclose(found, answer, rtol=1e-8)
+        line(work, "parallel Numba", ours, theirs, 1)
 
     peers = {}
     for name, peer in {

@@ -8,6 +8,7 @@ import hashlib
 import io
 import os
 import pickle
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -64,7 +65,10 @@ def _load(path: str, inputs: Any, known: list[Any]) -> Any:
         check, content = file.read(32), file.read()
     if check != hashlib.sha256(content).digest():
         raise OSError("damaged")
-    code, outputs = Reader(io.BytesIO(content)).load()
+    code, outputs, uses_lapack = Reader(io.BytesIO(content)).load()
+    if uses_lapack:
+        # JAX links LAPACK only when it lowers a call to it. Without that, the program would crash the process.
+        jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
     return serialize_executable.deserialize_and_load(code, inputs, outputs)
 
 
@@ -75,8 +79,11 @@ def _store(path: str, executable: Any, known: list[Any]) -> None:
         def persistent_id(self, item: Any) -> int | None:
             return known.index(item) if isinstance(item, kinds) and item in known else None
 
+    external = set(re.findall(r'custom_call_target="([^"]*)"', executable.as_text())) - {"TopK"}
+    if not all(name.startswith("lapack_") for name in external):
+        return
     code, _, outputs = serialize_executable.serialize(executable)
-    Writer(content := io.BytesIO()).dump((code, outputs))
+    Writer(content := io.BytesIO()).dump((code, outputs, bool(external)))
     os.makedirs(os.path.dirname(path), mode=0o700, exist_ok=True)
     with tempfile.NamedTemporaryFile(dir=os.path.dirname(path), delete=False) as file:
         file.write(hashlib.sha256(content.getvalue()).digest() + content.getvalue())

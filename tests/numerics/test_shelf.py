@@ -125,3 +125,17 @@ def test_another_process_prints_the_same_without_tracing(tmp_path):
 
     first, second = run("1"), run("2")
     assert first[:-1] == second[:-1] and (first[-1], second[-1]) == ("True", "False")
+
+
+def test_a_program_that_calls_lapack_runs_in_a_new_process(tmp_path):
+    script = f"""
+import jax.numpy as jnp, numpy as np, jaxrel as rel
+from jaxrel._numerics import signature, programs
+rel.setup(cache={str(tmp_path)!r})
+signature.Signature._code = lambda *_: "inverse"
+print(programs.program(lambda x: jnp.linalg.inv(x))(4 * np.eye(2)).tolist())
+"""
+    env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "1"}
+    for _ in range(2):
+        assert subprocess.check_output([sys.executable, "-c", script], env=env) == b"[[0.25, 0.0], [0.0, 0.25]]\n"
+        assert len(list((tmp_path / "jaxrel-programs").iterdir())) == 1
