@@ -269,7 +269,7 @@ def assemble(conditions: dict[str, Conditions] | None = None, /, *, pad: bool = 
         none = settings.take(next(iter(conditions.values())), slice(0))
         conditions = {kind: conditions.get(kind, none) for kind in CONDITIONED}
     if pad and xp is np:
-        used = {kind: np.flatnonzero(rows.count) for kind, rows in blocks.items()}
+        used = {kind: np.flatnonzero(blocks[kind].count) for kind in conditions or ()}
         blocks = {kind: bucket(rows, 128 if kind == "exact" else 32, filler) for kind, rows in blocks.items()}
         if conditions:
             kept = {

@@ -41,9 +41,9 @@ def safe_time(blocks: dict[str, Rows]) -> Any:
 
 def bucket(rows: Rows, smallest: int, filler: float) -> Rows:
     """The rows in use, padded to one of a few sizes."""
-    keep = rows.count != 0
-    used = int(keep.sum())
-    size = 0 if used == 0 else smallest if used <= smallest else max(128, 1 << (used - 1).bit_length())
+    if not (used := int(np.count_nonzero(rows.count))):
+        return no_rows()
+    keep, size = rows.count != 0, smallest if used <= smallest else max(128, 1 << (used - 1).bit_length())
     return extend(Rows(rows.time[keep], rows.count[keep]), size, filler)
 
 

@@ -114,8 +114,8 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
     """A faster ``jax.jit(jax.vmap(function))`` for many small problems.
 
     On a CPU one large ``vmap`` overflows the cache and leaves cores idle. This vectorises
-    ``width`` problems at a time and runs such blocks on every core. Every argument is mapped
-    over its first axis. Keep the returned function, as you would keep a jitted one.
+    ``width`` problems at a time, by default fewer if they are large, and runs such blocks on every core.
+    Every argument is mapped over its first axis. Keep the returned function, as you would keep a jitted one.
 
     Examples
     --------
@@ -141,29 +141,30 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
         if len(sizes) != 1 or sizes & {(), (0,)}:
             raise ValueError("every array given to a batched function needs the same, non-empty first axis")
         (size,) = sizes.pop()
-        cores = hardware.current().cores
-        share = -(-size // cores)
-        blocks = -(-share // (width or hardware.current().width))
+        device = hardware.current()
+        lanes = width or device.lanes(sum(map(np.size, leaves)) // size)
+        share = -(-size // device.cores)
+        blocks = -(-share // lanes)
         block = min(-(-share // blocks), size // blocks)
         # Threads cannot be used under another transformation. It shows in the arguments, in the witness
         # (an enclosing jit) or, once the function is traced, in its closure.
         if not is_concrete(leaves):
-            return map_in_blocks(function, arguments, width)
+            return map_in_blocks(function, arguments, lanes)
         if not all(isinstance(leaf, Array) for leaf in leaves):
             arguments = jax.device_put(arguments)
         programs, witness = recall(arguments)
         if not is_concrete(witness):
-            return map_in_blocks(function, arguments, width)
+            return map_in_blocks(function, arguments, lanes)
         place = blocks, block, *(leaf.sharding for leaf in jax.tree.leaves(arguments))
         if (program := programs.known.get(place)) is None:
             traced = part.trace(arguments, 0, blocks, block)
             if not is_concrete(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(leaves) + 1:
-                return map_in_blocks(function, arguments, width)
+                return map_in_blocks(function, arguments, lanes)
             program = programs.known[place] = compiled(traced)
         # The last part overlaps the one before, so that all parts share one compiled program.
         rows = blocks * block
         starts = [min(start, size - rows) for start in range(0, size, rows)]
-        parts = list(side_by_side((functools.partial(program, arguments, start) for start in starts), cores))
+        parts = list(side_by_side((functools.partial(program, arguments, start) for start in starts), device.cores))
         return _join(parts, -size % rows)
 
     return batched

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax
 
 _MOST_ROWS = 2048
+_IN_CACHE = 65_536
+"""The most numbers in a block's data. Beyond that, each pass over them goes to main memory."""
 _LINES = 41
 """The default nodes on the quadrature's outer axis."""
 
@@ -36,10 +38,13 @@ class Hardware(NamedTuple):
         """How many problems to vectorise: a CPU's cache wants few, and an accelerator many."""
         return 125 if self.is_cpu else 4096
 
-    def lanes(self, draws: int, heavy: bool, light: bool) -> int:
-        """A study's first choice of `width`. Where a replicate takes little memory, more share a loop's overhead."""
+    def lanes(self, numbers: int, heavy: bool = False, light: bool = False) -> int:
+        """A first choice of `width`, for problems whose data hold this many numbers.
+
+        A ``heavy`` one keeps a core busy alone. Where they are ``light``, more share a loop's overhead.
+        """
         width = (1 if self.is_cpu else 64) if heavy else self.width * (4 if light and self.is_cpu else 1)
-        return max(min(width, (4_000_000 if self.is_cpu else self.memory // 256) // draws), 1)
+        return max(min(width, (_IN_CACHE if self.is_cpu else self.memory // 256) // max(numbers, 1)), 1)
 
     def fitting(self, lanes: int, program: Any) -> int:
         """The most lanes that fit, in halvings, by the compiled program's own figure for ``lanes``."""

@@ -290,7 +290,8 @@ def fitted(family: Model, data: LifeData, criterion: Criterion | None) -> Fit:
     if is_concrete(optimum.code):
         if family.unidentified:
             warn(f"{ridge_note(family)} Fit {family.name}.identified() to say that you know this.")
-        report(optimum.code, " ".join([family.name, *(f"({detail})" for detail in fit.details)]))
+        if np.asarray(optimum.code).any():
+            report(optimum.code, " ".join([family.name, *(f"({detail})" for detail in fit.details)]))
     return fit
 
 
