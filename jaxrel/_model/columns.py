@@ -19,7 +19,7 @@ def namespace(*trees: Any) -> Any:
 
 def require(ok: Any, values: Any, problem: str) -> None:
     """Name the first entry that is not ``ok``. Traced values are left to a status."""
-    if is_concrete(ok, values) and not np.all(ok):
+    if is_concrete(ok) and not np.asarray(ok).all() and is_concrete(values):
         index = int(np.argmin(ok))
         raise ValueError(f"{problem} {np.broadcast_to(values, np.shape(ok)).flat[index]:g} at index {index}")
 

@@ -252,7 +252,7 @@ def assemble(conditions: dict[str, Conditions] | None = None, /, *, pad: bool = 
     xp = namespace(given)
     blocks = {kind: Rows(*(xp.asarray(column, dtype=float) for column in rows)) for kind, rows in given.items()}
     time, count = blocks.get("right", no_rows())
-    unused = xp.asarray(xp.sum(xp.where(time == 0, count, 0.0)))
+    unused = xp.asarray(xp.where(time == 0, count, 0.0).sum())
     blocks["right"] = Rows(time, xp.where(time == 0, 0.0, count))
     filler = safe_time(blocks)
     if xp is np:
@@ -264,13 +264,13 @@ def assemble(conditions: dict[str, Conditions] | None = None, /, *, pad: bool = 
         # The two blocks keep equal times, so XLA does their logarithms and powers once.
         in_use["exact"] = in_use["right"] = in_use["exact"] | in_use["right"]
     blocks = {kind: Rows(xp.where(in_use[kind], time, filler), count) for kind, (time, count) in blocks.items()}
-    blocks = {kind: blocks.get(kind, no_rows()) for kind in _KINDS}
+    blocks = {kind: blocks.get(kind) or no_rows() for kind in _KINDS}
     if conditions:
         none = settings.take(next(iter(conditions.values())), slice(0))
         conditions = {kind: conditions.get(kind, none) for kind in CONDITIONED}
     if pad and xp is np:
         used = {kind: np.flatnonzero(blocks[kind].count) for kind in conditions or ()}
-        blocks = {kind: bucket(rows, 128 if kind == "exact" else 32, filler) for kind, rows in blocks.items()}
+        blocks |= {kind: bucket(blocks[kind], 128 if kind == "exact" else 32, filler) for kind in in_use}
         if conditions:
             kept = {
                 kind: settings.take(conditions[kind], np.resize(used[kind], blocks[kind].size)) for kind in conditions

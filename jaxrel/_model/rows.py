@@ -28,7 +28,7 @@ def no_rows() -> Rows:
 
 def latest(blocks: Any) -> Any:
     xp = namespace(list(blocks))
-    ends = [xp.max(xp.where(rows.count > 0, rows.time, 0.0), axis=-1) for rows in blocks if rows.size]
+    ends = [xp.where(rows.count > 0, rows.time, 0.0).max(axis=-1) for rows in blocks if rows.size]
     return functools.reduce(xp.maximum, ends, 0.0)
 
 
@@ -44,7 +44,9 @@ def bucket(rows: Rows, smallest: int, filler: float) -> Rows:
     if not (used := int(np.count_nonzero(rows.count))):
         return no_rows()
     keep, size = rows.count != 0, smallest if used <= smallest else max(128, 1 << (used - 1).bit_length())
-    return extend(Rows(rows.time[keep], rows.count[keep]), size, filler)
+    time, count = np.full(size, filler), np.zeros(size)
+    time[:used], count[:used] = rows.time[keep], rows.count[keep]
+    return Rows(time, count)
 
 
 def extend(rows: Rows, size: int, filler: Any) -> Rows:

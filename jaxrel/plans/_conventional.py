@@ -66,8 +66,8 @@ class Conventional(Plan):
     def _record(self, times: Any) -> Blocks:
         xp, stop = namespace(self, times), self._stop(times)
         seen = (xp.arange(times.size) < self._limit(times)) & (times <= stop)
-        failures = xp.sum(seen)
-        end = xp.where(failures == self._limit(times), xp.max(xp.where(seen, times, 0.0)), stop)
+        failures = seen.sum()
+        end = xp.where(failures == self._limit(times), xp.where(seen, times, 0.0).max(), stop)
         return {"exact": Rows(times, seen), "right": one_row(end, self.n - failures)}
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
