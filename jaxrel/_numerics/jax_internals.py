@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jax._src import config, lib
 from jax.extend import backend, core
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 _RULE_DEPTH = 4
@@ -61,18 +63,32 @@ def compiler_state() -> list[Any]:
     return [settings, repr(sorted(jax.config.values.items())), os.environ.get("XLA_FLAGS"), processor]
 
 
-def elementwise(name: str, plain: Any, on_cpu: Any, push: Any) -> Callable[[Any], Any]:
-    """``plain`` as one operation, which a CPU computes by ``on_cpu``. That sees the shape after every ``vmap``.
+def elementwise(name: str, plain: Any, on_cpu: Any, push: Any, fewest: int, alone: int) -> Callable[[Any], Any]:
+    """``plain`` as one operation, whose derivative is ``push(tangent, result, argument)``.
 
-    ``push(tangent, result, argument)`` is its derivative.
+    On ``fewest`` numbers or more, counted after every ``vmap``, a CPU maps the scalar function ``on_cpu`` instead. XLA
+    then neither splits it over several loops nor repeats it in each reader. From ``alone`` numbers it ends its loop.
     """
     primitive = core.Primitive(name)
     primitive.def_impl(plain)
     primitive.def_abstract_eval(lambda aval: aval)
     ad.defjvp2(primitive, push)
     batching.defvectorized(primitive)
-    mlir.register_lowering(primitive, mlir.lower_fun(plain, multiple_results=False))
-    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu, multiple_results=False), platform="cpu")
+    usual, scalar = (mlir.lower_fun(f, multiple_results=False) for f in (plain, jax.jit(on_cpu, inline=True)))
+
+    def mapped(context: Any, x: Any) -> Any:
+        (aval,) = context.avals_in
+        if aval.size < fewest:
+            return usual(context, x)
+        one = [jax.core.ShapedArray((), aval.dtype)]
+        operation = stablehlo.MapOp(x.type, [x], list(range(aval.ndim)))
+        block = operation.computation.blocks.append(ir.RankedTensorType.get([], x.type.element_type))
+        with ir.InsertionPoint(block):
+            stablehlo.return_(scalar(context.replace(avals_in=one, avals_out=one), *block.arguments))
+        return (stablehlo.OptimizationBarrierOp(operation.results) if aval.size >= alone else operation).results
+
+    mlir.register_lowering(primitive, usual)
+    mlir.register_lowering(primitive, mapped, platform="cpu")
     _KNOWN.append(primitive)
     return lambda x: primitive.bind(jnp.asarray(x))
 

@@ -168,10 +168,10 @@ def maximise(
     return best._replace(outcome=jnp.where(ran_away, Outcome.UNBOUNDED, best.outcome))
 
 
-def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tuple[Array, Array]:
-    """The mode of a function of one number to ``tolerance`` standard deviations, and that deviation.
+def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tuple[Array, Array, Array]:
+    """The mode of a function of one number, its standard deviation, and whether it is within ``tolerance`` of those.
 
-    A light search for placing nodes. It gives no verdict: a poor mode shows up as quadrature error.
+    A light search, which does not say why it fails. In placing nodes, a poor mode shows up as quadrature error.
     """
 
     def iterate(state: Array) -> Array:
@@ -186,5 +186,5 @@ def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tupl
         return jnp.stack([x + jnp.where(done & ~lost, newton, step), scale, step, newton, count + 1 + 40 * done])
 
     first = jnp.stack([start, unit, 2.0 * unit, jnp.full((), jnp.nan), jnp.zeros(())])
-    x, scale, *_ = lax.while_loop(lambda state: state[-1] < 40, iterate, first)
-    return x, jnp.where(jnp.isfinite(scale), scale, unit)
+    x, scale, _, newton, _ = lax.while_loop(lambda state: state[-1] < 40, iterate, first)
+    return x, jnp.where(jnp.isfinite(scale), scale, unit), (jnp.abs(newton) < tolerance * scale) & (scale < jnp.inf)

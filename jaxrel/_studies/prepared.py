@@ -27,6 +27,7 @@ from jaxrel._model.status import Status, usable
 from jaxrel._model.targets import Quantity, Target
 from jaxrel._numerics.batching import map_alike
 from jaxrel._numerics.record import Record, static
+from jaxrel._numerics.special import eps
 from jaxrel._seam.problem import Problem
 from jaxrel._seam.surface import Observed
 from jaxrel._studies.words import describe
@@ -106,7 +107,13 @@ class Classical(Prepared):
     resamples: int = static()
     """0 unless its intervals or a bias correction need them."""
     corrected: bool = static()
+    lean: bool = static(default=False)
     prior = method = None
+
+    def first_pass(self) -> Self | None:
+        model = self.family
+        plain = not (self.criterion or self.resamples or model.closed or model.accepts)
+        return self._replace(lean=True) if plain and model.vetted and len(model.free) == 1 and eps() < 1e-10 else None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -122,7 +129,7 @@ class Classical(Prepared):
     def __call__(self, data: LifeData, plan: Plan, key: Array, level: Array | None) -> Found:
         model = self.family.bound(data)
         observed = Observed(model, data, self.criterion)
-        optimum = classical.maximum(observed)[1]
+        optimum = classical.maximum(observed, self.lean)[1]
         replay = (plan, jax.random.split(key, self.resamples)) if self.resamples else None
         resampled = level is not None and self.interval in bootstrap.KINDS
         found: list[Any] = [None] * len(self.targets)

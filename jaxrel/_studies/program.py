@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxrel._model.data import LifeData
@@ -59,7 +59,10 @@ class Cell(Record):
 
     def first_pass(self) -> "Cell":
         """The cell with leaner methods, or else itself."""
-        return (self.level is None and self._with([item.first_pass() for item in self.estimators])) or self
+        leaner = [item.first_pass() for item in self.estimators] if self.level is None else [None]
+        # Beside an estimator with retries of its own, a lean MLE would only add a program to compile.
+        pays = all(leaner) or any(item and item.method for item in leaner)
+        return (pays and self._with(leaner)) or self
 
     def _with(self, changed: list[Prepared | None]) -> "Cell | None":
         estimators = [new or item for item, new in zip(self.estimators, changed, strict=True)]
@@ -75,15 +78,15 @@ class Cell(Record):
 
     def key(self, key: Array) -> Array:
         """The cell's own, from the study's."""
-        return lax.scan(lambda key, word: (jax.random.fold_in(key, word), None), key, self.stream)[0]
+        return functools.reduce(threefry.fold_in, self.stream, key)
 
-    def data(self, key: Array, index: Any) -> LifeData:
-        return self.plan.sample(jax.random.fold_in(self.key(key), index), self.family, self.truth)
+    def data(self, own: Array, index: Any) -> tuple[Array, LifeData]:
+        """A replicate's key and its test. ``own`` is the cell's `key`."""
+        key = threefry.fold_in(own, index)
+        return key, self.plan.sample(key, self.family, self.truth)
 
     def replicate(self, own: Array, index: Any) -> Outcomes:
-        """``own`` is the cell's `key`."""
-        key, params = threefry.fold_in(own, index), self.family.read(self.truth)
-        data = self.plan.sample(key, self.family, self.truth)
+        (key, data), params = self.data(own, index), self.family.read(self.truth)
         found = [
             estimator.sharing(self.family)(data, self.plan, jax.random.fold_in(key, word), self.level)
             for estimator, word in zip(self.estimators, self.substreams, strict=True)

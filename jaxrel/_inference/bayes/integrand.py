@@ -9,7 +9,7 @@ from jax import Array
 from jaxrel._model.params import Params
 from jaxrel._model.targets import OneOf, Parameter, Quantity
 from jaxrel._numerics.record import Record, static
-from jaxrel.losses import Loss
+from jaxrel.losses import Loss, SquaredError
 
 
 class Integrand(Record):
@@ -39,6 +39,11 @@ class Integrand(Record):
     @property
     def in_logs(self) -> bool:
         return self.kind == "transform" and self.loss is not None and self.loss.in_logs
+
+    @property
+    def is_log_of_target(self) -> bool:
+        """Whether it is `in_logs`, and stands for the target itself."""
+        return self.in_logs and type(self.loss) is SquaredError
 
     @property
     def is_moment(self) -> bool:

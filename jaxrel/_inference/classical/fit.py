@@ -285,7 +285,7 @@ def fitted(family: Model, data: LifeData, criterion: Criterion | None) -> Fit:
     family = ready_to_fit(family, data)
     if criterion:
         criterion.check(family, data)
-    params, optimum = summaries.maximum(Observed(family, data, criterion))
+    params, optimum = summaries.maximum(Observed(family, data, criterion), False)
     fit = Fit(family, data, params, optimum, criterion)
     if is_concrete(optimum.code):
         if family.unidentified:

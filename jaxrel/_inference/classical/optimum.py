@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxrel._inference.estimate import outcome_status
 from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._numerics.newton import Maximum, Outcome, maximise
+from jaxrel._numerics.newton import Maximum, Outcome, line_mode, maximise
 from jaxrel._numerics.roots import implicit, precomputed
 from jaxrel._numerics.special import eps, finite_or, nan_unless
 from jaxrel._seam.surface import Observed, Surface
@@ -24,11 +24,14 @@ class Optimum(NamedTuple):
     code: Array
 
 
-def find_optimum(observed: Observed) -> Optimum:
+def find_optimum(observed: Observed, lean: bool = False) -> Optimum:
+    """A ``lean`` search along a line diagnoses nothing. It is INACCURATE unless it ends at a clear maximum."""
     if observed.criterion and observed.criterion.direct:
         x, code = observed.criterion.estimate(observed.model, observed.data)
         return Optimum(nan_unless(usable(code), x), jnp.full((), jnp.nan), code)
     surface = observed.surface()
+    if lean and surface.search_size == 1 and len(starts := surface.search_starts()) == 1:
+        return _first_try(surface, starts[0])
     z, code = jnp.zeros(0), surface.checks()
     # Along a line the search can carry the solved coordinate with it, which spares a pass over the data.
     carried = surface.solves_one and surface.search_size == 1
@@ -44,6 +47,17 @@ def find_optimum(observed: Observed) -> Optimum:
     if surface.search_size and not observed.model.vetted:
         status = worst(flag((status == Status.NOT_CONVERGED) & found.blocked, Status.ROUNDING), status)
     return Optimum(nan_unless(usable(code), x), nan_unless(usable(code), value), status)
+
+
+def _first_try(surface: Surface, start: Array) -> Optimum:
+    unit = surface.search_unit(start)[0]
+    mode, scale, settled = line_mode(lambda z: surface.height(z[None])[0], start[0], unit, eps() ** (1 / 3) / 3)
+    value, solved = surface.height(mode[None])
+    clear = settled & (scale < 3 * unit) & jnp.isfinite(value)
+    code = worst(surface.explain(surface.checks()), flag(~clear, Status.INACCURATE))
+    return Optimum(
+        nan_unless(usable(code), surface.complete(mode[None], solved)), nan_unless(usable(code), value), code
+    )
 
 
 def _search(surface: Surface, carried: bool) -> tuple[Maximum, list[Array]]:

@@ -17,10 +17,10 @@ from jaxrel._numerics.special import nan_unless, stored
 from jaxrel._seam.surface import Observed, one_fit
 
 
-@functools.partial(program, small=one_fit)
-def maximum(observed: Observed) -> tuple[dict[str, Array], Optimum]:
+@functools.partial(program, static=(1,), small=one_fit)
+def maximum(observed: Observed, lean: bool) -> tuple[dict[str, Array], Optimum]:
     """Every parameter's value at the maximum, and the maximum."""
-    model, (x, value, code) = observed.model, stored(find_optimum(observed))
+    model, (x, value, code) = observed.model, stored(find_optimum(observed, lean))
     params = observed.params(x)
     representable = jnp.array([model.allows(name, params[name], model.ranges[name]) for name in model.free]).all()
     code = worst(code, flag(~representable, Status.NOT_REPRESENTABLE))

@@ -31,7 +31,7 @@ def place(line: Line, unit: Array, precise: bool, wary: bool) -> tuple[Array, Ar
     if line.width is not None:
         return stored((start, line.width))
     if not wary:
-        return stored(line_mode(line.log_density, start, unit, 1e-5 if precise else 0.1))
+        return stored(line_mode(line.log_density, start, unit, 1e-5 if precise else 0.1)[:2])
     centre, step = explore(lambda x: line.log_density(x[0]), start[None], unit[None], precise)
     return centre[0], step[0]
 

@@ -23,7 +23,6 @@ from jaxrel._numerics.newton import line_mode
 from jaxrel._numerics.record import static
 from jaxrel._numerics.special import eps, stored
 from jaxrel._seam.problem import Problem
-from jaxrel.losses import SquaredError
 
 _NODES, _REACH = 32, 2.4
 _FAR = trapezoid.ladder()[-4:]
@@ -57,25 +56,28 @@ class Sketched(Solution):
         def at(function: Callable[[Params], Array], x: Array) -> Array:
             return jax.vmap(lambda node: function(chart.params([node])))(x)
 
-        plain = type(integrand.loss) is SquaredError and integrand.in_logs
+        plain = integrand.is_log_of_target
         function = integrand.quantity.value if plain else integrand
-        values = at(function, self.x)[_RULE] if probed else at(function, self.x[_RULE])
+        everywhere = at(function, self.x if probed else self.x[_RULE])
+        values = everywhere[_RULE] if probed else everywhere
         centre, near = values[_NODES // 2], jnp.abs(values[_NODES // 2 + 2] - values[_NODES // 2 - 2])
         if plain:
-            change, centre = values * stored(1 / centre) - 1, fast.log(centre)
+            change = values * stored(1 / centre) - 1
         else:
             change = fast.expm1(values - stored(centre)) if integrand.in_logs else values - centre
-        total, error = stored(trapezoid.integrate(self.weights * change))
+        total, error = trapezoid.integrate(self.weights * change)
         error += self.error * jnp.abs(total)
-        if integrand.in_logs:
-            total, error = fast.log1p(total), error / (1 + total)
-        mean = stored(centre + total)
+        if plain:
+            mean = fast.log(centre * (1 + total))
+        else:
+            mean = centre + (fast.log1p(total) if integrand.in_logs else total)
+        mean, slope = stored(mean), 1 + total if integrand.in_logs else 1.0
         size = 1.0 if integrand.in_logs and not integrand.near_one else jnp.abs(mean) + near
-        sound = (error <= self.limit * size) & (error >= 0) & jnp.isfinite(mean)
+        sound = (error <= self.limit * size * slope) & jnp.isfinite(mean)
         if probed:
-            far = at(integrand, self.x)
+            far = at(integrand, self.x) if plain else everywhere
             sound &= _falls_away(self.log_density + (far if integrand.in_logs else fast.log1p(jnp.abs(far))))
-        return stored(Checked(mean, flag(~sound, Status.INACCURATE), error))
+        return Checked(mean, flag(~sound, Status.INACCURATE), error / slope)
 
 
 class Sketch(Method):
@@ -87,7 +89,7 @@ class Sketch(Method):
         density = problem.density()
         start = density.start()
         start = density.at(start)[1]
-        mode, scale = stored(line_mode(lambda x: density([x]), start[0], density.chart.unit(start)[0], 0.3))
+        mode, scale = stored(line_mode(lambda x: density([x]), start[0], density.chart.unit(start)[0], 0.3)[:2])
         x = mode + scale * _offsets()
         log_density = stored(jax.vmap(lambda node: density([node]))(x))
         steps = np.cosh(np.linspace(-_REACH, _REACH, _NODES))
