@@ -17,10 +17,8 @@ from jax import Array, lax
 from jaxrel._numerics.jax_internals import elementwise
 from jaxrel._numerics.programs import quick_start
 
-_FEWEST = 1500
+_FEWEST = 600
 """On fewer numbers, the longer code costs more to compile than it saves."""
-_ALONE = 5000
-"""From here each function gets a loop of its own. Several in a row are too long for a processor to overlap."""
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Chebyshev fits: of (expm1(r) - r) / r^2 for |r| < log(2) / 2, and of (2 atanh(s) - 2 s) / s^3 in s^2 < 0.0295.
 _EXP = (
@@ -98,7 +96,7 @@ def _exp(x: Array) -> Array:
 
 
 def _function(ours: Callable[[Array], Array], plain: Any, push: Callable[..., Array]) -> Any:
-    bind = elementwise(f"jaxrel_{plain.__name__}", plain, ours, push, _FEWEST, _ALONE)
+    bind = elementwise(f"jaxrel_{plain.__name__}", plain, ours, push, _FEWEST)
     return lambda x: plain(x) if quick_start.value or jnp.result_type(x) != jnp.float64 else bind(x)
 
 

@@ -63,11 +63,11 @@ def compiler_state() -> list[Any]:
     return [settings, repr(sorted(jax.config.values.items())), os.environ.get("XLA_FLAGS"), processor]
 
 
-def elementwise(name: str, plain: Any, on_cpu: Any, push: Any, fewest: int, alone: int) -> Callable[[Any], Any]:
+def elementwise(name: str, plain: Any, on_cpu: Any, push: Any, fewest: int) -> Callable[[Any], Any]:
     """``plain`` as one operation, whose derivative is ``push(tangent, result, argument)``.
 
     On ``fewest`` numbers or more, counted after every ``vmap``, a CPU maps the scalar function ``on_cpu`` instead. XLA
-    then neither splits it over several loops nor repeats it in each reader. From ``alone`` numbers it ends its loop.
+    compiles a map whole. The barrier keeps the next one out of its loop, which would be too long to run well.
     """
     primitive = core.Primitive(name)
     primitive.def_impl(plain)
@@ -85,7 +85,7 @@ def elementwise(name: str, plain: Any, on_cpu: Any, push: Any, fewest: int, alon
         block = operation.computation.blocks.append(ir.RankedTensorType.get([], x.type.element_type))
         with ir.InsertionPoint(block):
             stablehlo.return_(scalar(context.replace(avals_in=one, avals_out=one), *block.arguments))
-        return (stablehlo.OptimizationBarrierOp(operation.results) if aval.size >= alone else operation).results
+        return stablehlo.OptimizationBarrierOp(operation.results).results
 
     mlir.register_lowering(primitive, usual)
     mlir.register_lowering(primitive, mapped, platform="cpu")
