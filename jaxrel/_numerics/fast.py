@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxrel._numerics.jax_internals import elementwise
 from jaxrel._numerics.programs import quick_start
 
-_FEWEST = 600
+_MANY_LOGS, _MANY_EXPS = 600, 1500
 """On fewer numbers, the longer code costs more to compile than it saves."""
 _LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 # Chebyshev fits: of (expm1(r) - r) / r^2 for |r| < log(2) / 2, and of (2 atanh(s) - 2 s) / s^3 in s^2 < 0.0295.
@@ -95,12 +95,14 @@ def _exp(x: Array) -> Array:
     return (2.0 + 2.0 * small) * half
 
 
-def _function(ours: Callable[[Array], Array], plain: Any, push: Callable[..., Array]) -> Any:
-    bind = elementwise(f"jaxrel_{plain.__name__}", plain, ours, push, _FEWEST)
+def _function(ours: Callable[[Array], Array], plain: Any, fewest: int, push: Callable[..., Array]) -> Any:
+    bind = elementwise(f"jaxrel_{plain.__name__}", plain, ours, push, fewest)
     return lambda x: plain(x) if quick_start.value or jnp.result_type(x) != jnp.float64 else bind(x)
 
 
-log = _function(_log, jnp.log, lambda tangent, _, x: tangent / x)
-log1p = _function(functools.partial(_log, plus_one=True), jnp.log1p, lambda tangent, _, x: tangent / (x + 1.0))
-expm1 = _function(_expm1, jnp.expm1, lambda tangent, value, _: tangent * (value + 1.0))
-exp = _function(_exp, jnp.exp, lambda tangent, value, _: tangent * value)
+log = _function(_log, jnp.log, _MANY_LOGS, lambda tangent, _, x: tangent / x)
+log1p = _function(
+    functools.partial(_log, plus_one=True), jnp.log1p, _MANY_LOGS, lambda tangent, _, x: tangent / (x + 1.0)
+)
+expm1 = _function(_expm1, jnp.expm1, _MANY_EXPS, lambda tangent, value, _: tangent * (value + 1.0))
+exp = _function(_exp, jnp.exp, _MANY_EXPS, lambda tangent, value, _: tangent * value)
