@@ -31,6 +31,9 @@ FAST: Options = (
     # The first pass drops optimisation barriers too soon. The second splits loops over cores that are already busy.
     ("xla_disable_hlo_passes", "cse_barrier_expander,cpu-parallel-task-assigner"),
 )
+LIGHT: Options = (("xla_cpu_use_fusion_emitters", False),)
+"""The older code generator, for a sweep that runs for far less time than it compiles. It saves a third of the wait,
+but does not vectorise a loop that overwrites its input."""
 SMALL = 5000
 """Up to this many numbers in a call's arguments, unoptimised code loses less time than optimising it would take."""
 TABLE = 100_000
@@ -108,8 +111,8 @@ def _compile(traced: Any, wanted: Options) -> Any:
         return _with_options(wanted, lambda options: lowered.compile(dict(options) or None))
 
 
-def _for_speed() -> Options:
-    return FAST if hardware.current().is_cpu else ()
+def _for_speed(light: bool = False) -> Options:
+    return FAST + LIGHT * light if hardware.current().is_cpu else ()
 
 
 def compiled(traced: Any) -> Any:
@@ -117,9 +120,9 @@ def compiled(traced: Any) -> Any:
     return _compile(traced, _for_speed())
 
 
-def compiled_for(function: Callable[..., Any], *inputs: Any) -> Any:
+def compiled_for(function: Callable[..., Any], *inputs: Any, light: bool = False) -> Any:
     """One of this package's functions, compiled for a sweep over inputs like these."""
-    return _remembered(function, (), _for_speed(), inputs)
+    return _remembered(function, (), _for_speed(light), inputs)
 
 
 @cleared_with_jax

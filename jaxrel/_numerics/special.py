@@ -31,7 +31,7 @@ def finite_or(x: Array, fallback: Any) -> Array:
 
 
 def stored(tree: T) -> T:
-    """Arrays that XLA should compute once. It otherwise repeats cheap arithmetic in every loop that reads it."""
+    """Arrays that XLA should compute once, and not overwrite. It otherwise repeats cheap arithmetic in each reader."""
     return tree if quick_start.value else jax.tree.map(lax.optimization_barrier, tree)
 
 

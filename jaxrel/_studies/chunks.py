@@ -49,7 +49,7 @@ class Chunks:
 
         try:
             with self._sized():
-                executable = compiled_for(sweep(devices), cell, key, padding)
+                executable = compiled_for(sweep(devices), cell, key, padding, light=cell.light)
         except Exception as error:
             if not hardware.is_exhausted(error) or size == len(devices):
                 raise

@@ -69,11 +69,15 @@ class Cell(Record):
         return self._replace(estimators=estimators) if any(changed) else None
 
     @property
+    def light(self) -> bool:
+        """Whether a replicate takes only microseconds."""
+        simple = (len(e.family.free) == 1 and not (e.heavy or (e.method and e.method.random)) for e in self.estimators)
+        return self.plan.slots <= 128 and self.level is None and all(simple)
+
+    @property
     def width(self) -> int:
         """How many replicates to vectorise."""
-        simple = (len(e.family.free) == 1 and not (e.method and e.method.random) for e in self.estimators)
-        light = self.plan.slots <= 128 and self.level is None and all(simple)
-        lanes = hardware.current().lanes(self.plan.draws, any(item.heavy for item in self.estimators), light)
+        lanes = hardware.current().lanes(self.plan.draws, any(item.heavy for item in self.estimators), self.light)
         return min(lanes, self.most_lanes or lanes)
 
     def key(self, key: Array) -> Array:

@@ -75,7 +75,7 @@ def _triangle_inverse(base: Array, params: Params) -> Array:
 
 
 def _triangle_time(cumulative_hazard: Array, params: Params) -> Array:
-    log_g = log1mexp(cumulative_hazard) / params["lam"]
+    log_g = stored(log1mexp(cumulative_hazard) / params["lam"])
     return params["sigma"] * fast.exp(log_g) / (1.0 + jnp.sqrt(-fast.expm1(log_g)))
 
 

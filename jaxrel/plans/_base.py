@@ -20,6 +20,7 @@ from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import check_key
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.record import Record, as_floats, as_scalar, internal, is_concrete, quoted, show
+from jaxrel._numerics.special import stored
 
 Blocks = dict[str, Rows]
 
@@ -165,7 +166,7 @@ def ordered_hazards(key: Array, at_risk: Array) -> Array:
 
     H(T) is standard exponential, so its spacings are independent exponentials and need no sort.
     """
-    return running_sum(standard_exponential(key, at_risk.shape) / at_risk)
+    return stored(running_sum(standard_exponential(key, at_risk.shape) / at_risk))
 
 
 def one_row(time: Any, count: Any) -> Rows:

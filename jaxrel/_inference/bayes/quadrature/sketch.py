@@ -66,12 +66,9 @@ class Sketched(Solution):
         else:
             change = fast.expm1(values - stored(centre)) if integrand.in_logs else values - centre
         total, error = trapezoid.integrate(self.weights * change)
-        error += self.error * jnp.abs(total)
-        if plain:
-            mean = fast.log(centre * (1 + total))
-        else:
-            mean = centre + (fast.log1p(total) if integrand.in_logs else total)
-        mean, slope = stored(mean), 1 + total if integrand.in_logs else 1.0
+        error = stored(error + self.error * jnp.abs(total))
+        gain, slope = (fast.log1p(total), 1 + total) if integrand.in_logs else (total, 1.0)
+        mean = stored(fast.log(centre * slope) if plain else centre + gain)
         size = 1.0 if integrand.in_logs and not integrand.near_one else jnp.abs(mean) + near
         sound = (error <= self.limit * size * slope) & jnp.isfinite(mean)
         if probed:
