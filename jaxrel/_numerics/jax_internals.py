@@ -1,4 +1,4 @@
-"""Every use of a part of JAX that it does not promise to keep: jaxprs, the trace state and private settings.
+"""Every use of a part of JAX that it does not promise to keep: jaxprs, lowering, the trace state and private settings.
 
 If a new JAX breaks jaxrel, look here first. ``tests/numerics/test_jax_internals.py`` tries each function alone.
 """

@@ -11,6 +11,7 @@ import pickle
 import re
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,8 @@ from jax.experimental import serialize_executable
 from jaxrel._numerics.jax_internals import compiler_state, keeping_no_program
 from jaxrel._numerics.signature import SOURCE, NamelessError, Signature
 
+_KEPT = 30 * 86_400
+"""Seconds after its last use. Each upgrade leaves every program behind."""
 _allowed: set[str] = set()
 
 
@@ -53,7 +56,14 @@ def fetch(call: Any, inputs: Any, build: Callable[..., Any]) -> Any:
         executable = build("shelved_")
     with contextlib.suppress(Exception):
         _store(path, executable, signature.unpicklable)
+        _clear_unused(os.path.dirname(path))
     return executable
+
+
+def _clear_unused(folder: str) -> None:
+    for entry in os.scandir(folder):
+        if re.fullmatch("[0-9a-f]{64}", entry.name) and entry.stat().st_mtime < time.time() - _KEPT:
+            os.remove(entry.path)
 
 
 def _load(path: str, inputs: Any, known: list[Any]) -> Any:
@@ -65,6 +75,8 @@ def _load(path: str, inputs: Any, known: list[Any]) -> Any:
         check, content = file.read(32), file.read()
     if check != hashlib.sha256(content).digest():
         raise OSError("damaged")
+    with contextlib.suppress(OSError):
+        os.utime(path)
     code, outputs, uses_lapack = Reader(io.BytesIO(content)).load()
     if uses_lapack:
         # JAX links LAPACK only when it lowers a call to it. Without that, the program would crash the process.

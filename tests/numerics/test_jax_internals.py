@@ -1,6 +1,8 @@
 """Each of JAX's unpromised parts alone, so that a failure under a new version names the part."""
 
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -63,3 +65,23 @@ def test_the_settings_follow_a_context_and_hold_no_address():
 
 def test_only_jaxs_own_primitives_have_a_text():
     assert internals.plain_text(jax.lax.exp_p) == "exp" and internals.plain_text(type(jax.lax.exp_p)("exp")) is None
+
+
+def test_the_cache_can_be_made_to_keep_nothing():
+    with internals.keeping_no_program():
+        assert jax.config.jax_persistent_cache_min_compile_time_secs == np.inf
+
+
+def test_a_cache_is_cleared_with_jaxs():
+    script = "import functools, jax; from jaxrel._numerics.jax_internals import cleared_with_jax as tied"
+    script += "; f = tied(functools.lru_cache(abs)); f(1); jax.clear_caches(); assert not f.cache_info().currsize"
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_cpu_maps_its_own_function_over_large_arrays(monkeypatch):
+    monkeypatch.setattr(internals, "_KNOWN", [])
+    function = internals.elementwise("marked", jnp.negative, lambda x: 3 * x, lambda tangent, *_: 5 * tangent, 6)
+    small, large = np.ones(3), np.ones((2, 3))
+    assert (jax.jit(function)(small) == -1).all() and (jax.jit(jax.vmap(function))(large) == 3).all()
+    assert jax.grad(function)(1.0) == 5
+    assert "stablehlo.map" not in jax.jit(function).trace(large).lower(lowering_platforms=("cuda",)).as_text()

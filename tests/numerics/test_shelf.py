@@ -65,6 +65,17 @@ def test_a_damaged_or_deleted_file_is_built_again(folder):
         assert afresh(rate()) == (pytest.approx(3 / 8), False)
 
 
+def test_only_programs_unused_for_a_month_are_removed(folder):
+    afresh(rate())
+    used, unused, foreign = set(folder.iterdir()), folder / (64 * "a"), folder / "notes"
+    for path in (unused, foreign, *used):
+        path.touch()
+        os.utime(path, (0, 0))
+    afresh(rate())
+    afresh(rate(family=families.Family("own", ["rate"], log_reliability=lambda t, p: -p["rate"] * t)))
+    assert not unused.exists() and {foreign, *used} < set(folder.iterdir())
+
+
 def test_a_changed_source_finds_nothing_old(folder, monkeypatch):
     afresh(rate())
     monkeypatch.setattr(shelf, "SOURCE", "edited")

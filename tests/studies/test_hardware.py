@@ -39,8 +39,8 @@ def calls(monkeypatch):
         room = np.inf
 
     class Program:
-        def __init__(self, *call):
-            self.real = compiled_for(*call)
+        def __init__(self, *call, light):
+            self.real = compiled_for(*call, light=light)
             self.memory_analysis = self.real.memory_analysis
 
         def __call__(self, cell, key, indices):
@@ -58,6 +58,16 @@ def test_an_accelerator_is_kept_full():
     assert GPU.chunk(10_000, 1, slow=False, devices=1) == 10_000 and GPU.chunk(8192, 1, slow=True, devices=1) == 4096
     assert [GPU.retries(count, 4096) for count in (3, 300, 3000)] == [64, 512, 4096]
     assert 4096 * 41 * GPU.rows(4096) * 8 <= GPU.memory / 64 and Hardware("cpu", 8 << 30).rows(125) == 2048
+
+
+def test_a_batch_of_large_problems_takes_fewer_at_a_time():
+    def lanes(numbers):
+        count = jax.custom_batching.custom_vmap(lambda row: 0)
+        count.def_vmap(lambda size, _, rows: (jax.numpy.full(size, size), True))
+        with hardware.described(Hardware("cpu", 8 << 30)):
+            return set(rel.batch(count)(np.zeros((250, numbers))).tolist())
+
+    assert (lanes(100), lanes(30_000)) == ({125}, {2})
 
 
 def test_a_described_device_changes_the_calls_and_not_the_results(calls, expected):
