@@ -11,7 +11,7 @@ if not os.environ.get("JAXREL_TEST_OPTIMISED") and "XLA_FLAGS" not in os.environ
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = (
         "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-        + older * " --xla_cpu_use_fusion_emitters=false"
+        + older * " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
 os.environ["MPLBACKEND"] = "Agg"
 

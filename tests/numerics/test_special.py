@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxrel._numerics import fast, special
+from jaxrel._numerics import fast, normal, special
 from jaxrel.families import lognormal
 from tests.support import close
 
@@ -60,6 +60,16 @@ def test_normal_tail_and_its_curvature():
     close(jax.jit(log_tail)(z), stats.norm.logsf(z), rtol=1e-13)
     hazard = np.exp(stats.norm.logpdf(z) - stats.norm.logsf(z))
     close(np.diag(jax.jit(jax.hessian(lambda z: log_tail(z).sum()))(z)), hazard * (z - hazard))
+
+
+def test_normal_log_cdf_to_the_third_derivative():
+    z, function = np.array([-1e9, -1e4, -38.0, -5.0001, -5.0, -2.0, 0.0, 1.0, 6.0, 30.0]), normal.log_cdf
+    for order, points, rtol in ((0, z, 1e-12), (1, z, 1e-13), (2, z, 1e-12), (3, z[2:], 1e-9)):
+        with mp.workdps(300):
+            expected = [float(mp.diff(lambda x: mp.log(mp.ncdf(x)), mp.mpf(x), order)) for x in points]
+        close(jax.jit(jax.vmap(function))(points), expected, rtol=rtol)
+        function = jax.grad(function)
+    np.testing.assert_array_equal(normal.log_cdf(np.array([-np.inf, np.inf, np.nan])), [-np.inf, 0, np.nan])
 
 
 @pytest.mark.parametrize("a", [0.01, 0.7, 5.0, 60.0, 3000.0])
