@@ -40,5 +40,5 @@ def _parts_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Arr
 
 
 def log_cdf(z: Array) -> Array:
-    """JAX's ``log_ndtr`` keeps only a few digits of the tail that is near 0. The third derivative is good to |z| eps."""
+    """JAX's ``log_ndtr`` keeps only a few digits of the tail that is near 0. A third derivative errs by |z| eps."""
     return _parts(z)[0]
