@@ -74,17 +74,20 @@ def elementwise(name: str, plain: Any, on_cpu: Any, push: Any, fewest: int) -> C
     primitive.def_abstract_eval(lambda aval: aval)
     ad.defjvp2(primitive, push)
     batching.defvectorized(primitive)
-    usual, scalar = (mlir.lower_fun(f, multiple_results=False) for f in (plain, jax.jit(on_cpu, inline=True)))
+    usual, ours = (mlir.lower_fun(f, multiple_results=False) for f in (plain, jax.jit(on_cpu, inline=True)))
 
     def mapped(context: Any, x: Any) -> Any:
         (aval,) = context.avals_in
         if aval.size < fewest:
             return usual(context, x)
+        if getattr(context.module_context.axis_context, "num_devices", 1) > 1:
+            # The partitioner of jaxlib 0.10 would gather a map's argument on every device.
+            return stablehlo.OptimizationBarrierOp(ours(context, x)).results
         one = [jax.core.ShapedArray((), aval.dtype)]
         operation = stablehlo.MapOp(x.type, [x], list(range(aval.ndim)))
         block = operation.computation.blocks.append(ir.RankedTensorType.get([], x.type.element_type))
         with ir.InsertionPoint(block):
-            stablehlo.return_(scalar(context.replace(avals_in=one, avals_out=one), *block.arguments))
+            stablehlo.return_(ours(context.replace(avals_in=one, avals_out=one), *block.arguments))
         return stablehlo.OptimizationBarrierOp(operation.results).results
 
     mlir.register_lowering(primitive, usual)

@@ -59,7 +59,7 @@ class Cell(Record):
 
     def first_pass(self) -> "Cell":
         """The cell with leaner methods, or else itself."""
-        leaner = [item.first_pass() for item in self.estimators] if self.level is None else [None]
+        leaner = [item.first_pass() if self.level is None else None for item in self.estimators]
         # Beside an estimator with retries of its own, a lean MLE would only add a program to compile.
         pays = all(leaner) or any(item and item.method for item in leaner)
         return (pays and self._with(leaner)) or self

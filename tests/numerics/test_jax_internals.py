@@ -72,10 +72,20 @@ def test_the_cache_can_be_made_to_keep_nothing():
         assert jax.config.jax_persistent_cache_min_compile_time_secs == np.inf
 
 
-def test_a_cache_is_cleared_with_jaxs():
-    script = "import functools, jax; from jaxrel._numerics.jax_internals import cleared_with_jax as tied"
-    script += "; f = tied(functools.lru_cache(abs)); f(1); jax.clear_caches(); assert not f.cache_info().currsize"
-    subprocess.run([sys.executable, "-c", script], check=True)
+ALONE = """
+import functools, jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from jaxrel._numerics import jax_internals as internals
+cache = internals.cleared_with_jax(functools.lru_cache(abs))
+cache(1), jax.clear_caches()
+split = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), "rows"), jax.P("rows"))
+found = jax.jit(internals.elementwise("marked", abs, lambda x: 3 * x, None, 1))(jax.device_put(np.ones(4), split))
+print(cache.cache_info().currsize, found.addressable_data(0))
+"""
+
+
+def test_a_cache_is_cleared_with_jaxs_and_a_split_array_stays_split():
+    assert subprocess.check_output([sys.executable, "-c", ALONE], text=True) == "0 [3. 3.]\n"
 
 
 def test_a_cpu_maps_its_own_function_over_large_arrays(monkeypatch):
