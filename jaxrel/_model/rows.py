@@ -44,9 +44,7 @@ def bucket(rows: Rows, smallest: int, filler: float) -> Rows:
     if not (used := int(np.count_nonzero(rows.count))):
         return no_rows()
     keep, size = rows.count != 0, smallest if used <= smallest else max(128, 1 << (used - 1).bit_length())
-    time, count = np.full(size, filler), np.zeros(size)
-    time[:used], count[:used] = rows.time[keep], rows.count[keep]
-    return Rows(time, count)
+    return extend(Rows(rows.time[keep], rows.count[keep]), size, filler)
 
 
 def extend(rows: Rows, size: int, filler: Any) -> Rows:

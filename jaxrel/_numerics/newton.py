@@ -169,7 +169,7 @@ def maximise(
 
 
 def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tuple[Array, Array, Array]:
-    """The mode of a function of one number, its standard deviation, and whether it is within ``tolerance`` of those.
+    """The mode of a function of one number, its standard deviation, and whether it settled to ``tolerance`` of one.
 
     A light search, which does not say why it fails. In placing nodes, a poor mode shows up as quadrature error.
     """

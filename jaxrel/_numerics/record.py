@@ -94,12 +94,7 @@ def show(value: Any) -> str:
 
 def is_concrete(*trees: Any) -> bool:
     """Whether the values are known now, outside any JAX transformation."""
-    return not any(map(_is_tracer, map(type, jax.tree_util.tree_leaves(trees))))
-
-
-@functools.cache
-def _is_tracer(kind: type) -> bool:
-    return issubclass(kind, jax.core.Tracer)
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def same_tree(first: Any, second: Any) -> bool:

@@ -92,7 +92,7 @@ def _on_host(outcomes: Outcomes, size: int) -> Outcomes:
 
 @program
 def _once(cell: Cell, key: Array, indices: Any) -> tuple[Any, Outcomes]:
-    return cell.data(cell.key(key), indices[0])[1], replicates(cell, key, indices)
+    return cell.data(key, indices[0]), replicates(cell, key, indices)
 
 
 def replay(cell: Cell, key: Array, index: int) -> tuple[Any, Outcomes]:

@@ -123,7 +123,7 @@ def _rehearsal(cell: Cell, key: Array, indices: Any) -> dict[str, Array]:
     """A user's plan or estimator is known by what it does in the first replicates."""
 
     def outcomes(index: Array) -> dict[str, Array]:
-        data = cell.data(cell.key(key), index)[1]
+        data = cell.data(key, index)
         found = {
             "the plans": jnp.stack([rows.count @ jnp.log1p(rows.time / data.duration) for rows in data.blocks[:2]])
         }

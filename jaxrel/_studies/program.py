@@ -84,13 +84,16 @@ class Cell(Record):
         """The cell's own, from the study's."""
         return functools.reduce(threefry.fold_in, self.stream, key)
 
-    def data(self, own: Array, index: Any) -> tuple[Array, LifeData]:
-        """A replicate's key and its test. ``own`` is the cell's `key`."""
+    def data(self, key: Array, index: Any) -> LifeData:
+        return self._key_and_data(self.key(key), index)[1]
+
+    def _key_and_data(self, own: Array, index: Any) -> tuple[Array, LifeData]:
         key = threefry.fold_in(own, index)
         return key, self.plan.sample(key, self.family, self.truth)
 
     def replicate(self, own: Array, index: Any) -> Outcomes:
-        (key, data), params = self.data(own, index), self.family.read(self.truth)
+        """``own`` is the cell's `key`."""
+        (key, data), params = self._key_and_data(own, index), self.family.read(self.truth)
         found = [
             estimator.sharing(self.family)(data, self.plan, jax.random.fold_in(key, word), self.level)
             for estimator, word in zip(self.estimators, self.substreams, strict=True)

@@ -330,7 +330,7 @@ def test_programs_lower_for_accelerators(platform):
         ).design.cells
 
         def everything(key):
-            data = cell.data(cell.key(key), 0)[1]
+            data = cell.data(key, 0)
             alone = rel.mle(families.weibull, data).params, rel.posterior(families.kie, data, KIE_PRIOR).estimate("a")
             return alone, tuple(jax.jit(sweep(tuple(jax.devices()[:1])))(cell, key, np.arange(100, dtype=np.uint32)))
 
