@@ -16,6 +16,7 @@ from jaxrel._model.formula import Code, Formula
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import FamilyLikelihood, rows_outside_kernel
 from jaxrel._model.params import POSITIVE, Params, Range
+from jaxrel._model.rewriting import ROLES, Rewritten, as_cdf, rewritten
 from jaxrel._model.rows import Rows
 from jaxrel._numerics.record import internal, is_concrete, quoted, static
 from jaxrel._numerics.traced import Pinned
@@ -66,6 +67,8 @@ class Family(Distribution, Lifetime):
 
     definition: Definition = static()
     functions: dict[str, Code | Formula]
+    rewritten: Rewritten | None
+    """The curves that algebra has derived from a user's formula, once the family is frozen."""
     _identified: bool = static()
     _frozen: bool = static()
 
@@ -116,6 +119,7 @@ class Family(Distribution, Lifetime):
             definition=Definition(name, tuple(ranges.items()), declaration, upper, product and tuple(product)),  # type: ignore[arg-type]
             functions={role: Code(function) for role, function in given.items()},
             fixed={},
+            rewritten=None,
             _identified=False,
             # This package's own formulas read nothing that can change.
             _frozen=all(str(getattr(f, "__module__", "")).startswith("jaxrel.families.") for f in given.values()),
@@ -143,11 +147,17 @@ class Family(Distribution, Lifetime):
     @property
     def exponent(self) -> Exponent | None:
         declared, functions = self.definition.exponent, self.functions
-        return declared and Exponent(*declared, functions.get("power"), functions.get("totals"))
+        if declared:
+            return Exponent(*declared, functions.get("power"), functions.get("totals"))
+        return self.rewritten and self.rewritten.exponent
 
     @property
     def curves(self) -> Curves:
-        return Curves(self.functions, self.upper)
+        derived = self.rewritten.curves if self.rewritten else {}
+        own = {role: function for role, function in self.functions.items() if not (derived and role in ROLES)}
+        # A curve that the user gave as well is used, and not one derived in its place.
+        replaced = {"log_hazard"} if "log_pdf" in own else {"log_pdf"} if "log_hazard" in own else set()
+        return Curves({role: x for role, x in derived.items() if role not in replaced} | own, self.upper)
 
     def identified(self) -> Self:
         return self._replace(_identified=True) if self.unidentified else self
@@ -163,11 +173,30 @@ class Family(Distribution, Lifetime):
                 return Code(Pinned(code.function, lambda function: _TRIALS[role](function, names), label))
             return Formula.of(code, names, label, pointwise=role not in ("log_mean", "power"))
 
-        return self._replace(functions={role: read(role, code) for role, code in self.functions.items()}, _frozen=True)
+        family = self._replace(
+            functions={role: read(role, code) for role, code in self.functions.items()}, _frozen=True
+        )
+        return family._replace(rewritten=Family._rewrite(family, names))
+
+    def _rewrite(self, names: tuple[str, ...]) -> Rewritten | None:
+        (role, *others), ranges = (
+            [x for x in (*ROLES, "log_cumulative_hazard") if x in self.functions],
+            dict(self.definition.ranges),
+        )
+        formula = self.functions[role]
+        if others or role not in ROLES or not isinstance(formula, Formula):
+            return None
+        typed = as_cdf(formula, role, {name: ranges.get(name, POSITIVE) for name in names}, self.upper)
+        alone = not (self.definition.exponent or self.product or self.functions.keys() & {"log_pdf", "log_hazard"})
+        return typed and rewritten(formula, typed, with_exponent=alone)
 
     @property
     def vetted(self) -> bool:
         return self._frozen and not any(isinstance(function, Formula) for function in self.functions.values())
+
+    @property
+    def keeps_digits(self) -> bool:
+        return self.vetted or bool(self.rewritten and self.rewritten.program.keeps_digits)
 
     @internal
     def as_power_law(self, time_power: Callable[[Params], Any], log_level: Curve) -> Self:
@@ -183,7 +212,7 @@ class Family(Distribution, Lifetime):
         return self
 
     def sharing(self, twin: Self) -> Self:
-        return self._replace(fixed=twin.fixed, functions=twin.functions)
+        return self._replace(fixed=twin.fixed, functions=twin.functions, rewritten=twin.rewritten)
 
     def likelihood(self, data: LifeData) -> FamilyLikelihood:
         return FamilyLikelihood(self, data)

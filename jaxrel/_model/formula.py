@@ -1,8 +1,9 @@
 """Functions of the parameters that users write: curves, priors and targets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jaxrel._model.params import Params
@@ -17,6 +18,17 @@ class _Known(Params):
 
     def __missing__(self, name: str) -> Any:
         raise ValueError(f"{self.role} reads the unknown parameter {quoted(name)}; there are {', '.join(self)}")
+
+
+def _rebuilt(labels: tuple[str, tuple[str, ...]], values: Any) -> _Known:
+    params = _Known(zip(labels[1], values, strict=True))
+    params.role = labels[0]
+    return params
+
+
+# So that a user's function can pass its parameters to `jit` or `grad`. Without the logarithms, a derivative in a
+# parameter also counts what is read through ``params.log``.
+jax.tree_util.register_pytree_node(_Known, lambda p: (list(p.values()), (p.role, tuple(p))), _rebuilt)
 
 
 class Formula(Record):
@@ -38,6 +50,11 @@ class Formula(Record):
                 return jnp.asarray(function(inputs[_POINT][None], params), float).reshape(())
 
         return cls(Traced.of(call, [_POINT, *names, *(_LOG + name for name in names)], role))
+
+    @staticmethod
+    def inputs(point: Any, values: Mapping[str, Any], logs: Mapping[str, Any]) -> dict[str, Any]:
+        """Under the names by which ``traced`` reads them."""
+        return {_POINT: point, **values, **{_LOG + name: x for name, x in logs.items()}}
 
     @property
     def reads(self) -> frozenset[str]:

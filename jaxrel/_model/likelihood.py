@@ -97,6 +97,8 @@ class FamilyLikelihood(Likelihood):
             blocks = data.exact, data.right if self._exponent.of == "reliability" else data.left
             sums = self._exponent.totals or self._totals
             self.totals = _allowing_none(sums, *blocks) if self._rest else sums(*blocks)
+            if not (family.keeps_digits or "totals" in family.functions):
+                self.totals = functools.partial(self._trusted_totals, self.totals)
             if set(family.free) <= {self._exponent.name}:
                 known = self.totals(family.derive(Params(family.fixed)))
                 self.totals = lambda params: known
@@ -117,8 +119,13 @@ class FamilyLikelihood(Likelihood):
 
         return evaluate, finite_or(log_exposure, 0.0)
 
+    def _trusted_totals(self, totals: Totals, params: Params) -> tuple[Array, Array]:
+        log_rates, log_exposure = totals(params)
+        base = self.model.exponent.solve(params, jnp.zeros(()))
+        return _trusted(log_rates, self._curves, self.data, base), log_exposure
+
     def _row_by_row(self, params: Params) -> Array:
-        if self.model.vetted:
+        if self.model.keeps_digits:
             return by_row(self._curves, self.data, params, ALL_ROWS)
         return _by_row_if_trusted(self._curves, self.data, dict(params), params.logs)
 
@@ -147,9 +154,7 @@ class FamilyLikelihood(Likelihood):
                 log_rates = self._curves.log_pdf(exact.time, base)
                 log_rates -= self._curves.log_cdf(exact.time, base)
             both = join(exact, censored)
-            log_rate = weighted(exact, log_rates)
-            log_rate = log_rate if self.model.vetted else _trusted(log_rate, self._curves, self.data, base)
-            return log_rate, log_sum_exp(self._log_base(both.time, params), both.count)
+            return weighted(exact, log_rates), log_sum_exp(self._log_base(both.time, params), both.count)
 
         return totals
 

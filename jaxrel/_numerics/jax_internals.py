@@ -142,6 +142,42 @@ def evaluate_jaxpr(jaxpr: core.Jaxpr, *inputs: Any) -> list[Any]:
     return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
+def interpret_jaxpr(
+    jaxpr: Any, inputs: list[Any], literal: Callable[[Any], Any], apply: Callable[..., Any]
+) -> list[Any]:
+    """Walk through a jaxpr and the jitted functions that it calls, with values of any kind in place of arrays.
+
+    ``apply(name, jaxpr, inputs)`` gives an operation's one result. None stands for a value that is not known.
+    """
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def value(atom: Any) -> Any:
+        return literal(atom.val) if isinstance(atom, core.Literal) else known.get(atom)
+
+    for equation in jaxpr.eqns:
+        args, name = list(map(value, equation.invars)), equation.primitive.name
+        inner = equation.params["jaxpr"] if name in ("jit", "pjit") else None
+        alone = _alone(equation, jaxpr.debug_info.with_unknown_names())
+        if name == "integer_pow":
+            name, args = "pow", [*args, literal(equation.params["y"])]
+        if inner is not None and equation.params["name"] != "gammasgn":
+            found = [] if inner.consts else interpret_jaxpr(getattr(inner, "jaxpr", inner), args, literal, apply)
+        else:
+            found = [apply(name if inner is None else "gammasgn", alone, args)] * (len(equation.outvars) == 1)
+        known |= dict(zip(equation.outvars, found, strict=False))
+    return list(map(value, jaxpr.outvars))
+
+
+def _alone(equation: Any, debug_info: Any) -> core.Jaxpr:
+    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    return core.Jaxpr([], inputs, equation.outvars, [equation.replace(invars=inputs)], equation.effects, debug_info)
+
+
+def types_of(jaxpr: core.Jaxpr) -> tuple[list[Any], list[Any]]:
+    """Of its inputs, and of its results."""
+    return [atom.aval for atom in jaxpr.invars], [atom.aval for atom in jaxpr.outvars]
+
+
 def fingerprint(jaxpr: Any, depth: int = _RULE_DEPTH) -> Hashable:
     """Equal for jaxprs with the same operations, numbers and derivative rules. Printed text omits the last two."""
     constants = tuple(map(_number, getattr(jaxpr, "consts", ())))

@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics import fast
@@ -95,43 +94,6 @@ def log_sum_exp(x: Array, weight: Any = 1.0, axis: int | None = None) -> Array:
     shift = lax.stop_gradient(finite_or(jnp.max(x, axis=axis, keepdims=True, initial=-jnp.inf), 0.0))
     total = jnp.sum(weight * jnp.exp(x - shift), axis=axis)
     return jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1.0, total)) + jnp.squeeze(shift, axis))
-
-
-def log_gamma_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
-    """Logarithms of the regularised incomplete gamma functions P(a, x) and Q(a, x).
-
-    JAX's ``gammainc`` underflows in the tails and differentiates only once in ``a``. Here the
-    smaller tail is x^a exp(-x) / Gamma(a) times the integral over s > 0 of
-    exp(+-a s - x expm1(+-s)), done by a fixed rule, so derivatives of any order exist.
-    """
-    a, log_x = jnp.broadcast_arrays(a, log_x)
-    x = jnp.exp(log_x)
-    upper = x > a + 1.0
-    series = ~upper & (x < 8.0)
-
-    k = jnp.arange(1.0, 45.0)
-    log_terms = k * jnp.where(series, log_x, 0.0)[..., None] - jnp.cumsum(jnp.log(a[..., None] + k), axis=-1)
-    by_series = jnp.log1p(jnp.sum(jnp.exp(log_terms), axis=-1)) - jnp.log(a)
-
-    sign = jnp.where(upper, 1.0, -1.0)[..., None]
-    shape, point = a[..., None], jnp.where(series, a, x)[..., None]
-
-    def exponent(s: Array) -> Array:
-        return sign * shape * s - point * jnp.expm1(sign * s)
-
-    # Where the integrand has fallen by exp(-40): a quadratic guess, refined by Newton's method.
-    slope = sign * (point - shape)
-    end = 80.0 / (slope + jnp.sqrt(slope**2 + 80.0 * point))
-    end = jnp.where(sign > 0, jnp.minimum(end, 4.5), end)
-    for _ in range(2):
-        end = end - (exponent(end) + 40.0) / (sign * (shape - point * jnp.exp(sign * end)))
-    end = lax.stop_gradient(end)
-    nodes, weights = np.polynomial.legendre.leggauss(40)
-    by_rule = jnp.log(jnp.sum(end * weights / 2 * jnp.exp(exponent(end * (nodes + 1) / 2)), axis=-1))
-
-    smaller = a * log_x - x - lax.lgamma(a) + jnp.where(series, by_series, by_rule)
-    larger = log1mexp(-smaller)
-    return jnp.where(upper, larger, smaller), jnp.where(upper, smaller, larger)
 
 
 def top(values: Array, count: int) -> Array:

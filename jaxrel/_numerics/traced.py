@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel._numerics.jax_internals import evaluate_jaxpr, fingerprint, lift_numbers
+from jaxrel._numerics.jax_internals import evaluate_jaxpr, fingerprint, interpret_jaxpr, lift_numbers, types_of
 from jaxrel._numerics.record import Record, static
 
 
@@ -38,6 +38,21 @@ class _Program(_Keyed):
     def content(self) -> Hashable:
         """For a `Signature`."""
         return self.key
+
+
+class Operation(_Program):
+    """One step of a `Traced` function. Called, it works elementwise."""
+
+    def __init__(self, name: str, jaxpr: Any) -> None:
+        super().__init__(jaxpr)
+        inputs, (output, *_) = types_of(jaxpr)
+        self.name = name
+        self.takes_floats = all(x.shape == () and jnp.issubdtype(x.dtype, jnp.floating) for x in (*inputs, output))
+        self.result = getattr(output.dtype, "kind", "") if output.size == 1 else ""
+        """NumPy's letter for the type of its result, if that is one number."""
+
+    def __call__(self, *inputs: Any) -> Any:
+        return jnp.vectorize(lambda *scalars: evaluate_jaxpr(self.jaxpr, *scalars)[0])(*inputs)
 
 
 class Traced(Record):
@@ -76,6 +91,14 @@ class Traced(Record):
             raise ValueError(f"this was made under {self.precision}, and the precision has changed: make it again")
         outputs = evaluate_jaxpr(self.program.jaxpr, *self.constants, *(values[name] for name in self.reads))
         return jax.tree.unflatten(self.structure, outputs)
+
+    def interpret(
+        self, inputs: list[Any], literal: Callable[[Any], Any], apply: Callable[[Operation, list[Any]], Any]
+    ) -> list[Any]:
+        """Its results, from values of any kind for its constants and then for the inputs that it reads."""
+        return interpret_jaxpr(
+            self.program.jaxpr, inputs, literal, lambda name, x, args: apply(Operation(name, x), args)
+        )
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         """Arrays broadcast against each other, and their shape leads the result's."""

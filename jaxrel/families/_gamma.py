@@ -7,7 +7,7 @@ from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.params import Params
-from jaxrel._numerics.special import log_gamma_tails
+from jaxrel._numerics.incomplete import log_gamma_tails
 
 
 def _tails(t: Array, params: Params) -> tuple[Array, Array]:

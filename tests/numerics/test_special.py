@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxrel._numerics import fast, normal, special
+from jaxrel._numerics import fast, incomplete, normal, special
 from jaxrel.families import lognormal
 from tests.support import close
 
@@ -78,4 +78,4 @@ def test_incomplete_gamma_tails(a):
     with mp.workdps(60):
         ranges = [[(0, point) for point in x], [(point, mp.inf) for point in x]]
         expected = [[float(mp.log(mp.gammainc(a, *ends, regularized=True))) for ends in side] for side in ranges]
-    close(jax.jit(special.log_gamma_tails)(a, np.log(x)), expected, rtol=1e-9, atol=1e-50)
+    close(jax.jit(incomplete.log_gamma_tails)(a, np.log(x)), expected, rtol=1e-9, atol=1e-50)

@@ -1,0 +1,90 @@
+"""Derivatives and inverses of expressions."""
+
+import functools
+
+from jaxrel._numerics.algebra.digits import log_one_plus, log_size
+from jaxrel._numerics.algebra.expressions import (
+    ONE,
+    ZERO,
+    Expression,
+    add,
+    call,
+    exp,
+    expm1,
+    factors,
+    log1mexp,
+    multiply,
+    number,
+    softplus,
+    terms,
+)
+from jaxrel._numerics.algebra.limits import moves
+from jaxrel._numerics.algebra.tails import KINDS
+
+
+@functools.lru_cache(maxsize=4096)
+def derivative(e: Expression, name: str) -> Expression:
+    if name not in e.reads:
+        return ZERO
+    if e.op == "variable":
+        return ONE
+    slopes = [derivative(arg, name) for arg in e.args]
+    if e.op == "sum":
+        return add(zip(e.data, slopes, strict=True))
+    if e.op == "product":
+        return add((power, e / x * slope) for x, power, slope in zip(e.args, e.data, slopes, strict=True))
+    if e.op == "log1p":
+        # Its second argument only repeats its value.
+        return exp(-e) * slopes[0]
+    return add((1.0, _partial(e, place) * slope) for place, slope in enumerate(slopes) if slope != ZERO)
+
+
+def _partial(e: Expression, place: int) -> Expression:
+    x = e.args[0]
+    match e.op:
+        case "exp":
+            return e
+        case "expm1":
+            return exp(x)
+        case "log":
+            return ONE / x
+        case "log1mexp":
+            return exp(-x - e)
+        case "softplus":
+            return exp(-softplus(-x))
+        case "log_tail" if place == 0:
+            return number(-1 if e.data[1] else 1) * exp(KINDS[e.data[0]].log_density(*e.args) - e)
+    return call(e.data[0], *e.args, slope=place)
+
+
+def inverse(e: Expression, value: Expression) -> Expression | None:
+    """The time at which ``e`` has this value, if the time enters it once and through monotone operations."""
+    if e.op == "variable":
+        return value
+    moving = [arg for arg in e.args if moves(arg)]
+    if len(moving) != 1:
+        return None
+    (x,) = moving
+    match e.op:
+        case "sum":
+            own = next(number(k) for k, term in terms(e) if term == x)
+            return inverse(x, (value - (e - own * x)) / own)
+        case "product":
+            power = dict(factors(e)[1])[x]
+            rest = e / multiply([(x, power)])
+            if not rest.sign or not (x.sign or power == 1):
+                return None
+            return inverse(
+                x, value / rest if power == 1 else number(x.sign) * exp(log_size(value / rest) / number(power))
+            )
+        case "exp":
+            return inverse(x, log_size(value))
+        case "log" if x.sign:
+            return inverse(x, number(x.sign) * exp(value))
+        case "expm1":
+            return inverse(x, log_one_plus(value, log_size(ONE + value)))
+        case "log1mexp":
+            return inverse(x, -log1mexp(-value))
+        case "softplus":
+            return inverse(x, log_size(expm1(value)))
+    return None

@@ -1,0 +1,224 @@
+"""Expressions as a list of JAX operations that work in logarithms, so that no part overflows or underflows."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._numerics import fast
+from jaxrel._numerics.algebra.digits import log_size
+from jaxrel._numerics.algebra.expressions import ONE, Expression, factors, may_cancel, number, terms
+from jaxrel._numerics.algebra.tails import KINDS
+from jaxrel._numerics.special import eps, log1mexp, log_huge, log_softplus
+
+Step = tuple[Any, ...]
+"""An operation's name, a setting, and the places of the earlier steps whose results it takes."""
+
+
+def is_plain(e: Expression) -> bool:
+    """Whether plain arithmetic gives it, with no exponential that could overflow."""
+    return e.op in ("number", "variable", "call", "log") or (e.op in ("sum", "product") and all(map(is_plain, e.args)))
+
+
+class Writer:
+    """Gathers the steps. Numbers that a user may edit are inputs, so that the same steps serve them all."""
+
+    def __init__(self) -> None:
+        self.steps: dict[Step, int] = {}
+        self.numbers: list[float] = []
+        self._written: dict[Expression, int] = {}
+
+    def _step(self, name: str, *places: int, setting: Any = None) -> int:
+        return self.steps.setdefault((name, setting, *places), len(self.steps))
+
+    def value(self, e: Expression) -> int:
+        if e not in self._written:
+            self._written[e] = self._value(e)
+        return self._written[e]
+
+    def _value(self, e: Expression) -> int:
+        match e.op:
+            case "number" if abs(e.data) in (0, 1):
+                return self._step("constant", setting=e.data)
+            case "number":
+                self.numbers.append(e.data)
+                return self._step("number", setting=len(self.numbers) - 1)
+            case "variable":
+                return self._step("variable", setting=e.data)
+            case "sum":
+                scaled = [self._scaled(k, self.value(term)) for k, term in terms(e)]
+                return functools.reduce(functools.partial(self._step, "add"), scaled)
+            case "product" if sum(not is_plain(x) for x in e.args) > 1 or self._is_monomial(e):
+                return self._signed(e, self._step("exp", self._log(e)))
+            case "product":
+                raised = [self._step("power", self.value(x), setting=power) for x, power in factors(e)[1]]
+                return functools.reduce(functools.partial(self._step, "multiply"), raised)
+            case "log":
+                return self._log_of(e.args[0])
+            case "log1mexp":
+                return self._step("log1mexp", self.value(e.args[0]), self._log(e.args[0]))
+            case "log_tail":
+                return self._step("item", self._tails(e), setting=int(e.data[1]))
+        return self._step(e.op, *map(self.value, e.args), setting=e.data)
+
+    @staticmethod
+    def _is_monomial(e: Expression) -> bool:
+        """Whether a product has a factor that can underflow while another overflows, and a logarithm to hand."""
+        return not is_plain(e) and all(x.sign or is_plain(x) for x in e.args) and bool(e.sign)
+
+    def _tails(self, e: Expression) -> int:
+        return self._step("tails", *map(self.value, e.args), setting=e.data[0])
+
+    def _scaled(self, k: float, place: int) -> int:
+        if abs(k) == 1:
+            return place if k == 1 else self._step("negative", place)
+        return self._step("multiply", self.value(number(k)), place)
+
+    def _signed(self, e: Expression, size: int) -> int:
+        return self._scaled(e.sign, size) if e.sign else self._step("multiply", self.sign(e), size)
+
+    def _log(self, e: Expression) -> int:
+        return self.value(log_size(e))
+
+    def _log_of(self, e: Expression) -> int:
+        """log |e|, for an e that `log_size` cannot take apart."""
+        if e.op == "variable" and e.sign > 0:
+            return self._step("log_variable", setting=e.data)
+        if is_plain(e):
+            return self._step("log" if e.sign > 0 else "log_abs", self.value(e))
+        match e.op:
+            case "sum" if len(e.args) > 1:
+                return self._step("item", self._sum_in_logs(e), setting=0)
+            case "sum" | "product":
+                return self._log(e)
+            case "expm1" | "log1mexp":
+                return self._step(f"log_of_{e.op}", self.value(e.args[0]), self._log(e.args[0]))
+            case "softplus":
+                return self._step("log_of_softplus", self.value(e.args[0]))
+            case "log1p":
+                return self._step("log_of_log1p", self.value(e), self._log(e.args[0]))
+        other = self._step("item", self._tails(e), setting=int(not e.data[1]))
+        return self._step("log_of_log1p", self.value(e), other)
+
+    def _sum_in_logs(self, e: Expression) -> int:
+        own = [number(k) * term for k, term in terms(e)]
+        return self._step("sum_in_logs", *map(self._log, own), *map(self.sign, own), setting=may_cancel(e))
+
+    def sign(self, e: Expression) -> int:
+        coefficient, own = factors(e)
+        if e.sign:
+            return self.value(number(e.sign))
+        if own != [(e, 1)]:
+            odd = [self.sign(factor) for factor, power in own if power % 2] or [self.value(ONE)]
+            product = functools.reduce(functools.partial(self._step, "multiply"), odd)
+            return self._scaled(math.copysign(1, coefficient), product)
+        if e.op in ("expm1", "log1p"):
+            return self.sign(e.args[0])
+        if e.op == "sum" and not is_plain(e):
+            return self._step("item", self._sum_in_logs(e), setting=1)
+        return self._step("sign", self.value(e))
+
+    def provided(self, place: int, positive: Sequence[Expression]) -> int:
+        """That result, or NaN where one of these is negative."""
+        for e in positive:
+            place = self._step("provided", place, self.sign(e))
+        return place
+
+
+def _log1mexp(x: Array, log_x: Array) -> Array:
+    tiny = log_x < math.log(eps())
+    return jnp.where(tiny, log_x, log1mexp(jnp.where(tiny, 1.0, jnp.minimum(x, 1e4))))
+
+
+def _log_of_log1mexp(x: Array, log_x: Array) -> Array:
+    # The inner call is the one that gives the value too, so that XLA makes it once.
+    large = x > -math.log(eps())
+    return jnp.where(large, -x, fast.log(jnp.where(large, 1.0, -_log1mexp(x, log_x))))
+
+
+def _log_of_log1p(value: Array, log_x: Array) -> Array:
+    tiny = log_x < math.log(eps())
+    return jnp.where(tiny, log_x, fast.log(jnp.where(tiny, 1.0, jnp.abs(value))))
+
+
+def _log1p(x: Array, far: Array) -> Array:
+    near = jnp.abs(x) < 0.5
+    return jnp.where(near, fast.log1p(jnp.where(near, x, 0.0)), far)
+
+
+def _softplus(x: Array) -> Array:
+    return jnp.where(x > 0, x, 0.0) + fast.log1p(fast.exp(jnp.where(x > 0, -x, x)))
+
+
+def _sum_in_logs(may_cancel: bool, *inputs: Array) -> tuple[Array, Array]:
+    """The logarithm of the size of a sum, and its sign, from those of its terms. A sum that cancels to 0 is tiny."""
+    logs, signs = inputs[: len(inputs) // 2], inputs[len(inputs) // 2 :]
+    shift = lax.stop_gradient(functools.reduce(jnp.maximum, logs, -jnp.finfo(logs[0].dtype).max))
+    total: Any = sum(sign * fast.exp(x - shift) for sign, x in zip(signs, logs, strict=True))
+    clear = ~(jnp.abs(total) < 64 * eps() * may_cancel)
+    return shift + fast.log(jnp.where(clear, jnp.abs(total), eps())), jnp.where(clear & (total < 0), -1.0, 1.0)
+
+
+def _call(setting: tuple[Any, int | None], *inputs: Array) -> Array:
+    operation, place = setting
+    function = lax.lgamma if operation == "lgamma" else operation
+    if place is None:
+        return function(*inputs)
+    moved = jnp.broadcast_to(inputs[place], jnp.broadcast_shapes(*map(jnp.shape, inputs)))
+    return jax.jvp(lambda x: function(*inputs[:place], x, *inputs[place + 1 :]), (moved,), (jnp.ones_like(moved),))[1]
+
+
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "multiply": operator.mul,
+    "negative": operator.neg,
+    "exp": fast.exp,
+    "expm1": fast.expm1,
+    "log": fast.log,
+    "log_abs": lambda x: fast.log(jnp.maximum(jnp.abs(x), math.exp(-log_huge()))),
+    "sign": lambda x: jnp.where(x < 0, -1.0, 1.0),
+    "softplus": _softplus,
+    "log1p": _log1p,
+    "log1mexp": _log1mexp,
+    "log_of_softplus": log_softplus,
+    "log_of_log1p": _log_of_log1p,
+    "log_of_log1mexp": _log_of_log1mexp,
+    "log_of_expm1": lambda x, log_x: jnp.maximum(x, 0.0) + _log1mexp(jnp.abs(x), log_x),
+    "provided": lambda value, sign: value + jnp.where(sign < 0, jnp.nan, 0.0),
+}
+_WITH_SETTING: dict[str, Callable[..., Any]] = {
+    "constant": lambda value: jnp.full((), value),
+    "power": lambda power, x: x if power == 1 else lax.integer_pow(x, power),
+    "item": lambda index, pair: pair[index],
+    "tails": lambda kind, *inputs: KINDS[kind].log_tails(*inputs),
+    "sum_in_logs": _sum_in_logs,
+    "call": _call,
+}
+
+
+def run(
+    steps: Sequence[Step], wanted: Sequence[int], numbers: Any, values: Mapping[str, Any], logs: Mapping[str, Any]
+) -> list[Array]:
+    """The results of the ``wanted`` steps. ``logs`` has the logarithms of any variables that are known exactly."""
+    results: dict[int, Any] = {}
+
+    def result(place: int) -> Any:
+        if place not in results:
+            name, setting, *places = steps[place]
+            inputs = list(map(result, places))
+            if name == "log_variable":
+                results[place] = jnp.asarray(logs[setting], float) if setting in logs else fast.log(values[setting])
+            elif name in ("number", "variable"):
+                results[place] = jnp.asarray((numbers if name == "number" else values)[setting], float)
+            else:
+                results[place] = (
+                    _OPERATIONS[name](*inputs) if name in _OPERATIONS else _WITH_SETTING[name](setting, *inputs)
+                )
+        return results[place]
+
+    return list(map(result, wanted))

@@ -1,0 +1,75 @@
+"""The incomplete gamma and beta functions in logarithms, with derivatives of any order in their shapes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._numerics.special import eps, log1mexp
+
+_PAIRS = 96
+"""Of terms in the continued fraction. They suffice until both shapes pass about 3,000."""
+
+
+def log_gamma_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
+    """Logarithms of the regularised incomplete gamma functions P(a, x) and Q(a, x).
+
+    JAX's ``gammainc`` underflows in the tails and differentiates only once in ``a``. Here the
+    smaller tail is x^a exp(-x) / Gamma(a) times the integral over s > 0 of
+    exp(+-a s - x expm1(+-s)), done by a fixed rule, so derivatives of any order exist.
+    """
+    a, log_x = jnp.broadcast_arrays(a, log_x)
+    x = jnp.exp(log_x)
+    upper = x > a + 1.0
+    series = ~upper & (x < 8.0)
+
+    k = jnp.arange(1.0, 45.0)
+    log_terms = k * jnp.where(series, log_x, 0.0)[..., None] - jnp.cumsum(jnp.log(a[..., None] + k), axis=-1)
+    by_series = jnp.log1p(jnp.sum(jnp.exp(log_terms), axis=-1)) - jnp.log(a)
+
+    sign = jnp.where(upper, 1.0, -1.0)[..., None]
+    shape, point = a[..., None], jnp.where(series, a, x)[..., None]
+
+    def exponent(s: Array) -> Array:
+        return sign * shape * s - point * jnp.expm1(sign * s)
+
+    # Where the integrand has fallen by exp(-40): a quadratic guess, refined by Newton's method.
+    slope = sign * (point - shape)
+    end = 80.0 / (slope + jnp.sqrt(slope**2 + 80.0 * point))
+    end = jnp.where(sign > 0, jnp.minimum(end, 4.5), end)
+    for _ in range(2):
+        end = end - (exponent(end) + 40.0) / (sign * (shape - point * jnp.exp(sign * end)))
+    end = lax.stop_gradient(end)
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    by_rule = jnp.log(jnp.sum(end * weights / 2 * jnp.exp(exponent(end * (nodes + 1) / 2)), axis=-1))
+
+    smaller = a * log_x - x - lax.lgamma(a) + jnp.where(series, by_series, by_rule)
+    larger = log1mexp(-smaller)
+    return jnp.where(upper, larger, smaller), jnp.where(upper, smaller, larger)
+
+
+def log_beta_tails(a: Array, b: Array, log_odds: Array) -> tuple[Array, Array]:
+    """Logarithms of I_x(a, b) and 1 - I_x(a, b), from log(x / (1 - x)). JAX's ``betainc`` has no derivative in a or b.
+
+    The tail on the side of x comes from its continued fraction, by Lentz's method. Both are NaN if that has not settled.
+    """
+    a, b, log_odds = jnp.broadcast_arrays(a, b, log_odds)
+    upper = log_odds > jnp.log((a + 1.0) / (b + 1.0))
+    a, b, log_odds = jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, -log_odds, log_odds)
+    log_x, x = jax.nn.log_sigmoid(log_odds), jax.nn.sigmoid(log_odds)
+
+    def extend(state: tuple[Array, ...], m: Array) -> tuple[tuple[Array, ...], None]:
+        c, d, fraction, _ = state
+        for term in (m * (b - m) / (a + 2 * m - 1), -(a + m) * (a + b + m) / (a + 2 * m + 1)):
+            numerator = term * x / (a + 2 * m)
+            c, d = 1 + numerator / c, 1 / (1 + numerator * d)
+            fraction *= c * d
+        return (c, d, fraction, c * d), None
+
+    first = 1 / (1 - (a + b) * x / (a + 1))
+    *_, fraction, last = lax.scan(extend, (jnp.ones_like(x), first, first, first), jnp.arange(1.0, _PAIRS + 1))[0]
+    log_beta = lax.lgamma(a + 1) + lax.lgamma(b) - lax.lgamma(a + b)
+    near = a * log_x + b * jax.nn.log_sigmoid(-log_odds) - log_beta + jnp.log(fraction)
+    near += jnp.where(jnp.abs(last - 1) < eps() ** 0.7, 0.0, jnp.nan)
+    far = log1mexp(-near)
+    return jnp.where(upper, far, near), jnp.where(upper, near, far)
