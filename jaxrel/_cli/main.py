@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib
+import os
 import sys
 import threading
 import warnings
@@ -18,7 +19,7 @@ from jaxrel._io.read import CHOICES
 from jaxrel._io.syntax import FAMILIES
 from jaxrel._model.status import ReliabilityWarning
 from jaxrel._numerics.hardware import is_exhausted
-from jaxrel._numerics.programs import watching
+from jaxrel._numerics.progress import watching
 from jaxrel._setup import setup
 from jaxrel._version import __version__
 
@@ -154,4 +155,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def run() -> None:
     setup()
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(main())
+    if (code := main()) == 130:
+        # The compiler may still be running in a thread of its own, and would crash if the interpreter shut down.
+        with contextlib.suppress(OSError):
+            sys.stdout.flush()
+        os._exit(code)
+    sys.exit(code)

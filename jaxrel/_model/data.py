@@ -260,10 +260,12 @@ def assemble(conditions: dict[str, Conditions] | None = None, /, *, pad: bool = 
             raise ValueError("the data hold no unit with any time on test")
         _warn_of_rounding(blocks.values())
     in_use = {kind: rows.count != 0 for kind, rows in blocks.items()}
-    if {"exact", "right"} <= given.keys() and given["exact"].time is given["right"].time:
+    if same_times := {"exact", "right"} <= given.keys() and given["exact"].time is given["right"].time:
         # The two blocks keep equal times, so XLA does their logarithms and powers once.
         in_use["exact"] = in_use["right"] = in_use["exact"] | in_use["right"]
     blocks = {kind: Rows(xp.where(in_use[kind], time, filler), count) for kind, (time, count) in blocks.items()}
+    if same_times:
+        blocks["right"] = blocks["right"]._replace(time=blocks["exact"].time)
     blocks = {kind: blocks.get(kind) or no_rows() for kind in _KINDS}
     if conditions:
         none = settings.take(next(iter(conditions.values())), slice(0))
@@ -346,6 +348,18 @@ def _stacked_conditions(tests: Sequence[LifeData], blocks: dict[str, Rows]) -> d
 def last_survival(data: LifeData) -> Any:
     """The latest time that a unit is known to have reached."""
     return latest([getattr(data, kind) for kind in REACHED])
+
+
+def resized(data: LifeData, sizes: Mapping[str, int]) -> LifeData:
+    """The data with this many rows in each block. The added ones repeat the others, with a count of 0."""
+    grown = {kind: np.arange(sizes[kind]) for kind, rows in named_blocks(data).items() if rows.size < sizes[kind]}
+    for kind, places in grown.items():
+        rows, conditions = getattr(data, kind), data.conditions
+        if conditions and kind in conditions:
+            conditions = conditions | {kind: settings.take(conditions[kind], places % rows.size)}
+        padded = Rows(settings.take(rows.time, places % rows.size), jnp.pad(rows.count, (0, places.size - rows.size)))
+        data = data._replace(conditions=conditions, **{kind: padded})
+    return data
 
 
 def compact(data: LifeData) -> LifeData:

@@ -211,9 +211,6 @@ class Family(Distribution, Lifetime):
     def under(self, conditions: Conditions) -> Lifetime:
         return self
 
-    def sharing(self, twin: Self) -> Self:
-        return self._replace(fixed=twin.fixed, functions=twin.functions, rewritten=twin.rewritten)
-
     def likelihood(self, data: LifeData) -> FamilyLikelihood:
         return FamilyLikelihood(self, data)
 

@@ -151,11 +151,6 @@ class Model(Record):
         """With sign 1, the parameters from an average unit's, which are less correlated. With -1, the inverse."""
         return params
 
-    @internal
-    def sharing(self, twin: Self) -> Self:
-        """The model with the very inputs of an equal one, so that XLA sees what the two have in common."""
-        return self
-
     @property
     @internal
     def vetted(self) -> bool:

@@ -78,10 +78,7 @@ class Rewritten(Record):
         return _evaluate(self, names, jnp.asarray(t, float), values, logs)
 
     def _totals(self, exact: Rows, censored: Rows) -> Totals:
-        if censored.time is exact.time:
-            blocks = [Rows(exact.time, exact.count + censored.count)]
-        else:
-            blocks = [exact, *[censored] * bool(censored.size)]
+        blocks = [exact, *[censored] * bool(censored.size)]
 
         def totals(params: Params) -> tuple[Array, Array]:
             log_rate, first = self.evaluate(("log_rate", "log_base"), exact.time, params)
@@ -158,10 +155,10 @@ def _derived(typed: Typed, with_exponent: bool) -> tuple[Program, tuple[float, .
     needed = [x for x in dict.fromkeys(map(rewrite, (*typed.reading.positive, cdf, ONE - cdf))) if x.sign <= 0]
     conditions = {name: [*needed, *[rate] * (name in ("log_pdf", "log_hazard") and rate.sign <= 0)] for name in curves}
 
-    if limit(cdf, ZERO) == ZERO and limit(cdf, typed.end) == ONE:
+    whole = limit(cdf, ZERO) == ZERO and limit(cdf, typed.end) == ONE
+    if time := whole and inverse(-log_reliability, exp(variable("\0level"))):
         # The level goes in where the time does, so it takes that name once the time is gone.
-        if time := inverse(-log_reliability, exp(variable("\0level"))):
-            curves["log_time"] = substituted(log_size(time), variable("\0level"), variable(TIME))
+        curves["log_time"] = substituted(log_size(time), variable("\0level"), variable(TIME))
 
     sides = {"reliability": -log_reliability, "cdf": -log_cdf}
     if found := with_exponent and _find_exponent(sides, typed):

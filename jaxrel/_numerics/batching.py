@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._numerics import hardware
+from jaxrel._numerics import hardware, progress
 from jaxrel._numerics.programs import compiled
 from jaxrel._numerics.record import is_concrete
 
@@ -21,8 +21,9 @@ T = TypeVar("T")
 
 
 def _vectorised(function: Callable[..., T], *arguments: Any) -> T:
-    rows = hardware.current().rows(len(jax.tree.leaves(arguments)[0]))
-    with hardware.most_rows(min(rows, hardware.most_rows.value)):
+    lanes, device = len(jax.tree.leaves(arguments)[0]), hardware.current()
+    crowded = hardware.crowded.value or (device.is_cpu and lanes >= 8)
+    with hardware.most_rows(min(device.rows(lanes), hardware.most_rows.value)), hardware.crowded(crowded):
         return jax.vmap(function)(*arguments)
 
 
@@ -71,25 +72,33 @@ def map_alike(function: Callable[[Any], T], items: list[Any], *, at_once: bool =
 
 
 @functools.cache
-def _pool(pid: int, cores: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cores, thread_name_prefix="jaxrel")
+def _pool(pid: int, cores: int, purpose: str) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores, thread_name_prefix=f"jaxrel-{purpose}")
 
 
-def side_by_side(jobs: Iterable[Callable[[], T]], cores: int) -> Iterator[T]:
-    """Run jobs on these cores and yield their results in order, with only a few started ahead."""
+def side_by_side(jobs: Iterable[Callable[[], T]], cores: int, purpose: str = "run") -> Iterator[T]:
+    """Run jobs on these cores and yield their results in order, with only a few started ahead.
+
+    Each ``purpose`` has threads of its own, so a job can wait for jobs of another.
+    """
     x64, device = jax.config.read("jax_enable_x64"), jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    partitionable = jax.threefry_partitionable.value
+    partitionable, described = jax.threefry_partitionable.value, hardware.described.value
 
     def run(job: Callable[[], T]) -> T:
         # These settings belong to a thread, so the caller's are carried over.
-        with jax.enable_x64(x64), jax.default_device(device), jax.threefry_partitionable(partitionable):
+        with (
+            jax.enable_x64(x64),
+            jax.default_device(device),
+            jax.threefry_partitionable(partitionable),
+            hardware.described(described),
+        ):
             return jax.block_until_ready(job())
 
     pending: deque[Future[T]] = deque()
     try:
         for job in jobs:
-            pending.append(_pool(os.getpid(), cores).submit(run, job))
+            pending.append(_pool(os.getpid(), cores, purpose).submit(run, job))
             if len(pending) > 2 * cores:
                 yield pending.popleft().result()
         while pending:
@@ -164,7 +173,8 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
         # The last part overlaps the one before, so that all parts share one compiled program.
         rows = blocks * block
         starts = [min(start, size - rows) for start in range(0, size, rows)]
-        parts = list(side_by_side((functools.partial(program, arguments, start) for start in starts), device.cores))
+        jobs = (functools.partial(program, arguments, start) for start in starts)
+        parts = progress.shown(lambda: list(side_by_side(jobs, device.cores)))
         return _join(parts, -size % rows)
 
     return batched

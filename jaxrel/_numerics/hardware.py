@@ -18,6 +18,9 @@ described = jax.make_user_context(None)
 """The `Hardware` to work for, if not JAX's default device. JAX traces anew when it changes."""
 most_rows = jax.make_user_context(_MOST_ROWS)
 """Up to this many rows of data, the quadrature evaluates all its lines at once."""
+crowded = jax.make_user_context(False)
+"""Whether so many problems are vectorised on a CPU that a table of nodes by rows for each would overflow its cache."""
+
 _needs = weakref.WeakKeyDictionary[Any, int]()
 """Each program's figure, which takes XLA longer to work out than a chunk may take to run."""
 
@@ -61,8 +64,10 @@ class Hardware(NamedTuple):
             parts = -(-replicates // (self.width * devices * (1 if slow else 16)))
         return -(-replicates // parts)
 
-    def retries(self, count: int, lanes: int) -> int:
+    def retries(self, count: int, lanes: int, light: bool = False) -> int:
         """How many of ``count`` replicates to redo in one call. An accelerator's few sizes keep compiling rare."""
+        if light and self.is_cpu:
+            return lanes
         return min(lanes, 8 if self.is_cpu else next((size for size in (64, 512) if count <= size), self.width))
 
     def rows(self, lanes: int) -> int:

@@ -51,7 +51,7 @@ def log_gamma_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
 def log_beta_tails(a: Array, b: Array, log_odds: Array) -> tuple[Array, Array]:
     """Logarithms of I_x(a, b) and 1 - I_x(a, b), from log(x / (1 - x)). JAX's ``betainc`` has no derivative in a or b.
 
-    The tail on the side of x comes from its continued fraction, by Lentz's method. Both are NaN if that has not settled.
+    The tail on the side of x comes from its continued fraction, by Lentz's method. Both are NaN if it does not settle.
     """
     a, b, log_odds = jnp.broadcast_arrays(a, b, log_odds)
     upper = log_odds > jnp.log((a + 1.0) / (b + 1.0))

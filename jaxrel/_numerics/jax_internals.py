@@ -46,7 +46,7 @@ def keeping_no_program() -> contextlib.AbstractContextManager[Any]:
 
 
 def cleared_with_jax(cache: Any) -> Any:
-    """Have ``jax.clear_caches`` empty this ``lru_cache`` too."""
+    """Have ``jax.clear_caches`` call its ``cache_clear`` too."""
     backend.register_backend_cache(cache, "jaxrel")
     return cache
 

@@ -5,13 +5,14 @@ import functools
 import gc
 import os
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
 
-from jaxrel._numerics import hardware, shelf
-from jaxrel._numerics.jax_internals import at_top_level, cleared_with_jax, keeping_every_program, trace_settings
+from jaxrel._numerics import hardware, progress, shelf
+from jaxrel._numerics.jax_internals import at_top_level, keeping_every_program, trace_settings
+from jaxrel._numerics.recent import recent
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Options = tuple[tuple[str, Any], ...]
@@ -34,6 +35,12 @@ FAST: Options = (
 LIGHT: Options = (("xla_cpu_use_fusion_emitters", False),)
 """The older code generator, for a sweep that runs for far less time than it compiles. It saves a third of the wait,
 but does not vectorise a loop that overwrites its input."""
+MIDDLING: Options = (*FAST[:4], *LIGHT)
+"""For a plain call with real work to do. It runs nearly as fast as with XLA's defaults, and compiles in half the time."""
+
+LARGE = 5_000_000
+"""From this many numbers in a call's arguments, XLA's defaults pay."""
+
 SMALL = 5000
 """Up to this many numbers in a call's arguments, unoptimised code loses less time than optimising it would take."""
 TABLE = 100_000
@@ -42,7 +49,7 @@ TABLE = 100_000
 quick_start = jax.make_user_context(False)
 """True while a program is traced for a quick start, where the shortest code is the best."""
 
-_compiling, _finding = threading.Lock(), threading.RLock()
+_tracing, _compiling = threading.RLock(), threading.Lock()
 _refused: set[str] = set()
 
 
@@ -83,32 +90,49 @@ def _with_options(options: Options, attempt: Callable[[Options], Any]) -> Any:
 def program(function: Function, *, static: tuple[int, ...] = (), small: int | Callable[..., int] = SMALL) -> Function:
     """``jax.jit``, but a plain call with at most ``small`` numbers in its arguments compiles for a quick start."""
 
-    @functools.cache
-    def jitted(options: Options) -> Any:
-        return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
+    nested = jax.jit(function, static_argnums=static)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if not at_top_level():
-            return jitted(())(*arguments)
-        size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(arguments))
-        quick = hardware.current().is_cpu and size <= (small(*arguments) if callable(small) else small)
-        wanted = QUICK if quick else ()
+            return nested(*arguments)
+        fixed = tuple((place, arguments[place]) for place in static)
+        inputs = tuple(value for place, value in enumerate(arguments) if place not in static)
+        leaves, tree = jax.tree.flatten(inputs)
+        sizes = tuple([getattr(leaf, "size", 1) for leaf in leaves])
+        quick = hardware.current().is_cpu and sum(sizes) <= (small(*arguments) if callable(small) else small)
+        wanted = QUICK if quick else MIDDLING if hardware.current().is_cpu and sum(sizes) < LARGE else ()
+
+        def jitted(options: Options) -> Any:
+            slot = recent.slot((function, fixed, options, tree, sizes))
+            if slot.program is None:
+                recent.make_room()
+                slot.program = jax.jit(_with_fixed(function, fixed), compiler_options=dict(options) or None)
+            return slot.program(*inputs)
+
         with quick_start(quick), _without_collecting():
-            if not shelf.is_open():
-                return _with_options(wanted, lambda options: jitted(options)(*arguments))
-            fixed = tuple((place, arguments[place]) for place in static)
-            inputs = tuple(value for place, value in enumerate(arguments) if place not in static)
-            return _remembered(function, fixed, wanted, inputs)(*inputs)
+            if shelf.is_open():
+                return progress.shown(lambda: _remembered(function, fixed, wanted, inputs)(*inputs))
+            return progress.shown(lambda: _with_options(wanted, jitted))
 
     return cast(Function, call)
 
 
-def _compile(traced: Any, wanted: Options) -> Any:
-    """The lock keeps threads that want one traced program from each compiling it."""
-    with _compiling:
-        lowered = traced.lower()
-        return _with_options(wanted, lambda options: lowered.compile(dict(options) or None))
+def _with_fixed(function: Callable[..., Any], fixed: tuple[Any, ...], prefix: str = "") -> Callable[..., Any]:
+    """``fixed`` holds the place and the value of each static argument. JAX's caches last as long as the result."""
+
+    def call(*given: Any) -> Any:
+        arguments = list(given)
+        for place, value in fixed:
+            arguments.insert(place, value)
+        return function(*arguments)
+
+    call.__name__ = prefix + getattr(function, "__name__", "program")
+    return call
+
+
+def _compile(lowered: Any, wanted: Options) -> Any:
+    return _with_options(wanted, lambda options: lowered.compile(dict(options) or None))
 
 
 def _for_speed(light: bool = False) -> Options:
@@ -116,71 +140,31 @@ def _for_speed(light: bool = False) -> Options:
 
 
 def compiled(traced: Any) -> Any:
-    """The result of a jitted function's ``trace``, compiled for a sweep."""
-    return _compile(traced, _for_speed())
+    """The result of a jitted function's ``trace``, compiled for a sweep. Threads compile it only once."""
+    recent.make_room()
+    with _compiling:
+        return progress.shown(lambda: _compile(traced.lower(), _for_speed()))
 
 
-def compiled_for(function: Callable[..., Any], *inputs: Any, light: bool = False) -> Any:
-    """One of this package's functions, compiled for a sweep over inputs like these."""
-    return _remembered(function, (), _for_speed(light), inputs)
-
-
-@cleared_with_jax
-@functools.lru_cache(maxsize=2048)
-def _slot(*_: Hashable) -> tuple[Any, list[Any]]:
-    """A place for one program, and a lock so that threads which want it at once compile it once."""
-    return threading.RLock(), []
+def compiled_for(function: Callable[..., Any], *inputs: Any, light: bool = False, quick: bool = False) -> Any:
+    """One of this package's functions, compiled for a sweep over inputs like these. A ``quick`` one is a short one."""
+    with quick_start(quick := quick and hardware.current().is_cpu):
+        return _remembered(function, (), QUICK if quick else _for_speed(light), inputs)
 
 
 def _remembered(function: Callable[..., Any], fixed: tuple[Any, ...], wanted: Options, inputs: tuple[Any, ...]) -> Any:
-    """``fixed`` holds the place and the value of each static argument."""
-
     def build(prefix: str = "") -> Any:
-        def call(*given: Any) -> Any:
-            arguments = list(given)
-            for place, value in fixed:
-                arguments.insert(place, value)
-            return function(*arguments)
-
-        call.__name__ = prefix + getattr(function, "__name__", "program")
-        with _without_collecting():
-            return _compile(jax.jit(call).trace(*inputs), wanted)
+        # Tracing holds the interpreter, so threads take turns at it, and one compiles while the next traces.
+        with _tracing, _without_collecting():
+            lowered = jax.jit(_with_fixed(function, fixed, prefix)).trace(*inputs).lower()
+        return _compile(lowered, wanted)
 
     leaves, tree = jax.tree.flatten((inputs, {}))
     name = function, fixed, wanted, tuple(map(jax.typeof, leaves))
     places = tuple(leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
-    with _finding:
-        lock, slot = _slot(name, tree, places, trace_settings())
-    with lock:
-        if not slot:
-            slot.append(shelf.fetch((name, list(map(bool, places))), tree, build) if shelf.is_open() else build())
-    return slot[0]
-
-
-@contextlib.contextmanager
-def watching(show: Callable[[bool], None], after: float = 0.0) -> Iterator[None]:
-    """Call ``show(True)`` once JAX has been compiling for ``after`` seconds, and ``show(False)`` when it stops."""
-    lock, timers = threading.Lock(), list[threading.Timer]()
-
-    def started(event: str, *_: Any, **__: Any) -> None:
-        if event.endswith("backend_compile_duration"):
-            with lock:
-                timers.append(threading.Timer(after, show, [True]))
-                timers[-1].start()
-
-    def finished(event: str, *_: Any, **__: Any) -> None:
-        if event.endswith("backend_compile_duration"):
-            with lock:
-                if timers:
-                    timers[-1].cancel()
-                    timers.pop().join()
-                if not timers:
-                    show(False)
-
-    jax.monitoring.register_scalar_listener(started)
-    jax.monitoring.register_event_duration_secs_listener(finished)
-    try:
-        yield
-    finally:
-        jax.monitoring.unregister_scalar_listener(started)
-        jax.monitoring.unregister_event_duration_listener(finished)
+    slot = recent.slot((name, tree, places, trace_settings()))
+    with slot.lock:
+        if slot.program is None:
+            recent.make_room()
+            slot.program = shelf.fetch((name, list(map(bool, places))), tree, build) if shelf.is_open() else build()
+    return slot.program

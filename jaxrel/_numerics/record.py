@@ -42,8 +42,8 @@ class Record:
             return [tuple(f.name for f in fields if f.metadata.get("static", False) == kind) for kind in (False, True)]
 
         def flatten(record: Record) -> tuple[list[Any], tuple[Any, ...]]:
-            values, (traced, fixed) = vars(record), layout()
-            return [values[name] for name in traced], tuple([values[name] for name in fixed])
+            traced, fixed = layout()
+            return [getattr(record, name) for name in traced], tuple([getattr(record, name) for name in fixed])
 
         def unflatten(constants: tuple[Any, ...], children: Any) -> Record:
             record, (traced, fixed) = object.__new__(cls), layout()

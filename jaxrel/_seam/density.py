@@ -89,6 +89,11 @@ class Chart:
         return self.size == 3 and not self.has_sections
 
     @property
+    def lines_read_data(self) -> bool:
+        """Whether each node of a `Section` needs a pass over the data."""
+        return self.size == 2
+
+    @property
     def wary(self) -> bool:
         """Whether to expect plateaus, cliffs, and places where a formula has no value."""
         return not self.model.vetted or self.nested

@@ -80,6 +80,10 @@ class _StructuredChart(Chart):
         return self.size <= 2
 
     @property
+    def lines_read_data(self) -> bool:
+        return self.size == 2 and not (self.sheared or self.ridge)
+
+    @property
     def has_identified_prior(self) -> bool:
         return bool(self.ridge) or super().has_identified_prior
 

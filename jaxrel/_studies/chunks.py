@@ -2,101 +2,151 @@
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrel._numerics import hardware
-from jaxrel._numerics.programs import compiled_for, program
-from jaxrel._studies.program import Cell, Outcomes, replicates, sweep
+from jaxrel._numerics.batching import side_by_side
+from jaxrel._numerics.programs import compiled_for
+from jaxrel._studies.program import Cell, Estimation, Scored, Simulated, Task, mesh_of, sweep
+from jaxrel._studies.sharing import Shared, shapes
+from jaxrel._studies.tally import Outcomes
 
-Run = Callable[[Any], Outcomes]
-"""From any indices, up to the size that it was made for, to their outcomes."""
+Run = Callable[[Any], Any]
+"""From the inputs of any number of replicates, up to the size that it was made for, to at least as many results."""
+
+_WORTH_OPTIMISING = 3e7
+"""Evaluations of a curve. On fewer, unoptimised code loses less time than optimising it would take."""
 
 
 class Chunks:
-    def __init__(self, key: Array, devices: tuple[Any, ...]) -> None:
+    """For a study with about this many replicates in each cell."""
+
+    def __init__(self, key: Array, devices: tuple[Any, ...], replicates: float) -> None:
         self.hardware = hardware.of(devices[0])
-        self._devices, self._key = devices, key
-        self._placed_key = jax.device_put(key, devices[0])
-        """A program for one device runs where its key is."""
+        self._devices, self._key, self._replicates = devices, key, replicates
+        self._compiling = threading.Lock()
 
     def _sized(self) -> Any:
         """On the default device nothing is described, so that traces are shared with plain calls."""
         return contextlib.nullcontext() if self.hardware == hardware.current() else hardware.described(self.hardware)
 
-    def prepare(self, cell: Cell, size: int) -> Callable[[Any], Outcomes]:
-        """Compile the first pass. The result gives final outcomes on the host, and may be called in any thread."""
-        first = self._compile(cell.first_pass(), size, self._devices)
-        return lambda indices: self.with_retries(cell, indices, _on_host(first(indices), indices.size))
+    def prepare(self, shared: Shared, size: int) -> Callable[[Any], tuple[Simulated, Outcomes]]:
+        """Compile the first passes side by side. The result may be called in any thread, with replicates' indices."""
+        simulation, tasks = (
+            shared.cell.simulation(self._key, shared.layout),
+            shared.cell.estimations(self._key, shared.layout),
+        )
+        first, example = [task.first_pass() or task for task in tasks], shapes(simulation)
+        index, uses = jax.ShapeDtypeStruct((), np.uint32), self._replicates * shared.estimated_alike
+        wanted: list[Any] = [(simulation, index, self._replicates * shared.simulated_alike)]
+        wanted += [(task, example, uses) for task in first]
+        # The longest goes first, so that the others are traced while it compiles.
+        *others, longest = sorted(range(len(wanted)), key=lambda place: wanted[place][0].passes)
+        order = [longest, *others]
+        jobs = (functools.partial(self._compile, *wanted[place], size, self._devices) for place in order)
+        with self._compiling:
+            found = dict(zip(order, side_by_side(jobs, self.hardware.cores, "compile"), strict=True))
+        simulate, *estimates = (found[place] for place in range(len(wanted)))
 
-    def _compile(self, cell: Cell, size: int, devices: tuple[Any, ...]) -> Run:
+        def run(indices: Any) -> tuple[Simulated, Outcomes]:
+            tests = simulate(indices)
+            results = [_on_host(estimate(tests), indices.size) for estimate in estimates]
+            for place, task in enumerate(tasks):
+                if results[place].rough.any():
+                    careful = task.refined() if first[place] is task else task
+                    results[place] = self._with_retries(careful, tests, results[place], uses)
+            return tests, _gathered(results, *_on_host((tests.duration, tests.truth), indices.size))
+
+        return run
+
+    def _compile(self, task: Task, example: Any, uses: float, size: int, devices: tuple[Any, ...]) -> Run:
+        """``example`` has the shapes of one replicate's inputs, and the program will see about ``uses`` of them."""
         size = -(-size // len(devices)) * len(devices)
-        key, padding = self._placed_key if len(devices) == 1 else self._key, np.zeros(size, np.uint32)
+        place = devices[0] if len(devices) == 1 else NamedSharding(mesh_of(devices), PartitionSpec("replicates"))
         with self._sized():
-            lanes = min(cell.width, size // len(devices))
+            lanes = min(task.width, size // len(devices))
 
         @functools.cache
         def halved() -> Run:
-            return self._compile(cell._replace(most_lanes=max(lanes // 2, 1)), -(-size // 2), devices)
+            return self._compile(task._replace(most_lanes=max(lanes // 2, 1)), example, uses, -(-size // 2), devices)
 
-        def in_halves(indices: Any) -> Outcomes:
-            parts = [_on_host(halved()(part), part.size) for part in np.array_split(indices, 2) if part.size]
+        def in_halves(given: Any) -> Any:
+            halves = [rows for rows in np.array_split(np.arange(min(_count(given), size)), 2) if rows.size]
+            parts = [_on_host(halved()(_taken(given, rows)), rows.size) for rows in halves]
             return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
+        blank = jax.device_put(jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), example), place)
+        quick = uses * task.rows * task.passes < _WORTH_OPTIMISING
         try:
             with self._sized():
-                executable = compiled_for(sweep(devices), cell, key, padding, light=cell.light)
+                executable = compiled_for(sweep(devices), task, blank, light=task.light, quick=quick)
         except Exception as error:
             if not hardware.is_exhausted(error) or size == len(devices):
                 raise
             return in_halves
         if (fitting := self.hardware.fitting(lanes, executable)) < lanes:
-            return self._compile(cell._replace(most_lanes=fitting), size, devices)
+            return self._compile(task._replace(most_lanes=fitting), example, uses, size, devices)
 
-        def run(indices: Any) -> Outcomes:
+        def run(given: Any) -> Any:
             if halved.cache_info().currsize:
-                return in_halves(indices)
+                return in_halves(given)
+            full = given if _count(given) == size else _taken(given, np.arange(size) % _count(given))
             try:
-                return jax.block_until_ready(executable(cell, key, np.resize(indices, size)))
+                return jax.block_until_ready(executable(task, jax.device_put(full, place)))
             except Exception as error:
                 if not hardware.is_exhausted(error) or size == len(devices):
                     raise
-                return in_halves(indices)
+                return in_halves(given)
 
         return run
 
-    def with_retries(self, cell: Cell, indices: Any, outcomes: Outcomes) -> Outcomes:
-        """The first pass's outcomes, redone where they are rough. The data stay the same."""
-        if not outcomes.rough.any():
-            return outcomes
-        finer, whole = (cell.refined(), False) if cell.first_pass() is cell else (cell, True)
-        while finer and (rough := np.flatnonzero(outcomes.rough)).size:
+    def _with_retries(self, task: Estimation | None, tests: Simulated, results: Scored, uses: float) -> Scored:
+        """The results, redone by this task and then by finer ones where they are rough. The data stay the same."""
+        example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tests)
+        results = jax.tree.map(np.array, results)
+        while task and (rough := np.flatnonzero(results.rough)).size:
             with self._sized():
-                size = finer.width if whole and self.hardware.is_cpu else self.hardware.retries(rough.size, finer.width)
-            run, outcomes = self._compile(finer, size, self._devices[:1]), jax.tree.map(np.array, outcomes)
+                size = self.hardware.retries(rough.size, task.width, task.light)
+            run = self._compile(task, example, uses * rough.size / results.rough.size, size, self._devices[:1])
             for rows in np.split(rough, np.arange(size, rough.size, size)):
-                found = _on_host(run(indices[rows]), rows.size)
-                for old, new in zip(*map(jax.tree.leaves, (outcomes, found)), strict=True):
+                found = _on_host(run(_taken(tests, rows)), rows.size)
+                for old, new in zip(*map(jax.tree.leaves, (results, found)), strict=True):
                     old[rows] = new
-            finer, whole = finer.refined(), False
-        return outcomes
+            task = task.refined()
+        return results
 
 
-def _on_host(outcomes: Outcomes, size: int) -> Outcomes:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], outcomes)
+def _count(tree: Any) -> int:
+    return len(jax.tree.leaves(tree)[0])
 
 
-@program
-def _once(cell: Cell, key: Array, indices: Any) -> tuple[Any, Outcomes]:
-    return cell.data(key, indices[0]), replicates(cell, key, indices)
+def _taken(tree: Any, rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree)
+
+
+def _on_host(tree: Any, size: int) -> Any:
+    return _taken(tree, slice(size))
+
+
+def _gathered(results: list[Scored], duration: Any, truth: Any) -> Outcomes:
+    def joined(name: str, axis: int) -> Any:
+        first, *others = (getattr(result, name) for result in results)
+        return np.concatenate([first, *others], axis) if others and first is not None else first
+
+    return Outcomes(
+        joined("values", 1), joined("codes", 1), joined("intervals", 1), joined("losses", 2), duration, truth
+    )
 
 
 def replay(cell: Cell, key: Array, index: int) -> tuple[Any, Outcomes]:
     """One replicate's data, and its outcomes along a first axis of length 1."""
-    indices = np.array([index], dtype=np.uint32)
-    data, outcomes = _once(cell.first_pass(), key, indices)
-    return data, Chunks(key, tuple(jax.local_devices()[:1])).with_retries(cell, indices, _on_host(outcomes, 1))
+    run = Chunks(key, tuple(jax.local_devices()[:1]), 1).prepare(Shared(cell, None, 1, 1), 1)
+    tests, outcomes = run(np.array([index], dtype=np.uint32))
+    return jax.device_put(_taken(tests, 0).whole_data), outcomes

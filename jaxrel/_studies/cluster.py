@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import pickle
 import threading
 import warnings
@@ -17,7 +18,7 @@ from jaxrel._numerics.extras import require_extra
 from jaxrel._numerics.record import quoted
 from jaxrel._studies.design import design
 from jaxrel._studies.identity import Identity, identify
-from jaxrel._studies.runner import Compute, Span, chunk_job
+from jaxrel._studies.runner import Compute, Save, Span, chunk_job
 from jaxrel._studies.snapshot import Snapshot
 from jaxrel._studies.tally import Tally
 from jaxrel._version import __version__
@@ -35,7 +36,7 @@ def cluster_chunks(client: Any, snapshot: Snapshot, identity: Identity, key: Arr
     message = pickle.dumps((snapshot, identity, seed, size, keep))
     settings = jax.config.read("jax_enable_x64"), jax.threefry_partitionable.value
 
-    def compute(spans: Iterable[Span]) -> Iterator[tuple[Span, Tally]]:
+    def compute(spans: Iterable[Span], save: Save) -> Iterator[tuple[Span, Tally]]:
         futures = (client.submit(_work, message, settings, __version__, span, pure=False) for span in spans)
         running = distributed.as_completed(loop=client.loop)
         while True:
@@ -44,7 +45,9 @@ def cluster_chunks(client: Any, snapshot: Snapshot, identity: Identity, key: Arr
             if running.is_empty():
                 return
             for future in running.next_batch():
-                yield future.result()
+                span, sums = future.result()
+                save(*span, sums)
+                yield span, sums
 
     return compute
 
@@ -60,7 +63,7 @@ def _job(message: bytes) -> Any:
             f"a worker built another study than the one sent (it differs in {changed}). Its functions must not"
             " read files, the environment, or an installed module that differs there"
         )
-    return chunk_job(rebuilt.cells, key, size, keep, tuple(jax.local_devices()))
+    return chunk_job(rebuilt.cells, key, math.inf, size, keep, tuple(jax.local_devices()))
 
 
 def _work(message: bytes, settings: tuple[bool, bool], version: str, span: Span) -> tuple[Span, Tally]:
@@ -68,5 +71,5 @@ def _work(message: bytes, settings: tuple[bool, bool], version: str, span: Span)
         raise ValueError(f"a worker has jaxrel {__version__}, but the study was sent by {version}: install the same")
     with jax.enable_x64(settings[0]), jax.threefry_partitionable(settings[1]):
         with _building:
-            job = _job(message)(span)
-        return job()
+            job = _job(message)
+        return span, job(span)

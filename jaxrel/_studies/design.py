@@ -21,6 +21,7 @@ from jaxrel._studies.estimators import Bayes, EBayes, Setting, prepare_estimator
 from jaxrel._studies.prepared import Prepared
 from jaxrel._studies.program import Cell
 from jaxrel._studies.result import Labels
+from jaxrel._studies.sharing import widened
 from jaxrel._studies.words import stream
 from jaxrel.losses import Loss, SquaredError
 from jaxrel.plans import Plan
@@ -84,7 +85,7 @@ def design(arguments: Arguments) -> Design:
     )
     labels.check()
     shared = _copied((scalar_targets, list(prepared.values()), list(losses.values()), setting.level))
-    family, truths, given = _copied((family, truths, given if own else _widened(given)))
+    family, truths, given = _copied((family, truths, given if own else widened(given, progressive=False)))
     substreams = np.array([stream(name)[0] for name in prepared])
     cells = [
         Cell(family.reading(values), values, plan, *shared, stream(values, plan), substreams)  # type: ignore[call-arg]
@@ -129,13 +130,3 @@ def _truth(family: Model, values: Any) -> dict[str, Any]:
     if known and not all(np.isclose(ordered[name], params[name], atol=0) for name in params):
         raise ValueError(f"the parts of {family!r} are estimated in order of median life, so give the truth so too")
     return {name: as_scalar(values[name], name) for name in family.reading(values).free}
-
-
-def _widened(plans: list[Plan]) -> list[Plan]:
-    """Give plans of one kind the same number of rows, so that they share a program. Their draws do not change."""
-    sizes: dict[type, set[int]] = {}
-    for plan in plans:
-        sizes.setdefault(type(plan), set()).add(plan.slots)
-    # Spare rows are there anyway, and a loop over a multiple of 8 has no slow remainder.
-    rows = {kind: max(slots) + (-max(slots) % 8 if len(slots) > 1 else 0) for kind, slots in sizes.items()}
-    return [plan.widened(rows[type(plan)]) for plan in plans]

@@ -197,7 +197,7 @@ def _classical(given: Any, family: Model, study: Setting) -> Classical:
         raise ValueError(
             f"an interval at level {study.level:g} needs {round(10 / (1 - study.level))} resamples or more"
         )
-    shared = family, scalars(study.targets, family), [SquaredError()], given.interval, given.family is None
+    shared = family, scalars(study.targets, family), [SquaredError()], given.interval
     return Classical(*shared, criterion, resamples * (resampled or corrected), corrected)  # type: ignore[arg-type]
 
 
@@ -214,5 +214,5 @@ def _bayesian(given: Bayes | EBayes, family: Model, study: Setting) -> Bayesian:
     method.check(Problem(family, example, prior))
     if any(isinstance(target, Event) for target in study.targets):
         need_quantiles(method, "a predictive distribution")
-    shared = family, scalars(study.targets, family), losses, given.interval, given.family is None, prior, method
+    shared = family, scalars(study.targets, family), losses, given.interval, prior, method
     return Averaged(*shared, hyper) if isinstance(given, EBayes) else Bayesian(*shared)

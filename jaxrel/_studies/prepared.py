@@ -13,6 +13,7 @@ from jaxrel._inference.bayes.e_bayes import averaged, over_nodes
 from jaxrel._inference.bayes.forecast import Predictive
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import interval_function, solve
+from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.classical import bootstrap
 from jaxrel._inference.classical import summaries as classical
 from jaxrel._inference.classical.forecast import plug_in
@@ -42,7 +43,7 @@ class Found(NamedTuple):
     codes: Array
     intervals: Array | None
     rough: Array
-    """Whether any estimate or interval missed the quadrature's tolerance, with shape (1,)."""
+    """Whether any estimate or interval missed the quadrature's tolerance."""
 
 
 class Prepared(Record):
@@ -50,7 +51,6 @@ class Prepared(Record):
     targets: list[Target]
     losses: list[Loss]
     interval: str = static()
-    fits_simulated: bool = static()
 
     if TYPE_CHECKING:
 
@@ -75,11 +75,27 @@ class Prepared(Record):
         """Whether one replicate is enough work to keep a core busy."""
         return bool(self.method and self.method.heavy)
 
-    def sharing(self, simulated: Model) -> Self:
-        """With the very inputs of the simulated family, if it fits that, so that XLA sees what estimators share."""
-        return self._replace(family=self.family.sharing(simulated)) if self.fits_simulated else self
+    @property
+    def passes(self) -> int:
+        """Roughly how often one replicate evaluates the likelihood."""
+        raise NotImplementedError
 
-    def first_pass(self) -> Self | None:
+    @property
+    def nodes(self) -> int:
+        """The size of the table that holds one replicate's posterior, if there is one."""
+        return 0
+
+    @property
+    def replays(self) -> bool:
+        """Whether it simulates the plan again."""
+        return False
+
+    @property
+    def reads_rows(self) -> bool:
+        """Whether it is a user's, which may rely on the rows being as the plan lays them out."""
+        return False
+
+    def first_pass(self, intervals: bool) -> Self | None:
         """A leaner one, which gives INACCURATE wherever this one is needed."""
         return None
 
@@ -87,7 +103,7 @@ class Prepared(Record):
         """A more accurate one, for the replicates that were INACCURATE."""
         return None
 
-    def __call__(self, data: LifeData, plan: Plan, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: Plan | None, key: Array, level: Array | None) -> Found:
         raise NotImplementedError
 
     def _gathered(self, estimates: list[list[Checked]], limits: list[Checked] | None) -> Found:
@@ -95,7 +111,7 @@ class Prepared(Record):
         results = [result for row in zip(*estimates, strict=True) for result in row]
         values = jnp.stack([result.value for result in results]).reshape(len(self.losses), -1)
         codes = jnp.stack([result.code for result in results]).reshape(values.shape).astype(jnp.int8)
-        rough = jnp.any(codes == Status.INACCURATE)[None]
+        rough = jnp.any(codes == Status.INACCURATE)
         if limits is None:
             return Found(values, codes, None, rough)
         intervals = jnp.broadcast_to(jnp.stack([limit.value for limit in limits]), (*values.shape, 2))
@@ -110,9 +126,21 @@ class Classical(Prepared):
     lean: bool = static(default=False)
     prior = method = None
 
-    def first_pass(self) -> Self | None:
+    @property
+    def passes(self) -> int:
+        return 50 * (1 + self.resamples + 20 * (self.interval == "profile"))
+
+    @property
+    def replays(self) -> bool:
+        return bool(self.resamples)
+
+    @property
+    def reads_rows(self) -> bool:
+        return bool(self.criterion and self.criterion.direct)
+
+    def first_pass(self, intervals: bool) -> Self | None:
         model = self.family
-        plain = not (self.criterion or self.resamples or model.closed or model.accepts)
+        plain = not (intervals or self.criterion or self.resamples or model.closed or model.accepts)
         return self._replace(lean=True) if plain and model.vetted and len(model.free) == 1 and eps() < 1e-10 else None
 
     @property
@@ -126,7 +154,7 @@ class Classical(Prepared):
     def heavy(self) -> bool:
         return bool(self.resamples)
 
-    def __call__(self, data: LifeData, plan: Plan, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: Plan | None, key: Array, level: Array | None) -> Found:
         model = self.family.bound(data)
         observed = Observed(model, data, self.criterion)
         optimum = classical.maximum(observed, self.lean)[1]
@@ -163,12 +191,19 @@ class Bayesian(Prepared):
     prior: Prior
     method: Method
 
-    def first_pass(self) -> Self | None:
-        if any(loss.estimate_kind == "median" for loss in self.losses) or any(
-            isinstance(t, Event) for t in self.targets
-        ):
+    @property
+    def passes(self) -> int:
+        return self.method.passes(len(self.prior.order))
+
+    @property
+    def nodes(self) -> int:
+        return self.passes if isinstance(self.method, Quadrature) else 0
+
+    def first_pass(self, intervals: bool) -> Self | None:
+        if any(isinstance(target, Event) for target in self.targets):
             return None
-        return self._with(self.method.first_pass(Problem(self.family, None, self.prior)))
+        quantiles = intervals or any(loss.estimate_kind == "median" for loss in self.losses)
+        return self._with(self.method.first_pass(Problem(self.family, None, self.prior), quantiles))
 
     def refined(self) -> Self | None:
         return self._with(self.method.refined())
@@ -176,7 +211,7 @@ class Bayesian(Prepared):
     def _with(self, method: Method | None) -> Self | None:
         return self._replace(method=method) if method else None
 
-    def __call__(self, data: LifeData, plan: Plan, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: Plan | None, key: Array, level: Array | None) -> Found:
         problem = Problem(self.family.bound(data), data, self.prior)
         post = solve(problem, self.method, key if self.method.random else None)
         forecast = Predictive(post.problem, post.solution)
@@ -219,11 +254,15 @@ class Averaged(Bayesian):
     def heavy(self) -> bool:
         return True
 
+    @property
+    def passes(self) -> int:
+        return super().passes * self.hyper.weights.shape[-1]
+
     def refined(self) -> Self | None:
         method, hyper = self.method.refined(), self.hyper.refined()
         return self._replace(method=method or self.method, hyper=hyper or self.hyper) if method or hyper else None
 
-    def __call__(self, data: LifeData, plan: Plan, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: Plan | None, key: Array, level: Array | None) -> Found:
         found = over_nodes(
             self.hyper, self.method, lambda prior: Bayesian.__call__(self._replace(prior=prior), data, plan, key, level)
         )
@@ -232,4 +271,4 @@ class Averaged(Bayesian):
         if found.intervals is not None:
             limits, _, missed = self.hyper.average(found.intervals)
             intervals, rough = jnp.where(missed, jnp.nan, limits), rough | missed.any()
-        return Found(jnp.where(usable(codes), values, jnp.nan), codes.astype(jnp.int8), intervals, rough[None])
+        return Found(jnp.where(usable(codes), values, jnp.nan), codes.astype(jnp.int8), intervals, rough)

@@ -1,7 +1,10 @@
-"""The compiled part of a study: simulate a test, apply every estimator, and score it."""
+"""The compiled parts of a study: one program simulates tests, and one for each estimator applies and scores it.
+
+An estimator's program sees only data, so it serves every plan and truth whose data have the same `Layout`.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +12,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxrel._model.data import LifeData
+from jaxrel._model.data import LifeData, named_blocks, resized
 from jaxrel._model.events import Event
 from jaxrel._model.model import Model
+from jaxrel._model.params import Params
 from jaxrel._model.targets import Target
 from jaxrel._numerics import hardware, threefry
 from jaxrel._numerics.batching import map_in_blocks
@@ -22,8 +26,34 @@ from jaxrel.losses import Loss
 from jaxrel.plans import Plan
 
 
-class Outcomes(NamedTuple):
-    """One replicate, or many along a first axis. A rule is an estimator with one of its losses."""
+class Layout(NamedTuple):
+    """The shape of a simulated test's data."""
+
+    sizes: tuple[int, ...]
+    """The rows in each block."""
+    same_times: bool
+    """Whether the suspensions have the times of the failures, row by row. Work on those is then done once."""
+
+
+class Simulated(NamedTuple):
+    """One replicate, or many along a first axis."""
+
+    key: Any
+    """As plain integers."""
+    data: Any
+    """Its suspensions have no times of their own if the layout has ``same_times``."""
+    truth: Any
+    """Each target's true value."""
+    duration: Any
+
+    @property
+    def whole_data(self) -> LifeData:
+        time, right = self.data.exact.time, self.data.right
+        return self.data._replace(right=right._replace(time=time)) if right.time is None else self.data
+
+
+class Scored(NamedTuple):
+    """One estimator's results. A rule is an estimator with one of its losses."""
 
     values: Any
     """Shape (rules, targets)."""
@@ -31,13 +61,113 @@ class Outcomes(NamedTuple):
     intervals: Any
     losses: Any
     """Shape (losses, rules, targets): every estimate scored under every loss of the study."""
-    duration: Any
-    truth: Any
     rough: Any
+    """Whether a more careful method should do the replicate again."""
+
+
+class Task(Record):
+    """Work on one replicate. Every number here is an input, so like tasks share a program."""
+
+    rows: int = static()
+    """How many numbers a replicate's data hold."""
+    light: bool = static()
+    """Whether a replicate takes only microseconds."""
+    most_lanes: int | None = static()
+    """Set where the usual `width` would not fit in memory."""
+
+    @property
+    def passes(self) -> int:
+        """Roughly how often one replicate evaluates a curve at each of its rows."""
+        raise NotImplementedError
+
+    @property
+    def heavy(self) -> bool:
+        return False
+
+    @property
+    def width(self) -> int:
+        """How many replicates to vectorise."""
+        lanes = hardware.current().lanes(self.rows, self.heavy, self.light)
+        return min(lanes, self.most_lanes or lanes)
+
+    def __call__(self, given: Any) -> Any:
+        raise NotImplementedError
+
+
+class Simulation(Task):
+    family: Model
+    truth: dict[str, Any]
+    plan: Plan
+    targets: list[Target]
+    key: Array
+    stream: Any
+    layout: Layout | None = static()
+    """None keeps the plan's own."""
+
+    @property
+    def passes(self) -> int:
+        return 10
+
+    def __call__(self, index: Any) -> Simulated:
+        key = threefry.fold_in(functools.reduce(threefry.fold_in, self.stream, self.key), index)
+        model = self.family.resolved(self.plan.conditions)
+        params = model.derive(Params(model.checked(self.truth)))
+        data = self.plan.simulate(key, model, params)
+
+        def true_value(target: Target) -> Array:
+            if not isinstance(target, Event):
+                return target.value(self.family, params)
+            # One uniform for all events, so that none changes another's draws.
+            return target.draw(jax.random.fold_in(key, 2**32 - 2), self.family, data, params)
+
+        sent = resized(data, dict(zip(named_blocks(data), self.layout.sizes, strict=True))) if self.layout else data
+        if self.layout.same_times if self.layout else data.right.time is data.exact.time:
+            sent = sent._replace(right=sent.right._replace(time=None))
+        return Simulated(jax.random.key_data(key), sent, jnp.stack(list(map(true_value, self.targets))), data.duration)
+
+
+class Estimation(Task):
+    estimator: Prepared
+    plan: Plan | None
+    """Only for an estimator that simulates tests of its own."""
+    losses: list[Loss]
+    level: Any
+    substream: Any
+    key_kind: str = static()
+
+    @property
+    def passes(self) -> int:
+        return self.estimator.passes
+
+    @property
+    def heavy(self) -> bool:
+        return self.estimator.heavy
+
+    @property
+    def width(self) -> int:
+        nodes = self.estimator.nodes * hardware.current().is_cpu
+        return min(super().width, hardware.current().lanes(nodes)) if nodes > 128 else super().width
+
+    def first_pass(self) -> Self | None:
+        """The task with a leaner method, if there is one."""
+        leaner = self.estimator.first_pass(self.level is not None)
+        return leaner and self._replace(estimator=leaner)
+
+    def refined(self) -> Self | None:
+        """The task with a more accurate method, if there is one."""
+        finer = self.estimator.refined()
+        return finer and self._replace(estimator=finer)
+
+    def __call__(self, test: Simulated) -> Scored:
+        key = jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=self.key_kind), self.substream)
+        values, codes, intervals, rough = self.estimator(test.whole_data, self.plan, key, self.level)
+        flat = stored((values.ravel(), jnp.tile(test.truth, len(values))))
+        losses = jnp.stack(stored([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)
+        return Scored(values, codes, intervals, losses, rough)
 
 
 class Cell(Record):
-    """One plan at one truth. Every number here is an input, so like cells share a program."""
+    """One plan at one truth."""
 
     family: Model
     truth: dict[str, Any]
@@ -50,77 +180,48 @@ class Cell(Record):
     """Two words made from the plan and the truth, so that a cell's draws do not depend on the other cells."""
     substreams: Any
     """One word for each estimator, made from its label."""
-    most_lanes: int | None = static(default=None)
-    """Set where the usual `width` would not fit in memory."""
 
-    def refined(self) -> "Cell | None":
-        """The cell with more accurate methods, if there are any."""
-        return self._with([item.refined() for item in self.estimators])
+    def _is_light(self, rows: int, estimators: list[Prepared]) -> bool:
+        simple = (len(e.family.free) == 1 and not (e.heavy or (e.method and e.method.random)) for e in estimators)
+        return rows <= 128 and self.level is None and all(simple)
 
-    def first_pass(self) -> "Cell":
-        """The cell with leaner methods, or else itself."""
-        leaner = [item.first_pass() if self.level is None else None for item in self.estimators]
-        # Beside an estimator with retries of its own, a lean MLE would only add a program to compile.
-        pays = all(leaner) or any(item and item.method for item in leaner)
-        return (pays and self._with(leaner)) or self
+    def simulation(self, key: Array, layout: Layout | None = None) -> Simulation:
+        sizing = self.plan.draws, self._is_light(self.plan.slots, self.estimators), None
+        return Simulation(*sizing, self.family, self.truth, self.plan, self.targets, key, self.stream, layout)
 
-    def _with(self, changed: list[Prepared | None]) -> "Cell | None":
-        estimators = [new or item for item, new in zip(self.estimators, changed, strict=True)]
-        return self._replace(estimators=estimators) if any(changed) else None
+    def estimations(self, key: Array, layout: Layout | None = None) -> list[Estimation]:
+        rows, kind = max(layout.sizes) if layout else self.plan.slots, str(jax.random.key_impl(key))
 
-    @property
-    def light(self) -> bool:
-        """Whether a replicate takes only microseconds."""
-        simple = (len(e.family.free) == 1 and not (e.heavy or (e.method and e.method.random)) for e in self.estimators)
-        return self.plan.slots <= 128 and self.level is None and all(simple)
+        def one(estimator: Prepared, word: Any) -> Estimation:
+            plan = self.plan if estimator.replays else None
+            sizing = rows, self._is_light(rows, [estimator]), None
+            return Estimation(*sizing, estimator, plan, self.losses, self.level, word, kind)
 
-    @property
-    def width(self) -> int:
-        """How many replicates to vectorise."""
-        lanes = hardware.current().lanes(self.plan.draws, any(item.heavy for item in self.estimators), self.light)
-        return min(lanes, self.most_lanes or lanes)
-
-    def key(self, key: Array) -> Array:
-        """The cell's own, from the study's."""
-        return functools.reduce(threefry.fold_in, self.stream, key)
+        return list(map(one, self.estimators, self.substreams))
 
     def data(self, key: Array, index: Any) -> LifeData:
-        return self._key_and_data(self.key(key), index)[1]
+        return self.simulation(key)(index).whole_data
 
-    def _key_and_data(self, own: Array, index: Any) -> tuple[Array, LifeData]:
-        key = threefry.fold_in(own, index)
-        return key, self.plan.sample(key, self.family, self.truth)
-
-    def replicate(self, own: Array, index: Any) -> Outcomes:
-        """``own`` is the cell's `key`."""
-        (key, data), params = self._key_and_data(own, index), self.family.read(self.truth)
-        found = [
-            estimator.sharing(self.family)(data, self.plan, jax.random.fold_in(key, word), self.level)
-            for estimator, word in zip(self.estimators, self.substreams, strict=True)
-        ]
-        values, codes, intervals, rough = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *found)
-
-        def true_value(target: Target) -> Array:
-            if not isinstance(target, Event):
-                return target.value(self.family, params)
-            # One uniform for all events, so that none changes another's draws.
-            return target.draw(jax.random.fold_in(key, 2**32 - 2), self.family, data, params)
-
-        truth = jnp.stack(list(map(true_value, self.targets)))
-        flat = stored((values.ravel(), jnp.tile(truth, len(values))))
-        losses = jnp.stack(stored([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)
-        return Outcomes(values, codes, intervals, losses, data.duration, truth, rough.any())
+    def replicate(self, key: Array, index: Any) -> list[Scored]:
+        """All of one replicate, for a caller that compiles or differentiates it as a whole."""
+        test = self.simulation(key)(index)
+        return [estimation(test) for estimation in self.estimations(key)]
 
 
-def replicates(cell: Cell, key: Array, indices: Array) -> Outcomes:
-    return map_in_blocks(Cell.replicate, (indices,), cell.width, shared=(cell, cell.key(key)))
+def over_replicates(task: Task, given: Any) -> Any:
+    return map_in_blocks(type(task).__call__, (given,), task.width, shared=(task,))
+
+
+def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+    return Mesh(np.array(devices), ("replicates",))
 
 
 @functools.cache
 def sweep(devices: tuple[Any, ...]) -> Any:
-    """``(cell, key, indices) -> Outcomes``, with the indices split over the devices."""
+    """`over_replicates`, with the replicates split over the devices."""
     if len(devices) == 1:
-        return replicates
+        return over_replicates
     whole, split = PartitionSpec(), PartitionSpec("replicates")
-    mesh = Mesh(np.array(devices), ("replicates",))
-    return jax.shard_map(replicates, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)
+    return jax.shard_map(
+        over_replicates, mesh=mesh_of(devices), in_specs=(whole, split), out_specs=split, check_vma=False
+    )

@@ -11,34 +11,37 @@ from jax import Array
 from jaxrel._model.status import warn
 from jaxrel._numerics import hardware
 from jaxrel._numerics.batching import side_by_side
-from jaxrel._numerics.programs import watching
+from jaxrel._numerics.progress import is_watched, watching
 from jaxrel._studies.checkpoint import Checkpoint
 from jaxrel._studies.chunks import Chunks
 from jaxrel._studies.program import Cell
+from jaxrel._studies.sharing import share
 from jaxrel._studies.tally import KEPT, Tally, add, risks, tally
 
 Span = tuple[int, int, int]
 """A cell, and the start and stop of a range of its replicates."""
-Compute = Callable[[Iterable[Span]], Iterator[tuple[Span, Tally]]]
+Save = Callable[[int, int, int, Tally], None]
+Compute = Callable[[Iterable[Span], Save], Iterator[tuple[Span, Tally]]]
+"""It saves each chunk as soon as that is finished."""
 
 
-def chunk_job(cells: list[Cell], key: Array, size: int, keep: bool, devices: tuple[Any, ...]) -> Any:
-    """A function that compiles what a span needs, and returns the job that computes it."""
-    chunks = Chunks(key, devices)
-    ready = functools.lru_cache(maxsize=4)(lambda cell: chunks.prepare(cells[cell], size))
-
-    def job(span: Span) -> Callable[[], tuple[Span, Tally]]:
-        cell, start, stop = span
-        run = ready(cell)
-        return lambda: (span, tally(run(np.arange(start, stop, dtype=np.uint32)), keep))
-
-    return job
+def chunk_job(
+    cells: list[Cell], key: Array, replicates: float, size: int, keep: bool, devices: tuple[Any, ...]
+) -> Callable[[Span], Tally]:
+    """A function that compiles what a span needs, and computes it. Any thread may call it."""
+    chunks, shared = Chunks(key, devices, replicates), share(cells, key)
+    ready = functools.lru_cache(maxsize=8)(lambda cell: chunks.prepare(shared[cell], size))
+    return lambda span: tally(ready(span[0])(np.arange(*span[1:], dtype=np.uint32))[1], keep)
 
 
-def local_chunks(cells: list[Cell], key: Array, size: int, keep: bool, devices: tuple[Any, ...]) -> Compute:
-    job, device = chunk_job(cells, key, size, keep, devices), hardware.of(devices[0])
+def local_chunks(job: Callable[[Span], Tally], device: hardware.Hardware) -> Compute:
+    def finish(span: Span, save: Save) -> tuple[Span, Tally]:
+        save(*span, sums := job(span))
+        return span, sums
+
     # A spare thread keeps the cores busy while another waits for the interpreter.
-    return lambda spans: side_by_side(map(job, spans), device.cores + device.is_cpu)
+    threads = device.cores + device.is_cpu
+    return lambda spans, save: side_by_side((functools.partial(finish, span, save) for span in spans), threads)
 
 
 class Runner:
@@ -51,7 +54,7 @@ class Runner:
         from tqdm import tqdm
 
         wanted = [(cell, 0, replicates) for cell in range(len(self.sums))]
-        hidden = None if progress is None else not progress
+        hidden = not (is_watched() if progress is None else progress)
         # The bar starts by saying so, since tracing comes first, and since a cluster compiles out of sight.
         with (
             tqdm(total=0, desc="compiling", unit=" replicates", unit_scale=True, disable=hidden) as bar,
@@ -60,9 +63,9 @@ class Runner:
             while wanted:
                 bar.total += sum(stop - start for _, start, stop in wanted)
                 bar.refresh()
-                for span, sums in self.compute(self._missing(wanted, bar)):
-                    if self.store:
-                        self.store.save(*span, sums)
+                for span, sums in self.compute(
+                    self._missing(wanted, bar), self.store.save if self.store else lambda *_: None
+                ):
                     self._take(span, sums, bar)
                 rough = [(cell, stop) for cell, _, stop in wanted if precision and self._too_rough(cell, precision)]
                 wanted = [(cell, stop, min(2 * stop, limit)) for cell, stop in rough if stop < limit]

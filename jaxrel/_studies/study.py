@@ -24,7 +24,7 @@ from jaxrel._studies.design import Arguments, Design, design, working_precision
 from jaxrel._studies.estimators import AnyEstimator
 from jaxrel._studies.identity import identify
 from jaxrel._studies.result import StudyResult
-from jaxrel._studies.runner import Runner, local_chunks
+from jaxrel._studies.runner import Runner, chunk_job, local_chunks
 from jaxrel._studies.snapshot import Snapshot
 from jaxrel.plans import Plan
 
@@ -116,7 +116,7 @@ class Study:
         precision : double a cell's replicates, up to ``max_replicates``, until the standard error
             of each of its MSEs is at most this fraction of the MSE.
         keep : keep every estimate, for `StudyResult.estimates`. Otherwise memory does not grow with the study.
-        progress : show a progress bar. By default only in a terminal.
+        progress : show a progress bar. By default only on a terminal or in a notebook.
         chunk : replicates in each compiled call. One that runs out of memory is done in halves.
         devices : JAX devices to shard each chunk over. By default all local ones.
         client : a ``dask.distributed.Client`` whose workers run the chunks.
@@ -135,7 +135,8 @@ class Study:
         if client is not None or checkpoint is not None:
             identity = identify(planned, key)
         if client is None:
-            compute = local_chunks(planned.cells, key, size, keep, local)
+            job = chunk_job(planned.cells, key, limit if precision else self.replicates, size, keep, local)
+            compute = local_chunks(job, hardware.of(local[0]))
         else:
             compute = cluster_chunks(client, self._snapshot, identity, key, size, keep)
         if checkpoint is not None:

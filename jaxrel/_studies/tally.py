@@ -1,11 +1,22 @@
 """Sums over replicates. They add, so chunks can come in any order and from anywhere."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrel._model.status import Status, usable
-from jaxrel._studies.program import Outcomes
+
+
+class Outcomes(NamedTuple):
+    """Replicates along a first axis. The first four are those of `program.Scored`, with every estimator's rules."""
+
+    values: Any
+    codes: Any
+    intervals: Any
+    losses: Any
+    duration: Any
+    truth: Any
+
 
 Tally = dict[str, Any]
 KEPT = ("values", "codes", "intervals")
@@ -31,7 +42,7 @@ def _pair_sums(losses: Any, ok: Any) -> Tally:
 
 def tally(outcomes: Outcomes, keep: bool) -> Tally:
     """Reduce replicates on the host, in float64 whatever they were computed in."""
-    (values, codes, intervals, losses, duration, truth, _), count = outcomes, len(outcomes.codes)
+    (values, codes, intervals, losses, duration, truth), count = outcomes, len(outcomes.codes)
     ok, duration = usable(codes) if codes.any() else codes == 0, duration.astype(float)
     statuses = np.zeros((max(Status) + 1, *codes.shape[1:]))
     for code in np.unique(codes[codes != 0]):

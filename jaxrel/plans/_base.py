@@ -1,5 +1,6 @@
 """What all plans share."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ from jaxrel._model.ready import check_model
 from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import check_key
 from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import Record, as_floats, as_scalar, internal, is_concrete, quoted, show
+from jaxrel._numerics.record import Record, arguments, as_floats, as_scalar, internal, is_concrete, quoted, show
 from jaxrel._numerics.special import stored
 
 Blocks = dict[str, Rows]
@@ -125,6 +126,13 @@ class Plan(Record):
         """What `observe` would be given to record these data: a tuple, if it takes several arguments."""
         return unit_times(data.exact)
 
+    def __repr__(self) -> str:
+        given = arguments(self)
+        texts = {name: in_shorthand(x) if name == "removals" else show(x) for name, x in given.items()}
+        # With the total beside it, a shorthand that is pasted into code is refused, and not read as a product.
+        total = {"n": show(getattr(self, "n", None))} if "*" in texts.get("removals", "") else {}
+        return f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in (texts | total).items())})"
+
     def _ordered(self, times: Any) -> Any:
         return namespace(times).sort(times)
 
@@ -137,6 +145,14 @@ class Plan(Record):
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         raise NotImplementedError
+
+
+def in_shorthand(removals: Any) -> str:
+    """As papers print them: (10, 0*49) has 49 zeros."""
+    if np.ndim(removals) != 1 or not is_concrete(removals):
+        return show(removals)
+    runs = [(show(value), len(list(run))) for value, run in itertools.groupby(np.asarray(removals))]
+    return f"({', '.join(f'{x}*{count}' if count > 4 else ', '.join([x] * count) for x, count in runs)})"
 
 
 def read_times(times: Numbers) -> Any:

@@ -1,9 +1,10 @@
 """Plans that withdraw running units at failures."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,11 +28,15 @@ from jaxrel.plans._base import (
     whole_numbers,
 )
 
+_FEW = 4
+
 
 class Progressive(Plan):
     """``removals[i]`` running units are withdrawn at the i-th observed failure."""
 
     removals: Any
+    _failures: Any = dataclasses.field(default=None, init=False)
+    """Set in a widened plan, whose further removals are padding."""
 
     def __post_init__(self) -> None:
         self._set(removals=whole_numbers(self.removals, "removals"))
@@ -41,12 +46,25 @@ class Progressive(Plan):
     @property
     def n(self) -> Any:
         """The number of units on test."""
-        total = self.slots + self.removals.sum()
+        total = (self.slots if self._failures is None else self._failures) + self.removals.sum()
         return int(total) if is_concrete(total) else total
 
     @property
     def slots(self) -> int:
         return int(self.removals.shape[-1])
+
+    def widened(self, rows: int) -> Self:
+        if not (type(self).__module__ == __name__ and is_concrete(self.removals)):
+            return self
+        return self._replace(removals=np.pad(self.removals, (0, rows - self.slots)), _failures=np.array(self.slots))
+
+    @property
+    def _planned(self) -> Any:
+        """1 for each row that has a failure, and 0 for padding."""
+        return np.ones(self.slots) if self._failures is None else 1.0 * (jnp.arange(self.slots) < self._failures)
+
+    def _at_risk(self, removals: Array) -> Array:
+        return jnp.maximum(jnp.cumsum((removals + self._planned)[::-1])[::-1], 1.0)
 
     def _ordered(self, times: Any) -> Any:
         return check_increasing(times)
@@ -55,14 +73,10 @@ class Progressive(Plan):
         expect_failures(self, times, self.slots, self.slots)
 
     def _record(self, times: Any) -> Blocks:
-        return {"exact": Rows(times, np.ones(times.size)), "right": Rows(times, self.removals)}
+        return {"exact": Rows(times, self._planned), "right": Rows(times, self.removals)}
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        return self._record(family.time_at(ordered_hazards(key, _at_risk(self.removals)), params))
-
-
-def _at_risk(removals: Array) -> Array:
-    return jnp.cumsum(removals[::-1] + 1.0)[::-1]
+        return self._record(family.time_at(ordered_hazards(key, self._at_risk(self.removals)), params))
 
 
 class ProgressiveTypeII(Progressive):
@@ -76,6 +90,8 @@ class ProgressiveTypeII(Progressive):
     """
 
     unobserved: int = static(default=0)
+    _places: Any = dataclasses.field(default=None, init=False)
+    """Set in a widened plan that withdraws units at only a few failures: those, and then others as padding."""
 
     def __init__(self, removals: Sequence[int] | Any, unobserved: int = 0, *, n: int | None = None) -> None:
         self._set(removals=whole_numbers(removals, "removals"), unobserved=whole(unobserved, "unobserved", 0))
@@ -95,11 +111,20 @@ class ProgressiveTypeII(Progressive):
         return self.slots + self.unobserved
 
     def _record(self, times: Any) -> Blocks:
-        missed = {"left": one_row(times[0], self.unobserved)} if self.unobserved else {}
-        return super()._record(times) | missed
+        blocks = super()._record(times)
+        if self._places is not None:
+            blocks["right"] = Rows(*(jnp.asarray(column)[self._places] for column in blocks["right"]))
+        return blocks | ({"left": one_row(times[0], self.unobserved)} if self.unobserved else {})
+
+    def widened(self, rows: int) -> Self:
+        plan = super().widened(rows)
+        if plan is self or rows < 4 * _FEW or np.count_nonzero(plan.removals) > _FEW:
+            return plan
+        return plan._replace(_places=np.argsort(plan.removals == 0, kind="stable")[:_FEW])
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        at_risk = _at_risk(jnp.concatenate([jnp.zeros(self.unobserved), self.removals]))
+        at_risk = self._at_risk(self.removals)
+        at_risk = jnp.concatenate([at_risk[0] + np.arange(self.unobserved, 0, -1), at_risk])
         return self._record(family.time_at(ordered_hazards(key, at_risk)[self.unobserved :], params))
 
 
@@ -113,8 +138,8 @@ class ProgressiveHybrid(Progressive):
         expect_before(self, times, self.T)
 
     def _record(self, times: Any) -> Blocks:
-        xp, seen = namespace(self, times), times <= self.T
-        remaining = xp.sum(~seen * (self.removals + 1.0))
+        xp, seen = namespace(self, times), (times <= self.T) & (self._planned > 0)
+        remaining = xp.sum(~seen * (self.removals + self._planned))
         right = Rows(xp.append(times, self.T), xp.append(seen * self.removals, remaining))
         return {"exact": Rows(times, seen), "right": right}
 
@@ -126,16 +151,17 @@ class AdaptiveProgressiveTypeII(Progressive):
 
     def _applied(self, times: Any) -> Any:
         xp = namespace(self, times)
-        early = xp.where(times[:-1] < self.T, self.removals[:-1], 0.0)
-        return xp.append(early, self.removals.sum() - early.sum())
+        goes_on = xp.append(self._planned[1:], 0.0)
+        early = xp.where(times < self.T, self.removals, 0.0) * goes_on
+        return early + (self._planned - goes_on) * (self.removals.sum() - early.sum())
 
     def _record(self, times: Any) -> Blocks:
         return super()._record(times) | {"right": Rows(times, self._applied(times))}
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         # With the same draws, the planned and the actual test agree up to the first failure after T.
-        planned = family.time_at(ordered_hazards(key, _at_risk(self.removals)), params)
-        return self._record(family.time_at(ordered_hazards(key, _at_risk(self._applied(planned))), params))
+        planned = family.time_at(ordered_hazards(key, self._at_risk(self.removals)), params)
+        return self._record(family.time_at(ordered_hazards(key, self._at_risk(self._applied(planned))), params))
 
 
 class ProgressiveFirstFailure(Progressive):
@@ -153,10 +179,10 @@ class ProgressiveFirstFailure(Progressive):
         return super().n * self.k
 
     def _record(self, times: Any) -> Blocks:
-        return super()._record(times) | {"right": Rows(times, self.k * (self.removals + 1.0) - 1.0)}
+        return super()._record(times) | {"right": Rows(times, self.k * (self.removals + self._planned) - self._planned)}
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        return self._record(family.time_at(ordered_hazards(key, self.k * _at_risk(self.removals)), params))
+        return self._record(family.time_at(ordered_hazards(key, self.k * self._at_risk(self.removals)), params))
 
 
 def removal_schemes(n: int, m: int) -> list[ProgressiveTypeII]:

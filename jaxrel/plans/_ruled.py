@@ -1,5 +1,6 @@
 """Plans that are one rule for withdrawing units and one for stopping. X_i is the i-th failure time."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
 from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import whole
-from jaxrel._numerics.record import show, static
+from jaxrel._numerics.record import is_concrete, show, static
 from jaxrel.plans._base import (
     Blocks,
     Plan,
@@ -176,6 +177,8 @@ class _ProgressiveHybrid(Ruled):
     """``removals[i]`` units are withdrawn at each of the first m - 1 failures. The last entry only sets n."""
 
     removals: Any
+    _failures: Any = dataclasses.field(default=None, init=False)
+    """m, in a widened plan, whose further removals are padding."""
     _ends_by_m: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -187,14 +190,25 @@ class _ProgressiveHybrid(Ruled):
     @property
     def n(self) -> Any:
         """The number of units on test."""
-        total = self.removals.shape[-1] + self.removals.sum()
+        total = self._m + self.removals.sum()
         return int(total) if namespace(total) is np else total
 
+    @property
+    def _m(self) -> Any:
+        return self.removals.shape[-1] if self._failures is None else self._failures
+
+    def widened(self, rows: int) -> Self:
+        if not (type(self).__module__ == __name__ and is_concrete(self.removals)):
+            return self
+        return self._replace(
+            removals=np.pad(self.removals, (0, rows - self._m)), _failures=np.array(self._m), _rows=rows
+        )
+
     def _withdrawals(self, times: Any) -> Any:
-        return self.removals[:-1]
+        return self.removals[:-1] * (np.arange(self.removals.size - 1) < self._m - 1)
 
     def _last(self, x: Any) -> Any:
-        return x[self.removals.size - 1]
+        return x[self._m - 1]
 
 
 class GeneralizedProgressiveHybrid(_ProgressiveHybrid):
@@ -239,7 +253,7 @@ class ImprovedAdaptiveProgressive(_ProgressiveHybrid):
     _passes = 2
 
     def _withdrawals(self, x: Any) -> Any:
-        return (x[: self.removals.size - 1] < self.T1) * self.removals[:-1]
+        return (x[: self.removals.size - 1] < self.T1) * super()._withdrawals(x)
 
     def _end(self, x: Any) -> Any:
         return _earlier(self._last(x), self.T2)

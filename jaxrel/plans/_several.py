@@ -17,8 +17,8 @@ from jaxrel._model.model import Model
 from jaxrel._model.params import Params
 from jaxrel._model.rows import Rows
 from jaxrel._numerics.checks import as_list, whole
-from jaxrel._numerics.record import as_floats, is_concrete, quoted, show, static
-from jaxrel.plans._base import Plan, whole_numbers
+from jaxrel._numerics.record import as_floats, is_concrete, quoted, static
+from jaxrel.plans._base import Plan, in_shorthand, whole_numbers
 from jaxrel.plans._progressive import ProgressiveTypeII
 
 
@@ -214,4 +214,4 @@ class JointProgressive(Plan):
                 raise ValueError(f"{self!r} has {n} units of {quoted(label)}, but {units:g} failed or were withdrawn")
 
     def __repr__(self) -> str:
-        return f"JointProgressive({dict(self.sizes)}, removals={show(self.removals)})"
+        return f"JointProgressive({dict(self.sizes)}, removals={in_shorthand(self.removals)})"

@@ -48,8 +48,8 @@ def _mean_losses(cell: Cell, key: Array, replicates: int) -> Array:
     @jax.checkpoint
     def block(start: Array) -> Array:
         indices = start + jnp.arange(width, dtype=jnp.uint32)
-        own = cell.key(key)
-        losses = jax.vmap(lambda index: cell.replicate(own, index).losses)(jnp.minimum(indices, replicates - 1))
+        found = jax.vmap(functools.partial(cell.replicate, key))(jnp.minimum(indices, replicates - 1))
+        losses = jnp.concatenate([scored.losses for scored in found], axis=2)
         return jnp.sum(losses * (indices < replicates)[:, None, None, None], axis=0)
 
     shape = len(cell.losses), sum(len(estimator.losses) for estimator in cell.estimators), len(cell.targets)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxrel._numerics import programs
+from jaxrel._numerics import programs, progress
 from jaxrel._numerics.special import stored, top
 from tests.support import compilations
 
@@ -44,7 +44,7 @@ def test_an_option_that_jaxlib_lacks_is_left_out(monkeypatch):
 
 def test_compiling_is_announced_and_then_ended():
     shown = []
-    with programs.watching(shown.append):
+    with progress.watching(shown.append):
         jax.jit(lambda x: jax.numpy.cumsum(x) * 1.2345)(np.ones(7))
     assert shown[0] is True and shown[-1] is False
 

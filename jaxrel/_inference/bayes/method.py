@@ -64,6 +64,11 @@ class Method(Record):
         return self.solve(problem, None)
 
     @internal
-    def first_pass(self, problem: Problem) -> "Method | None":
-        """A lean way to expectations, for a sweep. It gives INACCURATE wherever this method is needed."""
+    def first_pass(self, problem: Problem, quantiles: bool) -> "Method | None":
+        """A lean way to expectations, and perhaps quantiles. It gives INACCURATE wherever this method is needed."""
         return None
+
+    @internal
+    def passes(self, parameters: int) -> int:
+        """Roughly how often one posterior evaluates the likelihood, which tells how much to optimise its program."""
+        return 2000

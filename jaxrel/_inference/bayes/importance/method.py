@@ -45,6 +45,9 @@ class Importance(Method):
         if self.points & (self.points - 1):
             raise ValueError(f"points must be a power of two, such as 8192, got {self.points}")
 
+    def passes(self, parameters: int) -> int:
+        return 2 * self.points
+
     def solve(self, problem: Problem, key: Array | None) -> Cloud:
         return Cloud.of(problem, map_alike(self._weigh, problem.parts()), Tails.of(problem))
 

@@ -32,6 +32,9 @@ class Sampler(Method):
         self._set(draws=whole(self.draws, "draws", 20), warmup=whole(self.warmup, "warmup", 0))
         self._set(chains=whole(self.chains, "chains"))
 
+    def passes(self, parameters: int) -> int:
+        return 10 * self.chains * (self.warmup + self.draws)
+
     def _collapses(self, density: Density) -> bool:
         return False
 

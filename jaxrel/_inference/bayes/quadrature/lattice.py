@@ -66,7 +66,14 @@ class Lattice(NamedTuple):
 
 
 def build(
-    density: Density, frozen: Density, peak: Array, outer: Rule, inner: Sequence[Rule], *, precise: bool = False
+    density: Density,
+    frozen: Density,
+    peak: Array,
+    outer: Rule,
+    inner: Sequence[Rule],
+    *,
+    precise: bool = False,
+    lean: bool = False,
 ) -> Lattice:
     """Evaluate the density. Only ``frozen`` places the nodes, so derivatives act on the weights alone."""
     units = frozen.chart.unit(peak)
@@ -76,7 +83,9 @@ def build(
         guides = section.lines if frozen is density or not section.lines else frozen.section(first, peak).lines
         level, axes = section.level, list[Axis]()
         for index, (line, guide) in enumerate(zip(section.lines, guides, strict=True)):
-            height, axis = _lay(line, inner[index], *place(guide, units[index + 1], precise, density.chart.wary))
+            height, axis = _lay(
+                line, inner[index], *place(guide, units[index + 1], precise, density.chart.wary and not lean)
+            )
             level, axes = level + height, [*axes, axis]
         if last := section.last:
             # Here the nodes move with a known distribution, which is then the same on every line.
@@ -98,8 +107,21 @@ def build(
         heights, last = jax.vmap(lay)(centre[0] + step[0] * offsets)
         return jnp.zeros(()), [Axis(offsets, centre[0], step[0], heights + log_steps + jnp.log(step[0])), last]
 
+    def collapsed_plane(first: Array) -> tuple[Array, list[Axis]]:
+        """The last coordinate has a known distribution, so the data are read once for each pair of the others."""
+        guide = Line(lambda second: frozen.collapsed([first, second])[0], lambda: [peak[1]])
+        (centre, scale), ((offsets, log_steps), (last_offsets, last_steps)) = (
+            place(guide, units[1], precise, True),
+            inner,
+        )
+        heights, last = jax.vmap(lambda second: density.collapsed([first, second]))(centre + scale * offsets)
+        log_weight = jax.vmap(lambda own: own.log_standardised(last_offsets))(last) + last_steps
+        middle = Axis(offsets, centre, scale, heights + log_steps + jnp.log(scale))
+        return jnp.zeros(()), [middle, Axis(last_offsets, last.mode, last.width, log_weight)]
+
     nested = density.chart.nested
-    level, axes = over_lines(density, plane if nested else cross, outer[0])
+    line = cross if not nested else collapsed_plane if density.chart.collapsible else plane
+    level, axes = over_lines(density, line, outer[0])
     axes = [axis._replace(offsets=rule[0]) for axis, rule in zip(axes, inner, strict=True)]
     if axes and not nested and density.chart.collapsible and density.chart.last_is_alike:
         axes[-1] = axes[-1]._replace(log_weight=axes[-1].log_weight[:1])
@@ -119,6 +141,7 @@ def _lay(line: Line, rule: Rule, centre: Array, scale: Array) -> tuple[Array, Ax
 def over_lines(density: Density, function: Callable[[Array], Any], outer: Array) -> Any:
     """Large data and whole planes go one at a time, which bounds the memory."""
     large = density.rows > hardware.most_rows.value or density.chart.nested
+    large |= hardware.crowded.value and density.chart.lines_read_data
     return lax.map(jax.checkpoint(function), outer) if large else jax.vmap(function)(outer)
 
 

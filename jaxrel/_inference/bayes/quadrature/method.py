@@ -38,6 +38,7 @@ class Quadrature(Method):
     nodes: int = static(default=41)
     tolerance: float | None = static(default=None)
     _nested: bool = static(init=False)
+    _lean: bool = static(default=False, init=False)
 
     def __post_init__(self) -> None:
         self._set(nodes=whole(self.nodes, "nodes", 11), _nested=False)
@@ -55,9 +56,16 @@ class Quadrature(Method):
     def heavy(self) -> bool:
         return self._nested
 
-    def first_pass(self, problem: Problem) -> Sketch | None:
-        simple = len(problem.names) == len(problem.parts()) == 1 and not problem.prior.plug_in and problem.familiar
-        return Sketch(self._limit / 10) if simple and self.nodes == Quadrature.nodes and eps() < 1e-10 else None
+    def passes(self, parameters: int) -> int:
+        return (1 if self._lean else 4) * self.nodes**parameters
+
+    def first_pass(self, problem: Problem, quantiles: bool) -> Method | None:
+        if len(problem.parts()) > 1 or problem.prior.plug_in or self.nodes != Quadrature.nodes or eps() > 1e-10:
+            return None
+        if len(problem.names) == 1:
+            return Sketch(self._limit / 10) if problem.familiar and not quantiles else None
+        pays = quantiles or not problem.model.vetted
+        return self._replace(_lean=True) if pays and not self._nested else None
 
     @property
     def _limit(self) -> float:
@@ -78,7 +86,13 @@ class Quadrature(Method):
         return self._lay(problem, [grid.survey for grid in (coarse.grids if isinstance(coarse, Blend) else [coarse])])
 
     def _lay(self, problem: Problem, surveys: list[Any]) -> Solution:
+        # Two axes that are integrated over a known third cost so little that they start with more nodes.
+        cheap = self._nested and self.nodes == Quadrature.nodes and all(part.chart().collapsible for part in problem.parts())
+        nodes = 61 if cheap else self.nodes
         drop = min(0.8 * self.nodes, 36.0 if self._nested else 200.0) * math.log(eps()) / math.log(2.0**-52)
-        settings, pairs = Settings(self.nodes, drop, self._limit), list(zip(problem.parts(), surveys, strict=True))
+        settings, pairs = (
+            Settings(nodes, drop, self._limit, self._lean),
+            list(zip(problem.parts(), surveys, strict=True)),
+        )
         grids = map_alike(lambda pair: Grid.of(pair[0], settings, pair[1]), pairs)
         return grids[0] if len(grids) == 1 else Blend.of(problem, grids)

@@ -82,6 +82,9 @@ class Sketch(Method):
     """The largest relative error to accept."""
     has_quantiles = False
 
+    def passes(self, parameters: int) -> int:
+        return 2 * _NODES
+
     def solve(self, problem: Problem, key: Array | None) -> Sketched:
         density = problem.density()
         start = density.start()

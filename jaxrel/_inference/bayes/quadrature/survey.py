@@ -62,13 +62,13 @@ class Survey(NamedTuple):
         return terms, jnp.array(signs).any()
 
 
-def survey(problem: Problem) -> Survey:
+def survey(problem: Problem, lean: bool = False) -> Survey:
     density = problem.frozen().density()
     chart = density.chart
-    collapse = chart.collapsible and density.size > 1 and not chart.nested
+    collapse = chart.collapsible and density.size > 1
     found, code = (find_highest_peak if density.may_have_rivals else find_peak)(density, collapse)
     centre, unit = found.x, chart.unit(found.x)
-    if density.chart.wary:
+    if chart.wary and not lean:
         centre, step = settle(height(density, collapse), found.x, unit, 0.03)
         scale = step[0]
         # On a plateau there may be no telling where the mode is. The error estimate judges the nodes instead.
@@ -80,7 +80,9 @@ def survey(problem: Problem) -> Survey:
         peak = density.at(peak)[1]
     peak, scale = stored((peak, scale))
     ladder = jnp.asarray(trapezoid.ladder()), jnp.zeros(())
-    lattice = build(density, density, peak, (peak[0] + scale * ladder[0], ladder[1]), [ladder] * (peak.size - 1))
+    lattice = build(
+        density, density, peak, (peak[0] + scale * ladder[0], ladder[1]), [ladder] * (peak.size - 1), lean=lean
+    )
 
     lattice = lattice.folded(lambda _, line: (line - line[..., trapezoid.MIDDLE, None], line[..., trapezoid.MIDDLE]))
     mass = lattice.log_weight
