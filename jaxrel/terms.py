@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel._model.conditions import Conditions, Labels, Steps, as_label, by_step, only
-from jaxrel._numerics import fast
-from jaxrel._numerics.record import Record, as_scalar, is_concrete, quoted, show, static
+from jaxrel._numerics import fast, vectors
+from jaxrel._numerics.record import Record, as_scalar, is_concrete, quoted, remembered, show, static
 from jaxrel._numerics.traced import Traced
 
 __all__ = ["Arrhenius", "Factor", "Linear", "Power", "Term"]
@@ -131,6 +131,7 @@ class Factor(BaseTerm):
                 raise ValueError(f"the levels of {self.name} must be distinct, and there must be some")
 
     @property
+    @remembered
     def labels(self) -> tuple[str, ...]:
         return tuple(f"{self.name}[{as_label(level)}]" for level in (self.levels or ("", "..."))[1:])
 
@@ -149,7 +150,7 @@ class Factor(BaseTerm):
         seen = column.names if isinstance(column, Labels) else np.unique(self._numbers(conditions, self.name)).tolist()
         if self.levels is None:
             return self._replace(levels=tuple(seen))
-        for level in seen:
+        for level in (x for x in seen if x not in self.levels):
             # An array may hold a level in float32.
             if not any(level == x or (isinstance(x, float) and level == float(np.float32(x))) for x in self.levels):
                 raise ValueError(
@@ -159,8 +160,12 @@ class Factor(BaseTerm):
 
     def columns(self, conditions: Conditions) -> list[Array]:
         column = conditions[self.name]
-        marks = [column.equal(level) if isinstance(column, Labels) else column == level for level in self.levels or ()]
-        return [jnp.where(sum(marks) > 0, 1.0 * mark, jnp.nan) for mark in marks[1:]]
+        if isinstance(column, Labels):
+            places = {label: place for place, label in enumerate(column.names)}
+            marks = jnp.asarray(column.codes)[..., None] == np.array([places.get(x, -1) for x in self.levels or ()])
+        else:
+            marks = jnp.asarray(column)[..., None] == jnp.array(self.levels, float)
+        return vectors.unstack(jnp.where(marks.any(-1, keepdims=True), 1.0 * marks[..., 1:], jnp.nan))
 
     def __repr__(self) -> str:
         return f"Factor({self.name!r}{'' if self.levels is None else f', levels={self.levels!r}'})"

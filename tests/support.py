@@ -13,6 +13,7 @@ import numpyro.distributions as dist
 
 import jaxrel as rel
 from jaxrel import datasets, families, plans, targets
+from jaxrel._studies.program import over_replicates
 
 DATA = Path(__file__).parent / "data"
 VALUES = json.loads((DATA / "reference_values.json").read_text())
@@ -62,3 +63,10 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def whole_sweep(cell, key, size):
+    """The results of every program that a study's first chunk runs, both lean and full."""
+    tests = over_replicates(cell.simulation(key), np.arange(size, dtype=np.uint32))
+    tasks = [task for full in cell.estimations(key) for task in (full.first_pass(), full) if task]
+    return jax.tree.leaves([over_replicates(task, tests) for task in tasks])

@@ -152,12 +152,10 @@ def _wanted(family: Model, asked: list[Any]) -> list[Target]:
 def _add_fit(report: Report, fit: Fit, asked: list[Any], hints: list[str], options: argparse.Namespace) -> None:
     kind = "profile" if options.interval == "profile" else "wald"
     title = f"{fit.family!r} by {fit.method}"
-    report.fields |= {"family": fit.family.name, "status": fit.status.name, "message": fit.status.message}
+    report.fields |= {"family": fit.family.name, "status": fit.status.name, "message": fit.message}
     report.fields |= {"params": {name: float(value) for name, value in fit.params.items()}}
     report.fields |= {name: float(getattr(fit, name)) for name in ("log_likelihood", "aic", "aicc", "bic")}
-    remarks = [" ".join([f"{fit.status.name}: {fit.status.message}", *(f"({x})" for x in fit.details)])] * bool(
-        fit.status
-    )
+    remarks = [" ".join([f"{fit.status.name}: {fit.message}", *(f"({x})" for x in fit.details)])] * bool(fit.status)
     remarks = [text.replace("jaxrel.mps", "--estimator mps") for text in remarks]
     if not fit.ok:
         report.cautions += remarks

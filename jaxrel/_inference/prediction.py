@@ -1,5 +1,6 @@
 """The distribution of a future event, as the user sees it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,8 +14,10 @@ from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, check_level, invalid_level, limits, settle, sides
 from jaxrel._model.columns import Numbers
 from jaxrel._model.events import Event
+from jaxrel._model.fleet import summaries
 from jaxrel._model.status import Status, flag, report, worst
 from jaxrel._model.targets import points
+from jaxrel._numerics.jax_internals import at_top_level
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.record import Record, is_concrete, quoted
 from jaxrel._numerics.special import eps
@@ -22,6 +25,9 @@ from jaxrel._numerics.special import eps
 
 class Forecast(Record):
     """One way to turn an event into a distribution."""
+
+    fleet: Any = dataclasses.field(default=None, kw_only=True)
+    """A few rows that stand for the running units in a count of failures, or None."""
 
     @property
     def kind(self) -> str:
@@ -46,6 +52,10 @@ class Forecast(Record):
     def interval(self, event: Event, level: Any) -> Checked:
         values, codes, _ = lax.map(functools.partial(self.quantile, event), (1 + sides() * level) / 2)
         return settle(Checked(values, worst(*codes)), invalid_level(level))
+
+    def rough_mean(self, event: Event) -> Checked:
+        """That of a count, even if it misses its tolerance."""
+        return self.expect(event, None)
 
     def mean(self, event: Event) -> Checked:
         """For a time, the integral of 1 - cdf in the logarithm of the wait. A far tail is taken to be a power."""
@@ -75,6 +85,20 @@ def _ask(question: str, forecast: Forecast, event: Event, point: Any) -> Checked
         return method()
     found = lax.map(method, jnp.reshape(point, -1))
     return jax.tree.map(lambda leaf: leaf.reshape(np.shape(point) + leaf.shape[1:]), found)
+
+
+def for_a_large_fleet(forecast: Forecast, event: Event, needs: tuple[str, ...]) -> Forecast:
+    """With the first stand-in for the running units whose expected count the next one confirms, if there is one."""
+    if not (event.discrete and is_concrete(forecast, event) and at_top_level()):
+        return forecast
+    coarse, before = forecast, np.nan
+    for fleet in summaries(forecast.data, needs):
+        mean = float(_ask("rough_mean", finer := forecast._replace(fleet=fleet), event, None).value)
+        # In standard deviations of the count, so that it bounds the error of a probability.
+        if abs(mean - before) <= 1e-6 * np.sqrt(max(mean, 1.0)) + 10 * eps() * mean:
+            return coarse
+        coarse, before = finer, mean
+    return forecast
 
 
 class Prediction(Displayed):

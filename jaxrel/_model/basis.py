@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._numerics import vectors
 from jaxrel._numerics.linalg import dot, lower_inverse, orthogonalise
 from jaxrel._numerics.record import Record, static
 
@@ -36,7 +37,9 @@ class Frame(NamedTuple):
         return self._apply(self.to_inputs, coefficients)
 
     def _apply(self, matrix: Array, values: Mapping[str, Any]) -> dict[str, Array]:
-        return dict(zip(self.names, jnp.unstack(dot(matrix, jnp.stack([values[n] for n in self.names]))), strict=True))
+        return dict(
+            zip(self.names, vectors.unstack(dot(matrix, vectors.stack([values[n] for n in self.names]))), strict=True)
+        )
 
 
 class Basis(Record):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._model import integrated
 from jaxrel._model.params import Params
 from jaxrel._numerics import fast
 from jaxrel._numerics.record import Record, static
@@ -17,7 +18,7 @@ from jaxrel._numerics.special import eps, log1mexp, log1mexp_of_log, log_huge, l
 
 Curve = Callable[[Array, Params], Array]
 CURVES = ("log_pdf", "log_hazard", "log_cdf", "log_reliability", "log_cumulative_hazard")
-_DEFINING = ("log_reliability", "log_cumulative_hazard", "log_cdf", "cdf")
+_DEFINING = ("log_reliability", "log_cumulative_hazard", "log_cdf", "cdf", "reliability")
 
 
 def _within_support(beyond: float) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
@@ -25,26 +26,42 @@ def _within_support(beyond: float) -> Callable[[Callable[..., Array]], Callable[
 
     def wrap(curve: Callable[..., Array]) -> Callable[..., Array]:
         def bounded(self: "Curves", t: Array, params: Params) -> Array:
-            if self.upper is None:
+            if not self.has_end:
                 return curve(self, t, params)
-            outside, inner = t >= params[self.upper], self._replace(upper=None)
-            return jnp.where(outside, beyond, curve(inner, jnp.where(outside, params[self.upper] / 2, t), params))
+            end, inner = self.end(params), self._replace(has_end=False)
+            return jnp.where(t >= end, beyond, curve(inner, jnp.where(t >= end, end / 2, t), params))
 
         return bounded
 
     return wrap
 
 
+class End(Record):
+    """The end of a support: the name of a parameter, or a number."""
+
+    at: str | float = static()
+
+    def __call__(self, params: Params) -> Any:
+        return params[self.at] if isinstance(self.at, str) else self.at
+
+
 class Curves(Record):
     """Each curve is the one that was given, or else comes from the given one that keeps most digits."""
 
     given: dict[str, Any]
-    upper: str | None = static()
+    has_end: bool = static(default=False)
+    """Whether times beyond the end of the support, which ``given`` then has, are still to be set apart."""
+
+    def end(self, params: Params) -> Any:
+        """Where the support ends."""
+        return self.given["end"](params) if "end" in self.given else math.inf
 
     @property
     def exact_tail(self) -> bool:
         """Whether R(t) is more accurate than 1 - F(t)."""
-        return "log_reliability" in self.given or "log_cumulative_hazard" in self.given
+        return not self.given.keys() & {"cdf", "log_cdf"} or bool(
+            self.given.keys() & {"log_reliability", "log_cumulative_hazard"}
+        )
 
     @_within_support(-math.inf)
     def log_reliability(self, t: Array, params: Params) -> Array:
@@ -54,7 +71,13 @@ class Curves(Record):
             return -jnp.exp(given(t, params))
         if given := self.given.get("log_cdf"):
             return log1mexp(-given(t, params))
-        return fast.log1p(-self.given["cdf"](t, params))
+        if given := self.given.get("reliability"):
+            return fast.log(given(t, params))
+        return fast.log1p(-self.given["cdf"](t, params)) if "cdf" in self.given else self._integrated(t, params)[1]
+
+    def _integrated(self, t: Array, params: Params) -> tuple[Array, Array]:
+        end = self.end(params) if "end" in self.given else None
+        return integrated.log_tails(lambda time: self.given["log_pdf"](time, params), jnp.asarray(t, float), end)
 
     @_within_support(0.0)
     def reliability(self, t: Array, params: Params) -> Array:
@@ -69,6 +92,10 @@ class Curves(Record):
             return log1mexp_of_log(given(t, params))
         if given := self.given.get("log_reliability"):
             return log1mexp(-given(t, params))
+        if given := self.given.get("reliability"):
+            return fast.log1p(-given(t, params))
+        if "cdf" not in self.given:
+            return self._integrated(t, params)[0]
         # A cdf that has rounded to 0 must not spoil the slope of a sum that it is part of.
         cdf = self.given["cdf"](t, params)
         return jnp.where(cdf == 0, -math.inf, fast.log(jnp.where(cdf == 0, 1.0, cdf)))
@@ -107,7 +134,10 @@ class Curves(Record):
         A formula such as (exp(b t) - 1) / b turns to steps and then to 0 for a tiny b, while its
         derivative stays right. The two together give a likelihood that is far too high.
         """
-        given = next(self.given[name] for name in _DEFINING if name in self.given)
+        given = next((self.given[name] for name in _DEFINING if name in self.given), None)
+        if given is None:
+            # The integral of a density checks itself.
+            return jnp.array(True)
         pairs = times * (0.9993 - eps() ** (1 / 3) * np.array([[1.0], [0.0]]))
         values, slopes = with_slope(lambda t: given(t, params))(pairs)
         rise = (slopes[0] + slopes[1]) / 2 * (pairs[1] - pairs[0])
@@ -148,12 +178,12 @@ def _invert(inputs: Any) -> Array:
 def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
     """The logarithm of the integral of R(t): inf if its tail does not decay, NaN if it decays too slowly."""
     first, middle, third = lax.stop_gradient(curves.log_time(jnp.log(-jnp.log(jnp.array([0.75, 0.5, 0.25]))), params))
-    upper, x = curves.upper, np.linspace(-9.0, 9.0, 289)
+    upper, x = curves.has_end, np.linspace(-9.0, 9.0, 289)
     spread = jnp.minimum(third - first, 1.0)
     y, log_step = spread * np.sinh(x), jnp.log(spread * np.cosh(x) * (x[1] - x[0]))
     if upper:
-        y = y + middle - jnp.log(params[upper] - jnp.exp(middle))
-        log_t = params.log(upper) + jax.nn.log_sigmoid(y)
+        y = y + middle - jnp.log(curves.end(params) - jnp.exp(middle))
+        log_t = jnp.log(curves.end(params)) + jax.nn.log_sigmoid(y)
         log_step = log_step + jax.nn.log_sigmoid(-y)
     else:
         log_t = middle + y

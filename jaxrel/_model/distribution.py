@@ -66,8 +66,7 @@ class Distribution(Model):
         return self._alone().time_at(standard_exponential(key, shape), self.read(params))
 
     def _evaluate(self, name: str, t: ArrayLike, params: Mapping[str, Any] | None) -> Array:
-        life = self if isinstance(self, Lifetime) else self._alone()
-        return life.curve_anywhere(name, jnp.asarray(t, dtype=float), self.read(params))
+        return self._alone().curve_anywhere(name, jnp.asarray(t, dtype=float), self.read(params))
 
 
 def standard_exponential(key: Array, shape: tuple[int, ...]) -> Array:

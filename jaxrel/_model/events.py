@@ -24,6 +24,8 @@ class Event(Target):
     """Make one with the functions of `jaxrel.future`."""
 
     discrete: ClassVar[bool] = False
+    reads_fleet: ClassVar[bool] = True
+    """Whether it concerns the units that are still running."""
 
     def log_value(self, family: Any, params: Params) -> Array:
         raise ValueError(f"{self!r} is an event, not a function of the parameters: give it to predict")
@@ -108,6 +110,7 @@ class OrderStatistic(Event):
     k: Any
     n: Any
     conditions: Conditions
+    reads_fleet = False
 
     def at(self, **conditions: Any) -> Target:
         return self._replace(conditions=read_conditions(self.conditions | conditions, ()))
@@ -149,7 +152,7 @@ class Failures(Event):
             enough = cdf(middle, inputs) >= p
             return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
 
-        return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, narrow, (jnp.full((), -1.0), 1.0 * total))[1]
+        return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, narrow, (jnp.full((), -1.0), jnp.round(total)))[1]
 
     def __repr__(self) -> str:
         return f"failures({show(self.within)})"

@@ -5,20 +5,22 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel._model.conditions import Conditions
-from jaxrel._model.curves import Curve, Curves
+from jaxrel._model.curves import Curve, Curves, End
 from jaxrel._model.data import LifeData, check_single, last_survival
 from jaxrel._model.distribution import Distribution
 from jaxrel._model.exponent import Exponent, Shortcut
-from jaxrel._model.formula import Code, Formula
+from jaxrel._model.formula import Code, Formula, Logarithm
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import FamilyLikelihood, rows_outside_kernel
 from jaxrel._model.params import POSITIVE, Params, Range
-from jaxrel._model.rewriting import ROLES, Rewritten, as_cdf, rewritten
+from jaxrel._model.rewriting import Rewritten
 from jaxrel._model.rows import Rows
-from jaxrel._numerics.record import internal, is_concrete, quoted, static
+from jaxrel._model.typed import DEFINING, Request, understood
+from jaxrel._numerics.record import as_floats, internal, is_concrete, quoted, static
 from jaxrel._numerics.traced import Pinned
 
 
@@ -28,16 +30,17 @@ class Definition(NamedTuple):
     name: str
     ranges: tuple[tuple[str, Range], ...]
     exponent: tuple[str, Any] | None
-    upper: str | None
+    upper: str | float | None
     product: tuple[str, str, str] | None
+    closed: tuple[str, ...] = ()
 
 
 class Family(Distribution, Lifetime):
     """A lifetime distribution with named parameters.
 
-    Give at least one of ``cdf``, ``log_cdf``, ``log_reliability`` and ``log_cumulative_hazard``;
-    what is missing is derived. Each is a pure, elementwise ``jax.numpy`` function of
-    ``(t, params)``. The last keeps both tails accurate by itself, whereas ``cdf`` loses the upper one.
+    Give one of ``cdf``, ``reliability``, ``pdf``, ``log_cdf``, ``log_reliability`` and ``log_cumulative_hazard``, and
+    what is missing is derived. Each is a pure, elementwise ``jax.numpy`` function of ``(t, params)``. Type it as the
+    paper prints it: it is rewritten so that it keeps its digits in both tails, and refused if it is no distribution.
     The functions are read at each call, so a constant that they use may be edited in between.
 
     Parameters
@@ -52,9 +55,10 @@ class Family(Distribution, Lifetime):
     time : t as a function of ``(H, params)``, if that is faster than ``log_time``. Simulation uses it.
     log_mean : a function of ``params``. By default a numerical integral.
     initial : a function from `LifeData` to a dict of starting values, or a list of such dicts.
-        By default the best point of a coarse grid.
-    exponent : an `Exponent`, which opens the fast paths.
-    upper : the parameter at which the support ends, if there is one.
+        By default the search starts from several points of a coarse grid.
+    exponent : an `Exponent`, which opens the fast paths. By default one is looked for in the formula.
+    upper : the number, or the name of the parameter, at which the support ends. By default it is looked for.
+    closed : the parameters whose maximum may lie at a finite end of their range. A fit there is ``ON_BOUNDARY``.
     product : ``("s", "a", "b")`` if ``a`` and ``b`` enter only through s = a b. The functions
         above then read, and ``initial`` gives, ``s`` alone.
 
@@ -78,6 +82,8 @@ class Family(Distribution, Lifetime):
         parameters: Sequence[str] | Mapping[str, Any],
         *,
         cdf: Curve | None = None,
+        reliability: Curve | None = None,
+        pdf: Curve | None = None,
         log_cdf: Curve | None = None,
         log_reliability: Curve | None = None,
         log_cumulative_hazard: Curve | None = None,
@@ -89,17 +95,27 @@ class Family(Distribution, Lifetime):
         log_mean: Callable[[Params], Array] | None = None,
         initial: Callable[[LifeData], Any] | None = None,
         exponent: Exponent | None = None,
-        upper: str | None = None,
+        upper: str | float | None = None,
+        closed: Sequence[str] = (),
         product: tuple[str, str, str] | None = None,
     ) -> None:
         ranges = _read_ranges(parameters)
-        for declared in (exponent and exponent.name, upper, *(product or ())[1:]):
+        upper, closed = _read_upper(upper), _read_closed(closed, ranges)
+        for declared in (exponent and exponent.name, isinstance(upper, str) and upper, *(product or ())[1:]):
             if declared and not (declared in ranges and ranges[declared].is_positive):
                 raise ValueError(f"{declared!r} must be a positive parameter of {name}")
-        if not (cdf or log_cdf or log_reliability or log_cumulative_hazard):
-            raise ValueError("a family needs one of cdf, log_cdf, log_reliability and log_cumulative_hazard")
+        if not (cdf or reliability or pdf or log_cdf or log_reliability or log_cumulative_hazard or log_pdf):
+            raise ValueError(
+                "a family needs one of cdf, reliability, pdf, log_cdf, log_reliability and log_cumulative_hazard"
+            )
+        if pdf and log_pdf:
+            raise ValueError("give pdf or log_pdf, not both")
+        if taken := set(closed) & {upper, exponent and exponent.name, *(product or ())}:
+            raise ValueError(f"{taken.pop()} cannot be closed, since it is an exponent, a factor or the support's end")
         given: dict[str, Any] = {
             "cdf": cdf,
+            "reliability": reliability,
+            "pdf": pdf,
             "log_cdf": log_cdf,
             "log_reliability": log_reliability,
             "log_cumulative_hazard": log_cumulative_hazard,
@@ -116,7 +132,7 @@ class Family(Distribution, Lifetime):
         given = {role: function for role, function in given.items() if function}
         declaration = exponent and (exponent.name, exponent.of)
         self._set(
-            definition=Definition(name, tuple(ranges.items()), declaration, upper, product and tuple(product)),  # type: ignore[arg-type]
+            definition=Definition(name, tuple(ranges.items()), declaration, upper, product and tuple(product), closed),  # type: ignore[arg-type]
             functions={role: Code(function) for role, function in given.items()},
             fixed={},
             rewritten=None,
@@ -141,8 +157,13 @@ class Family(Distribution, Lifetime):
         return self.definition.product
 
     @property
-    def upper(self) -> str | None:
-        return self.definition.upper
+    def upper(self) -> str | float | None:
+        """The parameter or the number at which the support ends, as it was given or, in a fit, found."""
+        return self.definition.upper or (self.rewritten and self.rewritten.program.upper)
+
+    @property
+    def closed(self) -> tuple[str, ...]:
+        return self.definition.closed
 
     @property
     def exponent(self) -> Exponent | None:
@@ -153,11 +174,21 @@ class Family(Distribution, Lifetime):
 
     @property
     def curves(self) -> Curves:
-        derived = self.rewritten.curves if self.rewritten else {}
-        own = {role: function for role, function in self.functions.items() if not (derived and role in ROLES)}
-        # A curve that the user gave as well is used, and not one derived in its place.
-        replaced = {"log_hazard"} if "log_pdf" in own else {"log_pdf"} if "log_hazard" in own else set()
-        return Curves({role: x for role, x in derived.items() if role not in replaced} | own, self.upper)
+        derived, own = self.rewritten.curves if self.rewritten else {}, dict(self.functions)
+        if self.rewritten:
+            del own[self.rewritten.program.role]
+        if "pdf" in own:
+            own["log_pdf"] = Logarithm(own.pop("pdf"))
+        # Where the user gave the density or the hazard as well, both come from that.
+        replaced = {"log_pdf", "log_hazard"} if own.keys() & {"log_pdf", "log_hazard"} else set()
+        given = {role: x for role, x in derived.items() if role not in replaced} | own
+        given |= {"end": End(self.upper)} if self.upper else {}
+        return Curves(given, "end" in given)
+
+    @internal
+    def as_written(self) -> Self:
+        """Without what algebra has derived. A checkpoint knows a family by its formulas as they were typed."""
+        return self._replace(rewritten=None)
 
     def identified(self) -> Self:
         return self._replace(_identified=True) if self.unidentified else self
@@ -179,16 +210,16 @@ class Family(Distribution, Lifetime):
         return family._replace(rewritten=Family._rewrite(family, names))
 
     def _rewrite(self, names: tuple[str, ...]) -> Rewritten | None:
-        (role, *others), ranges = (
-            [x for x in (*ROLES, "log_cumulative_hazard") if x in self.functions],
-            dict(self.definition.ranges),
-        )
-        formula = self.functions[role]
-        if others or role not in ROLES or not isinstance(formula, Formula):
+        """Check the formula that defines the family, and rewrite it if it is the only one."""
+        roles = [role for role in DEFINING if role in self.functions] or [
+            "pdf" if "pdf" in self.functions else "log_pdf"
+        ]
+        if len(roles) > 1 or not isinstance(formula := self.functions[roles[0]], Formula):
             return None
-        typed = as_cdf(formula, role, {name: ranges.get(name, POSITIVE) for name in names}, self.upper)
-        alone = not (self.definition.exponent or self.product or self.functions.keys() & {"log_pdf", "log_hazard"})
-        return typed and rewritten(formula, typed, with_exponent=alone)
+        definition = self.definition
+        ranges = tuple((name, dict(definition.ranges).get(name, POSITIVE)) for name in names)
+        alone = not (definition.exponent or self.product or self.functions.keys() & {"pdf", "log_pdf", "log_hazard"})
+        return understood(formula, Request(self.name, roles[0], ranges, definition.upper, definition.closed, alone))
 
     @property
     def vetted(self) -> bool:
@@ -217,14 +248,23 @@ class Family(Distribution, Lifetime):
     def check(self, data: LifeData) -> None:
         check_single(data)
         end = self.upper
-        if end in self.fixed and is_concrete(self.fixed, data) and last_survival(data) >= self.fixed[end]:
+        if isinstance(end, float) and is_concrete(data) and last_survival(data) >= end:
+            raise ValueError(
+                f"the time {last_survival(data):g} is at or beyond {end:g}, where the support of {self.name} ends"
+            )
+        if (
+            isinstance(end, str)
+            and end in self.fixed
+            and is_concrete(self.fixed, data)
+            and last_survival(data) >= self.fixed[end]
+        ):
             raise ValueError(
                 f"the time {last_survival(data):g} is at or beyond {end} = {self.fixed[end]:g}, where the support ends"
             )
 
     @property
     def data_bound(self) -> tuple[str, ...]:
-        return (self.upper,) if self.upper else ()
+        return (self.upper,) if isinstance(self.upper, str) else ()
 
     def range(self, name: str, data: LifeData) -> Range:
         return Range(last_survival(data), math.inf) if name == self.upper else self.ranges[name]
@@ -247,6 +287,22 @@ def _read_ranges(parameters: Any) -> dict[str, Range]:
             raise ValueError(f"the range of {name} must be (low, high) or a NumPyro interval, not {quoted(constraint)}")
         ranges[name] = bounds
     return ranges
+
+
+def _read_upper(upper: Any) -> str | float | None:
+    if upper is None or isinstance(upper, str):
+        return upper
+    if isinstance(upper, bool) or not is_concrete(upper) or np.ndim(upper) or not as_floats(upper, "upper") > 0:
+        raise ValueError(f"upper must be a positive number or the name of a parameter, not {quoted(upper)}")
+    return float(upper) if upper < math.inf else None
+
+
+def _read_closed(closed: Any, ranges: dict[str, Range]) -> tuple[str, ...]:
+    names = (closed,) if isinstance(closed, str) else tuple(closed)
+    for name in names:
+        if name not in ranges or ranges[name].is_real:
+            raise ValueError(f"closed names {quoted(name)}, which is not a parameter whose range has a finite end")
+    return names
 
 
 def _trial_rows() -> Rows:

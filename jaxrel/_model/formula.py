@@ -79,3 +79,10 @@ class Code(Record):
 
     def __call__(self, *arguments: Any) -> Any:
         return self.function(*arguments)
+
+
+class Logarithm(Record):
+    function: Code | Formula
+
+    def __call__(self, *arguments: Any) -> Any:
+        return jnp.log(self.function(*arguments))

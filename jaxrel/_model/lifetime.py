@@ -45,8 +45,8 @@ class Lifetime:
         return self.curves.exact_tail
 
     def end(self, params: Params) -> Any:
-        """Where the support ends, if that is a parameter."""
-        return params[self.curves.upper] if self.curves.upper else math.inf
+        """Where the support ends."""
+        return self.curves.end(params)
 
     @internal
     def curve(self, name: str, t: Any, params: Params) -> Array:
@@ -79,7 +79,7 @@ class Derived(Lifetime):
         inherited = [*changes, *(change for source in sources for change in source.changes)]
         merged = len(inherited) > len(changes) and len(inherited) > 1
         self._changes = list(jnp.sort(jnp.stack(jnp.broadcast_arrays(*inherited)), axis=0)) if merged else inherited
-        self._curves = Curves({"log_mean": functools.partial(_log_mean, self)} | given, None)
+        self._curves = Curves({"log_mean": functools.partial(_log_mean, self)} | given)
 
     @property
     def curves(self) -> Curves:

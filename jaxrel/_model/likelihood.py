@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
 from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp, stored
 
+_MOST_GUESSES = 1024
 ALL_ROWS = ("exact", "right", "left", "interval", "entry")
 
 
@@ -47,7 +49,7 @@ def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, k
 
 def _log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Array:
     """log(F(upper) - F(lower)), as a difference in whichever tail is smaller."""
-    if "log_cumulative_hazard" in curves.given and not (curves.upper or "log_reliability" in curves.given):
+    if "log_cumulative_hazard" in curves.given and not (curves.has_end or "log_reliability" in curves.given):
         first, last = (curves.log_cumulative_hazard(rows.time, params) for rows in (lower, upper))
         rise = last + log1mexp(jnp.where((lower.count > 0) & (first > -jnp.inf), last - first, 800.0))
         return log1mexp_of_log(rise) - jnp.exp(first)
@@ -160,8 +162,16 @@ class FamilyLikelihood(Likelihood):
 
     def starts(self) -> list[Params]:
         initial = self.model.functions.get("initial")
-        guesses = initial(self.data) if initial else self._best_of_grid()
+        guesses = initial(self.data) if initial else self._best_of_grid(5)[0]
         return [self._complete(guess) for guess in (guesses if isinstance(guesses, list) else [guesses])]
+
+    def further_starts(self) -> list[Params]:
+        """Without starting values of its own, a family may have maxima anywhere."""
+        if "initial" in self.model.functions or not (guesses := self._best_of_grid(8)[1]):
+            return []
+        found = jax.vmap(lambda guess: (dict(params := self._complete(guess)), params.logs))(guesses)
+        rows = range(len(jax.tree.leaves(guesses)[0]))
+        return [Params(*jax.tree.map(operator.itemgetter(row), found)) for row in rows]
 
     def _complete(self, guess: Mapping[str, Any]) -> Params:
         family, product = self.model, self.model.product
@@ -191,23 +201,41 @@ class FamilyLikelihood(Likelihood):
         log_theta = jnp.log(jnp.maximum(count, 0.5)) - log_exposure
         return exponent.solve(params, finite_or(log_theta, 0.0))
 
-    def _best_of_grid(self) -> dict[str, Array]:
-        """Each parameter may be a shape, a scale, a rate or a location: try them all."""
-        family = self.model.identified()
+    def _best_of_grid(self, size: int) -> tuple[dict[str, Array], dict[str, Array]]:
+        """The best point of a grid with this many values of each parameter, and the best with each of those values.
+
+        A parameter may be a shape, a scale, a rate, a location, or the rate of a power of the time: all are tried.
+        """
+        family, exponent = self.model.identified(), self.model.exponent
         centre, spread = log_moments(self.data)
-        names = [name for name in family.readable if name not in (family.product or ())[1:]]
+        solved = {*(family.product or ())[1:], *self.model.fixed, *([exponent.name] if exponent else [])}
+        if not (names := [name for name in family.readable if name not in solved]):
+            return {}, {}
 
         def options(name: str) -> Array:
             bounds = family.range(name, self.data) if name in family.ranges else POSITIVE
+            # A formula may be 0 / 0 where a parameter is exactly 0 or 1.
             if bounds.is_real:
-                return jnp.stack([jnp.zeros(()), centre, jnp.exp(centre), jnp.ones(()), -jnp.ones(())])
-            return bounds.constrain(jnp.stack([jnp.zeros(()), centre, -centre, -jnp.log(spread), centre + 2.0]))[0]
+                return jnp.array(
+                    [0.02, centre, jnp.exp(centre), 1.0, -1.0, jnp.exp(-centre), -jnp.exp(-centre), -centre]
+                )
+            usual = [0.02, centre, -centre, -jnp.log(spread), centre + 2.0]
+            return bounds.constrain(jnp.array([*usual, -3.0, 3.0, -centre / spread]))[0]
 
-        choices = np.array(list(itertools.product(range(5), repeat=len(names))))
+        choices = _grid(size, len(names))
         grid = {name: options(name)[choices[:, i]] for i, name in enumerate(names)}
-        values = jax.vmap(lambda guess: self(self._complete(guess)))(grid)
-        best = jnp.argmax(finite_or(values, -jnp.inf))
-        return {name: column[best] for name, column in grid.items()}
+        values = finite_or(jax.vmap(lambda guess: self(self._complete(guess)))(grid), -jnp.inf)
+        holding = (choices.T[:, None] == np.arange(size)[:, None]).reshape(-1, len(choices))
+        best = jnp.argmax(values), jnp.argmax(jnp.where(holding, values, -jnp.inf), axis=1)
+        first, others = ({name: column[places] for name, column in grid.items()} for places in best)
+        return first, others
+
+
+def _grid(size: int, dimensions: int) -> Any:
+    """Every combination of this many choices, or a fixed sample of them if there are too many."""
+    if size**dimensions > _MOST_GUESSES:
+        return np.random.RandomState(0).randint(size, size=(_MOST_GUESSES, dimensions))
+    return np.array(list(itertools.product(range(size), repeat=dimensions)))
 
 
 def _allowing_none(sums: Callable[[Rows, Rows], Totals], exact: Rows, censored: Rows) -> Totals:

@@ -33,6 +33,10 @@ class Likelihood:
         """Points for a search to start from, with every parameter set."""
         raise NotImplementedError
 
+    def further_starts(self) -> list[Params]:
+        """More of them, from which the search for the highest maximum also climbs."""
+        return []
+
     def valid(self) -> Array:
         """The checks of `Model.check`, for inputs that were traced."""
         model = self.model
@@ -166,12 +170,14 @@ class Model(Record):
     @property
     @internal
     def closed(self) -> tuple[str, ...]:
-        """The parameters whose maximum can lie at an end of their `range`, which is finite."""
+        """The parameters whose maximum can lie at a finite end of their `range`."""
         return ()
 
     @internal
     def allows(self, name: str, value: Any, bounds: Range) -> Any:
-        return (value >= bounds.low) & (value <= bounds.high) if name in self.closed else bounds.contains(value)
+        if name not in self.closed:
+            return bounds.contains(value)
+        return (value >= bounds.low) & (value <= bounds.high) & (abs(value) < np.inf)
 
     @internal
     def room(self, name: str, params: Params) -> Range:

@@ -1,6 +1,7 @@
 """Parameter values, their ranges, and unconstrained coordinates for them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._numerics import fast
+from jaxrel._numerics import fast, vectors
 from jaxrel._numerics.record import is_concrete
 
 
@@ -140,6 +141,13 @@ class Range(NamedTuple):
             return params.with_log(name, u), u
         value, log_jacobian = self.constrain(u)
         return params.with_value(name, value), log_jacobian
+
+    def place_all(self, params: Params, names: Sequence[str], u: Array) -> tuple[Params, Array]:
+        """`place` for several parameters at once, from a vector of their coordinates."""
+        value, log_jacobian = self.constrain(u)
+        values, logs = (dict(zip(names, vectors.unstack(x), strict=True)) for x in (value, u))
+        kept = {name: log for name, log in params.logs.items() if name not in values}
+        return Params(params | values, kept | (logs if self.is_positive else {})), jnp.sum(log_jacobian)
 
     def locate(self, params: Params, name: str) -> Array:
         """The coordinate of ``params[name]``."""

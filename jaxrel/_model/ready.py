@@ -8,6 +8,8 @@ from jaxrel._model.model import Model
 from jaxrel._model.status import warn
 from jaxrel._numerics.record import quoted
 
+MOST_PARAMETERS = 2000
+
 
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
@@ -15,6 +17,11 @@ def check_model(model: Any) -> None:
 
 
 def check_free(model: Model) -> None:
+    if len(model.free) > MOST_PARAMETERS:
+        raise ValueError(
+            f"{model.name} has {len(model.free):,} free parameters, and the limit is {MOST_PARAMETERS:,}:"
+            " merge some levels, or fit groups that share no parameter one by one with jaxrel.batch"
+        )
     if not model.free:
         raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
 

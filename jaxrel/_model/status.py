@@ -161,8 +161,9 @@ _MESSAGES = {
         " methods.Importance more points, or use quadrature or methods.NUTS()."
     ),
     Status.ON_BOUNDARY: (
-        "The maximum has a fraction or a weight at 0 or 1, or a threshold at 0, so a simpler model fits as well. The"
-        " parameters of a part with no weight mean nothing. Least squares may also stop a threshold at a failure."
+        "The maximum has a fraction or a weight at 0 or 1, or a threshold at 0, or a closed parameter at its end, so a"
+        " simpler model fits as well. The parameters of a part with no weight mean nothing. Least squares may also stop"
+        " a threshold at a failure."
     ),
     Status.RIVAL_MAXIMUM: (
         "Another maximum of the likelihood is within 1.92 of this one, and the intervals leave it out. Compare fits"

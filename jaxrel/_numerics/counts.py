@@ -1,13 +1,25 @@
 """The distribution of a sum of binomial counts."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
+from jaxrel._numerics import fast
 from jaxrel._numerics.special import eps
 
 _NODES, _REACH = 40, 11.0
+
+
+def _angle(y: Array, x: Array) -> Array:
+    """arctan2, by halving the angle four times and then a series. XLA's calls the C library, which is far slower."""
+    tangent = y / (x + jnp.sqrt(x * x + y * y))
+    for _ in range(3):
+        tangent /= 1 + jnp.sqrt(1 + tangent * tangent)
+    series = functools.reduce(lambda total, k: 1 / k - total * tangent**2, range(21, 0, -2), jnp.zeros_like(tangent))
+    return 16 * tangent * series
 
 
 def at_most(number: Array, trials: Array, chances: Array) -> Array:
@@ -23,8 +35,8 @@ def at_most(number: Array, trials: Array, chances: Array) -> Array:
 
     def add(total: Array, node: Array) -> tuple[Array, None]:
         half = jnp.sin(node * step / 2)
-        size = jnp.sum(trials * jnp.log1p(-4 * variances * half**2)) / 2
-        phase = jnp.sum(trials * jnp.arctan2(chances * jnp.sin(node * step), 1 - 2 * chances * half**2))
+        size = jnp.sum(trials * fast.log1p(-4 * variances * half**2)) / 2
+        phase = jnp.sum(trials * _angle(chances * jnp.sin(node * step), 1 - 2 * chances * half**2))
         return total + jnp.exp(size) * jnp.sin(node * step * (number + 0.5) - phase) / half, None
 
     total = lax.scan(add, jnp.zeros(()), jnp.arange(_NODES) + 0.5)[0]

@@ -7,10 +7,10 @@ import numpy as np
 MOST_NODES = 64
 
 
-def recurrence(points: Any, masses: Any) -> Any:
+def recurrence(points: Any, masses: Any, count: int = MOST_NODES) -> Any:
     """The Jacobi matrix's diagonal and the entries below it, by Lanczos' steps."""
     basis, found = [np.sqrt(masses / masses.sum())], []
-    for _ in range(MOST_NODES):
+    for _ in range(count):
         vector, earlier = points * basis[-1], np.array(basis)
         diagonal = vector @ basis[-1]
         for _ in range(2):

@@ -17,7 +17,13 @@ _UNROLLED = 6
 """Beyond this size, loops compile much faster."""
 
 
+_LARGE = 32
+"""Beyond this size, the libraries' own products and factors are much faster."""
+
+
 def dot(matrix: Array, vector: Array) -> Array:
+    if matrix.shape[-1] > _LARGE:
+        return jnp.einsum("...ij,...j->...i", matrix, vector, precision="highest")
     return jnp.sum(matrix * vector[..., None, :], axis=-1)
 
 
@@ -84,7 +90,21 @@ def _factor_in_a_loop(matrix: Array) -> Factors:
     return Factors(columns.T, pivots)
 
 
+@jax.jit
+def _factor_by_cholesky(matrix: Array) -> Factors:
+    """The loop is needed only if the matrix is not positive definite."""
+
+    def from_root(matrix: Array) -> Factors:
+        root = jnp.linalg.cholesky(matrix)
+        return Factors(root / jnp.diagonal(root), jnp.diagonal(root) ** 2)
+
+    definite = jnp.all(jnp.isfinite(jnp.linalg.cholesky(lax.stop_gradient(matrix))))
+    return lax.cond(definite, from_root, _factor_in_a_loop, matrix)
+
+
 def factor(matrix: Array) -> Factors:
+    if len(matrix) > _LARGE:
+        return _factor_by_cholesky(matrix)
     if len(matrix) > _UNROLLED:
         return _factor_in_a_loop(matrix)
     lower: list[list[Array]] = []

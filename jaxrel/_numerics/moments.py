@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrel._numerics import fast
+from jaxrel._numerics import fast, vectors
+from jaxrel._numerics.linalg import dot
 from jaxrel._numerics.special import stored
 
 Table = tuple[Array, ...] | Array
@@ -18,13 +19,15 @@ Table = tuple[Array, ...] | Array
 
 
 def table(columns: Sequence[Array]) -> Table:
-    return tuple(columns) if len(columns) <= 3 else jnp.stack(list(columns), axis=-1)
+    return tuple(columns) if len(columns) <= 3 else vectors.stack(columns)
 
 
 def combination(columns: Table, coefficients: Any) -> Any:
     if isinstance(columns, tuple):
         return sum(coefficients[i] * column for i, column in enumerate(columns))
-    return jnp.matmul(columns, jnp.asarray(coefficients), precision="highest")
+    return jnp.matmul(
+        columns, vectors.stack(coefficients) if isinstance(coefficients, list) else coefficients, precision="highest"
+    )
 
 
 def first(columns: Table, weights: Array) -> Array:
@@ -73,7 +76,13 @@ def _with_slope(function: Any, slope: Any) -> Any:
 
     def rule(primals: Any, tangents: Any) -> Any:
         if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangents[1])):
-            return custom(*primals), jnp.sum(slope(*primals) * tangents[0], axis=-1 if primals[0].ndim else ())
+            found = slope(*primals)
+            change = (
+                dot(found, tangents[0])
+                if found.ndim == 2
+                else jnp.sum(found * tangents[0], axis=-1 if found.ndim else ())
+            )
+            return custom(*primals), change
         filled = jax.tree.map(lambda x, t: jnp.zeros_like(x) if isinstance(t, SymbolicZero) else t, primals, tangents)
         return jax.jvp(function, primals, filled)
 

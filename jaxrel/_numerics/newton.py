@@ -15,6 +15,10 @@ from jaxrel._numerics.special import eps, stored
 Objective = Callable[[Array], Array]
 
 
+_DIRECTIONS = 64
+"""The most columns of a Hessian that are found at once, which bounds the memory."""
+
+
 class Outcome(IntEnum):
     CONVERGED = 0
     RUNNING = 1
@@ -58,6 +62,10 @@ def expand(f: Objective, x: Array) -> tuple[Array, Array, Array]:
         value, slope = jax.value_and_grad(f)(y)
         return slope, (value, slope)
 
+    if x.size > _DIRECTIONS:
+        slope, push, (value, _) = jax.linearize(gradient, x, has_aux=True)
+        directions = jnp.eye(x.size + -x.size % _DIRECTIONS, x.size)
+        return value, slope, lax.map(push, directions, batch_size=_DIRECTIONS)[: x.size]
     hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(x)
     return value, slope, hessian
 

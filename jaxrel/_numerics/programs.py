@@ -36,7 +36,7 @@ LIGHT: Options = (("xla_cpu_use_fusion_emitters", False),)
 """The older code generator, for a sweep that runs for far less time than it compiles. It saves a third of the wait,
 but does not vectorise a loop that overwrites its input."""
 MIDDLING: Options = (*FAST[:4], *LIGHT)
-"""For a plain call with real work to do. It runs nearly as fast as with XLA's defaults, and compiles in half the time."""
+"""For a plain call with real work to do. It runs nearly as fast as under XLA's defaults, and compiles sooner."""
 
 LARGE = 5_000_000
 """From this many numbers in a call's arguments, XLA's defaults pay."""

@@ -56,15 +56,30 @@ class Record:
     def _set(self, **values: Any) -> None:
         """Assign fields during construction."""
         vars(self).update(values)
+        vars(self).pop("_derived", None)
 
     def _replace(self, **changes: Any) -> Self:
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
+        vars(copy).pop("_derived", None)
         return copy
 
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={show(value)}" for name, value in arguments(self).items())
         return f"{type(self).__name__}({given})"
+
+
+def remembered(method: Callable[[Any], T]) -> Callable[[Any], T]:
+    """For a record's property that takes long to work out. It must hold no array, and callers must not change it."""
+
+    @functools.wraps(method)
+    def recall(record: Any) -> T:
+        known = vars(record).setdefault("_derived", {})
+        if (name := method.__qualname__) not in known:
+            known[name] = method(record)
+        return known[name]
+
+    return recall
 
 
 def arguments(record: Record) -> dict[str, Any]:

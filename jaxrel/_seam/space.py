@@ -1,15 +1,18 @@
 """Unconstrained coordinates for some of a model's parameters."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params, Range
 from jaxrel._model.prior import Prior
+from jaxrel._numerics import vectors
 from jaxrel._numerics.special import eps
 
 
@@ -40,20 +43,38 @@ class Space:
         later = self.names[self.names.index(name) :]
         return self.range(name, Params({key: value for key, value in params.items() if key not in later}, params.logs))
 
+    @functools.cached_property
+    def _together(self) -> dict[Range, list[int]]:
+        """The places of parameters that many others are like: any positive number, or any real one."""
+        model, found = self.model, dict[Range, list[int]]()
+        if len(self.names) < vectors.MANY or self.prior:
+            return found
+        special = {*model.closed, *model.data_bound, *(self.frame.names if self.frame else ())}
+        for place, name in enumerate(self.names):
+            if name not in special and ((bounds := model.ranges[name]).is_positive or bounds.is_real):
+                found.setdefault(bounds, []).append(place)
+        return found
+
     def point(self, x: Any) -> tuple[Params, Array]:
         """The parameters at ``x``, and the log Jacobian of the map."""
         params, log_jacobian = Params(self.model.fixed), jnp.zeros(())
         frame, inputs, at_once = self.frame, [], {}
+        together = self._together if isinstance(x, Array) else {}
+        for bounds, places in together.items():
+            params, term = bounds.place_all(params, [self.names[place] for place in places], x[np.array(places)])
+            log_jacobian += term
         if frame:
             log_jacobian += frame.log_jacobian
             # One product compiles faster than many sums, but under vmap it makes each coefficient read every axis.
             if len(frame.names) > 3 and frame.names == frame.unlimited:
-                x = jnp.unstack(x) if isinstance(x, Array) else x
+                x = vectors.unstack(x) if isinstance(x, Array) else x
                 at_once = frame.coefficients(dict(zip(self.names, x, strict=False)))
+                params = Params(params | at_once, params.logs)
+        done = {*at_once, *(self.names[place] for places in together.values() for place in places)}
         for index, name in enumerate(self.names):
-            if name in at_once:
-                params = params.with_value(name, at_once[name])
-            elif frame and name in self.framed:
+            if name in done:
+                continue
+            if frame and name in self.framed:
                 inputs.append(x[index])
                 params = params.with_value(name, frame.coefficient(inputs))
             else:
@@ -65,7 +86,7 @@ class Space:
     def locate(self, params: Params) -> Array:
         inputs = self.frame.inputs(params) if self.frame else {}
         x = [inputs[n] if n in self.framed else self._coordinate(params, n) for n in self.names]
-        return jnp.array(x, dtype=float)
+        return jnp.asarray(vectors.stack(x) if len(x) >= vectors.MANY else x, dtype=float)
 
     def unit(self, x: Array) -> Array:
         """The size of a large change in each coordinate. Any beyond `names` are logarithms."""
@@ -82,6 +103,7 @@ class CentredSpace(Space):
     """Coordinates of an average unit's parameters. The map need not be triangular, so it serves no prior.
 
     A closed parameter is sin(u)^2 of the way across its range, so that a maximum at an end is a plain one in u.
+    If its range has only one finite end, it is a multiple of sinh(u)^2 from that.
     """
 
     @property
@@ -92,15 +114,27 @@ class CentredSpace(Space):
         """It stops just short of a failure time."""
         return bounds.high * (1 - 4 * eps() * (name in self.model.data_bound)) - bounds.low
 
+    def _ray(self, name: str) -> tuple[Any, Array] | None:
+        """For a range with one finite end: that end, and a length that is small for a shape, a scale and a rate."""
+        low, high = self.model.ranges[name]
+        if name in self.model.data_bound or (math.isfinite(low) and math.isfinite(high)):
+            return None
+        length = jnp.exp(-jnp.abs(jnp.log(lax.stop_gradient(self.data.duration))))
+        return (low, length) if math.isfinite(low) else (high, -length)
+
     def _place(self, params: Params, name: str, u: Array) -> tuple[Params, Array]:
         if name not in self.closed:
             return super()._place(params, name, u)
+        if ray := self._ray(name):
+            return params.with_value(name, ray[0] + ray[1] * jnp.sinh(u) ** 2), jnp.zeros(())
         bounds = self.range(name, params)
         return params.with_value(name, bounds.low + self._span(name, bounds) * jnp.sin(u) ** 2), jnp.zeros(())
 
     def _coordinate(self, params: Params, name: str) -> Array:
         if name not in self.closed:
             return super()._coordinate(params, name)
+        if ray := self._ray(name):
+            return jnp.arcsinh(jnp.sqrt(jnp.maximum((params[name] - ray[0]) / ray[1], 0.0)))
         bounds = self._range_before(name, params)
         return jnp.arcsin(jnp.sqrt(jnp.clip((params[name] - bounds.low) / self._span(name, bounds), 0.0, 1.0)))
 
@@ -114,7 +148,14 @@ class CentredSpace(Space):
     def ends(self, x: Array) -> dict[str, tuple[Array, Array]]:
         """Whether each closed parameter is at its low end, and at its high end."""
         near = 3 * eps() ** 0.45
-        return {name: (jnp.abs(jnp.sin(x[i])) < near, jnp.abs(jnp.cos(x[i])) < near) for name, i in self.closed.items()}
+
+        def at_ends(name: str, u: Array) -> tuple[Array, Array]:
+            if not self._ray(name):
+                return jnp.abs(jnp.sin(u)) < near, jnp.abs(jnp.cos(u)) < near
+            low, high = ((jnp.abs(u) < near) & math.isfinite(end) for end in self.model.ranges[name])
+            return low, high
+
+        return {name: at_ends(name, x[index]) for name, index in self.closed.items()}
 
     def point(self, x: Any) -> tuple[Params, Array]:
         params, log_jacobian = super().point(x)

@@ -90,16 +90,25 @@ class Observed(Record):
         space, params = self.space, self.params(x)
         return self._replace(data=sample(key, space.model, {name: params[name] for name in space.names}))
 
+    @property
+    def _solved(self) -> str | None:
+        """The parameter whose best value has a closed form, if there is one."""
+        shortcut = None if self.criterion or self.model.closed else self.model.identified().shortcut(self.data)
+        return shortcut.exponent.name if shortcut and shortcut.is_kernel else None
+
+    @property
+    def needs_search(self) -> bool:
+        return not (self.criterion and self.criterion.direct) and self.model.identified().free != (self._solved,)
+
     def surface(self) -> "Surface":
         if self.criterion:
             return _Rival(self, self.criterion)
-        shortcut = self.model.identified().shortcut(self.data)
-        return _Profiled(self, shortcut.exponent.name) if shortcut and shortcut.is_kernel else Surface(self)
+        return _Profiled(self, name) if (name := self._solved) else Surface(self)
 
 
 def one_fit(observed: Observed, *_: Any) -> int:
     """`program`'s ``small``, for a program that passes over the data only a few times."""
-    return 1000 * SMALL if observed.model.by_products else SMALL
+    return 0 if len(observed.model.ranges) > 64 else 1000 * SMALL if observed.model.by_products else SMALL
 
 
 class Surface:
@@ -182,7 +191,8 @@ class Surface:
         return len(self._searched.names)
 
     def search_starts(self) -> list[Array]:
-        return [finite_or(self._searched.locate(params), 0.0) for params in self._likelihood.starts()]
+        starts = [*self._likelihood.starts(), *self._likelihood.further_starts()]
+        return [finite_or(self._searched.locate(params), 0.0) for params in starts]
 
     def search_unit(self, z: Array) -> Array:
         return self._searched.unit(z)

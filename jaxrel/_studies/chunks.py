@@ -86,7 +86,7 @@ class Chunks:
         quick = uses * task.rows * task.passes < _WORTH_OPTIMISING
         try:
             with self._sized():
-                executable = compiled_for(sweep(devices), task, blank, light=task.light, quick=quick)
+                executable = compiled_for(sweep(devices), task, blank, light=True, quick=quick)
         except Exception as error:
             if not hardware.is_exhausted(error) or size == len(devices):
                 raise

@@ -16,14 +16,14 @@ from jaxrel._model.prior import Flat, Power
 from jaxrel._numerics.checks import as_list
 from jaxrel._numerics.programs import program
 from jaxrel._studies.design import Arguments, Design
-from jaxrel._studies.identity import Identity
+from jaxrel._studies.identity import Identity, as_written
 from jaxrel._studies.prepared import Prepared
 from jaxrel._studies.words import describe
 
 
 def difference(record: dict[str, Any], design: Design, arguments: Arguments, identity: Identity) -> str | None:
     """The parts in which the study differs from the one in this manifest, as far as format 1 can tell."""
-    first, given = design.cells[0], list(arguments.estimators.values())
+    first, given = as_written(design).cells[0], list(arguments.estimators.values())
     names = [name for name, _ in identity.words["estimators"]]
     words = {part: identity.words[part] for part in ("truths and plans", "level", "key", "precision")} | {
         "family": describe(first.family),

@@ -71,6 +71,7 @@ class Identity(NamedTuple):
 
 
 def identify(design: Design, key: Array) -> Identity:
+    design = as_written(design)
     first, names = design.cells[0], list(dict.fromkeys(name for name, _ in design.labels.rules))
     truths = list({id(cell.truth): cell.truth for cell in design.cells}.values())
     tables = [_conditions(model, design) for model in (first.family, *(item.family for item in first.estimators))]
@@ -112,6 +113,21 @@ def identify(design: Design, key: Array) -> Identity:
     )
 
 
+def as_written(design: Design) -> Design:
+    """With each family's formulas as they were typed, whose values no better way to evaluate them can move."""
+
+    def strip(node: Any) -> Any:
+        return node.as_written() if isinstance(node, Family) else node
+
+    @functools.cache
+    def once(place: int) -> Any:
+        return jax.tree.map(strip, parts[place], is_leaf=lambda node: isinstance(node, Family))
+
+    parts = {id(part): part for cell in design.cells for part in (cell.family, cell.estimators)}
+    cells = [cell._replace(family=once(id(cell.family)), estimators=once(id(cell.estimators))) for cell in design.cells]
+    return design._replace(cells=cells)
+
+
 def _own(cell: Cell) -> dict[int, Any]:
     """The user's own estimators, by their places."""
     criteria = [getattr(item, "criterion", None) for item in cell.estimators]
@@ -146,7 +162,8 @@ def _family(family: Model) -> dict[str, Any]:
         return describe(family) | {"ranges": {n: [repr(float(end)) for end in x] for n, x in family.ranges.items()}}
     definition = family.definition
     ranges = {name: [repr(float(end)) for end in bounds] for name, bounds in definition.ranges}
-    return describe(family) | {"ranges": ranges, "upper": definition.upper, "product": definition.product}
+    words = describe(family) | {"ranges": ranges, "upper": definition.upper, "product": definition.product}
+    return words | ({"closed": definition.closed} if definition.closed else {})
 
 
 def _estimator(estimator: Prepared) -> dict[str, Any]:

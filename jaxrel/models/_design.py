@@ -10,7 +10,7 @@ from jax import Array
 from jaxrel._model.conditions import Conditions, by_step
 from jaxrel._model.data import LifeData
 from jaxrel._model.status import Status, flag
-from jaxrel._numerics import moments
+from jaxrel._numerics import moments, vectors
 from jaxrel._numerics.linalg import factor, orthogonalise
 from jaxrel._numerics.special import eps
 
@@ -27,7 +27,12 @@ class Design:
             for start, end, step in zip([None, *changes], [*changes, None], steps if rows.size else (), strict=False):
                 terms = columns(step)
                 if not reached:
-                    self.names, self.origin = list(terms), jnp.array([column[0] for column in terms.values()])
+                    self.names, self.origin = (
+                        list(terms),
+                        vectors.stack(list(terms.values()))[0]
+                        if len(terms) > 3
+                        else jnp.array([column[0] for column in terms.values()]),
+                    )
                 table = self.centred(terms)
                 weights = rows.count if start is None else rows.count * (rows.time > start)
                 reached.append(moments.gram(table, weights))
@@ -42,9 +47,8 @@ class Design:
         return table - jnp.pad(self.origin, (len(others), 0))
 
     @property
-    def means(self) -> dict[str, Array]:
-        means = self.origin + self.reached[0, 1:] / jnp.maximum(self.reached[0, 0], 1.0)
-        return dict(zip(self.names, jnp.unstack(means), strict=True))
+    def means(self) -> Array:
+        return self.origin + self.reached[0, 1:] / jnp.maximum(self.reached[0, 0], 1.0)
 
     def root(self, names: Sequence[str], gram: Array) -> Array:
         """An upper triangular R, where R'R is the mean product of 1 and these terms. A dependent one's row is 0."""

@@ -7,7 +7,10 @@ import numpy as np
 from jaxrel._model.conditions import GROUP, Conditions, pruned, take
 from jaxrel._model.data import LifeData, subset
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._numerics.record import is_concrete
+from jaxrel._model.model import Likelihood
+from jaxrel._numerics.record import is_concrete, same_tree, static
+from jaxrel._numerics.vectors import MANY
+from jaxrel.models._like_groups import LikeGroups, lives_of_rows
 from jaxrel.models._parts import Parts, Separable
 
 
@@ -19,7 +22,18 @@ class Groups(Parts):
     ('shape', 'a.scale', 'b.scale')
     """
 
+    _alike: bool = static(default=False)
+    """Whether it is frozen, and has many groups of one plain family, which are then computed together."""
+
     __init__ = Parts.__init__
+
+    def frozen(self) -> Self:
+        if self._alike:
+            return self
+        model = super().frozen()
+        first, *others = model.members.values()
+        plain = isinstance(first, Lifetime) and not (first.closed or first.data_bound) and len(self.ranges) >= MANY
+        return model._replace(_alike=plain and len(others) > 3 and all(same_tree(first, other) for other in others))
 
     @property
     def name(self) -> str:
@@ -46,13 +60,14 @@ class Groups(Parts):
             return super().resolved(conditions)
         groups, members = conditions[GROUP], dict(self.members)
         self._check_labels(groups.names, "group")
-        for label in groups.names:
+        for label in () if self._alike else groups.names:
             own = pruned(take(conditions, np.asarray(groups.equal(label)))) if is_concrete(groups) else conditions
             members[label] = members[label].resolved(own)
         return self._replace(members=members)
 
     def under(self, conditions: Conditions) -> Lifetime:
-        return self._picked(GROUP, conditions)
+        together = self._alike and len(conditions[GROUP].names) > 1
+        return lives_of_rows(self, conditions) if together else self._picked(GROUP, conditions)
 
-    def likelihood(self, data: LifeData) -> Separable:
-        return Separable(self, data)
+    def likelihood(self, data: LifeData) -> Likelihood:
+        return (LikeGroups if self._alike else Separable)(self, data)

@@ -14,7 +14,7 @@ from jaxrel._model.lifetime import Lifetime, chosen, with_parameters
 from jaxrel._model.model import Likelihood, Model
 from jaxrel._model.params import Params, Range
 from jaxrel._model.status import Status, flag, worst
-from jaxrel._numerics.record import quoted, static
+from jaxrel._numerics.record import quoted, remembered, static
 from jaxrel._numerics.special import finite_or
 from jaxrel.models._composite import Composite, check_part, part_in_words, renamed
 
@@ -79,6 +79,7 @@ class Parts(Composite):
         return tuple(dict.fromkeys(self.names(k)[name] for k in self.labels for name in getattr(self.members[k], kind)))
 
     @property
+    @remembered
     def _shared_and_own(self) -> dict[str, Range]:
         every = {ours: self.members[k].ranges[theirs] for k in self.labels for theirs, ours in self.names(k).items()}
         return {name: every[name] for name in self.shared} | every
@@ -88,15 +89,27 @@ class Parts(Composite):
         return self._shared_and_own
 
     @property
+    @remembered
     def data_bound(self) -> tuple[str, ...]:
         return self._of_members("data_bound")
 
     @property
+    @remembered
     def closed(self) -> tuple[str, ...]:
         return self._of_members("closed")
 
+    @property
+    @remembered
+    def _owners(self) -> dict[str, list[tuple[str, str]]]:
+        """For each parameter, the parts that have it, and their names for it."""
+        owners: dict[str, list[tuple[str, str]]] = {}
+        for label in self.labels:
+            for theirs, ours in self.names(label).items():
+                owners.setdefault(ours, []).append((label, theirs))
+        return owners
+
     def room(self, name: str, params: Params) -> Range:
-        owners = [(k, theirs) for k in self.labels for theirs, ours in self.names(k).items() if ours == name]
+        owners = self._owners.get(name, [])
         limits = [self.members[k].room(theirs, renamed(params, self.names(k))) for k, theirs in owners]
         return functools.reduce(Range.intersect, limits, Range())
 
@@ -136,10 +149,12 @@ class Parts(Composite):
         return all(member.keeps_digits for member in self.members.values())
 
     @property
+    @remembered
     def needs(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for k in self.labels for name in self.members[k].needs))
 
     @property
+    @remembered
     def accepts(self) -> tuple[str, ...]:
         own = [name for conditions in self.components.values() for name in conditions]
         return tuple(

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrel._model.data import LifeData
 from jaxrel._model.params import Params
-from jaxrel._numerics import fast, moments
+from jaxrel._numerics import fast, moments, vectors
 from jaxrel._numerics.linalg import dot, factor
 from jaxrel._numerics.special import finite_or, stored
 from jaxrel.models._design import Design
@@ -48,7 +48,7 @@ class PowerLaw:
 
     def __call__(self, params: Params) -> Array:
         sums, (k, log_k) = self._failed[0], self._family.functions["time_power"](params)
-        slopes = jnp.stack([params[name] for name in self._design.names]) * self._multipliers(params)
+        slopes = vectors.stack([params[name] for name in self._design.names]) * self._multipliers(params)
         coefficients = jnp.concatenate([jnp.stack([self._level(params, slopes), k]), slopes])
         failures = jnp.sum(coefficients * sums) + sums[0] * (log_k - self._time) - sums[1]
         return failures - moments.exposure(coefficients, self._blocks)
@@ -90,7 +90,7 @@ class PowerLaw:
         settled = (size < 0.02) & (w[0] > 0)
         w = jnp.where(settled, w, known * (jnp.arange(w.size) == 0)).astype(float)
         params = Params(model.fixed).with_value(shape, w[0]) if shape else Params(model.fixed)
-        slopes = dict(zip(self._design.names, jnp.unstack(w[1:] / self._multipliers(params)), strict=True))
+        slopes = dict(zip(self._design.names, vectors.unstack(w[1:] / self._multipliers(params)), strict=True))
 
         def with_log(value: Any) -> Params:
             point, name = Params(params | slopes, params.logs), exponent.name

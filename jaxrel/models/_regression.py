@@ -1,5 +1,6 @@
 """Parameters that depend on covariates."""
 
+import collections
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -16,15 +17,16 @@ from jaxrel._model.model import Model
 from jaxrel._model.params import REAL, Params, Range
 from jaxrel._model.ready import check_model
 from jaxrel._model.status import Status, flag, worst
-from jaxrel._numerics import moments
+from jaxrel._numerics import moments, vectors
 from jaxrel._numerics.programs import SMALL, program
-from jaxrel._numerics.record import quoted
+from jaxrel._numerics.record import quoted, remembered
 from jaxrel.models._composite import Wrapper, part_in_words, renamed
 from jaxrel.models._design import Design
 from jaxrel.models._power_law import PowerLaw
 from jaxrel.terms import BaseTerm
 
 HAZARD = "hazard"
+MOST_ENTRIES = 300_000_000
 Columns = dict[str, Array]
 """By the name of their coefficient."""
 
@@ -48,8 +50,8 @@ class Regression(Wrapper):
 
     terms: dict[str, list[BaseTerm]]
     _basis: Basis | None
-    _means: dict[str, Any]
-    """Each term's mean over the units."""
+    _means: Any
+    """Each term's mean over the units, in the order of `columns`. None until it has met data."""
 
     def __init__(self, family: Model, **terms: Any) -> None:
         check_model(family)
@@ -68,10 +70,10 @@ class Regression(Wrapper):
             if others := [term for term in given if not isinstance(term, BaseTerm)]:
                 raise ValueError(f'a term is one of jaxrel.terms, such as Linear("x"), not {quoted(others[0])}')
             labels = ["intercept", *(label for term in given for label in term.labels)]
-            if repeated := [label for label in labels if labels.count(label) > 1]:
+            if repeated := [label for label, count in collections.Counter(labels).items() if count > 1]:
                 raise ValueError(f"two coefficients are named {name}.{repeated[0]}: give one a label with terms.Term")
         self._wrap(family)
-        self._set(terms=listed, _basis=None, _means={})
+        self._set(terms=listed, _basis=None, _means=None)
 
     @property
     def name(self) -> str:
@@ -85,10 +87,15 @@ class Regression(Wrapper):
         return [f"{target}.{label}" for term in self.terms.get(target, ()) for label in term.labels]
 
     @property
+    def _every_slope(self) -> list[str]:
+        return [name for target in sorted(self.terms) for name in self.slopes(target)]
+
+    @property
     def _every_term(self) -> list[BaseTerm]:
         return [term for target in sorted(self.terms) for term in self.terms[target]]
 
     @property
+    @remembered
     def ranges(self) -> dict[str, Range]:
         ranges: dict[str, Range] = {}
         for name, bounds in self.base.ranges.items():
@@ -111,6 +118,11 @@ class Regression(Wrapper):
         return self.ranges[name] if stepped else super().range(name, data)
 
     def check(self, data: LifeData) -> None:
+        if (entries := len(self._every_slope) * sum(rows.size for rows in data.blocks)) > MOST_ENTRIES:
+            raise ValueError(
+                f"the table of terms by rows would have {entries:,} entries, and the limit is {MOST_ENTRIES:,}:"
+                " use fewer terms or levels, or give equal rows once with a count"
+            )
         if not any(isinstance(column, Steps) for column in every_condition(data).values()):
             self.member.check(data)
 
@@ -131,8 +143,9 @@ class Regression(Wrapper):
 
     def columns(self, conditions: Conditions) -> Columns:
         """The terms under constant conditions."""
-        names = [name for target in sorted(self.terms) for name in self.slopes(target)]
-        return dict(zip(names, (x for term in self._every_term for x in term.columns(conditions)), strict=True))
+        return dict(
+            zip(self._every_slope, (x for term in self._every_term for x in term.columns(conditions)), strict=True)
+        )
 
     def _linked(self, columns: Columns) -> Callable[[Params], tuple[Params, Any]]:
         """A function that gives the base's parameters, and the logarithm of the hazard's factor."""
@@ -169,14 +182,14 @@ class Regression(Wrapper):
         return exponent if plain and self.terms.keys() == {HAZARD} else None
 
     def bound(self, data: LifeData) -> Self:
-        model = super().bound(data)._replace(_basis=None, _means={})
+        model = super().bound(data)._replace(_basis=None, _means=None)
         basis, means = _measure(model, data)
         return model._replace(_basis=basis, _means=means)
 
-    def measure(self, data: LifeData) -> tuple[Basis | None, dict[str, Array]]:
+    def measure(self, data: LifeData) -> tuple[Basis | None, Array | None]:
         """A basis for the coefficients, and the mean of each term."""
         if (design := self.design(data)) is None:
-            return None, {}
+            return None, None
         bases = []
         for target in filter(self.slopes, sorted(self.terms)):
             names, root = self.slopes(target), design.root(self.slopes(target), design.reached)
@@ -193,19 +206,18 @@ class Regression(Wrapper):
         return Basis.merged([self._basis, self.base.basis])
 
     def recentred(self, params: Params, sign: float) -> Params:
-        if not (exponent := self._absorbing) or not self._means:
+        if not (exponent := self._absorbing) or self._means is None:
             return params
-        shift = sum(params[name] * mean for name, mean in self._means.items())
+        shift = jnp.sum(vectors.stack([params[name] for name in self._every_slope]) * self._means)
         return self.derive(exponent.solve(params, exponent.log_theta(params) - sign * shift))
 
     def start(self, pooled: Params) -> Params:
         """The parameters at which an average unit has the ``pooled`` ones, with every free slope 0."""
-        slopes = {name: jnp.zeros(()) for target in self.terms for name in self.slopes(target)}
+        slopes = dict(zip(self._every_slope, vectors.unstack(jnp.zeros(len(self._every_slope))), strict=True))
+        means = dict(zip(slopes, () if self._means is None else vectors.unstack(self._means), strict=False))
         params = Params({**pooled, **slopes, **self.fixed}, pooled.logs)
         for name in sorted(self.terms.keys() - {HAZARD}):
-            known = sum(
-                self.fixed[slope] * self._means.get(slope, 0.0) for slope in self.slopes(name) if slope in self.fixed
-            )
+            known = sum(self.fixed[slope] * means.get(slope, 0.0) for slope in self.slopes(name) if slope in self.fixed)
             params.setdefault(f"{name}.intercept", self.base.ranges[name].locate(pooled, name) - known)
         return self.recentred(params, 1.0)
 
@@ -264,6 +276,6 @@ class _RegressionLikelihood(ConditionalLikelihood):
             others = (
                 set(model.free) - set(model.slopes(HAZARD)) if target == HAZARD else f"{target}.intercept" in model.free
             )
-            slopes = [name for name in model.slopes(target) if name in model.free]
+            slopes = [name for name in model.slopes(target) if name not in model.fixed]
             codes.append(self._design.dependence(slopes, bool(others), gram))
         return worst(*codes)

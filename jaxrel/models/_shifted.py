@@ -92,7 +92,7 @@ def _first_failure(data: LifeData) -> Any:
 
 class _ShiftedLikelihood(ConditionalLikelihood):
     def starts(self) -> list[Params]:
-        """Below the first failure by a few shares of the data's span, or of its own time if that is less."""
+        """Near 0, and below the first failure by a few shares of the data's span, or of its time if that is less."""
         model, data = self.model, self.data
         first = finite_or(_first_failure(data), data.duration)
         span = jnp.minimum(first, jnp.maximum(data.duration - first, 1e-3 * first))
@@ -107,4 +107,4 @@ class _ShiftedLikelihood(ConditionalLikelihood):
 
         if THRESHOLD in model.fixed:
             return [start(model.fixed[THRESHOLD])]
-        return over_starts(start, first - span * jnp.array([0.15, 0.7, 0.01]))
+        return over_starts(start, jnp.append(first - span * jnp.array([0.15, 0.7, 0.01]), 1e-4 * first))

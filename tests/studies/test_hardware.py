@@ -11,8 +11,8 @@ from jaxrel._cli.main import main
 from jaxrel._numerics import hardware
 from jaxrel._numerics.hardware import Hardware
 from jaxrel._studies import chunks
-from jaxrel._studies.program import replicates
-from tests.support import KEY, close, quiet
+from jaxrel._studies.program import Estimation
+from tests.support import KEY, close, quiet, whole_sweep
 
 GPU = Hardware("gpu", 16 << 30)
 
@@ -33,21 +33,23 @@ def expected():
 
 @pytest.fixture
 def calls(monkeypatch):
-    """The replicates and the limit on lanes of each call. One with more than ``calls.room`` runs out of memory."""
+    """The replicates and the limit on lanes of each estimator's call. Over ``calls.room``, memory runs out."""
 
     class Calls(list):
         room = np.inf
 
     class Program:
-        def __init__(self, *call, light):
-            self.real = compiled_for(*call, light=light)
+        def __init__(self, *call, **effort):
+            self.real = compiled_for(*call, **effort)
             self.memory_analysis = self.real.memory_analysis
 
-        def __call__(self, cell, key, indices):
-            seen.append((indices.size, cell.most_lanes))
-            if indices.size > seen.room:
+        def __call__(self, task, given):
+            size = len(jax.tree.leaves(given)[0])
+            if isinstance(task, Estimation):
+                seen.append((size, task.most_lanes))
+            if size > seen.room:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
-            return self.real(cell, key, indices)
+            return self.real(task, given)
 
     seen, compiled_for = Calls(), chunks.compiled_for
     monkeypatch.setattr(chunks, "compiled_for", Program)
@@ -204,7 +206,7 @@ def test_newer_models_lower_for_accelerators_and_work_in_float32(name):
     for platform in ("cuda", "tpu"):
         with jax.enable_x64(platform == "cuda"), hardware.described(GPU._replace(platform=platform)), quiet():
             (cell,) = made().design.cells
-            program = jax.jit(lambda key, cell=cell: tuple(replicates(cell, key, np.arange(2, dtype=np.uint32))))
+            program = jax.jit(lambda key, cell=cell: whole_sweep(cell, key, 2))
             text = jax.export.export(program, platforms=[platform])(KEY).mlir_module()
         assert not any(word in text for word in ("callback", "outfeed", "stablehlo.send"))
     with jax.enable_x64(False), quiet():

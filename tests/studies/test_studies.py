@@ -18,8 +18,7 @@ from scipy import stats
 
 import jaxrel as rel
 from jaxrel import Bayes, MaximumLikelihood, Study, families, losses, methods, plans, priors, targets
-from jaxrel._studies.program import sweep
-from tests.support import DATA, KEY, KIE_PRIOR, TRIANGLE, WEIBULL_PRIOR, close, compilations, quiet
+from tests.support import DATA, KEY, KIE_PRIOR, TRIANGLE, WEIBULL_PRIOR, close, compilations, quiet, whole_sweep
 
 REFERENCE = pd.read_csv(DATA / "reference_studies.csv")
 FILE = DATA / "stored_study" / "study.toml"
@@ -332,7 +331,7 @@ def test_programs_lower_for_accelerators(platform):
         def everything(key):
             data = cell.data(key, 0)
             alone = rel.mle(families.weibull, data).params, rel.posterior(families.kie, data, KIE_PRIOR).estimate("a")
-            return alone, tuple(jax.jit(sweep(tuple(jax.devices()[:1])))(cell, key, np.arange(100, dtype=np.uint32)))
+            return alone, whole_sweep(cell, key, 100)
 
         text = jax.export.export(jax.jit(everything), platforms=[platform])(KEY).mlir_module()
     assert "stablehlo.while" in text and not any(word in text for word in ("callback", "outfeed", "stablehlo.send"))

@@ -22,7 +22,7 @@ class Predictive(Forecast):
 
     @property
     def data(self) -> Any:
-        return self.problem.data
+        return self.fleet or self.problem.data
 
     def expect(self, event: Event, x: Any) -> Checked:
         wanted = Quantity(OnePlus(event, self.data, x), self.problem.model)

@@ -20,7 +20,7 @@ from jaxrel._inference.bayes.plug_in import plug_in
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, Estimate, check_level, limits, settle
-from jaxrel._inference.prediction import Prediction, checked_event
+from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._model.columns import Numbers
 from jaxrel._model.data import LifeData, compact, count_units
 from jaxrel._model.events import Event
@@ -29,6 +29,7 @@ from jaxrel._model.prior import PriorLike, prepare_prior
 from jaxrel._model.ready import ready_to_fit
 from jaxrel._model.status import ReliabilityWarning, Status, as_status, report, usable, warn, worst
 from jaxrel._model.targets import OneOf, Quantity, TargetLike, each, points, quantity
+from jaxrel._numerics.batching import side_by_side
 from jaxrel._numerics.checks import check_choice, check_key
 from jaxrel._numerics.extras import require_extra
 from jaxrel._numerics.programs import TABLE, program
@@ -37,6 +38,7 @@ from jaxrel._seam.problem import Problem
 from jaxrel.losses import Absolute, Loss, SquaredError
 from jaxrel.targets import reliability
 
+MOST_RUNNING = 131_072
 INTERVALS = ("equal-tailed", "hpd")
 
 
@@ -113,12 +115,19 @@ class Posterior(Displayed, Record):
         """The predictive distribution of one of `jaxrel.future`."""
         need_quantiles(self.method, "a predictive distribution")
         event = checked_event(event, self.family, self.data, self.solution.code)
+        forecast = for_a_large_fleet(Predictive(self.problem, self.solution), event, self.family.needs)
+        if event.reads_fleet and (rows := forecast.data.right.size) > MOST_RUNNING:
+            raise ValueError(
+                f"a posterior forecast of {event!r} would need {rows:,} rows of running units, and the limit is"
+                f" {MOST_RUNNING:,}: round their ages or covariates and give equal rows once with a count, or predict"
+                " from a fit"
+            )
 
         def finer(post: Posterior) -> Callable[[], Prediction] | None:
             return (lambda: made(post._finer())) if post.method.refined() else None
 
         def made(post: Posterior) -> Prediction:
-            return Prediction(event, Predictive(post.problem, post.solution), finer(post))
+            return Prediction(event, forecast._replace(problem=post.problem, solution=post.solution), finer(post))
 
         return made(self)
 
@@ -198,9 +207,14 @@ class Posterior(Displayed, Record):
         title = f"{self.family!r} by {self.method!r}: {count_units(*samples(self.data))}"
         codes, rows = [self.status], []
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-            for name in self.family.free if usable(self.status) else ():
-                value, code, _, risk = self.assess(target := self._parameter(name))
-                rows.append([name, value, float(risk) ** 0.5 if float(risk) >= 0 else np.nan, *self.interval(target)])
+            names = self.family.free if usable(self.status) else ()
+            # The means and the intervals need programs of their own, which compile side by side.
+            jobs = (
+                functools.partial(ask, self._parameter(name)) for name in names for ask in (self.assess, self.interval)
+            )
+            found: list[Any] = list(side_by_side(jobs, 2, "summary"))
+            for name, (value, code, _, risk), ends in zip(names, found[::2], found[1::2], strict=True):
+                rows.append([name, value, float(risk) ** 0.5 if float(risk) >= 0 else np.nan, *ends])
                 codes.append(code)
         notes = [f"{code.name}: {code.message}" for code in dict.fromkeys(codes) if code]
         if isinstance(self.solution, Draws | Cloud) and rows:

@@ -13,7 +13,7 @@ from jaxrel._inference.estimate import Checked, normal_quantile, sides, unresolv
 from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._model.targets import Quantity
 from jaxrel._numerics.batching import map_in_blocks
-from jaxrel._numerics.programs import program
+from jaxrel._numerics.programs import TABLE, program
 from jaxrel._seam.surface import Observed
 
 KINDS = ("bootstrap", "bootstrap-t", "bca")
@@ -31,6 +31,12 @@ def refits(observed: Observed, optimum: Optimum, replay: Replay, statistic: Any)
         return statistic(again, find_optimum(again))
 
     return map_in_blocks(refit, (keys,))
+
+
+def few_refits(observed: Observed, optimum: Optimum, replay: Replay, *_: Any) -> int:
+    """`program`'s ``small``: whether the refits take less time than optimising their program would."""
+    plan, keys = replay
+    return TABLE * (len(observed.model.free) <= 2 and not observed.model.closed and keys.size * plan.draws <= 50_000)
 
 
 class Resamples(NamedTuple):

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._inference.classical import bootstrap, summaries
+from jaxrel._inference.classical import bootstrap, runaway, summaries
 from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, check_level, limits
-from jaxrel._inference.prediction import Prediction, checked_event
+from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._model.columns import namespace
 from jaxrel._model.criteria import Criterion
 from jaxrel._model.criteria.own import Own, most_padded
@@ -32,6 +32,7 @@ from jaxrel._seam.surface import Observed
 from jaxrel.plans import Plan
 from jaxrel.plans._base import plan_of
 
+_WITHOUT_A_MAXIMUM = "A limiting case fits best: fix a parameter, try another family, or use a proper prior."
 INTERVALS = ("wald", "profile", *bootstrap.KINDS)
 
 
@@ -169,6 +170,21 @@ class Fit(Displayed, Record):
         detail = self.status and is_concrete(self) and self.family.detail(self.status, self.data, self.params)
         return [detail] if detail else []
 
+    @property
+    @internal
+    def message(self) -> str:
+        """That of a known status, with the one cause that applies where the search or the data show it."""
+        if self.status != Status.NO_FINITE_MLE or not is_concrete(self) or self.family.data_bound:
+            return self.status.message
+        if "_message" not in vars(self):
+            barren = sum(sample.failures for sample in samples(self.data)) == 0
+            cause = "There is no failure." if barren else runaway.in_words(self.observed)
+            advice = "Use a proper prior, or zero_failure_bound." if barren else _WITHOUT_A_MAXIMUM
+            self._set(
+                _message=f"The likelihood has no finite maximum. {cause} {advice}" if cause else self.status.message
+            )
+        return vars(self)["_message"]
+
     def predict(
         self, event: Event, *, plan: Plan | None = None, key: Array | None = None, resamples: int = 2000
     ) -> Prediction:
@@ -179,7 +195,8 @@ class Fit(Displayed, Record):
         event, replay = checked_event(event, self.family, self.data, self.optimum.code), None
         if plan is not None or key is not None:
             replay = self._replay("a calibrated prediction", plan, key, resamples)
-        return Prediction(event, plug_in(self.observed, self.optimum, event, replay))
+        forecast = plug_in(self.observed, self.optimum, event, replay)
+        return Prediction(event, forecast if replay else for_a_large_fleet(forecast, event, self.family.needs))
 
     @internal
     def rows(self, targets: list[Target], level: float) -> list[list[float]]:
@@ -205,7 +222,7 @@ class Fit(Displayed, Record):
             return Table(f"Fit({self.family.name}, batch shape {np.shape(self.optimum.code)})")
         title = f"{self.family!r} by {self.method}: {count_units(*samples(self.data))}"
         if not self.ok:
-            return Table(title, notes=[f"{self.status.name}: {self.status.message}", *self.details])
+            return Table(title, notes=[f"{self.status.name}: {self.message}", *self.details])
         if self.criterion and "wald" not in self.criterion.intervals:
             notes = [f"{self.status.name}: {self.status.message}"] * bool(self.status) + [
                 "Intervals need the bootstrap."
@@ -214,7 +231,11 @@ class Fit(Displayed, Record):
         summary = self.rows([Parameter(name) for name in self.estimated], 0.95)
         rows = [[name, *row[:4]] for name, row in zip(self.estimated, summary, strict=True)]
         notes = [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"]
-        codes = dict.fromkeys([self.status, *(Status(int(row[4])) for row in summary)]) if self.family.closed else ()
+        codes = (
+            dict.fromkeys([self.status, *(Status(int(row[4])) for row in summary)])
+            if self.family.closed or self.status
+            else ()
+        )
         notes += [f"{code.name}: {code.message}" for code in codes if code] + self.details
         header = ["", "estimate", "std. error", "95% low", "95% high"]
         return Table(title, header, rows, notes + [ridge_note(self.family)] * bool(self.family.unidentified))
@@ -291,7 +312,7 @@ def fitted(family: Model, data: LifeData, criterion: Criterion | None) -> Fit:
         if family.unidentified:
             warn(f"{ridge_note(family)} Fit {family.name}.identified() to say that you know this.")
         if np.asarray(optimum.code).any():
-            report(optimum.code, " ".join([family.name, *(f"({detail})" for detail in fit.details)]))
+            warn(" ".join([family.name, *(f"({detail})" for detail in fit.details)]) + f": {fit.message}")
     return fit
 
 

@@ -33,7 +33,7 @@ class PlugIn(Forecast):
 
     @property
     def data(self) -> Any:
-        return self.observed.data
+        return self.fleet or self.observed.data
 
     def expect(self, event: Any, x: Any) -> Checked:
         given = self.observed.model, self.data, self.observed.params(self.optimum.x)

@@ -33,10 +33,9 @@ def find_optimum(observed: Observed, lean: bool = False) -> Optimum:
     if lean and surface.search_size == 1 and len(starts := surface.search_starts()) == 1:
         return _first_try(surface, starts[0])
     z, code = jnp.zeros(0), surface.checks()
-    # Along a line the search can carry the solved coordinate with it, which spares a pass over the data.
-    carried = surface.solves_one and surface.search_size == 1
+    carried = _carries(surface)
     if surface.search_size:
-        found, caution = _search(lax.stop_gradient(observed).surface(), carried)
+        found, caution = search(lax.stop_gradient(observed).surface())
         code = worst(code, outcome_status(found.outcome, Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN), *caution)
         z = implicit(_score, found.x, observed)
     known = carried or (surface.search_size and not surface.solves_one)
@@ -60,8 +59,14 @@ def _first_try(surface: Surface, start: Array) -> Optimum:
     )
 
 
-def _search(surface: Surface, carried: bool) -> tuple[Maximum, list[Array]]:
+def _carries(surface: Surface) -> bool:
+    """Along a line the search can carry the solved coordinate with it, which spares a pass over the data."""
+    return surface.solves_one and surface.search_size == 1
+
+
+def search(surface: Surface) -> tuple[Maximum, list[Array]]:
     """The best maximum, and any cautions."""
+    carried = _carries(surface)
 
     def climb(start: Array) -> Maximum:
         objective = surface.height if carried else lambda z: surface.height(z)[0]
@@ -70,7 +75,7 @@ def _search(surface: Surface, carried: bool) -> tuple[Maximum, list[Array]]:
     starts = surface.search_starts()
     if len(starts) == 1 and not surface.guarded:
         return climb(starts[0]), []
-    found = jax.vmap(climb)(jnp.stack(starts))
+    found, emptied = jax.vmap(climb)(jnp.stack(starts)), jnp.array(False)
     if surface.guarded:
         spike = jax.vmap(surface.is_spike)(found.x, found.converged)
         emptied = jax.vmap(surface.has_empty_part)(found.x) & (found.outcome != Outcome.RUNNING)
@@ -80,11 +85,12 @@ def _search(surface: Surface, carried: bool) -> tuple[Maximum, list[Array]]:
     noise = eps() ** 0.5 * (1.0 + jnp.abs(found.value))
     merit = finite_or(found.value, -jnp.inf) + found.converged * noise
     best = jax.tree.map(lambda leaf: leaf[jnp.argmax(finite_or(merit, -jnp.inf))], found)
+    gaps = best.value - found.value
+    rival = flag(jnp.any(found.converged & ~emptied & (gaps > 10 * noise) & (gaps < _RIVAL)), Status.RIVAL_MAXIMUM)
     if not surface.guarded:
-        return best, []
-    x, gaps = surface.canonical(best.x), best.value - found.value
-    rival = jnp.any(found.converged & ~emptied & (gaps > 10 * noise) & (gaps < _RIVAL))
-    return best._replace(x=x), [surface.boundary(x), flag(rival, Status.RIVAL_MAXIMUM)]
+        return best, [rival]
+    x = surface.canonical(best.x)
+    return best._replace(x=x), [surface.boundary(x), rival]
 
 
 def _height(inputs: tuple[Array, Observed]) -> tuple[Array, Any]:

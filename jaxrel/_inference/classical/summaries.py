@@ -1,31 +1,76 @@
 """Estimates and intervals at a maximum, for a target of any shape and with every status settled."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel._inference.classical import bootstrap, profile, wald
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, invalid_level, settle
+from jaxrel._model.params import POSITIVE
 from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._model.targets import Quantity, each
+from jaxrel._model.targets import Parameter, Quantity, each
+from jaxrel._numerics import vectors
 from jaxrel._numerics.programs import TABLE, program
+from jaxrel._numerics.record import is_concrete
 from jaxrel._numerics.special import nan_unless, stored
 from jaxrel._seam.surface import Observed, one_fit
 
 
-@functools.partial(program, static=(1,), small=one_fit)
 def maximum(observed: Observed, lean: bool) -> tuple[dict[str, Array], Optimum]:
     """Every parameter's value at the maximum, and the maximum."""
+    if len(observed.model.ranges) < vectors.MANY:
+        return _maximum(observed, lean)
+    by_names, optimum = _maximum_of_many(observed)
+    values = {
+        name: value
+        for names, vector in by_names.items()
+        for name, value in zip(
+            names,
+            jax.device_put(list(np.asarray(vector))) if is_concrete(vector) else vectors.unstack(vector),
+            strict=True,
+        )
+    }
+    return dict(sorted(values.items())), optimum
+
+
+@functools.partial(program, static=(1,), small=one_fit)
+def _maximum(observed: Observed, lean: bool) -> tuple[dict[str, Array], Optimum]:
     model, (x, value, code) = observed.model, stored(find_optimum(observed, lean))
     params = observed.params(x)
     representable = jnp.array([model.allows(name, params[name], model.ranges[name]) for name in model.free]).all()
     code = worst(code, flag(~representable, Status.NOT_REPRESENTABLE))
     values = {name: params[name] if name in model.fixed else nan_unless(usable(code), params[name]) for name in params}
     return stored(values), Optimum(x, nan_unless(usable(code), value), code)
+
+
+def _by_range(observed: Observed, names: Sequence[str]) -> list[tuple[str, ...]]:
+    """The names, in sets whose members have one range, and are all closed or all not."""
+    model, sets = observed.model, dict[Any, list[str]]()
+    for name in names:
+        sets.setdefault((model.ranges.get(name), name in model.closed), []).append(name)
+    return list(map(tuple, sets.values()))
+
+
+@functools.partial(program, small=one_fit)
+def _maximum_of_many(observed: Observed) -> tuple[dict[tuple[str, ...], Array], Optimum]:
+    """`_maximum`, with like parameters in one vector."""
+    model, (x, value, code) = observed.model, stored(find_optimum(observed))
+    params = observed.params(x)
+    values = {
+        names: vectors.stack([params[n] for n in names])
+        for names in _by_range(observed, [n for n in params if n not in model.fixed])
+    }
+    checks = [model.allows(names[0], x, model.ranges.get(names[0], POSITIVE)).all() for names, x in values.items()]
+    code = worst(code, flag(~jnp.stack(checks).all(), Status.NOT_REPRESENTABLE))
+    values = {names: nan_unless(usable(code), vector) for names, vector in values.items()}
+    fixed = {tuple(model.fixed): jnp.stack(list(model.fixed.values()))} if model.fixed else {}
+    return values | fixed, Optimum(x, nan_unless(usable(code), value), code)
 
 
 @program
@@ -80,7 +125,7 @@ FROM_RESAMPLES: dict[str, Callable[..., Checked]] = {
 _covariance = program(wald.covariance, small=one_fit)
 
 
-@functools.partial(program, static=(5,), small=0)
+@functools.partial(program, static=(5,), small=bootstrap.few_refits)
 def _bootstrap(observed: Observed, optimum: Optimum, replay: Any, quantity: Quantity, level: Any, kind: str) -> Checked:
     def one(element: Quantity) -> Checked:
         (found,) = bootstrap.resample(observed, optimum, replay, [element], kind)
@@ -104,7 +149,29 @@ def standard_error(observed: Observed, optimum: Optimum, quantity: Quantity) -> 
 
 def rows(observed: Observed, optimum: Optimum, quantities: list[Quantity], level: Any) -> list[Checked]:
     """For each scalar target, its estimate, standard error and Wald limits."""
-    return _rows(observed, optimum, wald.spread(observed, optimum.x), quantities, level)
+    local, model = wald.spread(observed, optimum.x), observed.model
+    names = [x.target.name for x in quantities if isinstance(x.target, Parameter)]
+    if len(names) < vectors.MANY or model.closed or model.unidentified:
+        return _rows(observed, optimum, local, quantities, level)
+    sets = tuple(_by_range(observed, names))
+    tables = jax.tree.map(np.asarray, _parameter_rows(observed, optimum, local, level, sets))
+    found = {
+        name: Checked(row, code)
+        for own, (table, code) in zip(sets, tables, strict=True)
+        for name, row in zip(own, table, strict=True)
+    }
+    others = iter(
+        _rows(observed, optimum, local, [x for x in quantities if not isinstance(x.target, Parameter)], level)
+    )
+    return [found[x.target.name] if isinstance(x.target, Parameter) else next(others) for x in quantities]
+
+
+@functools.partial(program, static=(4,), small=one_fit)
+def _parameter_rows(observed: Observed, optimum: Optimum, local: wald.Spread, level: Any, sets: Any) -> list[Any]:
+    code = worst(invalid_level(level), optimum.code, local.code)
+    return [
+        (nan_unless(usable(code), wald.of_parameters(observed, optimum, local, names, level)), code) for names in sets
+    ]
 
 
 def covariance(observed: Observed, optimum: Optimum) -> Checked:

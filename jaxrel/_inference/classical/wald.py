@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.estimate import Checked, normal_quantile, settle, sides
+from jaxrel._model.params import POSITIVE
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Quantity
+from jaxrel._numerics import vectors
 from jaxrel._numerics.linalg import congruence, factor, quadratic_form
 from jaxrel._numerics.newton import expand
 from jaxrel._numerics.programs import program
@@ -62,6 +64,21 @@ def summary(observed: Observed, optimum: Optimum, local: Spread, quantity: Quant
     return Checked(jnp.append(standard_error, ends), code)
 
 
+def of_parameters(observed: Observed, optimum: Optimum, local: Spread, names: tuple[str, ...], level: Any) -> Array:
+    """For each of several parameters with one range, its estimate and then its `summary`."""
+    bounds = observed.model.ranges.get(names[0], POSITIVE)
+
+    def links(y: Array) -> Array:
+        params = observed.params(y)
+        found = vectors.stack([params.log(name) if bounds.is_positive else params[name] for name in names])
+        return found if bounds.is_positive else bounds.unconstrain(found)
+
+    link, jacobian = _with_gradient(links, optimum.x)
+    error, (value, log_slope) = jnp.sqrt(quadratic_form(jacobian, local.covariance)), bounds.constrain(link)
+    ends = bounds.constrain(link[:, None] + sides() * normal_quantile(level) * error[:, None])[0]
+    return jnp.column_stack([value, error * jnp.exp(log_slope), ends])
+
+
 def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quantity, level: Array) -> Checked:
     result = summary(observed, optimum, local, quantity, level)
     return result._replace(value=result.value[1:])
@@ -73,7 +90,7 @@ def covariance(observed: Observed, optimum: Optimum, local: Spread) -> Checked:
 
     def values(y: Array) -> Array:
         params = observed.params(y)
-        return jnp.stack([params[name] for name in names])
+        return vectors.stack([params[name] for name in names])
 
     jacobian = jax.jacfwd(values)(optimum.x)
     return settle(Checked(congruence(jacobian, local.covariance), local.code), optimum.code)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxrel._numerics import fast
 from jaxrel._numerics.algebra.digits import log_size
-from jaxrel._numerics.algebra.expressions import ONE, Expression, factors, may_cancel, number, terms
+from jaxrel._numerics.algebra.expressions import ONE, Expression, factors, multiply, number, terms
 from jaxrel._numerics.algebra.tails import KINDS
 from jaxrel._numerics.special import eps, log1mexp, log_huge, log_softplus
 
@@ -23,6 +23,11 @@ Step = tuple[Any, ...]
 def is_plain(e: Expression) -> bool:
     """Whether plain arithmetic gives it, with no exponential that could overflow."""
     return e.op in ("number", "variable", "call", "log") or (e.op in ("sum", "product") and all(map(is_plain, e.args)))
+
+
+def _weight(e: Expression) -> Expression:
+    """Its plain factors that may pass through 0, where their logarithms would have no derivative."""
+    return multiply((x, power) for x, power in factors(e)[1] if is_plain(x) and not x.sign and power > 0)
 
 
 class Writer:
@@ -53,6 +58,8 @@ class Writer:
             case "sum":
                 scaled = [self._scaled(k, self.value(term)) for k, term in terms(e)]
                 return functools.reduce(functools.partial(self._step, "add"), scaled)
+            case "product" if not is_plain(e) and (weight := _weight(e)) != ONE:
+                return self._step("multiply", self.value(weight), self.value(e / weight))
             case "product" if sum(not is_plain(x) for x in e.args) > 1 or self._is_monomial(e):
                 return self._signed(e, self._step("exp", self._log(e)))
             case "product":
@@ -106,8 +113,12 @@ class Writer:
         return self._step("log_of_log1p", self.value(e), other)
 
     def _sum_in_logs(self, e: Expression) -> int:
-        own = [number(k) * term for k, term in terms(e)]
-        return self._step("sum_in_logs", *map(self._log, own), *map(self.sign, own), setting=may_cancel(e))
+        sizes = [number(k) * term / _weight(term) for k, term in terms(e)]
+        weights = [
+            self._step("multiply", self.sign(x), self.value(_weight(term)))
+            for x, term in zip(sizes, e.args, strict=True)
+        ]
+        return self._step("sum_in_logs", *map(self._log, sizes), *weights)
 
     def sign(self, e: Expression) -> int:
         coefficient, own = factors(e)
@@ -155,13 +166,14 @@ def _softplus(x: Array) -> Array:
     return jnp.where(x > 0, x, 0.0) + fast.log1p(fast.exp(jnp.where(x > 0, -x, x)))
 
 
-def _sum_in_logs(may_cancel: bool, *inputs: Array) -> tuple[Array, Array]:
-    """The logarithm of the size of a sum, and its sign, from those of its terms. A sum that cancels to 0 is tiny."""
-    logs, signs = inputs[: len(inputs) // 2], inputs[len(inputs) // 2 :]
+def _sum_in_logs(*inputs: Array) -> tuple[Array, Array]:
+    """The logarithm of the size of a sum, and its sign, from logarithms and then weights. One that cancels is tiny."""
+    logs, weights = inputs[: len(inputs) // 2], inputs[len(inputs) // 2 :]
     shift = lax.stop_gradient(functools.reduce(jnp.maximum, logs, -jnp.finfo(logs[0].dtype).max))
-    total: Any = sum(sign * fast.exp(x - shift) for sign, x in zip(signs, logs, strict=True))
-    clear = ~(jnp.abs(total) < 64 * eps() * may_cancel)
-    return shift + fast.log(jnp.where(clear, jnp.abs(total), eps())), jnp.where(clear & (total < 0), -1.0, 1.0)
+    terms = [weight * fast.exp(x - shift) for weight, x in zip(weights, logs, strict=True)]
+    total, noise = sum(terms), lax.stop_gradient(eps() * sum(map(jnp.abs, terms)))
+    clear = ~(jnp.abs(total) < 64 * noise)
+    return shift + fast.log(jnp.where(clear, jnp.abs(total), noise)), jnp.where(clear & (total < 0), -1.0, 1.0)
 
 
 def _call(setting: tuple[Any, int | None], *inputs: Array) -> Array:
@@ -182,6 +194,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "log": fast.log,
     "log_abs": lambda x: fast.log(jnp.maximum(jnp.abs(x), math.exp(-log_huge()))),
     "sign": lambda x: jnp.where(x < 0, -1.0, 1.0),
+    "sum_in_logs": _sum_in_logs,
     "softplus": _softplus,
     "log1p": _log1p,
     "log1mexp": _log1mexp,
@@ -196,7 +209,6 @@ _WITH_SETTING: dict[str, Callable[..., Any]] = {
     "power": lambda power, x: x if power == 1 else lax.integer_pow(x, power),
     "item": lambda index, pair: pair[index],
     "tails": lambda kind, *inputs: KINDS[kind].log_tails(*inputs),
-    "sum_in_logs": _sum_in_logs,
     "call": _call,
 }
 

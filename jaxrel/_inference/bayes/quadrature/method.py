@@ -87,7 +87,11 @@ class Quadrature(Method):
 
     def _lay(self, problem: Problem, surveys: list[Any]) -> Solution:
         # Two axes that are integrated over a known third cost so little that they start with more nodes.
-        cheap = self._nested and self.nodes == Quadrature.nodes and all(part.chart().collapsible for part in problem.parts())
+        cheap = (
+            self._nested
+            and self.nodes == Quadrature.nodes
+            and all(part.chart().collapsible for part in problem.parts())
+        )
         nodes = 61 if cheap else self.nodes
         drop = min(0.8 * self.nodes, 36.0 if self._nested else 200.0) * math.log(eps()) / math.log(2.0**-52)
         settings, pairs = (

@@ -1,0 +1,171 @@
+"""Whole jobs as their users would write them. Each is timed as a process of its own: python -m ...jobs NAME [SIZE]."""
+
+import resource
+import sys
+import time
+
+SIZES = (20, 10), (20, 15), (40, 20), (40, 30), (60, 40), (60, 50)
+T = 0.5
+
+
+def numpy_study(replicates=1000):
+    """The unit of time: the table of `study`, as a careful author would write it for that one family."""
+    from experiments.benchmarks.numpy_study import table
+
+    print(found := table(SIZES, T, replicates))
+    print(found[:, 2].tolist())
+
+
+def _start(cache=True):
+    import jaxrel as rel
+
+    rel.setup(cache=cache)
+    return rel
+
+
+def _inverted_exponential(t, p):
+    import jax.numpy as jnp
+
+    return 1 - (1 - jnp.exp(-p["b"] / t)) ** p["a"]
+
+
+def _study(cdf, truth, sizes, replicates):
+    import jax
+    import numpyro.distributions as dist
+
+    rel = _start()
+    family = rel.families.Family("typed", ["a", "b"], cdf=cdf)
+    tests = [rel.plans.ProgressiveTypeII([n - m] + [0] * (m - 1)) for n, m in sizes]
+    bayes = rel.Bayes(dict.fromkeys("ab", dist.Gamma(2.0, 1.0)), [rel.losses.SquaredError(), rel.losses.Linex(1.0)])
+    estimators, wanted = {"MLE": rel.MaximumLikelihood(), "Bayes": bayes}, ["a", rel.targets.reliability(T)]
+    result = rel.Study(family, truth, tests, estimators, wanted, replicates, level=0.95).run(jax.random.key(0))
+    print(result)
+    print([row["mse"] for row in result.rows() if row["estimator"] == "Bayes" and row["target"] == "a"][::2])
+
+
+def study(replicates=1000):
+    """Six progressive plans; the MLE, and Bayes under two losses, of a parameter and R(t), with 95% intervals."""
+    _study(_inverted_exponential, {"a": 2.0, "b": 1.0}, SIZES, replicates)
+
+
+def study_without_exponent(replicates=1000):
+    import jax.numpy as jnp
+
+    _study(lambda t, p: 1 - jnp.exp(1 - jnp.exp((p["b"] * t) ** p["a"])), {"a": 1.3, "b": 0.7}, SIZES, replicates)
+
+
+def many_plans(count):
+    sizes = [(m + 10 + extra, m) for extra in range(count) for m in range(10, 51)]
+    _study(_inverted_exponential, {"a": 2.0, "b": 1.0}, SIZES if count == 6 else sizes[:count], 100)
+
+
+def many_families(count=300):
+    """Each has a formula of its own, so each compiles."""
+    import itertools
+
+    import jax.numpy as jnp
+
+    rel = _start(cache=False)
+    steps = [
+        jnp.log1p,
+        jnp.sqrt,
+        lambda x: x + x * x,
+        lambda x: x * jnp.log(2 + x),
+        lambda x: x**3,
+        jnp.arcsinh,
+        jnp.cbrt,
+    ]
+    for chain in itertools.islice(itertools.product(steps, repeat=3), count):
+
+        def cdf(t, p, chain=chain):
+            return 1 - jnp.exp(-p["a"] * chain[0](chain[1](chain[2](t ** p["b"]))))
+
+        print(rel.mle(rel.families.Family("typed", ["a", "b"], cdf=cdf), rel.datasets.glass_fibres()))
+
+
+def afternoon():
+    """Nine ordinary steps on a small sample. It prints the longest."""
+    import jax
+    import jax.numpy as jnp
+    import numpyro.distributions as dist
+
+    rel, key, waits = _start(cache=False), jax.random.key(0), []
+
+    def step(compute):
+        start = time.perf_counter()
+        str(result := jax.block_until_ready(compute()))
+        waits.append(time.perf_counter() - start)
+        return result
+
+    def posterior(model, data, **options):
+        return rel.posterior(model, data, dict.fromkeys(model.free, dist.Gamma(2.0, 1.0)), **options)
+
+    two = rel.families.Family("two", ["a", "b"], cdf=_inverted_exponential)
+    three = rel.families.Family(
+        "three", list("abc"), cdf=lambda t, p: 1 - jnp.exp(-p["a"] * t ** p["b"] * jnp.exp(p["c"] * t))
+    )
+    times = [0.21, 0.33, 0.38, 0.52, 0.57, 0.66, 0.74, 0.91, 0.98, 1.12, 1.31, 1.44, 1.69, 2.02, 2.61]
+    plan, reliability = rel.plans.ProgressiveTypeII([5] + [0] * 14), rel.targets.reliability(T)
+    pair, stronger = rel.models.Groups({"x": two, "y": two}), rel.targets.stress_strength("x", "y")
+    data, both = (
+        plan.observe(times),
+        rel.LifeData.from_times(times + [0.6 * t for t in times[::2]], group=["x"] * 15 + ["y"] * 8),
+    )
+
+    fit = step(lambda: rel.mle(two, data))
+    step(lambda: fit.interval(reliability, kind="profile"))
+    step(lambda: fit.interval(reliability, kind="bootstrap-t", plan=plan, key=key))
+    post = step(lambda: posterior(two, data))
+    step(lambda: (post.estimate(reliability, rel.losses.Linex(1.0)), post.interval(reliability, kind="hpd")))
+    step(lambda: posterior(three, data))
+    step(lambda: rel.mle(pair, both).interval(stronger))
+    draws = step(lambda: posterior(pair, both, key=key))
+    step(lambda: (draws.estimate(stronger), draws.interval(stronger, kind="hpd")))
+    print(max(waits))
+
+
+def _levels(count, rows):
+    """Weibull lives with a scale for each level, and the labels. Each level's first unit fails."""
+    import numpy as np
+
+    rng, level = np.random.default_rng(0), np.arange(rows) % count
+    life = 100 * np.exp(rng.normal(0, 0.3, count))[level] * rng.weibull(1.8, rows)
+    failed = (life < 200) | (np.arange(rows) < 2 * count)
+    return np.where(failed, life, 200), failed, [f"lot {k}" for k in level]
+
+
+def groups(count=100):
+    rel, (time, failed, labels) = _start(), _levels(count, 20 * count)
+    fit = rel.mle(
+        rel.models.Groups(dict.fromkeys(labels, rel.families.weibull)),
+        rel.LifeData.from_times(time, failed, group=labels),
+    )
+    print(fit)
+    assert fit.ok
+
+
+def factor(count=500):
+    rel, (time, failed, labels) = _start(), _levels(count, 10 * count)
+    model = rel.models.Regression(rel.families.weibull, scale=rel.terms.Factor("lot"))
+    fit = rel.mle(model, rel.LifeData.from_times(time, failed, covariates={"lot": labels}))
+    print(fit)
+    assert fit.ok
+
+
+def forecast(units=1_000_000):
+    """Every unit has an age of its own."""
+    import numpy as np
+    import numpyro.distributions as dist
+
+    rel, rng = _start(), np.random.default_rng(0)
+    age, life = rng.uniform(1, 1000, units), 60_000 * rng.weibull(1.6, units)
+    data = rel.LifeData.from_times(np.minimum(age, life), life < age)
+    post = rel.posterior(rel.families.weibull, data, {"shape": dist.Gamma(4, 2), "scale": dist.LogNormal(10, 2)})
+    failures = post.predict(rel.future.failures(300))
+    print(mean := failures.mean, ends := failures.interval())
+    assert ends[0] < mean < ends[1]
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*map(int, sys.argv[2:]))
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
