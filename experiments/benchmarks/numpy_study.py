@@ -29,7 +29,7 @@ def table(sizes, time, replicates):
 
         y = np.zeros((size, 1))
         for _ in range(12):
-            total, rest = sums(y + [-h, 0, h])
+            total, rest = sums(y + np.array([-h, 0, h]))
             f = rest - m * np.log(total)
             bend = (f[:, 0] - 2 * f[:, 1] + f[:, 2]) / h**2
             y = y + np.clip((f[:, 2] - f[:, 0]) / (2 * h) / np.abs(bend), -0.5, 0.5)[:, None]

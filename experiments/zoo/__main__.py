@@ -1,33 +1,71 @@
-"""python -m experiments.zoo [FAMILY ...]. It fails unless 99% are accounted for, and 99% of answers are covered."""
+"""python -m experiments.zoo [--only CHECK] [FAMILY ...]. It fails unless each check holds in 99% of its cases."""
 
 import argparse
 
-import jax
 import numpy as np
 
 import jaxrel as rel
+from experiments.zoo import digits, maxima
 from experiments.zoo.check import check
 from experiments.zoo.families import ZOO
 
-parser = argparse.ArgumentParser(description="Check families typed as plain cdfs against a dense grid.")
+
+def share(results):
+    return f"{np.sum(results)} of {len(results)}"
+
+
+def check_digits():
+    print("| Family | Points with nine right digits |\n|---|---|")
+    found = []
+    for name in names:
+        found.append(digits.agreement(name, options.points))
+        print(f"| {name} | {share(found[-1])} |", flush=True)
+    print(f"\n{share(np.concatenate(found))} in all, and {min(map(np.mean, found)):.1%} in the worst family.\n")
+    return min(map(np.mean, found))
+
+
+def check_maxima():
+    print("| Family | At the maximum, or with a true reason | Statuses |\n|---|---|---|")
+    found = []
+    for name in names:
+        right, statuses = maxima.successes(name, options.fits)
+        print(f"| {name} | {share(right)} | {', '.join(f'{k} {n}' for k, n in statuses.most_common())} |", flush=True)
+        found += list(right)
+    print(f"\n{share(found)} in all.\n")
+    return np.mean(found)
+
+
+def check_posteriors():
+    print("| Family | Estimator | Accounted for | Covered | Resolved by the grid | Largest difference | Statuses |")
+    print("|---" * 7 + "|")
+    scores = []
+    for name in (name for name in names if ZOO[name].log_h):
+        for kind, score in check(name, options.samples).items():
+            grid = f"{score.distance.size} | {score.distance.max():.0e}" if score.distance.size else " | "
+            statuses = ", ".join(f"{status} {count}" for status, count in score.statuses.most_common())
+            print(
+                f"| {name} | {kind} | {share(score.accounted)} | {share(score.covered)} | {grid} | {statuses} |",
+                flush=True,
+            )
+            scores.append(score)
+    if not scores:
+        return 1.0
+    accounted, covered = (np.concatenate([score[column] for score in scores]).mean() for column in (1, 2))
+    print(f"\n{accounted:.2%} got an answer or a true reason, and {covered:.2%} of the answers are within their error.")
+    return min(accounted, covered)
+
+
+CHECKS = {"digits": check_digits, "maxima": check_maxima, "posteriors": check_posteriors}
+
+parser = argparse.ArgumentParser(description="Check families typed as printed against mpmath, SciPy and a dense grid.")
 parser.add_argument("names", nargs="*", metavar="FAMILY", help=f"any of {', '.join(ZOO)}; by default all")
-parser.add_argument("--samples", type=int, default=200)
+parser.add_argument("--only", choices=CHECKS)
+parser.add_argument("--points", type=int, default=400, help="at which to check the digits")
+parser.add_argument("--fits", type=int, default=6, help="simulated samples to fit, beside two real ones")
+parser.add_argument("--samples", type=int, default=200, help="whose posteriors are checked")
 options = parser.parse_args()
-if unknown := set(options.names) - set(ZOO):
+if unknown := set(names := options.names or list(ZOO)) - set(ZOO):
     parser.error(f"unknown family {unknown.pop()}")
 
 rel.setup()
-print("| Family | Estimator | Accounted for | Covered | Resolved by the grid | Largest difference | Statuses |")
-print("|---" * 7 + "|")
-scores = []
-for name in options.names or ZOO:
-    for kind, score in check(name, options.samples).items():
-        shares = " | ".join(f"{np.sum(x)} of {x.size}" for x in (score.accounted, score.covered))
-        grid = f"{score.distance.size} | {score.distance.max():.0e}" if score.distance.size else " | "
-        statuses = ", ".join(f"{status} {count}" for status, count in score.statuses.most_common())
-        print(f"| {name} | {kind} | {shares} | {grid} | {statuses} |", flush=True)
-        scores.append(score)
-    jax.clear_caches()
-accounted, covered = (np.concatenate([score[column] for score in scores]).mean() for column in (1, 2))
-print(f"\n{accounted:.2%} got an answer or a true reason, and {covered:.2%} of the answers are within their error.")
-raise SystemExit(int(min(accounted, covered) < 0.99))
+raise SystemExit(int(min(run() for name, run in CHECKS.items() if options.only in (None, name)) < 0.99))

@@ -30,8 +30,10 @@ class Score(NamedTuple):
 
 
 def family(name):
-    names = "abc"[: len(ZOO[name].truth)]
-    return rel.families.Family(name, list(names), cdf=lambda t, p: ZOO[name].cdf(t, *(p[key] for key in names)))
+    case, names = ZOO[name], "abcd"[: len(ZOO[name].truth)]
+    ranges = dict.fromkeys(names, (0.0, np.inf)) | dict(case.ranges)
+    formula = {case.role: lambda t, p: case.cdf(t, *(p[key] for key in names))}
+    return rel.families.Family(name, ranges, upper=case.upper, **formula)
 
 
 def posteriors(model, times, priors):

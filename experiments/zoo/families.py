@@ -1,6 +1,7 @@
-"""Each family twice: its cdf as a paper prints it, and its log cumulative hazard in a form that keeps every digit.
+"""Each family twice: its formula as a paper prints it, and its log cumulative hazard in a form that keeps every digit.
 
-The second takes x = log t and the logarithms of the parameters. Only the reference uses it.
+The second takes x = log t and the logarithms of the parameters. Only the reference for posteriors uses it, so a family
+with no such form, or with four parameters, is checked against mpmath and SciPy alone.
 """
 
 from collections.abc import Callable
@@ -8,13 +9,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.nn import softplus
-from jax.numpy import exp, expm1, log, log1p
+from jax.numpy import arctan, exp, expm1, log, log1p, pi, sin, sqrt
+from jax.scipy.special import betainc, gamma, gammainc, log_ndtr, ndtr
 
 
 class Case(NamedTuple):
     truth: tuple[float, ...]
     cdf: Callable
-    log_h: Callable
+    log_h: Callable | None = None
+    role: str = "cdf"
+    """Or ``"pdf"``, if the formula is the density."""
+    upper: float | None = None
+    ranges: tuple = ()
+    """Pairs of a name and a range, for parameters that are not any positive number."""
 
 
 def log_g(x):
@@ -49,6 +56,15 @@ def power_lindley(x, a, b):
     w = exp(b + exp(a) * x - softplus(b))
     rest = jnp.where(w < 1e-3, w * (1 / 2 - w * (1 / 3 - w * (1 / 4 - w / 5))), 1 - log1p(w) / w)
     return log(w) + log(exp(b) + rest)
+
+
+def weibull(t, shape, scale):
+    return 1 - exp(-((t / scale) ** shape))
+
+
+def log_normal(x, a, b):
+    z = jnp.clip(exp(a) * (x - b), -1e100, 1e100)
+    return log_log1p(log_ndtr(z) - log_ndtr(-z))
 
 
 ZOO = {
@@ -111,5 +127,70 @@ ZOO = {
         (2.5, 1.0, 1.2),
         lambda t, a, b, c: 1 - (1 + (t / b) ** a) ** -c,
         lambda x, a, b, c: c + log_log1p(exp(a) * (x - b)),
+    ),
+    "Weibull": Case((1.7, 1.2), weibull, lambda x, a, b: exp(a) * (x - b)),
+    "lognormal": Case((1.5, 1.2), lambda t, a, b: ndtr(a * log(t / b)), log_normal),
+    "generalized half logistic": Case(
+        (1.5, 1.2),
+        lambda t, a, b: ((1 - exp(-b * t)) / (1 + exp(-b * t))) ** a,
+        lambda x, a, b: flip(a + log_log1p(log(2) - log_expm1(b + x))),
+    ),
+    "generalized Lindley": Case(
+        (1.8, 1.2),
+        lambda t, a, b: (1 - (1 + b + b * t) / (1 + b) * exp(-b * t)) ** a,
+        lambda x, a, b: flip(a + flip(power_lindley(x, 0.0, b))),
+    ),
+    "inverse power Lindley": Case(
+        (1.6, 1.3),
+        lambda t, a, b: (1 + b / ((1 + b) * t**a)) * exp(-b / t**a),
+        lambda x, a, b: flip(power_lindley(-x, a, b)),
+    ),
+    "log-logistic as odds": Case(
+        (2.5, 1.2), lambda t, a, b: t**a / (b + t**a), lambda x, a, b: log_log1p(exp(a) * x - b)
+    ),
+    "Kumaraswamy": Case(
+        (2.0, 3.0), lambda t, a, b: 1 - (1 - t**a) ** b, lambda x, a, b: b + flip(a + log(-x)), upper=1.0
+    ),
+    "unit Weibull": Case(
+        (1.5, 1.8), lambda t, a, b: exp(-a * (-log(t)) ** b), lambda x, a, b: flip(a + exp(b) * log(-x)), upper=1.0
+    ),
+    "exponentiated Topp-Leone": Case(
+        (2.0, 1.5),
+        lambda t, a, b: 1 - (1 - (2 * t - t * t) ** a) ** b,
+        lambda x, a, b: b + flip(a + flip(log(2) + flip(log(-x)))),
+        upper=1.0,
+    ),
+    "sine Weibull": Case((1.5, 1.2), lambda t, a, b: sin(pi / 2 * weibull(t, a, b))),
+    "power Cauchy": Case((2.0, 1.2), lambda t, a, b: 2 / pi * arctan((t / b) ** a)),
+    "Birnbaum-Saunders": Case((0.6, 1.2), lambda t, a, b: ndtr((sqrt(t / b) - sqrt(b / t)) / a)),
+    "transmuted Weibull": Case(
+        (1.5, 1.2, 0.5),
+        lambda t, a, b, c: (1 + c) * weibull(t, a, b) - c * weibull(t, a, b) ** 2,
+        ranges=(("c", (-1.0, 1.0)),),
+    ),
+    "alpha-power Weibull": Case((1.5, 1.2, 3.0), lambda t, a, b, c: (c ** weibull(t, a, b) - 1) / (c - 1)),
+    "Marshall-Olkin Weibull": Case(
+        (1.5, 1.2, 3.0), lambda t, a, b, c: weibull(t, a, b) / (1 - (1 - c) * (1 - weibull(t, a, b)))
+    ),
+    "odd log-logistic Weibull": Case(
+        (1.5, 1.2, 2.0),
+        lambda t, a, b, c: weibull(t, a, b) ** c / (weibull(t, a, b) ** c + (1 - weibull(t, a, b)) ** c),
+    ),
+    "gamma Weibull": Case((1.5, 1.2, 2.0), lambda t, a, b, c: gammainc(c, -log(1 - weibull(t, a, b)))),
+    "beta exponential": Case((2.0, 1.5, 1.0), lambda t, a, b, c: betainc(a, b, 1 - exp(-c * t))),
+    "Kumaraswamy Weibull": Case((1.5, 1.2, 2.0, 1.5), lambda t, a, b, c, d: 1 - (1 - weibull(t, a, b) ** c) ** d),
+    "beta Weibull": Case((1.5, 1.2, 2.0, 1.5), lambda t, a, b, c, d: betainc(c, d, weibull(t, a, b))),
+    "generalized modified Weibull": Case(
+        (0.5, 0.7, 0.8, 1.5), lambda t, a, b, c, d: (1 - exp(-a * t**b * exp(c * t))) ** d
+    ),
+    "gamma, by its pdf": Case((2.5, 1.5), lambda t, a, b: b**a * t ** (a - 1) * exp(-b * t) / gamma(a), role="pdf"),
+    "inverse Gaussian, by its pdf": Case(
+        (1.2, 2.5), lambda t, a, b: sqrt(b / (2 * pi * t**3)) * exp(-b * (t - a) ** 2 / (2 * a**2 * t)), role="pdf"
+    ),
+    "beta, by its pdf": Case(
+        (2.0, 3.0),
+        lambda t, a, b: t ** (a - 1) * (1 - t) ** (b - 1) * gamma(a + b) / (gamma(a) * gamma(b)),
+        role="pdf",
+        upper=1.0,
     ),
 }

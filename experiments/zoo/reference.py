@@ -41,7 +41,10 @@ class Reference(NamedTuple):
 
 
 def samples(case, count):
-    x, shares = np.linspace(-15, 15, 30_001), (np.arange(VALUES) + 0.5) / VALUES
+    x, shares = (
+        np.linspace(-15, np.log(case.upper) - 1e-6 if case.upper else 15, 30_001),
+        (np.arange(VALUES) + 0.5) / VALUES,
+    )
     log_h = np.nan_to_num(jax.jit(case.log_h)(x, *np.log(case.truth)), nan=np.inf)
     scale = np.exp(np.interp(np.log(-np.log1p(-shares)), np.maximum.accumulate(log_h), x))
     return Samples(scale, np.sort(np.random.default_rng(0).integers(VALUES, size=(count, UNITS)))[:, :FAILURES])

@@ -77,7 +77,14 @@ class Curves(Record):
 
     def _integrated(self, t: Array, params: Params) -> tuple[Array, Array]:
         end = self.end(params) if "end" in self.given else None
-        return integrated.log_tails(lambda time: self.given["log_pdf"](time, params), jnp.asarray(t, float), end)
+        given = self.given["log_pdf"]
+        if hasattr(given, "from_log"):
+            density = integrated.Density(
+                lambda log_t: given.from_log(log_t, params), end, isinstance(end, float) and end == 1
+            )
+        else:
+            density = integrated.Density(lambda log_t: given(jnp.exp(log_t), params), end)
+        return integrated.log_tails(density, jnp.asarray(t, float))
 
     @_within_support(0.0)
     def reliability(self, t: Array, params: Params) -> Array:

@@ -159,7 +159,7 @@ class Family(Distribution, Lifetime):
     @property
     def upper(self) -> str | float | None:
         """The parameter or the number at which the support ends, as it was given or, in a fit, found."""
-        return self.definition.upper or (self.rewritten and self.rewritten.program.upper)
+        return self.definition.upper or (self.rewritten.program.upper if self.rewritten else None)
 
     @property
     def closed(self) -> tuple[str, ...]:
@@ -170,11 +170,11 @@ class Family(Distribution, Lifetime):
         declared, functions = self.definition.exponent, self.functions
         if declared:
             return Exponent(*declared, functions.get("power"), functions.get("totals"))
-        return self.rewritten and self.rewritten.exponent
+        return self.rewritten.exponent if self.rewritten else None
 
     @property
     def curves(self) -> Curves:
-        derived, own = self.rewritten.curves if self.rewritten else {}, dict(self.functions)
+        derived, own = self.rewritten.curves if self.rewritten else {}, dict[str, Any](self.functions)
         if self.rewritten:
             del own[self.rewritten.program.role]
         if "pdf" in own:

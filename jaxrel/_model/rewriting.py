@@ -97,3 +97,7 @@ class Result(Record):
         """The time, unless it is a function of the parameters alone, and then the parameters."""
         *time, params = arguments
         return self.formula.evaluate((self.name,), time[0] if time else 1.0, params)[0]
+
+    def from_log(self, log_t: Array, params: Params) -> Array:
+        """The curve at a time whose logarithm is known exactly."""
+        return self(jnp.exp(log_t), Params(params, params.logs | {TIME: log_t}))

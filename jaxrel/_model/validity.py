@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,7 +21,7 @@ from jaxrel._numerics.programs import TABLE, program
 from jaxrel._numerics.special import eps
 
 _POINTS = 24
-_AS_CDF = {
+_AS_CDF: dict[str, Any] = {
     "cdf": lambda x: x,
     "reliability": lambda x: 1 - x,
     "log_cdf": np.exp,
@@ -123,6 +124,6 @@ def _tabulated(formula: Formula, times: Array, points: dict[str, Array]) -> Arra
 @program
 def _masses(log_pdf: Any, end: Any, points: dict[str, Array]) -> Array:
     def one(end: Any, point: dict[str, Array]) -> Array:
-        return integrated.total_mass(lambda t: log_pdf(t, Params(point)), end)
+        return integrated.total_mass(integrated.Density(lambda log_t: log_pdf(jnp.exp(log_t), Params(point)), end))
 
     return jax.vmap(one)(end, points)

@@ -1,5 +1,7 @@
 """The incomplete gamma and beta functions in logarithms, with derivatives of any order in their shapes."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,7 +60,7 @@ def log_beta_tails(a: Array, b: Array, log_odds: Array) -> tuple[Array, Array]:
     a, b, log_odds = jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, -log_odds, log_odds)
     log_x, x = jax.nn.log_sigmoid(log_odds), jax.nn.sigmoid(log_odds)
 
-    def extend(state: tuple[Array, ...], m: Array) -> tuple[tuple[Array, ...], None]:
+    def extend(state: Any, m: Array) -> tuple[Any, None]:
         c, d, fraction, _ = state
         for term in (m * (b - m) / (a + 2 * m - 1), -(a + m) * (a + b + m) / (a + 2 * m + 1)):
             numerator = term * x / (a + 2 * m)

@@ -48,7 +48,7 @@ class _Recent:
 
     def slot(self, name: Hashable) -> Slot:
         with self._lock:
-            slot = self._slots[name] = self._slots.pop(name, None) or Slot()
+            slot = self._slots[name] = self._slots.pop(name, Slot())
             if len(self._slots) > _MOST_PROGRAMS:
                 self._slots.popitem(last=False)
             return slot

@@ -45,7 +45,7 @@ class Chunks:
         )
         first, example = [task.first_pass() or task for task in tasks], shapes(simulation)
         index, uses = jax.ShapeDtypeStruct((), np.uint32), self._replicates * shared.estimated_alike
-        wanted: list[Any] = [(simulation, index, self._replicates * shared.simulated_alike)]
+        wanted: list[tuple[Task, Any, float]] = [(simulation, index, self._replicates * shared.simulated_alike)]
         wanted += [(task, example, uses) for task in first]
         # The longest goes first, so that the others are traced while it compiles.
         *others, longest = sorted(range(len(wanted)), key=lambda place: wanted[place][0].passes)

@@ -46,7 +46,7 @@ def cluster_chunks(client: Any, snapshot: Snapshot, identity: Identity, key: Arr
                 return
             for future in running.next_batch():
                 span, sums = future.result()
-                save(*span, sums)
+                save(span[0], span[1], span[2], sums)
                 yield span, sums
 
     return compute

@@ -151,12 +151,12 @@ class Estimation(Task):
     def first_pass(self) -> Self | None:
         """The task with a leaner method, if there is one."""
         leaner = self.estimator.first_pass(self.level is not None)
-        return leaner and self._replace(estimator=leaner)
+        return self._replace(estimator=leaner) if leaner else None
 
     def refined(self) -> Self | None:
         """The task with a more accurate method, if there is one."""
         finer = self.estimator.refined()
-        return finer and self._replace(estimator=finer)
+        return self._replace(estimator=finer) if finer else None
 
     def __call__(self, test: Simulated) -> Scored:
         key = jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=self.key_kind), self.substream)

@@ -22,7 +22,7 @@ def size_class(rows: int) -> int:
 def widened(plans: list[Plan], progressive: bool) -> list[Plan]:
     """Give plans of one kind the same number of rows: either those that withdraw units at failures, or the others."""
 
-    def kind(plan: Plan) -> Hashable:
+    def kind(plan: Plan) -> Any:
         return type(plan), progressive and size_class(plan.slots)
 
     sizes = collections.defaultdict[Hashable, set[int]](set)

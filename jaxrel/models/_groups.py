@@ -32,7 +32,7 @@ class Groups(Parts):
             return self
         model = super().frozen()
         first, *others = model.members.values()
-        plain = isinstance(first, Lifetime) and not (first.closed or first.data_bound) and len(self.ranges) >= MANY
+        plain = not (first.closed or first.data_bound) and isinstance(first, Lifetime) and len(self.ranges) >= MANY
         return model._replace(_alike=plain and len(others) > 3 and all(same_tree(first, other) for other in others))
 
     @property

@@ -2,7 +2,7 @@
 
 import functools
 
-from jaxrel._numerics.algebra.digits import log_one_plus, log_size
+from jaxrel._numerics.algebra.digits import as_one_fraction, log_one_plus, log_size
 from jaxrel._numerics.algebra.expressions import (
     ONE,
     ZERO,
@@ -13,6 +13,7 @@ from jaxrel._numerics.algebra.expressions import (
     expm1,
     factors,
     log1mexp,
+    may_cancel,
     multiply,
     number,
     softplus,
@@ -32,7 +33,10 @@ def derivative(e: Expression, name: str) -> Expression:
     if e.op == "sum":
         return add(zip(e.data, slopes, strict=True))
     if e.op == "product":
-        return add((power, e / x * slope) for x, power, slope in zip(e.args, e.data, slopes, strict=True))
+        total = add((power, e / x * slope) for x, power, slope in zip(e.args, e.data, slopes, strict=True))
+        # The two terms of the quotient rule may have a part in common, which is all of them in a tail.
+        fraction = as_one_fraction(total) if may_cancel(total) else None
+        return fraction if fraction and fraction.sign else total
     if e.op == "log1p":
         # Its second argument only repeats its value.
         return exp(-e) * slopes[0]

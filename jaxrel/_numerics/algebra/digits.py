@@ -84,7 +84,7 @@ def _multiplied_out(e: Expression) -> list[Expression]:
     return found
 
 
-def _as_one_fraction(e: Expression) -> Expression | None:
+def as_one_fraction(e: Expression) -> Expression | None:
     """The sum over a common denominator, if terms then cancel exactly, as in 1 - x / (1 + x)."""
     below: dict[Expression, int] = {}
     for factor, power in (pair for _, term in terms(e) for pair in factors(term)[1]):
@@ -122,7 +122,7 @@ class Rewriter:
                 return number(-constant) * expm1(self(exponent))
         if not moves(e):
             return plain
-        fraction = _as_one_fraction(e)
+        fraction = as_one_fraction(e)
         if fraction and (simpler := self(fraction)).sign:
             return simpler
         # With a limit of 0 at both ends, the form for one would spoil the other.
@@ -136,7 +136,7 @@ class Rewriter:
         apart = log_size(self(e))
         if not moves(e) or (apart.sign and not may_cancel(apart)):
             return apart
-        if e.op != "sum" and (fraction := _as_one_fraction(e - ONE)):
+        if e.op != "sum" and (fraction := as_one_fraction(e - ONE)):
             return log_one_plus(self(fraction), apart)
         for end in self._ends:
             if limit(e, end) == ONE:

@@ -169,7 +169,7 @@ def _softplus(x: Array) -> Array:
 def _sum_in_logs(*inputs: Array) -> tuple[Array, Array]:
     """The logarithm of the size of a sum, and its sign, from logarithms and then weights. One that cancels is tiny."""
     logs, weights = inputs[: len(inputs) // 2], inputs[len(inputs) // 2 :]
-    shift = lax.stop_gradient(functools.reduce(jnp.maximum, logs, -jnp.finfo(logs[0].dtype).max))
+    shift = lax.stop_gradient(jnp.maximum(functools.reduce(jnp.maximum, logs), -jnp.finfo(logs[0].dtype).max))
     terms = [weight * fast.exp(x - shift) for weight, x in zip(weights, logs, strict=True)]
     total, noise = sum(terms), lax.stop_gradient(eps() * sum(map(jnp.abs, terms)))
     clear = ~(jnp.abs(total) < 64 * noise)
@@ -178,7 +178,7 @@ def _sum_in_logs(*inputs: Array) -> tuple[Array, Array]:
 
 def _call(setting: tuple[Any, int | None], *inputs: Array) -> Array:
     operation, place = setting
-    function = lax.lgamma if operation == "lgamma" else operation
+    function: Any = lax.lgamma if operation == "lgamma" else operation
     if place is None:
         return function(*inputs)
     moved = jnp.broadcast_to(inputs[place], jnp.broadcast_shapes(*map(jnp.shape, inputs)))
