@@ -68,5 +68,5 @@ def compilations():
 def whole_sweep(cell, key, size):
     """The results of every program that a study's first chunk runs, both lean and full."""
     tests = over_replicates(cell.simulation(key), np.arange(size, dtype=np.uint32))
-    tasks = [task for full in cell.estimations(key) for task in (full.first_pass(), full) if task]
+    tasks = [task for full in cell.estimations() for task in (full.first_pass(), full) if task]
     return jax.tree.leaves([over_replicates(task, tests) for task in tasks])

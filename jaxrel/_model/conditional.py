@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel._model.conditions import CAUSE, PART, only
@@ -78,6 +79,12 @@ def log_likelihood(family: Model, data: LifeData, params: Mapping[str, Any] | No
     """
     check_model(family)
     check_single(data)
+    for name, value in (params or {}).items():
+        if np.size(value) > 1:
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}, but a likelihood takes one value of each parameter. For a"
+                " grid use jax.vmap, and for a value that differs between rows models.Regression or models.Groups"
+            )
     conditions = every_condition(data)
     if conditions or not isinstance(family, Lifetime):
         family = family.frozen().resolved(conditions)

@@ -4,7 +4,7 @@ Every array in it has the same leading axes, one entry for each row, so rows are
 """
 
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel._model.columns import namespace, require
-from jaxrel._numerics.record import Record, as_floats, is_concrete, quoted, show, static
+from jaxrel._numerics.record import Record, as_floats, is_concrete, quoted, refuse_masked, show, static
 
 Conditions = dict[str, Any]
 GROUP, CAUSE, PART = "group", "cause", "part"
@@ -74,6 +74,7 @@ def _read_labels(items: Any, name: str) -> Labels:
 def _read_column(value: Any, name: str) -> Any:
     if isinstance(value, Steps | Labels):
         return value
+    refuse_masked(value, name)
     if isinstance(value, list | tuple) and any(isinstance(item, Steps) for item in value):
         return _join([_spread(_read_column(item, name), (1,)) for item in value], name)
     kind = np.asarray(value).dtype.kind if is_concrete(value) else "f"
@@ -94,7 +95,11 @@ def _read_column(value: Any, name: str) -> Any:
 
 def read_causes(given: Any, failed: Any) -> Labels:
     """A label for each failure whose cause is known, and None or NaN in the other rows."""
+    refuse_masked(given, "cause")
     items = np.asarray(given, dtype=object)
+    for row, item in enumerate(given if isinstance(given, list | tuple) else items.flat):
+        if isinstance(item, Collection) and not isinstance(item, str) and getattr(item, "shape", None) != ():
+            raise ValueError(f"the cause at index {row} is {quoted(item)}: give one label, or None if it is not known")
     if items.shape != failed.shape:
         raise ValueError(f"cause has shape {items.shape}, but there are {failed.size} rows")
     text = np.array([as_label(x) if isinstance(x, str | numbers.Real) and x == x else NO_CAUSE for x in items])

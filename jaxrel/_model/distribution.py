@@ -62,8 +62,16 @@ class Distribution(Model):
         return jnp.where(p == 0, 0.0, jnp.where(p == 1, life.end(values), time))
 
     def sample(self, key: Array, params: Mapping[str, Any] | None = None, shape: tuple[int, ...] = ()) -> Array:
-        """Independent lifetimes."""
-        return self._alone().time_at(standard_exponential(key, shape), self.read(params))
+        """Independent lifetimes, with one for each value of a parameter that is an array.
+
+        ``shape`` broadcasts against the parameters. If it cannot, its axes go before theirs, as in NumPyro.
+        """
+        values = self.read(params)
+        shape, own = np.broadcast_shapes(shape), np.broadcast_shapes(*map(np.shape, values.values()))
+        fits = all(1 in (a, b) or a == b for a, b in zip(shape[::-1], own[::-1], strict=False))
+        return self._alone().time_at(
+            standard_exponential(key, np.broadcast_shapes(shape, own) if fits else shape + own), values
+        )
 
     def _evaluate(self, name: str, t: ArrayLike, params: Mapping[str, Any] | None) -> Array:
         return self._alone().curve_anywhere(name, jnp.asarray(t, dtype=float), self.read(params))

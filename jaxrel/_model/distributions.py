@@ -44,13 +44,35 @@ def read_distribution(distribution: Any, bounds: Range, subject: str) -> laws.En
     with jax.ensure_compile_time_eval():
         # A point mass at 0 does not matter to a parameter that cannot be 0.
         parts = reader.plain(distribution) if _has_mass_at_zero(distribution) and bounds.low >= 0 else None
-        parts = [part._replace(range=_cut(part.range, bounds)) for part in parts or reader.parts(distribution)]
+        whole = parts or reader.parts(distribution)
+        parts = [part._replace(range=_cut(part.range, bounds)) for part in whole]
+        cut = reader.proper and any(_reaches_beyond(part.range, bounds) for part in whole)
+        mass = _mass_within(distribution, bounds) if cut else None
     parts = [part for part in parts if not _is_empty(part)]
     if not parts:
         raise ValueError(f"{subject} gives no weight to its range ({bounds.low:g}, {bounds.high:g})")
     pieces = [laws.Piece.on(part.range, _as_law(part.law, subject), part.log_weight) for part in parts]
     valid = functools.reduce(jnp.logical_and, reader.checks) if reader.checks else np.True_
-    return laws.Entry(pieces, valid, reader.proper, laws.hull([part.range for part in parts]).is_positive)
+    return laws.Entry(
+        pieces, valid, reader.proper, laws.hull([part.range for part in parts]).is_positive, cut=cut, mass=mass
+    )
+
+
+def _reaches_beyond(own: Range, bounds: Range) -> bool:
+    """An end that is being traced may, unless the range is infinite on that side."""
+    sides = zip(own, bounds, (np.less, np.greater), strict=True)
+    return any(np.any(beyond(x, end)) if is_concrete(x) else math.isfinite(end) for x, end, beyond in sides)
+
+
+def _mass_within(d: Any, bounds: Range) -> Any:
+    """None unless it is one of NumPyro's plain distributions on the whole line, whose cdf holds everywhere."""
+    if type(d).__name__ not in ("Normal", "Cauchy", "Laplace", "Logistic", "Gumbel") or not _kinds(d):
+        return None
+    low, high = (d.cdf(end) if math.isfinite(end) else float(end > 0) for end in bounds)
+    if type(d).__name__ != "Gumbel" and bounds.high == math.inf:
+        # By symmetry, which keeps the digits of a small upper tail.
+        low, high = 0.0, d.cdf(2 * d.loc - bounds.low)
+    return as_floats(high - low, "a prior's mass")
 
 
 def _cut(first: Range, second: Range) -> Range:

@@ -134,15 +134,4 @@ def _axis(given: Any, subject: str) -> _Axis:
     return _Axis(gauss.recurrence(np.arcsinh((points - centre) / spread), masses), np.array(centre), np.array(spread))
 
 
-def _tabulate(entry: Entry) -> tuple[Array, Array]:
-    """By the trapezoid rule after a sinh map of each piece's own coordinate."""
-    v = jnp.linspace(-5.8, 5.8, 20_001)
-    columns = []
-    for piece in entry.pieces:
-        x, log_slope = piece.range.constrain(4 * jnp.sinh(v))
-        columns.append((x, jnp.exp(piece.at(x, jnp.log(x)) + log_slope) * 4 * jnp.cosh(v) * 11.6 / (v.size - 1)))
-    points, masses = map(jnp.concatenate, zip(*columns, strict=True))
-    return points, masses
-
-
-_masses = program(_tabulate, small=TABLE)
+_masses = program(Entry.tabulated, small=TABLE)

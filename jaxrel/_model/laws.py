@@ -129,6 +129,26 @@ class Entry(Record):
     log_concave: bool = static(default=True)
     """Whether its tails are known to be too light to hold a mode of their own against the data."""
 
+    cut: bool = static(default=False)
+    """Whether the distribution that was given may reach beyond the range."""
+    mass: Any = None
+    """Its probability inside the range, if it was cut and has a cdf."""
+
+    @property
+    def log_mass(self) -> Any:
+        if not (self.cut and self.proper):
+            return 0.0
+        return jnp.log(jnp.sum(finite_or(self.tabulated()[1], 0.0)) if self.mass is None else self.mass)
+
+    def tabulated(self) -> tuple[Array, Array]:
+        """Points and their masses, by the trapezoid rule after a sinh map of each piece's own coordinate."""
+        v, columns = jnp.linspace(-5.8, 5.8, 20_001), []
+        for piece in self.pieces:
+            x, log_slope = piece.range.constrain(4 * jnp.sinh(v))
+            columns.append((x, jnp.exp(piece.at(x, jnp.log(x)) + log_slope) * 4 * jnp.cosh(v) * 11.6 / (v.size - 1)))
+        points, masses = map(jnp.concatenate, zip(*columns, strict=True))
+        return points, masses
+
     @property
     def range(self) -> Range:
         return POSITIVE if self.positive else hull([piece.range for piece in self.pieces])

@@ -120,6 +120,15 @@ class Prior(Record):
         return sum((term.log_density(params) for term in self.terms(anywhere=anywhere)), jnp.zeros(()))
 
     @property
+    def log_mass(self) -> Any:
+        """Of the entries' distributions, inside their parameters' ranges."""
+        return sum(entry.log_mass for entry in self.entries.values() if isinstance(entry, Entry))
+
+    @property
+    def is_cut_conditionally(self) -> bool:
+        return any(isinstance(entry, Conditional) and entry.form.cut for entry in self.entries.values())
+
+    @property
     def log_concave(self) -> bool:
         return not self.joint and all(form.log_concave for name in self.order if (form := self.form(name)))
 

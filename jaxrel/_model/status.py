@@ -61,10 +61,13 @@ class Status(IntEnum):
     @property
     def message(self) -> str:
         """What happened and what to try."""
-        return _MESSAGES[self]
+        single = self in _HELPED_BY_FLOAT64 and not jax.config.read("jax_enable_x64")
+        return _MESSAGES[self] + " This is float32: call jaxrel.setup() first, to use float64." * single
 
 
 FIRST_CAUTION = 20
+
+_HELPED_BY_FLOAT64 = (Status.NOT_CONVERGED, Status.NOT_REPRESENTABLE, Status.INACCURATE, Status.ROUNDING)
 
 _MESSAGES = {
     Status.OK: "The result is sound.",
@@ -76,7 +79,7 @@ _MESSAGES = {
         " limiting case of the family fits best. Fix a parameter, try another family, or use a proper prior. A"
         " threshold that runs into the first failure needs a prior, or maximum spacing (jaxrel.mps)."
     ),
-    Status.NOT_CONVERGED: "The search did not converge. Use float64, fix a parameter, or try a simpler family.",
+    Status.NOT_CONVERGED: "The search did not converge. Fix a parameter, or try a simpler family.",
     Status.SINGULAR_HESSIAN: (
         "The Hessian is singular, so the data do not determine every parameter. Fix one, or use a proper prior."
     ),
@@ -85,7 +88,7 @@ _MESSAGES = {
         " a reliability, hazard or quantile, or fix one of the two."
     ),
     Status.NOT_REPRESENTABLE: (
-        "A value is too large or too small for the floating-point type. Change the unit of time or use float64."
+        "A value is too large or too small for the floating-point type. Change the unit of time."
     ),
     Status.IMPROPER_POSTERIOR: (
         "The posterior is improper: these data do not make up for the improper prior. Use a proper prior, or,"
@@ -121,9 +124,9 @@ _MESSAGES = {
         " smooth prior."
     ),
     Status.ROUNDING: (
-        "The posterior has mass, or the likelihood still rises, where the family's formula loses its digits or has no"
-        " value, often on the way to a limiting case. Give log_cumulative_hazard, written with expm1 and log1p, or use"
-        " a less vague prior."
+        "The result depends on parameters at which the family's formula loses its digits or has no value, often on the"
+        " way to a limiting case. Give log_cumulative_hazard, written with expm1 and log1p, or keep the parameters away"
+        " from that case."
     ),
     Status.ALL_LEFT_CENSORED: (
         "Every unit is left-censored, so the data put no lower limit on life and the likelihood has no maximum."

@@ -225,8 +225,8 @@ def _setting(value: Any, depth: int) -> Hashable:
 
 def _rule(equation: Any, depth: int) -> Hashable:
     """JAX traces a rule when it is first needed, and remembers it. Tracing it now also fixes the globals it reads."""
-    primal = equation.params["call_jaxpr"]
-    source = getattr(primal, "jaxpr", primal).debug_info.func_src_info or ""
+    # It is the rule's own source that counts, since a user may put a rule on a library's function.
+    source = equation.params["jvp_jaxpr_fun"].debug_info.func_src_info or ""
     if not depth or _LIBRARY.search(source.replace(os.sep, "/")):
         return source if depth else None
     tangents = len(equation.invars) - equation.params["num_consts"]

@@ -120,10 +120,17 @@ def same_tree(first: Any, second: Any) -> bool:
     )
 
 
+def refuse_masked(value: Any, name: str) -> None:
+    """Converting a masked array would silently bring back what its mask hides."""
+    if hasattr(value, "mask") and isinstance(value, np.ndarray) and np.any(hidden := np.ma.getmaskarray(value)):
+        raise ValueError(f"{name} is masked at index {np.argmax(hidden)}: leave out such rows, or fill them in")
+
+
 def as_floats(value: Any, name: str) -> Any:
-    """Convert to floating point, so that ``2`` and ``2.0`` share a compiled program."""
+    """A copy in floating point, so that ``2`` and ``2.0`` share a program and the caller may change its own array."""
     if not is_concrete(value):
         return jax.numpy.asarray(value, dtype=float)
+    refuse_masked(value, name)
     try:
         array = np.asarray(value)
         if array.dtype.kind in "Mm" or (array.dtype == object and any(isinstance(x, _TIMES) for x in array.flat)):
@@ -131,7 +138,7 @@ def as_floats(value: Any, name: str) -> Any:
                 "dates and durations have no one value as numbers. Divide a duration by its unit, as in"
                 " (end - start) / pd.Timedelta(days=1), or use jaxrel.read"
             )
-        return np.asarray(array if array.dtype.kind in "fiub" else value, dtype=float)
+        return np.array(array if array.dtype.kind in "fiub" else value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be numeric: {str(error)[:200]}") from None
 

@@ -4,7 +4,9 @@ JAX's own cache finds a program by its lowered text, so it spares neither tracin
 """
 
 import contextlib
+import functools
 import hashlib
+import importlib.metadata
 import io
 import os
 import pickle
@@ -40,11 +42,22 @@ def is_open() -> bool:
     return bool(wanted and plain and jax.default_backend() == "cpu" and jax.device_count() == 1)
 
 
+@functools.cache
+def _versions() -> list[str | None]:
+    """From what is installed, since a program may use a library that is imported only while it is traced."""
+
+    def version(name: str) -> str | None:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            return importlib.metadata.version(name)
+        return None
+
+    return [jax.__version__, np.__version__, *map(version, ("jaxlib", "numpyro", "scipy"))]
+
+
 def fetch(call: Any, inputs: Any, build: Callable[..., Any]) -> Any:
     """The stored program for this call, whose ``inputs`` have this tree. ``build`` takes a prefix for its name."""
-    versions = [getattr(sys.modules.get(name), "__version__", None) for name in ("jax", "jaxlib", "numpyro")]
     try:
-        signature = Signature(SOURCE, sys.version, np.__version__, versions, compiler_state(), call, inputs)
+        signature = Signature(SOURCE, sys.version, _versions(), compiler_state(), call, inputs)
     except NamelessError:
         return build()
     path = os.path.join(jax.config.jax_compilation_cache_dir, "jaxrel-programs", signature.digest)  # type: ignore[attr-defined]

@@ -41,7 +41,7 @@ class Chunks:
         """Compile the first passes side by side. The result may be called in any thread, with replicates' indices."""
         simulation, tasks = (
             shared.cell.simulation(self._key, shared.layout),
-            shared.cell.estimations(self._key, shared.layout),
+            shared.cell.estimations(shared.layout),
         )
         first, example = [task.first_pass() or task for task in tasks], shapes(simulation)
         index, uses = jax.ShapeDtypeStruct((), np.uint32), self._replicates * shared.estimated_alike
@@ -140,9 +140,8 @@ def _gathered(results: list[Scored], duration: Any, truth: Any) -> Outcomes:
         first, *others = (getattr(result, name) for result in results)
         return np.concatenate([first, *others], axis) if others and first is not None else first
 
-    return Outcomes(
-        joined("values", 1), joined("codes", 1), joined("intervals", 1), joined("losses", 2), duration, truth
-    )
+    by_rule = (joined(name, 1) for name in ("values", "codes", "intervals", "interval_codes"))
+    return Outcomes(*by_rule, joined("losses", 2), duration, truth)  # type: ignore[call-arg]
 
 
 def replay(cell: Cell, key: Array, index: int) -> tuple[Any, Outcomes]:

@@ -41,6 +41,9 @@ from jaxrel.losses import Balanced, Loss
 _POINTS = 512
 _SPREADS = np.array([0.15, 0.6, 1.7, 5.0])
 """How far from a truth the points lie, in logarithms. Point i has spread i mod 4."""
+_PLAN_CLASSES = "your subclass of a plan"
+"""A checkpoint may be older than this probe, and is then known by the others."""
+
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
 
 
@@ -52,7 +55,7 @@ class Identity(NamedTuple):
     def difference(self, other: "Identity") -> str | None:
         """The parts in which another study differs, if there are any."""
         changed = [part for part in self.words if other.words.get(part) != self.words[part]]
-        names = [] if changed else sorted(self.probes.keys() | other.probes.keys())
+        names = [] if changed else sorted(self.probes.keys() - {_PLAN_CLASSES} | other.probes.keys())
         changed += [name for name in names if not self._agree(self.probes.get(name, ""), other.probes.get(name, ""))]
         return ", ".join(changed) or None
 
@@ -104,6 +107,12 @@ def identify(design: Design, key: Array) -> Identity:
         ):
             for part, values in _rehearsal(cell, key, rows.astype(np.uint32)).items():
                 found[part] = found.get(part, 0.0) + np.asarray(values, float)
+    for cell in design.cells:
+        if not all(
+            type(plan).__module__.startswith("jaxrel.") for plan in (cell.plan, *(x for x, _ in cell.plan.parts))
+        ):
+            tests = _rehearsal(cell._replace(estimators=[]), key, rows.astype(np.uint32))["the plans"]
+            found[_PLAN_CLASSES] = found.get(_PLAN_CLASSES, 0.0) + np.asarray(tests, float)
     return Identity(
         json.loads(json.dumps(words)),
         {

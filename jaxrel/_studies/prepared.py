@@ -24,7 +24,7 @@ from jaxrel._model.events import Event
 from jaxrel._model.hyperprior import Hyperprior
 from jaxrel._model.model import Model
 from jaxrel._model.prior import Prior
-from jaxrel._model.status import Status, usable
+from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._model.targets import Quantity, Target
 from jaxrel._numerics.batching import map_alike
 from jaxrel._numerics.record import Record, static
@@ -42,6 +42,7 @@ class Found(NamedTuple):
     values: Array
     codes: Array
     intervals: Array | None
+    interval_codes: Array | None
     rough: Array
     """Whether any estimate or interval missed the quadrature's tolerance."""
 
@@ -113,9 +114,10 @@ class Prepared(Record):
         codes = jnp.stack([result.code for result in results]).reshape(values.shape).astype(jnp.int8)
         rough = jnp.any(codes == Status.INACCURATE)
         if limits is None:
-            return Found(values, codes, None, rough)
+            return Found(values, codes, None, None, rough)
         intervals = jnp.broadcast_to(jnp.stack([limit.value for limit in limits]), (*values.shape, 2))
-        return Found(values, codes, intervals, rough | jnp.stack([x.code == Status.INACCURATE for x in limits]).any())
+        statuses = jnp.broadcast_to(jnp.stack([limit.code for limit in limits]), values.shape).astype(jnp.int8)
+        return Found(values, codes, intervals, statuses, rough | jnp.any(statuses == Status.INACCURATE))
 
 
 class Classical(Prepared):
@@ -267,8 +269,10 @@ class Averaged(Bayesian):
             self.hyper, self.method, lambda prior: Bayesian.__call__(self._replace(prior=prior), data, plan, key, level)
         )
         values, codes, _ = averaged(self.hyper, found.values, found.codes)
-        intervals, rough = None, found.rough.any() | jnp.any(codes == Status.INACCURATE)
+        intervals, statuses, rough = None, None, found.rough.any() | jnp.any(codes == Status.INACCURATE)
         if found.intervals is not None:
             limits, _, missed = self.hyper.average(found.intervals)
             intervals, rough = jnp.where(missed, jnp.nan, limits), rough | missed.any()
-        return Found(jnp.where(usable(codes), values, jnp.nan), codes.astype(jnp.int8), intervals, rough)
+            failures = jnp.max(jnp.where(usable(found.interval_codes), 0, found.interval_codes), axis=0)
+            statuses = worst(failures, flag(missed.any(-1), Status.INACCURATE)).astype(jnp.int8)
+        return Found(jnp.where(usable(codes), values, jnp.nan), codes.astype(jnp.int8), intervals, statuses, rough)

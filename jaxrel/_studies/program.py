@@ -25,6 +25,15 @@ from jaxrel._studies.prepared import Prepared
 from jaxrel.losses import Loss
 from jaxrel.plans import Plan
 
+_THREEFRY = "threefry2x32"
+
+
+def _as_threefry(key: Array) -> Array:
+    """Under ``vmap`` an rbg key draws a whole batch from its first key, so results would depend on the chunks."""
+    if jax.random.key_impl(key) == _THREEFRY:
+        return key
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_THREEFRY)
+
 
 class Layout(NamedTuple):
     """The shape of a simulated test's data."""
@@ -59,6 +68,7 @@ class Scored(NamedTuple):
     """Shape (rules, targets)."""
     codes: Any
     intervals: Any
+    interval_codes: Any
     losses: Any
     """Shape (losses, rules, targets): every estimate scored under every loss of the study."""
     rough: Any
@@ -133,7 +143,6 @@ class Estimation(Task):
     losses: list[Loss]
     level: Any
     substream: Any
-    key_kind: str = static()
 
     @property
     def passes(self) -> int:
@@ -159,11 +168,11 @@ class Estimation(Task):
         return self._replace(estimator=finer) if finer else None
 
     def __call__(self, test: Simulated) -> Scored:
-        key = jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=self.key_kind), self.substream)
-        values, codes, intervals, rough = self.estimator(test.whole_data, self.plan, key, self.level)
+        key = jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=_THREEFRY), self.substream)
+        values, codes, intervals, interval_codes, rough = self.estimator(test.whole_data, self.plan, key, self.level)
         flat = stored((values.ravel(), jnp.tile(test.truth, len(values))))
         losses = jnp.stack(stored([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)
-        return Scored(values, codes, intervals, losses, rough)
+        return Scored(values, codes, intervals, interval_codes, losses, rough)
 
 
 class Cell(Record):
@@ -187,15 +196,17 @@ class Cell(Record):
 
     def simulation(self, key: Array, layout: Layout | None = None) -> Simulation:
         sizing = self.plan.draws, self._is_light(self.plan.slots, self.estimators), None
-        return Simulation(*sizing, self.family, self.truth, self.plan, self.targets, key, self.stream, layout)
+        return Simulation(
+            *sizing, self.family, self.truth, self.plan, self.targets, _as_threefry(key), self.stream, layout
+        )
 
-    def estimations(self, key: Array, layout: Layout | None = None) -> list[Estimation]:
-        rows, kind = max(layout.sizes) if layout else self.plan.slots, str(jax.random.key_impl(key))
+    def estimations(self, layout: Layout | None = None) -> list[Estimation]:
+        rows = max(layout.sizes) if layout else self.plan.slots
 
         def one(estimator: Prepared, word: Any) -> Estimation:
             plan = self.plan if estimator.replays else None
             sizing = rows, self._is_light(rows, [estimator]), None
-            return Estimation(*sizing, estimator, plan, self.losses, self.level, word, kind)
+            return Estimation(*sizing, estimator, plan, self.losses, self.level, word)
 
         return list(map(one, self.estimators, self.substreams))
 
@@ -205,7 +216,7 @@ class Cell(Record):
     def replicate(self, key: Array, index: Any) -> list[Scored]:
         """All of one replicate, for a caller that compiles or differentiates it as a whole."""
         test = self.simulation(key)(index)
-        return [estimation(test) for estimation in self.estimations(key)]
+        return [estimation(test) for estimation in self.estimations()]
 
 
 def over_replicates(task: Task, given: Any) -> Any:

@@ -138,6 +138,10 @@ class StudyResult(Displayed):
             for name, (value, mcse) in measures.items():
                 row |= {name: float(value), f"{name}_mcse": float(mcse)}
             causes = "; ".join(f"{Status(code).name} {int(n)}" for code, n in enumerate(statuses) if code and n)
+            lost = enumerate(sums["interval_statuses"][:, i, j])
+            causes = "; ".join(
+                filter(None, [causes, *(f"interval {Status(code).name} {int(n)}" for code, n in lost if code and n)])
+            )
             rows.append(row | counts | {"causes": causes})
         return rows
 
@@ -146,6 +150,19 @@ class StudyResult(Displayed):
         for code in map(int, np.flatnonzero(counts[1:]) + 1):
             fate = "are left out of" if code < FIRST_CAUTION else "carry a caution, but are kept in"
             warn(f"{int(counts[code]):,} estimates {fate} the summaries (see `causes`): {Status(code).message}")
+
+        if self.labels.level is not None:
+            self._warn_of_intervals()
+
+    def _warn_of_intervals(self) -> None:
+        """Of those that are missing although their estimate is not. A stored chunk may not say why."""
+        counts = np.sum([sums["interval_statuses"].sum(axis=(1, 2)) for sums in self._sums], axis=0)
+        lost = sum(max(row["interval_failed"] - row["failed"], 0) for row in self.rows())
+        reasons = [
+            f"{Status(code).name} {int(n):,}: {Status(code).message}" for code, n in enumerate(counts) if code and n
+        ]
+        if lost := max(lost, int(counts[1:].sum())):
+            warn(" ".join([f"{lost:,} intervals are missing, so coverage and width are over the others.", *reasons]))
 
     def table(self) -> Table:
         rows: Any = self.rows()

@@ -8,11 +8,12 @@ from jaxrel._model.status import Status, usable
 
 
 class Outcomes(NamedTuple):
-    """Replicates along a first axis. The first four are those of `program.Scored`, with every estimator's rules."""
+    """Replicates along a first axis. The first five are those of `program.Scored`, with every estimator's rules."""
 
     values: Any
     codes: Any
     intervals: Any
+    interval_codes: Any
     losses: Any
     duration: Any
     truth: Any
@@ -40,20 +41,25 @@ def _pair_sums(losses: Any, ok: Any) -> Tally:
     return {"pairs": pairs, "loss": first, "loss_squared": second, "loss_product": product}
 
 
-def tally(outcomes: Outcomes, keep: bool) -> Tally:
-    """Reduce replicates on the host, in float64 whatever they were computed in."""
-    (values, codes, intervals, losses, duration, truth), count = outcomes, len(outcomes.codes)
-    ok, duration = usable(codes) if codes.any() else codes == 0, duration.astype(float)
+def _counted(codes: Any) -> Any:
+    """How many replicates have each status."""
     statuses = np.zeros((max(Status) + 1, *codes.shape[1:]))
     for code in np.unique(codes[codes != 0]):
         statuses[code] = np.count_nonzero(codes == code, axis=0)
-    statuses[0] = count - statuses.sum(axis=0)
+    statuses[0] = len(codes) - statuses.sum(axis=0)
+    return statuses
+
+
+def tally(outcomes: Outcomes, keep: bool) -> Tally:
+    """Reduce replicates on the host, in float64 whatever they were computed in."""
+    (values, codes, intervals, interval_codes, losses, duration, truth), count = outcomes, len(outcomes.codes)
+    ok, duration = usable(codes) if codes.any() else codes == 0, duration.astype(float)
     with np.errstate(all="ignore"):
         # NumPy is fast only along a long, contiguous axis, so the replicates go last.
         errors, each = (x.T.astype(float, order="C") for x in (values, truth))
         errors -= each[:, None]
         sums = _pair_sums(losses, ok) | {
-            "statuses": statuses,
+            "statuses": _counted(codes),
             "error": (errors if ok.all() else np.where(ok.T, errors, 0.0)).sum(axis=-1).T,
             "duration": np.array([count, duration.sum(), duration @ duration]),
             "truth": count * each[:, 0] + np.where(each == each[:, :1], 0.0, each - each[:, :1]).sum(axis=1),
@@ -62,15 +68,16 @@ def tally(outcomes: Outcomes, keep: bool) -> Tally:
             low, high = intervals[..., 0].astype(float), intervals[..., 1].astype(float)
             found = ~np.isnan(low) & ~np.isnan(high)
             width, covered = np.where(found, high - low, 0.0), (low <= truth[:, None]) & (truth[:, None] <= high)
+            sums["interval_statuses"] = _counted(np.where(ok & ~usable(interval_codes), interval_codes, 0))
             sums["coverage"] = np.stack([x.sum(axis=0) for x in (found, covered, width, width**2)])
     kept = {name: x for name, x in zip(KEPT, (values, codes, intervals), strict=True) if keep and x is not None}
     return sums | kept
 
 
 def add(total: Tally, part: Tally) -> Tally:
-    # A stored chunk has rows only for the statuses of its time.
-    if missing := max(Status) + 1 - len(part["statuses"]):
-        part = part | {"statuses": np.pad(part["statuses"], [(0, missing), (0, 0), (0, 0)])}
+    # A stored chunk has rows only for the statuses of its time, and may have none for intervals.
+    counts = {name: part.get(name, part["statuses"][:0]) for name in ("statuses", "interval_statuses")}
+    part = part | {name: np.pad(x, [(0, max(Status) + 1 - len(x)), (0, 0), (0, 0)]) for name, x in counts.items()}
     return {name: total.get(name, 0.0) + sums for name, sums in part.items() if name not in KEPT}
 
 

@@ -11,7 +11,7 @@ from jaxrel._inference.estimate import outcome_status
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics.linalg import factor, quadratic_form
 from jaxrel._numerics.newton import Maximum, maximise
-from jaxrel._numerics.special import finite_or
+from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.density import Density
 
 _REAL_MASS = 1e-4
@@ -63,4 +63,11 @@ def _status(density: Density, found: Maximum) -> Array:
     no_mode = Status.NOT_CONVERGED if density.proper else Status.IMPROPER_POSTERIOR
     # A search that never saw a finite density says nothing of the tails.
     code = jnp.where(jnp.isfinite(found.value), outcome_status(found.outcome, no_mode, no_mode), Status.NOT_CONVERGED)
-    return worst(density.checks(), code)
+    return worst(density.checks(), too_large(found.value, 0.1), code)
+
+
+def too_large(log_density: Array, most: float) -> Array:
+    """NOT_REPRESENTABLE if rounding moves a log density of this size by more than ``most``, as it can in float32."""
+    return flag(
+        jnp.isfinite(log_density) & (eps() * jnp.abs(log_density) > most) & (eps() > 1e-10), Status.NOT_REPRESENTABLE
+    )

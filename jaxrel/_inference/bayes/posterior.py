@@ -133,9 +133,16 @@ class Posterior(Displayed, Record):
 
     @property
     def log_marginal_likelihood(self) -> Array:
-        """The logarithm of the integral of likelihood times prior, without the plan's combinatorial constant."""
+        """The logarithm of the integral of likelihood times prior, without the plan's combinatorial constant.
+
+        A prior that reaches beyond its parameter's range counts as truncated to that range.
+        """
         if not self.problem.prior.proper and is_concrete(self):
             warn("the marginal likelihood is defined only up to a constant unless the prior integrates to 1")
+        if self.problem.prior.is_cut_conditionally and is_concrete(self):
+            warn(
+                "a conditional prior reaches beyond its parameter's range, and the marginal likelihood omits that part"
+            )
         return self._run(_evidence, "the marginal likelihood").value
 
     @property
@@ -156,11 +163,14 @@ class Posterior(Displayed, Record):
         solution, arviz = self._draws("ArviZ export"), require_extra("arviz", "arviz")
         if np.ndim(solution.code):
             raise ValueError("this is a batch of posteriors: export one at a time")
+        older = arviz.__version__.startswith("0.")
+        # From version 1 a name is a path, so a slash becomes the division slash, U+2215.
+        names = {name: name if older else name.replace("/", "\u2215") for name in solution.diagnostics.r_hat}
         groups = {
-            "posterior": {name: np.asarray(self.draws(name)) for name in solution.diagnostics.r_hat},
+            "posterior": {label: np.asarray(self.draws(name)) for name, label in names.items()},
             "sample_stats": {"diverging": np.asarray(solution.diverging)},
         }
-        return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
+        return arviz.from_dict(**groups) if older else arviz.from_dict(groups)
 
     def _draws(self, what: str) -> Draws:
         if not isinstance(self.solution, Draws):
@@ -334,4 +344,5 @@ def _target_draws(problem: Problem, solution: Draws, wanted: Quantity) -> Checke
 
 @functools.partial(program, small=TABLE)
 def _evidence(post: Posterior) -> Checked:
-    return settle(post.solution.log_evidence(post.problem), post.solution.code)
+    found = post.solution.log_evidence(post.problem)
+    return settle(found._replace(value=found.value - post.problem.prior.log_mass), post.solution.code)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._inference.bayes.integrand import Integrand
+from jaxrel._inference.bayes.peak import find_highest_peak
 from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
 from jaxrel._inference.bayes.quadrature.survey import Survey, survey
 from jaxrel._model.status import Status, flag, worst
@@ -21,6 +22,15 @@ def _look(problem: Problem) -> Survey:
         return survey(problem)
     grid = Grid.of(problem.frozen(), Settings(81, 15.0, 2e-3))
     return grid.survey._replace(code=grid.code)
+
+
+def second_mode(problem: Problem) -> Array:
+    """SECOND_MODE if searches from several starts find one, where there are too many parameters for a survey."""
+    chart = problem.chart()
+    if chart.has_sections or (problem.familiar and not chart.nested) or len(problem.parts()) > 1:
+        return jnp.zeros((), jnp.int32)
+    code = find_highest_peak(problem.frozen().density(), chart.collapsible)[1]
+    return flag(code == Status.SECOND_MODE, code)
 
 
 class Tails(NamedTuple):

@@ -1,5 +1,6 @@
 """The search for the maximum of the likelihood."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -64,18 +65,26 @@ def _carries(surface: Surface) -> bool:
     return surface.solves_one and surface.search_size == 1
 
 
+def _climb(surface: Surface, start: Array) -> Maximum:
+    objective = surface.height if _carries(surface) else lambda z: surface.height(z)[0]
+    return maximise(objective, start, unit=surface.search_unit(start), has_aux=_carries(surface))
+
+
+def summits(surface: Surface) -> tuple[Array, Array] | None:
+    """The points x at which searches from several starts end, and the values there. None if there is only one."""
+    if not surface.search_size or len(starts := surface.search_starts()) == 1:
+        return None
+    found = jax.vmap(functools.partial(_climb, surface))(jnp.stack(starts))
+    x = jax.vmap(lambda z: surface.complete(z, surface.height(z)[1]))(found.x)
+    return x, found.value
+
+
 def search(surface: Surface) -> tuple[Maximum, list[Array]]:
     """The best maximum, and any cautions."""
-    carried = _carries(surface)
-
-    def climb(start: Array) -> Maximum:
-        objective = surface.height if carried else lambda z: surface.height(z)[0]
-        return maximise(objective, start, unit=surface.search_unit(start), has_aux=carried)
-
     starts = surface.search_starts()
     if len(starts) == 1 and not surface.guarded:
-        return climb(starts[0]), []
-    found, emptied = jax.vmap(climb)(jnp.stack(starts)), jnp.array(False)
+        return _climb(surface, starts[0]), []
+    found, emptied = jax.vmap(functools.partial(_climb, surface))(jnp.stack(starts)), jnp.array(False)
     if surface.guarded:
         spike = jax.vmap(surface.is_spike)(found.x, found.converged)
         emptied = jax.vmap(surface.has_empty_part)(found.x) & (found.outcome != Outcome.RUNNING)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._inference.classical.optimum import Optimum
+from jaxrel._inference.classical.optimum import Optimum, summits
 from jaxrel._inference.classical.wald import Spread, delta_method
 from jaxrel._inference.estimate import Checked, normal_quantile, sides
 from jaxrel._model.status import Status, flag, usable, worst
@@ -61,6 +61,12 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
         return jnp.where(error == 0, centre, link), flag(~found & ~unlimited & (error != 0), Status.NOT_CONVERGED)
 
     links, codes = lax.map(limit, jnp.asarray(sides()))
+    if not surface.guarded and (others := summits(surface)):
+        # The likelihood may rise above the floor again, beyond the limits.
+        values = jax.vmap(lambda x: measure(frozen.params(x)))(others[0])
+        low, high = lax.stop_gradient(links) + sides() * 1e-3 * error
+        beyond = (others[1] > floor + 1e-3) & ((values < low) | (values > high))
+        code = worst(code, flag(jnp.any(beyond), Status.RIVAL_MAXIMUM))
     return Checked(links if closed else quantity.scale.from_link(links), worst(code, *codes))
 
 

@@ -18,7 +18,7 @@ from jax import Array
 from jaxrel._inference.bayes.expansions.expansion import Expansion
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.tails import Tails
+from jaxrel._inference.bayes.tails import Tails, second_mode
 from jaxrel._inference.classical.optimum import find_optimum
 from jaxrel._inference.estimate import Checked
 from jaxrel._model.params import Params
@@ -68,6 +68,7 @@ class Lindley(Method):
             flag(problem.jumps(params), Status.SPLIT_PRIOR),
             flag(~jnp.all(factors.pivots > 0), Status.SINGULAR_HESSIAN),
             flag(~inside, Status.BOUNDARY_MODE),
+            second_mode(problem),
         )
         log_volume = observed.log_stretch(x) + (x.size * np.log(2 * np.pi) - factors.log_determinant()) / 2
         return AroundMLE(code, tails, peak + log_prior + log_volume, x, sigma, shift)

@@ -19,7 +19,8 @@ from jax import Array, lax
 from jaxrel._inference.bayes.expansions.expansion import Expansion
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.tails import Tails
+from jaxrel._inference.bayes.peak import too_large
+from jaxrel._inference.bayes.tails import Tails, second_mode
 from jaxrel._inference.estimate import Checked, outcome_status
 from jaxrel._model.params import Params
 from jaxrel._model.status import Status, flag, worst
@@ -76,8 +77,12 @@ class TierneyKadane(Method):
         density, tails = problem.density(), Tails.of(problem)
         mode, code = _climb((problem, (), None), density.start())
         jump = flag(problem.jumps(_params(problem, mode)[0]), Status.SPLIT_PRIOR)
-        code = worst(density.checks(), tails.verdict(problem), jump, code)
-        return AroundMode(code, tails, _laplace((problem, (), None), mode), mode)
+        # An estimate is the difference of two log integrals, so their rounding is its relative error.
+        laplace = _laplace((problem, (), None), mode)
+        code = worst(
+            density.checks(), tails.verdict(problem), jump, too_large(laplace, 1e-3), code, second_mode(problem)
+        )
+        return AroundMode(code, tails, laplace, mode)
 
 
 class AroundMode(Expansion):

@@ -21,7 +21,7 @@ from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Quantity
 from jaxrel._numerics.batching import map_alike
 from jaxrel._numerics.programs import TABLE, program
-from jaxrel._numerics.special import finite_or, log_sum_exp
+from jaxrel._numerics.special import eps, finite_or, log_sum_exp
 from jaxrel._seam.problem import Problem
 
 
@@ -57,8 +57,10 @@ class Cloud(Solution):
     def of(cls, problem: Problem, parts: list[Part], tails: Tails) -> "Cloud":
         present = [part.has_weight() for part in problem.parts()]
         raw = jnp.hstack([jnp.where(there, p.log_weight, -jnp.inf) for there, p in zip(present, parts, strict=True)])
-        log_total = log_sum_exp(finite_or(raw, -jnp.inf))
-        log_weight = finite_or(raw, -jnp.inf) - log_total
+        # The largest is taken off first, since adding a small logarithm to it would round that away.
+        top = lax.stop_gradient(finite_or(jnp.max(finite_or(raw, -jnp.inf)), 0.0))
+        log_sum = log_sum_exp(finite_or(raw, -jnp.inf) - top)
+        log_weight, log_total = (finite_or(raw, -jnp.inf) - top) - log_sum, top + log_sum
         (k, spike), size = tail(log_weight), lax.stop_gradient(1 / jnp.sum(jnp.exp(2 * log_weight)))
         spiky = spike > 20 * len(parts)
         code = worst(
@@ -95,7 +97,8 @@ class Cloud(Solution):
             flag(heavy, Status.TOO_FEW_DRAWS if integrand.bounded else Status.HEAVY_TAIL),
             flag((k > 0.5) & (spike > 50 * len(self.x)), Status.DOUBTFUL_WEIGHTS),
         )
-        return Checked(mean, code, stated_error(profiles[0]))
+        rounding = 2 * eps() * finite_or(jnp.abs(lax.stop_gradient(mean)), 0.0)
+        return Checked(mean, code, stated_error(profiles[0]) + rounding)
 
     def marginal(self, problem: Problem, quantity: Quantity) -> WeightedMarginal:
         return _marginal(self, problem, quantity)

@@ -22,6 +22,7 @@ from jaxrel._model.targets import Quantity
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.programs import TABLE, program
 from jaxrel._numerics.record import static
+from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.problem import Problem
 
 _RECENTRE_FROM = 100
@@ -90,7 +91,10 @@ class Grid(Solution):
 
         profiles, size, log_size = lax.stop_gradient((profiles, size, mean if integrand.in_logs else 0.0))
         variation = sum(jnp.sum(jnp.abs(profile)) for profile in profiles)
-        error = trapezoid.error(profiles, chart.wary) + self.evidence.error * variation + self.weighed.lost * size
+        error = trapezoid.error(profiles, chart.wary) + (self.evidence.error + self.weighed.noise) * variation
+        error += (
+            self.weighed.lost + eps() * (1.0 + finite_or(jnp.abs(log_size), 0.0) * (not integrand.near_one))
+        ) * size
         code = jnp.zeros((), jnp.int32)
         if not integrand.bounded:
             log_terms, diverges = self.survey.probe(problem, integrand)
@@ -139,7 +143,11 @@ def _weigh_finely(problem: Problem, found: Survey, drop: float, nodes: int) -> W
 def _links(problem: Problem, fine: Weighed, quantity: Quantity) -> tuple[Array, Array, Array]:
     chart = problem.chart()
     axes = chart.axes_read(quantity.reads)
-    return tabulate(chart, fine.lattice, axes, quantity.link), fine.on(axes).joint[0], fine.evidence.error
+    return (
+        tabulate(chart, fine.lattice, axes, quantity.link),
+        fine.on(axes).joint[0],
+        fine.evidence.error + fine.noise / 4,
+    )
 
 
 _lines = program(Lines.of, small=TABLE)

@@ -11,7 +11,7 @@ from jaxrel._inference.bayes.quadrature.lattice import Lattice, Rule, build, spr
 from jaxrel._inference.bayes.quadrature.survey import Survey
 from jaxrel._inference.estimate import Checked
 from jaxrel._numerics import fast, trapezoid
-from jaxrel._numerics.special import finite_or, stored
+from jaxrel._numerics.special import eps, finite_or, stored
 from jaxrel._seam.problem import Problem
 
 _LONGEST = 1000.0
@@ -30,6 +30,11 @@ class Weighed(NamedTuple):
     """An estimate of the mass where the density has no value, which the evidence's error includes."""
     rounded: Array
     """The part of that where a formula has lost its digits."""
+
+    @property
+    def noise(self) -> Array:
+        """The relative error of each weight, from the rounding of a log density of this size."""
+        return lax.stop_gradient(eps() * finite_or(jnp.abs(self.evidence.value), 0.0))
 
     def on(self, axes: Sequence[int]) -> sums.Weights:
         """The weights of the outer axis and these inner ones, shaped as `tabulate` shapes values."""
@@ -95,5 +100,10 @@ def _normalise(log_weight: Array) -> tuple[Array, Array, Array]:
     shift = stored(lax.stop_gradient(finite_or(jnp.max(log_weight, axis=-1, keepdims=True), 0.0)))
     weight = fast.exp(log_weight - shift)
     total = jnp.maximum(jnp.sum(weight, axis=-1, keepdims=True), 1e-30)
-    share, log_total = stored((1 / total, shift + fast.log(total)))
-    return weight * share, log_weight - log_total, jnp.where(total > 1e-30, log_total, -jnp.inf)[..., 0]
+    share, log_total = stored((1 / total, fast.log(total)))
+    # The shift may be so large that adding the total's logarithm to it first would round that away.
+    return (
+        weight * share,
+        (log_weight - shift) - log_total,
+        jnp.where(total > 1e-30, shift + log_total, -jnp.inf)[..., 0],
+    )
