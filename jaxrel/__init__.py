@@ -9,7 +9,7 @@ from jaxrel._inference.prediction import Prediction
 from jaxrel._model.conditional import log_likelihood
 from jaxrel._model.conditions import Steps
 from jaxrel._model.data import LifeData
-from jaxrel._model.status import ReliabilityWarning, Status
+from jaxrel._model.status import ReliabilityWarning, Status, with_status
 from jaxrel._numerics.batching import batch
 from jaxrel._setup import setup
 from jaxrel._version import __version__
@@ -83,6 +83,7 @@ __all__ = [
     "setup",
     "targets",
     "terms",
+    "with_status",
     "zero_failure_bound",
 ]
 

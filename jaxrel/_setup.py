@@ -2,12 +2,14 @@
 
 import contextlib
 import os
+import time
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxrel._numerics import shelf
+from jaxrel._numerics.jax_internals import is_cut_short
 
 
 def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -32,6 +34,20 @@ def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) 
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     if folder := jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         shelf.allow(folder)
+        with contextlib.suppress(OSError):
+            _repair(Path(folder))
+
+
+def _repair(folder: Path) -> None:
+    """A full disk leaves JAX's files cut short, and JAX never writes one twice. Each file is looked at once."""
+    mark, now = folder / "jaxrel-checked", time.time()
+    since = mark.stat().st_mtime if mark.exists() else 0.0
+    for path in folder.glob("*-cache"):
+        if path.stat().st_mtime >= since and is_cut_short(path.read_bytes()):
+            path.unlink(missing_ok=True)
+    mark.touch()
+    # A file's clock can be coarser than ours.
+    os.utime(mark, (now - 2, now - 2))
 
 
 def _use(folder: Path) -> None:

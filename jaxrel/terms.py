@@ -3,6 +3,7 @@
 With a ``reference``, the term's value there is subtracted, so that the intercept describes a unit at that level.
 """
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model.conditions import Conditions, Labels, Steps, as_label, by_step, only
+from jaxrel._model.conditions import PART, Conditions, Labels, Steps, as_label, by_step, only, take
 from jaxrel._numerics import fast, vectors
 from jaxrel._numerics.record import Record, as_scalar, is_concrete, quoted, remembered, show, static
 from jaxrel._numerics.traced import Traced
@@ -54,6 +55,10 @@ class BaseTerm(Record):
 
     def _numbers(self, conditions: Conditions, name: str) -> Any:
         column = conditions[name]
+        if isinstance(column, Labels) and name == PART:
+            # This one name is always read as labels, since it may be meant for a mixture.
+            with contextlib.suppress(ValueError):
+                return take(np.array(column.names, float), column.codes)
         if isinstance(column, Labels):
             raise ValueError(
                 f"{self!r} needs numbers, but {name} has text such as {quoted(column.names[-1])}: use terms.Factor"

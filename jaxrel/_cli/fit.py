@@ -53,7 +53,9 @@ def command(options: argparse.Namespace) -> int:
         shown: Any = fit if fit.ok else None
         if options.prior:
             shown = _add_posterior(report, fit, asked, options)
-        found = shown is not None or (not options.prior and _add_bound(report, fit, asked, options.level))
+        found = shown is not None or (
+            not options.prior and (fit.has_estimates or _add_bound(report, fit, asked, options.level))
+        )
         if options.forecast is not None and shown is not None:
             _add_forecast(report, shown, options)
         if options.gof and fit.ok:
@@ -157,22 +159,24 @@ def _add_fit(report: Report, fit: Fit, asked: list[Any], hints: list[str], optio
     report.fields |= {name: float(getattr(fit, name)) for name in ("log_likelihood", "aic", "aicc", "bic")}
     remarks = [" ".join([f"{fit.status.name}: {fit.message}", *(f"({x})" for x in fit.details)])] * bool(fit.status)
     remarks = [text.replace("jaxrel.mps", "--estimator mps") for text in remarks]
-    if not fit.ok:
-        report.cautions += remarks
+    report.cautions += remarks * (not fit.ok)
+    if not fit.has_estimates:
         report.add(title, [], remarks)
         return
     wanted = _wanted(fit.family, [*fit.estimated, *asked])
     rows = []
     for target, (value, error, low, high, code) in zip(wanted, fit.rows(wanted, options.level), strict=True):
-        if kind == "profile" and (usable(code) or code == Status.BOUNDARY_MODE):
-            low, high = map(float, fit.interval(target, options.level, kind))
-            if math.isnan(low) != (code == Status.BOUNDARY_MODE):
-                code = Status.NOT_CONVERGED if math.isnan(low) else Status.IRREGULAR
+        if kind == "profile" and (usable(code) or code in (Status.BOUNDARY_MODE, Status.TOO_FEW_LEVELS)):
+            ends, own = rel.with_status(fit.interval)(target, options.level, kind)
+            low, high = map(float, ends)
+            code = (Status.IRREGULAR if usable(own) else code) if code == Status.BOUNDARY_MODE else worst(code, own)
         row = {"target": repr(target), "estimate": value, "std_error": error, "low": low, "high": high}
         rows.append(row | {"status": Status(int(code)).name})
-    notes = [
-        "log-likelihood {log_likelihood:.7g}, AIC {aic:.7g}, AICc {aicc:.7g}, BIC {bic:.7g}".format(**report.fields)
-    ]
+    notes = (
+        ["log-likelihood {log_likelihood:.7g}, AIC {aic:.7g}, AICc {aicc:.7g}, BIC {bic:.7g}".format(**report.fields)]
+        if fit.ok
+        else fit.details
+    )
     notes += [ridge_note(fit.family)] * bool(fit.family.unidentified) + hints
     report.add(f"{title}, with {100 * options.level:g}% {kind.replace('wald', 'Wald')} intervals", rows, notes)
     report.fields |= {"interval": kind, "estimates": rows, "unidentified": list(fit.family.unidentified)}

@@ -19,7 +19,7 @@ from jaxrel._model.status import Status, flag, report, worst
 from jaxrel._model.targets import points
 from jaxrel._numerics.jax_internals import at_top_level
 from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import Record, is_concrete, quoted
+from jaxrel._numerics.record import Record, internal, is_concrete, over_batch, quoted
 from jaxrel._numerics.special import eps
 
 
@@ -36,6 +36,11 @@ class Forecast(Record):
     @property
     def data(self) -> Any:
         raise NotImplementedError
+
+    @property
+    def rank(self) -> int:
+        """The number of leading axes that ``vmap`` gave it."""
+        return np.ndim(self.data.right.time) - 1
 
     def expect(self, event: Event, x: Any) -> Checked:
         """The cdf at ``x``, or the mean of a count if that is None."""
@@ -101,11 +106,21 @@ def for_a_large_fleet(forecast: Forecast, event: Event, needs: tuple[str, ...]) 
     return forecast
 
 
+@jax.tree_util.register_pytree_node_class
 class Prediction(Displayed):
     """The distribution of a future event, made by `Fit.predict` or `Posterior.predict`."""
 
     def __init__(self, event: Event, forecast: Forecast, finer: Callable[[], "Prediction"] | None = None) -> None:
         self._event, self._forecast, self._finer = event, forecast, finer
+
+    @internal
+    def tree_flatten(self) -> tuple[Any, None]:
+        """One that has passed through a transformation keeps the nodes that it has."""
+        return (self._event, self._forecast), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> "Prediction":
+        return cls(*parts)
 
     @property
     def kind(self) -> str:
@@ -132,23 +147,29 @@ class Prediction(Displayed):
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """An equal-tailed prediction interval, (low, high). A count's holds at least ``level``."""
-        return limits(self._answer("quantile", (1 + sides() * check_level(level)) / 2))
+        return limits(self._answer("quantile", (1 + sides() * check_level(level)) / 2, together=True))
 
-    def _answer(self, question: str, point: Any) -> Array:
-        value, code, _ = _ask(question, self._forecast, self._event, point)
+    def _answer(self, question: str, point: Any, together: bool = False) -> Array:
+        """Answers that belong ``together`` have one status."""
+        value, code, _ = over_batch(functools.partial(_ask_of, question), self._forecast.rank, self, point)
         if self._finer and is_concrete(code) and np.any(np.asarray(code) == Status.INACCURATE):
-            return self._finer()._answer(question, point)  # noqa: SLF001
-        report(code, self._event)
+            return self._finer()._answer(question, point, together)  # noqa: SLF001
+        report(worst(*limits(code)) if together else code, self._event)
         return value
 
     def table(self) -> Table:
-        if not is_concrete(self._forecast, self._event):
+        if not is_concrete(self._forecast, self._event) or self._forecast.rank:
             return Table(f"Prediction({self.kind})")
         notes = ["It takes the estimates for the truth, so it is too narrow. Give plan= and key= to calibrate it."]
         row = [self.median, *self.interval()]
         return Table(
             f"{self._event!r}, {self.kind}", ["median", "95% low", "95% high"], [row], notes * (self.kind == "plug-in")
         )
+
+
+def _ask_of(question: str, prediction: Prediction, point: Any) -> Checked:
+    (event, forecast), _ = prediction.tree_flatten()
+    return _ask(question, forecast, event, point)
 
 
 def checked_event(event: Any, model: Any, data: Any, code: Any) -> Event:

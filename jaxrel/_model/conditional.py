@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.conditions import CAUSE, PART, only
+from jaxrel._model.conditions import CAUSE, only
 from jaxrel._model.data import CONDITIONED, LifeData, check_single, every_condition, named_blocks
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import ALL_ROWS, by_row
 from jaxrel._model.model import Likelihood, Model
 from jaxrel._model.params import Params
-from jaxrel._model.ready import check_model, warn_of_pooling
+from jaxrel._model.ready import check_model, resolved_for_data
 from jaxrel._model.rows import Rows
 from jaxrel._numerics import fast
 
@@ -48,7 +48,7 @@ class ConditionalLikelihood(Likelihood):
 
     def is_spike(self, params: Params, converged: Array) -> Any:
         """A model that wraps a mixture has its spikes."""
-        wraps = PART in self.model.accepts and not self.model.components
+        wraps = self.model.is_mixed and not self.model.components
         return wraps and self.model.member.likelihood(self.data).is_spike(params, converged)
 
     def irregular(self, params: Params) -> Any:
@@ -87,8 +87,7 @@ def log_likelihood(family: Model, data: LifeData, params: Mapping[str, Any] | No
             )
     conditions = every_condition(data)
     if conditions or not isinstance(family, Lifetime):
-        family = family.frozen().resolved(conditions)
-        warn_of_pooling(family, conditions)
+        family = resolved_for_data(family.frozen(), conditions)
     if CAUSE in family.accepts:
         return family.likelihood(data)(family.read(params))
     curves = {kind: life.curves for kind, life in lives_by_kind(family, data).items()}

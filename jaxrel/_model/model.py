@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel._model.basis import Basis
-from jaxrel._model.conditions import Conditions
+from jaxrel._model.conditions import PART, Conditions
 from jaxrel._model.data import LifeData, check_single, is_valid
 from jaxrel._model.exponent import Shortcut
 from jaxrel._model.lifetime import Lifetime
@@ -67,6 +67,13 @@ class Likelihood:
         return False
 
 
+class Barren(NamedTuple):
+    parameters: tuple[str, ...]
+    """The free ones that only those parts have."""
+    rest: Any
+    """The data of the other parts."""
+
+
 def samples(data: Any) -> list[LifeData]:
     """The life tests in a model's data, which are one `LifeData` or a pytree of them."""
     return jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, LifeData))
@@ -117,6 +124,12 @@ class Model(Record):
     def accepts(self) -> tuple[str, ...]:
         """The conditions that a target may name."""
         return self.needs
+
+    @property
+    @internal
+    def is_mixed(self) -> bool:
+        """Whether the frozen model is or holds a mixture. To any other, ``part`` is a covariate like the rest."""
+        return PART in self.accepts and PART not in self.needs
 
     @property
     @internal
@@ -204,6 +217,11 @@ class Model(Record):
     def with_causes(self, key: Array, data: LifeData, params: Params) -> LifeData:
         """Simulated data, with a cause drawn for each failure if the model has any."""
         return data
+
+    @internal
+    def without_failures(self, data: Any) -> "Barren | None":
+        """The parts of a model to which known data give no failure, if the others can be fitted without them."""
+        return None
 
     @internal
     def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:

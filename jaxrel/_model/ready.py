@@ -27,8 +27,14 @@ def check_free(model: Model) -> None:
 
 
 def warn_of_pooling(model: Model, conditions: Any) -> None:
-    if (names := [name for name in conditions if name != CAUSE]) and set(model.accepts) <= {CAUSE, PART}:
+    if (names := [name for name in conditions if name != CAUSE]) and not model.needs:
         warn(f"{model.name} pools the data over {', '.join(names)}. To model them, see jaxrel.models.")
+
+
+def resolved_for_data(model: Any, conditions: Any) -> Any:
+    """A unit's part of a mixture is never observed, so in data ``part`` can only be a covariate."""
+    warn_of_pooling(model, conditions)
+    return model.resolved({name: x for name, x in conditions.items() if name != PART or not model.is_mixed})
 
 
 def without_data(model: Any) -> LifeData:
@@ -43,8 +49,7 @@ def ready_to_fit(model: Any, data: Any) -> Any:
     model = model.frozen()
     if isinstance(data, LifeData) or model.accepts or model.closed:
         check_single(data)
-        warn_of_pooling(model, conditions := every_condition(data))
-        model = model.resolved(conditions)
+        model = resolved_for_data(model, every_condition(data))
     model.check(data)
     check_free(model)
     return model.bound(data)

@@ -4,15 +4,20 @@ import functools
 import inspect
 import os
 import warnings
+from collections.abc import Callable
+from contextvars import ContextVar
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._numerics.jax_internals import trace_state
 from jaxrel._numerics.record import is_concrete
+
+T = TypeVar("T")
 
 
 class ReliabilityWarning(UserWarning):
@@ -57,6 +62,7 @@ class Status(IntEnum):
     RIVAL_MAXIMUM = 27
     IRREGULAR = 28
     THIN_TAIL = 29
+    TREE_DEPTH = 30
 
     @property
     def message(self) -> str:
@@ -148,9 +154,14 @@ _MESSAGES = {
         "The approximation implies a negative posterior variance, so do not trust it here. Use quadrature or a sampler."
     ),
     Status.POOR_MIXING: (
-        "The chains mixed poorly (R-hat above 1.05 or under 100 effective draws). Ask for more warmup and draws."
+        "The chains mixed poorly (R-hat above 1.05 or under 100 effective draws, in the bulk or in a tail). Ask for"
+        " more warmup and draws. If R-hat stays high, the chains may be in different modes."
     ),
     Status.DIVERGENCES: "NUTS had divergent transitions, which can bias results. Raise target_acceptance.",
+    Status.TREE_DEPTH: (
+        "NUTS stopped over 1% of its paths at max_tree_depth, so it explores slowly. Raise max_tree_depth, or use a"
+        " prior that keeps the parameters off a long ridge."
+    ),
     Status.FAILED_RESAMPLES: (
         "Over 1% of the bootstrap samples had no estimate and are left out. Prefer a profile interval or a"
         " posterior with so few failures."
@@ -200,6 +211,12 @@ def worst(*codes: Any) -> Array:
     return functools.reduce(_either, (jnp.asarray(code, dtype=jnp.int32) for code in codes))
 
 
+def worst_element(codes: Any) -> Array:
+    """`worst`, of one array's elements."""
+    codes = jnp.append(jnp.asarray(codes, jnp.int32), jnp.int32(0))
+    return codes[jnp.argmax(2 * ~usable(codes) + (codes != 0))]
+
+
 def as_status(code: Any) -> Any:
     """A `Status` for one known code; the array itself otherwise."""
     return Status(int(code)) if is_concrete(code) and np.ndim(code) == 0 else code
@@ -214,8 +231,53 @@ def warn(message: str) -> None:
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
 
 
+_listeners: ContextVar[tuple[tuple[Any, list[Any]], ...]] = ContextVar("listeners", default=())
+
+
+def record(code: Any) -> None:
+    """Pass a result's status to each `with_status` that is under way."""
+    for state, codes in _listeners.get():
+        if is_concrete(code) or state == trace_state():
+            codes.append(code)
+        else:
+            raise ValueError("a status cannot leave a JAX transformation by itself: put with_status inside it")
+
+
+def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Any]]:
+    """Make a function return ``(result, status)``. Inside ``jit`` and ``vmap``, this takes the place of warnings.
+
+    The status is the first failure, or else the first caution, of the fits, estimates, intervals, quantiles and
+    predictions that the function asks for. It has the shape to which theirs broadcast, or none if they do not.
+
+    Examples
+    --------
+    >>> from jaxrel import datasets, families, mle
+    >>> limits = with_status(lambda data: mle(families.weibull, data).interval("shape"))
+    >>> (low, high), status = jax.jit(limits)(datasets.nist_8413())
+    >>> bool(status == Status.OK)
+    True
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> tuple[T, Any]:
+        codes: list[Any] = [0]
+        token = _listeners.set((*_listeners.get(), (trace_state(), codes)))
+        try:
+            result = function(*arguments, **options)
+        finally:
+            _listeners.reset(token)
+        try:
+            np.broadcast_shapes(*map(np.shape, codes))
+        except ValueError:
+            codes = list(map(worst_element, codes))
+        return result, as_status(worst(*codes))
+
+    return call
+
+
 def report(code: Any, subject: Any) -> None:
-    """Warn of each status that is not OK, unless inside a JAX transformation."""
+    """Warn of each status that is not OK, unless inside a JAX transformation. `with_status` hears of it either way."""
+    record(code)
     if not is_concrete(code):
         return
     codes = np.asarray(code)

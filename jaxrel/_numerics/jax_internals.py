@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax._src import config, lib
+from jax._src import compilation_cache, config, lib
 from jax.extend import backend, core
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
@@ -30,9 +30,14 @@ with jax.ensure_compile_time_eval():
     _TOP_LEVEL = core.get_opaque_trace_state()
 
 
+def trace_state() -> Any:
+    """Equal in two places if the same JAX transformations are under way in both."""
+    return core.get_opaque_trace_state()
+
+
 def at_top_level() -> bool:
     """Whether no JAX transformation is under way."""
-    return bool(core.get_opaque_trace_state() == _TOP_LEVEL)
+    return bool(trace_state() == _TOP_LEVEL)
 
 
 def keeping_every_program() -> contextlib.AbstractContextManager[Any]:
@@ -43,6 +48,15 @@ def keeping_every_program() -> contextlib.AbstractContextManager[Any]:
 
 def keeping_no_program() -> contextlib.AbstractContextManager[Any]:
     return config.persistent_cache_min_compile_time_secs(math.inf)
+
+
+def is_cut_short(entry: bytes) -> bool:
+    """Whether a file of JAX's disk cache is incomplete. One that another compressor wrote is not judged."""
+    try:
+        compilation_cache.decompress_executable(entry)
+    except Exception:  # Each compressor has errors of its own.
+        return entry[:1] in (b"", compilation_cache.compress_executable(b"")[:1])
+    return not entry
 
 
 def cleared_with_jax(cache: Any) -> Any:

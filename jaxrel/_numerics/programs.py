@@ -65,6 +65,17 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
+@contextlib.contextmanager
+def lenient() -> Iterator[None]:
+    """JAX's debugging checks are for the user's code. Here NaN marks what does not exist, and arrays broadcast."""
+    config: Any = jax.config
+    if not (config.jax_debug_nans or config.jax_debug_infs or config.jax_numpy_rank_promotion != "allow"):
+        yield
+        return
+    with jax.debug_nans(False), jax.debug_infs(False), jax.numpy_rank_promotion("allow"):
+        yield
+
+
 def _with_options(options: Options, attempt: Callable[[Options], Any]) -> Any:
     """Options come and go between versions of jaxlib, so one that is refused is left out from then on.
 
@@ -93,6 +104,7 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int | Ca
     nested = jax.jit(function, static_argnums=static)
 
     @functools.wraps(function)
+    @lenient()
     def call(*arguments: Any) -> Any:
         if not at_top_level():
             return nested(*arguments)

@@ -110,6 +110,7 @@ def _store(path: str, executable: Any, known: list[Any]) -> None:
     code, _, outputs = serialize_executable.serialize(executable)
     Writer(content := io.BytesIO()).dump((code, outputs, bool(external)))
     os.makedirs(os.path.dirname(path), mode=0o700, exist_ok=True)
-    with tempfile.NamedTemporaryFile(dir=os.path.dirname(path), delete=False) as file:
-        file.write(hashlib.sha256(content.getvalue()).digest() + content.getvalue())
-    os.replace(file.name, path)
+    with tempfile.TemporaryDirectory(dir=os.path.dirname(path)) as scratch:
+        with open(partial := os.path.join(scratch, "program"), "wb") as file:
+            file.write(hashlib.sha256(content.getvalue()).digest() + content.getvalue())
+        os.replace(partial, path)

@@ -130,6 +130,26 @@ class Density:
         """The log density at ``y``, and the same point as x."""
         return self(y), y
 
+    def mirrored(self, y: Array) -> tuple[Array, Array]:
+        """Like `at`, but where interchangeable parts are out of order it is the density with the parts in order.
+
+        A sampler can then cross the edge at which they change places. Every order must be equally within the
+        coordinates' reach, so this needs priors that limit no parameter's range.
+        """
+        chart, (params, log_jacobian) = self.chart, self.chart.point(y)
+        entries, ranges = chart.prior.entries, chart.model.ranges
+        if (ordered := chart.model.canonical(params)) is params or not all(
+            isinstance(x, Entry) for x in entries.values()
+        ):
+            return self.at(y)
+        ends = [
+            (entry.range.low <= ranges[n].low) & (entry.range.high >= ranges[n].high) for n, entry in entries.items()
+        ]  # type: ignore[union-attr]
+        value = self.likelihood(params) + log_prior(chart.terms, ordered, log_jacobian)
+        in_order = jnp.stack([ordered[name] == params[name] for name in chart.model.free]).all()
+        allowed = in_order | jnp.array(ends, bool).all()
+        return jnp.where(allowed, value, -jnp.inf), jnp.where(in_order, y, chart.space.locate(ordered))
+
     def straighten(self, x: Array) -> Array:
         """The point as y."""
         return x

@@ -1,14 +1,16 @@
 """Independent samples."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from jaxrel._model.conditions import GROUP, Conditions, pruned, take
+from jaxrel._model.conditions import GROUP, Conditions, Labels, pruned, take
 from jaxrel._model.data import LifeData, subset
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.model import Likelihood
-from jaxrel._numerics.record import is_concrete, same_tree, static
+from jaxrel._model.model import Barren, Likelihood
+from jaxrel._model.status import Status
+from jaxrel._numerics.record import is_concrete, quoted, same_tree, static
 from jaxrel._numerics.vectors import MANY
 from jaxrel.models._like_groups import LikeGroups, lives_of_rows
 from jaxrel.models._parts import Parts, Separable
@@ -64,6 +66,37 @@ class Groups(Parts):
             own = pruned(take(conditions, np.asarray(groups.equal(label)))) if is_concrete(groups) else conditions
             members[label] = members[label].resolved(own)
         return self._replace(members=members)
+
+    def _barren(self, data: LifeData) -> list[str]:
+        assert data.conditions
+        failed = set()
+        for kind in ("exact", "left", "lower"):
+            groups = data.conditions[kind][GROUP]
+            failed |= {
+                groups.names[code] for code in np.asarray(groups.codes)[np.asarray(getattr(data, kind).count) > 0]
+            }
+        return [label for label in self.labels if label not in failed]
+
+    def without_failures(self, data: LifeData) -> Barren | None:
+        labels = self._barren(data)
+        own = [name for label in labels for name in self.names(label).values() if name not in self.shared]
+        if len(labels) == len(self.labels) or not (lost := tuple(name for name in own if name in self.free)):
+            return None
+        rest = subset(data, lambda rows: ~np.any([rows[GROUP].equal(k) for k in labels], axis=0))
+        names = tuple(sorted(set(self.labels) - set(labels)))
+
+        def relabelled(groups: Labels) -> Labels:
+            """The rows that are now padding go to the first group."""
+            places = np.array([names.index(name) if name in names else 0 for name in groups.names], np.int32)
+            return Labels(places[np.asarray(groups.codes)], names)
+
+        conditions = {kind: rows | {GROUP: relabelled(rows[GROUP])} for kind, rows in (rest.conditions or {}).items()}
+        return Barren(lost, rest._replace(conditions=conditions))
+
+    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+        if code == Status.TOO_FEW_LEVELS and (labels := self._barren(data)):
+            return f"no failure in group {', '.join(map(quoted, labels))}"
+        return super().detail(code, data, params)
 
     def under(self, conditions: Conditions) -> Lifetime:
         together = self._alike and len(conditions[GROUP].names) > 1

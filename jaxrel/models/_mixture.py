@@ -57,6 +57,8 @@ class Mixture(Parts):
         if len(self.labels) < 2 or set(self._weights) & set(self._shared_and_own):
             raise ValueError("a Mixture needs two or more parts, none with a parameter of its own named weight")
         given = dict(zip(self.labels, (family.frozen() for family in families.values()), strict=True))
+        if any(PART in family.needs for family in given.values()):
+            raise ValueError('in a Mixture, .at(part=...) picks a part, so rename the covariate "part"')
         pairs = itertools.combinations(self.labels, 2)
         self._set(_alike=tuple((a, b) for a, b in pairs if same_tree(given[a], given[b]) and not given[a].needs))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._model.basis import Basis
-from jaxrel._model.conditions import PART, Conditions, as_label
+from jaxrel._model.conditions import Conditions, as_label
 from jaxrel._model.data import LifeData
 from jaxrel._model.lifetime import Lifetime, chosen, with_parameters
 from jaxrel._model.model import Likelihood, Model
@@ -34,7 +34,7 @@ class Parts(Composite):
         members, names = {as_label(k): x for k, x in families.items()}, (shared,) if isinstance(shared, str) else shared
         for label, member in members.items():
             check_part(member)
-            if names and PART in member.frozen().accepts:
+            if names and member.frozen().is_mixed:
                 raise ValueError("the parts of an inner Mixture are relabelled by their order, so none can be shared")
             members[label] = member = member.reading(dict.fromkeys(names))
             member.check_names(names, "cannot share")

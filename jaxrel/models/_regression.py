@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrel._model.basis import Basis
 from jaxrel._model.conditional import ConditionalLikelihood
-from jaxrel._model.conditions import CAUSE, PART, Conditions, Steps, by_step, only
+from jaxrel._model.conditions import CAUSE, Conditions, Steps, by_step, only
 from jaxrel._model.data import LifeData, every_condition
 from jaxrel._model.exponent import Exponent
 from jaxrel._model.lifetime import Lifetime, in_steps, with_hazard, with_parameters
@@ -55,7 +55,7 @@ class Regression(Wrapper):
 
     def __init__(self, family: Model, **terms: Any) -> None:
         check_model(family)
-        if {CAUSE, PART} & set(family.frozen().accepts):
+        if CAUSE in (frozen := family.frozen()).accepts or frozen.is_mixed:
             raise ValueError(f"put a Regression inside each part of {family.name}, and share its coefficients")
         family = family.reading(terms)
         if not terms:

@@ -27,7 +27,7 @@ def by_level(result: Fit | Posterior, data: LifeData) -> list[tuple[dict[str, An
 
 def units_at(result: Fit | Posterior, conditions: Mapping[str, Any] | None) -> LifeData | None:
     """None where no unit ran."""
-    if {CAUSE, PART} & set(conditions or ()):
+    if CAUSE in (conditions or ()) or (PART in (conditions or ()) and result.family.is_mixed):
         return None
     try:
         return result.data.at(**conditions or {})

@@ -65,7 +65,7 @@ def test_heavy_and_endless_tails():
     found = values(LOMAX, {"a": 1.5}, 2.0)
     close(found[0], 6.0, rtol=1e-5)
     assert found[1] == np.inf and values(LOMAX, {"a": 0.9}, 2.0)[0] == np.inf
-    assert np.isnan(values(TYPED, {"a": 1.0, "lam": 1.0}, 30.0)[0])
+    close(values(TYPED, {"a": 1.0, "lam": 1.0}, 30.0)[0], 1.0)
     assert values(models.Defective(families.exponential), {"rate": 1.0, "fraction": 0.9}, 1.0)[0] == np.inf
 
 

@@ -147,7 +147,8 @@ class Posterior(Displayed, Record):
 
     @property
     def diagnostics(self) -> Diagnostics | WeightDiagnostics:
-        """A sampler's R-hat, effective sample sizes, acceptance rate and divergences.
+        """A sampler's ``r_hat``, ``effective_size`` and ``tail_size`` by parameter, as ArviZ defines them, and its
+        ``acceptance`` rate, ``divergences`` and paths ``at_max_tree_depth``.
 
         For importance sampling it has ``pareto_k`` and ``effective_size``.
         """

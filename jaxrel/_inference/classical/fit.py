@@ -11,6 +11,7 @@ from jax import Array
 from jaxrel._inference.classical import bootstrap, runaway, summaries
 from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.optimum import Optimum
+from jaxrel._inference.classical.remainder import Remainder
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, check_level, limits
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
@@ -23,9 +24,10 @@ from jaxrel._model.data import LifeData, count_units
 from jaxrel._model.events import Event
 from jaxrel._model.model import Model, samples
 from jaxrel._model.ready import ready_to_fit
-from jaxrel._model.status import Status, as_status, report, usable, warn
+from jaxrel._model.status import Status, as_status, record, report, usable, warn
 from jaxrel._model.targets import Parameter, Quantity, Target, TargetLike, prepare
 from jaxrel._numerics.checks import check_choice, simulation_keys
+from jaxrel._numerics.jax_internals import at_top_level
 from jaxrel._numerics.programs import program
 from jaxrel._numerics.record import Record, internal, is_concrete, over_batch
 from jaxrel._seam.surface import Observed
@@ -44,7 +46,8 @@ class Fit(Displayed, Record):
     Attributes
     ----------
     family, data : what was fitted.
-    params : every parameter's value, by name. Estimates are NaN if the fit failed.
+    params : every parameter's value, by name. Estimates are NaN if the fit failed. If that is because a group has no
+        failure, the other groups keep their estimates, standard errors, and Wald and profile intervals.
     """
 
     family: Model
@@ -52,6 +55,7 @@ class Fit(Displayed, Record):
     params: dict[str, Array]
     optimum: Optimum
     criterion: Criterion | None = None
+    _remainder: Remainder | None = None
 
     @property
     def method(self) -> str:
@@ -74,6 +78,12 @@ class Fit(Displayed, Record):
     def ok(self) -> Any:
         """Whether a finite maximum was found. Its `status` may still be a caution."""
         return usable(self.status)
+
+    @property
+    @internal
+    def has_estimates(self) -> bool:
+        """Of at least some parameters."""
+        return bool(self.ok or self._remainder)
 
     @property
     def estimated(self) -> tuple[str, ...]:
@@ -142,13 +152,16 @@ class Fit(Displayed, Record):
         check_interval(self.criterion, kind, f"a {kind} interval")
         replay = self._replay("a bootstrap interval", plan, key, resamples) if kind in bootstrap.KINDS else None
         ends = functools.partial(summaries.interval, level=check_level(level), kind=kind, replay=replay)
-        return limits(self._summarise(ends, target))
+        if self._remainder and kind == "profile":
+            remainder, target = self._remainder, prepare(target, self.family)
+            return limits(self._run(lambda _: remainder.profile(target, check_level(level)), target))
+        return limits(self._summarise(ends, target, replay is None))
 
     def bias_corrected(self, target: TargetLike, *, plan: Plan, key: Array, resamples: int = 2000) -> Array:
         """The estimate less its bias, as ``resamples`` refits of tests that ``plan`` simulates from the fit show it."""
         replay = self._replay("a bias correction", plan, key, resamples)
         return self._summarise(
-            functools.partial(summaries.interval, level=0.5, kind="corrected", replay=replay), target
+            functools.partial(summaries.interval, level=0.5, kind="corrected", replay=replay), target, False
         )
 
     def _replay(self, user: str, plan: Any, key: Any, resamples: int) -> bootstrap.Replay:
@@ -168,7 +181,8 @@ class Fit(Displayed, Record):
     def details(self) -> list[str]:
         """What the model can add to the message of a known status."""
         detail = self.status and is_concrete(self) and self.family.detail(self.status, self.data, self.params)
-        return [detail] if detail else []
+        rest = "the other groups' results stand, and a profile interval bounds this one's life from below"
+        return [detail + f": {rest}" * bool(self._remainder)] if detail else []
 
     @property
     @internal
@@ -201,15 +215,25 @@ class Fit(Displayed, Record):
     @internal
     def rows(self, targets: list[Target], level: float) -> list[list[float]]:
         """Each scalar target's estimate, standard error, Wald limits and status code, from one program."""
-        found = summaries.rows(self.observed, self.optimum, [Quantity(t, self.family) for t in targets], level)
-        rows = [[*np.asarray(row.value).tolist(), int(row.code)] for row in found]
+        observed, optimum = (
+            (self._remainder.rest, self._remainder.optimum) if self._remainder else (self.observed, self.optimum)
+        )
+        lost = [bool(self._remainder and self._remainder.moves(target)) for target in targets]
+        kept = [Quantity(target, observed.model) for target, gone in zip(targets, lost, strict=True) if not gone]
+        found = iter(summaries.rows(observed, optimum, kept, level))
+        nothing = Checked(np.full(4, np.nan), Status.TOO_FEW_LEVELS)
+        rows = [
+            [*np.asarray(row.value).tolist(), int(row.code)] for row in (nothing if x else next(found) for x in lost)
+        ]
         for row, target in zip(rows, targets, strict=True):
             if row[-1] == Status.BOUNDARY_MODE:
-                row[0] = float(summaries.estimate(self.observed, self.optimum, Quantity(target, self.family)).value)
+                row[0] = float(summaries.estimate(observed, optimum, Quantity(target, observed.model)).value)
         return rows
 
-    def _summarise(self, function: Callable[..., Checked], target: TargetLike) -> Array:
+    def _summarise(self, function: Callable[..., Checked], target: TargetLike, in_part: bool = True) -> Array:
         target = prepare(target, self.family)
+        if in_part and (remainder := self._remainder):
+            return self._run(lambda _: remainder.summarise(function, target), target)
         return self._run(lambda fit: function(fit.observed, fit.optimum, Quantity(target, fit.family)), target)
 
     def _run(self, function: Callable[["Fit"], Checked], subject: Any) -> Array:
@@ -221,7 +245,7 @@ class Fit(Displayed, Record):
         if not is_concrete(self) or np.ndim(self.optimum.code):
             return Table(f"Fit({self.family.name}, batch shape {np.shape(self.optimum.code)})")
         title = f"{self.family!r} by {self.method}: {count_units(*samples(self.data))}"
-        if not self.ok:
+        if not self.has_estimates:
             return Table(title, notes=[f"{self.status.name}: {self.message}", *self.details])
         if self.criterion and "wald" not in self.criterion.intervals:
             notes = [f"{self.status.name}: {self.status.message}"] * bool(self.status) + [
@@ -230,7 +254,7 @@ class Fit(Displayed, Record):
             return Table(title, ["", "estimate"], [[name, self.params[name]] for name in self.estimated], notes)
         summary = self.rows([Parameter(name) for name in self.estimated], 0.95)
         rows = [[name, *row[:4]] for name, row in zip(self.estimated, summary, strict=True)]
-        notes = [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"]
+        notes = [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"] * self.ok
         codes = (
             dict.fromkeys([self.status, *(Status(int(row[4])) for row in summary)])
             if self.family.closed or self.status
@@ -308,7 +332,14 @@ def fitted(family: Model, data: LifeData, criterion: Criterion | None) -> Fit:
         criterion.check(family, data)
     params, optimum = summaries.maximum(Observed(family, data, criterion), False)
     fit = Fit(family, data, params, optimum, criterion)
+    record(optimum.code)
     if is_concrete(optimum.code):
+        if (
+            np.all(np.asarray(optimum.code) == Status.TOO_FEW_LEVELS)
+            and at_top_level()
+            and (remainder := Remainder.of(fit.observed))
+        ):
+            fit = fit._replace(params=remainder.params, _remainder=remainder)
         if family.unidentified:
             warn(f"{ridge_note(family)} Fit {family.name}.identified() to say that you know this.")
         if np.asarray(optimum.code).any():

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel._inference.classical.optimum import Optimum, summits
@@ -17,7 +18,10 @@ from jaxrel._numerics.roots import implicit, solve_keeping
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.surface import Observed
 
-_STIFFNESS, _REACH = 25.0, 1e3
+_STIFFNESS = 25.0
+_LINEAR = 30.0
+"""Beyond this many standard errors, distances are on a logarithmic scale, so that a very far limit is reached too."""
+_MOST_RAYS = 12
 
 
 def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quantity, level: Array) -> Checked:
@@ -38,29 +42,43 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
     else:
         centre, error = delta_method(frozen, start, lax.stop_gradient(local), fixed)
 
-    def limit(side: Array) -> tuple[Array, Array]:
+    # The search ends where the target leaves the floating-point numbers.
+    largest = np.finfo(centre.dtype).max
+    plain = closed or fixed.target.range(fixed.model).is_real
+    reach = _LINEAR * jnp.arcsinh(jnp.maximum(largest**0.4 if plain else np.log(largest) / error, 1e3) / _LINEAR)
+    infinite = _infinite_inside(frozen, start, lax.stop_gradient(local), measure, floor, goal)
+
+    def limit(side: Array, known: Array) -> tuple[Array, Array]:
+        def errors_away(x: Array) -> Array:
+            return side * (measure(frozen.params(x)) - centre) / error
+
         def excess(distance: Array) -> tuple[Array, Array, Any]:
             def gap(x: Array) -> Array:
-                return distance - side * (measure(frozen.params(x)) - centre) / error
+                return distance - _LINEAR * jnp.arcsinh(errors_away(x) / _LINEAR)
 
             def objective(x: Array) -> Array:
                 return surface(x) - _STIFFNESS * gap(x) ** 2 / 2
 
-            x = maximise(objective, start, unit=surface.unit(start), iterations=400).x
-            pull, height = _STIFFNESS * gap(x), surface(x)
+            best = maximise(objective, start, unit=surface.unit(start), iterations=400)
+            pull, height = _STIFFNESS * gap(best.x), surface(best.x)
             root = jnp.sqrt(2 * jnp.maximum(peak - height, 0.0))
-            return root - goal, pull / root * _STIFFNESS / (_STIFFNESS + (pull / root) ** 2), (x, pull, height)
+            slope = pull / root * _STIFFNESS / (_STIFFNESS + (pull / root) ** 2)
+            return jnp.where(known, 0.0, root - goal), slope, (best.x, pull, height, best.converged)
 
-        distance, (x, pull, height) = solve_keeping(excess, (start, peak, peak), goal, 1e2, 0.0, _REACH)
+        blank = start, peak, peak, jnp.array(False)
+        distance, (x, pull, height, settled) = solve_keeping(excess, blank, goal, 1e2, 0.0, reach)
         found = jnp.abs(height - floor) < 1e-5 + 200 * eps() * (1 + jnp.abs(peak))
-        # Where the likelihood never falls far enough, the limit is the end of the target's range.
-        unlimited = ~found & (height > floor) & (distance > 0.99 * _REACH)
-        x = implicit(_stationary, jnp.append(x, side * pull / error), inputs)[:-1]
+        # Where the likelihood never falls far enough, the limit is the target's extreme, or the end of its range.
+        inside = ~found & (height > floor) & (distance > 0.99 * reach)
+        unlimited = known | (inside & ~(settled & (errors_away(x) < 1e3)))
+        multiplier = side * pull / error / jnp.hypot(1.0, errors_away(x) / _LINEAR)
+        x = implicit(_stationary, jnp.append(x, multiplier), inputs)[:-1]
         params = observed.params(x)
         link = quantity.value(params) if closed else jnp.where(unlimited, side * jnp.inf, quantity.link(params))
-        return jnp.where(error == 0, centre, link), flag(~found & ~unlimited & (error != 0), Status.NOT_CONVERGED)
+        lost = ~(found | inside | known) & (error != 0)
+        return jnp.where(error == 0, centre, link), flag(lost, Status.NOT_CONVERGED)
 
-    links, codes = lax.map(limit, jnp.asarray(sides()))
+    links, codes = lax.map(lambda pair: limit(*pair), (jnp.asarray(sides()), infinite))
     if not surface.guarded and (others := summits(surface)):
         # The likelihood may rise above the floor again, beyond the limits.
         values = jax.vmap(lambda x: measure(frozen.params(x)))(others[0])
@@ -68,6 +86,25 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
         beyond = (others[1] > floor + 1e-3) & ((values < low) | (values > high))
         code = worst(code, flag(jnp.any(beyond), Status.RIVAL_MAXIMUM))
     return Checked(links if closed else quantity.scale.from_link(links), worst(code, *codes))
+
+
+def _infinite_inside(observed: Observed, x: Array, local: Spread, measure: Any, floor: Array, z: Array) -> Array:
+    """For each side, whether the target is seen to be infinite at parameters whose likelihood is above the floor.
+
+    No search can approach such a point, as where a quantile passes a defective population's fraction. This looks
+    along the line on which each coordinate's own profile begins.
+    """
+    if x.size > _MOST_RAYS:
+        return jnp.zeros(2, bool)
+    surface, rays = observed.surface(), local.covariance / jnp.sqrt(jnp.diagonal(local.covariance))[:, None]
+    points = x + (z * np.linspace(-1.6, 1.6, 64)[:, None, None] * rays).reshape(-1, x.size)
+    values = jax.vmap(lambda point: measure(observed.params(point)))(points)
+    # Only the nearest such point on each line needs the likelihood.
+    ends = (values[:, None] * sides() == jnp.inf).reshape(64, x.size, 2)
+    nearest = jnp.argmin(jnp.where(ends, np.abs(np.arange(64) - 31.5)[:, None, None], jnp.inf), axis=0)
+    tried = points.reshape(64, x.size, -1)[nearest, np.arange(x.size)[:, None]]
+    heights = lax.map(surface, tried.reshape(-1, x.size)).reshape(x.size, 2)
+    return jnp.any(jnp.any(ends, axis=0) & (heights > floor), axis=0)
 
 
 def _off_the_ends(observed: Observed, x: Array, local: Spread, measure: Any) -> tuple[Array, Array, Array]:

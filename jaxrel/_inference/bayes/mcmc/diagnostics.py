@@ -1,15 +1,18 @@
 """Convergence and tail diagnostics for draws of shape (chains, draws).
 
 NumPyro's are written in NumPy, so they cannot run under ``jit`` and ``vmap``. These follow
-Vehtari and others (2021), without rank normalisation.
+Vehtari and others (2021), as ArviZ does.
 """
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._numerics.special import top
+from jaxrel._numerics.special import stored, top
+
+_BINS = 2048
 
 
 def _halves(draws: Array) -> Array:
@@ -22,7 +25,7 @@ def _variances(draws: Array) -> tuple[Array, Array]:
     return within, within * (1 - 1 / draws.shape[1]) + jnp.var(jnp.mean(draws, axis=1), ddof=1)
 
 
-def r_hat(draws: Array) -> Array:
+def split_r_hat(draws: Array) -> Array:
     within, pooled = _variances(_halves(draws))
     return jnp.sqrt(pooled / within)
 
@@ -39,6 +42,37 @@ def effective_size(draws: Array) -> Array:
     correlation = (1 - (within - covariance) / pooled).at[0].set(1.0)
     time = 2 * jnp.sum(jnp.maximum(lax.cummin(correlation[::2] + correlation[1::2]), 0.0)) - 1
     return draws.size / jnp.maximum(time, 1 / math.log10(draws.size))
+
+
+def _ranks(draws: Array) -> tuple[Array, Array, Array]:
+    """Each draw's bin, each bin's mean rank, and the median.
+
+    Sorting would take longer than a cheap sampler does, so draws that share one of many narrow bins count as tied.
+    """
+    flat = draws.reshape(-1)
+    few = jnp.sort(flat[:: max(flat.size // 64, 1)])
+    centre, width = few[few.size // 2], few[-few.size // 8] - few[few.size // 8]
+    width = jnp.where(width > 0, width, jnp.max(jnp.abs(flat - centre)) + jnp.finfo(flat.dtype).tiny)
+    gap = (draws - centre) / width
+    bins = jnp.clip((_BINS / 2 * (1 + gap / (1 + jnp.abs(gap)))).astype(jnp.int32), 0, _BINS - 1)
+    counts = jnp.zeros(_BINS, jnp.int32).at[bins].add(1)
+    totals = lax.scan(lambda total, count: (total + count,) * 2, jnp.int32(0), counts, unroll=8)[1]
+    middle = (2 * jnp.sum(2 * totals < flat.size) + 1) / _BINS - 1
+    return bins, totals - (counts - 1) / 2, centre + width * middle / (1 - jnp.abs(middle))
+
+
+def convergence(draws: Array) -> tuple[Array, Array, Array]:
+    """R-hat, the larger of that of the ranks and that of the folded ranks; and the bulk and tail effective sizes."""
+
+    def scores(bins: Array, ranks: Array) -> Array:
+        return stored(lax.erf_inv(2 * jnp.clip((ranks - 0.375) / (draws.size + 0.25), 1e-7, 1 - 1e-7) - 1))[bins]
+
+    bins, ranks, median = _ranks(draws)
+    bulk, folded = scores(bins, ranks), scores(*_ranks(jnp.abs(draws - median))[:2])
+    below = [(ranks <= share * draws.size + 0.5)[bins].astype(bulk.dtype) for share in (0.05, 0.95)]
+    sizes = jax.vmap(effective_size)(jnp.stack([bulk, *below]))
+    ratio = jnp.fmax(split_r_hat(bulk), split_r_hat(folded))
+    return jnp.where(jnp.any(jnp.isnan(draws)), jnp.nan, ratio), sizes[0], jnp.min(sizes[1:])
 
 
 def standard_error(draws: Array) -> Array:

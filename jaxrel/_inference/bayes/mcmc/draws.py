@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.mcmc.diagnostics import effective_size, r_hat, standard_error, tail_index
+from jaxrel._inference.bayes.mcmc.diagnostics import convergence, standard_error, tail_index
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
 from jaxrel._inference.bayes.method import Solution
 from jaxrel._inference.bayes.peak import find_peak
@@ -22,6 +22,7 @@ from jaxrel._model.targets import Quantity
 from jaxrel._numerics.batching import map_alike, map_in_blocks
 from jaxrel._numerics.linalg import dot, factor, quadratic_form, square_root
 from jaxrel._numerics.programs import TABLE, program
+from jaxrel._numerics.record import Record
 from jaxrel._numerics.special import finite_or, log_sum_exp, nan_unless
 from jaxrel._seam.problem import Problem
 
@@ -30,22 +31,40 @@ class Chain(NamedTuple):
     x: Any
     acceptance: Array
     diverging: Array
+    too_deep: Any = False
+    """Whether NUTS cut each path short."""
 
 
-class Diagnostics(NamedTuple):
-    """How well a sampler ran. R-hat and effective size are for each parameter, on its unconstrained scale."""
+class Diagnostics(Record):
+    """How well a sampler ran. R-hat and the effective sizes are for each parameter, from the ranks of its draws."""
 
     r_hat: dict[str, Array]
     effective_size: dict[str, Array]
     acceptance: Array
     divergences: Array
+    tail_size: dict[str, Array]
+    """The effective size for the 5% or the 95% point, whichever is less."""
+    at_max_tree_depth: Array
+
+    _fields = ("r_hat", "effective_size", "acceptance", "divergences")
+    """It unpacks as a tuple of these four."""
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self._asdict().values())[index]
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields}
 
     def __str__(self) -> str:
-        largest, least = np.max(list(self.r_hat.values())), np.min(list(self.effective_size.values()))
+        largest, deep = np.max(list(self.r_hat.values())), np.sum(self.at_max_tree_depth)
+        bulk, tail = (np.min(list(sizes.values())) for sizes in (self.effective_size, self.tail_size))
         return (
-            f"R-hat at most {largest:.3f}, at least {least:.0f} effective draws,"
+            f"R-hat at most {largest:.3f}, at least {bulk:.0f} effective draws ({tail:.0f} in the tails),"
             f" acceptance {np.mean(self.acceptance):.2f}, {np.sum(self.divergences)} divergences"
-        )
+        ) + f", {deep} paths stopped at max_tree_depth" * bool(deep)
 
 
 def _log_densities(problem: Problem, x: Array) -> Array:
@@ -99,14 +118,17 @@ class Draws(Solution):
     def of(cls, problem: Problem, chains: Chain, tails: Tails, code: Array, key: Array) -> "Draws":
         values = jax.vmap(jax.vmap(problem.frozen().chart().unbounded))(chains.x)
         stacked = jnp.stack(list(values.values()))
-        ratios, sizes = jax.vmap(r_hat)(stacked), jax.vmap(effective_size)(stacked)
-        by_name = [dict(zip(values, column, strict=True)) for column in (ratios, sizes)]
-        diagnostics = Diagnostics(by_name[0], by_name[1], jnp.mean(chains.acceptance), jnp.sum(chains.diverging))
+        ratios, sizes, tail_sizes = found = jax.vmap(convergence)(stacked)
+        r_hat, bulk, tail = (dict(zip(values, column, strict=True)) for column in found)
+        diagnostics = Diagnostics(
+            r_hat, bulk, jnp.mean(chains.acceptance), jnp.sum(chains.diverging), tail, jnp.sum(chains.too_deep)
+        )
         code = worst(
             code,
             flag(_missed_a_part(problem.frozen(), chains.x), Status.SPLIT_PRIOR),
-            flag(~jnp.all((ratios < 1.05) & (sizes > 100)), Status.POOR_MIXING),
+            flag(~jnp.all((ratios < 1.05) & (sizes > 100) & (tail_sizes > 100)), Status.POOR_MIXING),
             flag(diagnostics.divergences > 0, Status.DIVERGENCES),
+            flag(diagnostics.at_max_tree_depth > 0.01 * chains.diverging.size, Status.TREE_DEPTH),
         )
         return cls(code, chains.x, chains.diverging, diagnostics, tails, key)
 

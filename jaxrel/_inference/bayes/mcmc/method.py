@@ -1,4 +1,4 @@
-"""The two samplers. Both start near the mode and work in coordinates whitened by its curvature."""
+"""The two samplers. Their chains start near the modes, in coordinates whitened by the highest one's curvature."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrel._inference.bayes.mcmc.draws import Chain, Draws
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.peak import find_peak
+from jaxrel._inference.bayes.peak import find_origins
 from jaxrel._inference.bayes.tails import Tails
 from jaxrel._model.status import usable, worst
 from jaxrel._numerics.checks import whole
@@ -45,7 +45,8 @@ class Sampler(Method):
         assert key is not None
         density, tails = problem.frozen().density(), Tails.of(problem)
         collapse = self._collapses(density)
-        peak, code = find_peak(density, collapse)
+        peaks, code = find_origins(density, collapse, self.chains)
+        peak = jax.tree.map(lambda leaf: leaf[0], peaks)
         root = square_root(factor(peak.curvature).inverse()) if peak.x.size else jnp.zeros((0, 0))
         code = worst(code, tails.verdict(problem))
         sound = usable(code)
@@ -57,16 +58,24 @@ class Sampler(Method):
                 log_density, last = density.collapsed(y)
                 kept = y, last
             else:
-                log_density, kept = density.at(y)
+                log_density, kept = density.mirrored(y)
             # A problem that has already failed samples a normal instead, so that it cannot stall a batch.
             return jnp.where(sound, peak.value - log_density, jnp.sum(z**2) / 2), kept
 
         root, peak = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.zeros_like(leaf)), (root, peak))
 
-        def run(key: Array) -> Chain:
+        def whitened(y: Array) -> Array:
+            """The curvature is the inverse of root times its transpose."""
+            return jnp.where(sound, dot(root.T, dot(peak.curvature, y - peak.x)), 0.0)
+
+        def run(key: Array, origin: Any) -> Chain:
             first, second, third = jax.random.split(key, 3)
             start = jax.random.uniform(first, peak.x.shape, minval=-1.5, maxval=1.5)
-            chain = self._chain(target, jnp.where(jnp.isfinite(target(start)[0]), start, 0.0), second)
+            centre = jnp.zeros_like(start)
+            if origin:
+                centre = whitened(origin.x)
+                start = whitened(origin.x + dot(square_root(factor(origin.curvature).inverse()), start))
+            chain = self._chain(target, jnp.where(jnp.isfinite(target(start)[0]), start, centre), second)
             if not collapse:
                 return chain
             # The Gibbs step. No other move reads the last coordinate, so all its draws are made at once.
@@ -75,7 +84,7 @@ class Sampler(Method):
             return chain._replace(x=jnp.concatenate([y, drawn[:, None]], axis=1))
 
         keys = jax.random.split(key, self.chains + 1)
-        return Draws.of(problem, jax.vmap(run)(keys[1:]), tails, code, keys[0])
+        return Draws.of(problem, jax.vmap(run)(keys[1:], peaks if len(peaks.x) > 1 else None), tails, code, keys[0])
 
 
 class Metropolis(Sampler):
@@ -126,12 +135,15 @@ class NUTS(Sampler):
     draws, warmup : steps kept and discarded in each chain.
     chains : the number of chains.
     target_acceptance : raise it towards 1 if there are divergences.
+    max_tree_depth : a path takes at most 2 to this power steps.
     """
 
     target_acceptance: float = static(default=0.9)
+    max_tree_depth: int = static(default=8)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._set(max_tree_depth=whole(self.max_tree_depth, "max_tree_depth"))
         if not 0 < as_scalar(self.target_acceptance, "target_acceptance") < 1:
             raise ValueError(f"target_acceptance must be between 0 and 1, got {self.target_acceptance}")
 
@@ -139,13 +151,15 @@ class NUTS(Sampler):
         import numpyro.infer
 
         kernel = numpyro.infer.NUTS(
-            potential_fn=lambda z: target(z)[0], target_accept_prob=self.target_acceptance, max_tree_depth=8
+            potential_fn=lambda z: target(z)[0],
+            target_accept_prob=self.target_acceptance,
+            max_tree_depth=self.max_tree_depth,
         )
 
         def step(state: Any, _: None) -> tuple[Any, Any]:
             state = kernel.sample(state, (), {})
-            return state, (state.z, state.accept_prob, state.diverging)
+            return state, (state.z, state.accept_prob, state.diverging, state.num_steps >= 2**self.max_tree_depth - 1)
 
         _, history = lax.scan(step, kernel.init(key, self.warmup, start, (), {}), length=self.warmup + self.draws)
-        z, acceptance, diverging = (leaf[self.warmup :] for leaf in history)
-        return Chain(lax.map(lambda point: target(point)[1], z, batch_size=20), acceptance, diverging)
+        z, *records = (leaf[self.warmup :] for leaf in history)
+        return Chain(lax.map(lambda point: target(point)[1], z, batch_size=20), *records)
