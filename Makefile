@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-versions test-exhaustive zoo lint papers benchmark notebooks api
+.PHONY: demo test test-slow test-versions test-shipped test-exhaustive zoo lint papers benchmark notebooks api
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -13,16 +13,23 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
-# The default tests, less those of models, estimators and readers that only combine what the others check.
+# The default tests, less those of test-shipped, and those that only combine what the others check.
 COMBINED := models seam cli/test_models.py io/test_layouts.py model/test_averages.py studies/test_estimators.py \
 	inference/classical/test_rivals.py inference/bayes/test_own_families.py inference/bayes/test_importance.py
 test-versions: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(COMBINED:%=--ignore=tests/%)
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal \
+		$(COMBINED:%=--ignore=tests/%) $(SHIPPED:%=--ignore=tests/%)
+
+# The tests that compare with independent values, under the settings that users have.
+SHIPPED := inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py inference/test_statuses.py \
+	model/test_typed.py models/test_many.py studies/test_studies.py test_float32.py test_released.py
+test-shipped: $(VENV)/.test
+	JAXREL_TEST_OPTIMISED=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(SHIPPED:%=tests/%)
 
 test-exhaustive: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m exhaustive
 
-zoo: $(VENV)/.base
+zoo: $(VENV)/.test
 	$(BIN)/python -m experiments.zoo
 
 lint: $(VENV)/.dev

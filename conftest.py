@@ -6,8 +6,9 @@ import os
 import tempfile
 
 # Compiling is most of the suite's time, so the default run compiles without optimisation.
-# JAXREL_TEST_OPTIMISED=1 keeps XLA's defaults.
-if not os.environ.get("JAXREL_TEST_OPTIMISED") and "XLA_FLAGS" not in os.environ:
+# JAXREL_TEST_OPTIMISED=1 gives what users run: the package's own compiler options, and the disk cache.
+SHIPPED = bool(os.environ.get("JAXREL_TEST_OPTIMISED"))
+if not SHIPPED and "XLA_FLAGS" not in os.environ:
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = (
         "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
@@ -19,6 +20,8 @@ import jax
 import pytest
 from hypothesis import settings
 from jax.experimental.compilation_cache import compilation_cache
+
+import jaxrel
 
 jax.config.update("jax_enable_x64", True)
 # Tracing is the rest of the time. It records every frame of pytest's deep stack, and makes many objects.
@@ -42,6 +45,9 @@ def _short_of_maps():
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """Modules share their compiled programs for as long as they can."""
+    if SHIPPED:
+        jax.config.update("jax_enable_compilation_cache", True)
+        jaxrel.setup()
     yield
     if _short_of_maps():
         jax.clear_caches()

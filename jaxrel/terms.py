@@ -20,6 +20,14 @@ from jaxrel._numerics.traced import Traced
 __all__ = ["Arrhenius", "Factor", "Linear", "Power", "Term"]
 
 
+def _column(conditions: Conditions, name: str) -> Any:
+    """``part`` is always read as labels, since it may be meant for a mixture. Here numbers become so again."""
+    if name == PART and isinstance(column := conditions[name], Labels):
+        with contextlib.suppress(ValueError):
+            return take(np.array(column.names, float), column.codes)
+    return conditions[name]
+
+
 class BaseTerm(Record):
     """What a regression asks of a term."""
 
@@ -54,11 +62,7 @@ class BaseTerm(Record):
             raise ValueError(f"{type(self).__name__} needs a name as text, not {quoted(self.name)}")
 
     def _numbers(self, conditions: Conditions, name: str) -> Any:
-        column = conditions[name]
-        if isinstance(column, Labels) and name == PART:
-            # This one name is always read as labels, since it may be meant for a mixture.
-            with contextlib.suppress(ValueError):
-                return take(np.array(column.names, float), column.codes)
+        column = _column(conditions, name)
         if isinstance(column, Labels):
             raise ValueError(
                 f"{self!r} needs numbers, but {name} has text such as {quoted(column.names[-1])}: use terms.Factor"
@@ -89,7 +93,7 @@ class _Transform(BaseTerm):
         return self
 
     def columns(self, conditions: Conditions) -> list[Array]:
-        value = self._transform(jnp.asarray(conditions[self.name]))
+        value = self._transform(jnp.asarray(_column(conditions, self.name)))
         return [value if self.reference is None else value - self._transform(jnp.asarray(self.reference))]
 
     def __repr__(self) -> str:
@@ -248,6 +252,7 @@ class Term(BaseTerm):
 
     def columns(self, conditions: Conditions) -> list[Array]:
         assert self._traced
+        conditions = {name: _column(conditions, name) for name in self.reads}
         return [self._traced(conditions) - (0.0 if self.reference is None else self._traced(self.reference))]
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""What version 0.1 offered. The list is from that version's API reference and command line: never regenerate it."""
+"""What versions 0.1 and 0.2 offered. The lists were made with those versions: never regenerate them."""
 
 import importlib
 import inspect
@@ -9,16 +9,19 @@ import pytest
 
 import jaxrel as rel
 from jaxrel._cli.main import main
-from tests.support import DATA
+from tests.studies.cases import table_study
+from tests.support import DATA, KEY, close
 
-RELEASED = json.loads((DATA / "released_0.1.json").read_text())
+RELEASES = {version: json.loads((DATA / f"released_{version}.json").read_text()) for version in ("0.1", "0.2")}
 
 
 def entries():
-    for line in RELEASED["api"]:
+    seen = set()
+    for line in (line for release in RELEASES.values() for line in release["api"]):
         if line.startswith("jaxrel"):
             module = importlib.import_module(line)
-        else:
+        elif (module, line) not in seen:
+            seen.add((module, line))
             yield pytest.param(
                 module, *re.fullmatch(r"([\w.]+)(?:\((.*)\))?", line).groups(), id=line.partition("(")[0]
             )
@@ -29,7 +32,7 @@ def test_a_name_takes_what_it_took(module, name, arguments):
     member = module
     for part in name.split("."):
         member = getattr(member, part)
-    if isinstance(member, rel.families.Family):
+    if isinstance(member, rel.families.Family | rel.models.Shifted):
         assert ", ".join(member.parameters) == arguments
     elif hasattr(member, "_fields"):
         assert ", ".join(member._fields) == arguments
@@ -47,11 +50,16 @@ def test_a_name_takes_what_it_took(module, name, arguments):
         assert positional == sorted(positional, reverse=True)
 
 
-def test_statuses_keep_their_codes():
-    assert {name: rel.Status[name] for name in RELEASED["statuses"]} == RELEASED["statuses"]
+@pytest.mark.parametrize("version", RELEASES)
+def test_statuses_keep_their_codes(version):
+    assert {name: rel.Status[name] for name in RELEASES[version]["statuses"]} == RELEASES[version]["statuses"]
 
 
-@pytest.mark.parametrize(("command", "flags"), RELEASED["flags"].items())
+def test_a_table_of_plans_keeps_its_random_streams():
+    close(table_study().run(KEY, keep=True).estimates().estimate, RELEASES["0.2"]["estimates"])
+
+
+@pytest.mark.parametrize(("command", "flags"), [pair for x in RELEASES.values() for pair in x["flags"].items()])
 def test_flags_remain(capsys, command, flags):
     with pytest.raises(SystemExit):
         main([command, "--help"])

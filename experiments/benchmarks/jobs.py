@@ -124,6 +124,26 @@ def afternoon():
     print(max(waits))
 
 
+def first_answer():
+    import numpyro.distributions as dist
+
+    rel = _start()
+    weibull, b10, reliability = rel.families.weibull, rel.targets.quantile(0.1), rel.targets.reliability(500.0)
+    data = rel.LifeData.from_times([410, 780, 1020, 1200], failed=[1, 1, 1, 0], count=[1, 1, 2, 8])
+    fit = rel.mle(weibull, data)
+    print(fit, fit.interval(b10, kind="profile"), fit.interval(reliability))
+    post = rel.posterior(weibull, data, {"shape": dist.Gamma(4, 2), "scale": dist.LogNormal(7, 1)})
+    print(post, post.estimate(reliability, rel.losses.Linex(5)), post.interval(b10, kind="hpd"))
+    print(rel.mle(rel.families.lognormal, data), rel.mle(weibull, rel.datasets.carbon_fibres()))
+
+
+def half_triangle_table():
+    _start()
+    from experiments.benchmarks import half_triangle
+
+    half_triangle.study().run(half_triangle.KEY)
+
+
 def _levels(count, rows):
     """Weibull lives with a scale for each level, and the labels. Each level's first unit fails."""
     import numpy as np

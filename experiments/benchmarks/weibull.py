@@ -153,20 +153,8 @@ def command_line(times):
             comments="",
         )
         env = {"JAX_COMPILATION_CACHE_DIR": os.path.join(folder, "cache")}
-        commands = [
-            lambda: process("-m", "jaxrel", "fit", file, "--family", "weibull", env=env),
-            lambda: process("-c", "import jax"),
-        ]
-        (ours, compiling, _), (theirs, *_) = in_turn(commands, 5)
-        line(
-            "`jaxrel fit --family weibull`, whole process, second run",
-            "`import jax`",
-            ours,
-            theirs,
-            2.5,
-            compiling,
-            at_most=True,
-        )
+        ours, compiling, _ = median(lambda: process("-m", "jaxrel", "fit", file, "--family", "weibull", env=env), 5)
         if installed("surpyval"):
             cold = median(lambda: process("-c", "import surpyval; surpyval.Weibull.fit([1, 2, 4, 7])"), 3)[0]
-            line("The same", "one cold surpyval fit, whole process", ours, cold, None, at_most=True)
+            work = "`jaxrel fit --family weibull`, whole process, second run"
+            line(work, "one cold surpyval fit, whole process", ours, cold, None, compiling, at_most=True)

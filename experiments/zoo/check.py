@@ -13,6 +13,7 @@ from experiments.zoo.families import ZOO
 from experiments.zoo.reference import FAILURES, PRIORS, UNITS, reference, samples, table
 from jaxrel import Status
 from jaxrel._inference.bayes import summaries
+from jaxrel._model.status import usable
 
 PLAN = rel.plans.TypeII(UNITS, FAILURES)
 ROUNDING = 1e-11
@@ -83,8 +84,8 @@ def score_fits(case, model, data, exact):
     far, rounded = (top > exact.highest - 0.02 for top in (exact.highest_far, exact.highest_rounded))
     reason = np.isin(codes, [Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN]) & far
     reason |= (codes == Status.ROUNDING) & rounded
-    statuses = collections.Counter(Status(code).name for code in codes)
-    return Score(statuses, (codes == 0) | reason, right[codes == 0], np.zeros(0))
+    statuses, found = collections.Counter(Status(code).name for code in codes), usable(codes)
+    return Score(statuses, found | reason, right[found], np.zeros(0))
 
 
 def check(name, count):

@@ -167,11 +167,19 @@ class Curves(Record):
 
 def _residual(log_t: Array, inputs: Any) -> Array:
     curves, level, values, logs = inputs
+    if exact := _from_log_time(curves):
+        return exact(log_t, Params(values, logs)) - level
     return curves.log_cumulative_hazard(jnp.exp(log_t), Params(values, logs)) - level
 
 
+def _from_log_time(curves: Curves) -> Curve | None:
+    """log H as a function of log t, if there is one. It has a value at times that are too large to represent."""
+    return None if curves.has_end else getattr(curves.given.get("log_cumulative_hazard"), "from_log", None)
+
+
 def _invert(inputs: Any) -> Array:
-    frozen, edge = lax.stop_gradient(inputs), log_huge()
+    frozen, in_logs = lax.stop_gradient(inputs), _from_log_time(inputs[0])
+    edge = 0.1 / eps() if in_logs else log_huge()
 
     def gap(log_t: Array) -> Array:
         # A formula that overflows gives NaN; the side it is on tells the sign.
@@ -179,7 +187,12 @@ def _invert(inputs: Any) -> Array:
         return jnp.where(jnp.isnan(value) | (jnp.abs(log_t) > edge), log_t * jnp.inf, value)
 
     root = implicit(_residual, solve_increasing(with_slope(gap), jnp.zeros(()), 1.0), inputs)
-    return jnp.where(jnp.abs(root) >= edge - 1, lax.stop_gradient(root) * jnp.inf, root)
+    found = lax.stop_gradient(root)
+    lost = jnp.abs(found) >= log_huge() - 1
+    if in_logs:
+        # A search also ends where the formula overflows, and then it has no value just beyond.
+        lost &= ~jnp.isfinite(gap(1.01 * found))
+    return jnp.where(lost, found * jnp.inf, root)
 
 
 def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:

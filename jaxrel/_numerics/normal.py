@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
 
 _FAR = 5.0
 _ROOT_2_PI = math.sqrt(2 * math.pi)
@@ -37,6 +38,15 @@ def _parts_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Arr
     (_, slope, excess), (change,) = (found := _parts(*primals)), tangents
     bend = slope * excess
     return found, (slope * change, -bend * change, (1 - bend) * change)
+
+
+@jax.custom_jvp
+def quantile(log_p: Array) -> Array:
+    """The inverse of `log_cdf` in the lower half. The second derivative of JAX's ``ndtri`` overflows in the tail."""
+    return ndtri(jnp.exp(log_p))
+
+
+quantile.defjvps(lambda change, z, _: change / _parts(z)[1])
 
 
 def log_cdf(z: Array) -> Array:

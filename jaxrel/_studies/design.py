@@ -81,7 +81,7 @@ def design(arguments: Arguments) -> Design:
         scored=[list(losses).index(label) for _, label in rules],
         targets=list(map(repr, scalar_targets)),
         losses=list(losses),
-        level=level,
+        level=None if level is None else float(setting.level),
     )
     labels.check()
     shared = _copied((scalar_targets, list(prepared.values()), list(losses.values()), setting.level))

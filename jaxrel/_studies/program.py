@@ -122,7 +122,10 @@ class Simulation(Task):
         key = threefry.fold_in(functools.reduce(threefry.fold_in, self.stream, self.key), index)
         model = self.family.resolved(self.plan.conditions)
         params = model.derive(Params(model.checked(self.truth)))
-        data = self.plan.simulate(key, model, params)
+        if type(self.plan).sample is Plan.sample:
+            data = self.plan.simulate(key, model, params)
+        else:
+            data = self.plan.sample(key, self.family, self.truth)
 
         def true_value(target: Target) -> Array:
             if not isinstance(target, Event):

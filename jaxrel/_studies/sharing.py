@@ -30,7 +30,12 @@ def widened(plans: list[Plan], progressive: bool) -> list[Plan]:
         sizes[kind(plan)].add(plan.slots)
     # Spare rows are there anyway, and a loop over a multiple of 8 has no slow remainder.
     rows = {key: max(slots) + (-max(slots) % 8 if len(slots) > 1 else 0) for key, slots in sizes.items()}
-    return [plan.widened(rows[kind(plan)]) if hasattr(plan, "removals") == progressive else plan for plan in plans]
+
+    def wanted(plan: Plan) -> bool:
+        """A user's subclass may read its rows in ways that spare ones would upset."""
+        return hasattr(plan, "removals") == progressive and type(plan).__module__.startswith("jaxrel.")
+
+    return [plan.widened(rows[kind(plan)]) if wanted(plan) else plan for plan in plans]
 
 
 class Shared(NamedTuple):

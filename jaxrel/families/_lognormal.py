@@ -4,7 +4,6 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxrel._model.data import LifeData
 from jaxrel._model.family import Family
@@ -24,7 +23,7 @@ def _log_pdf(t: Array, params: Params) -> Array:
 def _log_time(log_h: Array, params: Params) -> Array:
     h = jnp.exp(log_h)
     early = h < math.log(2)
-    z = ndtri(jnp.where(early, -jnp.expm1(-h), jnp.exp(-h)))
+    z = normal.quantile(jnp.where(early, jnp.log(-jnp.expm1(-h)), -h))
     return params["mu"] + params["sigma"] * jnp.where(early, z, -z)
 
 

@@ -48,8 +48,10 @@ class Plan(Record):
         check_model(family)
         key, family = check_key(key, "sampling"), family.frozen().resolved(self.conditions)
         values = family.checked(params)
-        if any(np.ndim(value) for value in values.values()):
-            raise ValueError("a test has one value of each parameter: use jax.vmap for several")
+        for name in (name for name, value in values.items() if np.ndim(value)):
+            raise ValueError(
+                f"{name} is an array, but a test has one value of each parameter: use jax.vmap for several"
+            )
         return Plan._sample(self.frozen(), key, family, values)
 
     @program

@@ -150,3 +150,28 @@ print(programs.program(lambda x: jnp.linalg.inv(x))(4 * np.eye(2)).tolist())
     for _ in range(2):
         assert subprocess.check_output([sys.executable, "-c", script], env=env) == b"[[0.25, 0.0], [0.0, 0.25]]\n"
         assert len(list((tmp_path / "jaxrel-programs").iterdir())) == 1
+
+
+def test_an_edited_rule_on_a_librarys_function_is_seen(folder):
+    def error(slope):
+        share = jax.custom_jvp(jax.scipy.special.betainc)
+        share.defjvp(lambda x, moves: (share(*x), slope * moves[0]))
+        return rel.mle(families.exponential, rel.LifeData.from_times(TIMES)).standard_error(
+            lambda p: share(p["rate"], 2.0, 0.5)
+        )
+
+    np.testing.assert_allclose([afresh(lambda k=k: error(k))[0] for k in (1.0, 3.0)], np.array([1, 3]) * 3**0.5 / 8)
+
+
+def test_files_that_a_full_disk_cut_short_are_written_again(folder, recwarn):
+    def compute():
+        return jax.jit(lambda x: x * 2)(1.0)
+
+    afresh(compute)
+    files = {path: path.read_bytes() for path in folder.parent.glob("*-cache")}
+    for keep in (0, 40):
+        for path, content in files.items():
+            path.write_bytes(content[:keep])
+        rel.setup(cache=folder.parent)
+        assert afresh(compute)[0] == 2 and files and all(path.stat().st_size > 40 for path in files)
+    assert not recwarn.list

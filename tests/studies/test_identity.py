@@ -251,3 +251,26 @@ def test_the_bar_says_that_it_is_compiling(capsys):
     exponential("rate").run(KEY, progress=True)
     first, *_, last = capsys.readouterr().err.strip().split("\r")
     assert first.startswith("compiling") and last.startswith("100%")
+
+
+@pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
+def test_any_kind_of_key_gives_one_result(kind):
+    study = Study(families.exponential, {"rate": 1.0}, [plans.TypeII(9, 5)], {"MLE": MaximumLikelihood()}, ["rate"], 12)
+    key = jax.random.key(0, impl=kind)
+    first, second = (study.run(key, chunk=size, keep=True).estimates().estimate for size in (4, 12))
+    close(first, second, rtol=1e-12)
+    close(rel.mle(families.exponential, study.replay(key, 7)[0]).params["rate"], first[7])
+
+
+def test_an_edited_subclass_of_a_plan_is_refused(tmp_path):
+    def run(stretch):
+        class Stretched(plans.Complete):
+            def sample(self, key, family, params=None):
+                return super().sample(key, family, {"rate": stretch * params["rate"]})
+
+        study = Study(families.exponential, {"rate": 1.0}, [Stretched(5)], {"MLE": MaximumLikelihood()}, ["rate"], 8)
+        return study.run(KEY, checkpoint=tmp_path).to_frame()
+
+    same(run(1.0), run(1.0))
+    with pytest.raises(ValueError, match="your subclass of a plan"):
+        run(2.0)

@@ -68,6 +68,11 @@ def _pick(found: Maximum, index: Any) -> Maximum:
     return jax.tree.map(lambda leaf: leaf[index], found)
 
 
+def _second_mode(found: Maximum, log_mass: Array, best: Array) -> Array:
+    rivals = found.converged & _apart(found, _pick(found, best)) & (log_mass > log_mass[best] + np.log(_REAL_MASS))
+    return flag(jnp.any(rivals) & found.converged[best], Status.SECOND_MODE)
+
+
 def find_highest_peak(density: Density, collapse: bool) -> tuple[Maximum, Array]:
     """Like `find_peak`, from several starts. The status is SECOND_MODE if they end at two that hold real mass."""
     found, least = _climb_from_all_sides(density, collapse, [])
@@ -77,8 +82,7 @@ def find_highest_peak(density: Density, collapse: bool) -> tuple[Maximum, Array]
     higher = jnp.max(values) > jnp.max(jnp.where(found.converged, values, -jnp.inf)) + 1.0
     best = jnp.where(higher, jnp.argmax(values), jnp.argmax(log_mass))
     peak = _pick(found, best)
-    rival = jnp.any(_apart(found, peak) & (log_mass > log_mass[best] + np.log(_REAL_MASS))) & peak.converged
-    return peak, worst(_status(density, peak), flag(rival, Status.SECOND_MODE))
+    return peak, worst(_status(density, peak), _second_mode(found, log_mass, best))
 
 
 def find_origins(density: Density, collapse: bool, chains: int) -> tuple[Maximum, Array]:
@@ -108,7 +112,8 @@ def find_origins(density: Density, collapse: bool, chains: int) -> tuple[Maximum
     outcome = jnp.where(highest.value > peak.value + 1.0, highest.outcome, peak.outcome)
     outcome = jnp.where(density.proper & jnp.isfinite(jnp.max(log_mass)), Outcome.CONVERGED, outcome)
     order = jnp.stack(chosen)[np.arange(chains) % len(chosen)]
-    return _pick(found, order), _status(density, peak._replace(outcome=outcome))
+    code = worst(_status(density, peak._replace(outcome=outcome)), _second_mode(found, log_mass, chosen[0]))
+    return _pick(found, order), code
 
 
 def _status(density: Density, found: Maximum) -> Array:

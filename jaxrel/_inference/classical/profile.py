@@ -69,7 +69,8 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
         distance, (x, pull, height, settled) = solve_keeping(excess, blank, goal, 1e2, 0.0, reach)
         found = jnp.abs(height - floor) < 1e-5 + 200 * eps() * (1 + jnp.abs(peak))
         # Where the likelihood never falls far enough, the limit is the target's extreme, or the end of its range.
-        inside = ~found & (height > floor) & (distance > 0.99 * reach)
+        # A search that could not leave the maximum, as when the target has no second derivative, shows neither.
+        inside = ~found & (height > floor) & (distance > 0.99 * reach) & (settled | (errors_away(x) > 1e-3))
         unlimited = known | (inside & ~(settled & (errors_away(x) < 1e3)))
         multiplier = side * pull / error / jnp.hypot(1.0, errors_away(x) / _LINEAR)
         x = implicit(_stationary, jnp.append(x, multiplier), inputs)[:-1]

@@ -274,7 +274,7 @@ def test_diagnostics_match_numpyro():
     draws = np.random.default_rng(0).normal(size=(4, 2000))
     for index in range(1, 2000):
         draws[:, index] += 0.7 * draws[:, index - 1]
-    close(jax.jit(diagnostics.r_hat)(draws), numpyro.diagnostics.split_gelman_rubin(draws))
+    close(jax.jit(diagnostics.split_r_hat)(draws), numpyro.diagnostics.split_gelman_rubin(draws))
     close(jax.jit(diagnostics.effective_size)(draws), numpyro.diagnostics.effective_sample_size(draws.reshape(8, -1)))
 
 

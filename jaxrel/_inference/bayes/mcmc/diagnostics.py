@@ -58,7 +58,7 @@ def _ranks(draws: Array) -> tuple[Array, Array, Array]:
     counts = jnp.zeros(_BINS, jnp.int32).at[bins].add(1)
     totals = lax.scan(lambda total, count: (total + count,) * 2, jnp.int32(0), counts, unroll=8)[1]
     middle = (2 * jnp.sum(2 * totals < flat.size) + 1) / _BINS - 1
-    return bins, totals - (counts - 1) / 2, centre + width * middle / (1 - jnp.abs(middle))
+    return bins, (totals - (counts - 1) / 2).astype(flat.dtype), centre + width * middle / (1 - jnp.abs(middle))
 
 
 def convergence(draws: Array) -> tuple[Array, Array, Array]:
