@@ -7,8 +7,7 @@ import tempfile
 
 # Compiling is most of the suite's time, so the default run compiles without optimisation.
 # JAXREL_TEST_OPTIMISED=1 gives what users run: the package's own compiler options, and the disk cache.
-SHIPPED = bool(os.environ.get("JAXREL_TEST_OPTIMISED"))
-if not SHIPPED and "XLA_FLAGS" not in os.environ:
+if not os.environ.get("JAXREL_TEST_OPTIMISED") and "XLA_FLAGS" not in os.environ:
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = (
         "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
@@ -45,7 +44,7 @@ def _short_of_maps():
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
     """Modules share their compiled programs for as long as they can."""
-    if SHIPPED:
+    if os.environ.get("JAXREL_TEST_OPTIMISED"):
         jax.config.update("jax_enable_compilation_cache", True)
         jaxrel.setup()
     yield

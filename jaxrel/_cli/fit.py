@@ -169,7 +169,9 @@ def _add_fit(report: Report, fit: Fit, asked: list[Any], hints: list[str], optio
         if kind == "profile" and (usable(code) or code in (Status.BOUNDARY_MODE, Status.TOO_FEW_LEVELS)):
             ends, own = rel.with_status(fit.interval)(target, options.level, kind)
             low, high = map(float, ends)
-            code = (Status.IRREGULAR if usable(own) else code) if code == Status.BOUNDARY_MODE else worst(code, own)
+            code = (
+                (Status.IRREGULAR if usable(own) else code) if code == Status.BOUNDARY_MODE else int(worst(code, own))
+            )
         row = {"target": repr(target), "estimate": value, "std_error": error, "low": low, "high": high}
         rows.append(row | {"status": Status(int(code)).name})
     notes = (

@@ -137,14 +137,11 @@ class Density:
         coordinates' reach, so this needs priors that limit no parameter's range.
         """
         chart, (params, log_jacobian) = self.chart, self.chart.point(y)
-        entries, ranges = chart.prior.entries, chart.model.ranges
-        if (ordered := chart.model.canonical(params)) is params or not all(
-            isinstance(x, Entry) for x in entries.values()
-        ):
+        limits = {name: entry.range for name, entry in chart.prior.entries.items() if isinstance(entry, Entry)}
+        if (ordered := chart.model.canonical(params)) is params or len(limits) < len(chart.prior.entries):
             return self.at(y)
-        ends = [
-            (entry.range.low <= ranges[n].low) & (entry.range.high >= ranges[n].high) for n, entry in entries.items()
-        ]  # type: ignore[union-attr]
+        ranges = chart.model.ranges
+        ends = [(low <= ranges[name].low) & (high >= ranges[name].high) for name, (low, high) in limits.items()]
         value = self.likelihood(params) + log_prior(chart.terms, ordered, log_jacobian)
         in_order = jnp.stack([ordered[name] == params[name] for name in chart.model.free]).all()
         allowed = in_order | jnp.array(ends, bool).all()

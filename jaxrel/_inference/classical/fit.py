@@ -220,11 +220,9 @@ class Fit(Displayed, Record):
         )
         lost = [bool(self._remainder and self._remainder.moves(target)) for target in targets]
         kept = [Quantity(target, observed.model) for target, gone in zip(targets, lost, strict=True) if not gone]
-        found = iter(summaries.rows(observed, optimum, kept, level))
-        nothing = Checked(np.full(4, np.nan), Status.TOO_FEW_LEVELS)
-        rows = [
-            [*np.asarray(row.value).tolist(), int(row.code)] for row in (nothing if x else next(found) for x in lost)
-        ]
+        found = summaries.rows(observed, optimum, kept, level)
+        numbers = ([*np.asarray(row.value).tolist(), int(row.code)] for row in found)
+        rows = [[np.nan] * 4 + [Status.TOO_FEW_LEVELS] if gone else next(numbers) for gone in lost]
         for row, target in zip(rows, targets, strict=True):
             if row[-1] == Status.BOUNDARY_MODE:
                 row[0] = float(summaries.estimate(observed, optimum, Quantity(target, observed.model)).value)

@@ -17,7 +17,7 @@ from jaxrel._inference.classical import profile, summaries
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.wald import Spread
 from jaxrel._inference.estimate import Checked, invalid_level, settle
-from jaxrel._model.status import Status, usable
+from jaxrel._model.status import Status, flag, usable
 from jaxrel._model.targets import Quantity, Target, each
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.programs import program
@@ -57,7 +57,7 @@ class Remainder(Record):
     def summarise(self, function: Callable[..., Checked], target: Target) -> Checked:
         """One of the `summaries`, which fails for a target that the lost parameters move."""
         found = function(self.rest, self.optimum, Quantity(target, self.rest.model))
-        return _unless(self.moves(target), Checked(np.nan, np.int32(Status.TOO_FEW_LEVELS)), found)
+        return _unless(self.moves(target), Checked(jnp.array(np.nan), flag(True, Status.TOO_FEW_LEVELS)), found)
 
     def moves(self, target: Target) -> Any:
         return _moves(self.whole, self.x, Quantity(target, self.whole.model), self.lost)
