@@ -114,6 +114,8 @@ def is_concrete(*trees: Any) -> bool:
 
 def same_tree(first: Any, second: Any) -> bool:
     """Whether two pytrees are known to have the same form and numbers."""
+    if first is second:
+        return True
     (ours, form), (theirs, other_form) = jax.tree.flatten(first), jax.tree.flatten(second)
     return form == other_form and all(  # type: ignore[operator]
         a is b or (is_concrete(a, b) and np.array_equal(a, b)) for a, b in zip(ours, theirs, strict=True)

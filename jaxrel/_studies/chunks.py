@@ -14,15 +14,20 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxrel._numerics import hardware
 from jaxrel._numerics.batching import side_by_side
 from jaxrel._numerics.programs import compiled_for
-from jaxrel._studies.program import Cell, Estimation, Scored, Simulated, Task, mesh_of, sweep
+from jaxrel._studies.program import Cell, Estimation, Scored, Simulated, Simulation, Task, Together, mesh_of, sweep
 from jaxrel._studies.sharing import Shared, shapes
 from jaxrel._studies.tally import Outcomes
 
 Run = Callable[[Any], Any]
 """From the inputs of any number of replicates, up to the size that it was made for, to at least as many results."""
+Attempt = Callable[[Any], tuple[Scored, Any, Any, Callable[[], Simulated]]]
+"""From replicates' indices to their first scores, durations and truths, and a function that gives their tests."""
 
 _WORTH_OPTIMISING = 3e7
 """Evaluations of a curve. On fewer, unoptimised code loses less time than optimising it would take."""
+_LONG, _CHEAP = 100_000, 300
+"""With this many replicates, each of at most this many passes over its data, storing the data is much of the work."""
+_INDEX = jax.ShapeDtypeStruct((), np.uint32)
 
 
 class Chunks:
@@ -37,34 +42,66 @@ class Chunks:
         """On the default device nothing is described, so that traces are shared with plain calls."""
         return contextlib.nullcontext() if self.hardware == hardware.current() else hardware.described(self.hardware)
 
-    def prepare(self, shared: Shared, size: int) -> Callable[[Any], tuple[Simulated, Outcomes]]:
-        """Compile the first passes side by side. The result may be called in any thread, with replicates' indices."""
-        simulation, tasks = (
-            shared.cell.simulation(self._key, shared.layout),
-            shared.cell.estimations(shared.layout),
-        )
-        first, example = [task.first_pass() or task for task in tasks], shapes(simulation)
-        index, uses = jax.ShapeDtypeStruct((), np.uint32), self._replicates * shared.estimated_alike
-        wanted: list[tuple[Task, Any, float]] = [(simulation, index, self._replicates * shared.simulated_alike)]
-        wanted += [(task, example, uses) for task in first]
+    def prepare(self, shared: Shared, size: int) -> Callable[[Any], Outcomes]:
+        """Compile the first passes. The result may be called in any thread, with replicates' indices."""
+        simulation, tasks = shared.cell.simulation(self._key, shared.layout), shared.cell.estimations(shared.layout)
+        first, uses = [task.first_pass() or task for task in tasks], self._replicates * shared.estimated_alike
+        together = Together.of(simulation, first)
+        # Apart, an estimator's program can serve other kinds of plan. With none, a long, cheap sweep joins them.
+        alone = shared.simulated_alike == shared.estimated_alike
+        with self._compiling:
+            if alone and uses >= _LONG and together.passes <= _CHEAP:
+                attempt = self._joined(together, uses, size)
+            else:
+                attempt = self._apart(simulation, first, self._replicates * shared.simulated_alike, uses, size)
+
+        ends = np.cumsum([0, *(len(task.estimator.losses) for task in tasks)])
+
+        def run(indices: Any) -> Outcomes:
+            results, duration, truth, tests = attempt(indices)
+            if (rough := np.flatnonzero(results.rough.any(axis=0))).size:
+                results = jax.tree.map(np.array, results)
+            for place in rough.tolist():
+                careful = tasks[place].refined() if first[place] is tasks[place] else tasks[place]
+                self._retry(careful, tests(), results.of_estimator(place, slice(*ends[place : place + 2])), uses)
+            return Outcomes(*results[:5], duration, truth)
+
+        return run
+
+    def simulate(self, simulation: Simulation, indices: Any, size: int) -> Simulated:
+        return self._compile(simulation, _INDEX, self._replicates, size, self._devices)(indices)
+
+    def _joined(self, together: Together, uses: float, size: int) -> Attempt:
+        run = self._compile(together, _INDEX, uses, size, self._devices)
+
+        def attempt(indices: Any) -> Any:
+            tests = functools.cache(lambda: self.simulate(together.simulation, indices, size))
+            return *_on_host(run(indices), indices.size), tests
+
+        return attempt
+
+    def _apart(
+        self, simulation: Simulation, tasks: list[Estimation], simulations: float, uses: float, size: int
+    ) -> Attempt:
+        """The programs compile side by side."""
+        example = shapes(simulation)
+        wanted: list[tuple[Task, Any, float]] = [
+            (simulation, _INDEX, simulations),
+            *((x, example, uses) for x in tasks),
+        ]
         # The longest goes first, so that the others are traced while it compiles.
         *others, longest = sorted(range(len(wanted)), key=lambda place: wanted[place][0].passes)
         order = [longest, *others]
         jobs = (functools.partial(self._compile, *wanted[place], size, self._devices) for place in order)
-        with self._compiling:
-            found = dict(zip(order, side_by_side(jobs, self.hardware.cores, "compile"), strict=True))
+        found = dict(zip(order, side_by_side(jobs, self.hardware.cores, "compile"), strict=True))
         simulate, *estimates = (found[place] for place in range(len(wanted)))
 
-        def run(indices: Any) -> tuple[Simulated, Outcomes]:
+        def attempt(indices: Any) -> Any:
             tests = simulate(indices)
-            results = [_on_host(estimate(tests), indices.size) for estimate in estimates]
-            for place, task in enumerate(tasks):
-                if results[place].rough.any():
-                    careful = task.refined() if first[place] is task else task
-                    results[place] = self._with_retries(careful, tests, results[place], uses)
-            return tests, _gathered(results, *_on_host((tests.duration, tests.truth), indices.size))
+            results = Scored.joined([_on_host(estimate(tests), indices.size) for estimate in estimates])
+            return results, *_on_host((tests.duration, tests.truth), indices.size), lambda: tests
 
-        return run
+        return attempt
 
     def _compile(self, task: Task, example: Any, uses: float, size: int, devices: tuple[Any, ...]) -> Run:
         """``example`` has the shapes of one replicate's inputs, and the program will see about ``uses`` of them."""
@@ -84,9 +121,10 @@ class Chunks:
 
         blank = jax.device_put(jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), example), place)
         quick = uses * task.rows * task.passes < _WORTH_OPTIMISING
+        light = task.light or not isinstance(task, Together)
         try:
             with self._sized():
-                executable = compiled_for(sweep(devices), task, blank, light=True, quick=quick)
+                executable = compiled_for(sweep(devices), task, blank, light=light, quick=quick)
         except Exception as error:
             if not hardware.is_exhausted(error) or size == len(devices):
                 raise
@@ -107,10 +145,9 @@ class Chunks:
 
         return run
 
-    def _with_retries(self, task: Estimation | None, tests: Simulated, results: Scored, uses: float) -> Scored:
-        """The results, redone by this task and then by finer ones where they are rough. The data stay the same."""
+    def _retry(self, task: Estimation | None, tests: Simulated, results: Scored, uses: float) -> None:
+        """Overwrite the rough results with those of this task, and then of finer ones. The data stay the same."""
         example = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), tests)
-        results = jax.tree.map(np.array, results)
         while task and (rough := np.flatnonzero(results.rough)).size:
             with self._sized():
                 size = self.hardware.retries(rough.size, task.width, task.light)
@@ -120,7 +157,6 @@ class Chunks:
                 for old, new in zip(*map(jax.tree.leaves, (results, found)), strict=True):
                     old[rows] = new
             task = task.refined()
-        return results
 
 
 def _count(tree: Any) -> int:
@@ -135,17 +171,8 @@ def _on_host(tree: Any, size: int) -> Any:
     return _taken(tree, slice(size))
 
 
-def _gathered(results: list[Scored], duration: Any, truth: Any) -> Outcomes:
-    def joined(name: str, axis: int) -> Any:
-        first, *others = (getattr(result, name) for result in results)
-        return np.concatenate([first, *others], axis) if others and first is not None else first
-
-    by_rule = (joined(name, 1) for name in ("values", "codes", "intervals", "interval_codes"))
-    return Outcomes(*by_rule, joined("losses", 2), duration, truth)  # type: ignore[call-arg]
-
-
 def replay(cell: Cell, key: Array, index: int) -> tuple[Any, Outcomes]:
     """One replicate's data, and its outcomes along a first axis of length 1."""
-    run = Chunks(key, tuple(jax.local_devices()[:1]), 1).prepare(Shared(cell, None, 1, 1), 1)
-    tests, outcomes = run(np.array([index], dtype=np.uint32))
-    return jax.device_put(_taken(tests, 0).whole_data), outcomes
+    chunks, indices = Chunks(key, tuple(jax.local_devices()[:1]), 1), np.array([index], dtype=np.uint32)
+    outcomes = chunks.prepare(Shared(cell, None, 1, 1), 1)(indices)
+    return jax.device_put(_taken(chunks.simulate(cell.simulation(key), indices, 1), 0).whole_data), outcomes

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxrel._model.columns import namespace
 from jaxrel._model.data import LifeData, named_blocks, resized
 from jaxrel._model.events import Event
 from jaxrel._model.model import Model
@@ -19,7 +20,7 @@ from jaxrel._model.params import Params
 from jaxrel._model.targets import Target
 from jaxrel._numerics import hardware, threefry
 from jaxrel._numerics.batching import map_in_blocks
-from jaxrel._numerics.record import Record, static
+from jaxrel._numerics.record import Record, same_tree, static
 from jaxrel._numerics.special import stored
 from jaxrel._studies.prepared import Prepared
 from jaxrel.losses import Loss
@@ -73,6 +74,24 @@ class Scored(NamedTuple):
     """Shape (losses, rules, targets): every estimate scored under every loss of the study."""
     rough: Any
     """Whether a more careful method should do the replicate again."""
+
+    @classmethod
+    def joined(cls, parts: list["Scored"]) -> "Scored":
+        """Several estimators' results, for one replicate or many. ``rough`` gains a last axis for the estimators."""
+        xp, lead = namespace(parts), parts[0].rough.ndim
+        parts = [part._replace(rough=part.rough[..., None]) for part in parts]
+        axes = (lead + (name == "losses") for name in cls._fields)
+        return cls(
+            *(
+                fields[0] if fields[0] is None or len(fields) == 1 else xp.concatenate(fields, axis)
+                for axis, fields in zip(axes, zip(*parts, strict=True), strict=True)
+            )
+        )
+
+    def of_estimator(self, place: int, rules: slice) -> "Scored":
+        """Views of one estimator's part of many replicates' `joined` results."""
+        by_rule = (None if field is None else field[:, rules] for field in self[:4])
+        return Scored(*by_rule, self.losses[:, :, rules], self.rough[:, place])  # type: ignore[call-arg]
 
 
 class Task(Record):
@@ -176,6 +195,35 @@ class Estimation(Task):
         flat = stored((values.ravel(), jnp.tile(test.truth, len(values))))
         losses = jnp.stack(stored([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)
         return Scored(values, codes, intervals, interval_codes, losses, rough)
+
+
+class Together(Task):
+    """A simulation and its estimations in one program, so that the tests are never written out to memory."""
+
+    simulation: Simulation
+    estimations: list[Estimation]
+    fits_simulated: tuple[bool, ...] = static()
+    """Such an estimator gets the simulation's very inputs, so that XLA sees what the estimators have in common."""
+
+    @classmethod
+    def of(cls, simulation: Simulation, estimations: list[Estimation]) -> "Together":
+        tasks: list[Task] = [simulation, *estimations]
+        sizing = max(task.rows for task in tasks), all(task.light for task in tasks), None
+        same = tuple(same_tree(task.estimator.family, simulation.family) for task in estimations)
+        return cls(*sizing, simulation, estimations, same)
+
+    @property
+    def passes(self) -> int:
+        return self.simulation.passes + sum(task.passes for task in self.estimations)
+
+    def __call__(self, index: Any) -> tuple[Scored, Any, Any]:
+        """The scores, the test's duration and the truth."""
+        test = self.simulation(index)
+        tasks = [
+            task._replace(estimator=task.estimator._replace(family=self.simulation.family)) if same else task
+            for task, same in zip(self.estimations, self.fits_simulated, strict=True)
+        ]
+        return Scored.joined([task(test) for task in tasks]), test.duration, test.truth
 
 
 class Cell(Record):

@@ -31,7 +31,7 @@ def chunk_job(
     """A function that compiles what a span needs, and computes it. Any thread may call it."""
     chunks, shared = Chunks(key, devices, replicates), share(cells, key)
     ready = functools.lru_cache(maxsize=8)(lambda cell: chunks.prepare(shared[cell], size))
-    return lambda span: tally(ready(span[0])(np.arange(*span[1:], dtype=np.uint32))[1], keep)
+    return lambda span: tally(ready(span[0])(np.arange(*span[1:], dtype=np.uint32)), keep)
 
 
 def local_chunks(job: Callable[[Span], Tally], device: hardware.Hardware) -> Compute:

@@ -5,9 +5,11 @@ Vehtari and others (2021), as ArviZ does.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics.special import stored, top
@@ -45,34 +47,43 @@ def effective_size(draws: Array) -> Array:
 
 
 def _ranks(draws: Array) -> tuple[Array, Array, Array]:
-    """Each draw's bin, each bin's mean rank, and the median.
+    """Each draw's bin, each bin's mean rank, and the rank of each bin's distance from the median.
 
     Sorting would take longer than a cheap sampler does, so draws that share one of many narrow bins count as tied.
     """
     flat = draws.reshape(-1)
-    few = jnp.sort(flat[:: max(flat.size // 64, 1)])
+    few = jnp.sort(flat[:: max(flat.size // 32, 1)])
     centre, width = few[few.size // 2], few[-few.size // 8] - few[few.size // 8]
     width = jnp.where(width > 0, width, jnp.max(jnp.abs(flat - centre)) + jnp.finfo(flat.dtype).tiny)
-    gap = (draws - centre) / width
-    bins = jnp.clip((_BINS / 2 * (1 + gap / (1 + jnp.abs(gap)))).astype(jnp.int32), 0, _BINS - 1)
+
+    def place(gap: Array) -> Array:
+        return jnp.clip(_BINS / 2 * (1 + gap / (1 + jnp.abs(gap))), 0, _BINS - 0.01)
+
+    def gap_at(place: Any) -> Any:
+        return (2 * place - _BINS) / (_BINS - abs(2 * place - _BINS))
+
+    bins = place((draws - centre) / width).astype(jnp.int32)
     counts = jnp.zeros(_BINS, jnp.int32).at[bins].add(1)
     totals = lax.scan(lambda total, count: (total + count,) * 2, jnp.int32(0), counts, unroll=8)[1]
-    middle = (2 * jnp.sum(2 * totals < flat.size) + 1) / _BINS - 1
-    return bins, (totals - (counts - 1) / 2).astype(flat.dtype), centre + width * middle / (1 - jnp.abs(middle))
+    # Single precision is ample for ranks.
+    counts, totals = counts.astype(jnp.float32), totals.astype(jnp.float32)
+    middle = jnp.sum(2 * totals < flat.size)
+    median = gap_at(middle + 1 - (totals[middle] - flat.size / 2) / counts[middle])
+    mirror = place(2 * median - gap_at(np.arange(_BINS, dtype=np.float32) + 0.5))
+    beyond = totals[mirror.astype(jnp.int32)] - (1 - mirror % 1) * counts[mirror.astype(jnp.int32)]
+    return bins, totals - (counts - 1) / 2, jnp.abs(totals - counts / 2 - beyond) + 0.5
 
 
 def convergence(draws: Array) -> tuple[Array, Array, Array]:
     """R-hat, the larger of that of the ranks and that of the folded ranks; and the bulk and tail effective sizes."""
-
-    def scores(bins: Array, ranks: Array) -> Array:
-        return stored(lax.erf_inv(2 * jnp.clip((ranks - 0.375) / (draws.size + 0.25), 1e-7, 1 - 1e-7) - 1))[bins]
-
-    bins, ranks, median = _ranks(draws)
-    bulk, folded = scores(bins, ranks), scores(*_ranks(jnp.abs(draws - median))[:2])
+    bins, ranks, distances = _ranks(draws)
+    shares = (jnp.stack([ranks, jnp.maximum(distances, 1.0)]) - 0.375) / (draws.size + 0.25)
+    bulk, folded = (table[bins] for table in stored(lax.erf_inv(2 * jnp.clip(shares, 1e-6, 1 - 1e-6) - 1)))
     below = [(ranks <= share * draws.size + 0.5)[bins].astype(bulk.dtype) for share in (0.05, 0.95)]
     sizes = jax.vmap(effective_size)(jnp.stack([bulk, *below]))
     ratio = jnp.fmax(split_r_hat(bulk), split_r_hat(folded))
-    return jnp.where(jnp.any(jnp.isnan(draws)), jnp.nan, ratio), sizes[0], jnp.min(sizes[1:])
+    found = jnp.where(jnp.any(jnp.isnan(draws)), jnp.nan, ratio), sizes[0], jnp.min(sizes[1:])
+    return jax.tree.map(lambda x: x.astype(draws.dtype), found)
 
 
 def standard_error(draws: Array) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.mcmc.diagnostics import convergence, standard_error, tail_index
@@ -19,6 +20,7 @@ from jaxrel._inference.estimate import Checked
 from jaxrel._model.params import Params
 from jaxrel._model.status import Status, flag, worst
 from jaxrel._model.targets import Quantity
+from jaxrel._numerics import hardware
 from jaxrel._numerics.batching import map_alike, map_in_blocks
 from jaxrel._numerics.linalg import dot, factor, quadratic_form, square_root
 from jaxrel._numerics.programs import TABLE, program
@@ -118,7 +120,9 @@ class Draws(Solution):
     def of(cls, problem: Problem, chains: Chain, tails: Tails, code: Array, key: Array) -> "Draws":
         values = jax.vmap(jax.vmap(problem.frozen().chart().unbounded))(chains.x)
         stacked = jnp.stack(list(values.values()))
-        ratios, sizes, tail_sizes = found = jax.vmap(convergence)(stacked)
+        # On a CPU, one parameter's draws stay in the cache through all the steps, and a batch's would not.
+        judge = sequential_vmap(convergence) if hardware.current().is_cpu else convergence
+        ratios, sizes, tail_sizes = found = jax.vmap(judge)(lax.stop_gradient(stacked))
         r_hat, bulk, tail = (dict(zip(values, column, strict=True)) for column in found)
         diagnostics = Diagnostics(
             r_hat, bulk, jnp.mean(chains.acceptance), jnp.sum(chains.diverging), tail, jnp.sum(chains.too_deep)
