@@ -42,9 +42,11 @@ def posteriors(model, times, priors):
     size = len(model.free)
     means, errors, codes = np.empty((3, len(times), size))
     rows, width = np.arange(len(times)), 8 if size == 2 else 1
-    for nodes in (41, 123, 369) if size == 2 else (41, 81, 161):
+    proper = dict.fromkeys(model.free, dist.Gamma(2.0, 1.0))
+    method = jax.eval_shape(lambda: rel.posterior(model, PLAN.observe(times[0]), proper)).method
+    while method and rows.size:
 
-        def one(times, prior, nodes=nodes):
+        def one(times, prior, nodes=method.nodes):
             entries = dict.fromkeys(model.free, dist.Gamma(*prior))
             post = rel.posterior(model, PLAN.observe(times), entries, rel.methods.Quadrature(nodes))
             return jnp.array(
@@ -55,7 +57,7 @@ def posteriors(model, times, priors):
         for start in range(0, rows.size, width):
             some = np.resize(rows[start : start + width], width)
             means[some], codes[some], errors[some] = np.moveaxis(run(times[some], priors[some]), 1, 0)
-        rows = np.flatnonzero((codes == Status.INACCURATE).any(axis=1))
+        rows, method = np.flatnonzero((codes == Status.INACCURATE).any(axis=1)), method.refined()
     return means, errors, codes.astype(int)
 
 

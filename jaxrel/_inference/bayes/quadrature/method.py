@@ -38,6 +38,8 @@ class Quadrature(Method):
     nodes: int = static(default=41)
     tolerance: float | None = static(default=None)
     _nested: bool = static(init=False)
+    _collapsed: bool = static(default=False, init=False)
+    """Whether the last of three nested axes has a known distribution, so that the other two can afford more nodes."""
     _lean: bool = static(default=False, init=False)
 
     def __post_init__(self) -> None:
@@ -46,11 +48,12 @@ class Quadrature(Method):
             raise ValueError(f"tolerance must be positive, got {self.tolerance}")
 
     def refined(self) -> "Quadrature | None":
-        nodes, most = (2 * self.nodes - 1, 200) if self._nested else (3 * self.nodes, 500)
+        nodes, most = (2 * self.nodes - 1, 400 if self._collapsed else 200) if self._nested else (3 * self.nodes, 500)
         return self._replace(nodes=nodes) if nodes <= most else None
 
     def adapted(self, problem: Problem) -> "Quadrature":
-        return self._replace(_nested=problem.nested)
+        collapsed = problem.nested and all(part.chart().collapsible for part in problem.parts())
+        return self._replace(_nested=problem.nested, _collapsed=collapsed)
 
     @property
     def heavy(self) -> bool:
@@ -86,13 +89,7 @@ class Quadrature(Method):
         return self._lay(problem, [grid.survey for grid in (coarse.grids if isinstance(coarse, Blend) else [coarse])])
 
     def _lay(self, problem: Problem, surveys: list[Any]) -> Solution:
-        # Two axes that are integrated over a known third cost so little that they start with more nodes.
-        cheap = (
-            self._nested
-            and self.nodes == Quadrature.nodes
-            and all(part.chart().collapsible for part in problem.parts())
-        )
-        nodes = 61 if cheap else self.nodes
+        nodes = 61 if self._collapsed and self.nodes == Quadrature.nodes else self.nodes
         drop = min(0.8 * self.nodes, 36.0 if self._nested else 200.0) * math.log(eps()) / math.log(2.0**-52)
         settings, pairs = (
             Settings(nodes, drop, self._limit, self._lean),
