@@ -4,6 +4,7 @@ If a new JAX breaks jaxrel, look here first. ``tests/numerics/test_jax_internals
 """
 
 import contextlib
+import copyreg
 import math
 import os
 import re
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax._src import compilation_cache, config, lib
+from jax._src import compilation_cache, config, layout, lib
 from jax.extend import backend, core
 from jax.extend.mlir import ir
 from jax.extend.mlir.dialects import stablehlo
@@ -25,6 +26,10 @@ _RULE_DEPTH = 4
 _LIBRARY = re.compile(r"/(jax/_src/(nn/|numpy/|scipy/|lax/other)|numpyro/distributions/|jaxrel/_numerics/)")
 _KNOWN = list(vars(core.primitives).values())
 
+
+# In jax 0.12 an array's type holds this one object. A copy of it, from a stored program, would make like types differ.
+if automatic := getattr(layout, "AutoLayout", None):
+    copyreg.pickle(type(automatic), lambda _: "AutoLayout")
 
 with jax.ensure_compile_time_eval():
     _TOP_LEVEL = core.get_opaque_trace_state()

@@ -175,3 +175,14 @@ def test_files_that_a_full_disk_cut_short_are_written_again(folder, recwarn):
         rel.setup(cache=folder.parent)
         assert afresh(compute)[0] == 2 and files and all(path.stat().st_size > 40 for path in files)
     assert not recwarn.list
+
+
+def test_a_stored_programs_results_can_enter_a_new_one(folder):
+    def fit():
+        return rel.mle(families.exponential, rel.LifeData.from_times(TIMES))
+
+    fit()
+    jax.clear_caches()
+    low, high = fit().interval("rate", kind="profile")
+    deviances = [2 * (8 * rate - 3 - 3 * np.log(8 * rate / 3)) for rate in (low, high)]
+    np.testing.assert_allclose(deviances, 3.841459, rtol=1e-6)

@@ -45,7 +45,8 @@ class Sampler(Method):
         assert key is not None
         density, tails = problem.frozen().density(), Tails.of(problem)
         collapse = self._collapses(density)
-        peaks, code = find_origins(density, collapse, self.chains)
+        # A chain that was started in each part of a prior would hide that none can move between the parts.
+        peaks, code = find_origins(density, collapse, self.chains if len(problem.parts()) == 1 else 1)
         peak = jax.tree.map(lambda leaf: leaf[0], peaks)
         root = square_root(factor(peak.curvature).inverse()) if peak.x.size else jnp.zeros((0, 0))
         code = worst(code, tails.verdict(problem))
