@@ -140,3 +140,21 @@ def test_a_covariate_may_be_named_part():
     )
     with pytest.warns(rel.ReliabilityWarning, match="pools the data over part"):
         close(rel.log_likelihood(mixture, data, params), -3.0)
+
+
+@pytest.mark.slow
+def test_the_profile_of_a_lognormals_residual_life():
+    """The target is largest and least, by SciPy, on the likelihood's contour."""
+    x = np.log([0.3, 0.5, 0.7, 0.9, 1.1, 1.4, 2.0, 2.6])
+    fit = rel.mle(families.lognormal, LifeData.from_times(np.exp(x)))
+
+    def residual(p):
+        return np.exp(p[0] + p[1] ** 2 / 2) * stats.norm.cdf(p[0] / p[1] + p[1]) / stats.norm.cdf(p[0] / p[1]) - 1
+
+    floor = stats.norm.logpdf(x, x.mean(), x.std()).sum() - stats.chi2.ppf(0.95, 1) / 2
+    contour = {"type": "ineq", "fun": lambda p: stats.norm.logpdf(x, *p).sum() - floor}
+    ends = [
+        side * optimize.minimize(lambda p, side=side: side * residual(p), [x.mean(), x.std()], constraints=contour).fun
+        for side in (1, -1)
+    ]
+    close(fit.interval(targets.mean_residual_life(1.0), kind="profile"), ends, rtol=1e-4)

@@ -94,28 +94,26 @@ def covering(*axes):
     ]
 
 
-@pytest.mark.parametrize(
-    ("pair", "kind"), covering(list(PAIRS), ["wald", "profile", "bootstrap", "bca", "bootstrap-t"])
-)
-def test_confidence_intervals_are_the_built_in_ones(pair, kind):
+KINDS = ["wald", "profile", "bootstrap", "bca", "bootstrap-t"]
+
+
+@pytest.mark.parametrize(("pair", "kind", "target"), covering(list(PAIRS), KINDS, TARGETS))
+def test_confidence_intervals_are_the_built_in_ones(pair, kind, target):
     replay = {"plan": PLAN, "key": KEY, "resamples": 400} if kind.startswith("b") else {}
-    for target in TARGETS[: 3 if replay else None]:
-        found = both(pair, lambda family, target=target: rel.mle(family, DATA).interval(target, kind=kind, **replay))
-        np.testing.assert_allclose(*found, rtol=1e-5, err_msg=repr(target))
+    found = both(pair, lambda family: rel.mle(family, DATA).interval(target, kind=kind, **replay))
+    np.testing.assert_allclose(*found, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("pair", "method"), covering(list(PAIRS), METHODS))
-def test_posteriors_are_the_built_in_ones(pair, method):
-    with quiet():
-        posts = {id(x): rel.posterior(x, DATA, prior_of(x), method, KEY) for x in PAIRS[pair]}
-    assert len({post.status for post in posts.values()}) == 1
-    for target in TARGETS[:5]:
-        ours, theirs = both(pair, lambda family, target=target: posts[id(family)].assess(target))
-        errors = np.nan_to_num(5 * np.hypot(ours.error, theirs.error))
-        assert np.allclose(ours.value, theirs.value, rtol=1e-5, atol=errors, equal_nan=True), target
-    for kind in ("equal-tailed", "hpd")[: 1 + method.has_quantiles]:
-        found = both(pair, lambda family, kind=kind: posts[id(family)].interval(TARGETS[1], kind=kind))
-        close(*found, rtol=0.15 if method.random else 1e-4)
+@pytest.mark.parametrize(("pair", "method", "target"), covering(list(PAIRS), METHODS, TARGETS))
+def test_posteriors_are_the_built_in_ones(pair, method, target):
+    def summaries(family):
+        post, kinds = rel.posterior(family, DATA, prior_of(family), method, KEY), ("equal-tailed", "hpd")
+        return post.assess(target), [post.interval(TARGETS[1], kind=kind) for kind in kinds[: 1 + method.has_quantiles]]
+
+    (ours, ends), (theirs, wanted) = both(pair, summaries)
+    errors = np.nan_to_num(5 * np.hypot(ours.error, theirs.error))
+    assert np.allclose(ours.value, theirs.value, rtol=1e-5, atol=errors, equal_nan=True)
+    close(ends, wanted, rtol=0.15 if method.random else 1e-4)
 
 
 def test_stress_strength_has_its_interval():

@@ -1,6 +1,7 @@
 """Posteriors of cdfs typed straight from a paper, and of three parameters."""
 
 import json
+import re
 
 import jax
 import jax.numpy as jnp
@@ -103,14 +104,15 @@ def test_a_formula_that_cancels_gives_no_false_maximum():
 
 
 @pytest.mark.slow
-def test_a_search_that_runs_out_of_digits_says_so():
+def test_a_search_goes_on_where_the_printed_formula_has_no_digits():
     case = ZOO["exponentiated Weibull"]
     data = reference.samples(case, 2)
     exact = reference.reference(case, data, reference.PRIORS["informative"], coarser=3)
     assert exact.highest_rounded[1] == exact.highest[1] and exact.highest_rounded[0] < exact.highest[0]
     with quiet():
         fits = [rel.mle(check.family("exponentiated Weibull"), check.PLAN.observe(t)) for t in data.scale[data.ranks]]
-    assert [fit.status for fit in fits] == [Status.OK, Status.ROUNDING]
+    assert [fit.status for fit in fits] == [Status.OK, Status.NO_FINITE_MLE]
+    assert float(re.search(r"log-likelihood is (\S+)\. ", repr(fits[1]))[1]) > exact.highest[1]
 
 
 @pytest.mark.slow
