@@ -14,7 +14,7 @@ def run(replicates):
     estimators = {"MLE": rel.MaximumLikelihood()}
     rel.Study(rel.families.weibull, {"shape": 1.7, "scale": 1}, [rel.plans.TypeII(20, 10)], estimators, ["shape"],
               replicates).run(jax.random.key(0), chunk=5000)
-run(5000)
+run(100_000)
 start = time.perf_counter()
 run(int(sys.argv[1]))
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
