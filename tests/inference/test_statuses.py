@@ -153,8 +153,6 @@ def test_the_profile_of_a_lognormals_residual_life():
 
     floor = stats.norm.logpdf(x, x.mean(), x.std()).sum() - stats.chi2.ppf(0.95, 1) / 2
     contour = {"type": "ineq", "fun": lambda p: stats.norm.logpdf(x, *p).sum() - floor}
-    ends = [
-        side * optimize.minimize(lambda p, side=side: side * residual(p), [x.mean(), x.std()], constraints=contour).fun
-        for side in (1, -1)
-    ]
+    search = {"constraints": contour, "bounds": [(-1, 1), (0.3, 2)], "tol": 1e-12}
+    ends = [side * optimize.minimize(lambda p, s=side: s * residual(p), [0.0, 0.7], **search).fun for side in (1, -1)]
     close(fit.interval(targets.mean_residual_life(1.0), kind="profile"), ends, rtol=1e-4)
