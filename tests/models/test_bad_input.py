@@ -83,9 +83,18 @@ def test_too_few_levels():
     for celsius in (60.0, 85.0):
         assert status(ARRHENIUS, TIME, FAILED, covariates={"celsius": celsius}) == Status.TOO_FEW_LEVELS
     assert status(ARRHENIUS, TIME, CELSIUS == 100, covariates={"celsius": CELSIUS}) == Status.TOO_FEW_LEVELS
-    assert status(GROUPS, [1.0, 2.0, 3.0], [1, 1, 0], group=list("aab")) == Status.TOO_FEW_LEVELS
-    assert status(GROUPS, [1.0, 2.0, 3.0], group="a") == Status.TOO_FEW_LEVELS
     assert rel.mle(ARRHENIUS, LifeData.from_times(TIME, CELSIUS == 80, covariates={"celsius": CELSIUS})).ok
+
+
+@pytest.mark.parametrize(
+    ("failed", "group", "rate"), [([1, 1, 0], list("aab"), 2 / 3), ([1, 1, 1], "a", 3 / 6)], ids=["censored", "absent"]
+)
+def test_a_group_with_no_failure_is_too_few_levels(failed, group, rate):
+    with pytest.warns(rel.ReliabilityWarning):
+        found = rel.mle(GROUPS, LifeData.from_times([1.0, 2.0, 3.0], failed, group=group))
+    assert found.status == Status.TOO_FEW_LEVELS
+    assert found.params["a.rate"] == pytest.approx(rate)
+    assert np.isnan(found.params["b.rate"])
 
 
 def test_collinear_terms():
