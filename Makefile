@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-versions test-shipped test-exhaustive zoo lint papers benchmark notebooks api
+.PHONY: demo test test-slow test-versions test-shipped test-plain test-exhaustive zoo lint papers benchmark notebooks api
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -14,7 +14,7 @@ test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
 
 # The default tests, less those of test-shipped, and those that only combine what the others check.
-COMBINED := models seam cli/test_models.py io/test_layouts.py model/test_averages.py studies/test_estimators.py \
+COMBINED := models cli/test_models.py io/test_layouts.py targets/test_averages.py studies/test_estimators.py \
 	inference/classical/test_rivals.py inference/bayes/test_own_families.py inference/bayes/test_importance.py
 test-versions: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal \
@@ -25,6 +25,13 @@ SHIPPED := inference/classical/test_mle.py inference/bayes/test_reference_poster
 	model/test_typed.py models/test_many.py studies/test_studies.py test_float32.py test_released.py
 test-shipped: $(VENV)/.test
 	JAXREL_TEST_OPTIMISED=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(SHIPPED:%=tests/%)
+
+# What reads a user's function or compiles a sweep, with every private part of JAX turned off.
+PLAIN := compile/test_internals.py inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py \
+	inference/bayes/test_losses.py model/test_own_functions.py model/test_typed.py models/test_custom.py \
+	models/test_groups.py sensitivity studies/checkpoint studies/test_studies.py targets/test_own.py test_released.py
+test-plain: $(VENV)/.test
+	JAXREL_PLAIN=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(PLAIN:%=tests/%)
 
 test-exhaustive: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m exhaustive

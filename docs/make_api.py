@@ -4,7 +4,7 @@ import importlib
 import inspect
 import re
 
-from jaxrel._model.distribution import Distribution
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.model import Model
 from jaxrel.families import Family
 
@@ -53,10 +53,11 @@ def describe(name: str, member: object) -> list[str]:
         member, Warning
     )
     parts = [f"### `{name}{'' if made_by_library else signature(member)}`", own(member.__doc__)]
-    hidden = vars(Model) if issubclass(member, Model) else ()
+    # The protocols are described once, under Model and Plan.
+    hidden = vars(Model) if issubclass(member, Model) and member is not Model else ()
     own_members = {key: value for key, value in vars(member).items() if key not in hidden}
     # A family inherits some of its public members.
-    members = vars(Model) | vars(Distribution) | own_members if member is Family else own_members
+    members = vars(LifeModel) | vars(Model) | own_members if member is Family else own_members
     for key, value in members.items():
         if key.startswith("_") or not value.__doc__ or hasattr(getattr(value, "fget", value), "internal"):
             continue

@@ -4,19 +4,21 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxrel import datasets, families, losses, plans, priors, targets
+from jaxrel._compile.batching import batch
+from jaxrel._core.status import ReliabilityWarning, Status
+from jaxrel._data.conditions import Steps
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.classical.fit import Fit, least_squares, mle, mps
 from jaxrel._inference.prediction import Prediction
-from jaxrel._model.conditional import log_likelihood
-from jaxrel._model.conditions import Steps
-from jaxrel._model.data import LifeData
-from jaxrel._model.status import ReliabilityWarning, Status, with_status
-from jaxrel._numerics.batching import batch
+from jaxrel._inference.reporting import with_status
+from jaxrel._model.ready import log_likelihood
 from jaxrel._setup import setup
 from jaxrel._version import __version__
 
 if TYPE_CHECKING:
     from jaxrel import future, methods, models, planning, plots, sensitivity, terms
     from jaxrel._inference.bayes.e_bayes import e_bayes
+    from jaxrel._inference.bayes.given import from_draws
     from jaxrel._inference.bayes.posterior import Posterior, posterior
     from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
     from jaxrel._inference.checking.nested import LikelihoodRatio, likelihood_ratio_test
@@ -59,6 +61,7 @@ __all__ = [
     "datasets",
     "e_bayes",
     "families",
+    "from_draws",
     "future",
     "goodness_of_fit",
     "kaplan_meier",
@@ -90,6 +93,7 @@ __all__ = [
 # Loaded on first use, so that a plain fit starts quickly.
 _LATER = {
     "_inference.classical.burr": ["burr12_bounds"],
+    "_inference.bayes.given": ["from_draws"],
     "_inference.estimate": ["Estimate"],
     "_inference.checking.goodness": ["GoodnessOfFit", "goodness_of_fit"],
     "_inference.checking.nonparametric": ["kaplan_meier"],

@@ -8,8 +8,8 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxrel._numerics import shelf
-from jaxrel._numerics.jax_internals import is_cut_short
+from jaxrel._compile import executable_cache
+from jaxrel._compile.internals.storage import is_cut_short
 
 
 def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -20,8 +20,16 @@ def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) 
 
     Parameters
     ----------
+    float64 : False keeps float32, which a TPU needs.
     cache : a folder, or False to leave JAX's cache as it is. By default ``$JAX_COMPILATION_CACHE_DIR``,
         or else ``jaxrel`` under ``$XDG_CACHE_HOME`` or ``~/.cache``, if that can be written.
+
+    Examples
+    --------
+    >>> import jax
+    >>> setup(cache=False)
+    >>> jax.numpy.zeros(1).dtype.name
+    'float64'
     """
     jax.config.update("jax_enable_x64", bool(float64))
     if cache is False:
@@ -33,7 +41,7 @@ def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) 
             _use(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrel")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     if folder := jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
-        shelf.allow(folder)
+        executable_cache.allow(folder)
         with contextlib.suppress(OSError):
             _repair(Path(folder))
 

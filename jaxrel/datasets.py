@@ -1,6 +1,6 @@
 """Published life tests. ``jaxrel fit NAME`` takes these names too."""
 
-from jaxrel._model.data import LifeData
+from jaxrel._data.life_data import LifeData
 from jaxrel.plans import ProgressiveTypeII, TypeI
 
 __all__ = ["burr12_progressive", "carbon_fibres", "glass_fibres", "insulating_fluid_34kv_progressive", "nist_8413"]
@@ -20,27 +20,47 @@ _GLASS = """
 
 
 def carbon_fibres() -> LifeData:
-    """Breaking stress of 100 carbon fibres (Nichols and Padgett 2006), as Rastogi and Oguntunde (2018) list it."""
+    """Breaking stress of 100 carbon fibres (Nichols and Padgett 2006), as Rastogi and Oguntunde (2018) list it.
+
+    >>> carbon_fibres()
+    LifeData(100 failures, 0 suspensions)
+    """
     return LifeData.from_times([float(value) for value in _CARBON.split()])
 
 
 def glass_fibres() -> LifeData:
-    """Strength of 63 glass fibres (Smith and Naylor 1987), as Rastogi and Oguntunde (2018) list it."""
+    """Strength of 63 glass fibres (Smith and Naylor 1987), as Rastogi and Oguntunde (2018) list it.
+
+    >>> glass_fibres()
+    LifeData(63 failures, 0 suspensions)
+    """
     return LifeData.from_times([float(value) for value in _GLASS.split()])
 
 
 def nist_8413() -> LifeData:
-    """20 units tested for 500 hours (NIST/SEMATECH e-Handbook of Statistical Methods, 8.4.1.3)."""
+    """20 units tested for 500 hours (NIST/SEMATECH e-Handbook of Statistical Methods, 8.4.1.3).
+
+    >>> nist_8413()
+    LifeData(10 failures, 10 suspensions)
+    """
     return TypeI(n=20, T=500).observe([54, 187, 216, 240, 244, 335, 361, 373, 375, 386])
 
 
 def insulating_fluid_34kv_progressive() -> LifeData:
-    """Minutes to breakdown of Nelson's fluid: the progressive sample of Viveros and Balakrishnan (1994)."""
+    """Minutes to breakdown of Nelson's fluid: the progressive sample of Viveros and Balakrishnan (1994).
+
+    >>> insulating_fluid_34kv_progressive()
+    LifeData(8 failures, 11 suspensions)
+    """
     times = [0.19, 0.78, 0.96, 1.31, 2.78, 4.85, 6.5, 7.35]
     return ProgressiveTypeII(removals=(0, 0, 3, 0, 3, 0, 0, 5)).observe(times)
 
 
 def burr12_progressive() -> LifeData:
-    """The simulated general progressive sample of Kim (2006), from Burr XII with c = 2."""
+    """The simulated general progressive sample of Kim (2006), from Burr XII with c = 2.
+
+    >>> burr12_progressive()
+    LifeData(8 failures, 11 suspensions)
+    """
     times = [0.2636, 0.2999, 0.3050, 0.3295, 0.3341, 0.5354, 0.5466]
     return ProgressiveTypeII(removals=(0, 3, 0, 3, 0, 0, 5), unobserved=1).observe(times)

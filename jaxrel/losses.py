@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics import fast
-from jaxrel._numerics.record import Record, as_scalar, internal, is_concrete, quoted, show
+from jaxrel._compile import fast
+from jaxrel._core.record import Record, as_scalar, internal, is_concrete, quoted, show
 
 __all__ = [
     "Absolute",
@@ -54,15 +54,18 @@ class Loss(Record):
         raise NotImplementedError
 
     def transform(self, value: Array) -> Any:
-        """The function, of either sign, whose posterior expectation gives the estimate."""
+        """The function of the target's ``value``, of either sign, whose posterior expectation gives the estimate."""
         raise NotImplementedError
 
     def log_transform(self, value: Array, log_value: Array) -> Any:
-        """The logarithm of that function, if it is positive. It cannot overflow, and it suits Tierney-Kadane."""
+        """The logarithm of that function, if it is positive, from the target's ``value`` and its ``log_value``.
+
+        It cannot overflow, and it suits Tierney-Kadane.
+        """
         raise NotImplementedError
 
     def inverse(self, log_expectation: Array) -> Array:
-        """The estimate, from the expectation: in logarithms if the loss has `log_transform`."""
+        """The estimate, from the expectation. That comes as a ``log_expectation`` if the loss has `log_transform`."""
         raise NotImplementedError
 
     @property
@@ -85,7 +88,15 @@ class Loss(Record):
 
 
 class SquaredError(Loss):
-    """(d - g)^2. The estimate is the posterior mean."""
+    """(d - g)^2. The estimate is the posterior mean.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate', SquaredError()):.3f}")
+    0.800
+    """
 
     bounded = True
     estimate_kind = "mean"
@@ -111,6 +122,13 @@ class Linex(Loss):
     """exp(a (d - g)) - a (d - g) - 1. The estimate is -log(E[exp(-a g)]) / a.
 
     A positive ``a`` makes overestimation the worse error.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate', Linex(1.0)):.3f}")
+    0.729
     """
 
     a: float
@@ -135,7 +153,15 @@ class Linex(Loss):
 
 
 class Entropy(Loss):
-    """(d / g)^w - w log(d / g) - 1, for a positive target. The estimate is E[g^-w]^(-1 / w)."""
+    """(d / g)^w - w log(d / g) - 1, for a positive target. The estimate is E[g^-w]^(-1 / w).
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate', Entropy(1.0)):.3f}")
+    0.600
+    """
 
     w: float
 
@@ -157,7 +183,15 @@ class Entropy(Loss):
 
 
 class Precautionary(Loss):
-    """(d - g)^2 / d, for a positive target. The estimate is sqrt(E[g^2])."""
+    """(d - g)^2 / d, for a positive target. The estimate is sqrt(E[g^2]).
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate', Precautionary()):.3f}")
+    0.894
+    """
 
     bounded = True
 
@@ -178,6 +212,13 @@ class WeightedSquaredError(Loss):
     """(d - g)^2 / g^power, for a positive target. The estimate is E[g^(1 - power)] / E[g^-power].
 
     ``power=2`` is also called the quadratic, or minimum expected, loss.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate', WeightedSquaredError(2.0)):.3f}")
+    0.400
     """
 
     power: float = 1.0
@@ -196,7 +237,15 @@ class WeightedSquaredError(Loss):
 
 
 class DeGroot(Loss):
-    """((d - g) / d)^2, for a positive target. The estimate is E[g^2] / E[g]."""
+    """((d - g) / d)^2, for a positive target. The estimate is E[g^2] / E[g].
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate', DeGroot()):.3f}")
+    1.000
+    """
 
     bounded = True
 
@@ -214,7 +263,15 @@ class DeGroot(Loss):
 
 
 class SquaredLogError(Loss):
-    """(log d - log g)^2, for a positive target. The estimate is exp(E[log g])."""
+    """(log d - log g)^2, for a positive target. The estimate is exp(E[log g]).
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate', SquaredLogError()):.3f}")
+    0.702
+    """
 
     def __call__(self, estimate: Array, truth: Array) -> Array:
         return jnp.log(estimate / truth) ** 2
@@ -231,6 +288,13 @@ class Balanced(Loss):
 
     Under squared error the estimate is weight * MLE + (1 - weight) * E[g]. Called, and so in a study's ``risk``, it
     gives L(d, g) alone.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate', Balanced(SquaredError(), 0.5)):.3f}")
+    0.650
     """
 
     loss: Loss
@@ -248,7 +312,15 @@ class Balanced(Loss):
 
 
 class Absolute(Loss):
-    """|d - g|. The estimate is the posterior median, so it needs quadrature or a sampler."""
+    """|d - g|. The estimate is the posterior median, so it needs quadrature or a sampler.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate', Absolute()):.3f}")
+    0.734
+    """
 
     estimate_kind = "median"
 

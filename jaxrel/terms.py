@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model.conditions import PART, Conditions, Labels, Steps, as_label, by_step, only, take
-from jaxrel._numerics import fast, vectors
-from jaxrel._numerics.record import Record, as_scalar, is_concrete, quoted, remembered, show, static
-from jaxrel._numerics.traced import Traced
+from jaxrel._compile import fast, vectors
+from jaxrel._compile.traced import Traced
+from jaxrel._core.record import Record, as_scalar, is_concrete, quoted, remembered, show, static
+from jaxrel._data.conditions import PART, Conditions, Labels, Steps, as_label, by_step, only, take
 
 __all__ = ["Arrhenius", "Factor", "Linear", "Power", "Term"]
 
@@ -46,7 +46,7 @@ class BaseTerm(Record):
     def example(self) -> dict[str, Any]:
         return dict.fromkeys(self.reads, 1.0)
 
-    def frozen(self) -> Self:
+    def traced(self) -> Self:
         return self
 
     def resolved(self, conditions: Conditions) -> Self:
@@ -102,11 +102,35 @@ class _Transform(BaseTerm):
 
 
 class Linear(_Transform):
-    """The covariate itself."""
+    """The covariate itself.
+
+    Parameters
+    ----------
+    name : the covariate that it reads.
+    reference : a value of the covariate at which the term is 0, so that the intercept is that of this level.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> rel.models.Regression(rel.families.weibull, scale=Linear("load")).parameters
+    ('shape', 'scale.intercept', 'scale.load')
+    """
 
 
 class Power(_Transform):
-    """Its logarithm, which makes life an inverse power of the stress."""
+    """Its logarithm, which makes life an inverse power of the stress.
+
+    Parameters
+    ----------
+    name : the covariate that it reads.
+    reference : a value of the covariate at which the term is 0, so that the intercept is that of this level.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> rel.models.Regression(rel.families.weibull, scale=Power("volts")).parameters
+    ('shape', 'scale.intercept', 'scale.volts')
+    """
 
     _above, _rule = 0.0, "positive"
 
@@ -115,7 +139,19 @@ class Power(_Transform):
 
 
 class Arrhenius(_Transform):
-    """11604.518 / (x + 273.15) for x in °C. On a scale or log life, its coefficient is the activation energy in eV."""
+    """11604.518 / (x + 273.15) for x in °C. On a scale or log life, its coefficient is the activation energy in eV.
+
+    Parameters
+    ----------
+    name : the covariate that it reads.
+    reference : a value of the covariate at which the term is 0, so that the intercept is that of this level.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> rel.models.Regression(rel.families.weibull, scale=Arrhenius("celsius")).parameters
+    ('shape', 'scale.intercept', 'scale.celsius')
+    """
 
     _above, _rule = -273.15, "above absolute zero, -273.15 C,"
 
@@ -127,6 +163,16 @@ class Factor(BaseTerm):
     """An indicator for each level but the first, with coefficients such as ``"scale.supplier[b]"``.
 
     ``levels`` are labels or numbers. By default they are those of the data or the plan, sorted.
+
+    Parameters
+    ----------
+    name : the covariate that it reads.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> rel.models.Regression(rel.families.weibull, scale=Factor("supplier", ["a", "b"])).parameters
+    ('shape', 'scale.intercept', 'scale.supplier[b]')
     """
 
     levels: Sequence[Any] | None = static(default=None)
@@ -201,6 +247,8 @@ class Term(BaseTerm):
 
     It is read at each call, as a family's functions are. ``reference`` is a dict of covariates.
 
+    ``label`` names its coefficient.
+
     >>> Term("square", lambda x: jnp.log(x["ksi"]) ** 2)
     Term('square')
     """
@@ -229,7 +277,7 @@ class Term(BaseTerm):
     def example(self) -> dict[str, Any]:
         return super().example | only(self.reference or {}, self.reads)
 
-    def frozen(self) -> Self:
+    def traced(self) -> Self:
         if (function := self._function) is None:
             return self
         asked, role = _Asked(), f"the term {self.name}"

@@ -10,14 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pytest
 
 import jaxrel as rel
 from jaxrel import datasets, families, plans, targets
+from jaxrel._compile.internals.parts import PLAIN
 from jaxrel._studies.program import over_replicates
 
 DATA = Path(__file__).parent / "data"
 VALUES = json.loads((DATA / "reference_values.json").read_text())
 KEY = jax.random.key(0)
+needs_private_parts = pytest.mark.skipif(PLAIN, reason="it tests a way to save time that JAXREL_PLAIN turns off")
 
 BURR = families.burr12.fix(c=2.0)
 BURR_DATA = datasets.burr12_progressive()
@@ -52,6 +55,8 @@ def quiet():
 @contextlib.contextmanager
 def compilations():
     """A list that grows by one for each program that is lowered for compilation."""
+    if PLAIN:
+        pytest.skip("without JAX's private parts, a new number in a user's function compiles anew")
     seen = []
 
     def listen(event, *_, **__):

@@ -72,7 +72,7 @@ MAKERS = {
 
 
 def test_every_plan_has_a_maker():
-    assert set(plans.__all__) - MAKERS.keys() == {"Plan", "removal_schemes"}
+    assert set(plans.__all__) - MAKERS.keys() == {"Custom", "Plan", "removal_schemes"}
 
 
 def arrays_in(item, seen):

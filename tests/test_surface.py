@@ -15,8 +15,9 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxrel as rel
-from jaxrel import LifeData, _model, families, losses, plans, targets
+from jaxrel import LifeData, families, losses, plans, targets
 from jaxrel._cli.main import main
+from jaxrel._data import life_data
 from tests.support import compilations
 
 ROOT = Path(__file__).parent.parent
@@ -80,7 +81,7 @@ def test_new_numbers_do_not_recompile():
 
 
 def test_float32_warns_once_of_rounding(monkeypatch):
-    monkeypatch.setattr(_model.data, "_warned_of_rounding", False)
+    monkeypatch.setattr(life_data, "_warned_of_rounding", False)
     with jax.enable_x64(False):
         with pytest.warns(rel.ReliabilityWarning, match="rounded to float32"):
             LifeData.from_times([0.1])
@@ -92,3 +93,17 @@ def test_a_missing_extra_gives_its_command(monkeypatch, capsys, tmp_path):
     study = str(ROOT / "tests/data/stored_study/study.toml")
     assert main(["study", study, "--out", str(tmp_path), "--scheduler", "tcp://127.0.0.1:1"]) == 2
     assert 'pip install ".[dask]"' in capsys.readouterr().err
+
+
+def public_callables():
+    modules = [rel, *(getattr(rel, name) for name in rel.__all__ if inspect.ismodule(getattr(rel, name)))]
+    members = [getattr(module, name) for module in modules for name in module.__all__]
+    return [member for member in members if inspect.isfunction(member) or inspect.isclass(member)]
+
+
+@pytest.mark.parametrize("member", public_callables(), ids=lambda member: member.__name__)
+def test_a_docstring_names_each_argument_and_has_an_example(member):
+    prose, _, example = member.__doc__.partition(">>>")
+    made_by_library = member in (rel.Fit, rel.Posterior, rel.Prediction, rel.Ranking, rel.Status, rel.StudyResult)
+    names = () if made_by_library or member is rel.ReliabilityWarning else inspect.signature(member).parameters
+    assert example and not [name for name in names if not re.search(rf"\b{name}\b", prose)]

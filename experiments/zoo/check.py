@@ -12,8 +12,8 @@ import jaxrel as rel
 from experiments.zoo.families import ZOO
 from experiments.zoo.reference import FAILURES, PRIORS, UNITS, reference, samples, table
 from jaxrel import Status
+from jaxrel._core.status import usable
 from jaxrel._inference.bayes import summaries
-from jaxrel._model.status import usable
 
 PLAN = rel.plans.TypeII(UNITS, FAILURES)
 ROUNDING = 1e-11

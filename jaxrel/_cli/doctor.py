@@ -14,8 +14,10 @@ import numpyro.distributions as dist
 
 import jaxrel as rel
 from jaxrel import families, methods, models, plans, terms
+from jaxrel._compile import hardware
+from jaxrel._compile.internals.parts import PARTS
+from jaxrel._compile.operations import can_interpret
 from jaxrel._inference.display import Table
-from jaxrel._numerics import hardware
 
 _REPLICATES = 20_000
 
@@ -46,6 +48,13 @@ def _sweep(timings: list[float]) -> float:
     return row["mean"]
 
 
+def _private_parts() -> Table:
+    rows = [[part.name, part.state, part.purpose] for part in sorted(PARTS, key=lambda part: part.name)]
+    formulas = "are rewritten to keep their digits" if can_interpret() else "cannot be read, so they run as typed"
+    notes = ["A part that is off costs only time.", f"Typed formulas {formulas}."]
+    return Table("Private parts of JAX", ["part", "state", "what it does"], rows, notes)
+
+
 def command(options: argparse.Namespace) -> int:
     device, timings = jax.local_devices()[0], list[float]()
     single = options.float32 or device.platform == "tpu"
@@ -54,7 +63,8 @@ def command(options: argparse.Namespace) -> int:
     for each in jax.local_devices():
         own = hardware.of(each)
         print(f"{each}: {each.device_kind}, {own.memory / 2**30:.1f} GiB" + f", {own.cores} cores" * own.is_cpu)
-    print(f"Precision: float{32 if single else 64}", flush=True)
+    print(f"Precision: float{32 if single else 64}")
+    print(_private_parts().text(), flush=True)
 
     tight = 2e-3 if single else 1e-6
     checks = [

@@ -14,6 +14,9 @@ import numpy as np
 import jaxrel as rel
 from jaxrel._cli.modelling import Structure
 from jaxrel._cli.report import Report, with_flags
+from jaxrel._core.record import quoted
+from jaxrel._core.status import ReliabilityWarning, Status, as_status, usable, warn, worst
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes.posterior import interval_function
 from jaxrel._inference.checking.selection import USUAL
 from jaxrel._inference.classical.fit import Fit, ridge_note
@@ -22,13 +25,11 @@ from jaxrel._inference.estimate import check_level
 from jaxrel._io import nested, syntax
 from jaxrel._io.read import SETTINGS, Reading, read_with_notes
 from jaxrel._io.roles import ROLES
-from jaxrel._model.data import LifeData, count_units
 from jaxrel._model.family import Family
-from jaxrel._model.model import Model
-from jaxrel._model.status import ReliabilityWarning, Status, as_status, usable, warn, worst
-from jaxrel._model.targets import Target, scalars
-from jaxrel._numerics.record import quoted
-from jaxrel._studies.files import atomically
+from jaxrel._model.life_model import LifeModel
+from jaxrel._studies.checkpoint.files import atomically
+from jaxrel.targets._base import Target
+from jaxrel.targets._ready import scalars
 
 _OVERVIEW = "The fit beside the data"
 
@@ -100,13 +101,13 @@ def _add_reading(report: Report, reading: Reading, level: float) -> None:
     for caution in reading.cautions:
         warn(caution)
     report.cautions += cautions
-    report.tables.append(Table(f"Read {count_units(data)}.", notes=notes + cautions))
+    report.tables.append(Table(f"Read {data.description}.", notes=notes + cautions))
     counts = {name: float(getattr(data, name)) for name in ("failures", "suspensions")}
     report.fields |= {name: int(count) if count.is_integer() else count for name, count in counts.items()}
     report.fields |= {"level": level, "notes": notes + cautions}
 
 
-def _add_ranking(report: Report, structure: Structure, data: LifeData, *others: Model) -> Model:
+def _add_ranking(report: Report, structure: Structure, data: LifeData, *others: LifeModel) -> LifeModel:
     """The best of the usual families that the relations apply to, and of any others."""
     candidates = [structure.model(rel.families.weibull, data)]
     for family in USUAL[1:]:
@@ -147,7 +148,7 @@ def _life_stress(shown: Any, structure: Structure) -> dict[str, Any]:
     return {"Life against stress": figure}
 
 
-def _wanted(family: Model, asked: list[Any]) -> list[Target]:
+def _wanted(family: LifeModel, asked: list[Any]) -> list[Target]:
     return list({repr(target): target for target in scalars(asked, family)}.values())
 
 

@@ -13,13 +13,13 @@ import jax
 
 from jaxrel import datasets
 from jaxrel._cli.report import with_flags
+from jaxrel._compile.hardware import is_exhausted
+from jaxrel._compile.progress import watching
+from jaxrel._core.status import ReliabilityWarning
 from jaxrel._inference.display import cell
 from jaxrel._io.headings import FOUND
 from jaxrel._io.read import CHOICES
 from jaxrel._io.syntax import FAMILIES
-from jaxrel._model.status import ReliabilityWarning
-from jaxrel._numerics.hardware import is_exhausted
-from jaxrel._numerics.progress import watching
 from jaxrel._setup import setup
 from jaxrel._version import __version__
 

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxrel import models, terms
+from jaxrel._core.record import quoted
+from jaxrel._data.conditions import CAUSE, GROUP, NO_CAUSE
+from jaxrel._data.life_data import LifeData, every_condition, levels_of
 from jaxrel._io import nested
 from jaxrel._io.cells import NUMBER
-from jaxrel._model.conditions import CAUSE, GROUP, NO_CAUSE
-from jaxrel._model.data import LifeData, every_condition, levels_of
-from jaxrel._model.model import Model
-from jaxrel._model.targets import OfLife
-from jaxrel._numerics.record import quoted
+from jaxrel._model.life_model import LifeModel
+from jaxrel.targets._base import OfLife
 
 _MOST_LEVELS, _MOST_LABELS = 8, 30
 _LIKE_SCALE = ("scale", "mu", "rate")
@@ -22,12 +22,12 @@ _LIKE_SCALE = ("scale", "mu", "rate")
 class Structure:
     """What ``--relation``, ``--group``, ``--cause`` and ``--at`` ask for."""
 
-    def __init__(self, options: argparse.Namespace, family: Model | None) -> None:
+    def __init__(self, options: argparse.Namespace, family: LifeModel | None) -> None:
         self._options, self._relations = options, dict[str, list[Any]]()
         for name, own in map(nested.relation, options.relation or ()):
             self._relations.setdefault(name, []).extend(own)
         self._terms = [term for own in self._relations.values() for term in own]
-        needs = family.frozen().needs if family else ()
+        needs = family.traced().needs if family else ()
         names = dict.fromkeys([*(term.name for term in self._terms), *needs])
         self.covariates = [name for name in names if name != GROUP or not options.group]
         if options.shared and not (options.group or options.cause):
@@ -47,7 +47,7 @@ class Structure:
                     f"arrhenius needs degrees Celsius, and {quoted(headings[term.name])} names another unit"
                 )
 
-    def model(self, family: Model, data: LifeData) -> Model:
+    def model(self, family: LifeModel, data: LifeData) -> LifeModel:
         if self._relations:
             stand_in = next((name for name in _LIKE_SCALE if name in family.ranges), "scale")
             family = models.Regression(
@@ -55,7 +55,7 @@ class Structure:
             )
         shared, known = self._options.shared or (), every_condition(data)
         for name, kind in ((GROUP, models.Groups), (CAUSE, models.CompetingRisks)):
-            if getattr(self._options, name) and name not in family.frozen().accepts:
+            if getattr(self._options, name) and name not in family.traced().accepts:
                 labels = [label for label in known[name].names if label != NO_CAUSE] if name in known else []
                 if not 1 < len(labels) <= _MOST_LABELS:
                     raise ValueError(
@@ -64,11 +64,11 @@ class Structure:
                 family = kind(dict.fromkeys(labels, family), shared)
         return family
 
-    def targets(self, model: Model, data: LifeData) -> tuple[list[Any], list[str]]:
+    def targets(self, model: LifeModel, data: LifeData) -> tuple[list[Any], list[str]]:
         """Each target under each set of conditions, and any notes."""
         default = [f"R({float(data.duration)!r})"] if "fraction" in model.ranges else ["B10", "B50"]
         asked = [nested.target(text, model) for text in self._options.target or default]
-        needs, settings = model.frozen().needs, self._settings()
+        needs, settings = model.traced().needs, self._settings()
         if not needs and settings == [{}]:
             return asked, []
         # Groups that --at leaves open are all shown. With no --at, so are the tested stresses.

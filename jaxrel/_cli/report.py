@@ -10,10 +10,10 @@ from typing import Any
 
 import jax
 
+from jaxrel._core.status import Status
 from jaxrel._inference.display import Table, cell
 from jaxrel._io.read import SETTINGS
 from jaxrel._io.roles import ROLES
-from jaxrel._model.status import Status
 from jaxrel._version import __version__
 
 _STYLE = """

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import jax
 
+from jaxrel._core.extras import require_extra
 from jaxrel._io.study_file import read_study
-from jaxrel._numerics.extras import require_extra
 
 
 def command(options: argparse.Namespace) -> int:

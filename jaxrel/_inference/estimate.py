@@ -8,14 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.status import Status, flag, usable, worst
+from jaxrel._compile.barriers import computed_once
+from jaxrel._core.record import as_scalar, is_concrete, show
+from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._numerics.newton import Outcome
-from jaxrel._numerics.record import as_scalar, is_concrete, show
-from jaxrel._numerics.special import nan_unless, stored
+from jaxrel._numerics.special import nan_unless
 
 
 class Estimate(NamedTuple):
-    """A Bayes estimate, with what is known of its quality."""
+    """A Bayes estimate, with what is known of its quality.
+
+    ``value`` is the estimate, ``status`` its `Status`, ``error`` its quadrature or Monte Carlo error, and ``risk`` its
+    posterior expected loss.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> found = post.assess("rate")
+    >>> print(f"{found.value:.3f} {found.risk:.3f} {found.status.name}")
+    0.800 0.160 OK
+    """
 
     value: Array
     status: Any
@@ -36,7 +49,7 @@ class Checked(NamedTuple):
 
 def settle(result: Checked, earlier: Any = 0) -> Checked:
     """Make the value NaN if and only if the status is a failure. An ``earlier`` status takes precedence."""
-    code = stored(worst(earlier, result.code, flag(jnp.any(jnp.isnan(result.value)), Status.OUT_OF_RANGE)))
+    code = computed_once(worst(earlier, result.code, flag(jnp.any(jnp.isnan(result.value)), Status.OUT_OF_RANGE)))
     return Checked(nan_unless(usable(code), result.value), code, nan_unless(usable(code), jnp.asarray(result.error)))
 
 

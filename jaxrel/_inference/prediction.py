@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._compile.internals.state import at_top_level
+from jaxrel._compile.programs import program
+from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
+from jaxrel._core.status import Status, flag, worst
+from jaxrel._data.columns import Numbers
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, check_level, invalid_level, limits, settle, sides
-from jaxrel._model.columns import Numbers
-from jaxrel._model.events import Event
-from jaxrel._model.fleet import summaries
-from jaxrel._model.status import Status, flag, report, worst
-from jaxrel._model.targets import points
-from jaxrel._numerics.jax_internals import at_top_level
-from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import Record, internal, is_concrete, over_batch, quoted
+from jaxrel._inference.reporting import report
 from jaxrel._numerics.special import eps
+from jaxrel.future._events import Event
+from jaxrel.future._fleet import summaries
+from jaxrel.targets._base import points
 
 
 class Forecast(Record):
@@ -108,7 +110,13 @@ def for_a_large_fleet(forecast: Forecast, event: Event, needs: tuple[str, ...]) 
 
 @jax.tree_util.register_pytree_node_class
 class Prediction(Displayed):
-    """The distribution of a future event, made by `Fit.predict` or `Posterior.predict`."""
+    """The distribution of a future event, made by `Fit.predict` or `Posterior.predict`.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0], [1, 0], [2, 6]))
+    >>> print(f"{fit.predict(rel.future.failures(10.0)).mean:.3f}")
+    3.793
+    """
 
     def __init__(self, event: Event, forecast: Forecast, finer: Callable[[], "Prediction"] | None = None) -> None:
         self._event, self._forecast, self._finer = event, forecast, finer
@@ -177,6 +185,10 @@ def checked_event(event: Any, model: Any, data: Any, code: Any) -> Event:
         raise ValueError(f"an event is one of jaxrel.future, such as future.failures(300), not {quoted(event)}")
     if np.ndim(code):
         raise ValueError("this is a batch: call predict inside the function that jax.vmap or jaxrel.batch maps")
+    if model.life is None:
+        raise ValueError(model.lacks_life(f"a prediction of {event!r}"))
+    if not isinstance(data, LifeData):
+        raise ValueError(f"a prediction needs LifeData. For a new unit of {model.name}, estimate targets.reliability")
     event.check(data)
     event.prepared(model)
     return event

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel._numerics.record import quoted
+from jaxrel._core.record import quoted
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 NUMBER = re.compile(rf"[>+\-\u2212]? ?(?=[.,]?[0-9])[0-9.,{_SPACES}]+(?:[eE][+\-]?[0-9]+)? ?\+?")

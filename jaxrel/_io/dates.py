@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel._core.record import quoted
 from jaxrel._io.cells import Column, is_missing
-from jaxrel._numerics.record import quoted
 
 DAY = 86_400.0
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY, "weeks": 7 * DAY}

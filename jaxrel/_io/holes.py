@@ -3,9 +3,9 @@
 import bisect
 from collections.abc import Sequence
 
+from jaxrel._core.record import quoted
 from jaxrel._io.cells import Column
 from jaxrel._io.sources import Hole, Row
-from jaxrel._numerics.record import quoted
 
 
 def _unsaved(row: int, place: int) -> ValueError:

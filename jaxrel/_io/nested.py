@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxrel import future, models, plans, targets, terms
+from jaxrel._core.record import quoted
+from jaxrel._data.conditions import Steps
 from jaxrel._io import syntax
-from jaxrel._model.conditions import Steps
-from jaxrel._model.model import Model
-from jaxrel._numerics.record import quoted
+from jaxrel._model.life_model import LifeModel
 from jaxrel.losses import Loss
 
 _MODELS = syntax.members(models)
@@ -62,7 +62,7 @@ def _value(node: ast.expr | None, known: Mapping[str, Any]) -> Any:
         case ast.Name(id=name):
             return syntax.lookup(name, known, "name")()
         case ast.Call(func=ast.Attribute(value=owner, attr="fix"), args=[]):
-            if isinstance(fixed := _value(owner, known), Model):
+            if isinstance(fixed := _value(owner, known), LifeModel):
                 return fixed.fix(**_keywords(node, known))
         case ast.Call(func=ast.Name(id=name), args=items):
             maker = syntax.lookup(name, known, "name")
@@ -79,17 +79,17 @@ def _read(text: str, kind: str, build: Any) -> Any:
         raise ValueError(f"the {kind} {quoted(text)}: {error}") from None
 
 
-def model(text: Any) -> Model:
+def model(text: Any) -> LifeModel:
     """A family, or a model such as ``Regression(weibull, scale=Arrhenius('celsius'))``."""
     if not syntax.starts_with(text, _MODELS):
         return syntax.family(text)
     known = _MODELS | _FAMILIES | _TERMS | {"Mixture": _mixture}
-    return _read(text, "model", lambda tree: _one(_value(tree, known), Model))
+    return _read(text, "model", lambda tree: _one(_value(tree, known), LifeModel))
 
 
-def _mixture(*parts: Any, **options: Any) -> Model:
+def _mixture(*parts: Any, **options: Any) -> LifeModel:
     """``mixture(weibull, weibull)`` labels its parts a, b and so on."""
-    if parts and all(isinstance(part, Model) for part in parts):
+    if parts and all(isinstance(part, LifeModel) for part in parts):
         parts = (dict(zip(string.ascii_lowercase, parts, strict=False)),)
     return models.Mixture(*parts, **options)
 
@@ -130,7 +130,7 @@ def loss(text: Any) -> Any:
     return _read(text, "loss", lambda tree: _one(_value(tree, syntax.LOSSES), Loss))
 
 
-def target(text: Any, family: Model) -> Any:
+def target(text: Any, family: LifeModel) -> Any:
     """Also ``B10.at(celsius=40)`` and ``stress_strength('a', 'b')``."""
     if text in family.readable or not isinstance(text, str):
         return syntax.target(text, family)

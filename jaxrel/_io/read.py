@@ -7,6 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._core.checks import check_choice
+from jaxrel._core.record import quoted
+from jaxrel._core.status import warn
+from jaxrel._data.life_data import LifeData
 from jaxrel._io import dates, holes, layout, sources, spare, warranty
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, decimal_mark
@@ -15,10 +19,6 @@ from jaxrel._io.roles import ROLES, Roles, holds_durations
 from jaxrel._io.sources import Duration, Grid, Row
 from jaxrel._io.statuses import FAILED, LEFT, RUNNING
 from jaxrel._io.workbooks import from_workbook
-from jaxrel._model.data import LifeData
-from jaxrel._model.status import warn
-from jaxrel._numerics.checks import check_choice
-from jaxrel._numerics.record import quoted
 
 SETTINGS = (
     *("failure", "suspension", "left_censored", "covariates", "until", "unit", "date_order", "returns", "hidden"),

@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._core.record import quoted
+from jaxrel._data.life_data import ZERO_FAILURE, LifeData
 from jaxrel._io import dates, spare
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number, numbers, whole_numbers
 from jaxrel._io.roles import Roles
 from jaxrel._io.statuses import FAILED, INTERVAL, LEFT, RUNNING, WORDS, Coding, code, fates
-from jaxrel._model.data import ZERO_FAILURE, LifeData
-from jaxrel._numerics.record import quoted
 
 _UNKNOWN = {"unknown", "?", "unk", "undetermined", "masked"}
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel._core.record import quoted
 from jaxrel._io import dates
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number, rough_number
 from jaxrel._io.headings import plain, says
 from jaxrel._io.sources import Duration
 from jaxrel._io.statuses import FLAGS, SIDES, WORDS, code
-from jaxrel._numerics.record import quoted
 
 ROLES = (*known.FOUND, "in_service", "out_of_service", "weight", "group", "cause")
 _TIMES = {"time", "lower", "upper", "in_service", "out_of_service", "start", "failures"}

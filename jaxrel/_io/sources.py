@@ -12,8 +12,8 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from jaxrel._core.record import quoted
 from jaxrel._io.cells import FULL_WIDTH, narrow
-from jaxrel._numerics.record import quoted
 
 MAX_BYTES = 200 * 2**20
 """For a file, and for a workbook once unpacked."""

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel._core.record import quoted
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number
 from jaxrel._io.headings import says
 from jaxrel._io.statuses import FAILED, FLAGS, RUNNING, SIDES, WORDS, code
-from jaxrel._numerics.record import quoted
 
 _EVERY = WORDS | SIDES
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._core.record import quoted
 from jaxrel._io.cells import Column
-from jaxrel._numerics.record import quoted
 
 RUNNING, FAILED, LEFT, INTERVAL = range(4)
 

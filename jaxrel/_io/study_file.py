@@ -8,9 +8,9 @@ import tomllib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from jaxrel._core.checks import as_list, check_cells, whole
+from jaxrel._core.record import quoted
 from jaxrel._io import nested, sources, syntax
-from jaxrel._numerics.checks import as_list, check_cells, whole
-from jaxrel._numerics.record import quoted
 from jaxrel._studies.estimators import (
     AnyEstimator,
     Bayes,
@@ -127,10 +127,10 @@ def read_study(path: str) -> StudyFile:
         for text in as_list(table["plans"], "plans"):
             plans += nested.plan_sweep(text)
             check_cells(len(plans))
-        family = resolved_for(family, plans)
-        targets = [nested.target(text, family) for text in as_list(table["targets"], "targets")]
+        model: Any = resolved_for(family, plans)
+        targets = [nested.target(text, model) for text in as_list(table["targets"], "targets")]
         study = Study(
-            family, _dotted(table["truth"]), plans, estimators, targets, table["replicates"], table.get("level")
+            model, _dotted(table["truth"]), plans, estimators, targets, table["replicates"], table.get("level")
         )
         options: dict[str, Any] = {key: table[key] for key in ("precision", "max_replicates") if key in table}
         return StudyFile(study, whole(table.get("seed", 0), "seed", 0), options)

@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from jaxrel import families, losses, plans, priors, targets
+from jaxrel._core.checks import check_cells
+from jaxrel._core.record import quoted
 from jaxrel._model.family import Family
-from jaxrel._model.model import Model
-from jaxrel._numerics.checks import check_cells
-from jaxrel._numerics.record import quoted
+from jaxrel._model.full import FullModel
 
 Term = Callable[[Mapping[str, Any]], Any]
 _SWEPT = ("n", "m", "r", "k", "p", "T", "T1", "T2")
@@ -131,7 +131,7 @@ def method(text: Any) -> Any:
     return _parse(text, {kind.__name__: kind for kind in known}, "method")
 
 
-def target(text: Any, family: Model) -> Any:
+def target(text: Any, family: FullModel) -> Any:
     """A parameter's name, ``R(t)``, ``h(t)``, ``quantile(p)``, ``B10`` or ``mean_life``."""
     if text in family.readable:
         return text

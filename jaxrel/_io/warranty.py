@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel._data.life_data import LifeData
 from jaxrel._io import dates
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number, whole_numbers
 from jaxrel._io.sources import Row
-from jaxrel._model.data import LifeData
 
 Period = tuple[str, int]
 """Its kind, and its number among those."""

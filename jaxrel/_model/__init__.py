@@ -1,1 +1,1 @@
-"""The model: data, families, likelihood and priors."""
+"""What a model is: its protocol, families, lifetimes and the likelihood of life data."""

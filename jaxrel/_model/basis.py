@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._numerics import vectors
+from jaxrel._compile import vectors
+from jaxrel._core.record import Record, static
 from jaxrel._numerics.linalg import dot, lower_inverse, orthogonalise
-from jaxrel._numerics.record import Record, static
 
 
 class Frame(NamedTuple):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._compile import fast
+from jaxrel._core.record import Record, static
 from jaxrel._model import integrated
 from jaxrel._model.params import Params
-from jaxrel._numerics import fast
-from jaxrel._numerics.record import Record, static
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
 from jaxrel._numerics.special import eps, log1mexp, log1mexp_of_log, log_huge, log_sum_exp
 
@@ -178,12 +178,12 @@ def _from_log_time(curves: Curves) -> Curve | None:
 
 
 def _invert(inputs: Any) -> Array:
-    frozen, in_logs = lax.stop_gradient(inputs), _from_log_time(inputs[0])
+    detached, in_logs = lax.stop_gradient(inputs), _from_log_time(inputs[0])
     edge = 0.1 / eps() if in_logs else log_huge()
 
     def gap(log_t: Array) -> Array:
         # A formula that overflows gives NaN; the side it is on tells the sign.
-        value = _residual(log_t, frozen)
+        value = _residual(log_t, detached)
         return jnp.where(jnp.isnan(value) | (jnp.abs(log_t) > edge), log_t * jnp.inf, value)
 
     root = implicit(_residual, solve_increasing(with_slope(gap), jnp.zeros(()), 1.0), inputs)
@@ -214,6 +214,9 @@ def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
     inside = jnp.abs(log_t) < log_huge()
     survival = lax.stop_gradient(log_reliability(inside))
     known = inside & (survival > (-math.inf if curves.exact_tail else math.log(100 * eps())))
+    # A reliability that is down to its rounding error and has stopped falling is not a heavy tail.
+    stalled = inside & (survival < math.log(100 * eps())) & (jnp.append(jnp.diff(survival), -1.0) > -1e-6)
+    known &= jnp.cumsum(stalled & jnp.append(inside[1:], False)) == 0
     terms = log_t + log_reliability(known)
     total = log_sum_exp(terms + log_step, known * 1.0)
     last = x.size - 1 - jnp.argmax(known[::-1])

@@ -5,8 +5,8 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from jax import Array
 
+from jaxrel._data.rows import Rows
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
 
 Totals = Callable[[Params], tuple[Array, Array]]
 
@@ -24,6 +24,13 @@ class Exponent(NamedTuple):
     totals : optional faster sums. With H = -log G, ``totals(exact, censored)`` returns a function
         of the parameters. It gives the sum of log |H'| over the exact rows, and the logarithm of
         the sum of H over both sets of rows.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> lomax = rel.families.Family("Lomax", ["k"], cdf=lambda t, p: 1 - (1 + t) ** -p["k"], exponent=Exponent("k"))
+    >>> print(f"{rel.mle(lomax, rel.LifeData.from_times([1.0, 3.0])).params['k']:.3f}")
+    0.962
     """
 
     name: str
@@ -35,7 +42,7 @@ class Exponent(NamedTuple):
         return params.log(self.name) * (self.power(params) if self.power else 1.0)
 
     def solve(self, params: Params, log_theta: Any) -> Params:
-        """``params`` with the parameter set to give this theta."""
+        """``params`` with the parameter set to give this ``log_theta``."""
         return params.with_log(self.name, log_theta / (self.power(params) if self.power else 1.0))
 
 

@@ -8,20 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model.conditions import Conditions
+from jaxrel._compile.traced import Pinned
+from jaxrel._core.record import as_floats, internal, is_concrete, quoted, remembered, static
+from jaxrel._data.conditions import Conditions
+from jaxrel._data.life_data import LifeData, last_survival
+from jaxrel._data.rows import Rows
 from jaxrel._model.curves import Curve, Curves, End
-from jaxrel._model.data import LifeData, check_single, last_survival
-from jaxrel._model.distribution import Distribution
 from jaxrel._model.exponent import Exponent, Shortcut
 from jaxrel._model.formula import Code, Formula, Logarithm
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import FamilyLikelihood, rows_outside_kernel
-from jaxrel._model.params import POSITIVE, Params, Range
+from jaxrel._model.model import Hints
+from jaxrel._model.params import POSITIVE, Params, Range, read_boundary_parameters, read_ranges
 from jaxrel._model.rewriting import Rewritten
-from jaxrel._model.rows import Rows
 from jaxrel._model.typed import DEFINING, Request, understood
-from jaxrel._numerics.record import as_floats, internal, is_concrete, quoted, static
-from jaxrel._numerics.traced import Pinned
 
 
 class Definition(NamedTuple):
@@ -35,7 +36,7 @@ class Definition(NamedTuple):
     closed: tuple[str, ...] = ()
 
 
-class Family(Distribution, Lifetime):
+class Family(LifeModel, Lifetime):
     """A lifetime distribution with named parameters.
 
     Give one of ``cdf``, ``reliability``, ``pdf``, ``log_cdf``, ``log_reliability`` and ``log_cumulative_hazard``, and
@@ -72,9 +73,9 @@ class Family(Distribution, Lifetime):
     definition: Definition = static()
     functions: dict[str, Code | Formula]
     rewritten: Rewritten | None
-    """The curves that algebra has derived from a user's formula, once the family is frozen."""
+    """The curves that algebra has derived from a user's formula, once the family is traced."""
     _identified: bool = static()
-    _frozen: bool = static()
+    _is_traced: bool = static()
 
     def __init__(
         self,
@@ -99,8 +100,8 @@ class Family(Distribution, Lifetime):
         closed: Sequence[str] = (),
         product: tuple[str, str, str] | None = None,
     ) -> None:
-        ranges = _read_ranges(parameters)
-        upper, closed = _read_upper(upper), _read_closed(closed, ranges)
+        ranges = read_ranges(parameters)
+        upper, closed = _read_upper(upper), read_boundary_parameters(closed, ranges)
         for declared in (exponent and exponent.name, isinstance(upper, str) and upper, *(product or ())[1:]):
             if declared and not (declared in ranges and ranges[declared].is_positive):
                 raise ValueError(f"{declared!r} must be a positive parameter of {name}")
@@ -138,7 +139,7 @@ class Family(Distribution, Lifetime):
             rewritten=None,
             _identified=False,
             # This package's own formulas read nothing that can change.
-            _frozen=all(str(getattr(f, "__module__", "")).startswith("jaxrel.families.") for f in given.values()),
+            _is_traced=all(str(getattr(f, "__module__", "")).startswith("jaxrel.families.") for f in given.values()),
         )
 
     @property
@@ -160,10 +161,6 @@ class Family(Distribution, Lifetime):
     def upper(self) -> str | float | None:
         """The parameter or the number at which the support ends, as it was given or, in a fit, found."""
         return self.definition.upper or (self.rewritten.program.upper if self.rewritten else None)
-
-    @property
-    def closed(self) -> tuple[str, ...]:
-        return self.definition.closed
 
     @property
     def exponent(self) -> Exponent | None:
@@ -193,8 +190,8 @@ class Family(Distribution, Lifetime):
     def identified(self) -> Self:
         return self._replace(_identified=True) if self.unidentified else self
 
-    def frozen(self) -> Self:
-        if self._frozen:
+    def traced(self) -> Self:
+        if self._is_traced:
             return self
         names = tuple(dict.fromkeys([*dict(self.definition.ranges), *(self.product or ())[:1]]))
 
@@ -205,7 +202,7 @@ class Family(Distribution, Lifetime):
             return Formula.of(code, names, label, pointwise=role not in ("log_mean", "power"))
 
         family = self._replace(
-            functions={role: read(role, code) for role, code in self.functions.items()}, _frozen=True
+            functions={role: read(role, code) for role, code in self.functions.items()}, _is_traced=True
         )
         return family._replace(rewritten=Family._rewrite(family, names))
 
@@ -222,12 +219,11 @@ class Family(Distribution, Lifetime):
         return understood(formula, Request(self.name, roles[0], ranges, definition.upper, definition.closed, alone))
 
     @property
-    def vetted(self) -> bool:
-        return self._frozen and not any(isinstance(function, Formula) for function in self.functions.values())
-
-    @property
-    def keeps_digits(self) -> bool:
-        return self.vetted or bool(self.rewritten and self.rewritten.program.keeps_digits)
+    @remembered
+    def hints(self) -> Hints:
+        built_in = self._is_traced and not any(isinstance(function, Formula) for function in self.functions.values())
+        keeps_digits = built_in or bool(self.rewritten and self.rewritten.program.keeps_digits)
+        return Hints(self.definition.closed, well_behaved=built_in, keeps_digits=keeps_digits)
 
     @internal
     def as_power_law(self, time_power: Callable[[Params], Any], log_level: Curve) -> Self:
@@ -246,7 +242,6 @@ class Family(Distribution, Lifetime):
         return FamilyLikelihood(self, data)
 
     def check(self, data: LifeData) -> None:
-        check_single(data)
         end = self.upper
         if isinstance(end, float) and is_concrete(data) and last_survival(data) >= end:
             raise ValueError(
@@ -276,33 +271,12 @@ class Family(Distribution, Lifetime):
         return Shortcut(exponent, not rows_outside_kernel(exponent, data))
 
 
-def _read_ranges(parameters: Any) -> dict[str, Range]:
-    if isinstance(parameters, str) or not parameters:
-        raise ValueError("parameters must be a list of names, or a dict from names to ranges")
-    if not isinstance(parameters, Mapping):
-        return dict.fromkeys(parameters, POSITIVE)
-    ranges = {}
-    for name, constraint in parameters.items():
-        if (bounds := Range.of(constraint)) is None or not bounds.low < bounds.high:
-            raise ValueError(f"the range of {name} must be (low, high) or a NumPyro interval, not {quoted(constraint)}")
-        ranges[name] = bounds
-    return ranges
-
-
 def _read_upper(upper: Any) -> str | float | None:
     if upper is None or isinstance(upper, str):
         return upper
     if isinstance(upper, bool) or not is_concrete(upper) or np.ndim(upper) or not as_floats(upper, "upper") > 0:
         raise ValueError(f"upper must be a positive number or the name of a parameter, not {quoted(upper)}")
     return float(upper) if upper < math.inf else None
-
-
-def _read_closed(closed: Any, ranges: dict[str, Range]) -> tuple[str, ...]:
-    names = (closed,) if isinstance(closed, str) else tuple(closed)
-    for name in names:
-        if name not in ranges or ranges[name].is_real:
-            raise ValueError(f"closed names {quoted(name)}, which is not a parameter whose range has a finite end")
-    return names
 
 
 def _trial_rows() -> Rows:

@@ -1,16 +1,17 @@
 """Functions of the parameters that users write: curves, priors and targets."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxrel._compile.traced import Traced
+from jaxrel._core.record import Record, quoted, static
 from jaxrel._model.params import Params
-from jaxrel._numerics.record import Record, quoted, static
-from jaxrel._numerics.traced import Traced
 
-_POINT, _LOG = "\0point", "\0log "
+_POINT, _ARRAY, _LOG = "\0point", "\0array ", "\0log "
 
 
 class _Known(Params):
@@ -31,6 +32,22 @@ def _rebuilt(labels: tuple[str, tuple[str, ...]], values: Any) -> _Known:
 jax.tree_util.register_pytree_node(_Known, lambda p: (list(p.values()), (p.role, tuple(p))), _rebuilt)
 
 
+def _named_inputs(names: Sequence[str]) -> list[str]:
+    return [*names, *(_LOG + name for name in names)]
+
+
+def _known(inputs: Mapping[str, Any], names: Sequence[str], role: str) -> _Known:
+    params = _Known({name: inputs[name] for name in names}, {name: inputs[_LOG + name] for name in names})
+    params.role = role
+    return params
+
+
+def _read(name: str, params: Mapping[str, Any]) -> Any:
+    """One of the `_named_inputs`."""
+    params = params if isinstance(params, Params) else Params(params)
+    return params.log(name[len(_LOG) :]) if _LOG in name else params[name]
+
+
 class Formula(Record):
     """``function(params)`` or ``function(point, params)`` as it was when it was read. Its numbers are its leaves."""
 
@@ -39,8 +56,7 @@ class Formula(Record):
     @classmethod
     def of(cls, function: Callable[..., Any], names: Sequence[str], role: str, *, pointwise: bool = False) -> "Formula":
         def call(inputs: dict[str, Any]) -> Any:
-            params = _Known({name: inputs[name] for name in names}, {name: inputs[_LOG + name] for name in names})
-            params.role = role
+            params = _known(inputs, names, role)
             if not pointwise:
                 return function(params)
             try:
@@ -49,7 +65,7 @@ class Formula(Record):
                 # Code that has only ever seen arrays of times may index them.
                 return jnp.asarray(function(inputs[_POINT][None], params), float).reshape(())
 
-        return cls(Traced.of(call, [_POINT, *names, *(_LOG + name for name in names)], role))
+        return cls(Traced.of(call, [_POINT, *_named_inputs(names)], role))
 
     @staticmethod
     def inputs(point: Any, values: Mapping[str, Any], logs: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,13 +79,55 @@ class Formula(Record):
 
     def __call__(self, *arguments: Any) -> Any:
         *point, params = arguments
-        params = params if isinstance(params, Params) else Params(params)
-
-        def read(name: str) -> Any:
-            return point[0] if name == _POINT else params.log(name[len(_LOG) :]) if _LOG in name else params[name]
-
-        result = self.traced({name: read(name) for name in self.traced.reads})
+        result = self.traced({name: point[0] if name == _POINT else _read(name, params) for name in self.traced.reads})
         return result + jnp.zeros(jnp.shape(point[0])) if point and _POINT not in self.traced.reads else result
+
+
+def form_of(arrays: Any) -> Hashable:
+    """Equal for pytrees with the same structure, shapes and types."""
+    leaves, structure = jax.tree.flatten(arrays)
+    return structure, tuple((np.shape(x), jax.dtypes.canonicalize_dtype(np.result_type(x)).name) for x in leaves)
+
+
+class ArrayFormula(Record):
+    """``function(arrays, params)`` as it was when it was read, for a pytree of arrays with one `form_of`."""
+
+    traced: Traced
+    form: Any = static()
+
+    @classmethod
+    def of(cls, function: Callable[[Any, Params], Any], arrays: Any, names: Sequence[str], role: str) -> "ArrayFormula":
+        leaves, structure = jax.tree.flatten(arrays)
+        examples = {f"{_ARRAY}{place}": leaf for place, leaf in enumerate(leaves)}
+
+        def call(inputs: dict[str, Any]) -> Any:
+            return function(jax.tree.unflatten(structure, map(inputs.get, examples)), _known(inputs, names, role))
+
+        return cls(Traced.of(call, examples | dict.fromkeys(_named_inputs(names), 0.0), role), form_of(arrays))
+
+    @property
+    def reads(self) -> frozenset[str]:
+        """The parameters that it depends on."""
+        return frozenset(name.removeprefix(_LOG) for name in self.traced.reads if not name.startswith(_ARRAY))
+
+    @property
+    def example(self) -> Any:
+        """The shapes and types of the arrays that it takes."""
+        return self.form[0].unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in self.form[1])
+
+    @property
+    def result(self) -> Any:
+        """Zeros in the shapes of what it gives."""
+        return self.traced.structure.unflatten(np.broadcast_to(0.0, shape) for shape in self.traced.shapes)
+
+    def __call__(self, arrays: Any, params: Mapping[str, Any]) -> Any:
+        leaves = {f"{_ARRAY}{place}": leaf for place, leaf in enumerate(jax.tree.leaves(arrays))}
+        return self.traced.exactly(
+            {
+                n: jnp.asarray(leaves[n]) if n in leaves else jnp.asarray(_read(n, params), float)
+                for n in self.traced.reads
+            }
+        )
 
 
 class Code(Record):

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._compile import fast
+from jaxrel._core.record import internal
 from jaxrel._model.curves import CURVES, Curve, Curves
 from jaxrel._model.params import Params
-from jaxrel._numerics import fast
-from jaxrel._numerics.record import internal
 from jaxrel._numerics.roots import with_slope
 from jaxrel._numerics.special import eps, log_huge, log_sum_exp
 
@@ -65,6 +65,12 @@ class Lifetime:
         if given := self.curves.given.get("time"):
             return given(cumulative_hazard, params)
         return jnp.exp(self.curve("log_time", fast.log(cumulative_hazard), params))
+
+    @internal
+    def quantile_anywhere(self, p: Any, params: Params) -> Array:
+        """The time by which a fraction ``p`` has failed, which may be 0 or 1."""
+        time = self.time_at(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), params)
+        return jnp.where(p == 0, 0.0, jnp.where(p == 1, self.end(params), time))
 
     def has_digits(self, t: Array, params: Params) -> Array:
         """`Curves.has_digits` of the formula that lies beneath."""

@@ -11,14 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._compile import fast
+from jaxrel._compile.barriers import computed_once
+from jaxrel._data.life_data import CONDITIONED, LifeData, last_survival
+from jaxrel._data.rows import Rows
 from jaxrel._model.curves import Curves
-from jaxrel._model.data import CONDITIONED, LifeData, last_survival
 from jaxrel._model.exponent import Exponent, Totals
-from jaxrel._model.model import Likelihood
+from jaxrel._model.full import Likelihood
 from jaxrel._model.params import POSITIVE, Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics import fast
-from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp, stored
+from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 
 _MOST_GUESSES = 1024
 ALL_ROWS = ("exact", "right", "left", "interval", "entry")
@@ -26,7 +27,7 @@ ALL_ROWS = ("exact", "right", "left", "interval", "entry")
 
 def weighted(rows: Rows, values: Array) -> Array:
     # XLA's kernel for a sum of products is slower than its two parts.
-    return jnp.sum(stored(rows.count * jnp.where(rows.count > 0, values, 0.0)))
+    return jnp.sum(computed_once(rows.count * jnp.where(rows.count > 0, values, 0.0)))
 
 
 def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: tuple[str, ...]) -> Array:
@@ -99,7 +100,7 @@ class FamilyLikelihood(Likelihood):
             blocks = data.exact, data.right if self._exponent.of == "reliability" else data.left
             sums = self._exponent.totals or self._totals
             self.totals = _allowing_none(sums, *blocks) if self._rest else sums(*blocks)
-            if not (family.keeps_digits or "totals" in family.functions):
+            if not (family.hints.keeps_digits or "totals" in family.functions):
                 self.totals = functools.partial(self._trusted_totals, self.totals)
             if set(family.free) <= {self._exponent.name}:
                 known = self.totals(family.derive(Params(family.fixed)))
@@ -127,7 +128,7 @@ class FamilyLikelihood(Likelihood):
         return _trusted(log_rates, self._curves, self.data, base), log_exposure
 
     def _row_by_row(self, params: Params) -> Array:
-        if self.model.keeps_digits:
+        if self.model.hints.keeps_digits:
             return by_row(self._curves, self.data, params, ALL_ROWS)
         return _by_row_if_trusted(self._curves, self.data, dict(params), params.logs)
 

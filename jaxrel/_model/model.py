@@ -1,88 +1,76 @@
-"""What a model must supply to get every estimator: named parameters, and a likelihood for them."""
+"""The protocol that every model follows, whether it is built in or a user's."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel._model.basis import Basis
-from jaxrel._model.conditions import PART, Conditions
-from jaxrel._model.data import LifeData, check_single, is_valid
-from jaxrel._model.exponent import Shortcut
-from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.params import POSITIVE, REAL, Params, Range
-from jaxrel._numerics.record import Record, as_floats, as_scalar, internal, is_concrete, quoted, show
+from jaxrel._core.record import Record, as_scalar, is_concrete, quoted, show
+from jaxrel._model.params import POSITIVE, Range, read_ranges
 
 
-class Likelihood:
-    """A model's likelihood for some data. The constructor is the place for work that no parameter changes."""
+class Hints(NamedTuple):
+    """What a model's author knows that makes its estimates faster or more accurate. Each is optional.
 
-    def __init__(self, model: Any, data: Any) -> None:
-        self.model, self.data = model, data
+    Parameters
+    ----------
+    boundary_parameters : the parameters whose maximum may lie at a finite end of their range. A fit there is an
+        answer, with the status ``ON_BOUNDARY``. A `families.Family` takes them as ``closed``.
+    well_behaved : the likelihood has one maximum and no plateau, and has a value everywhere. Searches then start from
+        one point, and quadrature places its nodes with less work.
+    keeps_digits : the formulas stay accurate far into the tails, so their rounding need not be watched.
+    matrix_products : the likelihood spends its time in matrix products, so optimising its program would not pay.
 
-    def __call__(self, params: Params) -> Array:
-        """The log-likelihood."""
-        raise NotImplementedError
+    Examples
+    --------
+    >>> Hints(boundary_parameters=["shock"]).well_behaved
+    False
+    """
 
-    def starts(self) -> list[Params]:
-        """Points for a search to start from, with every parameter set."""
-        raise NotImplementedError
-
-    def further_starts(self) -> list[Params]:
-        """More of them, from which the search for the highest maximum also climbs."""
-        return []
-
-    def valid(self) -> Array:
-        """The checks of `Model.check`, for inputs that were traced."""
-        model = self.model
-        checks = [model.allows(name, value, model.range(name, self.data)) for name, value in model.fixed.items()]
-        return jnp.stack([*map(is_valid, samples(self.data)), *checks]).all()
-
-    def flaw(self) -> Any:
-        """A status, if the design of the test rules out a maximum."""
-        return 0
-
-    def suspected_flaw(self) -> Any:
-        """A status that explains a search that found no maximum, or else 0."""
-        return 0
-
-    def restricted(self, params: Params) -> Array:
-        """The log-likelihood that a posterior sees, which is -inf where `Model.canonical` would relabel."""
-        if (ordered := self.model.canonical(params)) is params:
-            return self(params)
-        same = jnp.stack([ordered[name] == params[name] for name in self.model.free]).all()
-        return jnp.where(same, self(params), -jnp.inf)
-
-    def is_spike(self, params: Params, converged: Array) -> Any:
-        """Whether a search that ended here was drawn to a point at which the likelihood is unbounded."""
-        return False
-
-    def irregular(self, params: Params) -> Any:
-        """Whether the usual large-sample theory fails at this maximum."""
-        return False
-
-
-class Barren(NamedTuple):
-    parameters: tuple[str, ...]
-    """The free ones that only those parts have."""
-    rest: Any
-    """The data of the other parts."""
-
-
-def samples(data: Any) -> list[LifeData]:
-    """The life tests in a model's data, which are one `LifeData` or a pytree of them."""
-    return jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, LifeData))
+    boundary_parameters: Sequence[str] = ()
+    well_behaved: bool = False
+    keeps_digits: bool = False
+    matrix_products: bool = False
 
 
 class Model(Record):
-    """A subclass gives a ``name``, the ``ranges`` of its parameters by name, and `likelihood`."""
+    """Named parameters and a likelihood for them. Subclass it, or use `models.Custom`, to get every estimator.
+
+    A subclass sets ``name`` and ``ranges``, and defines `log_likelihood`. It may add `initial`, `life` and `hints`.
+    Its methods are written with ``jax.numpy``, and are read at each call. Annotated attributes become the
+    constructor's arguments, as in a dataclass.
+
+    Parameters
+    ----------
+    fixed : the values of known parameters. `fix` sets them.
+
+    Attributes
+    ----------
+    name : a label for reports.
+    ranges : names of positive parameters, or a dict from each name to its ``(low, high)`` or NumPyro constraint.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> from jaxrel import mle
+    >>> class Poisson(Model):
+    ...     name, ranges = "Poisson", ["rate"]
+    ...
+    ...     def log_likelihood(self, data, params):
+    ...         return data["count"] * jnp.log(params["rate"]) - params["rate"] * data["hours"]
+    >>> print(f"{mle(Poisson(), {'count': [3, 5], 'hours': [10.0, 30.0]}).params['rate']:.3f}")
+    0.200
+    """
 
     fixed: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        # A subclass with an __init__ of its own need not know of this field.
+        vars(model := super().__new__(cls))["fixed"] = {}
+        return model
 
     if TYPE_CHECKING:
 
@@ -92,163 +80,23 @@ class Model(Record):
         @property
         def ranges(self) -> dict[str, Range]: ...
 
-    @internal
-    def likelihood(self, data: Any) -> Likelihood:
-        raise NotImplementedError
+    def log_likelihood(self, data: Any, params: Mapping[str, Any]) -> Array:
+        """A term for each independent unit of the ``data``, or their sum. ``params`` has every parameter by name."""
+        raise ValueError(f"{type(self).__name__} needs a method log_likelihood(self, data, params)")
 
-    @internal
-    def check(self, data: Any) -> None:
-        """Raise if the data cannot have come from the model."""
-        for sample in samples(data):
-            check_single(sample)
-
-    @internal
-    def frozen(self) -> Self:
-        """The model with any user's functions as they are now, ready to enter a compiled program."""
-        return self
-
-    @property
-    @internal
-    def by_products(self) -> bool:
-        """Whether its likelihood spends its time in matrix products, which are as fast in unoptimised code."""
-        return False
-
-    @property
-    @internal
-    def needs(self) -> tuple[str, ...]:
-        """The conditions that a frozen model's lifetime depends on."""
-        return ()
-
-    @property
-    @internal
-    def accepts(self) -> tuple[str, ...]:
-        """The conditions that a target may name."""
-        return self.needs
-
-    @property
-    @internal
-    def is_mixed(self) -> bool:
-        """Whether the frozen model is or holds a mixture. To any other, ``part`` is a covariate like the rest."""
-        return PART in self.accepts and PART not in self.needs
-
-    @property
-    @internal
-    def example(self) -> dict[str, Any]:
-        """Conditions that it accepts, as a user would give them."""
-        return {}
-
-    @internal
-    def resolved(self, conditions: Conditions) -> Self:
-        """Raise unless the frozen model can run under these rows. Any levels that it lacks are taken from them."""
-        if missing := [name for name in self.needs if name not in conditions]:
-            given = f"only {', '.join(conditions)} is given" if conditions else "none is given"
-            raise ValueError(
-                f"{self.name} needs the condition {quoted(missing[0])}, but {given}. Data take it in covariates= or"
-                " group=, a plan in plans.Arms, and a target in .at()"
-            )
-        return self
-
-    @internal
-    def under(self, conditions: Conditions) -> Lifetime:
-        """The lifetime of units under these conditions, whose rows broadcast against the times."""
-        raise ValueError(f"{self.name} has no lifetime distribution")
-
-    @internal
-    def bound(self, data: Any) -> Self:
-        """The resolved model with a `basis` for these data."""
-        return self
-
-    @property
-    @internal
-    def basis(self) -> Basis | None:
-        return None
-
-    @internal
-    def recentred(self, params: Params, sign: float) -> Params:
-        """With sign 1, the parameters from an average unit's, which are less correlated. With -1, the inverse."""
-        return params
-
-    @property
-    @internal
-    def vetted(self) -> bool:
-        """Whether its formulas are known to keep their digits far into the tails."""
-        return False
-
-    @property
-    @internal
-    def keeps_digits(self) -> bool:
-        """Like `vetted`, but also true if only its shape makes a posterior hard."""
-        return self.vetted
-
-    @property
-    @internal
-    def closed(self) -> tuple[str, ...]:
-        """The parameters whose maximum can lie at a finite end of their `range`."""
-        return ()
-
-    @internal
-    def allows(self, name: str, value: Any, bounds: Range) -> Any:
-        if name not in self.closed:
-            return bounds.contains(value)
-        return (value >= bounds.low) & (value <= bounds.high) & (abs(value) < np.inf)
-
-    @internal
-    def room(self, name: str, params: Params) -> Range:
-        """A further limit on a parameter, given those that are set."""
-        return REAL
-
-    @internal
-    def canonical(self, params: Params) -> Params:
-        """The same distribution, with interchangeable parts in their order. If there are none, ``params`` itself."""
-        return params
-
-    @internal
-    def has_empty_part(self, params: Params) -> Any:
-        """Whether some part has no weight, so that its parameters mean nothing."""
-        return False
-
-    @property
-    @internal
-    def components(self) -> dict[str, Conditions]:
-        """The conditions that pick each mode or part alone."""
-        return {}
-
-    @internal
-    def with_causes(self, key: Array, data: LifeData, params: Params) -> LifeData:
-        """Simulated data, with a cause drawn for each failure if the model has any."""
-        return data
-
-    @internal
-    def without_failures(self, data: Any) -> "Barren | None":
-        """The parts of a model to which known data give no failure, if the others can be fitted without them."""
-        return None
-
-    @internal
-    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
-        """A sentence to add to the message of a fit's status."""
-        return ""
-
-    @property
-    @internal
-    def data_bound(self) -> tuple[str, ...]:
-        """The parameters whose `range` the data narrow."""
-        return ()
-
-    @internal
-    def range(self, name: str, data: Any) -> Range:
-        """Where a parameter can lie, given the data."""
-        return self.ranges[name]
-
-    @internal
-    def shortcut(self, data: Any) -> Shortcut | None:
-        """A free parameter that is an exponent, if there is one. The likelihood is then an `ExponentLikelihood`."""
+    def initial(self, data: Any) -> Any:
+        """Starting values for these ``data``: a dict, or a list of dicts. If it gives None, they are searched for."""
         return None
 
     @property
-    @internal
-    def product(self) -> tuple[str, str, str] | None:
-        """``(s, a, b)`` if the parameters a and b enter only through s = a b, which `derive` adds."""
+    def life(self) -> "Model | None":
+        """The life that it implies, which targets such as R(t) read: a family with some of its parameters, or None."""
         return None
+
+    @property
+    def hints(self) -> Hints:
+        """Its `models.Hints`."""
+        return Hints()
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -263,81 +111,54 @@ class Model(Record):
     @property
     def unidentified(self) -> tuple[str, ...]:
         """Free parameters of which data can determine only the product."""
-        factors = (self.product or ())[1:]
-        return factors if all(name in self.free for name in factors) else ()
+        return ()
 
     def identified(self) -> Self:
-        """The same family with any unidentified pair replaced by its product."""
+        """The same model with any unidentified pair replaced by its product."""
         return self
 
     def fix(self, **values: ArrayLike) -> Self:
-        """The family with some parameters known.
+        """The model with some parameters known, whose ``values`` are given by name.
 
         >>> from jaxrel import families
         >>> families.burr12.fix(c=2.0)
         burr12(c=2, k)
         """
-        model = self.reading(values)
-        model.check_names(values, "cannot fix")
+        check_names(self, values, "cannot fix")
         fixed = {name: as_scalar(value, name) for name, value in values.items()}
-        model.check_ranges(fixed)
-        return model._replace(fixed={**model.fixed, **fixed})
+        check_ranges(read_ranges(self.ranges), self.hints, fixed)
+        return self._replace(fixed={**self.fixed, **fixed})
 
     def __repr__(self) -> str:
+        if not (hasattr(self, "name") and hasattr(self, "ranges")):
+            return super().__repr__()
         parts = [f"{name}={show(self.fixed[name])}" if name in self.fixed else name for name in self.parameters]
         return f"{self.name}({', '.join(parts)})"
 
-    @property
-    @internal
-    def readable(self) -> tuple[str, ...]:
-        """The parameters, and their product where there is one."""
-        return tuple(dict.fromkeys(self.parameters + (self.product or ())[:1]))
 
-    @internal
-    def reading(self, names: Mapping[str, Any]) -> Self:
-        """The identified model if ``names`` gives the product in place of its factors."""
-        product = self.product
-        if product and product[0] in names and not any(factor in names for factor in product[1:]):
-            return self.identified()
-        return self
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        advice = ": call the class to make one" if isinstance(model, type) and issubclass(model, Model) else ""
+        raise ValueError(f"family must be a Family such as families.weibull, or a model, not {quoted(model)}{advice}")
 
-    @internal
-    def check_names(self, names: Any, problem: str, known: tuple[str, ...] | None = None) -> None:
-        for name in names:
-            if name not in (known or self.parameters):
-                listed = ", ".join(self.parameters)
-                raise ValueError(f"{problem} {quoted(name)}: {self.name} has the parameters {listed}")
 
-    @internal
-    def check_ranges(self, values: Mapping[str, Any]) -> None:
-        for name, value in values.items():
-            bounds = self.ranges.get(name, POSITIVE)
-            if is_concrete(value) and not np.all(self.allows(name, value, bounds)):
-                raise ValueError(f"{name} must lie in ({bounds.low:g}, {bounds.high:g}), got {show(value)}")
+def check_names(model: Model, names: Any, problem: str, known: tuple[str, ...] | None = None) -> None:
+    """Raise for a name that is not among the ``known`` ones, which are by default the model's parameters."""
+    for name in names:
+        if name not in (known or model.parameters):
+            raise ValueError(f"{problem} {quoted(name)}: {model.name} has the parameters {', '.join(model.parameters)}")
 
-    @internal
-    def checked(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
-        """Check a user's parameter values and add the fixed ones."""
-        model = self.reading(params or {})
-        model.check_names(params or {}, "unknown parameter", model.readable)
-        values = {name: as_floats(value, name) for name, value in (params or {}).items()}
-        model.check_ranges(values)
-        if missing := [name for name in model.free if name not in values]:
-            raise ValueError(f"no value is given for {', '.join(missing)} in {model!r}")
-        for name in filter(model.fixed.__contains__, values):
-            if is_concrete(values[name], model.fixed) and not np.allclose(values[name], model.fixed[name], atol=0):
-                raise ValueError(f"{name} is fixed in {model!r}, but is given as {show(values[name])}")
-        return values | model.fixed
 
-    @internal
-    def read(self, params: Mapping[str, Any] | None) -> Params:
-        """A user's parameter values, checked and completed."""
-        return self.derive(Params(self.checked(params)))
+def allows(hints: Hints, name: str, value: Any, bounds: Range) -> Any:
+    """Whether a value is in its range, whose finite ends count for a boundary parameter."""
+    if name not in hints.boundary_parameters:
+        return bounds.contains(value)
+    return (value >= bounds.low) & (value <= bounds.high) & (abs(value) < np.inf)
 
-    @internal
-    def derive(self, params: Params) -> Params:
-        """Add the product of two parameters, once both are set."""
-        product = self.product
-        if product and all(name in params and name in self.ranges for name in product[1:]):
-            return params.with_log(product[0], params.log(product[1]) + params.log(product[2]))
-        return params
+
+def check_ranges(ranges: Mapping[str, Range], hints: Hints, values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        bounds = ranges.get(name, POSITIVE)
+        if is_concrete(value) and not np.all(allowed := allows(hints, name, value, bounds)):
+            wrong = np.asarray(value).flat[np.argmin(allowed)]
+            raise ValueError(f"{name} must lie in ({bounds.low:g}, {bounds.high:g}), got {show(wrong)}")

@@ -1,7 +1,7 @@
 """Parameter values, their ranges, and unconstrained coordinates for them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._numerics import fast, vectors
-from jaxrel._numerics.record import is_concrete
+from jaxrel._compile import fast, vectors
+from jaxrel._core.record import is_concrete, quoted
 
 
 class Params(dict[str, Any]):
@@ -157,3 +157,24 @@ class Range(NamedTuple):
 POSITIVE = Range(0.0, math.inf)
 REAL = Range()
 PROBABILITY = Range(0.0, 1.0)
+
+
+def read_ranges(parameters: Any) -> dict[str, Range]:
+    if isinstance(parameters, str) or not parameters:
+        raise ValueError("parameters must be a list of names, or a dict from names to ranges")
+    if not isinstance(parameters, Mapping):
+        return dict.fromkeys(parameters, POSITIVE)
+    ranges = {}
+    for name, constraint in parameters.items():
+        if (bounds := Range.of(constraint)) is None or not bounds.low < bounds.high:
+            raise ValueError(f"the range of {name} must be (low, high) or a NumPyro interval, not {quoted(constraint)}")
+        ranges[name] = bounds
+    return ranges
+
+
+def read_boundary_parameters(closed: Any, ranges: dict[str, Range]) -> tuple[str, ...]:
+    names = (closed,) if isinstance(closed, str) else tuple(closed)
+    for name in names:
+        if name not in ranges or ranges[name].is_real:
+            raise ValueError(f"{quoted(name)} cannot be closed: it is not a parameter whose range has a finite end")
+    return names

@@ -1,19 +1,29 @@
-"""A user's model, checked against data."""
+"""Any model, made ready for the estimators and checked against data."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from jaxrel._model.conditions import CAUSE, PART, read_conditions
-from jaxrel._model.data import LifeData, check_single, every_condition, labelled, no_data
-from jaxrel._model.model import Model
-from jaxrel._model.status import warn
-from jaxrel._numerics.record import quoted
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._data.conditions import read_conditions
+from jaxrel._data.life_data import every_condition, no_data
+from jaxrel._data.protocol import NoData
+from jaxrel._data.reshaping import labelled
+from jaxrel._model.conditional import total
+from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel
+from jaxrel._model.model import Model, check_model
+from jaxrel._model.user import UserModel
 
 MOST_PARAMETERS = 2000
 
 
-def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        raise ValueError(f"family must be a Family such as families.weibull, or a model, not {quoted(model)}")
+def traced_model(model: Any) -> FullModel:
+    """The model with any user's functions as they are now, ready to enter a compiled program."""
+    check_model(model)
+    return model.traced() if isinstance(model, FullModel) else UserModel.of(model)
 
 
 def check_free(model: Model) -> None:
@@ -26,30 +36,59 @@ def check_free(model: Model) -> None:
         raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
 
 
-def warn_of_pooling(model: Model, conditions: Any) -> None:
-    if (names := [name for name in conditions if name != CAUSE]) and not model.needs:
-        warn(f"{model.name} pools the data over {', '.join(names)}. To model them, see jaxrel.models.")
+def without_data(model: Any) -> Any:
+    """Data that say nothing, so that a posterior given them is the prior."""
+    model = traced_model(model)
+    return labelled(no_data(), read_conditions(model.example, ())) if isinstance(model, LifeModel) else NoData()
 
 
-def resolved_for_data(model: Any, conditions: Any) -> Any:
-    """A unit's part of a mixture is never observed, so in data ``part`` can only be a covariate."""
-    warn_of_pooling(model, conditions)
-    return model.resolved({name: x for name, x in conditions.items() if name != PART or not model.is_mixed})
-
-
-def without_data(model: Any) -> LifeData:
-    """Only padding, so that a posterior given it is the prior."""
-    check_model(model)
-    return labelled(no_data(), read_conditions(model.frozen().example, ()))
-
-
-def ready_to_fit(model: Any, data: Any) -> Any:
-    """The model, frozen, resolved and bound to the data. It raises if the data cannot have come from it."""
-    check_model(model)
-    model = model.frozen()
-    if isinstance(data, LifeData) or model.accepts or model.closed:
-        check_single(data)
-        model = resolved_for_data(model, every_condition(data))
+def ready_to_fit(model: Any, data: Any) -> tuple[Any, Any]:
+    """The model, traced and bound to the data, and the data. It raises if they cannot have come from it."""
+    model = traced_model(model)
+    data = model.read_data(data)
+    if isinstance(model, LifeModel):
+        model = model.resolved_for_data(every_condition(data))
     model.check(data)
     check_free(model)
-    return model.bound(data)
+    return model.bound(data), data
+
+
+def log_likelihood(family: Model, data: Any, params: Mapping[str, Any] | None = None, pointwise: bool = False) -> Array:
+    """The log-likelihood, without the plan's combinatorial constant.
+
+    For life data it sums log f(t) over failures, log R(t) over suspensions, log F(t) over left-censored rows
+    and log(F(upper) - F(lower)) over intervals, and subtracts log R(entry). In a NumPyro model
+    of your own, pass it to ``numpyro.factor``.
+
+    Parameters
+    ----------
+    family, data : any model, and data of its kind.
+    params : a value for each free parameter.
+    pointwise : give a term for each row, in the order in which the rows were given. A row's term is that of all its
+        units. A parameter may then have a value for each row. The rows of a plan's data are its failures, and then
+        its suspensions, left-censored rows and intervals.
+
+    Examples
+    --------
+    >>> from jaxrel import LifeData, families
+    >>> data = LifeData.from_times([2.0, 1.0], failed=[0, 1])
+    >>> print(f"{log_likelihood(families.exponential, data, {'rate': 1.0}):.1f}")
+    -3.0
+    >>> log_likelihood(families.exponential, data, {"rate": [3.0, 1.0]}, pointwise=True).round(6).tolist()
+    [-6.0, -1.0]
+    """
+    model = traced_model(family)
+    if pointwise:
+        if not (terms := model.log_likelihood(data, params or {})).ndim:
+            raise ValueError(f"the log-likelihood of {model.name} is a sum: return a term for each unit in its place")
+        return terms
+    for name, value in (params or {}).items():
+        if np.size(value) > 1:
+            raise ValueError(
+                f"{name} has shape {np.shape(value)}, but a likelihood takes one value of each parameter. For a"
+                " grid use jax.vmap, and for a value in each row pointwise=True"
+            )
+    if not isinstance(model, LifeModel):
+        return jnp.sum(model.log_likelihood(data, params or {}))
+    model = model.resolved_for_data(every_condition(model.read_data(data)))
+    return total(model, data, model.read(params))

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile.barriers import computed_once
+from jaxrel._core.record import Record, static
+from jaxrel._data.rows import Rows
 from jaxrel._model.exponent import Exponent, Totals
 from jaxrel._model.params import Params, Range
-from jaxrel._model.rows import Rows
 from jaxrel._numerics.algebra import steps
 from jaxrel._numerics.algebra.limits import TIME
-from jaxrel._numerics.record import Record, static
-from jaxrel._numerics.special import eps, log_sum_exp, stored
+from jaxrel._numerics.special import eps, log_sum_exp
 
 _CURVES = ("log_pdf", "log_hazard", "log_cdf", "log_reliability", "log_cumulative_hazard", "log_time", "end")
 
@@ -62,7 +63,7 @@ class Rewritten(Record):
         def totals(params: Params) -> tuple[Array, Array]:
             log_rate, first = self.evaluate(("log_rate", "log_base"), exact.time, params)
             bases = [first, *(self.evaluate(("log_base",), rows.time, params)[0] for rows in blocks[1:])]
-            log_rates = jnp.sum(stored(exact.count * jnp.where(exact.count > 0, log_rate, 0.0)))
+            log_rates = jnp.sum(computed_once(exact.count * jnp.where(exact.count > 0, log_rate, 0.0)))
             return log_rates, log_sum_exp(jnp.concatenate(bases), jnp.concatenate([rows.count for rows in blocks]))
 
         return totals

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel._core.record import is_concrete
 from jaxrel._model.derivation import Derivation, from_cdf, from_density
 from jaxrel._model.formula import Formula
 from jaxrel._model.params import Range
@@ -19,7 +20,6 @@ from jaxrel._numerics.algebra.calculus import inverse
 from jaxrel._numerics.algebra.expressions import ONE, ZERO, Expression, exp, log, number, parts, terms, variable
 from jaxrel._numerics.algebra.limits import INFINITY, TIME, limit, moves
 from jaxrel._numerics.algebra.reading import CONSTANT, Reading, read
-from jaxrel._numerics.record import is_concrete
 
 _AS_CDF = {
     "cdf": lambda e: e,

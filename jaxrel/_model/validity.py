@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.programs import TABLE, program
 from jaxrel._model import integrated
 from jaxrel._model.formula import Formula, Logarithm
 from jaxrel._model.params import Params, Range
-from jaxrel._numerics.programs import TABLE, program
 from jaxrel._numerics.special import eps
 
 _POINTS = 24

@@ -1,1 +1,1 @@
-"""Numerics that know nothing of statistics."""
+"""Mathematics that knows nothing of reliability."""

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from jaxrel._numerics import fast
+from jaxrel._compile import fast
 from jaxrel._numerics.special import eps
 
 _NODES, _REACH = 40, 11.0

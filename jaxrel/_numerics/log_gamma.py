@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._numerics import fast
+from jaxrel._compile import fast
 
 
 class LogGamma(NamedTuple):

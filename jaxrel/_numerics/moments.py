@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxrel._numerics import fast, vectors
+from jaxrel._compile import fast, vectors
+from jaxrel._compile.barriers import computed_once
 from jaxrel._numerics.linalg import dot
-from jaxrel._numerics.special import stored
 
 Table = tuple[Array, ...] | Array
 """A few columns, whose sums fuse under ``vmap``, or a matrix with many, which compiles faster."""
@@ -103,7 +103,7 @@ exposure = _with_slope(_exposure, _with_slope(_gradient, tilted_gram))
 
 
 def _power_moment(order: int) -> Any:
-    return lambda k, blocks: total(jnp.sum(stored(count * fast.exp(k * z) * z**order)) for count, z in blocks)
+    return lambda k, blocks: total(jnp.sum(computed_once(count * fast.exp(k * z) * z**order)) for count, z in blocks)
 
 
 power_sum = _with_slope(_power_moment(0), _with_slope(_power_moment(1), _power_moment(2)))

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile.barriers import computed_once
 from jaxrel._numerics.linalg import factor
-from jaxrel._numerics.special import eps, stored
+from jaxrel._numerics.special import eps
 
 Objective = Callable[[Array], Array]
 
@@ -93,10 +94,10 @@ def _judge(
     search: _Search, step: Array, found: Any, series: Any, start: Array, unit: Array, tolerance: float, iterations: int
 ) -> _Search:
     """Take or refuse a step. This is jitted so that every search of one size shares its trace."""
-    (value, gradient, hessian), best, first = stored(found), search.best, search.iteration == 0
+    (value, gradient, hessian), best, first = computed_once(found), search.best, search.iteration == 0
     x, noise, size = best.x + step, 64 * eps(), functools.partial(_size, unit=unit)
     factors = factor(-hessian)
-    newton = stored(factors.solve(gradient))
+    newton = computed_once(factors.solve(gradient))
     gain = jnp.sum(gradient * newton)
     level = 1.0 + jnp.abs(value)
 
@@ -116,7 +117,7 @@ def _judge(
 
     # Steps that do not shrink mean an exponential wall or an asymptote: cross either faster.
     steady = jnp.sum(newton * search.newton / unit**2) > 0.8 * jnp.sum((search.newton / unit) ** 2)
-    accept, converged, outcome = stored((accept, converged, outcome))
+    accept, converged, outcome = computed_once((accept, converged, outcome))
     last = jnp.where(converged, newton, 0.0)
     extra = series[0] + last[0] * (series[1] + last[0] * series[2] / 2) if series else ()
     blocked = (size(step) < 0.05) & ~first & (best.blocked | ~usable)
@@ -155,7 +156,7 @@ def maximise(
     unit = jnp.broadcast_to(jnp.asarray(unit, float), start.shape)
 
     def iterate(search: _Search) -> _Search:
-        step = stored(_next_step(search, unit))
+        step = computed_once(_next_step(search, unit))
         x = search.best.x + step
         series: Any
         if has_aux:
@@ -184,12 +185,12 @@ def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tupl
 
     def iterate(state: Array) -> Array:
         x, _, last, proposed, count = state
-        _, (slope,), ((bend,),) = stored(expand(lambda y: f(y[0]), x[None]))
-        scale, newton = stored((lax.rsqrt(-bend), jnp.where(bend < 0, -slope / bend, jnp.sign(slope) * 1e30)))
+        _, (slope,), ((bend,),) = computed_once(expand(lambda y: f(y[0]), x[None]))
+        scale, newton = computed_once((lax.rsqrt(-bend), jnp.where(bend < 0, -slope / bend, jnp.sign(slope) * 1e30)))
         reach = jnp.abs(last) * jnp.where(newton * last < 0, 0.6, 2.0)
         step = jnp.where(newton / proposed > 0.8, 2.0 * last, jnp.clip(newton, -reach, reach))
         lost = ~jnp.isfinite(newton)
-        step = stored(jnp.where(lost, -jnp.sign(x - start) * jnp.abs(last) / 2, step))
+        step = computed_once(jnp.where(lost, -jnp.sign(x - start) * jnp.abs(last) / 2, step))
         done = (jnp.abs(newton) < tolerance * scale) | (step == 0)
         return jnp.stack([x + jnp.where(done & ~lost, newton, step), scale, step, newton, count + 1 + 40 * done])
 

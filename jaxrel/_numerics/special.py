@@ -2,16 +2,13 @@
 
 import functools
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._numerics import fast
-from jaxrel._numerics.programs import quick_start
-
-T = TypeVar("T")
+from jaxrel._compile import fast
 
 
 def eps() -> float:
@@ -27,11 +24,6 @@ def log_huge() -> float:
 @jax.jit
 def finite_or(x: Array, fallback: Any) -> Array:
     return jnp.where(jnp.isfinite(x), x, fallback)
-
-
-def stored(tree: T) -> T:
-    """Arrays that XLA should compute once, and not overwrite. It otherwise repeats cheap arithmetic in each reader."""
-    return tree if quick_start.value else jax.tree.map(lax.optimization_barrier, tree)
 
 
 @jax.jit

@@ -11,25 +11,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._numerics import fast
-from jaxrel._numerics.special import stored
+from jaxrel._compile import fast
+from jaxrel._compile.barriers import computed_once
 
 _BEND = 3.0
-_RUNGS = np.array([1.5, 3.0, 5.5, 9.0, 14.0, 30.0, 100.0, 1e3, 3e4])
-MIDDLE = _RUNGS.size
+_DISTANCES = np.array([1.5, 3.0, 5.5, 9.0, 14.0, 30.0, 100.0, 1e3, 3e4])
+MIDDLE = _DISTANCES.size
 
 
-def ladder() -> Any:
+def scan_points() -> Any:
     """Where the density is probed, to find its extent and to see whether it decays."""
-    return np.concatenate([-_RUNGS[::-1], [0.0], _RUNGS])
+    return np.concatenate([-_DISTANCES[::-1], [0.0], _DISTANCES])
 
 
 def nodes(extent: Array, count: int) -> tuple[Array, Array]:
     """Nodes from -extent[0] to extent[1], and the logarithms of their weights."""
-    low, high = stored(jnp.arcsinh(extent / _BEND))
+    low, high = computed_once(jnp.arcsinh(extent / _BEND))
     step = (low + high) / (count - 1)
     grown = jnp.exp(step * np.arange(count) - low)
-    return stored((_BEND / 2 * (grown - 1 / grown), fast.log(step * _BEND / 2 * (grown + 1 / grown))))
+    return computed_once((_BEND / 2 * (grown - 1 / grown), fast.log(step * _BEND / 2 * (grown + 1 / grown))))
 
 
 def known_max(values: Array, axis: int | None = None) -> Array:
@@ -37,36 +37,36 @@ def known_max(values: Array, axis: int | None = None) -> Array:
 
 
 def extent(log_density: Array, drop: float) -> Array:
-    """How far to the left and right the density on the ladder has fallen by exp(-drop)."""
-    rung = np.arange(-MIDDLE, MIDDLE + 1) * np.array([[-1], [1]])
+    """How far to the left and right the density at the `scan_points` has fallen by exp(-drop)."""
+    place = np.arange(-MIDDLE, MIDDLE + 1) * np.array([[-1], [1]])
     fallen = known_max(log_density) - log_density
-    inside = jnp.max(jnp.where(fallen < drop, np.maximum(rung, 0), 0), axis=1)
+    inside = jnp.max(jnp.where(fallen < drop, np.maximum(place, 0), 0), axis=1)
     pair = jnp.minimum(inside[:, None] + np.arange(2), MIDDLE)
-    near, far = jnp.asarray(np.log(np.append(0.5, _RUNGS)))[pair].T
+    near, far = jnp.asarray(np.log(np.append(0.5, _DISTANCES)))[pair].T
     # In logarithms of both, normal and exponential tails are straight lines.
     first, second = jnp.log(jnp.maximum(fallen[MIDDLE + np.array([[-1], [1]]) * pair], 0.125)).T
     share = (np.log(drop) - first) / (second - first)
     found = jnp.exp(near + (far - near) * jnp.where(jnp.isfinite(second) & (second > first), share, 1.0))
-    # A vague prior's tail can outlast the ladder. It is followed at its last rate while it may still hold mass.
+    # A vague prior's tail can outlast the scan. It is followed at its last rate while it may still hold mass.
     last, before = fallen[np.array([0, -1])], fallen[np.array([1, -2])]
     further = jnp.clip(1 + (min(drop, 36.0) - last) / (last - before), 1.0, 30.0)
     return found * jnp.where((inside == MIDDLE) & (last > before + 0.1), further, 1.0)
 
 
 def fails_to_decay(log_values: Array, floor: Array, suspect: Any = True) -> Array:
-    """Whether, towards either end of any ladder, the known values stop while above ``floor`` and not falling.
+    """Whether, towards either end of any scanned line, the known values stop while above ``floor`` and not falling.
 
-    Only the ``suspect`` rungs count.
+    Only the ``suspect`` points count.
     """
     gap = jnp.full_like(log_values[..., :1], jnp.nan)
-    padded, right = jnp.concatenate([gap, log_values, gap], axis=-1), ladder() > 0
-    last = ~jnp.isfinite(jnp.where(right, padded[..., 2:], padded[..., :-2])) & (abs(ladder()) > _RUNGS[0])
+    padded, right = jnp.concatenate([gap, log_values, gap], axis=-1), scan_points() > 0
+    last = ~jnp.isfinite(jnp.where(right, padded[..., 2:], padded[..., :-2])) & (abs(scan_points()) > _DISTANCES[0])
     before = inward(log_values)
     return jnp.any(last & suspect & (log_values > floor) & (log_values > before - 1e-2) & jnp.isfinite(before))
 
 
 def inward(values: Array) -> Array:
-    """For each rung, the value on the next one towards the middle."""
+    """For each scan point, the value at the next one towards the middle."""
     return jnp.concatenate([values[..., 1 : MIDDLE + 1], values[..., MIDDLE : MIDDLE + 1], values[..., MIDDLE:-1]], -1)
 
 
@@ -83,22 +83,22 @@ def cut_off(log_density: Array, offsets: Array, longest: Array) -> Array:
     return onwards(log_density, steps) + onwards(log_density[..., ::-1], steps[::-1])[..., ::-1]
 
 
-def integrate(terms: Array, wary: bool = False) -> tuple[Array, Array]:
+def integrate(terms: Array, well_behaved: bool = True) -> tuple[Array, Array]:
     """Sums along the last axis, and estimates of their errors.
 
     The error of the trapezoid rule is the integrand's Fourier transform at 2 pi per step. That is
     extrapolated from two lower frequencies, and the end terms stand for what lies beyond the range.
-    A small, narrow bump spoils the extrapolation, so a ``wary`` estimate relies on it less.
+    A small, narrow bump spoils the extrapolation, so it is trusted less unless the integrand is ``well_behaved``.
     """
     count = terms.shape[-1]
     phase = np.pi * np.arange(count)[:, None] * np.array([0.9, 0.45])
     columns = np.hstack([np.cos(phase), np.sin(phase), np.eye(count)[:, [0, -1]], np.ones((count, 1))])
     *waves, first, last, total = jnp.moveaxis(jnp.matmul(terms, columns, precision="highest"), -1, 0)
     fine, coarse = jnp.hypot(waves[0], waves[2]), jnp.hypot(waves[1], waves[3])
-    aliased = fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 0.05 if wary else 3e-3, 1.0)
+    aliased = fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3 if well_behaved else 0.05, 1.0)
     return total, aliased + 10 * (abs(first) + abs(last))
 
 
-def error(profiles: Sequence[Array], wary: bool = False) -> Array:
+def error(profiles: Sequence[Array], well_behaved: bool = True) -> Array:
     """An estimate of the error of a sum, from its terms along each axis."""
-    return jnp.sum(integrate(jnp.stack(profiles), wary)[1])
+    return jnp.sum(integrate(jnp.stack(profiles), well_behaved)[1])

@@ -12,14 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._model.laws import Entry
-from jaxrel._model.model import Model, samples
+from jaxrel._core.status import Status, flag
+from jaxrel._data import protocol
+from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
-from jaxrel._model.prior import Prior, Term
-from jaxrel._model.status import Status, flag
 from jaxrel._numerics.log_gamma import LogGamma
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.space import Space, unlimited
+from jaxrel.priors._laws import Entry
+from jaxrel.priors._prior import Prior, Term
 
 
 class Line(NamedTuple):
@@ -51,7 +52,7 @@ class Chart:
     last_is_alike = False
     """Whether its distribution then has the same shape wherever the others are."""
 
-    def __init__(self, model: Model, data: Any, prior: Prior, tilt: Term | None, apart: Sequence[str] = ()) -> None:
+    def __init__(self, model: FullModel, data: Any, prior: Prior, tilt: Term | None, apart: Sequence[str] = ()) -> None:
         self.model, self.data, self.prior = model, data, prior
         self.terms = prior.terms() + ([tilt] if tilt else [])
         names = [name for name in prior.order if name not in apart]
@@ -94,9 +95,9 @@ class Chart:
         return self.size == 2
 
     @property
-    def wary(self) -> bool:
-        """Whether to expect plateaus, cliffs, and places where a formula has no value."""
-        return not self.model.vetted or self.nested
+    def well_behaved(self) -> bool:
+        """False if the density may have plateaus, cliffs, or places where a formula has no value."""
+        return self.model.hints.well_behaved and not self.nested
 
     @property
     def has_identified_prior(self) -> bool:
@@ -119,8 +120,8 @@ class Density:
     def __init__(self, chart: Chart) -> None:
         self.chart, self.size, self.proper = chart, chart.size, chart.prior.proper
         self.likelihood = chart.model.likelihood(chart.data)
-        self.rows = sum(rows.size for sample in samples(chart.data) for rows in sample.blocks)
-        self.may_have_rivals = chart.wary or not chart.prior.log_concave
+        self.rows = protocol.size(chart.data)
+        self.may_have_rivals = not chart.well_behaved or not chart.prior.log_concave
 
     def __call__(self, x: Any) -> Array:
         params, log_jacobian = self.chart.point(x)

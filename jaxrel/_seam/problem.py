@@ -5,20 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._model.laws import Entry
-from jaxrel._model.model import Model
+from jaxrel._core.record import Record
+from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
-from jaxrel._model.prior import Prior, Term
-from jaxrel._numerics.record import Record
 from jaxrel._numerics.special import finite_or
 from jaxrel._seam.density import Chart, Density
 from jaxrel._seam.space import Space
 from jaxrel._seam.structure import best_chart
 from jaxrel._seam.surface import Observed
+from jaxrel.priors._laws import Entry
+from jaxrel.priors._prior import Prior, Term
 
 
 class Problem(Record):
-    model: Model
+    model: FullModel
     data: Any
     prior: Prior
     tilt: Any = None
@@ -30,7 +30,7 @@ class Problem(Record):
     def density(self) -> Density:
         return self.chart().density()
 
-    def frozen(self) -> "Problem":
+    def without_gradients(self) -> "Problem":
         """The same problem with no derivatives, for searches and for placing nodes."""
         return lax.stop_gradient(self)
 
@@ -44,9 +44,9 @@ class Problem(Record):
         return len(self.names) == 3 and any(part.chart().nested for part in self.parts())
 
     @property
-    def familiar(self) -> bool:
+    def well_behaved(self) -> bool:
         """Whether the model and the prior are of kinds that are known to be well behaved."""
-        return self.model.vetted and self.prior.log_concave
+        return self.model.hints.well_behaved and self.prior.log_concave
 
     @property
     def observed(self) -> Observed:

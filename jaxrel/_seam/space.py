@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.model import Model
+from jaxrel._compile import vectors
+from jaxrel._data.life_data import LifeData
+from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params, Range
-from jaxrel._model.prior import Prior
-from jaxrel._numerics import vectors
 from jaxrel._numerics.special import eps
+from jaxrel.priors._prior import Prior
 
 
 class Space:
     """One coordinate for each of ``names``, covering what the model, the data and any prior allow."""
 
-    def __init__(self, model: Model, data: Any, names: Sequence[str], prior: Prior | None = None) -> None:
+    def __init__(self, model: FullModel, data: Any, names: Sequence[str], prior: Prior | None = None) -> None:
         self.model, self.data, self.names, self.prior = model, data, tuple(names), prior
         basis = model.basis
         self.frame = basis.frame(names, [name for name in names if unlimited(name, prior)]) if basis else None
@@ -49,7 +50,7 @@ class Space:
         model, found = self.model, dict[Range, list[int]]()
         if len(self.names) < vectors.MANY or self.prior:
             return found
-        special = {*model.closed, *model.data_bound, *(self.frame.names if self.frame else ())}
+        special = {*model.hints.boundary_parameters, *model.data_bound, *(self.frame.names if self.frame else ())}
         for place, name in enumerate(self.names):
             if name not in special and ((bounds := model.ranges[name]).is_positive or bounds.is_real):
                 found.setdefault(bounds, []).append(place)
@@ -102,13 +103,13 @@ class Space:
 class CentredSpace(Space):
     """Coordinates of an average unit's parameters. The map need not be triangular, so it serves no prior.
 
-    A closed parameter is sin(u)^2 of the way across its range, so that a maximum at an end is a plain one in u.
+    A boundary parameter is sin(u)^2 of the way across its range, so that a maximum at an end is a plain one in u.
     If its range has only one finite end, it is a multiple of sinh(u)^2 from that.
     """
 
     @property
-    def closed(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.names) if name in self.model.closed}
+    def boundary_places(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.names) if name in self.model.hints.boundary_parameters}
 
     def _span(self, name: str, bounds: Range) -> Any:
         """It stops just short of a failure time."""
@@ -119,11 +120,12 @@ class CentredSpace(Space):
         low, high = self.model.ranges[name]
         if name in self.model.data_bound or (math.isfinite(low) and math.isfinite(high)):
             return None
-        length = jnp.exp(-jnp.abs(jnp.log(lax.stop_gradient(self.data.duration))))
+        duration = self.data.duration if isinstance(self.data, LifeData) else 1.0
+        length = jnp.exp(-jnp.abs(jnp.log(lax.stop_gradient(duration))))
         return (low, length) if math.isfinite(low) else (high, -length)
 
     def _place(self, params: Params, name: str, u: Array) -> tuple[Params, Array]:
-        if name not in self.closed:
+        if name not in self.boundary_places:
             return super()._place(params, name, u)
         if ray := self._ray(name):
             return params.with_value(name, ray[0] + ray[1] * jnp.sinh(u) ** 2), jnp.zeros(())
@@ -131,7 +133,7 @@ class CentredSpace(Space):
         return params.with_value(name, bounds.low + self._span(name, bounds) * jnp.sin(u) ** 2), jnp.zeros(())
 
     def _coordinate(self, params: Params, name: str) -> Array:
-        if name not in self.closed:
+        if name not in self.boundary_places:
             return super()._coordinate(params, name)
         if ray := self._ray(name):
             return jnp.arcsinh(jnp.sqrt(jnp.maximum((params[name] - ray[0]) / ray[1], 0.0)))
@@ -140,13 +142,13 @@ class CentredSpace(Space):
 
     def unit(self, x: Array) -> Array:
         return (
-            super().unit(x) * np.where([n in self.closed for n in self.names], 0.15, 1.0)
-            if self.closed
+            super().unit(x) * np.where([n in self.boundary_places for n in self.names], 0.15, 1.0)
+            if self.boundary_places
             else super().unit(x)
         )
 
     def ends(self, x: Array) -> dict[str, tuple[Array, Array]]:
-        """Whether each closed parameter is at its low end, and at its high end."""
+        """Whether each boundary parameter is at its low end, and at its high end."""
         near = 3 * eps() ** 0.45
 
         def at_ends(name: str, u: Array) -> tuple[Array, Array]:
@@ -155,7 +157,7 @@ class CentredSpace(Space):
             low, high = ((jnp.abs(u) < near) & math.isfinite(end) for end in self.model.ranges[name])
             return low, high
 
-        return {name: at_ends(name, x[index]) for name, index in self.closed.items()}
+        return {name: at_ends(name, x[index]) for name, index in self.boundary_places.items()}
 
     def point(self, x: Any) -> tuple[Params, Array]:
         params, log_jacobian = super().point(x)

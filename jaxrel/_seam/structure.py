@@ -14,26 +14,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._model.exponent import ExponentLikelihood
-from jaxrel._model.laws import Entry, GammaKernel
-from jaxrel._model.model import Model
+from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
-from jaxrel._model.prior import Prior, Term
-from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.log_gamma import LogGamma
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.special import finite_or, log_sum_exp
 from jaxrel._seam.density import Chart, Density, Line, Section, log_prior
+from jaxrel.priors._laws import Entry, GammaKernel
+from jaxrel.priors._prior import Prior, Term
 
 
-def best_chart(model: Model, data: Any, prior: Prior, tilt: Term | None) -> Chart:
+def best_chart(model: FullModel, data: Any, prior: Prior, tilt: Term | None) -> Chart:
     chart = _StructuredChart(model, data, prior, tilt)
     return chart if chart.exponent or chart.ridge else Chart(model, data, prior, tilt)
 
 
 class _StructuredChart(Chart):
-    def __init__(self, model: Model, data: Any, prior: Prior, tilt: Term | None) -> None:
+    def __init__(self, model: FullModel, data: Any, prior: Prior, tilt: Term | None) -> None:
         def positive(name: str) -> bool:
             form = prior.form(name)
             return (form is None or form.positive) and model.ranges[name].is_positive and name not in model.data_bound
@@ -210,6 +210,6 @@ class _StructuredDensity(Density):
 
         found = lax.stop_gradient(maximise(lambda v: along(v[0]), params.log(first)[None]))
         centre, scale = found.x[0], jnp.minimum(lax.rsqrt(found.curvature[0, 0]), 2.0)
-        extent = trapezoid.extent(lax.stop_gradient(jax.vmap(along)(centre + scale * trapezoid.ladder())), 40.0)
+        extent = trapezoid.extent(lax.stop_gradient(jax.vmap(along)(centre + scale * trapezoid.scan_points())), 40.0)
         offsets, log_steps = trapezoid.nodes(extent, 101)
         return log_sum_exp(finite_or(jax.vmap(along)(centre + scale * offsets), -jnp.inf) + log_steps) + jnp.log(scale)

@@ -7,22 +7,23 @@ from typing import Any, cast
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._model.criteria import Criterion
+from jaxrel._compile.programs import SMALL
+from jaxrel._core.record import Record
+from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._model.exponent import ExponentLikelihood
-from jaxrel._model.model import Model, samples
+from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import Params
-from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._model.targets import Parameter, Quantity
-from jaxrel._numerics.programs import SMALL
-from jaxrel._numerics.record import Record
 from jaxrel._numerics.special import eps, finite_or
+from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.space import CentredSpace, Space
+from jaxrel.targets._base import Parameter, Quantity
 
 
 class Observed(Record):
     """A model and its data: what defines a likelihood, or a ``criterion`` that takes its place."""
 
-    model: Model
+    model: FullModel
     data: Any
     criterion: Criterion | None = None
 
@@ -76,14 +77,14 @@ class Observed(Record):
         )
 
     def at_an_end(self, x: Array, names: Any = None) -> Array:
-        """Whether any closed parameter, or any of these, is at an end of its range."""
+        """Whether any boundary parameter, or any of these, is at an end of its range."""
         return jnp.array(
             [low | high for n, (low, high) in self.space.ends(x).items() if not names or n in names], bool
         ).any()
 
-    def is_closed(self, quantity: Quantity) -> bool:
+    def is_boundary_parameter(self, quantity: Quantity) -> bool:
         """Whether the quantity is a parameter that can lie at an end of its range."""
-        return isinstance(quantity.target, Parameter) and quantity.target.name in self.model.closed
+        return isinstance(quantity.target, Parameter) and quantity.target.name in self.model.hints.boundary_parameters
 
     def simulated(self, sample: Callable[..., Any], key: Array, x: Array) -> "Observed":
         """The model with new data, which a plan's ``sample`` draws from it at ``x``."""
@@ -93,7 +94,11 @@ class Observed(Record):
     @property
     def _solved(self) -> str | None:
         """The parameter whose best value has a closed form, if there is one."""
-        shortcut = None if self.criterion or self.model.closed else self.model.identified().shortcut(self.data)
+        shortcut = (
+            None
+            if self.criterion or self.model.hints.boundary_parameters
+            else self.model.identified().shortcut(self.data)
+        )
         return shortcut.exponent.name if shortcut and shortcut.is_kernel else None
 
     @property
@@ -108,7 +113,7 @@ class Observed(Record):
 
 def one_fit(observed: Observed, *_: Any) -> int:
     """`program`'s ``small``, for a program that passes over the data only a few times."""
-    return 0 if len(observed.model.ranges) > 64 else 1000 * SMALL if observed.model.by_products else SMALL
+    return 0 if len(observed.model.ranges) > 64 else 1000 * SMALL if observed.model.hints.matrix_products else SMALL
 
 
 class Surface:
@@ -120,6 +125,7 @@ class Surface:
         self._space = observed.space
         self._searched: Space = self._space
         self._likelihood = self._space.model.likelihood(observed.data)
+        self._of_lives = isinstance(observed.model, LifeModel)
 
     def __call__(self, x: Array) -> Array:
         return self.at(self._space.point(x)[0])
@@ -133,33 +139,37 @@ class Surface:
 
     def checks(self) -> Array:
         """What can be told without a search."""
-        none = sum(sample.failures for sample in samples(self._space.data)) == 0
+        none = self._of_lives and self._space.data.failures == 0
         code = worst(flag(~self._likelihood.valid(), Status.INVALID_INPUT), flag(none, Status.NO_FINITE_MLE))
         return worst(code, self._likelihood.flaw()) if self._space.model.needs else code
 
+    def never_started(self, highest: Array) -> list[Array]:
+        """A status, if the ``highest`` value that a search saw is not finite and the model can say no more of it."""
+        return [] if self._of_lives else [flag(highest == -jnp.inf, self._likelihood.without_a_value)]
+
     def explain(self, code: Array) -> Array:
         """A failure's status, or a plainer cause if the data show one."""
-        tests = samples(self._space.data)
+        data = self._space.data
         if self._space.model.accepts:
-            lost = (code >= Status.NO_FINITE_MLE) & (code <= Status.SINGULAR_HESSIAN) & (tests[0].failures > 0)
+            lost = (code >= Status.NO_FINITE_MLE) & (code <= Status.SINGULAR_HESSIAN) & (data.failures > 0)
             code = worst(flag(lost, self._likelihood.suspected_flaw()), code)
-        if not any(test.left.size for test in tests):
+        if not (self._of_lives and data.left.size):
             return code
-        only_left = sum(jnp.sum(test.left.count) - test.units + test.unused for test in tests) == 0
+        only_left = jnp.sum(data.left.count) - data.units + data.unused == 0
         return jnp.where(
             only_left & (code > Status.INVALID_INPUT) & ~usable(code), Status.ALL_LEFT_CENSORED, code
         ).astype(jnp.int32)
 
     @property
-    def guarded(self) -> bool:
+    def has_boundary(self) -> bool:
         """Whether a search can end at a boundary, at a spike, or at one of several maxima."""
-        return bool(self._space.model.closed)
+        return bool(self._space.model.hints.boundary_parameters)
 
     def is_spike(self, x: Array, converged: Array) -> Array:
         """A threshold at the first failure is a spike, unless the likelihood is level on the way there."""
         space, params = self._space, self._space.point(x)[0]
         found = jnp.asarray(self._likelihood.is_spike(params, converged))
-        for name in filter(space.closed.__contains__, space.model.data_bound):
+        for name in filter(space.boundary_places.__contains__, space.model.data_bound):
             end = space.range(name, params).high
             change = self.at(params) - self.at(params.with_value(name, end - 30 * (end - params[name])))
             found |= (end - params[name] < eps() ** 0.6 * end) & ~(jnp.abs(change) < 0.02)
@@ -172,7 +182,7 @@ class Surface:
         """With interchangeable parts in order, and any parameter that is at an end exactly there."""
         space, quarter = self._space, math.pi / 2
         for name, (low, high) in space.ends(x).items():
-            index = space.closed[name]
+            index = space.boundary_places[name]
             x = x.at[index].set(jnp.where(low | high, jnp.round(x[index] / quarter) * quarter, x[index]))
         params = space.point(x)[0]
         return x if (ordered := space.model.canonical(params)) is params else space.locate(ordered)

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxrel._numerics import hardware
-from jaxrel._numerics.batching import side_by_side
-from jaxrel._numerics.programs import compiled_for
-from jaxrel._studies.program import Cell, Estimation, Scored, Simulated, Simulation, Task, Together, mesh_of, sweep
+from jaxrel._compile import hardware
+from jaxrel._compile.batching import side_by_side
+from jaxrel._compile.programs import compiled_for
+from jaxrel._studies.program import Cell, Estimation, JoinedTask, Scored, Simulated, Simulation, Task, mesh_of, sweep
 from jaxrel._studies.sharing import Shared, shapes
 from jaxrel._studies.tally import Outcomes
 
@@ -46,7 +46,7 @@ class Chunks:
         """Compile the first passes. The result may be called in any thread, with replicates' indices."""
         simulation, tasks = shared.cell.simulation(self._key, shared.layout), shared.cell.estimations(shared.layout)
         first, uses = [task.first_pass() or task for task in tasks], self._replicates * shared.estimated_alike
-        together = Together.of(simulation, first)
+        together = JoinedTask.of(simulation, first)
         # Apart, an estimator's program can serve other kinds of plan. With none, a long, cheap sweep joins them.
         alone = shared.simulated_alike == shared.estimated_alike
         with self._compiling:
@@ -71,7 +71,7 @@ class Chunks:
     def simulate(self, simulation: Simulation, indices: Any, size: int) -> Simulated:
         return self._compile(simulation, _INDEX, self._replicates, size, self._devices)(indices)
 
-    def _joined(self, together: Together, uses: float, size: int) -> Attempt:
+    def _joined(self, together: JoinedTask, uses: float, size: int) -> Attempt:
         run = self._compile(together, _INDEX, uses, size, self._devices)
 
         def attempt(indices: Any) -> Any:
@@ -121,7 +121,7 @@ class Chunks:
 
         blank = jax.device_put(jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), example), place)
         quick = uses * task.rows * task.passes < _WORTH_OPTIMISING
-        light = task.light or not isinstance(task, Together)
+        light = task.light or not isinstance(task, JoinedTask)
         try:
             with self._sized():
                 executable = compiled_for(sweep(devices), task, blank, light=light, quick=quick)

@@ -13,11 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._model.status import ReliabilityWarning
-from jaxrel._numerics.extras import require_extra
-from jaxrel._numerics.record import quoted
+from jaxrel._core.extras import require_extra
+from jaxrel._core.record import quoted
+from jaxrel._core.status import ReliabilityWarning
+from jaxrel._studies.checkpoint.identity import Identity, identify
 from jaxrel._studies.design import design
-from jaxrel._studies.identity import Identity, identify
 from jaxrel._studies.runner import Compute, Save, Span, chunk_job
 from jaxrel._studies.snapshot import Snapshot
 from jaxrel._studies.tally import Tally

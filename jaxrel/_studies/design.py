@@ -1,4 +1,4 @@
-"""A study's arguments, checked and frozen into cells."""
+"""A study's arguments, checked and traced into cells."""
 
 import itertools
 from collections.abc import Mapping
@@ -7,25 +7,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrel._core.checks import as_list, check_cells
+from jaxrel._core.record import as_scalar, is_concrete, quoted, same_tree, show
+from jaxrel._data import protocol
+from jaxrel._data.life_data import LifeData
+from jaxrel._inference.classical.criteria.own import Own
 from jaxrel._inference.classical.fit import check_own
 from jaxrel._inference.estimate import check_level
-from jaxrel._model.criteria.own import Own
-from jaxrel._model.data import LifeData
-from jaxrel._model.model import Model
+from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
-from jaxrel._model.ready import check_model
-from jaxrel._model.targets import scalars
-from jaxrel._numerics.checks import as_list, check_cells
-from jaxrel._numerics.record import as_scalar, is_concrete, quoted, same_tree, show
+from jaxrel._model.ready import traced_model
+from jaxrel._model.user import UserModel
 from jaxrel._studies.estimators import Bayes, EBayes, Setting, prepare_estimator, resolved_for
 from jaxrel._studies.prepared import Prepared
 from jaxrel._studies.program import Cell
 from jaxrel._studies.result import Labels
 from jaxrel._studies.sharing import widened
 from jaxrel._studies.words import stream
+from jaxrel.future._events import Event
 from jaxrel.losses import Loss, SquaredError
-from jaxrel.plans import Plan
-from jaxrel.plans._base import read_plan
+from jaxrel.plans._full import FullPlan
+from jaxrel.plans._ready import traced_plan
+from jaxrel.plans._user import UserPlan
+from jaxrel.targets._ready import scalars
 
 MOST_DRAWS = 10_000_000
 """In one simulated test."""
@@ -52,17 +56,22 @@ def working_precision() -> str:
 
 def design(arguments: Arguments) -> Design:
     family, truth, plans, estimators, targets, level = arguments
-    check_model(family)
-    family, given = family.frozen(), as_list(list(plans.values()) if isinstance(plans, Mapping) else plans, "plans")
+    family, given = (
+        traced_model(family),
+        as_list(list(plans.values()) if isinstance(plans, Mapping) else plans, "plans"),
+    )
     check_cells(len(as_list(truth, "truth")) * len(given))
-    given = list(map(_read_plan, given))
+    first_truth = as_list(truth, "truth")[0]
+    given = [
+        _read_plan(plan, family.reading(first_truth if isinstance(first_truth, Mapping) else {})) for plan in given
+    ]
     family = resolved_for(family, given)
     truths = [_truth(family, values) for values in as_list(truth, "truth")]
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError('estimators must be a dict such as {"MLE": MaximumLikelihood()}')
     targets = as_list(targets, "targets")
 
-    def example(plan: Plan) -> LifeData:
+    def example(plan: FullPlan) -> Any:
         return jax.eval_shape(lambda: plan.sample(jax.random.key(0), family, truths[0]))
 
     setting = Setting(family, targets, given, example, None if level is None else check_level(level))
@@ -75,8 +84,12 @@ def design(arguments: Arguments) -> Design:
 
     names = list(map(str, plans) if isinstance(plans, Mapping) else map(repr, given))
     settings = [", ".join(f"{name}={show(value)}" for name, value in values.items()) for values in truths]
+    units = [_units(plan, family, truths[0]) for plan in given]
+    for event, plan in itertools.product((x for x in scalar_targets if isinstance(x, Event)), given):
+        if isinstance(plan, UserPlan) and not isinstance(example(plan), LifeData):
+            raise ValueError(f"{event!r} can be predicted only from LifeData, which {plan!r} does not give")
     labels = Labels(
-        cells=[(setting, name, plan.n) for setting in settings for name, plan in zip(names, given, strict=True)],
+        cells=[(setting, name, n) for setting in settings for name, n in zip(names, units, strict=True)],
         rules=[(name, label if prepared[name].prior else "none") for name, label in rules],
         scored=[list(losses).index(label) for _, label in rules],
         targets=list(map(repr, scalar_targets)),
@@ -84,8 +97,9 @@ def design(arguments: Arguments) -> Design:
         level=None if level is None else float(setting.level),
     )
     labels.check()
+    as_laid_out = any(item.reads_rows for item in prepared.values())
     shared = _copied((scalar_targets, list(prepared.values()), list(losses.values()), setting.level))
-    family, truths, given = _copied((family, truths, given if own else widened(given, progressive=False)))
+    family, truths, given = _copied((family, truths, given if as_laid_out else widened(given, progressive=False)))
     substreams = np.array([stream(name)[0] for name in prepared])
     cells = [
         Cell(family.reading(values), values, plan, *shared, stream(values, plan), substreams)  # type: ignore[call-arg]
@@ -114,15 +128,27 @@ def _label_losses(given: list[Any], prepared: dict[str, Prepared]) -> tuple[dict
     return losses, rules
 
 
-def _read_plan(given: Any) -> Plan:
-    if (plan := read_plan(given)).draws > MOST_DRAWS:
+def _read_plan(given: Any, model: FullModel) -> FullPlan:
+    if (plan := traced_plan(given, model)).draws > MOST_DRAWS:
         raise ValueError(
             f"{quoted(plan)} draws {plan.draws:,} lifetimes for each replicate, and a study's limit is {MOST_DRAWS:,}"
         )
     return plan
 
 
-def _truth(family: Model, values: Any) -> dict[str, Any]:
+def _units(plan: Any, model: FullModel, truth: dict[str, Any]) -> Any:
+    """The number of units. A user's plan that does not state it is run once."""
+    if plan.n is not None:
+        return plan.n
+    # Inside a JAX transformation the values are not known, and no table is printed.
+    if not is_concrete(data := plan.sample(jax.random.key(0), model, truth)):
+        return plan.slots
+    known = model.traced_for(data) if isinstance(model, UserModel) and not isinstance(data, LifeData) else None
+    count = known.units(data) if known else protocol.declared_units(data)
+    return plan.slots if count is None else round(float(count))
+
+
+def _truth(family: FullModel, values: Any) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise ValueError(f"truth must be a dict of parameter values, or a list of them, not {quoted(values)}")
     params = Params(family.checked(values))

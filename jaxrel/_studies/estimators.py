@@ -6,29 +6,33 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxrel._core.checks import as_list, check_choice, whole
+from jaxrel._core.record import is_concrete, quoted
+from jaxrel._data.conditions import concatenate, only
+from jaxrel._data.life_data import LifeData
+from jaxrel._data.reshaping import without_padding
 from jaxrel._inference.bayes.e_bayes import deterministic_method
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, need_quantiles
 from jaxrel._inference.classical import bootstrap
+from jaxrel._inference.classical.criteria.own import Own
+from jaxrel._inference.classical.criteria.spacings import Spacings
+from jaxrel._inference.classical.criteria.squares import Squares
 from jaxrel._inference.classical.fit import INTERVALS, Fit, check_interval, fitted
-from jaxrel._model.conditions import concatenate, only
-from jaxrel._model.criteria import Criterion
-from jaxrel._model.criteria.own import Own, without_padding
-from jaxrel._model.criteria.spacings import Spacings
-from jaxrel._model.criteria.squares import Squares
-from jaxrel._model.data import LifeData, check_single
-from jaxrel._model.events import Event
-from jaxrel._model.hyperprior import prepare_hyperprior
+from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel, warn_of_pooling
 from jaxrel._model.model import Model
-from jaxrel._model.prior import PriorLike, prepare_prior
-from jaxrel._model.ready import check_free, check_model, warn_of_pooling
-from jaxrel._model.targets import scalars
-from jaxrel._numerics.checks import as_list, check_choice, whole
-from jaxrel._numerics.record import is_concrete, quoted
+from jaxrel._model.ready import check_free, traced_model
+from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.problem import Problem
 from jaxrel._studies.prepared import Averaged, Bayesian, Classical, Prepared
+from jaxrel.future._events import Event
 from jaxrel.losses import Loss, SquaredError
-from jaxrel.plans import Plan
+from jaxrel.plans._full import FullPlan
+from jaxrel.plans._user import UserPlan
+from jaxrel.priors._hyperprior import prepare_hyperprior
+from jaxrel.priors._prior import PriorLike, prepare_prior
+from jaxrel.targets._ready import scalars
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -47,6 +51,13 @@ class MaximumLikelihood(_Resampled):
     family : the family to fit, if not the one that the study simulates.
     resamples : refits in each replicate, for a bootstrap interval or a bias correction.
     bias_corrected : report `Fit.bias_corrected` in place of the plain estimate. Intervals stay as they are.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> estimators = {"mine": MaximumLikelihood(interval="profile")}
+    >>> rel.Study(rel.families.exponential, {"rate": 1.0}, [rel.plans.TypeII(20, 10)], estimators, ["rate"], 1000)
+    Study(1 cells of 1,000 replicates, 1 estimates of 1 targets)
     """
 
     interval: str = "wald"
@@ -55,7 +66,20 @@ class MaximumLikelihood(_Resampled):
 
 @dataclasses.dataclass(frozen=True)
 class MaximumSpacing(_Resampled):
-    """`mps` as an estimator in a `Study`. The other arguments are as in `MaximumLikelihood`."""
+    """`mps` as an estimator in a `Study`.
+
+    Parameters
+    ----------
+    interval, family, resamples, bias_corrected : as in `MaximumLikelihood`.
+    ties : as in `mps`.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> estimators = {"mine": MaximumSpacing(ties="share")}
+    >>> rel.Study(rel.families.exponential, {"rate": 1.0}, [rel.plans.TypeII(20, 10)], estimators, ["rate"], 1000)
+    Study(1 cells of 1,000 replicates, 1 estimates of 1 targets)
+    """
 
     interval: str = "wald"
     family: Model | None = None
@@ -64,7 +88,21 @@ class MaximumSpacing(_Resampled):
 
 @dataclasses.dataclass(frozen=True)
 class LeastSquares(_Resampled):
-    """`least_squares` as an estimator in a `Study`. Its ``interval`` is ``"bootstrap"`` or ``"bca"``."""
+    """`least_squares` as an estimator in a `Study`.
+
+    Parameters
+    ----------
+    weighted : as in `least_squares`.
+    interval : ``"bootstrap"`` or ``"bca"``.
+    family, resamples, bias_corrected : as in `MaximumLikelihood`.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> estimators = {"mine": LeastSquares(weighted=True)}
+    >>> rel.Study(rel.families.exponential, {"rate": 1.0}, [rel.plans.TypeII(20, 10)], estimators, ["rate"], 1000)
+    Study(1 cells of 1,000 replicates, 1 estimates of 1 targets)
+    """
 
     weighted: bool = False
     interval: str = "bootstrap"
@@ -73,11 +111,17 @@ class LeastSquares(_Resampled):
 
 @dataclasses.dataclass(frozen=True)
 class Estimator(_Resampled):
-    """Your own estimator: a ``jax.numpy`` function from `LifeData` to a dict of the free parameters.
+    """Your own estimator: a ``jax.numpy`` function from the data to a dict of the free parameters.
 
     Weigh each time by its count: simulated data may hold unused rows with a count of 0, and a function that these
     affect is refused. A NaN, or a value outside its parameter's range, counts as failed. Its intervals are bootstrap
     percentiles.
+
+    Parameters
+    ----------
+    function : the estimator.
+    interval : ``"bootstrap"``, its only kind.
+    family, resamples, bias_corrected : as in `MaximumLikelihood`.
 
     Examples
     --------
@@ -93,10 +137,10 @@ class Estimator(_Resampled):
     interval: str = "bootstrap"
     family: Model | None = None
 
-    def fit(self, family: Model, data: LifeData) -> Fit:
-        """Apply it to one test. The `Fit` gives targets, bootstrap intervals and a bias correction."""
-        check_single(data)
-        data = without_padding(data) if is_concrete(data) else data
+    def fit(self, family: Model, data: Any) -> Fit:
+        """Fit ``family`` to one test's ``data``. The `Fit` gives targets, bootstrap intervals and a bias correction."""
+        data = traced_model(family).read_data(data)
+        data = without_padding(data) if isinstance(data, LifeData) and is_concrete(data) else data
         return fitted(family, data, Own.of(self.function, data))
 
 
@@ -110,6 +154,14 @@ class Bayes:
     losses : by default squared error.
     interval : ``"equal-tailed"`` or ``"hpd"``, used if the study has a ``level``.
     family : the family to fit, if not the one that the study simulates.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> estimators = {"mine": Bayes({"rate": dist.Gamma(2.0, 1.0)}, [rel.losses.SquaredError(), rel.losses.Linex(1.0)])}
+    >>> rel.Study(rel.families.exponential, {"rate": 1.0}, [rel.plans.TypeII(20, 10)], estimators, ["rate"], 1000)
+    Study(1 cells of 1,000 replicates, 2 estimates of 1 targets)
     """
 
     prior: PriorLike
@@ -121,7 +173,21 @@ class Bayes:
 
 @dataclasses.dataclass(frozen=True)
 class EBayes:
-    """`e_bayes` as an estimator in a `Study`. Its other arguments are as in `Bayes`, and limits are averaged."""
+    """`e_bayes` as an estimator in a `Study`.
+
+    Parameters
+    ----------
+    prior, hyper, nodes, tolerance : as in `e_bayes`.
+    losses, method, interval, family : as in `Bayes`. An interval's limits are averaged over the hyperparameters.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> estimators = {"mine": EBayes(lambda h: {"rate": dist.Gamma(2.0, h["b"])}, {"b": dist.Uniform(0.0, 4.0)})}
+    >>> rel.Study(rel.families.exponential, {"rate": 1.0}, [rel.plans.TypeII(20, 10)], estimators, ["rate"], 1000)
+    Study(1 cells of 1,000 replicates, 1 estimates of 1 targets)
+    """
 
     prior: Callable[[dict[str, Any]], PriorLike]
     hyper: Mapping[str, Any]
@@ -139,16 +205,16 @@ AnyEstimator = MaximumLikelihood | MaximumSpacing | LeastSquares | Estimator | B
 class Setting(NamedTuple):
     """What an estimator must know of its study."""
 
-    simulated: Model
+    simulated: FullModel
     targets: list[Any]
-    plans: list[Plan]
-    example: Callable[[Plan], LifeData]
+    plans: list[FullPlan]
+    example: Callable[[FullPlan], LifeData]
     """The shapes of a plan's data."""
     level: Any
 
 
-def resolved_for(model: Model, plans: list[Plan]) -> Model:
-    """The frozen model, checked against the conditions of every plan."""
+def resolved_for(model: FullModel, plans: list[FullPlan]) -> FullModel:
+    """The traced model, checked against the conditions of every plan."""
     if not model.needs:
         return model
     for plan in plans:
@@ -162,8 +228,10 @@ def prepare_estimator(given: Any, study: Setting) -> Prepared:
             f"an estimator is MaximumLikelihood(), Bayes(prior), Estimator(function) or their like, not {quoted(given)}"
         )
     family = study.simulated if given.family is None else given.family
-    check_model(family)
-    family = resolved_for(family.frozen(), study.plans)
+    family = resolved_for(traced_model(family), study.plans)
+    # A built-in model takes any built-in plan's data, and tracing every plan would be slow.
+    for plan in (x for x in study.plans if isinstance(x, UserPlan) or not isinstance(family, LifeModel)):
+        family = family.traced_for(study.example(plan))
     warn_of_pooling(family, study.simulated.needs)
     check_free(family)
     return _bayesian(given, family, study) if isinstance(given, Bayes | EBayes) else _classical(given, family, study)
@@ -183,7 +251,7 @@ def _true_or_false(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def _classical(given: Any, family: Model, study: Setting) -> Classical:
+def _classical(given: Any, family: FullModel, study: Setting) -> Classical:
     check_choice(given.interval, "interval", INTERVALS)
     check_interval(criterion := _criterion(given, study), given.interval, f"a {given.interval} interval")
     for plan in {jax.tree.structure(plan): plan for plan in study.plans}.values() if criterion else ():
@@ -201,7 +269,7 @@ def _classical(given: Any, family: Model, study: Setting) -> Classical:
     return Classical(*shared, criterion, resamples * (resampled or corrected), corrected)  # type: ignore[arg-type]
 
 
-def _bayesian(given: Bayes | EBayes, family: Model, study: Setting) -> Bayesian:
+def _bayesian(given: Bayes | EBayes, family: FullModel, study: Setting) -> Bayesian:
     example = study.example(study.plans[0])
     if isinstance(given, EBayes):
         family, hyper = prepare_hyperprior(family, given.prior, given.hyper, given.nodes, given.tolerance)

@@ -8,6 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._compile.batching import map_alike
+from jaxrel._core.record import Record, static
+from jaxrel._core.status import Status, flag, usable, worst
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.e_bayes import averaged, over_nodes
 from jaxrel._inference.bayes.forecast import Predictive
@@ -18,22 +22,19 @@ from jaxrel._inference.classical import bootstrap
 from jaxrel._inference.classical import summaries as classical
 from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.estimate import Checked
-from jaxrel._model.criteria import Criterion
-from jaxrel._model.data import LifeData
-from jaxrel._model.events import Event
-from jaxrel._model.hyperprior import Hyperprior
-from jaxrel._model.model import Model
-from jaxrel._model.prior import Prior
-from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._model.targets import Quantity, Target
-from jaxrel._numerics.batching import map_alike
-from jaxrel._numerics.record import Record, static
+from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel
 from jaxrel._numerics.special import eps
+from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.problem import Problem
 from jaxrel._seam.surface import Observed
 from jaxrel._studies.words import describe
+from jaxrel.future._events import Event
 from jaxrel.losses import Loss
-from jaxrel.plans import Plan
+from jaxrel.plans._full import FullPlan
+from jaxrel.priors._hyperprior import Hyperprior
+from jaxrel.priors._prior import Prior
+from jaxrel.targets._base import Quantity, Target
 
 
 class Found(NamedTuple):
@@ -48,7 +49,7 @@ class Found(NamedTuple):
 
 
 class Prepared(Record):
-    family: Model
+    family: FullModel
     targets: list[Target]
     losses: list[Loss]
     interval: str = static()
@@ -93,8 +94,8 @@ class Prepared(Record):
 
     @property
     def reads_rows(self) -> bool:
-        """Whether it is a user's, which may rely on the rows being as the plan lays them out."""
-        return False
+        """Whether it or its model is a user's, which may rely on the rows being as the plan lays them out."""
+        return not isinstance(self.family, LifeModel)
 
     def first_pass(self, intervals: bool) -> Self | None:
         """A leaner one, which gives INACCURATE wherever this one is needed."""
@@ -104,7 +105,7 @@ class Prepared(Record):
         """A more accurate one, for the replicates that were INACCURATE."""
         return None
 
-    def __call__(self, data: LifeData, plan: Plan | None, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None) -> Found:
         raise NotImplementedError
 
     def _gathered(self, estimates: list[list[Checked]], limits: list[Checked] | None) -> Found:
@@ -138,12 +139,16 @@ class Classical(Prepared):
 
     @property
     def reads_rows(self) -> bool:
-        return bool(self.criterion and self.criterion.direct)
+        return super().reads_rows or bool(self.criterion and self.criterion.direct)
 
     def first_pass(self, intervals: bool) -> Self | None:
         model = self.family
-        plain = not (intervals or self.criterion or self.resamples or model.closed or model.accepts)
-        return self._replace(lean=True) if plain and model.vetted and len(model.free) == 1 and eps() < 1e-10 else None
+        plain = not (intervals or self.criterion or self.resamples or model.hints.boundary_parameters or model.accepts)
+        return (
+            self._replace(lean=True)
+            if plain and model.hints.well_behaved and len(model.free) == 1 and eps() < 1e-10
+            else None
+        )
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -156,7 +161,7 @@ class Classical(Prepared):
     def heavy(self) -> bool:
         return bool(self.resamples)
 
-    def __call__(self, data: LifeData, plan: Plan | None, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None) -> Found:
         model = self.family.bound(data)
         observed = Observed(model, data, self.criterion)
         optimum = classical.maximum(observed, self.lean)[1]
@@ -213,7 +218,7 @@ class Bayesian(Prepared):
     def _with(self, method: Method | None) -> Self | None:
         return self._replace(method=method) if method else None
 
-    def __call__(self, data: LifeData, plan: Plan | None, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None) -> Found:
         problem = Problem(self.family.bound(data), data, self.prior)
         post = solve(problem, self.method, key if self.method.random else None)
         forecast = Predictive(post.problem, post.solution)
@@ -264,7 +269,7 @@ class Averaged(Bayesian):
         method, hyper = self.method.refined(), self.hyper.refined()
         return self._replace(method=method or self.method, hyper=hyper or self.hyper) if method or hyper else None
 
-    def __call__(self, data: LifeData, plan: Plan | None, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None) -> Found:
         found = over_nodes(
             self.hyper, self.method, lambda prior: Bayesian.__call__(self._replace(prior=prior), data, plan, key, level)
         )
@@ -273,6 +278,7 @@ class Averaged(Bayesian):
         if found.intervals is not None:
             limits, _, missed = self.hyper.average(found.intervals)
             intervals, rough = jnp.where(missed, jnp.nan, limits), rough | missed.any()
-            failures = jnp.max(jnp.where(usable(found.interval_codes), 0, found.interval_codes), axis=0)
+            failed = jnp.where(usable(found.interval_codes), 0, found.interval_codes)
+            failures = jnp.where(jnp.any(failed > 0, axis=0), jnp.max(failed, axis=0), jnp.min(failed, axis=0))
             statuses = worst(failures, flag(missed.any(-1), Status.INACCURATE)).astype(jnp.int8)
         return Found(jnp.where(usable(codes), values, jnp.nan), codes.astype(jnp.int8), intervals, statuses, rough)

@@ -12,28 +12,22 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxrel._model.columns import namespace
-from jaxrel._model.data import LifeData, named_blocks, resized
-from jaxrel._model.events import Event
-from jaxrel._model.model import Model
+from jaxrel._compile import hardware
+from jaxrel._compile.barriers import computed_once
+from jaxrel._compile.batching import map_in_blocks
+from jaxrel._core.checks import THREEFRY, as_threefry
+from jaxrel._core.record import Record, same_tree, static
+from jaxrel._data.columns import namespace
+from jaxrel._data.life_data import LifeData, named_blocks
+from jaxrel._data.reshaping import resized
+from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
-from jaxrel._model.targets import Target
-from jaxrel._numerics import hardware, threefry
-from jaxrel._numerics.batching import map_in_blocks
-from jaxrel._numerics.record import Record, same_tree, static
-from jaxrel._numerics.special import stored
 from jaxrel._studies.prepared import Prepared
+from jaxrel.future._events import Event
 from jaxrel.losses import Loss
-from jaxrel.plans import Plan
-
-_THREEFRY = "threefry2x32"
-
-
-def _as_threefry(key: Array) -> Array:
-    """Under ``vmap`` an rbg key draws a whole batch from its first key, so results would depend on the chunks."""
-    if jax.random.key_impl(key) == _THREEFRY:
-        return key
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_THREEFRY)
+from jaxrel.plans._full import FullPlan
+from jaxrel.plans._plan import Plan
+from jaxrel.targets._base import Target
 
 
 class Layout(NamedTuple):
@@ -57,7 +51,9 @@ class Simulated(NamedTuple):
     duration: Any
 
     @property
-    def whole_data(self) -> LifeData:
+    def whole_data(self) -> Any:
+        if not isinstance(self.data, LifeData):
+            return self.data
         time, right = self.data.exact.time, self.data.right
         return self.data._replace(right=right._replace(time=time)) if right.time is None else self.data
 
@@ -124,9 +120,9 @@ class Task(Record):
 
 
 class Simulation(Task):
-    family: Model
+    family: FullModel
     truth: dict[str, Any]
-    plan: Plan
+    plan: FullPlan
     targets: list[Target]
     key: Array
     stream: Any
@@ -138,7 +134,7 @@ class Simulation(Task):
         return 10
 
     def __call__(self, index: Any) -> Simulated:
-        key = threefry.fold_in(functools.reduce(threefry.fold_in, self.stream, self.key), index)
+        key = jax.random.fold_in(functools.reduce(jax.random.fold_in, self.stream, self.key), index)
         model = self.family.resolved(self.plan.conditions)
         params = model.derive(Params(model.checked(self.truth)))
         if type(self.plan).sample is Plan.sample:
@@ -152,15 +148,26 @@ class Simulation(Task):
             # One uniform for all events, so that none changes another's draws.
             return target.draw(jax.random.fold_in(key, 2**32 - 2), self.family, data, params)
 
-        sent = resized(data, dict(zip(named_blocks(data), self.layout.sizes, strict=True))) if self.layout else data
-        if self.layout.same_times if self.layout else data.right.time is data.exact.time:
-            sent = sent._replace(right=sent.right._replace(time=None))
-        return Simulated(jax.random.key_data(key), sent, jnp.stack(list(map(true_value, self.targets))), data.duration)
+        truth = jnp.stack(list(map(true_value, self.targets)))
+        return Simulated(jax.random.key_data(key), self._laid_out(data), truth, _duration(data))
+
+    def _laid_out(self, data: Any) -> Any:
+        if not isinstance(data, LifeData):
+            return data
+        same_times = self.layout.same_times if self.layout else data.right.time is data.exact.time
+        data = resized(data, dict(zip(named_blocks(data), self.layout.sizes, strict=True))) if self.layout else data
+        return data._replace(right=data.right._replace(time=None)) if same_times else data
+
+
+def _duration(data: Any) -> Any:
+    """NaN unless the data state how long their test took."""
+    duration = getattr(data, "duration", None)
+    return jnp.full((), jnp.nan) if duration is None or np.ndim(duration) else duration
 
 
 class Estimation(Task):
     estimator: Prepared
-    plan: Plan | None
+    plan: FullPlan | None
     """Only for an estimator that simulates tests of its own."""
     losses: list[Loss]
     level: Any
@@ -190,14 +197,14 @@ class Estimation(Task):
         return self._replace(estimator=finer) if finer else None
 
     def __call__(self, test: Simulated) -> Scored:
-        key = jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=_THREEFRY), self.substream)
+        key = jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=THREEFRY), self.substream)
         values, codes, intervals, interval_codes, rough = self.estimator(test.whole_data, self.plan, key, self.level)
-        flat = stored((values.ravel(), jnp.tile(test.truth, len(values))))
-        losses = jnp.stack(stored([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)
+        flat = computed_once((values.ravel(), jnp.tile(test.truth, len(values))))
+        losses = jnp.stack(computed_once([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)
         return Scored(values, codes, intervals, interval_codes, losses, rough)
 
 
-class Together(Task):
+class JoinedTask(Task):
     """A simulation and its estimations in one program, so that the tests are never written out to memory."""
 
     simulation: Simulation
@@ -206,7 +213,7 @@ class Together(Task):
     """Such an estimator gets the simulation's very inputs, so that XLA sees what the estimators have in common."""
 
     @classmethod
-    def of(cls, simulation: Simulation, estimations: list[Estimation]) -> "Together":
+    def of(cls, simulation: Simulation, estimations: list[Estimation]) -> "JoinedTask":
         tasks: list[Task] = [simulation, *estimations]
         sizing = max(task.rows for task in tasks), all(task.light for task in tasks), None
         same = tuple(same_tree(task.estimator.family, simulation.family) for task in estimations)
@@ -229,9 +236,9 @@ class Together(Task):
 class Cell(Record):
     """One plan at one truth."""
 
-    family: Model
+    family: FullModel
     truth: dict[str, Any]
-    plan: Plan
+    plan: FullPlan
     targets: list[Target]
     estimators: list[Prepared]
     losses: list[Loss]
@@ -248,7 +255,7 @@ class Cell(Record):
     def simulation(self, key: Array, layout: Layout | None = None) -> Simulation:
         sizing = self.plan.draws, self._is_light(self.plan.slots, self.estimators), None
         return Simulation(
-            *sizing, self.family, self.truth, self.plan, self.targets, _as_threefry(key), self.stream, layout
+            *sizing, self.family, self.truth, self.plan, self.targets, as_threefry(key), self.stream, layout
         )
 
     def estimations(self, layout: Layout | None = None) -> list[Estimation]:

@@ -1,19 +1,18 @@
 """What a study found."""
 
 import collections
+import functools
 import itertools
 import os
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
-
+from jaxrel._core.checks import check_choice
+from jaxrel._core.status import Status, usable, warn
 from jaxrel._inference.display import Displayed, Table, frame
-from jaxrel._model.status import FIRST_CAUTION, Status, warn
-from jaxrel._numerics.checks import check_choice
 from jaxrel._studies import tables
 from jaxrel._studies.tables import Row
-from jaxrel._studies.tally import Tally, differences, mean_and_error, risks
+from jaxrel._studies.tally import Tally, differences, mean_and_error, padded_sum, risks, troubles
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +40,15 @@ class Labels(NamedTuple):
 
 
 class StudyResult(Displayed):
-    """The outcome of `Study.run`. Each measure is over the replicates that gave an estimate."""
+    """The outcome of `Study.run`. Each measure is over the replicates that gave an estimate.
+
+    >>> import jax
+    >>> import jaxrel as rel
+    >>> plan, estimators = rel.plans.TypeII(20, 11), {"MLE": rel.MaximumLikelihood()}
+    >>> study = rel.Study(rel.families.exponential, {"rate": 2.0}, [plan], estimators, ["rate"], 9000)
+    >>> print(f"{study.run(jax.random.key(0)).to_frame().bias[0]:.1f}")
+    0.2
+    """
 
     def __init__(self, labels: Labels, sums: list[Tally], kept: list[Tally] | None) -> None:
         self.labels, self._sums, self._kept = labels, sums, kept
@@ -100,11 +107,11 @@ class StudyResult(Displayed):
         return tables.save(tables.as_csv(self.rows()), path)
 
     def to_markdown(self, path: Path | None = None) -> str:
-        """The main measures as a Markdown table, with standard errors in brackets."""
+        """The main measures as a Markdown table, with standard errors in brackets. A ``path`` saves it too."""
         return tables.save(tables.as_markdown(self.table()), path)
 
     def to_latex(self, path: Path | None = None) -> str:
-        """The main measures as a LaTeX ``tabular``, with standard errors in brackets."""
+        """The main measures as a LaTeX ``tabular``, with standard errors in brackets. A ``path`` saves it too."""
         return tables.save(tables.as_latex(self.table()), path)
 
     def _entries(self) -> Iterator[tuple[Tally, int, int, Row]]:
@@ -118,7 +125,7 @@ class StudyResult(Displayed):
     def rows(self) -> list[Row]:
         rows = []
         for sums, i, j, row in self._entries():
-            count, statuses, own = int(sums["duration"][0]), sums["statuses"][:, i, j], self.labels.scored[i]
+            count, statuses, own = int(sums["duration"][0]), troubles(sums["statuses"][:, i, j]), self.labels.scored[i]
             truth, used, (risk, error) = sums["truth"][j] / count, sums["pairs"][j, i, i], risks(sums)
             bias = mean_and_error(used, sums["error"][i, j], sums["loss"][0, j, i, i])
             measures = {
@@ -127,7 +134,8 @@ class StudyResult(Displayed):
                 "mse": (risk[0, j, i], error[0, j, i]),
                 "risk": (risk[own, j, i], error[own, j, i]),
             }
-            counts = {"replicates": count, "failed": count - int(used), "flagged": int(statuses[FIRST_CAUTION:].sum())}
+            flagged = sum(n for status, n in statuses.items() if usable(status))
+            counts = {"replicates": count, "failed": count - int(used), "flagged": flagged}
             if "coverage" in sums:
                 found, covered, width, squares = sums["coverage"][:, i, j]
                 measures["coverage"] = mean_and_error(found, covered, covered)
@@ -137,31 +145,27 @@ class StudyResult(Displayed):
             row["truth"] = float(truth)
             for name, (value, mcse) in measures.items():
                 row |= {name: float(value), f"{name}_mcse": float(mcse)}
-            causes = "; ".join(f"{Status(code).name} {int(n)}" for code, n in enumerate(statuses) if code and n)
-            lost = enumerate(sums["interval_statuses"][:, i, j])
-            causes = "; ".join(
-                filter(None, [causes, *(f"interval {Status(code).name} {int(n)}" for code, n in lost if code and n)])
-            )
-            rows.append(row | counts | {"causes": causes})
+            causes = [f"{status.name} {n}" for status, n in statuses.items()]
+            causes += [f"interval {x.name} {n}" for x, n in troubles(sums["interval_statuses"][:, i, j]).items()]
+            rows.append(row | counts | {"causes": "; ".join(causes)})
         return rows
 
-    def warn(self) -> None:
-        counts = np.sum([sums["statuses"] for sums in self._sums], axis=(0, 2, 3))
-        for code in map(int, np.flatnonzero(counts[1:]) + 1):
-            fate = "are left out of" if code < FIRST_CAUTION else "carry a caution, but are kept in"
-            warn(f"{int(counts[code]):,} estimates {fate} the summaries (see `causes`): {Status(code).message}")
+    def _troubles(self, table: str) -> dict[Status, int]:
+        return troubles(functools.reduce(padded_sum, (sums[table].sum(axis=(1, 2)) for sums in self._sums)))
 
+    def warn(self) -> None:
+        for status, count in self._troubles("statuses").items():
+            fate = "carry a caution, but are kept in" if usable(status) else "are left out of"
+            warn(f"{count:,} estimates {fate} the summaries (see `causes`): {status.message}")
         if self.labels.level is not None:
             self._warn_of_intervals()
 
     def _warn_of_intervals(self) -> None:
         """Of those that are missing although their estimate is not. A stored chunk may not say why."""
-        counts = np.sum([sums["interval_statuses"].sum(axis=(1, 2)) for sums in self._sums], axis=0)
+        counts = self._troubles("interval_statuses")
         lost = sum(max(row["interval_failed"] - row["failed"], 0) for row in self.rows())
-        reasons = [
-            f"{Status(code).name} {int(n):,}: {Status(code).message}" for code, n in enumerate(counts) if code and n
-        ]
-        if lost := max(lost, int(counts[1:].sum())):
+        reasons = [f"{status.name} {count:,}: {status.message}" for status, count in counts.items()]
+        if lost := max(lost, sum(counts.values())):
             warn(" ".join([f"{lost:,} intervals are missing, so coverage and width are over the others.", *reasons]))
 
     def table(self) -> Table:

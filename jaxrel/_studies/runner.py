@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._model.status import warn
-from jaxrel._numerics import hardware
-from jaxrel._numerics.batching import side_by_side
-from jaxrel._numerics.progress import is_watched, watching
-from jaxrel._studies.checkpoint import Checkpoint
+from jaxrel._compile import hardware
+from jaxrel._compile.batching import side_by_side
+from jaxrel._compile.progress import is_watched, watching
+from jaxrel._core.status import warn
+from jaxrel._studies.checkpoint.folder import Checkpoint
 from jaxrel._studies.chunks import Chunks
 from jaxrel._studies.program import Cell
 from jaxrel._studies.sharing import share

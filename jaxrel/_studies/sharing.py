@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._model.conditions import CAUSE
+from jaxrel._data.conditions import CAUSE
 from jaxrel._studies.program import Cell, Layout, Simulated, Simulation
-from jaxrel.plans import Plan
+from jaxrel.plans._full import FullPlan
 
 
 def size_class(rows: int) -> int:
@@ -19,10 +19,10 @@ def size_class(rows: int) -> int:
     return max(math.ceil(math.log2(max(rows, 1) / 128) / 2), 0)
 
 
-def widened(plans: list[Plan], progressive: bool) -> list[Plan]:
+def widened(plans: list[FullPlan], progressive: bool) -> list[FullPlan]:
     """Give plans of one kind the same number of rows: either those that withdraw units at failures, or the others."""
 
-    def kind(plan: Plan) -> Any:
+    def kind(plan: FullPlan) -> Any:
         return type(plan), progressive and size_class(plan.slots)
 
     sizes = collections.defaultdict[Hashable, set[int]](set)
@@ -31,7 +31,7 @@ def widened(plans: list[Plan], progressive: bool) -> list[Plan]:
     # Spare rows are there anyway, and a loop over a multiple of 8 has no slow remainder.
     rows = {key: max(slots) + (-max(slots) % 8 if len(slots) > 1 else 0) for key, slots in sizes.items()}
 
-    def wanted(plan: Plan) -> bool:
+    def wanted(plan: FullPlan) -> bool:
         """A user's subclass may read its rows in ways that spare ones would upset."""
         return hasattr(plan, "removals") == progressive and type(plan).__module__.startswith("jaxrel.")
 

@@ -9,24 +9,24 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._model.data import LifeData
+from jaxrel._compile import hardware
+from jaxrel._core.checks import check_key, whole
+from jaxrel._core.record import as_scalar, internal, show
+from jaxrel._core.status import Status
+from jaxrel._data.life_data import LifeData
 from jaxrel._model.model import Model
-from jaxrel._model.status import Status
-from jaxrel._model.targets import TargetLike
-from jaxrel._numerics import hardware
-from jaxrel._numerics.checks import check_key, whole
-from jaxrel._numerics.record import as_scalar, internal, show
-from jaxrel._studies import format1
-from jaxrel._studies.checkpoint import Checkpoint
+from jaxrel._studies.checkpoint import format1
+from jaxrel._studies.checkpoint.folder import Checkpoint
+from jaxrel._studies.checkpoint.identity import identify
 from jaxrel._studies.chunks import replay
 from jaxrel._studies.cluster import cluster_chunks
 from jaxrel._studies.design import Arguments, Design, design, working_precision
 from jaxrel._studies.estimators import AnyEstimator
-from jaxrel._studies.identity import identify
 from jaxrel._studies.result import StudyResult
 from jaxrel._studies.runner import Runner, chunk_job, local_chunks
 from jaxrel._studies.snapshot import Snapshot
 from jaxrel.plans import Plan
+from jaxrel.targets._base import TargetLike
 
 
 class Replay(NamedTuple):
@@ -44,12 +44,14 @@ class Study:
 
     Parameters
     ----------
+    family : the model to simulate.
     truth : the free parameters' true values, or a list of such dicts.
     plans : a list, or a dict from your own labels to plans.
     estimators : a dict from labels to `MaximumLikelihood`, `MaximumSpacing`, `LeastSquares`, `Estimator`, `Bayes`
         or `EBayes`.
     replicates : simulated tests in each cell.
     level : give one, such as 0.95, to measure the coverage and width of intervals too.
+    targets : what each estimator estimates.
 
     Examples
     --------
@@ -112,6 +114,7 @@ class Study:
 
         Parameters
         ----------
+        key : a random key.
         checkpoint : a folder in which to save each chunk, and from which to resume.
         precision : double a cell's replicates, up to ``max_replicates``, until the standard error
             of each of its MSEs is at most this fraction of the MSE.
@@ -152,7 +155,10 @@ class Study:
         return result
 
     def replay(self, key: Array, index: int, cell: int = 0) -> Replay:
-        """Repeat one replicate. ``cell`` counts through the plans, then the truths, as the results' column does."""
+        """Repeat the replicate number ``index`` of the run with this ``key``.
+
+        ``cell`` counts through the plans, then the truths, as the results' column does.
+        """
         if whole(cell, "cell", 0) >= len(self.design.cells):
             raise ValueError(f"cell must be below {len(self.design.cells)}, got {cell}")
         chosen, key = self.design.cells[cell], check_key(key, "a replay")

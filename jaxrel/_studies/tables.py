@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxrel._inference.display import Table, cell
-from jaxrel._studies.files import atomically
+from jaxrel._studies.checkpoint.files import atomically
 
 Row = dict[str, Any]
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel._model.status import Status, usable
+from jaxrel._core.status import Status, usable
 
 
 class Outcomes(NamedTuple):
@@ -41,13 +41,32 @@ def _pair_sums(losses: Any, ok: Any) -> Tally:
     return {"pairs": pairs, "loss": first, "loss_squared": second, "loss_product": product}
 
 
+def _row(code: int) -> int:
+    """A status's row in a table of counts. Stored tables fix these, so negative codes follow all positive ones."""
+    return code if code >= 0 else 127 - code
+
+
 def _counted(codes: Any) -> Any:
-    """How many replicates have each status."""
-    statuses = np.zeros((max(Status) + 1, *codes.shape[1:]))
-    for code in np.unique(codes[codes != 0]):
-        statuses[code] = np.count_nonzero(codes == code, axis=0)
+    """How many replicates have each status, with only as many rows as that takes."""
+    seen = np.unique(codes[codes != 0]).tolist()
+    statuses = np.zeros((max(map(_row, [0, *seen])) + 1, *codes.shape[1:]))
+    for code in seen:
+        statuses[_row(code)] = np.count_nonzero(codes == code, axis=0)
     statuses[0] = len(codes) - statuses.sum(axis=0)
     return statuses
+
+
+def troubles(counts: Any) -> dict[Status, int]:
+    """From one column of such a table, the statuses other than OK that occurred, and how often."""
+    return {
+        status: int(n) for status in Status if status and _row(status) < len(counts) and (n := counts[_row(status)])
+    }
+
+
+def padded_sum(first: Any, second: Any) -> Any:
+    """Of two tables of counts, which may have different numbers of rows."""
+    longer, shorter = sorted((first, second), key=len, reverse=True)
+    return np.concatenate([longer[: len(shorter)] + shorter, longer[len(shorter) :]])
 
 
 def tally(outcomes: Outcomes, keep: bool) -> Tally:
@@ -75,10 +94,13 @@ def tally(outcomes: Outcomes, keep: bool) -> Tally:
 
 
 def add(total: Tally, part: Tally) -> Tally:
-    # A stored chunk has rows only for the statuses of its time, and may have none for intervals.
-    counts = {name: part.get(name, part["statuses"][:0]) for name in ("statuses", "interval_statuses")}
-    part = part | {name: np.pad(x, [(0, max(Status) + 1 - len(x)), (0, 0), (0, 0)]) for name, x in counts.items()}
-    return {name: total.get(name, 0.0) + sums for name, sums in part.items() if name not in KEPT}
+    # A stored chunk may have no statuses for its intervals.
+    none = part["statuses"][:0]
+    counts = {
+        name: padded_sum(total.get(name, none), part.get(name, none)) for name in ("statuses", "interval_statuses")
+    }
+    others = {name: total.get(name, 0.0) + sums for name, sums in part.items() if name not in (*KEPT, *counts)}
+    return others | counts
 
 
 def mean_and_error(count: Any, total: Any, squares: Any) -> tuple[Any, Any]:

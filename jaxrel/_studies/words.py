@@ -6,16 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel._core.record import Record, arguments, is_concrete
 from jaxrel._model.family import Family
-from jaxrel._model.model import Model
-from jaxrel._numerics.record import Record, arguments, is_concrete
+from jaxrel._model.full import FullModel
+from jaxrel.plans._user import UserPlan
 
 
 def describe(value: Any) -> Any:
     """With numbers in full."""
-    if isinstance(value, Model):
+    if isinstance(value, FullModel):
         name = value.name if isinstance(value, Family) else repr(value)
         return {"name": name, "free": list(value.free), "fixed": describe(value.fixed)}
+    if isinstance(value, UserPlan):
+        return {"your plan": repr(value)}
     if isinstance(value, list | tuple) and any(isinstance(item, Record | tuple | str) for item in value):
         return list(map(describe, value))
     if isinstance(value, Record):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._model.data import LifeData
+from jaxrel._data.life_data import LifeData
 from jaxrel._model.exponent import Exponent
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments

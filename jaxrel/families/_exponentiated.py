@@ -6,15 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile import fast
+from jaxrel._compile.barriers import computed_once
+from jaxrel._data.life_data import LifeData, last_survival
+from jaxrel._data.rows import Rows
 from jaxrel._model.curves import Curve
-from jaxrel._model.data import LifeData, last_survival
 from jaxrel._model.exponent import Exponent, Totals
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import join, log_moments, weighted
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics import fast
-from jaxrel._numerics.special import log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp, stored
+from jaxrel._numerics.special import log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 
 
 def _exponentiated(
@@ -63,7 +64,7 @@ def _triangle_totals(exact: Rows, censored: Rows) -> Totals:
     def evaluate(params: Params) -> tuple[Array, Array]:
         # A failure beyond sigma has no density, which the rate's NaN passes on.
         blocks = [(rows.count, jnp.minimum(rows.time, params["sigma"])) for rows in (exact, censored) if rows.size]
-        total = sum(jnp.sum(stored(-count * _log_triangle(time, params))) for count, time in blocks)
+        total = sum(jnp.sum(computed_once(-count * _log_triangle(time, params))) for count, time in blocks)
         return weighted(exact, _triangle_rate(exact.time, params)), log_sum_exp(jnp.zeros(()), total)
 
     return evaluate
@@ -75,7 +76,7 @@ def _triangle_inverse(base: Array, params: Params) -> Array:
 
 
 def _triangle_time(cumulative_hazard: Array, params: Params) -> Array:
-    log_g = stored(log1mexp(cumulative_hazard) / params["lam"])
+    log_g = computed_once(log1mexp(cumulative_hazard) / params["lam"])
     return params["sigma"] * fast.exp(log_g) / (1.0 + jnp.sqrt(-fast.expm1(log_g)))
 
 

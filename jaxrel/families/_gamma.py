@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._model.data import LifeData
+from jaxrel._data.life_data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.params import Params

@@ -5,13 +5,13 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._model.data import LifeData
+from jaxrel._compile import fast
+from jaxrel._data.life_data import LifeData
+from jaxrel._data.rows import Rows
 from jaxrel._model.exponent import Exponent, Totals
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics import fast
 from jaxrel._numerics.special import eps, log1mexp, log1mexp_of_log, log_neg_log1mexp
 
 

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._model.data import LifeData
+from jaxrel._data.life_data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.params import POSITIVE, REAL, Params

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._model.data import LifeData
+from jaxrel._compile import fast
+from jaxrel._compile.barriers import computed_once
+from jaxrel._data.life_data import LifeData
+from jaxrel._data.rows import Rows
 from jaxrel._model.exponent import Exponent, Totals
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import failure_times
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics import fast, moments
-from jaxrel._numerics.special import stored
+from jaxrel._numerics import moments
 
 Getter = Callable[[Params], Any]
 
@@ -48,7 +49,7 @@ def _rough_shape(data: LifeData) -> Array:
     mean, odds, centred = jax.tree.map(
         lambda x: x.astype(jnp.float32),
         (
-            jnp.sum(stored(blocks[0].count * logs[0])) / failures - last,
+            jnp.sum(computed_once(blocks[0].count * logs[0])) / failures - last,
             failures / (sum(running) + 0.5),
             [(rows.count, log_t - last) for rows, log_t in zip(blocks, logs, strict=True)],
         ),
@@ -87,7 +88,7 @@ def _weibull(
         blocks = [(rows.count, fast.log(rows.time)) for rows in (exact, censored) if rows.size]
         # Measured from the last time, no power of t can overflow, whatever the unit.
         last = lax.stop_gradient(jnp.max(jnp.stack([jnp.max(log_t) for _, log_t in blocks])))
-        failures, log_times = jnp.sum(exact.count), jnp.sum(stored(exact.count * blocks[0][1]))
+        failures, log_times = jnp.sum(exact.count), jnp.sum(computed_once(exact.count * blocks[0][1]))
         blocks = [(count, log_t - last) for count, log_t in blocks]
 
         def evaluate(params: Params) -> tuple[Array, Array]:

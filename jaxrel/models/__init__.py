@@ -1,10 +1,12 @@
-"""Models of covariates, groups, failure modes and subpopulations. One goes wherever a family does.
+"""Models of covariates, groups, failure modes and subpopulations, and your own. One goes wherever a family does.
 
 Each has a family's ``parameters``, ``free`` and ``fix``, and its curves too if it needs no conditions. Parameters are
 named scalars, so priors and targets work as they do for a family, and ``target.at(...)`` picks the conditions.
 """
 
+from jaxrel._model.model import Hints, Model
 from jaxrel.models._competing import CompetingRisks
+from jaxrel.models._custom import Custom
 from jaxrel.models._defective import Defective
 from jaxrel.models._groups import Groups
 from jaxrel.models._mixture import Mixture
@@ -12,4 +14,15 @@ from jaxrel.models._partial import PartiallyAccelerated
 from jaxrel.models._regression import Regression
 from jaxrel.models._shifted import Shifted
 
-__all__ = ["CompetingRisks", "Defective", "Groups", "Mixture", "PartiallyAccelerated", "Regression", "Shifted"]
+__all__ = [
+    "CompetingRisks",
+    "Custom",
+    "Defective",
+    "Groups",
+    "Hints",
+    "Mixture",
+    "Model",
+    "PartiallyAccelerated",
+    "Regression",
+    "Shifted",
+]

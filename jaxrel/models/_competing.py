@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model import conditions as settings
-from jaxrel._model.columns import namespace
+from jaxrel._compile import fast
+from jaxrel._core.record import internal, quoted
+from jaxrel._core.status import Status, flag, worst
+from jaxrel._data import conditions as settings
+from jaxrel._data.columns import namespace
+from jaxrel._data.conditions import CAUSE, NO_CAUSE, Conditions, Labels
+from jaxrel._data.life_data import CONDITIONED, LifeData
+from jaxrel._data.rows import Rows, no_rows
 from jaxrel._model.conditional import lives_by_kind
-from jaxrel._model.conditions import CAUSE, NO_CAUSE, Conditions, Labels
-from jaxrel._model.data import CONDITIONED, LifeData
+from jaxrel._model.full import Likelihood
 from jaxrel._model.lifetime import Derived, Lifetime, inverted
 from jaxrel._model.likelihood import by_row, log_moments, weighted
-from jaxrel._model.model import Likelihood
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows, no_rows
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._numerics import fast
-from jaxrel._numerics.record import quoted
 from jaxrel._numerics.special import log_sum_exp
 from jaxrel.models._parts import Parts, Separable
 
@@ -71,6 +71,13 @@ class CompetingRisks(Parts):
 
     Targets are those of the whole unit. ``target.at(cause=label)`` gives one mode acting alone.
 
+    Parameters
+    ----------
+    families : a dict from each mode's label to its family or model.
+    shared : the parameters that are equal in all of them.
+
+    Examples
+    --------
     >>> from jaxrel import families
     >>> CompetingRisks({"surge": families.exponential, "wear": families.weibull}).parameters
     ('surge.rate', 'wear.shape', 'wear.scale')
@@ -101,8 +108,9 @@ class CompetingRisks(Parts):
     def under(self, conditions: Conditions) -> Lifetime:
         if CAUSE in conditions:
             return self._picked(CAUSE, conditions)
-        return System({label: self.life(label, conditions) for label in self.labels})
+        return System({label: self.life_of(label, conditions) for label in self.labels})
 
+    @internal
     def samples(self, data: LifeData) -> dict[str, LifeData]:
         """For each mode, its own failures, with every other timed failure as a suspension."""
         untimed = data._replace(left=no_rows(), lower=no_rows(), upper=no_rows())
@@ -113,6 +121,7 @@ class CompetingRisks(Parts):
             raise ValueError(f"with failures between inspections, {name} must be fixed")
         return super().range(name, data)
 
+    @internal
     def with_causes(self, key: Array, data: LifeData, params: Params) -> LifeData:
         """A timed failure gets a cause. So do those found at inspections, in a test that times none."""
         lives: dict[str, Any] = lives_by_kind(self, data)
@@ -140,9 +149,9 @@ class CompetingRisks(Parts):
         return data._replace(conditions={k: conditions[k] | {CAUSE: causes[k]} for k in CONDITIONED})
 
     def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
-        barren = [quoted(label) for label in self.labels if _failures(data, label) == 0]
-        named = code == Status.TOO_FEW_LEVELS and barren
-        return f"no failure has the cause {' or '.join(barren)}" if named else super().detail(code, data, params)
+        unfailed = [quoted(label) for label in self.labels if _failures(data, label) == 0]
+        named = code == Status.TOO_FEW_LEVELS and unfailed
+        return f"no failure has the cause {' or '.join(unfailed)}" if named else super().detail(code, data, params)
 
     def likelihood(self, data: LifeData) -> "_CompetingLikelihood":
         return _CompetingLikelihood(self, data)
@@ -229,6 +238,6 @@ class _CompetingLikelihood(Separable):
         )
 
     def suspected_flaw(self) -> Array:
-        barren = jnp.stack([_failures(self.data, label) == 0 for label in self.model.labels]).any()
+        unfailed = jnp.stack([_failures(self.data, label) == 0 for label in self.model.labels]).any()
         timed = not _intervals(self.data)
-        return worst(flag(barren, Status.TOO_FEW_LEVELS), super().suspected_flaw() if timed else 0)
+        return worst(flag(unfailed, Status.TOO_FEW_LEVELS), super().suspected_flaw() if timed else 0)

@@ -6,15 +6,14 @@ from typing import Any, Self
 
 import jax
 
+from jaxrel._core.record import remembered, show
+from jaxrel._core.status import Status
+from jaxrel._data.conditions import CAUSE, Conditions
+from jaxrel._data.life_data import LifeData
 from jaxrel._model.basis import Basis
-from jaxrel._model.conditions import CAUSE, Conditions
-from jaxrel._model.data import LifeData
-from jaxrel._model.distribution import Distribution
-from jaxrel._model.model import Model
+from jaxrel._model.life_model import LifeModel, check_life_model
+from jaxrel._model.model import Hints
 from jaxrel._model.params import Params, Range
-from jaxrel._model.ready import check_model
-from jaxrel._model.status import Status
-from jaxrel._numerics.record import show
 
 
 def renamed(params: Mapping[str, Any], names: Mapping[str, str]) -> Params:
@@ -29,7 +28,7 @@ def over_starts(start: Callable[[Any], Params], inputs: Any) -> list[Params]:
     return [Params(*jax.tree.map(operator.itemgetter(row), found)) for row in range(len(inputs))]
 
 
-class Composite(Distribution):
+class Composite(LifeModel):
     """Its parts hold no fixed value. It holds them all, under its own names."""
 
     def _arguments(self) -> str:
@@ -43,20 +42,20 @@ class Composite(Distribution):
         return f"{type(self).__name__}({self._arguments()})" + f".fix({fixed})" * bool(fixed)
 
 
-def at_ends(model: Model, code: int, params: Mapping[str, Any]) -> str:
+def at_ends(model: LifeModel, code: int, params: Mapping[str, Any]) -> str:
     """The parameters that a fit left on the boundary."""
-    values = {name: round(float(params[name]), 12) for name in model.closed if name in model.free}
+    values = {name: round(float(params[name]), 12) for name in model.hints.boundary_parameters if name in model.free}
     ends = [f"{name} = {value:g}" for name, value in values.items() if value in model.ranges[name]]
     return ", ".join(ends) if code == Status.ON_BOUNDARY else ""
 
 
 def check_part(model: Any) -> None:
-    check_model(model)
+    check_life_model(model, "a model that is made from others")
     if any(CAUSE in conditions for conditions in model.components.values()):
         raise ValueError("CompetingRisks must be the outermost model: put this one inside each of its modes")
 
 
-def part_in_words(part: Model) -> str:
+def part_in_words(part: LifeModel) -> str:
     return repr(part) if isinstance(part, Composite) else part.name
 
 
@@ -65,7 +64,7 @@ class Wrapper(Composite):
 
     base: Any
 
-    def _wrap(self, base: Model, *added: str) -> None:
+    def _wrap(self, base: LifeModel, *added: str) -> None:
         check_part(base)
         for name in filter(base.ranges.__contains__, added):
             raise ValueError(f"{base.name} already has a parameter named {name}")
@@ -86,23 +85,19 @@ class Wrapper(Composite):
     def identified(self) -> Self:
         return self._replace(base=self.base.identified()) if self.unidentified else self
 
-    def frozen(self) -> Self:
-        return self._replace(base=self.base.frozen())
+    def traced(self) -> Self:
+        return self._replace(base=self.base.traced())
 
     @property
-    def vetted(self) -> bool:
-        """Where a support ends at a parameter that conditions move, the likelihood has cliffs."""
-        return self.base.vetted and self.data_bound == self.base.data_bound
-
-    @property
-    def keeps_digits(self) -> bool:
-        return self.base.keeps_digits
-
-    @property
-    def closed(self) -> tuple[str, ...]:
-        """One that the data no longer bound has no finite range."""
-        kept = [name for name in self.base.closed if name in self.ranges]
-        return tuple(name for name in kept if name in self.data_bound or name not in self.base.data_bound)
+    @remembered
+    def hints(self) -> Hints:
+        base = self.base.hints
+        # A parameter that the data no longer bound has lost its finite range. If conditions move the end of a
+        # support, the likelihood has cliffs.
+        loose = set(self.base.data_bound) - set(self.data_bound)
+        kept = tuple(name for name in base.boundary_parameters if name in self.ranges and name not in loose)
+        regular = base.well_behaved and self.data_bound == self.base.data_bound
+        return base._replace(boundary_parameters=kept, well_behaved=regular, matrix_products=False)
 
     def canonical(self, params: Params) -> Params:
         return self.member.canonical(params)

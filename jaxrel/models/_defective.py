@@ -5,13 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._data.conditions import Conditions
+from jaxrel._data.life_data import LifeData
+from jaxrel._data.rows import Rows, no_rows
 from jaxrel._model.conditional import ConditionalLikelihood
-from jaxrel._model.conditions import Conditions
-from jaxrel._model.data import LifeData
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Derived, Lifetime, reachable_log_time
-from jaxrel._model.model import Model
+from jaxrel._model.model import Hints
 from jaxrel._model.params import PROBABILITY, Params, Range
-from jaxrel._model.rows import Rows, no_rows
 from jaxrel._numerics.special import log1mexp_of_log
 from jaxrel.models._composite import Wrapper
 from jaxrel.models._mixture import mixed_curves
@@ -23,9 +24,13 @@ class Defective(Wrapper):
     """Only the share ``"fraction"`` of the units can ever fail, and those follow the family.
 
     The mean life is infinite, and so is any quantile beyond the fraction.
+
+    >>> import jaxrel as rel
+    >>> Defective(rel.families.weibull).parameters
+    ('shape', 'scale', 'fraction')
     """
 
-    def __init__(self, family: Model) -> None:
+    def __init__(self, family: LifeModel) -> None:
         self._wrap(family, FRACTION)
 
     @property
@@ -37,18 +42,15 @@ class Defective(Wrapper):
         return self.base.ranges | {FRACTION: PROBABILITY}
 
     @property
-    def vetted(self) -> bool:
-        """A small fraction and a long life look alike, which makes a ridge."""
-        return False
-
-    @property
     def data_bound(self) -> tuple[str, ...]:
         """A threshold is, but the end of a support is not: the immune units outlive it."""
-        return tuple(name for name in self.base.data_bound if name in self.base.closed)
+        return tuple(name for name in self.base.data_bound if name in self.base.hints.boundary_parameters)
 
     @property
-    def closed(self) -> tuple[str, ...]:
-        return (*super().closed, FRACTION)
+    def hints(self) -> Hints:
+        """A small fraction and a long life look alike, which makes a ridge."""
+        hints = super().hints
+        return hints._replace(boundary_parameters=(*hints.boundary_parameters, FRACTION), well_behaved=False)
 
     def under(self, conditions: Conditions) -> Lifetime:
         base = self.base.under(conditions)
@@ -83,7 +85,7 @@ class _DefectiveLikelihood(ConditionalLikelihood):
         """Timed failures go to the base's own likelihood, which may have fast sums."""
         super().__init__(model, data)
         self._timed = None
-        if data.exact.size and model.base.vetted and isinstance(model.base, Lifetime):
+        if data.exact.size and model.base.hints.well_behaved and isinstance(model.base, Lifetime):
             # A block that is all padding is summed and then discarded, since log(0) has no derivative.
             exact = Rows(data.exact.time, jnp.where(jnp.sum(data.exact.count) > 0, data.exact.count, 1.0))
             self._timed = model.member.likelihood(LifeData(exact, *[no_rows()] * 5, data.unused))  # type: ignore[call-arg,arg-type]

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model.conditions import Conditions, by_step
-from jaxrel._model.data import LifeData
-from jaxrel._model.status import Status, flag
-from jaxrel._numerics import moments, vectors
+from jaxrel._compile import vectors
+from jaxrel._core.status import Status, flag
+from jaxrel._data.conditions import Conditions, by_step
+from jaxrel._data.life_data import LifeData
+from jaxrel._numerics import moments
 from jaxrel._numerics.linalg import factor, orthogonalise
 from jaxrel._numerics.special import eps
 

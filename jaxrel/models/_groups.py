@@ -5,13 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxrel._model.conditions import GROUP, Conditions, Labels, pruned, take
-from jaxrel._model.data import LifeData, subset
+from jaxrel._compile.vectors import MANY
+from jaxrel._core.record import internal, is_concrete, quoted, same_tree, static
+from jaxrel._core.status import Status
+from jaxrel._data.conditions import GROUP, Conditions, Labels, pruned, take
+from jaxrel._data.life_data import LifeData, subset
+from jaxrel._model.full import Likelihood
+from jaxrel._model.life_model import PartsWithoutFailures
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.model import Barren, Likelihood
-from jaxrel._model.status import Status
-from jaxrel._numerics.record import is_concrete, quoted, same_tree, static
-from jaxrel._numerics.vectors import MANY
 from jaxrel.models._like_groups import LikeGroups, lives_of_rows
 from jaxrel.models._parts import Parts, Separable
 
@@ -19,28 +20,40 @@ from jaxrel.models._parts import Parts, Separable
 class Groups(Parts):
     """A family or a model for each label of the data's ``group``. The ``shared`` parameters are equal in all.
 
+    Parameters
+    ----------
+    families : a dict from each group's label to its family or model.
+    shared : the parameters that are equal in all of them.
+
+    Examples
+    --------
     >>> from jaxrel import families
     >>> Groups({"a": families.weibull, "b": families.weibull}, shared=["shape"]).parameters
     ('shape', 'a.scale', 'b.scale')
     """
 
     _alike: bool = static(default=False)
-    """Whether it is frozen, and has many groups of one plain family, which are then computed together."""
+    """Whether it is traced, and has many groups of one plain family, which are then computed together."""
 
     __init__ = Parts.__init__
 
-    def frozen(self) -> Self:
+    def traced(self) -> Self:
         if self._alike:
             return self
-        model = super().frozen()
+        model = super().traced()
         first, *others = model.members.values()
-        plain = not (first.closed or first.data_bound) and isinstance(first, Lifetime) and len(self.ranges) >= MANY
+        plain = (
+            not (first.hints.boundary_parameters or first.data_bound)
+            and isinstance(first, Lifetime)
+            and len(self.ranges) >= MANY
+        )
         return model._replace(_alike=plain and len(others) > 3 and all(same_tree(first, other) for other in others))
 
     @property
     def name(self) -> str:
         return f"groups of {self._kinds}"
 
+    @internal
     def samples(self, data: LifeData) -> dict[str, LifeData]:
         """The rows of each group that the data name."""
         assert data.conditions
@@ -67,7 +80,7 @@ class Groups(Parts):
             members[label] = members[label].resolved(own)
         return self._replace(members=members)
 
-    def _barren(self, data: LifeData) -> list[str]:
+    def _labels_without_failures(self, data: LifeData) -> list[str]:
         assert data.conditions
         failed = set()
         for kind in ("exact", "left", "lower"):
@@ -77,8 +90,8 @@ class Groups(Parts):
             }
         return [label for label in self.labels if label not in failed]
 
-    def without_failures(self, data: LifeData) -> Barren | None:
-        labels = self._barren(data)
+    def without_failures(self, data: LifeData) -> PartsWithoutFailures | None:
+        labels = self._labels_without_failures(data)
         own = [name for label in labels for name in self.names(label).values() if name not in self.shared]
         if len(labels) == len(self.labels) or not (lost := tuple(name for name in own if name in self.free)):
             return None
@@ -91,10 +104,10 @@ class Groups(Parts):
             return Labels(places[np.asarray(groups.codes)], names)
 
         conditions = {kind: rows | {GROUP: relabelled(rows[GROUP])} for kind, rows in (rest.conditions or {}).items()}
-        return Barren(lost, rest._replace(conditions=conditions))
+        return PartsWithoutFailures(lost, rest._replace(conditions=conditions))
 
     def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
-        if code == Status.TOO_FEW_LEVELS and (labels := self._barren(data)):
+        if code == Status.TOO_FEW_LEVELS and (labels := self._labels_without_failures(data)):
             return f"no failure in group {', '.join(map(quoted, labels))}"
         return super().detail(code, data, params)
 

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile import vectors
+from jaxrel._compile.batching import map_in_blocks
+from jaxrel._core.status import Status, flag
+from jaxrel._data.conditions import GROUP, Conditions
+from jaxrel._data.life_data import subset
 from jaxrel._model.conditional import ConditionalLikelihood
-from jaxrel._model.conditions import GROUP, Conditions
-from jaxrel._model.data import subset
 from jaxrel._model.lifetime import Lifetime, with_parameters
 from jaxrel._model.params import Params
-from jaxrel._model.status import Status, flag
-from jaxrel._numerics import vectors
-from jaxrel._numerics.batching import map_in_blocks
 from jaxrel._numerics.special import finite_or
 
 

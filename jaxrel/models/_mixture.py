@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.record import is_concrete, remembered, same_tree, static
+from jaxrel._data.conditions import PART, Conditions, only, read_conditions, take
+from jaxrel._data.life_data import LifeData, named_blocks
+from jaxrel._data.rows import Rows
 from jaxrel._model.conditional import ConditionalLikelihood
-from jaxrel._model.conditions import PART, Conditions, only, read_conditions, take
 from jaxrel._model.curves import Curve
-from jaxrel._model.data import LifeData, named_blocks
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Derived, Lifetime, inverted
 from jaxrel._model.likelihood import log_moments
-from jaxrel._model.model import Model
+from jaxrel._model.model import Hints
 from jaxrel._model.params import PROBABILITY, Params, Range
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.record import is_concrete, same_tree, static
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel.models._composite import over_starts
 from jaxrel.models._parts import Parts
@@ -45,6 +46,13 @@ class Mixture(Parts):
 
     Parts of one family with nothing fixed are in order of median life. ``target.at(part=label)`` picks one.
 
+    Parameters
+    ----------
+    families : a dict from each part's label to its family or model.
+    shared : the parameters that are equal in all of them.
+
+    Examples
+    --------
     >>> from jaxrel import families
     >>> Mixture({"weak": families.weibull, "strong": families.weibull}, shared=["shape"]).parameters
     ('shape', 'weak.scale', 'strong.scale', 'weak.weight')
@@ -52,11 +60,11 @@ class Mixture(Parts):
 
     _alike: tuple[tuple[str, str], ...] = static()
 
-    def __init__(self, families: Mapping[str, Model], shared: Sequence[str] = ()) -> None:
+    def __init__(self, families: Mapping[str, LifeModel], shared: Sequence[str] = ()) -> None:
         super().__init__(families, shared)
         if len(self.labels) < 2 or set(self._weights) & set(self._shared_and_own):
             raise ValueError("a Mixture needs two or more parts, none with a parameter of its own named weight")
-        given = dict(zip(self.labels, (family.frozen() for family in families.values()), strict=True))
+        given = dict(zip(self.labels, (family.traced() for family in families.values()), strict=True))
         if any(PART in family.needs for family in given.values()):
             raise ValueError('in a Mixture, .at(part=...) picks a part, so rename the covariate "part"')
         pairs = itertools.combinations(self.labels, 2)
@@ -89,16 +97,15 @@ class Mixture(Parts):
         return Range(0.0, 1 - sum(others)) if others and name in self._weights else super().room(name, params)
 
     @property
-    def vetted(self) -> bool:
-        return False
-
-    @property
     def data_bound(self) -> tuple[str, ...]:
         return ()
 
     @property
-    def closed(self) -> tuple[str, ...]:
-        return (*(name for name in super().closed if self.ranges[name].high < math.inf), *self._weights)
+    @remembered
+    def hints(self) -> Hints:
+        hints = super().hints
+        bounded = [name for name in hints.boundary_parameters if self.ranges[name].high < math.inf]
+        return hints._replace(boundary_parameters=(*bounded, *self._weights), well_behaved=False)
 
     @property
     def components(self) -> dict[str, Conditions]:
@@ -111,7 +118,7 @@ class Mixture(Parts):
     def under(self, conditions: Conditions) -> Lifetime:
         if PART in conditions:
             return self._picked(PART, conditions)
-        lives = {label: self.life(label, conditions) for label in self.labels}
+        lives = {label: self.life_of(label, conditions) for label in self.labels}
 
         def mixed(name: str) -> Any:
             def evaluate(*arguments: Any) -> Array:
@@ -144,7 +151,7 @@ class Mixture(Parts):
         return [pair for pair in self._alike if not held & set(pair)]
 
     def _out_of_order(self, first: str, second: str, params: Params) -> Array:
-        medians = [self.life(label, {}).curves.log_time(jnp.log(jnp.log(2.0)), params) for label in (first, second)]
+        medians = [self.life_of(label, {}).curves.log_time(jnp.log(jnp.log(2.0)), params) for label in (first, second)]
         return medians[0] > medians[1]
 
     def canonical(self, params: Params) -> Params:
@@ -227,7 +234,7 @@ class _MixtureLikelihood(ConditionalLikelihood):
         kind = next(kind for kind in ("exact", "lower", "left", "right") if getattr(self.data, kind).size)
         conditions = take(only(self.data.conditions[kind], model.needs), 0) if self.data.conditions else {}
         widths = jnp.stack(
-            [jnp.diff(model.life(k, conditions).curves.log_time(levels, params))[0] for k in model.labels]
+            [jnp.diff(model.life_of(k, conditions).curves.log_time(levels, params))[0] for k in model.labels]
         )
         units = self.data.units * jnp.stack(list(model.weights(params).values()))
         widest = jnp.minimum(jnp.max(finite_or(widths, 0.0)), 4 * log_moments(self.data)[1])

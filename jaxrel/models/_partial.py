@@ -6,16 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.checks import check_choice
+from jaxrel._core.record import as_scalar, is_concrete, show, static
+from jaxrel._core.status import Status, flag
+from jaxrel._data.conditions import Conditions, Labels, Steps
+from jaxrel._data.life_data import LifeData
 from jaxrel._model.conditional import ConditionalLikelihood
-from jaxrel._model.conditions import Conditions, Labels, Steps
-from jaxrel._model.data import LifeData
+from jaxrel._model.life_model import LifeModel, check_life_model
 from jaxrel._model.lifetime import Derived, Lifetime, reachable_log_time, with_hazard
-from jaxrel._model.model import Model
 from jaxrel._model.params import POSITIVE, Params, Range
-from jaxrel._model.ready import check_model
-from jaxrel._model.status import Status, flag
-from jaxrel._numerics.checks import check_choice
-from jaxrel._numerics.record import as_scalar, is_concrete, show, static
 from jaxrel.models._composite import Wrapper, part_in_words
 
 FACTOR, SWITCH = "acceleration", "accelerated"
@@ -27,6 +26,14 @@ class PartiallyAccelerated(Wrapper):
     That holds for all units after the time ``change``, or else for those whose covariate ``accelerated`` is 1.
     A target at ``accelerated=0`` is in normal use. With a ``change``, one with no conditions is under the test itself.
 
+    Parameters
+    ----------
+    family : the life in normal use.
+    change : the time at which the stress is raised, if it is for all units.
+    on : ``"time"`` or ``"hazard"``.
+
+    Examples
+    --------
     >>> from jaxrel import families
     >>> PartiallyAccelerated(families.weibull, change=50).parameters
     ('shape', 'scale', 'acceleration')
@@ -35,8 +42,8 @@ class PartiallyAccelerated(Wrapper):
     change: Any
     on: str = static()
 
-    def __init__(self, family: Model, change: float | None = None, on: str = "time") -> None:
-        check_model(family)
+    def __init__(self, family: LifeModel, change: float | None = None, on: str = "time") -> None:
+        check_life_model(family, "PartiallyAccelerated")
         check_choice(on, "on", ("time", "hazard"))
         time = None if change is None else as_scalar(change, "change")
         if time is not None and is_concrete(time) and time <= 0:

@@ -1,20 +1,22 @@
 """What models with several labelled parts share."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.record import quoted, remembered, static
+from jaxrel._core.status import Status, flag, worst
+from jaxrel._data.conditions import Conditions, as_label
+from jaxrel._data.life_data import LifeData
 from jaxrel._model.basis import Basis
-from jaxrel._model.conditions import Conditions, as_label
-from jaxrel._model.data import LifeData
+from jaxrel._model.full import Likelihood
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime, chosen, with_parameters
-from jaxrel._model.model import Likelihood, Model
+from jaxrel._model.model import Hints, check_names
 from jaxrel._model.params import Params, Range
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._numerics.record import quoted, remembered, static
 from jaxrel._numerics.special import finite_or
 from jaxrel.models._composite import Composite, check_part, part_in_words, renamed
 
@@ -26,7 +28,7 @@ class Parts(Composite):
     labels: tuple[str, ...] = static()
     shared: tuple[str, ...] = static()
 
-    def __init__(self, families: Mapping[str, Model], shared: Sequence[str] = ()) -> None:
+    def __init__(self, families: Mapping[str, LifeModel], shared: Sequence[str] = ()) -> None:
         if not isinstance(families, Mapping) or not families:
             raise ValueError(
                 f'{type(self).__name__} needs a dict from labels to families, such as {{"a": families.weibull}}'
@@ -34,10 +36,10 @@ class Parts(Composite):
         members, names = {as_label(k): x for k, x in families.items()}, (shared,) if isinstance(shared, str) else shared
         for label, member in members.items():
             check_part(member)
-            if names and member.frozen().is_mixed:
+            if names and member.traced().is_mixed:
                 raise ValueError("the parts of an inner Mixture are relabelled by their order, so none can be shared")
             members[label] = member = member.reading(dict.fromkeys(names))
-            member.check_names(names, "cannot share")
+            check_names(member, names, "cannot share")
             for name in names:
                 if name in member.fixed:
                     raise ValueError(f"{name} is shared, so fix it in the whole model and not in {member!r}")
@@ -75,8 +77,9 @@ class Parts(Composite):
         """The rows that bear on each part, if they can be told apart."""
         return {}
 
-    def _of_members(self, kind: str) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.names(k)[name] for k in self.labels for name in getattr(self.members[k], kind)))
+    def _of_members(self, chosen: Callable[[Any], Sequence[str]]) -> tuple[str, ...]:
+        """This model's names for the parameters that are ``chosen`` from each member."""
+        return tuple(dict.fromkeys(self.names(k)[name] for k in self.labels for name in chosen(self.members[k])))
 
     @property
     @remembered
@@ -91,12 +94,14 @@ class Parts(Composite):
     @property
     @remembered
     def data_bound(self) -> tuple[str, ...]:
-        return self._of_members("data_bound")
+        return self._of_members(lambda member: member.data_bound)
 
     @property
     @remembered
-    def closed(self) -> tuple[str, ...]:
-        return self._of_members("closed")
+    def hints(self) -> Hints:
+        own = [member.hints for member in self.members.values()]
+        ends = self._of_members(lambda member: member.hints.boundary_parameters)
+        return Hints(ends, all(x.well_behaved for x in own), all(x.keeps_digits for x in own))
 
     @property
     @remembered
@@ -137,16 +142,8 @@ class Parts(Composite):
         for label, sample in self.samples(data).items() if self.fixed.keys() & set(self.data_bound) else ():
             self.member(label).check(sample)
 
-    def frozen(self) -> Self:
-        return self._replace(members={label: member.frozen() for label, member in self.members.items()})
-
-    @property
-    def vetted(self) -> bool:
-        return all(member.vetted for member in self.members.values())
-
-    @property
-    def keeps_digits(self) -> bool:
-        return all(member.keeps_digits for member in self.members.values())
+    def traced(self) -> Self:
+        return self._replace(members={label: member.traced() for label, member in self.members.items()})
 
     @property
     @remembered
@@ -170,14 +167,14 @@ class Parts(Composite):
             if label not in self.labels:
                 raise ValueError(f"unknown {kind} {quoted(label)}: there are {', '.join(map(quoted, self.labels))}")
 
-    def life(self, label: str, conditions: Conditions) -> Lifetime:
+    def life_of(self, label: str, conditions: Conditions) -> Lifetime:
         """One part alone."""
         return with_parameters(self.members[label].under(conditions), functools.partial(self.local, label))
 
     def _picked(self, name: str, conditions: Conditions) -> Lifetime:
         """In each row, the part that this condition names."""
         labels, rest = conditions[name], {key: x for key, x in conditions.items() if key != name}
-        lives = [(labels.equal(label), self.life(label, rest)) for label in labels.names]
+        lives = [(labels.equal(label), self.life_of(label, rest)) for label in labels.names]
         return lives[0][1] if len(lives) == 1 else chosen(lives)
 
     def bound(self, data: LifeData) -> Self:
@@ -199,7 +196,7 @@ class Parts(Composite):
         for name in (shared := [name for name in self.shared if name in self.free]):
             bounds = self.ranges[name]
             points = jnp.stack([finite_or(bounds.locate(x, name), jnp.nan) for x in own.values()])
-            pick = jnp.nanmin if name in self.closed else jnp.nanmean
+            pick = jnp.nanmin if name in self.hints.boundary_parameters else jnp.nanmean
             params = bounds.place(params, name, finite_or(pick(points), 0.0))[0]
         if shared and not set(shared) & set(self.data_bound):
             own = starts(self._replace(fixed=dict(params)))
@@ -235,6 +232,6 @@ class Separable(Likelihood):
 
     def suspected_flaw(self) -> Array:
         parts = self._parts.values()
-        barren = jnp.stack([len(parts) < len(self.model.labels), *(part.data.failures == 0 for part in parts)]).any()
+        unfailed = jnp.stack([len(parts) < len(self.model.labels), *(part.data.failures == 0 for part in parts)]).any()
         causes = (cause for part in parts for cause in (part.flaw(), part.suspected_flaw()))
-        return worst(flag(barren, Status.TOO_FEW_LEVELS), *causes)
+        return worst(flag(unfailed, Status.TOO_FEW_LEVELS), *causes)

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.data import LifeData
+from jaxrel._compile import fast, vectors
+from jaxrel._compile.barriers import computed_once
+from jaxrel._data.life_data import LifeData
 from jaxrel._model.params import Params
-from jaxrel._numerics import fast, moments, vectors
+from jaxrel._numerics import moments
 from jaxrel._numerics.linalg import dot, factor
-from jaxrel._numerics.special import finite_or, stored
+from jaxrel._numerics.special import finite_or
 from jaxrel.models._design import Design
 
 
@@ -22,7 +24,7 @@ class PowerLaw:
         assert data.conditions
         self._model, self._design, self._family = model, design, model.base
         kinds = [kind for kind in ("exact", "right") if getattr(data, kind).size]
-        logs = stored([fast.log(getattr(data, kind).time) for kind in kinds])
+        logs = computed_once([fast.log(getattr(data, kind).time) for kind in kinds])
         self._time = lax.stop_gradient(logs[0][0])
         self._blocks = [
             (design.centred(model.columns(data.conditions[kind]), log_t - self._time), getattr(data, kind).count)

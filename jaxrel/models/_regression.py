@@ -7,19 +7,20 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile import vectors
+from jaxrel._compile.programs import SMALL, program
+from jaxrel._core.record import internal, quoted, remembered
+from jaxrel._core.status import Status, flag, worst
+from jaxrel._data.conditions import CAUSE, Conditions, Steps, by_step, only
+from jaxrel._data.life_data import LifeData, every_condition
 from jaxrel._model.basis import Basis
 from jaxrel._model.conditional import ConditionalLikelihood
-from jaxrel._model.conditions import CAUSE, Conditions, Steps, by_step, only
-from jaxrel._model.data import LifeData, every_condition
 from jaxrel._model.exponent import Exponent
+from jaxrel._model.life_model import LifeModel, check_life_model
 from jaxrel._model.lifetime import Lifetime, in_steps, with_hazard, with_parameters
-from jaxrel._model.model import Model
+from jaxrel._model.model import Hints, check_names
 from jaxrel._model.params import REAL, Params, Range
-from jaxrel._model.ready import check_model
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._numerics import moments, vectors
-from jaxrel._numerics.programs import SMALL, program
-from jaxrel._numerics.record import quoted, remembered
+from jaxrel._numerics import moments
 from jaxrel.models._composite import Wrapper, part_in_words, renamed
 from jaxrel.models._design import Design
 from jaxrel.models._power_law import PowerLaw
@@ -53,16 +54,16 @@ class Regression(Wrapper):
     _means: Any
     """Each term's mean over the units, in the order of `columns`. None until it has met data."""
 
-    def __init__(self, family: Model, **terms: Any) -> None:
-        check_model(family)
-        if CAUSE in (frozen := family.frozen()).accepts or frozen.is_mixed:
+    def __init__(self, family: LifeModel, **terms: Any) -> None:
+        check_life_model(family, "Regression")
+        if CAUSE in (traced := family.traced()).accepts or traced.is_mixed:
             raise ValueError(f"put a Regression inside each part of {family.name}, and share its coefficients")
         family = family.reading(terms)
         if not terms:
             raise ValueError(f'give terms for a parameter of {family.name}, as in {family.parameters[-1]}=Linear("x")')
         if HAZARD in terms and HAZARD in family.ranges:
             raise ValueError(f"hazard= is ambiguous, since {family.name} has a parameter of that name: rename it")
-        family.check_names(terms.keys() - {HAZARD}, "there are terms for the unknown parameter")
+        check_names(family, terms.keys() - {HAZARD}, "there are terms for the unknown parameter")
         if fixed := [name for name in terms if name in family.fixed]:
             raise ValueError(f"there are terms for {fixed[0]}, which is fixed in {family!r}")
         listed = {name: list(given) if isinstance(given, list | tuple) else [given] for name, given in terms.items()}
@@ -113,7 +114,7 @@ class Regression(Wrapper):
 
     def range(self, name: str, data: LifeData) -> Range:
         stepped = any(isinstance(column, Steps) for column in only(every_condition(data), self.needs).values())
-        if stepped and name in set(self.closed) & set(self.data_bound) & set(self.free):
+        if stepped and name in set(self.hints.boundary_parameters) & set(self.data_bound) & set(self.free):
             raise ValueError(f"{name} must be fixed if a covariate changes in steps")
         return self.ranges[name] if stepped else super().range(name, data)
 
@@ -126,8 +127,8 @@ class Regression(Wrapper):
         if not any(isinstance(column, Steps) for column in every_condition(data).values()):
             self.member.check(data)
 
-    def frozen(self) -> Self:
-        return super().frozen()._replace(terms={n: [term.frozen() for term in x] for n, x in self.terms.items()})
+    def traced(self) -> Self:
+        return super().traced()._replace(terms={n: [term.traced() for term in x] for n, x in self.terms.items()})
 
     @property
     def needs(self) -> tuple[str, ...]:
@@ -169,6 +170,7 @@ class Regression(Wrapper):
         life = with_parameters(self.base.under(conditions), lambda params: linked(params)[0])
         return with_hazard(life, lambda params: linked(params)[1]) if HAZARD in self.terms else life
 
+    @internal
     def design(self, data: LifeData) -> Design | None:
         """None if there is no term."""
         used = {kind: only(conditions, self.needs) for kind, conditions in (data.conditions or {}).items()}
@@ -186,6 +188,7 @@ class Regression(Wrapper):
         basis, means = _measure(model, data)
         return model._replace(_basis=basis, _means=means)
 
+    @internal
     def measure(self, data: LifeData) -> tuple[Basis | None, Array | None]:
         """A basis for the coefficients, and the mean of each term."""
         if (design := self.design(data)) is None:
@@ -229,8 +232,9 @@ class Regression(Wrapper):
         }
 
     @property
-    def by_products(self) -> bool:
-        return self.is_power_law and len(self.ranges) > 6
+    @remembered
+    def hints(self) -> Hints:
+        return super().hints._replace(matrix_products=self.is_power_law and len(self.ranges) > 6)
 
     def likelihood(self, data: LifeData) -> "_RegressionLikelihood":
         return _RegressionLikelihood(self, data)

@@ -6,15 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._model.columns import namespace
+from jaxrel._core.record import is_concrete
+from jaxrel._data.columns import namespace
+from jaxrel._data.conditions import Conditions
+from jaxrel._data.life_data import LifeData, named_blocks
+from jaxrel._data.rows import Rows
 from jaxrel._model.conditional import ConditionalLikelihood
-from jaxrel._model.conditions import Conditions
-from jaxrel._model.data import LifeData, named_blocks
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Derived, Lifetime
-from jaxrel._model.model import Model
+from jaxrel._model.model import Hints
 from jaxrel._model.params import POSITIVE, Params, Range
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.record import is_concrete
 from jaxrel._numerics.special import finite_or
 from jaxrel.models._composite import Wrapper, over_starts
 
@@ -26,9 +27,13 @@ class Shifted(Wrapper):
 
     The likelihood may be unbounded as the threshold nears the first failure. The MLE is the maximum short of
     that. Where the family's density starts at a finite height, as the exponential's does, it can be at the failure.
+
+    >>> import jaxrel as rel
+    >>> Shifted(rel.families.weibull).parameters
+    ('shape', 'scale', 'threshold')
     """
 
-    def __init__(self, family: Model) -> None:
+    def __init__(self, family: LifeModel) -> None:
         self._wrap(family, THRESHOLD)
 
     @property
@@ -44,8 +49,9 @@ class Shifted(Wrapper):
         return (THRESHOLD,)
 
     @property
-    def closed(self) -> tuple[str, ...]:
-        return (*super().closed, THRESHOLD)
+    def hints(self) -> Hints:
+        hints = super().hints
+        return hints._replace(boundary_parameters=(*hints.boundary_parameters, THRESHOLD))
 
     def range(self, name: str, data: LifeData) -> Range:
         return Range(0.0, _first_failure(data)) if name == THRESHOLD else self.ranges[name]

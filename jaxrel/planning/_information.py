@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._compile.programs import program
+from jaxrel._core.status import Status, flag
 from jaxrel._inference.classical.information import at_truth, expected, inverse, planned
+from jaxrel._inference.reporting import report
 from jaxrel._model.model import Model
-from jaxrel._model.status import Status, flag, report
-from jaxrel._model.targets import Quantity, TargetLike, each, quantity
 from jaxrel._numerics.linalg import quadratic_form
-from jaxrel._numerics.programs import program
 from jaxrel.plans import Plan
+from jaxrel.targets._base import Quantity, TargetLike, each
+from jaxrel.targets._ready import quantity
 
 
 def information(
@@ -30,7 +32,7 @@ def information(
     >>> print(f"{information(families.exponential, {'rate': 2.0}, plans.TypeII(n=20, r=12))[0, 0]:.4f}")
     3.0000
     """
-    return expected(*planned(family, truth, plan), plan, key, replicates)
+    return expected(*planned(family, truth, plan), key, replicates)
 
 
 def variance(
@@ -41,10 +43,22 @@ def variance(
     key: Array | None = None,
     replicates: int = 20_000,
 ) -> Array:
-    """The large-sample variance of the target's MLE. It is infinite if the plan cannot determine every parameter."""
-    model, vector = planned(family, truth, plan)
+    """The large-sample variance of the target's MLE. It is infinite if the plan cannot determine every parameter.
+
+    Parameters
+    ----------
+    family, truth, plan, key, replicates : as in `information`.
+    target : a parameter's name, one of `jaxrel.targets`, or a function of the parameters.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> print(f"{variance(rel.families.exponential, {'rate': 2.0}, rel.plans.TypeII(20, 10), 'rate'):.3f}")
+    0.400
+    """
+    model, vector, traced = planned(family, truth, plan)
     wanted = quantity(target, model)
-    found = delta_variance(wanted, vector, expected(model, vector, plan, key, replicates))
+    found = delta_variance(wanted, vector, expected(model, vector, traced, key, replicates))
     report(flag(jnp.isinf(found), Status.SINGULAR_HESSIAN), "the plan's information")
     return found
 

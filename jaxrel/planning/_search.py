@@ -9,30 +9,40 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._inference.classical.information import at_truth, of_one_unit, planned
+from jaxrel._compile.batching import map_in_blocks
+from jaxrel._compile.programs import program
+from jaxrel._core.checks import as_list, simulation_keys
+from jaxrel._core.record import as_scalar, quoted, show
+from jaxrel._core.status import warn
+from jaxrel._data.conditions import read_conditions
+from jaxrel._inference.classical.information import at_truth, has_formula, of_one_unit, planned
 from jaxrel._inference.classical.optimum import find_optimum
-from jaxrel._model.conditions import read_conditions
 from jaxrel._model.model import Model
-from jaxrel._model.status import warn
-from jaxrel._model.targets import Quantity, TargetLike, quantity
-from jaxrel._numerics.batching import map_in_blocks
-from jaxrel._numerics.checks import as_list, simulation_keys
 from jaxrel._numerics.descent import minimise
-from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import as_scalar, quoted, show
 from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed
 from jaxrel.planning._information import delta_variance
 from jaxrel.plans import Arms, Complete, Plan, TypeI
+from jaxrel.targets._base import Quantity, TargetLike
+from jaxrel.targets._ready import quantity
 
 _STARTS = 12
 
 
 class OptimalPlan(NamedTuple):
-    """The best `plans.Arms`, and the large-sample ``variance`` of the target's MLE under it.
+    """The best ``plan``, a `plans.Arms`, and the large-sample ``variance`` of the target's MLE under it.
 
     ``simulated_variance`` is that of the MLEs from simulated tests, taken on the target's link scale and carried
     back by the delta method. ``simulated_error`` is its standard error. ``failed`` is the share of tests with no MLE.
+
+    ``converged`` says whether the search settled.
+
+    >>> import jaxrel as rel
+    >>> model = rel.models.Regression(rel.families.exponential, rate=rel.terms.Linear("x"))
+    >>> truth, wanted = {"rate.intercept": 0.0, "rate.x": 1.0}, rel.targets.mean_life().at(x=0.0)
+    >>> best = rel.planning.optimal_plan(model, truth, wanted, rel.plans.Complete(300), [{"x": 1.0}, {"x": 2.0}])
+    >>> [arm.n for arm, _ in best.plan.arms]
+    [200, 100]
     """
 
     plan: Arms
@@ -61,10 +71,22 @@ def optimal_plan(
 
     Parameters
     ----------
+    family, truth : a model, and the true values of its free parameters.
+    target : a parameter's name, one of `jaxrel.targets`, or a function of the parameters.
     plan : a `plans.TypeI` or `plans.Complete` test of all the units, which the arms divide.
     arms : each arm's conditions. A pair (low, high) gives the limits of one to choose; any other value is kept.
     key : for the simulation. By default a fixed one.
     least : the smallest share of the units in any arm. At 0, an arm that adds nothing is left out.
+    replicates : how many tests the simulation runs.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> model = rel.models.Regression(rel.families.exponential, rate=rel.terms.Linear("x"))
+    >>> truth, wanted = {"rate.intercept": 0.0, "rate.x": 1.0}, rel.targets.mean_life().at(x=0.0)
+    >>> best = rel.planning.optimal_plan(model, truth, wanted, rel.plans.Complete(300), [{"x": 1.0}, {"x": 2.0}])
+    >>> [arm.n for arm, _ in best.plan.arms]
+    [200, 100]
     """
     if type(plan) not in (TypeI, Complete):
         raise ValueError(f"plan must be plans.TypeI or plans.Complete, whose units can be divided, not {quoted(plan)}")
@@ -74,8 +96,8 @@ def optimal_plan(
     if not 0 <= as_scalar(least, "least") * count <= 1:
         raise ValueError(f"least must be between 0 and 1 / {count} for {count} arms, got {show(least)}")
     corners = Arms([(plan, arm) for u in (0.0, 1.0) for arm in layout.conditions(np.full(size, u))])
-    model, vector = planned(family, truth, corners)
-    if model.closed or model.components:
+    model, vector, _ = planned(family, truth, corners)
+    if not has_formula(model):
         raise ValueError(f"the information of {model.name} has no formula here: compare plans with rank_plans")
     if (wanted := quantity(target, model)).shape:
         raise ValueError("give one scalar target")

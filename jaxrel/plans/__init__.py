@@ -1,26 +1,33 @@
 """Test plans. Each records an observed test with ``observe`` and simulates one with ``sample``."""
 
-from jaxrel.plans._base import Plan
-from jaxrel.plans._conventional import Complete, HybridTypeI, HybridTypeII, TypeI, TypeII
+from jaxrel.plans._conventional import (
+    Complete,
+    GeneralizedHybridTypeI,
+    GeneralizedHybridTypeII,
+    HybridTypeI,
+    HybridTypeII,
+    TypeI,
+    TypeII,
+    UnifiedHybrid,
+)
+from jaxrel.plans._custom import Custom
 from jaxrel.plans._multiply import MultiplyTypeII
+from jaxrel.plans._plan import Plan
 from jaxrel.plans._progressive import (
     AdaptiveProgressiveTypeII,
     ProgressiveFirstFailure,
-    ProgressiveHybrid,
     ProgressiveTypeII,
     removal_schemes,
 )
-from jaxrel.plans._random import BinomialRemovals, RandomCensoring
-from jaxrel.plans._ruled import (
+from jaxrel.plans._progressive_hybrid import (
     AdaptiveProgressiveTypeI,
-    GeneralizedHybridTypeI,
-    GeneralizedHybridTypeII,
     GeneralizedProgressiveHybrid,
     GeneralizedProgressiveHybridTypeII,
     ImprovedAdaptiveProgressive,
-    UnifiedHybrid,
+    ProgressiveHybrid,
     UnifiedProgressiveHybrid,
 )
+from jaxrel.plans._random import BinomialRemovals, RandomCensoring
 from jaxrel.plans._scheduled import Inspection, ProgressiveTypeI
 from jaxrel.plans._sequential import Sequential
 from jaxrel.plans._several import Arms, JointProgressive
@@ -31,6 +38,7 @@ __all__ = [
     "Arms",
     "BinomialRemovals",
     "Complete",
+    "Custom",
     "GeneralizedHybridTypeI",
     "GeneralizedHybridTypeII",
     "GeneralizedProgressiveHybrid",

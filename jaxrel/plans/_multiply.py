@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model.columns import namespace, require
-from jaxrel._model.data import LifeData
+from jaxrel._core.checks import whole
+from jaxrel._core.record import internal, is_concrete, show, static
+from jaxrel._data.columns import namespace, require
+from jaxrel._data.life_data import LifeData
+from jaxrel._data.rows import Rows
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.checks import whole
-from jaxrel._numerics.record import is_concrete, show, static
-from jaxrel.plans._base import Blocks, Plan, expect_failures, one_row, ordered_hazards, unit_times, whole_numbers
+from jaxrel.plans._full import Blocks, FullPlan, expect_failures, one_row, ordered_hazards, unit_times, whole_numbers
 
 
-class MultiplyTypeII(Plan):
+class MultiplyTypeII(FullPlan):
     """Of ``n`` units, only the failures of these ``ranks`` are timed, counting from 1. The last ends the test.
 
     >>> MultiplyTypeII(n=10, ranks=[2, 3, 6]).observe([4.1, 7.7, 9.2])
@@ -43,6 +43,7 @@ class MultiplyTypeII(Plan):
     def draws(self) -> int:
         return self.ranks[-1]
 
+    @internal
     def observation(self, data: LifeData) -> Any:
         """A missed failure sorts beside the timed one that follows it."""
         times = np.sort(np.concatenate(list(map(unit_times, data.failure_rows))))

@@ -4,79 +4,75 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrel._model.columns import namespace
-from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.checks import whole
-from jaxrel._numerics.record import is_concrete, static
-from jaxrel.plans._base import (
+from jaxrel._core.checks import whole
+from jaxrel._core.record import is_concrete, static
+from jaxrel._data.rows import Rows
+from jaxrel.plans._full import (
     Blocks,
-    Plan,
     check_increasing,
-    expect_before,
-    expect_failures,
     one_row,
-    ordered_hazards,
-    positive_time,
     whole_numbers,
 )
+from jaxrel.plans._ruled import Ruled
 
 _FEW = 4
 
 
-class Progressive(Plan):
-    """``removals[i]`` running units are withdrawn at the i-th observed failure."""
+class Progressive(Ruled):
+    """``removals[i]`` running units are withdrawn at each of the first m - 1 failures. The last entry only sets n."""
 
     removals: Any
     _failures: Any = dataclasses.field(default=None, init=False)
-    """Set in a widened plan, whose further removals are padding."""
+    """m, in a widened plan, whose further removals are padding."""
+
+    _ends_by_m: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._set(removals=whole_numbers(self.removals, "removals"))
-        if hasattr(self, "T"):
-            self._set(T=positive_time(self.T, "T"))
+        self._check_settings(self.removals.size, "the number of removals m")
+        spare = 0 if self._ends_by_m else whole(self.removals[-1], "the last removal", 0)
+        self._set(_rows=self.removals.size + spare)
 
     @property
     def n(self) -> Any:
         """The number of units on test."""
-        total = (self.slots if self._failures is None else self._failures) + self.removals.sum()
+        total = self._missed + self._m + self.removals.sum()
         return int(total) if is_concrete(total) else total
 
     @property
-    def slots(self) -> int:
-        return int(self.removals.shape[-1])
-
-    def widened(self, rows: int) -> Self:
-        if not (type(self).__module__ == __name__ and is_concrete(self.removals)):
-            return self
-        return self._replace(removals=np.pad(self.removals, (0, rows - self.slots)), _failures=np.array(self.slots))
+    def _m(self) -> Any:
+        return self.removals.shape[-1] if self._failures is None else self._failures
 
     @property
-    def _planned(self) -> Any:
-        """1 for each row that has a failure, and 0 for padding."""
-        return np.ones(self.slots) if self._failures is None else 1.0 * (jnp.arange(self.slots) < self._failures)
+    def _most(self) -> Any:
+        return self._m if self._ends_by_m else self._rows
 
-    def _at_risk(self, removals: Array) -> Array:
-        return jnp.maximum(jnp.cumsum((removals + self._planned)[::-1])[::-1], 1.0)
+    def widened(self, rows: int) -> Self:
+        if not (type(self).__module__.startswith("jaxrel.") and is_concrete(self.removals)):
+            return self
+        return self._replace(
+            removals=np.pad(self.removals, (0, rows - self._m)), _failures=np.array(self._m), _rows=rows
+        )
 
     def _ordered(self, times: Any) -> Any:
         return check_increasing(times)
 
-    def _check_observed(self, times: Any) -> None:
-        expect_failures(self, times, self.slots, self.slots)
+    def _withdrawals(self, times: Any) -> Any:
+        return self.removals[:-1] * self._goes_on
 
-    def _record(self, times: Any) -> Blocks:
-        return {"exact": Rows(times, self._planned), "right": Rows(times, self.removals)}
+    @property
+    def _goes_on(self) -> Any:
+        """Whether each failure comes before the m-th."""
+        return np.arange(self.removals.size - 1) < self._m - 1
 
-    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        return self._record(family.time_at(ordered_hazards(key, self._at_risk(self.removals)), params))
+    def _last(self, times: Any) -> Any:
+        """X_m."""
+        return times[self._m - 1]
 
 
 class ProgressiveTypeII(Progressive):
@@ -95,6 +91,7 @@ class ProgressiveTypeII(Progressive):
 
     def __init__(self, removals: Sequence[int] | Any, unobserved: int = 0, *, n: int | None = None) -> None:
         self._set(removals=whole_numbers(removals, "removals"), unobserved=whole(unobserved, "unobserved", 0))
+        self._set(_rows=self.removals.size)
         if n is not None and whole(n, "n") != self.n:
             raise ValueError(
                 f"the removals do not add up: {self.unobserved} unobserved, {self.slots} observed and"
@@ -102,13 +99,8 @@ class ProgressiveTypeII(Progressive):
             )
 
     @property
-    def n(self) -> Any:
-        """The number of units on test."""
-        return super().n + self.unobserved
-
-    @property
-    def draws(self) -> int:
-        return self.slots + self.unobserved
+    def _missed(self) -> int:
+        return self.unobserved
 
     def _record(self, times: Any) -> Blocks:
         blocks = super()._record(times)
@@ -122,67 +114,43 @@ class ProgressiveTypeII(Progressive):
             return plan
         return plan._replace(_places=np.argsort(plan.removals == 0, kind="stable")[:_FEW])
 
-    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        at_risk = self._at_risk(self.removals)
-        at_risk = jnp.concatenate([at_risk[0] + np.arange(self.unobserved, 0, -1), at_risk])
-        return self._record(family.time_at(ordered_hazards(key, at_risk)[self.unobserved :], params))
-
-
-class ProgressiveHybrid(Progressive):
-    """A progressive Type-II test that stops at time ``T`` if it has not finished by then."""
-
-    T: float
-
-    def _check_observed(self, times: Any) -> None:
-        expect_failures(self, times, 0, self.slots)
-        expect_before(self, times, self.T)
-
-    def _record(self, times: Any) -> Blocks:
-        xp, seen = namespace(self, times), (times <= self.T) & (self._planned > 0)
-        remaining = xp.sum(~seen * (self.removals + self._planned))
-        right = Rows(xp.append(times, self.T), xp.append(seen * self.removals, remaining))
-        return {"exact": Rows(times, seen), "right": right}
-
 
 class AdaptiveProgressiveTypeII(Progressive):
-    """A progressive Type-II test that, after time ``T``, withdraws no unit until its last failure."""
+    """A progressive Type-II test with these ``removals``. After time ``T`` it withdraws no unit until its last failure.
+
+    >>> AdaptiveProgressiveTypeII(removals=(2, 1, 2), T=5.0).observe([4.1, 7.7, 9.2])
+    LifeData(3 failures, 5 suspensions)
+    """
 
     T: float
 
-    def _applied(self, times: Any) -> Any:
-        xp = namespace(self, times)
-        goes_on = xp.append(self._planned[1:], 0.0)
-        early = xp.where(times < self.T, self.removals, 0.0) * goes_on
-        return early + (self._planned - goes_on) * (self.removals.sum() - early.sum())
+    # With the same draws, the planned and the actual test agree up to the first failure after T.
+    _passes = 2
 
-    def _record(self, times: Any) -> Blocks:
-        return super()._record(times) | {"right": Rows(times, self._applied(times))}
-
-    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        # With the same draws, the planned and the actual test agree up to the first failure after T.
-        planned = family.time_at(ordered_hazards(key, self._at_risk(self.removals)), params)
-        return self._record(family.time_at(ordered_hazards(key, self._at_risk(self._applied(planned))), params))
+    def _withdrawals(self, times: Any) -> Any:
+        return (times[:-1] < self.T) * super()._withdrawals(times)
 
 
 class ProgressiveFirstFailure(Progressive):
-    """Groups of ``k`` units. At each failure its group and ``removals[i]`` other groups are withdrawn."""
+    """Groups of ``k`` units. At each failure its group and ``removals[i]`` other groups are withdrawn.
+
+    >>> ProgressiveFirstFailure(removals=(1, 2), k=4).observe([4.1, 7.7])
+    LifeData(2 failures, 18 suspensions)
+    """
 
     k: int
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        self._set(k=whole(self.k, "k"))
+        self._set(removals=whole_numbers(self.removals, "removals"), k=whole(self.k, "k"))
+        self._set(_rows=self.removals.size)
 
     @property
     def n(self) -> Any:
         """The number of units on test, in all groups."""
         return super().n * self.k
 
-    def _record(self, times: Any) -> Blocks:
-        return super()._record(times) | {"right": Rows(times, self.k * (self.removals + self._planned) - self._planned)}
-
-    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        return self._record(family.time_at(ordered_hazards(key, self.k * self._at_risk(self.removals)), params))
+    def _withdrawals(self, times: Any) -> Any:
+        return (self.k * (self.removals[:-1] + 1) - 1) * self._goes_on
 
 
 def removal_schemes(n: int, m: int) -> list[ProgressiveTypeII]:

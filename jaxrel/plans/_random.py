@@ -7,21 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._model import conditions as settings
-from jaxrel._model.columns import Numbers, namespace
-from jaxrel._model.conditions import CAUSE, NO_CAUSE, Labels
-from jaxrel._model.data import CONDITIONED, LifeData, assemble, check_single, every_condition
-from jaxrel._model.distribution import standard_exponential
+from jaxrel._compile.barriers import computed_once
+from jaxrel._core.checks import whole
+from jaxrel._core.record import as_scalar, is_concrete, show, static
+from jaxrel._data import conditions as settings
+from jaxrel._data.columns import Numbers, namespace
+from jaxrel._data.conditions import CAUSE, NO_CAUSE, Labels
+from jaxrel._data.life_data import CONDITIONED, LifeData, assemble, check_single, every_condition
+from jaxrel._data.rows import Rows
+from jaxrel._model.life_model import LifeModel, check_life_model, standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import join
-from jaxrel._model.model import Model
 from jaxrel._model.params import Params
-from jaxrel._model.ready import check_model
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.checks import whole
-from jaxrel._numerics.record import as_scalar, is_concrete, show, static
-from jaxrel._numerics.special import stored
-from jaxrel.plans._base import Blocks, Plan, check_increasing, expect_failures, read_times, unit_times, whole_numbers
+from jaxrel.plans._full import (
+    Blocks,
+    FullPlan,
+    check_increasing,
+    expect_failures,
+    read_times,
+    unit_times,
+    whole_numbers,
+)
 from jaxrel.plans._progressive import ProgressiveTypeII
 from jaxrel.plans._ruled import failure_times, tally
 
@@ -35,7 +41,7 @@ class RemovalRate(NamedTuple):
     kept: Any
 
 
-class BinomialRemovals(Plan):
+class BinomialRemovals(FullPlan):
     """``n`` units run until the ``m``-th failure. At each earlier one, each spare unit is withdrawn with chance ``p``.
 
     The spare units are the n - m that need not fail, less those withdrawn so far. p does not enter the likelihood of
@@ -66,7 +72,7 @@ class BinomialRemovals(Plan):
         return self.n
 
     def observe(self, times: Numbers, removals: Numbers) -> LifeData:  # type: ignore[override]
-        """Record the m failure times, and how many units were withdrawn at each."""
+        """Record the m failure ``times``, and the ``removals``: how many units were withdrawn at each."""
         times, removals = check_increasing(read_times(times)), whole_numbers(removals, "removals")
         expect_failures(self, times, self.m, self.m)
         if removals.size != self.m:
@@ -76,9 +82,11 @@ class BinomialRemovals(Plan):
         return assemble(exact=Rows(times, np.ones(self.m)), right=Rows(times, removals))
 
     def estimate_p(self, data: LifeData) -> RemovalRate:
-        """``p`` and its ``standard_error``, from the chances to withdraw a unit: ``removed`` taken and ``kept`` not.
+        """The MLE ``p`` from the ``data``, with its ``standard_error``.
 
         Under a Beta(a, b) prior, the posterior of p is Beta(a + removed, b + kept).
+
+        Of the chances to withdraw a unit, ``removed`` were taken and ``kept`` were not.
         """
         check_single(data)
         if is_concrete(data):
@@ -112,7 +120,7 @@ class BinomialRemovals(Plan):
         return tally(self.n, times, withdrawn, times[-1])
 
 
-class RandomCensoring(Plan):
+class RandomCensoring(FullPlan):
     """Each of ``n`` units has its own independent censoring time, from ``family`` at ``params``.
 
     >>> from jaxrel import families
@@ -121,24 +129,24 @@ class RandomCensoring(Plan):
     """
 
     n: int = static()
-    family: Model
+    family: LifeModel
     params: Any = None
 
     def __post_init__(self) -> None:
-        check_model(self.family)
-        values = self.family.frozen().resolved({}).checked(self.params)
+        check_life_model(self.family, "RandomCensoring")
+        values = self.family.traced().resolved({}).checked(self.params)
         free = {name: as_scalar(values[name], name) for name in self.family.reading(values).free}
         self._set(n=whole(self.n, "n"), family=self.family.reading(values), params=free)
 
-    def frozen(self) -> Self:
-        return self._replace(family=self.family.frozen().resolved({}))
+    def traced(self) -> Self:
+        return self._replace(family=self.family.traced().resolved({}))
 
     @property
     def slots(self) -> int:
         return self.n
 
     def observe(self, times: Numbers, failed: Any) -> LifeData:  # type: ignore[override]
-        """Record each unit's time, and whether it failed then or was censored."""
+        """Record the units' ``times``, and whether each ``failed`` then or was censored."""
         data = LifeData.from_times(times, failed)
         if np.size(times) != self.n:
             raise ValueError(f"{self!r} records a time for each of {self.n} units, but {np.size(times)} were given")
@@ -167,12 +175,12 @@ class RandomCensoring(Plan):
         return np.concatenate(ends), np.repeat([1, 0], [times.size for times in ends])
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        draws = stored(standard_exponential(key, (2 * self.n,))).reshape(2, self.n)
+        draws = computed_once(standard_exponential(key, (2 * self.n,))).reshape(2, self.n)
         life, end = (
             family.time_at(draws[0], params),
             self.family.under({}).time_at(draws[1], self.family.read(self.params)),
         )
-        time, failed = stored((jnp.minimum(life, end), 1.0 * (life <= end)))
+        time, failed = computed_once((jnp.minimum(life, end), 1.0 * (life <= end)))
         return {"exact": Rows(time, failed), "right": Rows(time, 1.0 - failed)}
 
     def __repr__(self) -> str:

@@ -1,36 +1,35 @@
-"""Plans that are one rule for withdrawing units and one for stopping. X_i is the i-th failure time."""
+"""How a plan that times its failures in order works: by one rule for withdrawing units, and one for stopping."""
 
-import dataclasses
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.columns import namespace
+from jaxrel._core.checks import whole
+from jaxrel._core.record import show, static
+from jaxrel._data.columns import namespace
+from jaxrel._data.rows import Rows
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.checks import whole
-from jaxrel._numerics.record import is_concrete, show, static
-from jaxrel.plans._base import (
+from jaxrel.plans._full import (
     Blocks,
-    Plan,
-    check_increasing,
+    FullPlan,
     expect_before,
     expect_failures,
     one_row,
     ordered_hazards,
     positive_time,
     running_sum,
-    whole_numbers,
 )
 
 
-class Ruled(Plan):
+class Ruled(FullPlan):
     """Both rules read the failure times, in which one that never comes is infinite."""
 
     _rows: int = static(init=False)
+    """The most failures that it can record, and then any spare rows."""
+
     _passes: ClassVar[int] = 1
     """How many times the lives must be drawn before they and the withdrawals agree."""
 
@@ -43,13 +42,31 @@ class Ruled(Plan):
     def slots(self) -> int:
         return self._rows
 
+    @property
+    def draws(self) -> int:
+        return self._missed + self._rows
+
+    @property
+    def _most(self) -> Any:
+        """The number of the failure beyond which it never runs."""
+        return self.n
+
+    @property
+    def _fewest(self) -> int:
+        """The number of the failure before which it never stops."""
+        return 0 if self._has_stopping_rule else self._most
+
     def _withdrawals(self, times: Any) -> Any:
         """The units withdrawn at each of the first few failures."""
         return np.zeros(0)
 
     def _end(self, times: Any) -> Any:
-        """When the survivors are withdrawn."""
-        raise NotImplementedError
+        """When the survivors are withdrawn. A plan that does not define it always runs to the failure `_most`."""
+        return times[self._most - 1]
+
+    @property
+    def _has_stopping_rule(self) -> bool:
+        return type(self)._end is not Ruled._end  # noqa: SLF001
 
     def _check_settings(self, most: int, limit: str) -> None:
         """``k <= r <= most`` and ``T1 <= T2``, for those of them that the plan has."""
@@ -63,42 +80,66 @@ class Ruled(Plan):
         if "T1" in times and namespace(times) is np and times["T1"] > times["T2"]:
             raise ValueError(f"T1 = {show(times['T1'])} must not be above T2 = {show(times['T2'])}")
 
-    def _ordered(self, times: Any) -> Any:
-        return check_increasing(times) if hasattr(self, "removals") else super()._ordered(times)
-
     def _check_observed(self, times: Any) -> None:
-        expect_failures(self, times, 0, self.slots)
+        expect_failures(self, times, self._fewest, self.slots)
         padded = np.append(times, np.full(self.slots - times.size, np.inf))
         withdrawn, end = self._followed(padded)
         expect_before(self, times, end)
-        left = self.n - times.size - np.sum(withdrawn[: times.size])
+        left = self.n - self._missed - times.size - np.sum(withdrawn[: times.size])
         if left < 0:
             raise ValueError(f"{self!r} has no unit left for the last of {times.size} failures")
         if left and end == np.inf:
             raise ValueError(f"{self!r} does not stop after these {times.size} failures: it waits for more")
 
     def _followed(self, times: Any) -> tuple[Any, Any]:
+        """What the two rules make of these times."""
         return self._withdrawals(times), self._end(times)
 
     def _record(self, times: Any) -> Blocks:
-        return tally(self.n, times, *self._followed(times))
+        withdrawn, end = self._followed(times)
+        xp = namespace(self.n, self._most, withdrawn)
+        planned = namespace(self._most).arange(times.size) < self._most
+        if self._has_stopping_rule:
+            return tally(self.n, namespace(times, planned).where(planned, times, np.inf), withdrawn, end)
+        # Every planned failure is seen, so the counts do not depend on chance, and a sweep's replicates share them.
+        left = self.n - self._missed - self._most - xp.sum(withdrawn)
+        if not self._withdraws:
+            return {"exact": Rows(times, planned), "right": one_row(end, left)}
+        right = xp.append(withdrawn, 0.0) + left * (xp.arange(times.size) == self._most - 1)
+        return {"exact": Rows(times, planned), "right": Rows(times, right)}
+
+    @property
+    def _withdraws(self) -> bool:
+        return type(self)._withdrawals is not Ruled._withdrawals  # noqa: SLF001
+
+    @property
+    def _missed(self) -> int:
+        """The first failures, which are counted but not timed."""
+        return 0
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         times = jnp.zeros(self.slots)
         for _ in range(self._passes):
-            times = failure_times(key, self.n, self.slots, self._withdrawals(lax.stop_gradient(times)), family, params)
+            withdrawn = self._withdrawals(lax.stop_gradient(times))
+            withdrawn = jnp.pad(withdrawn, (self._missed, 0)) if self._missed else withdrawn
+            times = failure_times(key, self.n, self.draws, withdrawn, family, params, self._has_stopping_rule)
+            times = times[self._missed :]
         return self._record(times)
 
 
-def failure_times(key: Array, n: Any, slots: int, withdrawn: Any, family: Lifetime, params: Params) -> Array:
-    """As if the test never stopped. They are infinite once no unit is left."""
+def failure_times(
+    key: Array, n: Any, slots: int, withdrawn: Any, family: Lifetime, params: Params, may_run_out: bool = True
+) -> Array:
+    """As if the test never stopped. If it ``may_run_out`` of units, they are infinite from then on."""
     at_risk = n - jnp.arange(slots, dtype=float)
     if withdrawn.size:
         at_risk -= running_sum(jnp.pad(withdrawn, (1, slots - 1 - withdrawn.size)))
-    return jnp.where(at_risk > 0, family.time_at(ordered_hazards(key, jnp.maximum(at_risk, 1.0)), params), jnp.inf)
+    times = family.time_at(ordered_hazards(key, jnp.maximum(at_risk, 1.0)), params)
+    return jnp.where(at_risk > 0, times, jnp.inf) if may_run_out else times
 
 
 def tally(n: Any, times: Any, withdrawn: Any, end: Any) -> Blocks:
+    """The rows of a test of ``n`` units that stops at ``end``."""
     xp = namespace(n, times, withdrawn, end)
     seen = (times <= end) & (times < np.inf)
     taken = xp.where(seen[: withdrawn.size], withdrawn, 0.0)
@@ -111,158 +152,9 @@ def tally(n: Any, times: Any, withdrawn: Any, end: Any) -> Blocks:
     return {"exact": Rows(times, seen), "right": Rows(times, right)}
 
 
-def _later(a: Any, b: Any) -> Any:
+def later(a: Any, b: Any) -> Any:
     return namespace(a, b).maximum(a, b)
 
 
-def _earlier(a: Any, b: Any) -> Any:
+def earlier(a: Any, b: Any) -> Any:
     return namespace(a, b).minimum(a, b)
-
-
-class _Hybrid(Ruled):
-    """No unit is withdrawn before the end."""
-
-    n: int
-    _ends_by_r: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        self._set(n=whole(self.n, "n"))
-        self._check_settings(self.n, "n")
-        self._set(_rows=vars(self)["r"] if self._ends_by_r else self.n)
-
-    def widened(self, rows: int) -> Self:
-        return self._replace(_rows=rows)
-
-
-class GeneralizedHybridTypeI(_Hybrid):
-    """Stops at max(X_k, min(X_r, T)): a Type-I hybrid test that waits for at least ``k`` failures.
-
-    >>> GeneralizedHybridTypeI(n=10, k=2, r=5, T=6.0).observe([4.1, 7.7])
-    LifeData(2 failures, 8 suspensions)
-    """
-
-    k: int
-    r: int
-    T: float
-    _ends_by_r = True
-
-    def _end(self, x: Any) -> Any:
-        return _later(x[self.k - 1], _earlier(x[self.r - 1], self.T))
-
-
-class GeneralizedHybridTypeII(_Hybrid):
-    """Stops at min(max(X_r, T1), T2): a Type-II hybrid test that ends by ``T2``."""
-
-    r: int
-    T1: float
-    T2: float
-
-    def _end(self, x: Any) -> Any:
-        return _earlier(_later(x[self.r - 1], self.T1), self.T2)
-
-
-class UnifiedHybrid(_Hybrid):
-    """Stops at max(X_k, min(max(X_r, T1), T2))."""
-
-    k: int
-    r: int
-    T1: float
-    T2: float
-
-    def _end(self, x: Any) -> Any:
-        return _later(x[self.k - 1], _earlier(_later(x[self.r - 1], self.T1), self.T2))
-
-
-class _ProgressiveHybrid(Ruled):
-    """``removals[i]`` units are withdrawn at each of the first m - 1 failures. The last entry only sets n."""
-
-    removals: Any
-    _failures: Any = dataclasses.field(default=None, init=False)
-    """m, in a widened plan, whose further removals are padding."""
-    _ends_by_m: ClassVar[bool] = False
-
-    def __post_init__(self) -> None:
-        self._set(removals=whole_numbers(self.removals, "removals"))
-        self._check_settings(self.removals.size, "the number of removals m")
-        spare = 0 if self._ends_by_m else whole(self.removals[-1], "the last removal", 0)
-        self._set(_rows=self.removals.size + spare)
-
-    @property
-    def n(self) -> Any:
-        """The number of units on test."""
-        total = self._m + self.removals.sum()
-        return int(total) if namespace(total) is np else total
-
-    @property
-    def _m(self) -> Any:
-        return self.removals.shape[-1] if self._failures is None else self._failures
-
-    def widened(self, rows: int) -> Self:
-        if not (type(self).__module__ == __name__ and is_concrete(self.removals)):
-            return self
-        return self._replace(
-            removals=np.pad(self.removals, (0, rows - self._m)), _failures=np.array(self._m), _rows=rows
-        )
-
-    def _withdrawals(self, times: Any) -> Any:
-        return self.removals[:-1] * (np.arange(self.removals.size - 1) < self._m - 1)
-
-    def _last(self, x: Any) -> Any:
-        return x[self._m - 1]
-
-
-class GeneralizedProgressiveHybrid(_ProgressiveHybrid):
-    """Withdraws ``removals[i]`` units at the i-th of m failures, and stops at max(X_k, min(X_m, T))."""
-
-    k: int
-    T: float
-    _ends_by_m = True
-
-    def _end(self, x: Any) -> Any:
-        return _later(x[self.k - 1], _earlier(self._last(x), self.T))
-
-
-class GeneralizedProgressiveHybridTypeII(_ProgressiveHybrid):
-    """Withdraws ``removals[i]`` units at each failure before the m-th, and stops at max(T1, min(X_m, T2))."""
-
-    T1: float
-    T2: float
-
-    def _end(self, x: Any) -> Any:
-        return _later(self.T1, _earlier(self._last(x), self.T2))
-
-
-class UnifiedProgressiveHybrid(_ProgressiveHybrid):
-    """Withdraws ``removals[i]`` units at each failure before the m-th, and stops at max(X_k, T1, min(X_m, T2))."""
-
-    k: int
-    T1: float
-    T2: float
-
-    def _end(self, x: Any) -> Any:
-        return _later(_later(x[self.k - 1], self.T1), _earlier(self._last(x), self.T2))
-
-
-class ImprovedAdaptiveProgressive(_ProgressiveHybrid):
-    """Withdraws ``removals[i]`` units at a failure before ``T1`` and none later, and stops at min(X_m, T2)."""
-
-    T1: float
-    T2: float
-    _ends_by_m = True
-    # With the same draws, the planned and the actual test agree up to the first failure after T1.
-    _passes = 2
-
-    def _withdrawals(self, x: Any) -> Any:
-        return (x[: self.removals.size - 1] < self.T1) * super()._withdrawals(x)
-
-    def _end(self, x: Any) -> Any:
-        return _earlier(self._last(x), self.T2)
-
-
-class AdaptiveProgressiveTypeI(_ProgressiveHybrid):
-    """Withdraws ``removals[i]`` units at each failure before the m-th, and stops at ``T``."""
-
-    T: float
-
-    def _end(self, x: Any) -> Any:
-        return self.T

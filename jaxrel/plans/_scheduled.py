@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.columns import Numbers, namespace, require
-from jaxrel._model.data import LifeData, assemble
-from jaxrel._model.distribution import standard_exponential
+from jaxrel._core.checks import whole
+from jaxrel._core.record import as_floats, is_concrete, static
+from jaxrel._data.columns import Numbers, namespace, require
+from jaxrel._data.life_data import LifeData, assemble
+from jaxrel._data.rows import Rows
+from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.checks import whole
-from jaxrel._numerics.record import as_floats, is_concrete, static
-from jaxrel.plans._base import Blocks, Plan, expect_before, expect_failures, running_sum, whole_numbers
+from jaxrel.plans._full import Blocks, FullPlan, expect_before, expect_failures, running_sum, whole_numbers
 
 
-class Scheduled(Plan):
+class Scheduled(FullPlan):
     """At each of ``times`` but the last, up to ``removals[j]`` units are withdrawn; at the last, all."""
 
     n: int = static()
@@ -63,10 +63,13 @@ class Scheduled(Plan):
 
 
 class ProgressiveTypeI(Scheduled):
-    """Failures are timed exactly, and units are withdrawn at set ``times``.
+    """Failures of ``n`` units are timed exactly, and units are withdrawn at set ``times``.
 
     ``removals`` has one entry for each time but the last, which ends the test. If fewer units
     are running than are due, all of them are withdrawn.
+
+    >>> ProgressiveTypeI(n=10, times=(5.0, 9.0), removals=(3,)).observe([4.1, 7.7])
+    LifeData(2 failures, 8 suspensions)
     """
 
     @property
@@ -103,7 +106,7 @@ class ProgressiveTypeI(Scheduled):
 
 
 class Inspection(Scheduled):
-    """Units are inspected at set ``times``, so only the number failing in each interval is seen.
+    """``n`` units are inspected at set ``times``, so only the number failing in each interval is seen.
 
     ``removals`` is as in `ProgressiveTypeI`, and by default none.
 

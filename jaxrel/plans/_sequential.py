@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model.columns import namespace
-from jaxrel._model.data import LifeData
-from jaxrel._model.distribution import standard_exponential
+from jaxrel._compile.programs import program
+from jaxrel._compile.traced import Traced
+from jaxrel._core.checks import whole
+from jaxrel._core.record import is_concrete, quoted, static
+from jaxrel._data.columns import namespace
+from jaxrel._data.life_data import LifeData
+from jaxrel._data.rows import Rows
 from jaxrel._model.formula import Code
+from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.checks import whole
-from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import is_concrete, quoted, static
-from jaxrel._numerics.traced import Traced
-from jaxrel.plans._base import Blocks, check_increasing
+from jaxrel.plans._full import Blocks, check_increasing
 from jaxrel.plans._ruled import Ruled, tally
 
 
@@ -57,15 +57,15 @@ class Sequential(Ruled):
             if not callable(rule):
                 raise ValueError(f"{name} must be a function or None, not {quoted(rule)}")
         self._set(n=whole(n, "n"), _rows=whole(n, "n"), _rules={name: Code(rule) for name, rule in rules.items()})
-        self._rehearse()
+        self._try_rules()
 
-    def _rehearse(self) -> None:
+    def _try_rules(self) -> None:
         """Try the rules on tests whose failures come very early, very late, and in between."""
-        plan = self.frozen()
+        plan = self.traced()
         for scale in 10.0 ** np.arange(-12, 13, 2) if is_concrete(plan) else ():
             Sequential._followed(plan, scale * (1.0 + np.arange(self.n)) / self.n)
 
-    def frozen(self) -> Self:
+    def traced(self) -> Self:
         inputs = {"withdraw": {"i": np.int32(0), "times": np.zeros(self.n), "running": 0.0}}
         inputs["stop"] = {"times": inputs["withdraw"]["times"]}
         return self._replace(_rules={name: _read(rule, inputs[name], name) for name, rule in self._rules.items()})
@@ -73,8 +73,12 @@ class Sequential(Ruled):
     def sample(self, key: Array, family: Model, params: Mapping[str, Any] | None = None) -> LifeData:
         data = super().sample(key, family, params)
         if is_concrete(data) and np.any(np.isnan(data.right.count)):
-            Sequential._followed(self.frozen(), np.where(np.asarray(data.exact.count) > 0, data.exact.time, np.inf))
+            Sequential._followed(self.traced(), np.where(np.asarray(data.exact.count) > 0, data.exact.time, np.inf))
         return data
+
+    @property
+    def _has_stopping_rule(self) -> bool:
+        return True
 
     def _ordered(self, times: Any) -> Any:
         return check_increasing(times)

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._model import conditions as settings
-from jaxrel._model.columns import Numbers, namespace
-from jaxrel._model.conditions import GROUP, Conditions, Labels
-from jaxrel._model.data import CONDITIONED, LifeData, assemble, every_condition, labelled, named_blocks
-from jaxrel._model.distribution import standard_exponential
-from jaxrel._model.model import Model
+from jaxrel._core.checks import as_list, whole
+from jaxrel._core.record import as_floats, is_concrete, quoted, static
+from jaxrel._data import conditions as settings
+from jaxrel._data.columns import Numbers, namespace
+from jaxrel._data.conditions import GROUP, Conditions, Labels
+from jaxrel._data.life_data import CONDITIONED, LifeData, assemble, every_condition, named_blocks
+from jaxrel._data.reshaping import labelled
+from jaxrel._data.rows import Rows
+from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.checks import as_list, whole
-from jaxrel._numerics.record import as_floats, is_concrete, quoted, static
-from jaxrel.plans._base import Plan, in_shorthand, whole_numbers
+from jaxrel.plans._full import FullPlan, in_shorthand, is_built_in, whole_numbers
+from jaxrel.plans._plan import Plan
 from jaxrel.plans._progressive import ProgressiveTypeII
 
 
@@ -31,8 +33,10 @@ def _combined(tests: Sequence[LifeData], pad: bool) -> LifeData:
     return assemble(conditions, pad=pad, **jax.tree.map(joined, *map(named_blocks, tests)))
 
 
-class Arms(Plan):
-    """Independent tests side by side, each a plan and a dict of conditions: stress levels, groups or blocks.
+class Arms(FullPlan):
+    """Independent tests side by side: stress levels, groups or blocks.
+
+    Each of the ``arms`` is a pair of a plan and a dict of conditions.
 
     >>> from jaxrel.plans import TypeI
     >>> plan = Arms([(TypeI(10, 100.0), {"celsius": c}) for c in (60, 80)])
@@ -48,14 +52,16 @@ class Arms(Plan):
                 raise ValueError(
                     f'an arm is a pair such as (plans.TypeI(30, 5000), {{"celsius": 60}}), not {quoted(arm)}'
                 )
+            if not is_built_in(arm[0]):
+                raise ValueError(f"{arm[0]!r} cannot be an arm: let one plan of your own simulate all the conditions")
         self._set(arms=[(plan, settings.read_conditions(conditions, ())) for plan, conditions in given])
         for plan, conditions in self.arms:
             for name in conditions.keys() & plan.conditions.keys():
                 raise ValueError(f"{name} is set both by an arm and by its plan")
         settings.concatenate(self._tables())
 
-    def frozen(self) -> Self:
-        return self._replace(arms=[(plan.frozen(), conditions) for plan, conditions in self.arms])
+    def traced(self) -> Self:
+        return self._replace(arms=[(plan.traced(), conditions) for plan, conditions in self.arms])
 
     def _tables(self) -> list[Conditions]:
         return [
@@ -84,7 +90,7 @@ class Arms(Plan):
         return [(part, conditions | own) for plan, conditions in self.arms for part, own in plan.parts]
 
     def observe(self, times: Sequence[Any]) -> LifeData:  # type: ignore[override]
-        """Record what each arm's own ``observe`` takes, in the order of the arms. Give several arguments as a dict."""
+        """Record the ``times``: a list of what each arm's own ``observe`` takes. Give several arguments as a dict."""
         if not hasattr(times, "__len__") or len(times) != len(self.arms):
             raise ValueError(f"there are {len(self.arms)} arms, so observe needs a list with the times of each")
         tests = []
@@ -97,7 +103,7 @@ class Arms(Plan):
                 raise ValueError(f"arm {index}: {error}") from None
         return _combined(tests, pad=True)
 
-    def run(self, key: Array, model: Model, params: Params, conditions: Conditions) -> LifeData:
+    def run(self, key: Array, model: FullModel, params: Params, conditions: Conditions) -> LifeData:
         pairs = zip(jax.random.split(key, len(self.arms)), self.arms, strict=True)
         return _combined([plan.run(own, model, params, conditions | arm) for own, (plan, arm) in pairs], pad=False)
 
@@ -120,8 +126,10 @@ class Arms(Plan):
         return f"Arms({'; '.join(f'{plan!r} at {settings.in_words(c)}' if c else repr(plan) for plan, c in self.arms)})"
 
 
-class JointProgressive(Plan):
+class JointProgressive(FullPlan):
     """Groups on one rig. At the i-th failure, ``removals[i]`` units are withdrawn at random from all that are running.
+
+    ``sizes`` is a dict from each group's label to its number of units.
 
     >>> plan = JointProgressive({"a": 3, "b": 2}, removals=(1, 2))
     >>> plan.observe([4.1, 7.7], group=["b", "a"], withdrawn={"a": (1, 1), "b": (0, 1)})
@@ -185,7 +193,7 @@ class JointProgressive(Plan):
             pad=pad,
         )
 
-    def run(self, key: Array, model: Model, params: Params, conditions: Conditions) -> LifeData:
+    def run(self, key: Array, model: FullModel, params: Params, conditions: Conditions) -> LifeData:
         keys = jax.random.split(key, len(self.sizes) + 1)
         lives = [
             model.under(conditions | settings.read_conditions({GROUP: label})).time_at(

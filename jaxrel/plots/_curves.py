@@ -11,9 +11,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import special
 
 from jaxrel import targets
+from jaxrel._data.columns import Numbers
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._model.columns import Numbers
 from jaxrel._model.family import Family
 from jaxrel.plots._levels import by_level, label, residuals, units_at
 from jaxrel.plots._parameters import likelihood_contour, prior_and_posterior
@@ -47,6 +47,19 @@ def reliability(
     """R(t) with a pointwise band, over the Kaplan-Meier estimate (Turnbull's, for intervals or truncation).
 
     A model needs the conditions ``at``. Only units that ran under them are drawn.
+
+    Parameters
+    ----------
+    result : a `Fit` or a `Posterior`.
+    t : the times at which to draw it.
+    level : the band's confidence or credible level.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> ax = reliability(fit)
     """
     check(result, Fit, Posterior)
     t = _times(result, t)
@@ -67,7 +80,21 @@ def hazard(
     *,
     at: Mapping[str, Any] | None = None,
 ) -> Axes:
-    """h(t) with a pointwise band. A model needs the conditions ``at``."""
+    """h(t) with a pointwise band. A model needs the conditions ``at``.
+
+    Parameters
+    ----------
+    result : a `Fit` or a `Posterior`.
+    t : the times at which to draw it.
+    level : the band's confidence or credible level.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> ax = hazard(fit)
+    """
     check(result, Fit, Posterior)
     t = _times(result, t)
     ax = _draw_curve(result, targets.hazard(t), t, level, ax, at)
@@ -114,6 +141,17 @@ def probability(
 
     Each point is at the middle of a step of the nonparametric estimate, or at its top for inspection data.
     A model gets a line for each tested level, and one with a band for the conditions ``use``.
+
+    Parameters
+    ----------
+    result : a `Fit` or a `Posterior`.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.weibull, rel.datasets.nist_8413())
+    >>> ax = probability(fit)
     """
     check(result, Fit, Posterior)
     if not (levels := by_level(result, result.data)):
@@ -158,6 +196,16 @@ def overview(result: Fit | Posterior) -> Figure:
     """The probability, reliability and hazard plots and one of the parameters, on a new figure.
 
     For a fit with covariates or groups, it is the probability plot and the residuals.
+
+    Parameters
+    ----------
+    result : a `Fit` or a `Posterior`.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.weibull, rel.datasets.nist_8413())
+    >>> figure = overview(fit)
     """
     check(result, Fit, Posterior)
     if result.family.needs:

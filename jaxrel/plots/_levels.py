@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrel import targets
+from jaxrel._core.record import as_scalar, quoted
+from jaxrel._data.conditions import CAUSE, PART, Labels, Steps, in_words, read_conditions
+from jaxrel._data.life_data import LifeData, every_condition, levels_of
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.checking import residuals as checking
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._model.conditions import CAUSE, PART, Labels, Steps, in_words, read_conditions
-from jaxrel._model.data import LifeData, every_condition, levels_of
-from jaxrel._numerics.record import as_scalar, quoted
 from jaxrel.plots._style import axes, band, check, draw_band, plotting_positions, text
 
 _MOST_LEVELS = 12
@@ -52,6 +52,19 @@ def life_stress(
     """The ``p`` quantile of life against one covariate, with a pointwise band, out to its value in ``use``.
 
     ``at`` holds any other conditions, and the units that ran under them are drawn too.
+
+    Parameters
+    ----------
+    result : a `Fit` or a `Posterior`.
+    level : the band's confidence or credible level.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> model = rel.models.Regression(rel.families.exponential, rate=rel.terms.Linear("x"))
+    >>> fit = rel.mle(model, rel.LifeData.from_times([5.0, 9.0, 1.0, 2.0], covariates={"x": [1, 1, 2, 2]}))
+    >>> ax = life_stress(fit, "x", use=0.0)
     """
     check(result, Fit, Posterior)
     column, others = every_condition(result.data).get(covariate), dict(at or {})
@@ -84,7 +97,20 @@ def life_stress(
 
 
 def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Each level's nonparametric -log R against its Cox-Snell residuals. A right model gives the diagonal."""
+    """Each level's nonparametric -log R against its Cox-Snell residuals. A right model gives the diagonal.
+
+    Parameters
+    ----------
+    fit : a fit of life data.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> model = rel.models.Regression(rel.families.exponential, rate=rel.terms.Linear("x"))
+    >>> fit = rel.mle(model, rel.LifeData.from_times([5.0, 9.0, 1.0, 2.0], covariates={"x": [1, 1, 2, 2]}))
+    >>> ax = residuals(fit)
+    """
     check(fit, Fit)
     ax, data = axes(ax), checking.residuals(fit)
     for index, (conditions, own) in enumerate(by_level(fit, data) or [({}, data)]):

@@ -6,19 +6,20 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxrel._compile.batching import batch
+from jaxrel._core.status import ReliabilityWarning
 from jaxrel._inference.bayes.posterior import Posterior, solve
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.wald import spread
 from jaxrel._model.ready import without_data
-from jaxrel._model.status import ReliabilityWarning
-from jaxrel._model.targets import Target, TargetLike, scalars
-from jaxrel._numerics.batching import batch
 from jaxrel.methods import Quadrature
 from jaxrel.plots._style import axes, check, text
+from jaxrel.targets._base import Target, TargetLike
+from jaxrel.targets._ready import scalars
 
 
 def _scalar(post: Posterior, target: TargetLike) -> Target:
-    check(post, Posterior)
+    check(post, Posterior, of_lives=False)
     found = scalars([target], post.family)
     if len(found) != 1:
         raise ValueError("give one scalar target")
@@ -26,7 +27,22 @@ def _scalar(post: Posterior, target: TargetLike) -> Target:
 
 
 def prior_and_posterior(post: Posterior, target: TargetLike, ax: Axes | None = None) -> Axes:
-    """A target's posterior density, and its prior density if that is proper and quadrature can find it."""
+    """A target's posterior density, and its prior density if that is proper and quadrature can find it.
+
+    Parameters
+    ----------
+    post : a `Posterior`.
+    target : one scalar target.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> ax = prior_and_posterior(post, "rate")
+    """
     target, ax = _scalar(post, target), axes(ax)
     ends = [0.001, 0.998]
     low, high = np.quantile(post.draws(target), ends) if post.method.random else np.asarray(post.quantile(target, ends))
@@ -35,7 +51,11 @@ def prior_and_posterior(post: Posterior, target: TargetLike, ax: Axes | None = N
     density = np.asarray(post.pdf(target, values))
     (line,) = ax.plot(values, density, label="posterior")
     ax.fill_between(values, density, color=line.get_color(), alpha=0.2, lw=0)
-    if post.problem.prior.proper and (len(post.family.free) <= 2 or isinstance(post.method, Quadrature)):
+    if (
+        post.problem.names
+        and post.problem.prior.proper
+        and (len(post.family.free) <= 2 or isinstance(post.method, Quadrature))
+    ):
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             prior = solve(post.problem._replace(data=without_data(post.family)), Quadrature(tolerance=1e-3), None)
             ax.plot(values, prior.pdf(target, values), "--", color="0.3", label="prior")
@@ -45,8 +65,21 @@ def prior_and_posterior(post: Posterior, target: TargetLike, ax: Axes | None = N
 
 
 def likelihood_contour(fit: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), ax: Axes | None = None) -> Axes:
-    """Joint likelihood-ratio confidence regions for two parameters."""
-    check(fit, Fit)
+    """Joint likelihood-ratio confidence regions for two parameters.
+
+    Parameters
+    ----------
+    fit : a fit by maximum likelihood.
+    levels : the regions' confidence levels.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.weibull, rel.datasets.nist_8413())
+    >>> ax = likelihood_contour(fit)
+    """
+    check(fit, Fit, of_lives=False)
     if fit.criterion or len(fit.estimated) != 2 or not all(0 < level < 1 for level in levels):
         raise ValueError("a likelihood contour needs an MLE of two free parameters, and levels between 0 and 1")
     ax, observed, centre = axes(ax), fit.observed, np.asarray(fit.optimum.x)
@@ -79,7 +112,23 @@ def likelihood_contour(fit: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), ax:
 
 
 def trace(post: Posterior, target: TargetLike, ax: Axes | None = None) -> Axes:
-    """Each chain's draws of a target."""
+    """Each chain's draws of a target.
+
+    Parameters
+    ----------
+    post : a sampler's `Posterior`.
+    target : one scalar target.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior, rel.methods.Metropolis(), jax.random.key(0))
+    >>> ax = trace(post, "rate")
+    """
     target, ax = _scalar(post, target), axes(ax)
     ax.plot(np.asarray(post.draws(target)).T, lw=0.4, alpha=0.7)
     ax.set(xlabel="draw", ylabel=text(target))

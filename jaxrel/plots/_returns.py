@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxrel import future
+from jaxrel._core.record import as_scalar
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._numerics.record import as_scalar
 from jaxrel.plots._style import axes, check
 
 
@@ -18,6 +18,19 @@ def returns(
     """The expected failures among the running units over the next ``within``, with a pointwise prediction band.
 
     For a fit, ``plan`` and ``key`` calibrate the band as in `Fit.predict`.
+
+    Parameters
+    ----------
+    result : a `Fit` or a `Posterior`.
+    level : the band's confidence or credible level.
+    ax : the matplotlib axes to draw on. By default new ones.
+    calibration : ``plan``, ``key`` and ``resamples``, for a fit.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0], [1, 0], [2, 6]))
+    >>> ax = returns(fit, 10.0)
     """
     check(result, Fit, Posterior)
     times = as_scalar(within, "within") * np.linspace(0, 1, 17)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxrel._core.status import Status, usable, warn
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.checking.nonparametric import steps
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._model.data import LifeData
-from jaxrel._model.status import Status, usable, warn
+from jaxrel._model.life_model import check_life_model
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -28,9 +29,11 @@ def text(label: Any) -> str:
     return ("\u200b" if str(label).startswith("_") else "") + str(label).replace("$", r"\$")
 
 
-def check(result: Any, *kinds: type) -> None:
+def check(result: Any, *kinds: type, of_lives: bool = True) -> None:
     if not isinstance(result, kinds) or not isinstance(result, Fit | Posterior) or np.ndim(result.status):
         raise ValueError(f"this plot needs one {' or '.join(kind.__name__ for kind in kinds)}")
+    if of_lives:
+        check_life_model(result.family, "this plot")
     if not usable(result.status):
         raise ValueError(f"there is nothing to plot. {result.status.message}")
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxrel._numerics.checks import check_choice
+from jaxrel._core.checks import check_choice
 from jaxrel._studies.result import StudyResult
 from jaxrel.plots._style import axes, text
 
@@ -15,6 +15,19 @@ def study(result: StudyResult, measure: str = "mse", target: Any = None, ax: Axe
 
     ``measure`` is ``"bias"``, ``"mse"`` or ``"risk"``, or ``"coverage"`` or ``"width"`` if the
     study has a level. ``target`` is by default the first.
+
+    Parameters
+    ----------
+    result : a `StudyResult`.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxrel as rel
+    >>> plan, estimators = rel.plans.TypeII(20, 11), {"MLE": rel.MaximumLikelihood()}
+    >>> mine = rel.Study(rel.families.exponential, {"rate": 2.0}, [plan], estimators, ["rate"], 9000)
+    >>> ax = study(mine.run(jax.random.key(0)))
     """
     table = result.to_frame()
     check_choice(
@@ -49,7 +62,21 @@ def study(result: StudyResult, measure: str = "mse", target: Any = None, ax: Axe
 
 
 def sensitivity(grid: Any, ax: Axes | None = None) -> Axes:
-    """The result of `jaxrel.sensitivity.grid`: a curve for one hyperparameter, or a map for two."""
+    """The result of `jaxrel.sensitivity.grid`: a curve for one hyperparameter, or a map for two.
+
+    Parameters
+    ----------
+    grid : that result.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> table = rel.sensitivity.grid(rel.families.exponential, data, prior, "rate", {"rate.rate": [1.0, 4.0]})
+    >>> ax = sensitivity(table)
+    """
     names = [name for name in grid.columns if name not in ("estimate", "status", "target")]
     if len(names) not in (1, 2):
         raise ValueError(f"a plot needs a grid over one or two hyperparameters, not {len(names)}")

@@ -8,24 +8,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.checks import as_list
+from jaxrel._core.status import usable, warn
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes.posterior import posterior
 from jaxrel._inference.estimate import check_level, sides
-from jaxrel._model.data import LifeData
 from jaxrel._model.model import Model
-from jaxrel._model.prior import PriorLike, prepare_prior
-from jaxrel._model.ready import without_data
-from jaxrel._model.status import usable, warn
-from jaxrel._model.targets import Quantity, TargetLike
-from jaxrel._numerics.checks import as_list
+from jaxrel._model.ready import traced_model, without_data
 from jaxrel._numerics.descent import minimise
 from jaxrel._numerics.special import eps
 from jaxrel.methods import Quadrature
+from jaxrel.priors._prior import PriorLike, prepare_prior
 from jaxrel.sensitivity._hyper import Hyper, Template, template
 from jaxrel.sensitivity._local import checked_targets
+from jaxrel.targets._base import Quantity, TargetLike
 
 
 class FittedPrior(NamedTuple):
-    """A prior and its hyperparameters. Use it only if ``converged``."""
+    """A ``prior`` and its hyperparameters, ``hyper``. Use it only if ``converged``.
+
+    ``objective`` is the value that the search optimised.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> said = rel.sensitivity.Statement("rate", 1 / 2, 2.0, 0.6827)
+    >>> found = rel.sensitivity.elicit(rel.families.exponential, [said], {"rate": dist.LogNormal(1.0, 1.0)})
+    >>> print(f"{found.hyper['rate.scale']:.2f}")
+    0.69
+    """
 
     prior: PriorLike
     hyper: dict[str, float]
@@ -35,7 +45,15 @@ class FittedPrior(NamedTuple):
 
 
 class Statement(NamedTuple):
-    """The target lies between ``low`` and ``high`` with this probability, and is as likely below as above."""
+    """The target lies between ``low`` and ``high`` with this probability, and is as likely below as above.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> said = rel.sensitivity.Statement("rate", 1 / 2, 2.0, 0.6827)
+    >>> found = rel.sensitivity.elicit(rel.families.exponential, [said], {"rate": dist.LogNormal(1.0, 1.0)})
+    >>> print(f"{found.hyper['rate.scale']:.2f}")
+    0.69
+    """
 
     target: TargetLike
     low: float
@@ -48,7 +66,7 @@ def _fit(
 ) -> tuple[FittedPrior, Callable[[], float]]:
     """The best prior, and a function that gives the least curvature of the cost there."""
     names = priors.check(priors.values if free is None else free)
-    if not prepare_prior(family, priors.at({}))[1].proper:
+    if not prepare_prior(traced_model(family), priors.at({}))[1].proper:
         raise ValueError("fitting needs a dict of proper priors")
     ranges = [priors.ranges[name] for name in names]
     start = np.array([bounds.unconstrain(priors.values[name]) for name, bounds in zip(names, ranges, strict=True)])
@@ -87,6 +105,20 @@ def empirical_bayes(
 
     The search starts at ``prior`` and moves the hyperparameters in ``free``, by default all.
     Tests that differ no more than chance allows have no maximum, and the result says so.
+
+    Parameters
+    ----------
+    family, tests : any model, and a list of data sets.
+    hyper : the hyperparameters' values, if ``prior`` is a function of them.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> tests = [rel.LifeData.from_times([1.0, 3.0])] * 2
+    >>> found = empirical_bayes(rel.families.exponential, tests, {"rate": dist.Gamma(2.0, 1.0)}, ["rate.rate"])
+    >>> print(f"{found.hyper['rate.rate']:.2f}")
+    4.00
     """
     priors, tests = template(prior, hyper), as_list(tests, "tests")
     for test in tests:
@@ -123,6 +155,21 @@ def elicit(
     The search starts at ``prior`` and moves the hyperparameters in ``free``, by default all. Each
     statement sets two quantiles, so it pins down two hyperparameters. ``converged`` means that
     every limit is met to within 1% of its statement's width, on the target's link scale.
+
+    Parameters
+    ----------
+    family : any model.
+    statements : one or more `Statement`.
+    hyper : the hyperparameters' values, if ``prior`` is a function of them.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> said = rel.sensitivity.Statement("rate", 1 / 2, 2.0, 0.6827)
+    >>> found = rel.sensitivity.elicit(rel.families.exponential, [said], {"rate": dist.LogNormal(1.0, 1.0)})
+    >>> print(f"{found.hyper['rate.scale']:.2f}")
+    0.69
     """
     priors = template(prior, hyper)
     goals = []
@@ -130,7 +177,7 @@ def elicit(
         [statements] if isinstance(statements, Statement) else as_list(statements, "statements")
     ):
         (wanted,) = checked_targets(family, without_data(family), priors, [target], single=True)
-        links = np.asarray(wanted.to_link(family, jnp.array([low, high], dtype=float)))
+        links = np.asarray(wanted.to_link(traced_model(family), jnp.array([low, high], dtype=float)))
         if not (np.all(np.isfinite(links)) and links[0] < links[1]):
             raise ValueError(f"a statement on {wanted!r} needs low < high, both inside its range, got {low} and {high}")
         goals.append((wanted, links, (1 + sides() * check_level(probability)) / 2))

@@ -4,10 +4,10 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from jaxrel._core.record import as_scalar
+from jaxrel._core.status import warn
 from jaxrel._model.params import REAL, Range
-from jaxrel._model.prior import Flat, PlugIn, Power, PriorLike
-from jaxrel._model.status import warn
-from jaxrel._numerics.record import as_scalar
+from jaxrel.priors._prior import Flat, PlugIn, Power, PriorLike
 
 Hyper = Mapping[str, Any]
 

@@ -8,22 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.batching import batch
+from jaxrel._core.record import as_floats
+from jaxrel._core.status import Status
+from jaxrel._data.columns import Numbers
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.mcmc.draws import Draws
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, posterior
 from jaxrel._inference.display import frame
-from jaxrel._model.columns import Numbers
-from jaxrel._model.data import LifeData
+from jaxrel._inference.reporting import report
 from jaxrel._model.model import Model
-from jaxrel._model.prior import prepare_prior
 from jaxrel._model.ready import ready_to_fit
-from jaxrel._model.status import Status, report
-from jaxrel._model.targets import Quantity, Target, TargetLike, scalars
-from jaxrel._numerics.batching import batch
-from jaxrel._numerics.record import as_floats
 from jaxrel.losses import Loss
+from jaxrel.priors._prior import prepare_prior
 from jaxrel.sensitivity._hyper import Hyper, Template, template
+from jaxrel.targets._base import Quantity, Target, TargetLike
+from jaxrel.targets._ready import scalars
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,11 +32,9 @@ if TYPE_CHECKING:
 _SEGMENTS = 5
 
 
-def checked_targets(
-    family: Model, data: LifeData, priors: Template, targets: Any, single: bool = False
-) -> list[Target]:
+def checked_targets(family: Model, data: Any, priors: Template, targets: Any, single: bool = False) -> list[Target]:
     """Raise now, while the values are known, for anything that tracing would only turn into NaN."""
-    family = prepare_prior(ready_to_fit(family, data), priors.at({}))[0]
+    family = prepare_prior(ready_to_fit(family, data)[0], priors.at({}))[0]
     found = scalars(family.free if targets is None else targets, family)
     if single and len(found) != 1:
         raise ValueError("give one scalar target")
@@ -44,7 +43,7 @@ def checked_targets(
 
 def table(
     family: Model,
-    data: LifeData,
+    data: Any,
     prior: Any,
     targets: Sequence[TargetLike] | None = None,
     loss: Loss | None = None,
@@ -58,6 +57,21 @@ def table(
     ``elasticity`` is d log(estimate) / d log(hyperparameter). ``shift_in_sd`` is the first-order
     change from raising the hyperparameter by its own size, in posterior standard deviations.
     From a sampler the derivative is a covariance over the draws, and ``derivative_mcse`` its error.
+
+    Parameters
+    ----------
+    family, data, prior, method, key : as in `jaxrel.posterior`.
+    targets : a list of targets.
+    loss : one of `jaxrel.losses`. By default squared error.
+    hyper : the hyperparameters' values, if ``prior`` is a function of them.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> table(rel.families.exponential, data, prior).derivative.round(3).tolist()
+    [0.2, -0.16]
     """
     priors = template(prior, hyper)
     wanted = checked_targets(family, data, priors, targets)
@@ -109,7 +123,7 @@ def table(
 
 def grid(
     family: Model,
-    data: LifeData,
+    data: Any,
     prior: Any,
     target: TargetLike,
     values: Mapping[str, Numbers],
@@ -122,6 +136,21 @@ def grid(
     """The estimate at every combination of ``values``, a dict from hyperparameters to lists.
 
     `jaxrel.plots.sensitivity` draws the result for one or two hyperparameters.
+
+    Parameters
+    ----------
+    family, data, prior, method, key : as in `jaxrel.posterior`.
+    target : one scalar target.
+    loss : one of `jaxrel.losses`. By default squared error.
+    hyper : the hyperparameters' values, if ``prior`` is a function of them.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> grid(rel.families.exponential, data, prior, "rate", {"rate.rate": [1.0, 4.0]}).estimate.round(3).tolist()
+    [0.8, 0.5]
     """
     priors = template(prior, hyper)
     (wanted,) = checked_targets(family, data, priors, [target], single=True)

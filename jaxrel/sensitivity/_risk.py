@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile import hardware
+from jaxrel._core.checks import check_key
 from jaxrel._inference.bayes.posterior import check_loss
-from jaxrel._numerics import hardware
-from jaxrel._numerics.checks import check_key
 from jaxrel._studies.program import Cell
 from jaxrel._studies.study import Study
 from jaxrel.losses import Loss

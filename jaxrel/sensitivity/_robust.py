@@ -7,22 +7,31 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrel._core.record import as_floats
+from jaxrel._core.status import warn
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import posterior
-from jaxrel._model.data import LifeData
 from jaxrel._model.model import Model
-from jaxrel._model.status import warn
-from jaxrel._model.targets import TargetLike
 from jaxrel._numerics.descent import minimise
-from jaxrel._numerics.record import as_floats
 from jaxrel._numerics.special import eps
 from jaxrel.losses import Loss
 from jaxrel.sensitivity._hyper import Hyper, template
 from jaxrel.sensitivity._local import checked_targets
+from jaxrel.targets._base import TargetLike
 
 
 class Extremes(NamedTuple):
-    """The lowest and highest estimate, and the hyperparameters that give each."""
+    """From `extremes`: the ``low`` and the ``high`` estimate, with their hyperparameters ``at_low`` and ``at_high``.
+
+    ``converged`` says whether the searches settled.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> found = rel.sensitivity.extremes(rel.families.exponential, data, prior, "rate", {"rate.rate": (1.0, 4.0)})
+    >>> print(f"{found.low:.3f} {found.high:.3f}")
+    0.500 0.800
+    """
 
     low: float
     high: float
@@ -33,7 +42,7 @@ class Extremes(NamedTuple):
 
 def extremes(
     family: Model,
-    data: LifeData,
+    data: Any,
     prior: Any,
     target: TargetLike,
     box: Mapping[str, tuple[float, float]],
@@ -46,6 +55,22 @@ def extremes(
 
     A coarse lattice, corners included, seeds gradient searches from its three best points. If the
     estimate is missing at any lattice point the range is NaN. The method must be deterministic.
+
+    Parameters
+    ----------
+    family, data, prior, method : as in `jaxrel.posterior`.
+    target : one scalar target.
+    loss : one of `jaxrel.losses`. By default squared error.
+    hyper : the hyperparameters' values, if ``prior`` is a function of them.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> found = rel.sensitivity.extremes(rel.families.exponential, data, prior, "rate", {"rate.rate": (1.0, 4.0)})
+    >>> print(f"{found.low:.3f} {found.high:.3f}")
+    0.500 0.800
     """
     priors = template(prior, hyper)
     (wanted,) = checked_targets(family, data, priors, [target], single=True)

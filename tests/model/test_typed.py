@@ -65,7 +65,7 @@ def test_both_tails_agree_with_mpmath(name):
     ],
 )
 def test_an_exponent_is_found_only_where_there_is_one(cdf, found):
-    exponent = Family("typed", ["a", "b"], cdf=cdf).frozen().exponent
+    exponent = Family("typed", ["a", "b"], cdf=cdf).traced().exponent
     assert (exponent and (exponent.name, exponent.of)) == found
 
 

@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxrel._numerics import fast, incomplete, normal, special
+from jaxrel._compile import fast
+from jaxrel._numerics import incomplete, normal, special
 from jaxrel.families import lognormal
 from tests.support import close
 

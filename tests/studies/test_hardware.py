@@ -8,8 +8,8 @@ import pytest
 import jaxrel as rel
 from jaxrel import families, future, losses, methods, models, plans, targets, terms
 from jaxrel._cli.main import main
-from jaxrel._numerics import hardware
-from jaxrel._numerics.hardware import Hardware
+from jaxrel._compile import hardware
+from jaxrel._compile.hardware import Hardware
 from jaxrel._studies import chunks
 from jaxrel._studies.program import Estimation
 from tests.support import KEY, close, quiet, whole_sweep

@@ -12,7 +12,8 @@ import pytest
 
 import jaxrel as rel
 from jaxrel import families, plans
-from jaxrel._numerics import programs, progress, recent
+from jaxrel._compile import memory_cache as recent
+from jaxrel._compile import programs, progress
 from tests.support import DATA, KEY, close, compilations
 
 TRUTH = {"shape": 1.5, "scale": 1.0}
@@ -88,6 +89,9 @@ def test_ctrl_c_during_a_compile_ends_the_command_cleanly(tmp_path):
 
 
 _ANNOUNCED = """
+import signal
+# A process that was started in the background inherits an order to ignore Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 import threading, jax
 from jaxrel._cli.main import run
 def started(event, *_, **__):

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.status import flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.classical.optimum import find_optimum
 from jaxrel._inference.estimate import Checked
 from jaxrel._model.params import Params
-from jaxrel._model.status import flag, worst
-from jaxrel._model.targets import Quantity
 from jaxrel._seam.problem import Problem
 from jaxrel.losses import Balanced
+from jaxrel.targets._base import Quantity
 
 
 class Anchor(NamedTuple):

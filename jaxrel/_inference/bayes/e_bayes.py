@@ -7,27 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.batching import map_in_blocks
+from jaxrel._compile.programs import program
+from jaxrel._core.record import is_concrete
+from jaxrel._core.status import Status, as_status, flag, usable, worst
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, choose_method, solve
 from jaxrel._inference.estimate import Checked, Estimate, settle
-from jaxrel._model.data import LifeData
-from jaxrel._model.hyperprior import Hyperprior, prepare_hyperprior
+from jaxrel._inference.reporting import report
+from jaxrel._model.full import FullModel
 from jaxrel._model.model import Model
-from jaxrel._model.prior import PriorLike
 from jaxrel._model.ready import ready_to_fit
-from jaxrel._model.status import Status, as_status, flag, report, usable, worst
-from jaxrel._model.targets import Quantity, Target, TargetLike, each, prepare
-from jaxrel._numerics.batching import map_in_blocks
-from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import is_concrete
 from jaxrel._seam.problem import Problem
 from jaxrel.losses import Loss
+from jaxrel.priors._hyperprior import Hyperprior, prepare_hyperprior
+from jaxrel.priors._prior import PriorLike
+from jaxrel.targets._base import Quantity, Target, TargetLike, each
+from jaxrel.targets._ready import prepare
 
 
 def e_bayes(
     family: Model,
-    data: LifeData,
+    data: Any,
     prior: Callable[[dict[str, Any]], PriorLike],
     hyper: Mapping[str, Any],
     target: TargetLike,
@@ -43,6 +46,9 @@ def e_bayes(
 
     Parameters
     ----------
+    family, data : any model, and data of its kind.
+    target : a parameter's name, one of `jaxrel.targets`, or a function of the parameters.
+    loss : one of `jaxrel.losses`. By default squared error.
     prior : a function from a dict of hyperparameters to a prior.
     hyper : a NumPyro distribution for each hyperparameter. They are independent.
     method : any but a sampler.
@@ -58,11 +64,12 @@ def e_bayes(
     >>> print(f"{found.value:.6f}")
     0.693147
     """
-    family, priors = prepare_hyperprior(ready_to_fit(family, data), prior, hyper, nodes, tolerance)
-    method = deterministic_method(family, data, priors, method)
-    wanted, loss = prepare(target, family), check_loss(method, loss)
+    model, data = ready_to_fit(family, data)
+    model, priors = prepare_hyperprior(model, prior, hyper, nodes, tolerance)
+    method = deterministic_method(model, data, priors, method)
+    wanted, loss = prepare(target, model), check_loss(method, loss)
     while True:
-        value, code, error, risk, nodes_sound = _assess(family, data, priors, method, wanted, loss)
+        value, code, error, risk, nodes_sound = _assess(model, data, priors, method, wanted, loss)
         if not is_concrete(code) or not np.any(np.asarray(code) == Status.INACCURATE):
             break
         if np.all(nodes_sound) and (more_nodes := priors.refined()):
@@ -75,7 +82,7 @@ def e_bayes(
     return Estimate(value, as_status(code), error, risk)
 
 
-def deterministic_method(family: Model, data: Any, priors: Hyperprior, given: Method | None) -> Method:
+def deterministic_method(family: FullModel, data: Any, priors: Hyperprior, given: Method | None) -> Method:
     method = choose_method(problem := Problem(family, data, priors.at(priors.landmarks()[0])), given, has_key=False)
     if method.random:
         raise ValueError(
@@ -100,7 +107,7 @@ def averaged(priors: Hyperprior, values: Array, codes: Array) -> Checked:
 
 @program
 def _assess(
-    family: Model, data: LifeData, priors: Hyperprior, method: Method, target: Target, loss: Loss
+    family: FullModel, data: LifeData, priors: Hyperprior, method: Method, target: Target, loss: Loss
 ) -> tuple[Array, ...]:
     def one(element: Quantity) -> tuple[Array, ...]:
         def at_node(prior: Any) -> tuple[Array, ...]:

@@ -2,14 +2,14 @@
 
 from typing import Any
 
+from jaxrel._core.status import worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Solution
 from jaxrel._inference.estimate import Checked
 from jaxrel._inference.prediction import Forecast
-from jaxrel._model.events import Event, OnePlus
-from jaxrel._model.status import worst
-from jaxrel._model.targets import Quantity
 from jaxrel._seam.problem import Problem
+from jaxrel.future._events import Event, OnePlus
+from jaxrel.targets._base import Quantity
 
 
 class Predictive(Forecast):

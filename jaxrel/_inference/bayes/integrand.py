@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.record import Record, static
 from jaxrel._model.params import Params
-from jaxrel._model.targets import OneOf, Parameter, Quantity
-from jaxrel._numerics.record import Record, static
 from jaxrel.losses import Loss, SquaredError
+from jaxrel.targets._base import OneOf, Parameter, Quantity
 
 
 class Integrand(Record):

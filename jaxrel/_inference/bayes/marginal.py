@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.record import Record
 from jaxrel._inference.estimate import Checked
-from jaxrel._model.scale import Scale
-from jaxrel._numerics.record import Record
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
+from jaxrel.targets._scale import Scale
 
 _LEVELS = np.concatenate([[1e-4, 1e-3, 1e-2], np.linspace(0.05, 0.95, 10), [0.99, 0.999, 0.9999]])
 
@@ -42,16 +42,16 @@ class Marginal(Record):
     def mode(self, scale: Scale) -> Checked:
         """Refined from the best of a few quantiles. Its link is infinite if the density rises to an end."""
         inputs = self, scale
-        frozen = lax.stop_gradient(inputs)
-        links = jax.vmap(frozen[0].quantile)(jnp.array(_LEVELS.tolist())).value
-        best = jnp.nanargmax(jax.vmap(lambda link: frozen[0].log_density(link, scale))(links))
+        detached = lax.stop_gradient(inputs)
+        links = jax.vmap(detached[0].quantile)(jnp.array(_LEVELS.tolist())).value
+        best = jnp.nanargmax(jax.vmap(lambda link: detached[0].log_density(link, scale))(links))
         low, high = links[jnp.maximum(best - 1, 0)], links[jnp.minimum(best + 1, _LEVELS.size - 1)]
-        root = solve_increasing(lambda link: (_descent(link, frozen), None), (low + high) / 2, high - low, low, high)
+        root = solve_increasing(lambda link: (_descent(link, detached), None), (low + high) / 2, high - low, low, high)
         at_end = (jnp.minimum(root - links[0], links[-1] - root) < 1e-4 * (high - low)) | ~jnp.isfinite(root)
         link = jnp.where(
             at_end, jnp.where(best < _LEVELS.size / 2, -jnp.inf, jnp.inf), implicit(_descent, root, inputs)
         )
-        return Checked(link, frozen[0].cdf(lax.stop_gradient(link)).code)
+        return Checked(link, detached[0].cdf(lax.stop_gradient(link)).code)
 
 
 def _descent(link: Array, inputs: Any) -> Array:

@@ -2,14 +2,18 @@
 
 from typing import ClassVar
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
+from jaxrel._compile.batching import map_alike
+from jaxrel._core.record import Record, internal
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.estimate import Checked
-from jaxrel._model.targets import Quantity
-from jaxrel._numerics.record import Record, internal
+from jaxrel._model.params import Params
 from jaxrel._seam.problem import Problem
+from jaxrel.targets._base import Quantity
 
 
 class Solution(Record):
@@ -24,12 +28,36 @@ class Solution(Record):
         """A plain call reaches this outside any program, so it should do its work in programs of its own."""
         raise NotImplementedError
 
+    def sample(self, problem: Problem, key: Array, count: int) -> tuple[dict[str, Array], Array]:
+        """Random draws of the `free_values`, and a status."""
+        raise NotImplementedError
+
     def log_evidence(self, problem: Problem) -> Checked:
         raise NotImplementedError
 
 
+def free_values(problem: Problem, params: Params) -> dict[str, Array]:
+    return {name: params[name] for name in problem.model.free}
+
+
+def draws_of_parts(problem: Problem, points: list[Array], parts: Array) -> dict[str, Array]:
+    """The parameters of each draw, from its point under each part of the prior and the part that it comes from."""
+
+    def values(part: Problem, x: Array) -> dict[str, Array]:
+        chart = part.chart()
+        return jax.vmap(lambda point: free_values(problem, chart.params(point)))(x)
+
+    found = map_alike(lambda pair: values(*pair), list(zip(problem.parts(), points, strict=True)))
+    return jax.tree.map(lambda *leaves: lax.select_n(parts.astype(jnp.int32), *leaves), *found)
+
+
 class Method(Record):
-    """A way to compute a posterior. See `jaxrel.methods`."""
+    """A way to compute a posterior. See `jaxrel.methods`.
+
+    >>> import jaxrel as rel
+    >>> isinstance(rel.methods.Lindley(), Method)
+    True
+    """
 
     random: ClassVar[bool] = False
     has_quantiles: ClassVar[bool] = True

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._numerics.record import static
-from jaxrel._numerics.traced import Traced
+from jaxrel._compile.traced import Traced
+from jaxrel._core.record import static
 from jaxrel.losses import Balanced, Loss, SquaredError
 
 _METHODS = {
@@ -56,9 +56,9 @@ class OwnLoss(Loss):
         return self._apply("inverse", log_expectation)
 
 
-def frozen_loss(loss: Loss) -> Loss:
+def traced_loss(loss: Loss) -> Loss:
     if type(loss) is Balanced:
-        return loss._replace(loss=frozen_loss(loss.loss))
+        return loss._replace(loss=traced_loss(loss.loss))
     if type(loss).__module__ in (Loss.__module__, __name__):
         return loss
 

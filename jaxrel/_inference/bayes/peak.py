@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.estimate import outcome_status
-from jaxrel._model.status import Status, flag, worst
 from jaxrel._numerics.linalg import factor, quadratic_form
 from jaxrel._numerics.newton import Maximum, Outcome, maximise
 from jaxrel._numerics.special import eps, finite_or
@@ -119,7 +119,9 @@ def find_origins(density: Density, collapse: bool, chains: int) -> tuple[Maximum
 def _status(density: Density, found: Maximum) -> Array:
     no_mode = Status.NOT_CONVERGED if density.proper else Status.IMPROPER_POSTERIOR
     # A search that never saw a finite density says nothing of the tails.
-    code = jnp.where(jnp.isfinite(found.value), outcome_status(found.outcome, no_mode, no_mode), Status.NOT_CONVERGED)
+    code = jnp.where(
+        jnp.isfinite(found.value), outcome_status(found.outcome, no_mode, no_mode), density.likelihood.without_a_value
+    )
     return worst(density.checks(), too_large(found.value, 0.1), code)
 
 

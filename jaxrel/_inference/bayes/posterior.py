@@ -5,57 +5,70 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._inference.bayes import summaries
+from jaxrel._compile.batching import side_by_side
+from jaxrel._compile.programs import TABLE, program
+from jaxrel._core.checks import check_choice, check_key, whole
+from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
+from jaxrel._core.status import ReliabilityWarning, Status, as_status, usable, warn, worst
+from jaxrel._data import protocol
+from jaxrel._data.columns import Numbers
+from jaxrel._data.reshaping import compact
+from jaxrel._inference.bayes import export, summaries
 from jaxrel._inference.bayes.forecast import Predictive
-from jaxrel._inference.bayes.importance.cloud import Cloud, WeightDiagnostics
+from jaxrel._inference.bayes.importance.points import WeightDiagnostics, WeightedPoints
 from jaxrel._inference.bayes.mcmc.draws import Diagnostics, Draws
 from jaxrel._inference.bayes.mcmc.method import NUTS
 from jaxrel._inference.bayes.method import Method, Solution
-from jaxrel._inference.bayes.own_loss import frozen_loss
+from jaxrel._inference.bayes.own_loss import traced_loss
 from jaxrel._inference.bayes.plug_in import plug_in
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, Estimate, check_level, limits, settle
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
-from jaxrel._model.columns import Numbers
-from jaxrel._model.data import LifeData, compact, count_units
-from jaxrel._model.events import Event
-from jaxrel._model.model import Model, samples
-from jaxrel._model.prior import PriorLike, prepare_prior
+from jaxrel._inference.reporting import report
+from jaxrel._model.life_model import LifeModel
+from jaxrel._model.model import Model
 from jaxrel._model.ready import ready_to_fit
-from jaxrel._model.status import ReliabilityWarning, Status, as_status, report, usable, warn, worst
-from jaxrel._model.targets import OneOf, Quantity, TargetLike, each, points, quantity
-from jaxrel._numerics.batching import side_by_side
-from jaxrel._numerics.checks import check_choice, check_key
-from jaxrel._numerics.extras import require_extra
-from jaxrel._numerics.programs import TABLE, program
-from jaxrel._numerics.record import Record, internal, is_concrete, over_batch, quoted
+from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.problem import Problem
+from jaxrel.future._events import Event
 from jaxrel.losses import Absolute, Loss, SquaredError
+from jaxrel.priors._prior import PriorLike, prepare_prior
 from jaxrel.targets import reliability
+from jaxrel.targets._base import OneOf, Quantity, TargetLike, each, points
+from jaxrel.targets._ready import quantity
 
 MOST_RUNNING = 131_072
 INTERVALS = ("equal-tailed", "hpd")
 
 
 class Posterior(Displayed, Record):
-    """A posterior distribution, made by `posterior`. A batch of them from ``vmap`` has the same methods."""
+    """A posterior distribution, made by `posterior`. A batch of them from ``vmap`` has the same methods.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior)
+    >>> print(f"{post.estimate('rate'):.3f}")
+    0.800
+    """
 
     problem: Problem
     solution: Solution
     method: Method
 
     @property
-    def family(self) -> Model:
+    def family(self) -> Any:
         """The family, with any plugged-in parameter fixed at its estimate."""
-        return self.problem.model  # type: ignore[return-value]
+        return self.problem.model
 
     @property
-    def data(self) -> LifeData:
+    def data(self) -> Any:
         """The data."""
         return self.problem.data
 
@@ -70,20 +83,20 @@ class Posterior(Displayed, Record):
         return self.status == Status.OK
 
     def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
-        """The Bayes estimate: by default under squared error, which gives the posterior mean."""
+        """The ``target``'s estimate under a ``loss``. The default, squared error, gives the posterior mean."""
         return self.summarise(summaries.estimate, target, check_loss(self.method, loss)).value
 
     def assess(self, target: TargetLike, loss: Loss | None = None) -> Estimate:
-        """The estimate with its status, numerical error and posterior risk."""
+        """The ``target``'s estimate under a ``loss``, with its status, numerical error and posterior risk."""
         value, code, error, risk = self.summarise(summaries.assess, target, check_loss(self.method, loss))
         return Estimate(value, as_status(code), error, risk)
 
     def interval(self, target: TargetLike, level: float = 0.95, kind: str = "equal-tailed") -> tuple[Array, Array]:
-        """A credible interval, (low, high). ``kind="hpd"`` gives the shortest one."""
+        """The ``target``'s credible interval at ``level``, (low, high). ``kind="hpd"`` is the shortest."""
         return limits(self.summarise(interval_function(self.method, kind), target, check_level(level)).value)
 
     def median(self, target: TargetLike) -> Array:
-        """The posterior median."""
+        """The ``target``'s posterior median."""
         return self.estimate(target, Absolute())
 
     def mode(self, target: TargetLike) -> Array:
@@ -92,7 +105,7 @@ class Posterior(Displayed, Record):
         return self.summarise(summaries.mode, target).value
 
     def quantile(self, target: TargetLike, p: Numbers) -> Array:
-        """Posterior quantiles: ``quantile(reliability(t), 0.1)`` is a 90% lower bound on R(t)."""
+        """The ``target``'s posterior quantiles at ``p``. For R(t), p = 0.1 gives a 90% lower bound."""
         need_quantiles(self.method, "a quantile")
         p = points(p, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1")
         return self.summarise(summaries.quantile, target, p).value
@@ -103,7 +116,7 @@ class Posterior(Displayed, Record):
         return self.summarise(summaries.cdf, target, _values(value)).value
 
     def pdf(self, target: TargetLike, value: Numbers) -> Array:
-        """The target's marginal density. From a sampler it is a kernel estimate."""
+        """The ``target``'s marginal density at ``value``. From a sampler it is a kernel estimate."""
         need_quantiles(self.method, "a density")
         return self.summarise(summaries.pdf, target, _values(value)).value
 
@@ -112,7 +125,7 @@ class Posterior(Displayed, Record):
         return self.estimate(reliability(t))
 
     def predict(self, event: Event) -> Prediction:
-        """The predictive distribution of one of `jaxrel.future`."""
+        """The predictive distribution of an ``event`` from `jaxrel.future`."""
         need_quantiles(self.method, "a predictive distribution")
         event = checked_event(event, self.family, self.data, self.solution.code)
         forecast = for_a_large_fleet(Predictive(self.problem, self.solution), event, self.family.needs)
@@ -152,26 +165,46 @@ class Posterior(Displayed, Record):
 
         For importance sampling it has ``pareto_k`` and ``effective_size``.
         """
-        return (self.solution if isinstance(self.solution, Cloud) else self._draws("diagnostics")).diagnostics
+        return (self.solution if isinstance(self.solution, WeightedPoints) else self._draws("diagnostics")).diagnostics
 
     def draws(self, target: TargetLike) -> Array:
         """A sampler's draws of the target, with shape (chains, draws) after the target's own."""
         self._draws("draws")
         return self.summarise(_target_draws, target).value
 
-    def to_arviz(self) -> Any:
-        """A sampler's draws as ArviZ's ``InferenceData``, or its ``DataTree`` from version 1."""
-        solution, arviz = self._draws("ArviZ export"), require_extra("arviz", "arviz")
+    def sample(self, key: Array, n: int) -> dict[str, Array]:
+        """``n`` random draws of the free parameters, made with ``key``. They have no derivative.
+
+        Quadrature gives independent draws. Importance sampling draws from its points, and a sampler from its chains.
+        """
+        need_quantiles(self.method, "draws")
+        key, n = check_key(key, "sample"), whole(n, "n")
+        values = self._run(lambda post: _sample(post, key, n), "the draws").value
+        return {name: values[name] for name in self.family.free}
+
+    def to_arviz(self, log_likelihood: bool = True) -> Any:
+        """A sampler's draws as ArviZ's ``InferenceData``, or its ``DataTree`` from version 1.
+
+        With ``log_likelihood`` it holds each row's term at each draw, which ``arviz.loo`` needs, unless the model's
+        likelihood is only a sum. A row with a count is left out with all its units.
+        """
+        solution = self._draws("ArviZ export")
         if np.ndim(solution.code):
             raise ValueError("this is a batch of posteriors: export one at a time")
-        older = arviz.__version__.startswith("0.")
-        # From version 1 a name is a path, so a slash becomes the division slash, U+2215.
-        names = {name: name if older else name.replace("/", "\u2215") for name in solution.diagnostics.r_hat}
-        groups = {
-            "posterior": {label: np.asarray(self.draws(name)) for name, label in names.items()},
-            "sample_stats": {"diverging": np.asarray(solution.diverging)},
-        }
-        return arviz.from_dict(**groups) if older else arviz.from_dict(groups)
+        values = {name: self._sampled(name) for name in self._drawn}
+        return export.to_arviz(self.problem, solution, values, log_likelihood and usable(self.status))
+
+    @property
+    def _drawn(self) -> tuple[str, ...]:
+        return self.family.free
+
+    def _sampled(self, name: str) -> Array:
+        return self.draws(name)
+
+    @property
+    def _tabled(self) -> dict[str, TargetLike]:
+        """The rows of its table."""
+        return {name: self._parameter(name) for name in self.family.free}
 
     def _draws(self, what: str) -> Draws:
         if not isinstance(self.solution, Draws):
@@ -215,31 +248,30 @@ class Posterior(Displayed, Record):
     def table(self) -> Table:
         if not is_concrete(self) or np.ndim(self.solution.code):
             return Table(f"Posterior({self.family.name}, batch shape {np.shape(self.solution.code)})")
-        title = f"{self.family!r} by {self.method!r}: {count_units(*samples(self.data))}"
+        title = f"{self.family!r} by {self.method!r}: {protocol.description(self.data)}"
         codes, rows = [self.status], []
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-            names = self.family.free if usable(self.status) else ()
+            names = self._tabled if usable(self.status) else {}
             # The means and the intervals need programs of their own, which compile side by side.
-            jobs = (
-                functools.partial(ask, self._parameter(name)) for name in names for ask in (self.assess, self.interval)
-            )
+            jobs = (functools.partial(ask, target) for target in names.values() for ask in (self.assess, self.interval))
             found: list[Any] = list(side_by_side(jobs, 2, "summary"))
             for name, (value, code, _, risk), ends in zip(names, found[::2], found[1::2], strict=True):
                 rows.append([name, value, float(risk) ** 0.5 if float(risk) >= 0 else np.nan, *ends])
                 codes.append(code)
         notes = [f"{code.name}: {code.message}" for code in dict.fromkeys(codes) if code]
-        if isinstance(self.solution, Draws | Cloud) and rows:
+        if isinstance(self.solution, Draws | WeightedPoints) and rows:
             notes.insert(0, str(self.diagnostics))
         return Table(title, ["", "mean", "std. dev.", "95% low", "95% high"], rows, notes)
 
 
 def posterior(
-    family: Model, data: LifeData, prior: PriorLike, method: Method | None = None, key: Array | None = None
+    family: Model, data: Any, prior: PriorLike, method: Method | None = None, key: Array | None = None
 ) -> Posterior:
     """The posterior of a family's free parameters.
 
     Parameters
     ----------
+    family, data : any model, and data of its kind.
     prior : see `jaxrel.priors`.
     method : see `jaxrel.methods`. By default quadrature for up to three free parameters, and NUTS for more.
         Given a key, it is NUTS for three too, unless they are a Kumaraswamy family's under independent priors.
@@ -253,10 +285,11 @@ def posterior(
     >>> print(f"{post.estimate('k'):.4f}")
     2.8952
     """
-    family, checked = prepare_prior(ready_to_fit(family, data), prior)
+    model, data = ready_to_fit(family, data)
+    family, checked = prepare_prior(model, prior)
     problem = Problem(family, data, checked)
     method = choose_method(problem, method, key is not None)
-    if method.heavy and isinstance(data, LifeData) and is_concrete(data):
+    if method.heavy and isinstance(family, LifeModel) and is_concrete(data):
         problem = problem._replace(data=compact(data))
     post = solve(problem, method, check_key(key, repr(method)) if method.random else None)
     report(post.solution.code, f"the posterior of {family.name}")
@@ -307,14 +340,14 @@ def need_quantiles(method: Method, what: str) -> None:
 
 
 def check_loss(method: Method, loss: Any) -> Loss:
-    """The loss, frozen. By default it is squared error."""
+    """The loss, traced. By default it is squared error."""
     if loss is None:
         return SquaredError()
     if not isinstance(loss, Loss):
         raise ValueError(f"loss must be one of jaxrel.losses, such as losses.Linex(1.0), not {quoted(loss)}")
     if loss.estimate_kind == "median":
         need_quantiles(method, "the median that absolute loss asks for")
-    return frozen_loss(loss)
+    return traced_loss(loss)
 
 
 def interval_function(method: Method, kind: str) -> Callable[..., Checked]:
@@ -341,6 +374,24 @@ def _of_array(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.partial(program, small=TABLE)
 def _target_draws(problem: Problem, solution: Draws, wanted: Quantity) -> Checked:
     return settle(Checked(solution.tabulate(problem, wanted.value), jnp.zeros((), jnp.int32)), solution.code)
+
+
+@jax.custom_jvp
+def _without_derivative(post: Posterior) -> Posterior:
+    return post
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise ValueError("random draws have no derivative: differentiate post.estimate, or use jax.lax.stop_gradient(post)")
+
+
+@functools.partial(program, static=(2,), small=0)
+def _sample(post: Posterior, key: Array, count: int) -> Checked:
+    post = _without_derivative(post)
+    values, code = post.solution.sample(post.problem, key, count)
+    code = worst(post.solution.code, code)
+    return Checked(jax.tree.map(lambda x: nan_unless(usable(code), x), values), code)
 
 
 @functools.partial(program, small=TABLE)

@@ -12,20 +12,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile.programs import TABLE, program
+from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.bayes import balanced
 from jaxrel._inference.bayes.expansions.expansion import Expansion
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.bayes.method import Solution
 from jaxrel._inference.estimate import Checked, invalid_level, normal_quantile, settle, sides
-from jaxrel._model.scale import Scale
-from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._model.targets import Quantity
-from jaxrel._numerics.programs import TABLE, program
 from jaxrel._numerics.roots import with_slope
 from jaxrel._numerics.special import eps, nan_unless
 from jaxrel._seam.problem import Problem
 from jaxrel.losses import Balanced, Loss, SquaredError
+from jaxrel.targets._base import Quantity
+from jaxrel.targets._scale import Scale
 
 _program = functools.partial(program, small=TABLE)
 

@@ -1,56 +1,56 @@
-"""The quadrature's survey, for methods that would otherwise give a finite number for an infinite integral."""
+"""The quadrature's tail scan, for methods that would otherwise give a finite number for an infinite integral."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._compile.batching import map_alike
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.peak import find_highest_peak
 from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
-from jaxrel._inference.bayes.quadrature.survey import Survey, survey
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._numerics.batching import map_alike
+from jaxrel._inference.bayes.quadrature.tail_scan import TailScan, scan_tails
 from jaxrel._seam.problem import Problem
 
 _PASSED_ON = (Status.IMPROPER_POSTERIOR, Status.ROUNDING, Status.SECOND_MODE)
 
 
-def _look(problem: Problem) -> Survey:
+def _look(problem: Problem) -> TailScan:
     """Only a lattice shows whether mass lies where a formula fails. It counts if a sampler could see it."""
-    if problem.model.vetted:
-        return survey(problem)
-    grid = Grid.of(problem.frozen(), Settings(81, 15.0, 2e-3))
-    return grid.survey._replace(code=grid.code)
+    if problem.model.hints.well_behaved:
+        return scan_tails(problem)
+    grid = Grid.of(problem.without_gradients(), Settings(81, 15.0, 2e-3))
+    return grid.scan._replace(code=grid.code)
 
 
 def second_mode(problem: Problem) -> Array:
-    """SECOND_MODE if searches from several starts find one, where there are too many parameters for a survey."""
+    """SECOND_MODE if searches from several starts find one, where there are too many parameters for a tail scan."""
     chart = problem.chart()
-    if chart.has_sections or (problem.familiar and not chart.nested) or len(problem.parts()) > 1:
+    if chart.has_sections or (problem.well_behaved and not chart.nested) or len(problem.parts()) > 1:
         return jnp.zeros((), jnp.int32)
-    code = find_highest_peak(problem.frozen().density(), chart.collapsible)[1]
+    code = find_highest_peak(problem.without_gradients().density(), chart.collapsible)[1]
     return flag(code == Status.SECOND_MODE, code)
 
 
 class Tails(NamedTuple):
-    surveys: list[Survey | None]
-    """One for each part of the prior, where a survey is possible."""
+    scans: list[TailScan | None]
+    """One for each part of the prior, where a tail scan is possible."""
 
     @classmethod
     def of(cls, problem: Problem) -> "Tails":
         return cls(map_alike(lambda part: _look(part) if part.chart().has_sections else None, problem.parts()))
 
-    def _seen(self, problem: Problem) -> list[tuple[Problem, Survey]]:
-        return [(part, found) for part, found in zip(problem.parts(), self.surveys, strict=True) if found is not None]
+    def _seen(self, problem: Problem) -> list[tuple[Problem, TailScan]]:
+        return [(part, found) for part, found in zip(problem.parts(), self.scans, strict=True) if found is not None]
 
     def verdict(self, problem: Problem) -> Array:
-        """What a survey found of the posterior itself. A method with a search of its own ignores its other failures."""
+        """What a tail scan found of the posterior itself. Other failures are left to the method's own search."""
         codes = [flag(part.has_weight(), found.code) for part, found in self._seen(problem)]
         return worst(0, *(flag(jnp.isin(code, jnp.array(_PASSED_ON)), code) for code in codes))
 
     def existence(self, problem: Problem, integrand: Integrand) -> Array:
-        """DOES_NOT_EXIST if a survey shows that the expectation is infinite."""
+        """DOES_NOT_EXIST if a tail scan shows that the expectation is infinite."""
         seen = [] if integrand.bounded else self._seen(problem)
         signs = map_alike(lambda pair: pair[1].probe(pair[0], integrand)[1] & pair[0].has_weight(), seen)
         return flag(jnp.array(signs, bool).any(), Status.DOES_NOT_EXIST)

@@ -8,30 +8,41 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.programs import program
+from jaxrel._core.checks import simulation_keys
+from jaxrel._core.status import Status, as_status, flag, usable, worst
+from jaxrel._data.life_data import LifeData, assemble
+from jaxrel._data.rows import Rows
 from jaxrel._inference.checking.nonparametric import kaplan_meier
 from jaxrel._inference.checking.residuals import on_hazard_scale
 from jaxrel._inference.classical.bootstrap import refits
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.optimum import Optimum
-from jaxrel._model.data import LifeData, assemble
-from jaxrel._model.distribution import standard_exponential
+from jaxrel._inference.reporting import report
+from jaxrel._model.life_model import check_life_model, standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import join
 from jaxrel._model.params import Params
-from jaxrel._model.rows import Rows
-from jaxrel._model.status import Status, as_status, flag, report, usable, worst
-from jaxrel._numerics.checks import simulation_keys
-from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.surface import Observed
 from jaxrel.plans import Plan
-from jaxrel.plans._base import Blocks, plan_of, unit_times
+from jaxrel.plans._full import Blocks, FullPlan, unit_times
+from jaxrel.plans._ready import plan_of
 
 _MOST_UNITS = 20_000
 
 
 class GoodnessOfFit(NamedTuple):
-    """A small ``p_value`` is evidence against the family. ``failed`` resamples had no fit and are left out."""
+    """The result of `goodness_of_fit`. A small ``p_value`` of the ``statistic`` is evidence against the family.
+
+    ``failed`` counts the resamples that had no fit and are left out, and ``status`` is a `Status`.
+
+    >>> import jax
+    >>> import jaxrel as rel
+    >>> found = rel.goodness_of_fit(rel.mle(rel.families.exponential, rel.datasets.carbon_fibres()), jax.random.key(0))
+    >>> bool(found.p_value < 0.01)
+    True
+    """
 
     statistic: Array
     p_value: Array
@@ -47,15 +58,31 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
     a suspended unit keeps its time, and a failed one gets a later time from the Kaplan-Meier
     estimate of the suspensions (Davison and Hinkley 1997); that needs exact failure times.
     A late entrant keeps its age at entry.
+
+    Parameters
+    ----------
+    fit : a fit of life data.
+    key : a random key.
+    plan : the plan that produced the data, if it is known.
+    resamples : how many tests to simulate.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import jaxrel as rel
+    >>> found = rel.goodness_of_fit(rel.mle(rel.families.exponential, rel.datasets.carbon_fibres()), jax.random.key(0))
+    >>> bool(found.p_value < 0.01)
+    True
     """
     if not isinstance(fit, Fit) or np.ndim(fit.optimum.code):
         raise ValueError("goodness_of_fit needs one result of jaxrel.mle")
+    check_life_model(fit.family, "goodness_of_fit")
     if plan is None:
         if fit.family.needs:
             raise ValueError("for a model with covariates or groups, goodness_of_fit needs plan=plans.Arms(...)")
         plan = _Conditional.of(fit.data)
     else:
-        plan = plan_of(fit.data, plan, "goodness_of_fit")
+        plan = plan_of(fit.family.identified(), fit.data, plan, "goodness_of_fit")
     keys = simulation_keys(key, "goodness_of_fit", resamples, "resamples")
     result = _test(fit.observed, fit.optimum, plan, keys)
     report(result.status, "goodness of fit")
@@ -98,7 +125,7 @@ def _test(fitted: Observed, optimum: Optimum, plan: Plan, keys: Array) -> Goodne
     return GoodnessOfFit(observed, nan_unless(usable(code), p_value), failed, code)
 
 
-class _Conditional(Plan):
+class _Conditional(FullPlan):
     """Suspends each unit as the data suggest that it would have been."""
 
     suspended: Any

@@ -7,18 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.programs import program
+from jaxrel._core.status import warn
+from jaxrel._data.life_data import LifeData, named_blocks
 from jaxrel._inference.checking.residuals import check_fit, log_levels
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._model.data import LifeData, named_blocks
-from jaxrel._model.status import warn
 from jaxrel._numerics.newton import maximise
-from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed
 
 
 class LikelihoodRatio(NamedTuple):
-    """A small ``p_value`` is evidence against the smaller model."""
+    """The result of `likelihood_ratio_test`. A small ``p_value`` is evidence against the smaller model.
+
+    The ``statistic`` is twice the gain in log-likelihood, and ``degrees_of_freedom`` the number of further parameters.
+
+    >>> import jaxrel as rel
+    >>> fits = [rel.mle(x, rel.datasets.nist_8413()) for x in (rel.families.exponential, rel.families.weibull)]
+    >>> rel.likelihood_ratio_test(*fits).p_value > 0.05
+    True
+    """
 
     statistic: float
     degrees_of_freedom: int
@@ -29,6 +37,10 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     """Test a model against a larger one that contains it, by the chi-square approximation. Either may come first.
 
     It warns if it finds no parameters at which the larger model equals the smaller fit.
+
+    Parameters
+    ----------
+    first, second : two fits by maximum likelihood to the same data.
 
     Examples
     --------

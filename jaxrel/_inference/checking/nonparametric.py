@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel._model.data import LifeData, check_single, is_weighted
-from jaxrel.plans._base import unit_times
+from jaxrel._data.life_data import LifeData, check_single, is_weighted
+from jaxrel.plans._full import unit_times
 
 _MOST_UNITS = 20_000_000
 _MOST_ROWS = 2000
 
 
 def kaplan_meier(data: LifeData) -> Any:
-    """The Kaplan-Meier estimate of R(t), as SciPy's ``EmpiricalDistributionFunction``.
+    """The Kaplan-Meier estimate of R(t) from life ``data``, as SciPy's ``EmpiricalDistributionFunction``.
 
     It has ``quantiles``, ``probabilities``, ``evaluate(t)`` and ``confidence_interval()``.
 

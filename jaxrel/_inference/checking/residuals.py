@@ -7,18 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.programs import program
+from jaxrel._data.life_data import LifeData, named_blocks
+from jaxrel._data.rows import Rows
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.conditional import lives_by_kind
-from jaxrel._model.data import LifeData, named_blocks
-from jaxrel._model.rows import Rows
-from jaxrel._numerics.programs import program
+from jaxrel._model.life_model import check_life_model
 from jaxrel._seam.surface import Observed
 
 
 def residuals(fit: Fit) -> LifeData:
-    """Cox-Snell residuals: the data with each time replaced by the fitted -log R there.
+    """Cox-Snell residuals of a ``fit``: its data with each time replaced by the fitted -log R there.
 
     If the model is right, they are a censored sample from the exponential distribution with rate 1, at every level.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> residuals(fit).exact.time[:2].round(6).tolist()
+    [0.5, 1.5]
     """
     check_fit(fit, "residuals")
     return jax.tree.map(np.asarray, _residuals(fit.observed, fit.optimum.x))
@@ -27,6 +33,7 @@ def residuals(fit: Fit) -> LifeData:
 def check_fit(fit: Any, user: str) -> None:
     if not isinstance(fit, Fit) or np.ndim(fit.optimum.code):
         raise ValueError(f"{user} needs one result of jaxrel.mle")
+    check_life_model(fit.family, user)
     if not fit.ok:
         raise ValueError(f"{user} needs a fit that succeeded. {fit.status.message}")
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrel import families as known
+from jaxrel._core.checks import as_list, check_choice
+from jaxrel._core.status import ReliabilityWarning, warn
+from jaxrel._data.conditions import CAUSE
+from jaxrel._data.life_data import LifeData, check_single, covariates_of, every_condition
 from jaxrel._inference.classical.fit import Fit, mle
 from jaxrel._inference.display import Displayed, Table, frame
-from jaxrel._model.conditions import CAUSE
-from jaxrel._model.data import LifeData, check_single, count_units, covariates_of, every_condition
-from jaxrel._model.model import Model
-from jaxrel._model.ready import check_model
-from jaxrel._model.status import ReliabilityWarning, warn
-from jaxrel._numerics.checks import as_list, check_choice
+from jaxrel._model.full import FullModel
+from jaxrel._model.model import Model, check_model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,11 +24,18 @@ CRITERIA = ("aic", "aicc", "bic")
 
 
 class Ranking(Displayed):
-    """Families from best to worst.
+    """Families from best to worst, made by `rank_families`.
 
     Attributes
     ----------
     fits : the successful fits, in order.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> ranking = rel.rank_families(rel.datasets.carbon_fibres(), [rel.families.exponential, rel.families.weibull])
+    >>> ranking.best.family.name
+    'weibull'
     """
 
     def __init__(self, title: str, rows: list[dict[str, Any]], fits: list[Fit]) -> None:
@@ -52,12 +59,25 @@ def rank_families(data: LifeData, families: Sequence[Model] | None = None, by: s
 
     Only identified parameters count. A family that fails comes last, with its reason. The
     default families are the Weibull, lognormal, exponential, gamma and log-logistic.
+
+    Parameters
+    ----------
+    data : `LifeData`.
+    families : the families or models to fit.
+    by : the criterion.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> ranking = rel.rank_families(rel.datasets.carbon_fibres(), [rel.families.exponential, rel.families.weibull])
+    >>> ranking.best.family.name
+    'weibull'
     """
     check_single(data)
     check_choice(by, "by", CRITERIA)
     entries: list[tuple[dict[str, Any], Fit | None]] = []
     candidates = as_list(USUAL if families is None else families, "families")
-    if covariates_of(data) and not any(isinstance(x, Model) and x.frozen().needs for x in candidates):
+    if covariates_of(data) and not any(isinstance(x, FullModel) and x.traced().needs for x in candidates):
         warn(f"these families pool the data over {', '.join(covariates_of(data))}. To model them, see jaxrel.models.")
     for family in candidates:
         check_model(family)
@@ -80,4 +100,4 @@ def rank_families(data: LifeData, families: Sequence[Model] | None = None, by: s
         warn("only some of these models explain the causes, so their criteria cannot be compared: omit the causes")
     if not fits:
         warn("no family could be fitted to these data: see the ranking's status column")
-    return Ranking(f"Families by {by.upper()}: {count_units(data)}", rows, fits)
+    return Ranking(f"Families by {by.upper()}: {data.description}", rows, fits)

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
+from jaxrel._compile.batching import map_in_blocks
+from jaxrel._compile.programs import TABLE, program
+from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical import wald
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, normal_quantile, sides, unresolved
-from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._model.targets import Quantity
-from jaxrel._numerics.batching import map_in_blocks
-from jaxrel._numerics.programs import TABLE, program
 from jaxrel._seam.surface import Observed
+from jaxrel.targets._base import Quantity
 
 KINDS = ("bootstrap", "bootstrap-t", "bca")
 
@@ -36,7 +36,11 @@ def refits(observed: Observed, optimum: Optimum, replay: Replay, statistic: Any)
 def few_refits(observed: Observed, optimum: Optimum, replay: Replay, *_: Any) -> int:
     """`program`'s ``small``: whether the refits take less time than optimising their program would."""
     plan, keys = replay
-    return TABLE * (len(observed.model.free) <= 2 and not observed.model.closed and keys.size * plan.draws <= 50_000)
+    return TABLE * (
+        len(observed.model.free) <= 2
+        and not observed.model.hints.boundary_parameters
+        and keys.size * plan.draws <= 50_000
+    )
 
 
 class Resamples(NamedTuple):

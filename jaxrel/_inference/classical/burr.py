@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._model.data import LifeData, check_single
+from jaxrel._core.record import as_scalar, is_concrete
+from jaxrel._data.life_data import LifeData, check_single
 from jaxrel._model.likelihood import weighted
-from jaxrel._numerics.record import as_scalar, is_concrete
 
 
 def burr12_bounds(data: LifeData, c: float) -> tuple[Array, Array]:

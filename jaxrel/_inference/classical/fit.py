@@ -1,5 +1,6 @@
 """Maximum likelihood and its rivals, as the user sees them."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,31 +9,37 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.internals.state import at_top_level
+from jaxrel._compile.programs import program
+from jaxrel._core.checks import check_choice, simulation_keys
+from jaxrel._core.record import Record, internal, is_concrete, over_batch
+from jaxrel._core.status import Status, as_status, usable, warn
+from jaxrel._data import protocol
+from jaxrel._data.columns import namespace
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.classical import bootstrap, runaway, summaries
+from jaxrel._inference.classical.criteria.own import Own, most_padded
+from jaxrel._inference.classical.criteria.spacings import Spacings
+from jaxrel._inference.classical.criteria.squares import Squares
 from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.remainder import Remainder
 from jaxrel._inference.display import Displayed, Table
 from jaxrel._inference.estimate import Checked, check_level, limits
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
-from jaxrel._model.columns import namespace
-from jaxrel._model.criteria import Criterion
-from jaxrel._model.criteria.own import Own, most_padded
-from jaxrel._model.criteria.spacings import Spacings
-from jaxrel._model.criteria.squares import Squares
-from jaxrel._model.data import LifeData, count_units
-from jaxrel._model.events import Event
-from jaxrel._model.model import Model, samples
+from jaxrel._inference.reporting import pass_on_status, report
+from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel
+from jaxrel._model.model import Model
 from jaxrel._model.ready import ready_to_fit
-from jaxrel._model.status import Status, as_status, record, report, usable, warn
-from jaxrel._model.targets import Parameter, Quantity, Target, TargetLike, prepare
-from jaxrel._numerics.checks import check_choice, simulation_keys
-from jaxrel._numerics.jax_internals import at_top_level
-from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import Record, internal, is_concrete, over_batch
+from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.surface import Observed
+from jaxrel.future._events import Event
 from jaxrel.plans import Plan
-from jaxrel.plans._base import plan_of
+from jaxrel.plans._full import FullPlan
+from jaxrel.plans._ready import plan_of
+from jaxrel.targets._base import Parameter, Quantity, Target, TargetLike
+from jaxrel.targets._ready import prepare
 
 _WITHOUT_A_MAXIMUM = "A limiting case fits best: fix a parameter, try another family, or use a proper prior."
 INTERVALS = ("wald", "profile", *bootstrap.KINDS)
@@ -48,14 +55,20 @@ class Fit(Displayed, Record):
     family, data : what was fitted.
     params : every parameter's value, by name. Estimates are NaN if the fit failed. If that is because a group has no
         failure, the other groups keep their estimates, standard errors, and Wald and profile intervals.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.standard_error('rate'):.3f}")
+    0.354
     """
 
-    family: Model
-    data: LifeData
+    family: Any
+    data: Any
     params: dict[str, Array]
     optimum: Optimum
     criterion: Criterion | None = None
-    _remainder: Remainder | None = None
 
     @property
     def method(self) -> str:
@@ -83,7 +96,7 @@ class Fit(Displayed, Record):
     @internal
     def has_estimates(self) -> bool:
         """Of at least some parameters."""
-        return bool(self.ok or self._remainder)
+        return bool(self.ok)
 
     @property
     def estimated(self) -> tuple[str, ...]:
@@ -114,7 +127,7 @@ class Fit(Displayed, Record):
 
     @property
     def _units(self) -> Any:
-        return sum(sample.units for sample in samples(self.data))
+        return self.family.units(self.data, np.ndim(self.optimum.code))
 
     def _penalised(self, penalty: Any) -> Any:
         return penalty - 2 * namespace(self.log_likelihood).asarray(self.log_likelihood)
@@ -142,6 +155,8 @@ class Fit(Displayed, Record):
 
         Parameters
         ----------
+        target : a parameter's name, one of `jaxrel.targets`, or a function of the parameters.
+        level : the confidence level.
         kind : ``"wald"`` is symmetric on a scale that keeps it in range: log for a positive target,
             log(-log R) for a reliability. ``"profile"`` inverts the likelihood-ratio test, and is
             better with few failures. ``"bootstrap"`` takes percentiles of ``resamples`` refits, ``"bca"`` corrects them
@@ -150,27 +165,34 @@ class Fit(Displayed, Record):
         """
         check_choice(kind, "kind", INTERVALS)
         check_interval(self.criterion, kind, f"a {kind} interval")
-        replay = self._replay("a bootstrap interval", plan, key, resamples) if kind in bootstrap.KINDS else None
-        ends = functools.partial(summaries.interval, level=check_level(level), kind=kind, replay=replay)
-        if self._remainder and kind == "profile":
-            remainder, target = self._remainder, prepare(target, self.family)
-            return limits(self._run(lambda _: remainder.profile(target, check_level(level)), target))
-        return limits(self._summarise(ends, target, replay is None))
+        ends = functools.partial(summaries.interval, level=check_level(level), kind=kind)
+        if kind not in bootstrap.KINDS:
+            return limits(self._summarise(ends, target))
+        fit, replay = self._replaying("a bootstrap interval", plan, key, resamples)
+        return limits(Fit._summarise(fit, functools.partial(ends, replay=replay), target))
 
     def bias_corrected(self, target: TargetLike, *, plan: Plan, key: Array, resamples: int = 2000) -> Array:
-        """The estimate less its bias, as ``resamples`` refits of tests that ``plan`` simulates from the fit show it."""
-        replay = self._replay("a bias correction", plan, key, resamples)
-        return self._summarise(
-            functools.partial(summaries.interval, level=0.5, kind="corrected", replay=replay), target, False
-        )
+        """The ``target``'s estimate less its bias, as ``resamples`` refits show it.
 
-    def _replay(self, user: str, plan: Any, key: Any, resamples: int) -> bootstrap.Replay:
-        plan, keys = plan_of(self.data, plan, user), simulation_keys(key, user, resamples, "resamples")
-        if isinstance(self.criterion, Own) and is_concrete(self, plan) and np.ndim(self.optimum.code) == 0 and self.ok:
-            check_own(
-                self.criterion, self.family, plan, self.family.identified(), {n: self.params[n] for n in self.estimated}
-            )
-        return plan, keys
+        ``plan`` is the plan that produced the data. It simulates the tests from the fit, with the random ``key``.
+        """
+        fit, replay = self._replaying("a bias correction", plan, key, resamples)
+        corrected = functools.partial(summaries.interval, level=0.5, kind="corrected", replay=replay)
+        return Fit._summarise(fit, corrected, target)
+
+    def _replaying(self, user: str, plan: Any, key: Any, resamples: int) -> tuple["Fit", bootstrap.Replay]:
+        """The fit with its model ready for the plan's data, and what a bootstrap needs."""
+        model, is_batch = self.family.identified(), np.ndim(self.optimum.code) > 0
+        plan, keys = plan_of(model, self.data, plan, user, is_batch), simulation_keys(key, user, resamples, "resamples")
+        if is_batch:
+            return self, (plan, keys)
+        truth = {name: self.params[name] for name in self.estimated}
+        if isinstance(self.criterion, Own) and is_concrete(self, plan) and self.ok:
+            check_own(self.criterion, self.family, plan, model, truth)
+        if isinstance(model, LifeModel):
+            return self, (plan, keys)
+        example = jax.eval_shape(lambda values: plan.sample(keys[0], model, values), truth)
+        return self._replace(family=self.family.traced_for(example)), (plan, keys)
 
     @property
     def observed(self) -> Observed:
@@ -181,8 +203,7 @@ class Fit(Displayed, Record):
     def details(self) -> list[str]:
         """What the model can add to the message of a known status."""
         detail = self.status and is_concrete(self) and self.family.detail(self.status, self.data, self.params)
-        rest = "the other groups' results stand, and a profile interval bounds this one's life from below"
-        return [detail + f": {rest}" * bool(self._remainder)] if detail else []
+        return [detail] if detail else []
 
     @property
     @internal
@@ -191,9 +212,9 @@ class Fit(Displayed, Record):
         if self.status != Status.NO_FINITE_MLE or not is_concrete(self) or self.family.data_bound:
             return self.status.message
         if "_message" not in vars(self):
-            barren = sum(sample.failures for sample in samples(self.data)) == 0
-            cause = "There is no failure." if barren else runaway.in_words(self.observed)
-            advice = "Use a proper prior, or zero_failure_bound." if barren else _WITHOUT_A_MAXIMUM
+            none_failed = isinstance(self.family, LifeModel) and self.data.failures == 0
+            cause = "There is no failure." if none_failed else runaway.in_words(self.observed)
+            advice = "Use a proper prior, or zero_failure_bound." if none_failed else _WITHOUT_A_MAXIMUM
             self._set(
                 _message=f"The likelihood has no finite maximum. {cause} {advice}" if cause else self.status.message
             )
@@ -202,36 +223,25 @@ class Fit(Displayed, Record):
     def predict(
         self, event: Event, *, plan: Plan | None = None, key: Array | None = None, resamples: int = 2000
     ) -> Prediction:
-        """The distribution of one of `jaxrel.future`, as if the estimates were the truth.
+        """The distribution of an ``event`` from `jaxrel.future`, as if the estimates were the truth.
 
         That is too narrow. Give the ``plan`` that produced the data and a ``key``, and the bootstrap calibrates it.
+
+        The calibration takes ``resamples`` refits.
         """
-        event, replay = checked_event(event, self.family, self.data, self.optimum.code), None
+        event, fit, replay = checked_event(event, self.family, self.data, self.optimum.code), self, None
         if plan is not None or key is not None:
-            replay = self._replay("a calibrated prediction", plan, key, resamples)
-        forecast = plug_in(self.observed, self.optimum, event, replay)
+            fit, replay = self._replaying("a calibrated prediction", plan, key, resamples)
+        forecast = plug_in(fit.observed, self.optimum, event, replay)
         return Prediction(event, forecast if replay else for_a_large_fleet(forecast, event, self.family.needs))
 
     @internal
     def rows(self, targets: list[Target], level: float) -> list[list[float]]:
         """Each scalar target's estimate, standard error, Wald limits and status code, from one program."""
-        observed, optimum = (
-            (self._remainder.rest, self._remainder.optimum) if self._remainder else (self.observed, self.optimum)
-        )
-        lost = [bool(self._remainder and self._remainder.moves(target)) for target in targets]
-        kept = [Quantity(target, observed.model) for target, gone in zip(targets, lost, strict=True) if not gone]
-        found = summaries.rows(observed, optimum, kept, level)
-        numbers = ([*np.asarray(row.value).tolist(), int(row.code)] for row in found)
-        rows = [[np.nan] * 4 + [Status.TOO_FEW_LEVELS] if gone else next(numbers) for gone in lost]
-        for row, target in zip(rows, targets, strict=True):
-            if row[-1] == Status.BOUNDARY_MODE:
-                row[0] = float(summaries.estimate(observed, optimum, Quantity(target, observed.model)).value)
-        return rows
+        return _rows(self.observed, self.optimum, targets, level)
 
-    def _summarise(self, function: Callable[..., Checked], target: TargetLike, in_part: bool = True) -> Array:
+    def _summarise(self, function: Callable[..., Checked], target: TargetLike) -> Array:
         target = prepare(target, self.family)
-        if in_part and (remainder := self._remainder):
-            return self._run(lambda _: remainder.summarise(function, target), target)
         return self._run(lambda fit: function(fit.observed, fit.optimum, Quantity(target, fit.family)), target)
 
     def _run(self, function: Callable[["Fit"], Checked], subject: Any) -> Array:
@@ -242,7 +252,7 @@ class Fit(Displayed, Record):
     def table(self) -> Table:
         if not is_concrete(self) or np.ndim(self.optimum.code):
             return Table(f"Fit({self.family.name}, batch shape {np.shape(self.optimum.code)})")
-        title = f"{self.family!r} by {self.method}: {count_units(*samples(self.data))}"
+        title = f"{self.family!r} by {self.method}: {protocol.description(self.data)}"
         if not self.has_estimates:
             return Table(title, notes=[f"{self.status.name}: {self.message}", *self.details])
         if self.criterion and "wald" not in self.criterion.intervals:
@@ -255,7 +265,7 @@ class Fit(Displayed, Record):
         notes = [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"] * self.ok
         codes = (
             dict.fromkeys([self.status, *(Status(int(row[4])) for row in summary)])
-            if self.family.closed or self.status
+            if self.family.hints.boundary_parameters or self.status
             else ()
         )
         notes += [f"{code.name}: {code.message}" for code in codes if code] + self.details
@@ -263,10 +273,56 @@ class Fit(Displayed, Record):
         return Table(title, header, rows, notes + [ridge_note(self.family)] * bool(self.family.unidentified))
 
 
-def mle(family: Model, data: LifeData) -> Fit:
+class _FitOfSomeGroups(Fit):
+    """A fit that failed only because some groups have no failure. It answers for the others."""
+
+    remainder: Remainder = dataclasses.field(kw_only=True)
+
+    @property
+    def has_estimates(self) -> bool:
+        return True
+
+    @property
+    def details(self) -> list[str]:
+        rest = "the other groups' results stand, and a profile interval bounds this one's life from below"
+        return [f"{detail}: {rest}" for detail in super().details]
+
+    def interval(self, target: TargetLike, level: float = 0.95, kind: str = "wald", **options: Any) -> Any:
+        if kind != "profile":
+            return super().interval(target, level, kind, **options)
+        target = prepare(target, self.family)
+        return limits(self._run(lambda _: self.remainder.profile(target, check_level(level)), target))
+
+    def rows(self, targets: list[Target], level: float) -> list[list[float]]:
+        lost = [bool(self.remainder.moves(target)) for target in targets]
+        kept = [target for target, gone in zip(targets, lost, strict=True) if not gone]
+        found = iter(_rows(self.remainder.rest, self.remainder.optimum, kept, level))
+        return [[np.nan] * 4 + [Status.TOO_FEW_LEVELS] if gone else next(found) for gone in lost]
+
+    def _summarise(self, function: Callable[..., Checked], target: TargetLike) -> Array:
+        target = prepare(target, self.family)
+        return self._run(lambda _: self.remainder.summarise(function, target), target)
+
+
+def _rows(observed: Observed, optimum: Optimum, targets: list[Target], level: float) -> list[list[float]]:
+    wanted = [Quantity(target, observed.model) for target in targets]
+    rows = [
+        [*np.asarray(row.value).tolist(), int(row.code)] for row in summaries.rows(observed, optimum, wanted, level)
+    ]
+    for row, own in zip(rows, wanted, strict=True):
+        if row[-1] == Status.BOUNDARY_MODE:
+            row[0] = float(summaries.estimate(observed, optimum, own).value)
+    return rows
+
+
+def mle(family: Model, data: Any) -> Fit:
     """Fit a family by maximum likelihood. No starting values are needed.
 
     Data with no finite maximum give NaN, a `Status` and, outside ``jit`` and ``vmap``, a warning.
+
+    Parameters
+    ----------
+    family, data : any model, and data of its kind.
 
     Examples
     --------
@@ -286,8 +342,16 @@ def mps(family: Model, data: LifeData, ties: str = "density") -> Fit:
 
     Parameters
     ----------
+    family, data : a family or a model of life data, and `LifeData`.
     ties : ``"density"`` puts the density in place of a spacing of 0, as Cheng and Amin (1983) do. ``"share"`` lets tied
         failures share the spacing before them, as SciPy does.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = mps(rel.families.exponential, rel.LifeData.from_times([2.0]))
+    >>> print(f"{fit.estimate(rel.targets.quantile(0.5)):.3f}")
+    2.000
     """
     return fitted(family, data, Spacings(ties))
 
@@ -297,6 +361,17 @@ def least_squares(family: Model, data: LifeData, weighted: bool = False) -> Fit:
 
     Under censoring the expectation is that of progressive Type-II order statistics with the same numbers at risk.
     ``weighted`` divides each square by its variance. Ranks are taken within each set of conditions.
+
+    Parameters
+    ----------
+    family, data : a family or a model of life data, and `LifeData`.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = least_squares(rel.families.exponential, rel.LifeData.from_times([2.0]))
+    >>> print(f"{fit.estimate(rel.targets.quantile(0.5)):.3f}")
+    2.000
     """
     return fitted(family, data, Squares(bool(weighted)))
 
@@ -307,14 +382,15 @@ def check_interval(criterion: Criterion | None, kind: str, what: str) -> None:
         raise ValueError(f"{criterion.title} has no information matrix to give {what}: use an interval of kind {kinds}")
 
 
-def check_own(own: Own, family: Model, plan: Plan, simulated: Model, truth: dict[str, Any]) -> None:
+def check_own(own: Own, family: FullModel, plan: FullPlan, simulated: FullModel, truth: dict[str, Any]) -> None:
     """Try a user's estimator on tests like those that it will be given."""
-    if (padded := most_padded(_pilot(plan, simulated, truth))) is not None:
+    tests = _pilot(plan, simulated, truth)
+    if isinstance(tests, LifeData) and (padded := most_padded(tests)) is not None:
         own.check_padding(family, padded)
 
 
 @program
-def _pilot(plan: Plan, model: Model, truth: dict[str, Any]) -> LifeData:
+def _pilot(plan: FullPlan, model: FullModel, truth: dict[str, Any]) -> LifeData:
     keys = jax.random.split(jax.random.key(0), min(500, 1 + 10**6 // plan.slots))
     return jax.vmap(lambda key: plan.sample(key, model, truth))(keys)
 
@@ -324,20 +400,20 @@ def _log_likelihood(fit: Fit) -> Array:
     return fit.family.identified().likelihood(fit.data)(fit.observed.params(fit.optimum.x))
 
 
-def fitted(family: Model, data: LifeData, criterion: Criterion | None) -> Fit:
-    family = ready_to_fit(family, data)
+def fitted(family: Model, data: Any, criterion: Criterion | None) -> Fit:
+    family, data = ready_to_fit(family, data)
     if criterion:
         criterion.check(family, data)
     params, optimum = summaries.maximum(Observed(family, data, criterion), False)
     fit = Fit(family, data, params, optimum, criterion)
-    record(optimum.code)
+    pass_on_status(optimum.code)
     if is_concrete(optimum.code):
         if (
             np.all(np.asarray(optimum.code) == Status.TOO_FEW_LEVELS)
             and at_top_level()
             and (remainder := Remainder.of(fit.observed))
         ):
-            fit = fit._replace(params=remainder.params, _remainder=remainder)
+            fit = _FitOfSomeGroups(family, data, remainder.params, optimum, remainder=remainder)
         if family.unidentified:
             warn(f"{ridge_note(family)} Fit {family.name}.identified() to say that you know this.")
         if np.asarray(optimum.code).any():
@@ -345,7 +421,7 @@ def fitted(family: Model, data: LifeData, criterion: Criterion | None) -> Fit:
     return fit
 
 
-def ridge_note(family: Model) -> str:
+def ridge_note(family: FullModel) -> str:
     product, first, second = family.product or ("",) * 3
     return (
         f"{first} and {second} are not identified: the data determine only {product} = {first} * {second}."

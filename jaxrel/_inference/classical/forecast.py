@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.batching import map_in_blocks
+from jaxrel._compile.programs import program
+from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical.bootstrap import Replay
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.classical.wald import spread
 from jaxrel._inference.estimate import Checked, settle, unresolved
 from jaxrel._inference.prediction import Forecast
-from jaxrel._model.events import Event
-from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._numerics.batching import map_in_blocks
 from jaxrel._numerics.counts import normal_score
 from jaxrel._numerics.linalg import quadratic_form
-from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import finite_or
 from jaxrel._seam.surface import Observed
+from jaxrel.future._events import Event
 
 
 class PlugIn(Forecast):

@@ -8,47 +8,54 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._model.columns import namespace
-from jaxrel._model.conditions import Conditions, only
+from jaxrel._compile.batching import map_in_blocks
+from jaxrel._compile.programs import program
+from jaxrel._core.checks import simulation_keys
+from jaxrel._core.record import as_scalar, quoted
+from jaxrel._data.columns import namespace
+from jaxrel._data.conditions import Conditions, only
+from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import hazard_nodes
-from jaxrel._model.model import Model
 from jaxrel._model.params import Params
-from jaxrel._model.ready import check_free, check_model
-from jaxrel._numerics.batching import map_in_blocks
-from jaxrel._numerics.checks import simulation_keys
-from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import as_scalar, quoted
+from jaxrel._model.ready import check_free, traced_model
 from jaxrel._numerics.special import eps
-from jaxrel.plans import Plan
-from jaxrel.plans._base import read_plan
+from jaxrel.plans._full import FullPlan
+from jaxrel.plans._ready import traced_plan
 
 
-def at_truth(model: Model, vector: Array) -> Params:
+def at_truth(model: FullModel, vector: Array) -> Params:
     """From the free parameters' values, in order."""
     return model.derive(Params(dict(zip(model.free, vector, strict=True)) | model.fixed))
 
 
-def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[Model, Array]:
-    """The identified model, checked against the plan, and the true values of its free parameters."""
-    check_model(model)
-    model = model.frozen().resolved(read_plan(plan).conditions)
+def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[FullModel, Array, FullPlan]:
+    """The identified model, checked against the plan, the true values of its free parameters, and the traced plan."""
+    plan = traced_plan(plan, (model := traced_model(model)).identified())
+    model = model.resolved(plan.conditions)
     params, model = model.read(truth), model.identified()
     check_free(model)
     if ends := set(model.data_bound) & set(model.free):
         raise ValueError(
             f"{ends.pop()} is an end of the support, so the information does not give its variance: fix it"
         )
-    return model, namespace(dict(params)).stack([as_scalar(params[name], name) for name in model.free])
+    return model, namespace(dict(params)).stack([as_scalar(params[name], name) for name in model.free]), plan
 
 
-def expected(model: Model, truth: Array, plan: Plan, key: Array | None, replicates: int) -> Array:
-    if not (model.closed or model.components) and all(part.stops is not None for part, _ in plan.parts):
+def has_formula(model: FullModel) -> bool:
+    """Whether `of_one_unit` applies."""
+    return isinstance(model, LifeModel) and not (model.hints.boundary_parameters or model.components)
+
+
+def expected(model: FullModel, truth: Array, plan: FullPlan, key: Array | None, replicates: int) -> Array:
+    if has_formula(model) and all(part.stops is not None for part, _ in plan.parts):
         return _by_formula(model, truth, plan)
     user = f"the information of {quoted(plan)} for {model.name} is simulated, so it"
-    return _by_simulation(model, truth, plan.frozen(), simulation_keys(key, user, replicates, "replicates"))
+    model = model.traced_for(jax.eval_shape(lambda: plan.simulate(jax.random.key(0), model, at_truth(model, truth))))
+    return _by_simulation(model, truth, plan, simulation_keys(key, user, replicates, "replicates"))
 
 
-def of_one_unit(model: Model, truth: Array, plan: Any, conditions: Conditions) -> Array:
+def of_one_unit(model: FullModel, truth: Array, plan: Any, conditions: Conditions) -> Array:
     """The mean of s s' over timed failures, where s is the gradient of log h."""
     life, params = model.under(only(conditions, model.needs)), at_truth(model, truth)
     times, fractions = plan.stops
@@ -62,11 +69,11 @@ def of_one_unit(model: Model, truth: Array, plan: Any, conditions: Conditions) -
 
 
 @program
-def _by_formula(model: Model, truth: Array, plan: Plan) -> Array:
+def _by_formula(model: FullModel, truth: Array, plan: FullPlan) -> Array:
     return sum(part.n * of_one_unit(model, truth, part, conditions) for part, conditions in plan.parts)  # type: ignore[return-value]
 
 
-def _simulated(model: Model, truth: Array, plan: Plan, keys: Array) -> Array:
+def _simulated(model: FullModel, truth: Array, plan: FullPlan, keys: Array) -> Array:
     """The mean of the observed information at the truth."""
 
     def observed(key: Array) -> Array:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.estimate import outcome_status
-from jaxrel._model.status import Status, flag, usable, worst
 from jaxrel._numerics.newton import Maximum, Outcome, line_mode, maximise
 from jaxrel._numerics.roots import implicit, precomputed
 from jaxrel._numerics.special import eps, finite_or, nan_unless
@@ -37,6 +37,7 @@ def find_optimum(observed: Observed, lean: bool = False) -> Optimum:
     carried = _carries(surface)
     if surface.search_size:
         found, caution = search(lax.stop_gradient(observed).surface())
+        code = worst(code, *surface.never_started(found.value))
         code = worst(code, outcome_status(found.outcome, Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN), *caution)
         z = implicit(_score, found.x, observed)
     known = carried or (surface.search_size and not surface.solves_one)
@@ -44,7 +45,7 @@ def find_optimum(observed: Observed, lean: bool = False) -> Optimum:
     x = surface.complete(z, solved)
     code = worst(code, flag(~(jnp.isfinite(value) & jnp.all(jnp.isfinite(x))), Status.NO_FINITE_MLE))
     status = surface.explain(code)
-    if surface.search_size and not observed.model.vetted:
+    if surface.search_size and not observed.model.hints.well_behaved:
         status = worst(flag((status == Status.NOT_CONVERGED) & found.blocked, Status.ROUNDING), status)
     return Optimum(nan_unless(usable(code), x), nan_unless(usable(code), value), status)
 
@@ -70,7 +71,7 @@ def _climb(surface: Surface, start: Array) -> Maximum:
     return maximise(objective, start, unit=surface.search_unit(start), has_aux=_carries(surface))
 
 
-def summits(surface: Surface) -> tuple[Array, Array] | None:
+def local_maxima(surface: Surface) -> tuple[Array, Array] | None:
     """The points x at which searches from several starts end, and the values there. None if there is only one."""
     if not surface.search_size or len(starts := surface.search_starts()) == 1:
         return None
@@ -82,10 +83,10 @@ def summits(surface: Surface) -> tuple[Array, Array] | None:
 def search(surface: Surface) -> tuple[Maximum, list[Array]]:
     """The best maximum, and any cautions."""
     starts = surface.search_starts()
-    if len(starts) == 1 and not surface.guarded:
+    if len(starts) == 1 and not surface.has_boundary:
         return _climb(surface, starts[0]), []
     found, emptied = jax.vmap(functools.partial(_climb, surface))(jnp.stack(starts)), jnp.array(False)
-    if surface.guarded:
+    if surface.has_boundary:
         spike = jax.vmap(surface.is_spike)(found.x, found.converged)
         emptied = jax.vmap(surface.has_empty_part)(found.x) & (found.outcome != Outcome.RUNNING)
         outcome = jnp.where(spike, Outcome.UNBOUNDED, jnp.where(emptied, Outcome.CONVERGED, found.outcome))
@@ -96,7 +97,7 @@ def search(surface: Surface) -> tuple[Maximum, list[Array]]:
     best = jax.tree.map(lambda leaf: leaf[jnp.argmax(finite_or(merit, -jnp.inf))], found)
     gaps = best.value - found.value
     rival = flag(jnp.any(found.converged & ~emptied & (gaps > 10 * noise) & (gaps < _RIVAL)), Status.RIVAL_MAXIMUM)
-    if not surface.guarded:
+    if not surface.has_boundary:
         return best, [rival]
     x = surface.canonical(best.x)
     return best._replace(x=x), [surface.boundary(x), rival]

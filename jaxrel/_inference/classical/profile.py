@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._inference.classical.optimum import Optimum, summits
+from jaxrel._core.status import Status, flag, usable, worst
+from jaxrel._inference.classical.optimum import Optimum, local_maxima
 from jaxrel._inference.classical.wald import Spread, delta_method
 from jaxrel._inference.estimate import Checked, normal_quantile, sides
-from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._model.targets import Quantity
 from jaxrel._numerics.linalg import square_root
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.roots import implicit, solve_keeping
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.surface import Observed
+from jaxrel.targets._base import Quantity
 
 _STIFFNESS = 25.0
 _LINEAR = 30.0
@@ -32,25 +32,29 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
     """
     z = normal_quantile(level)
     inputs = observed, quantity, optimum.log_likelihood - z**2 / 2
-    (frozen, fixed, floor), (start, peak, _), goal = lax.stop_gradient((inputs, optimum, z))
-    surface, closed, code = frozen.surface(), observed.is_closed(quantity), flag(~usable(local.code), local.code)
+    (detached, fixed, floor), (start, peak, _), goal = lax.stop_gradient((inputs, optimum, z))
+    surface, closed, code = (
+        detached.surface(),
+        observed.is_boundary_parameter(quantity),
+        flag(~usable(local.code), local.code),
+    )
     # The link of a parameter that can lie at an end of its range would be infinite there.
     measure = fixed.value if closed else fixed.link
-    if surface.guarded:
-        start, centre, error = _off_the_ends(frozen, start, lax.stop_gradient(local), measure)
+    if surface.has_boundary:
+        start, centre, error = _off_the_ends(detached, start, lax.stop_gradient(local), measure)
         code = worst(code, flag(jnp.isinf(centre), Status.BOUNDARY_MODE))
     else:
-        centre, error = delta_method(frozen, start, lax.stop_gradient(local), fixed)
+        centre, error = delta_method(detached, start, lax.stop_gradient(local), fixed)
 
     # The search ends where the target leaves the floating-point numbers.
     largest = np.finfo(centre.dtype).max
     plain = closed or fixed.target.range(fixed.model).is_real
     reach = _LINEAR * jnp.arcsinh(jnp.maximum(largest**0.4 if plain else np.log(largest) / error, 1e3) / _LINEAR)
-    infinite = _infinite_inside(frozen, start, lax.stop_gradient(local), measure, floor, goal)
+    infinite = _infinite_inside(detached, start, lax.stop_gradient(local), measure, floor, goal)
 
     def limit(side: Array, known: Array) -> tuple[Array, Array]:
         def errors_away(x: Array) -> Array:
-            return side * (measure(frozen.params(x)) - centre) / error
+            return side * (measure(detached.params(x)) - centre) / error
 
         def excess(distance: Array) -> tuple[Array, Array, Any]:
             def gap(x: Array) -> Array:
@@ -80,9 +84,9 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
         return jnp.where(error == 0, centre, link), flag(lost, Status.NOT_CONVERGED)
 
     links, codes = lax.map(lambda pair: limit(*pair), (jnp.asarray(sides()), infinite))
-    if not surface.guarded and (others := summits(surface)):
+    if not surface.has_boundary and (others := local_maxima(surface)):
         # The likelihood may rise above the floor again, beyond the limits.
-        values = jax.vmap(lambda x: measure(frozen.params(x)))(others[0])
+        values = jax.vmap(lambda x: measure(detached.params(x)))(others[0])
         low, high = lax.stop_gradient(links) + sides() * 1e-3 * error
         beyond = (others[1] > floor + 1e-3) & ((values < low) | (values > high))
         code = worst(code, flag(jnp.any(beyond), Status.RIVAL_MAXIMUM))
@@ -112,7 +116,7 @@ def _off_the_ends(observed: Observed, x: Array, local: Spread, measure: Any) -> 
     """A start, the target at the maximum, and its spread. At an end the slopes vanish, so this takes finite steps."""
     steps = 0.3 * square_root(local.covariance).T
     values = jax.vmap(lambda point: measure(observed.params(point)))(jnp.vstack([x, x + steps]))
-    for name, index in observed.space.closed.items():
+    for name, index in observed.space.boundary_places.items():
         x = x.at[index].add(
             observed.at_an_end(x, [name]) * jnp.minimum(0.3 * jnp.sqrt(local.covariance[index, index]), 0.3)
         )

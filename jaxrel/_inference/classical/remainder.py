@@ -13,17 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.programs import program
+from jaxrel._core.record import Record, static
+from jaxrel._core.status import Status, flag, usable
 from jaxrel._inference.classical import profile, summaries
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.wald import Spread
 from jaxrel._inference.estimate import Checked, invalid_level, settle
-from jaxrel._model.status import Status, flag, usable
-from jaxrel._model.targets import Quantity, Target, each
+from jaxrel._model.life_model import LifeModel
 from jaxrel._numerics.newton import maximise
-from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import Record, static
 from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed
+from jaxrel.targets._base import Quantity, Target, each
 
 
 class Remainder(Record):
@@ -38,21 +39,23 @@ class Remainder(Record):
 
     @classmethod
     def of(cls, whole: Observed) -> "Remainder | None":
-        if whole.criterion or not (barren := whole.model.without_failures(whole.data)):
+        if whole.criterion or not isinstance(whole.model, LifeModel):
+            return None
+        if not (unfailed := whole.model.without_failures(whole.data)):
             return None
         start = _start(whole)
         rest = Observed(
-            whole.model._replace(fixed=whole.model.fixed | {n: start[n] for n in barren.parameters}), barren.rest
+            whole.model._replace(fixed=whole.model.fixed | {n: start[n] for n in unfailed.parameters}), unfailed.rest
         )
         params, optimum = summaries.maximum(rest, False)
         if not usable(optimum.code):
             return None
-        x, highest = _approach(whole, rest, optimum.x, barren.parameters)
+        x, highest = _approach(whole, rest, optimum.x, unfailed.parameters)
         # With a shared scale, say, no value of a group's own parameters may let all its units survive.
         if not highest > optimum.log_likelihood - eps() ** 0.3:
             return None
-        params |= dict.fromkeys(barren.parameters, jnp.full((), jnp.nan))
-        return cls(whole, x, rest, optimum, params, barren.parameters)
+        params |= dict.fromkeys(unfailed.parameters, jnp.full((), jnp.nan))
+        return cls(whole, x, rest, optimum, params, unfailed.parameters)
 
     def summarise(self, function: Callable[..., Checked], target: Target) -> Checked:
         """One of the `summaries`, which fails for a target that the lost parameters move."""

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.programs import program
+from jaxrel._compile.vectors import MANY
 from jaxrel._inference.classical.optimum import search
-from jaxrel._numerics.programs import program
-from jaxrel._numerics.vectors import MANY
 from jaxrel._seam.surface import Observed
 
 _FAR = 2.5

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile import vectors
+from jaxrel._compile.barriers import computed_once
+from jaxrel._compile.programs import TABLE, program
+from jaxrel._core.record import is_concrete
+from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical import bootstrap, profile, wald
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, invalid_level, settle
 from jaxrel._model.params import POSITIVE
-from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._model.targets import Parameter, Quantity, each
-from jaxrel._numerics import vectors
-from jaxrel._numerics.programs import TABLE, program
-from jaxrel._numerics.record import is_concrete
-from jaxrel._numerics.special import nan_unless, stored
+from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.surface import Observed, one_fit
+from jaxrel.targets._base import Parameter, Quantity, each
 
 
 def maximum(observed: Observed, lean: bool) -> tuple[dict[str, Array], Optimum]:
@@ -41,26 +42,26 @@ def maximum(observed: Observed, lean: bool) -> tuple[dict[str, Array], Optimum]:
 
 @functools.partial(program, static=(1,), small=one_fit)
 def _maximum(observed: Observed, lean: bool) -> tuple[dict[str, Array], Optimum]:
-    model, (x, value, code) = observed.model, stored(find_optimum(observed, lean))
+    model, (x, value, code) = observed.model, computed_once(find_optimum(observed, lean))
     params = observed.params(x)
     representable = jnp.array([model.allows(name, params[name], model.ranges[name]) for name in model.free]).all()
     code = worst(code, flag(~representable, Status.NOT_REPRESENTABLE))
     values = {name: params[name] if name in model.fixed else nan_unless(usable(code), params[name]) for name in params}
-    return stored(values), Optimum(x, nan_unless(usable(code), value), code)
+    return computed_once(values), Optimum(x, nan_unless(usable(code), value), code)
 
 
 def _by_range(observed: Observed, names: Sequence[str]) -> list[tuple[str, ...]]:
     """The names, in sets whose members have one range, and are all closed or all not."""
     model, sets = observed.model, dict[Any, list[str]]()
     for name in names:
-        sets.setdefault((model.ranges.get(name), name in model.closed), []).append(name)
+        sets.setdefault((model.ranges.get(name), name in model.hints.boundary_parameters), []).append(name)
     return list(map(tuple, sets.values()))
 
 
 @functools.partial(program, small=one_fit)
 def _maximum_of_many(observed: Observed) -> tuple[dict[tuple[str, ...], Array], Optimum]:
     """`_maximum`, with like parameters in one vector."""
-    model, (x, value, code) = observed.model, stored(find_optimum(observed))
+    model, (x, value, code) = observed.model, computed_once(find_optimum(observed))
     params = observed.params(x)
     values = {
         names: vectors.stack([params[n] for n in names])
@@ -151,7 +152,7 @@ def rows(observed: Observed, optimum: Optimum, quantities: list[Quantity], level
     """For each scalar target, its estimate, standard error and Wald limits."""
     local, model = wald.spread(observed, optimum.x), observed.model
     names = [x.target.name for x in quantities if isinstance(x.target, Parameter)]
-    if len(names) < vectors.MANY or model.closed or model.unidentified:
+    if len(names) < vectors.MANY or model.hints.boundary_parameters or model.unidentified:
         return _rows(observed, optimum, local, quantities, level)
     sets = tuple(_by_range(observed, names))
     tables = jax.tree.map(np.asarray, _parameter_rows(observed, optimum, local, level, sets))

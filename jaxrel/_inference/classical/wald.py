@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._compile import vectors
+from jaxrel._compile.programs import program
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.estimate import Checked, normal_quantile, settle, sides
 from jaxrel._model.params import POSITIVE
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._model.targets import Quantity
-from jaxrel._numerics import vectors
 from jaxrel._numerics.linalg import congruence, factor, quadratic_form
 from jaxrel._numerics.newton import expand
-from jaxrel._numerics.programs import program
 from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed, one_fit
+from jaxrel.targets._base import Quantity
 
 
 class Spread(NamedTuple):
@@ -35,7 +35,7 @@ def spread(observed: Observed, x: Array) -> Spread:
     factors = factor(information)
     regular = jnp.all(factors.pivots > 100 * eps() * jnp.diagonal(information))
     code = flag(~regular, Status.SINGULAR_HESSIAN)
-    if surface.guarded:
+    if surface.has_boundary:
         code = worst(code, flag(observed.at_an_end(x) | surface.irregular(x), Status.IRREGULAR))
     return Spread(factors.inverse(), code)
 
@@ -58,8 +58,8 @@ def summary(observed: Observed, optimum: Optimum, local: Spread, quantity: Quant
     standard_error = jnp.where(error == 0, 0.0, error * jnp.exp(scale.log_slope(link)))
     ends = scale.from_link(link + sides() * normal_quantile(level) * error)
     code = local.code
-    if observed.model.closed:
-        pinned = observed.is_closed(quantity) and observed.at_an_end(optimum.x, quantity.reads)
+    if observed.model.hints.boundary_parameters:
+        pinned = observed.is_boundary_parameter(quantity) and observed.at_an_end(optimum.x, quantity.reads)
         code = worst(flag(jnp.isinf(link) | pinned, Status.BOUNDARY_MODE), code)
     return Checked(jnp.append(standard_error, ends), code)
 

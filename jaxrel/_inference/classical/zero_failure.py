@@ -5,17 +5,20 @@ from typing import cast
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile.programs import program
+from jaxrel._core.record import is_concrete
+from jaxrel._core.status import Status, flag, worst
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.estimate import Checked, check_level, invalid_level, settle
-from jaxrel._model.data import LifeData
+from jaxrel._inference.reporting import report
 from jaxrel._model.family import Family
+from jaxrel._model.life_model import check_life_model
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params
 from jaxrel._model.ready import ready_to_fit
-from jaxrel._model.status import Status, flag, report, worst
-from jaxrel._model.targets import Quantity, Target, TargetLike, each, prepare
-from jaxrel._numerics.programs import program
-from jaxrel._numerics.record import is_concrete
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
+from jaxrel.targets._base import Quantity, Target, TargetLike, each
+from jaxrel.targets._ready import prepare
 
 
 def zero_failure_bound(family: Model, data: LifeData, target: TargetLike, level: float = 0.95) -> Array:
@@ -25,6 +28,12 @@ def zero_failure_bound(family: Model, data: LifeData, target: TargetLike, level:
     on a hazard. Every parameter but the family's exponent must be fixed: for the Weibull, fix
     the shape. Otherwise use a posterior's ``quantile``.
 
+    Parameters
+    ----------
+    family, data : a family, and `LifeData` with no failure.
+    target : a parameter's name, one of `jaxrel.targets`, or a function of the parameters.
+    level : the confidence level.
+
     Examples
     --------
     >>> from jaxrel import families, targets
@@ -32,7 +41,8 @@ def zero_failure_bound(family: Model, data: LifeData, target: TargetLike, level:
     >>> print(f"{zero_failure_bound(families.weibull.fix(shape=2), data, targets.reliability(1000), 0.9):.3f}")
     0.901
     """
-    family = ready_to_fit(family, data)
+    check_life_model(family, "zero_failure_bound")
+    family, data = ready_to_fit(family, data)
     exponent = getattr(family, "exponent", None)
     if exponent is None or family.free != (exponent.name,):
         advice = f"fix every parameter but {exponent.name}" if exponent else "use a posterior with a proper prior"

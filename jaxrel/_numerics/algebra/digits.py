@@ -15,6 +15,7 @@ from jaxrel._numerics.algebra.expressions import (
     ZERO,
     Expression,
     add,
+    exp,
     expm1,
     factors,
     log,
@@ -68,6 +69,15 @@ def log_one_plus(x: Expression, far: Expression) -> Expression:
     if x.sign < 0 and (depth := -log_size(x)).sign > 0 and not may_cancel(depth):
         return log1mexp(depth)
     return log1p(x, far)
+
+
+def _with_complement(e: Expression) -> Expression:
+    """A sum with 1 - F taken as one term, if F is a standard cdf. What is left to cancel is then as small as 1 - F."""
+    constant = _constant(e)
+    for k, term in terms(e):
+        if k == -constant and term.op == "exp" and (tail := term.args[0]).op == "log_tail":
+            return e - number(k) * term + number(constant) * (exp(log1mexp(-tail)) - ONE)
+    return e
 
 
 def _multiplied_out(e: Expression) -> list[Expression]:
@@ -129,7 +139,7 @@ class Rewriter:
         ends = [end for end in self._ends if limit(e, end) == ZERO]
         if len(ends) == 1 and not any(is_infinite(limit(term, ends[0])) for term in e.args):
             return self._change(e, ends[0])
-        return self(fraction) if fraction else plain
+        return self(fraction) if fraction else _with_complement(plain)
 
     def _log(self, e: Expression) -> Expression:
         """log |e|, which keeps its digits where e is close to 1 too."""

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._compile.operations import Operation
+from jaxrel._compile.traced import Traced
+from jaxrel._core.record import is_concrete
 from jaxrel._numerics.algebra.expressions import (
     ONE,
     ZERO,
@@ -20,8 +23,6 @@ from jaxrel._numerics.algebra.expressions import (
     variable,
 )
 from jaxrel._numerics.algebra.limits import moves
-from jaxrel._numerics.record import is_concrete
-from jaxrel._numerics.traced import Operation, Traced
 
 CONSTANT = "\0constant "
 """Starts the name of a constant whose value is not known, since it is being differentiated or mapped."""

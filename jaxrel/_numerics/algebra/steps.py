@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._numerics import fast
+from jaxrel._compile import fast
 from jaxrel._numerics.algebra.digits import log_size
 from jaxrel._numerics.algebra.expressions import ONE, Expression, factors, multiply, number, terms
 from jaxrel._numerics.algebra.tails import KINDS

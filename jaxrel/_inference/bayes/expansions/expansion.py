@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.status import worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Solution
 from jaxrel._inference.bayes.tails import Tails
 from jaxrel._inference.estimate import Checked
-from jaxrel._model.status import worst
-from jaxrel._model.targets import Quantity
 from jaxrel._seam.problem import Problem
+from jaxrel.targets._base import Quantity
 
 
 class Expansion(Solution):
-    """A local expansion gives a finite number even for an infinite expectation, so the survey looks at the tails."""
+    """A local expansion gives a finite number even for an infinite expectation, so the tail scan looks at the tails."""
 
     tails: Tails
     laplace: Array

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.expansions.expansion import Expansion
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Method
@@ -22,11 +23,10 @@ from jaxrel._inference.bayes.tails import Tails, second_mode
 from jaxrel._inference.classical.optimum import find_optimum
 from jaxrel._inference.estimate import Checked
 from jaxrel._model.params import Params
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._model.targets import Quantity
 from jaxrel._numerics.linalg import dot, factor, quadratic_form
 from jaxrel._numerics.newton import expand
 from jaxrel._seam.problem import Problem
+from jaxrel.targets._base import Quantity
 
 
 class Lindley(Method):
@@ -35,6 +35,13 @@ class Lindley(Method):
     It has no quantiles, and its intervals are normal on the target's link scale. On the KIE it
     works in s = a lam and b, with the prior that a and lam induce on s; a and lam themselves
     are NOT_IDENTIFIED.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior, Lindley())
+    >>> print(f"{post.estimate('rate'):.3f}")
+    0.875
     """
 
     has_quantiles = False

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.expansions.expansion import Expansion
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Method
@@ -23,13 +24,12 @@ from jaxrel._inference.bayes.peak import too_large
 from jaxrel._inference.bayes.tails import Tails, second_mode
 from jaxrel._inference.estimate import Checked, outcome_status
 from jaxrel._model.params import Params
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._model.targets import Quantity
 from jaxrel._numerics.linalg import factor
 from jaxrel._numerics.newton import expand, maximise
 from jaxrel._numerics.roots import implicit, with_slope
 from jaxrel._numerics.special import eps
 from jaxrel._seam.problem import Problem
+from jaxrel.targets._base import Quantity
 
 Tilted = tuple[Problem, tuple[Integrand, ...], Any]
 """The posterior times exp(sum(s * v)), for some functions v and a vector s."""
@@ -52,8 +52,8 @@ _score = jax.grad(_objective)
 
 
 def _climb(tilted: Tilted, start: Array) -> tuple[Array, Array]:
-    frozen, start = lax.stop_gradient((tilted, start))
-    found = maximise(lambda y: _objective(y, frozen), start, unit=frozen[0].chart().unit(start))
+    detached, start = lax.stop_gradient((tilted, start))
+    found = maximise(lambda y: _objective(y, detached), start, unit=detached[0].chart().unit(start))
     return found.x, outcome_status(found.outcome, Status.BOUNDARY_MODE, Status.SINGULAR_HESSIAN)
 
 
@@ -69,6 +69,13 @@ class TierneyKadane(Method):
 
     It expands about the posterior mode, so it needs no MLE. It has no quantiles, and its
     intervals are normal on the target's link scale.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior, TierneyKadane())
+    >>> print(f"{post.estimate('rate'):.1f}")
+    0.8
     """
 
     has_quantiles = False

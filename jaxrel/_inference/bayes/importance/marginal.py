@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
-from jaxrel._model.scale import Scale
 from jaxrel._numerics.special import finite_or
+from jaxrel.targets._scale import Scale
 
 
 def stated_error(contributions: Array) -> Array:

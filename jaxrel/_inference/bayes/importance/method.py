@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._inference.bayes.importance.cloud import Cloud, Part
+from jaxrel._compile.batching import map_alike, map_in_blocks
+from jaxrel._core.checks import whole
+from jaxrel._core.record import static
+from jaxrel._inference.bayes.importance.points import Part, WeightedPoints
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.peak import find_highest_peak, find_peak
 from jaxrel._inference.bayes.tails import Tails
-from jaxrel._numerics.batching import map_alike, map_in_blocks
-from jaxrel._numerics.checks import whole
 from jaxrel._numerics.linalg import dot, factor, square_root
-from jaxrel._numerics.record import static
 from jaxrel._numerics.special import finite_or
 from jaxrel._seam.problem import Problem
 
@@ -36,6 +36,15 @@ class Importance(Method):
     Parameters
     ----------
     points : a power of two, 1,024 or more.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior, Importance())
+    >>> print(f"{post.estimate('rate'):.3f}")
+    0.800
     """
 
     points: int = static(default=8192)
@@ -48,28 +57,28 @@ class Importance(Method):
     def passes(self, parameters: int) -> int:
         return 2 * self.points
 
-    def solve(self, problem: Problem, key: Array | None) -> Cloud:
-        return Cloud.of(problem, map_alike(self._weigh, problem.parts()), Tails.of(problem))
+    def solve(self, problem: Problem, key: Array | None) -> WeightedPoints:
+        return WeightedPoints.of(problem, map_alike(self._weigh, problem.parts()), Tails.of(problem))
 
     def _weigh(self, problem: Problem) -> Part:
-        """Only the frozen problem fits the proposal, so derivatives act on the weights alone."""
-        frozen = problem.frozen().density()
-        peak, code = (find_highest_peak if frozen.may_have_rivals else find_peak)(frozen, False)
-        z, log_proposal = (jnp.asarray(x.copy()) for x in _standard_points(frozen.size, self.points // _COPIES))
+        """The proposal is fitted without gradients, so derivatives act on the weights alone."""
+        detached = problem.without_gradients().density()
+        peak, code = (find_highest_peak if detached.may_have_rivals else find_peak)(detached, False)
+        z, log_proposal = (jnp.asarray(x.copy()) for x in _standard_points(detached.size, self.points // _COPIES))
 
         def match(index: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
             centre, covariance = moments
             y = centre + dot(square_root(covariance), z[index])
-            weights = jax.nn.softmax(finite_or(map_in_blocks(frozen.at, (y,))[0] - log_proposal[index], -jnp.inf))
+            weights = jax.nn.softmax(finite_or(map_in_blocks(detached.at, (y,))[0] - log_proposal[index], -jnp.inf))
             # A few heavy weights say little of the shape, so the old moments count as some points.
-            trust = 1 / (1 + (5 + 2 * frozen.size) * jnp.sum(weights**2))
+            trust = 1 / (1 + (5 + 2 * detached.size) * jnp.sum(weights**2))
             mean = centre + trust * jnp.sum(weights[:, None] * (y - centre), axis=0)
             seen = jnp.sum(weights[:, None, None] * (y - mean)[:, :, None] * (y - mean)[:, None, :], axis=0)
             return mean, covariance + trust * (seen - covariance)
 
         centre, covariance = lax.fori_loop(0, _ROUNDS, match, (peak.x, factor(peak.curvature).inverse()))
         y = centre + dot(square_root(covariance), z)
-        log_density, x = map_in_blocks(problem.density().at, (y.reshape(-1, frozen.size),))
+        log_density, x = map_in_blocks(problem.density().at, (y.reshape(-1, detached.size),))
         log_volume = factor(covariance).log_determinant() / 2 - math.log(self.points)
         return Part(x.reshape(y.shape), log_density.reshape(y.shape[:-1]) - log_proposal + log_volume, code)
 

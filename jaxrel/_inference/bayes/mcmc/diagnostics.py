@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._numerics.special import stored, top
+from jaxrel._compile.barriers import computed_once
+from jaxrel._numerics.special import top
 
 _BINS = 2048
 
@@ -78,7 +79,7 @@ def convergence(draws: Array) -> tuple[Array, Array, Array]:
     """R-hat, the larger of that of the ranks and that of the folded ranks; and the bulk and tail effective sizes."""
     bins, ranks, distances = _ranks(draws)
     shares = (jnp.stack([ranks, jnp.maximum(distances, 1.0)]) - 0.375) / (draws.size + 0.25)
-    bulk, folded = (table[bins] for table in stored(lax.erf_inv(2 * jnp.clip(shares, 1e-6, 1 - 1e-6) - 1)))
+    bulk, folded = (table[bins] for table in computed_once(lax.erf_inv(2 * jnp.clip(shares, 1e-6, 1 - 1e-6) - 1)))
     below = [(ranks <= share * draws.size + 0.5)[bins].astype(bulk.dtype) for share in (0.05, 0.95)]
     sizes = jax.vmap(effective_size)(jnp.stack([bulk, *below]))
     ratio = jnp.fmax(split_r_hat(bulk), split_r_hat(folded))

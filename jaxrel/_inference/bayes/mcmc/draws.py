@@ -10,23 +10,23 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
+from jaxrel._compile import hardware
+from jaxrel._compile.batching import map_alike, map_in_blocks
+from jaxrel._compile.programs import TABLE, program
+from jaxrel._core.record import Record
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.mcmc.diagnostics import convergence, standard_error, tail_index
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
-from jaxrel._inference.bayes.method import Solution
+from jaxrel._inference.bayes.method import Solution, free_values
 from jaxrel._inference.bayes.peak import find_peak
 from jaxrel._inference.bayes.tails import Tails
 from jaxrel._inference.estimate import Checked
 from jaxrel._model.params import Params
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._model.targets import Quantity
-from jaxrel._numerics import hardware
-from jaxrel._numerics.batching import map_alike, map_in_blocks
 from jaxrel._numerics.linalg import dot, factor, quadratic_form, square_root
-from jaxrel._numerics.programs import TABLE, program
-from jaxrel._numerics.record import Record
 from jaxrel._numerics.special import finite_or, log_sum_exp, nan_unless
 from jaxrel._seam.problem import Problem
+from jaxrel.targets._base import Quantity
 
 
 class Chain(NamedTuple):
@@ -63,10 +63,11 @@ class Diagnostics(Record):
     def __str__(self) -> str:
         largest, deep = np.max(list(self.r_hat.values())), np.sum(self.at_max_tree_depth)
         bulk, tail = (np.min(list(sizes.values())) for sizes in (self.effective_size, self.tail_size))
-        return (
-            f"R-hat at most {largest:.3f}, at least {bulk:.0f} effective draws ({tail:.0f} in the tails),"
-            f" acceptance {np.mean(self.acceptance):.2f}, {np.sum(self.divergences)} divergences"
-        ) + f", {deep} paths stopped at max_tree_depth" * bool(deep)
+        mixing = f"R-hat at most {largest:.3f}, at least {bulk:.0f} effective draws ({tail:.0f} in the tails)"
+        if np.all(np.isnan(self.acceptance)):
+            return mixing
+        moves = f"acceptance {np.mean(self.acceptance):.2f}, {np.sum(self.divergences)} divergences"
+        return f"{mixing}, {moves}" + f", {deep} paths stopped at max_tree_depth" * bool(deep)
 
 
 def _log_densities(problem: Problem, x: Array) -> Array:
@@ -108,37 +109,57 @@ def _missed_a_part(problem: Problem, x: Array) -> Array:
     return jnp.any((expected * x[..., 0].size > 30) & (seen < expected / 2))
 
 
+def diagnose(values: dict[str, Array], acceptance: Any, diverging: Array, too_deep: Any) -> tuple[Diagnostics, Array]:
+    """A sampler's diagnostics, and any caution. Of values that are arrays in each draw, the worst element counts."""
+    columns = [x.reshape(*x.shape[:2], -1) for x in values.values()]
+    stacked = lax.stop_gradient(jnp.concatenate([jnp.moveaxis(x, -1, 0) for x in columns]))
+    # On a CPU, one parameter's draws stay in the cache through all the steps, and a batch's would not.
+    judge = sequential_vmap(convergence) if hardware.current().is_cpu else convergence
+    ratios, sizes, tail_sizes = found = jax.vmap(judge)(stacked)
+    ends = np.cumsum([x.shape[-1] for x in columns])[:-1]
+    reductions: list[Any] = [jnp.max, jnp.min, jnp.min]
+    r_hat, bulk, tail = (
+        {name: worst_of(part) for name, part in zip(values, jnp.split(column, ends), strict=True)}
+        for column, worst_of in zip(found, reductions, strict=True)
+    )
+    diagnostics = Diagnostics(r_hat, bulk, jnp.mean(acceptance), jnp.sum(diverging), tail, jnp.sum(too_deep))
+    return diagnostics, worst(
+        flag(~jnp.all((ratios < 1.05) & (sizes > 100) & (tail_sizes > 100)), Status.POOR_MIXING),
+        flag(diagnostics.divergences > 0, Status.DIVERGENCES),
+        flag(diagnostics.at_max_tree_depth > 0.01 * diverging.size, Status.TREE_DEPTH),
+    )
+
+
 class Draws(Solution):
-    x: Array
+    x: Any
     """Shape (chains, draws, coordinates)."""
     diverging: Array
     diagnostics: Diagnostics
     tails: Tails
-    key: Array
+    key: Any
 
     @classmethod
     def of(cls, problem: Problem, chains: Chain, tails: Tails, code: Array, key: Array) -> "Draws":
-        values = jax.vmap(jax.vmap(problem.frozen().chart().unbounded))(chains.x)
-        stacked = jnp.stack(list(values.values()))
-        # On a CPU, one parameter's draws stay in the cache through all the steps, and a batch's would not.
-        judge = sequential_vmap(convergence) if hardware.current().is_cpu else convergence
-        ratios, sizes, tail_sizes = found = jax.vmap(judge)(lax.stop_gradient(stacked))
-        r_hat, bulk, tail = (dict(zip(values, column, strict=True)) for column in found)
-        diagnostics = Diagnostics(
-            r_hat, bulk, jnp.mean(chains.acceptance), jnp.sum(chains.diverging), tail, jnp.sum(chains.too_deep)
-        )
-        code = worst(
-            code,
-            flag(_missed_a_part(problem.frozen(), chains.x), Status.SPLIT_PRIOR),
-            flag(~jnp.all((ratios < 1.05) & (sizes > 100) & (tail_sizes > 100)), Status.POOR_MIXING),
-            flag(diagnostics.divergences > 0, Status.DIVERGENCES),
-            flag(diagnostics.at_max_tree_depth > 0.01 * chains.diverging.size, Status.TREE_DEPTH),
-        )
+        values = jax.vmap(jax.vmap(problem.without_gradients().chart().unbounded))(chains.x)
+        diagnostics, caution = diagnose(values, chains.acceptance, chains.diverging, chains.too_deep)
+        code = worst(code, flag(_missed_a_part(problem.without_gradients(), chains.x), Status.SPLIT_PRIOR), caution)
         return cls(code, chains.x, chains.diverging, diagnostics, tails, key)
 
-    def tabulate(self, problem: Problem, function: Callable[[Params], Array]) -> Array:
+    def points(self, problem: Problem, function: Callable[[Params], Any]) -> tuple[Callable[[Any], Any], Any]:
+        """``function`` as one of a single draw, and the draws."""
         chart = problem.chart()
-        return jax.vmap(jax.vmap(lambda x: function(chart.params(x))))(self.x)
+        return lambda x: function(chart.params(x)), self.x
+
+    def tabulate(self, problem: Problem, function: Callable[[Params], Array]) -> Array:
+        of_draw, draws = self.points(problem, function)
+        return jax.vmap(jax.vmap(of_draw))(draws)
+
+    def sample(self, problem: Problem, key: Array, count: int) -> tuple[dict[str, Array], Array]:
+        """No draw is taken twice until all have been taken."""
+        of_draw, draws = self.points(problem, functools.partial(free_values, problem))
+        chosen = jnp.resize(jax.random.permutation(key, self.diverging.size), (count,))
+        flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[chosen], draws)
+        return jax.vmap(of_draw)(flat), jnp.zeros((), jnp.int32)
 
     def weights(self, problem: Problem) -> Array:
         weights = jnp.exp(_reweighting(problem, self.x))
@@ -166,8 +187,8 @@ class Draws(Solution):
 
     def log_evidence(self, problem: Problem) -> Checked:
         """By bridge sampling (Meng and Wong 1996), with a normal fitted to the first half of each chain."""
-        frozen, size = problem.frozen().density(), self.x.shape[-1]
-        y = map_in_blocks(frozen.straighten, (self.x.reshape(-1, size),)).reshape(self.x.shape)
+        detached, size = problem.without_gradients().density(), self.x.shape[-1]
+        y = map_in_blocks(detached.straighten, (self.x.reshape(-1, size),)).reshape(self.x.shape)
         fitted, held = y[:, : y.shape[1] // 2].reshape(-1, size), y[:, y.shape[1] // 2 :]
         centre = jnp.mean(fitted, axis=0)
         covariance = jnp.mean((fitted - centre)[:, :, None] * (fitted - centre)[:, None, :], axis=0)
@@ -177,7 +198,7 @@ class Draws(Solution):
 
         def log_ratio(point: Array) -> Array:
             log_normal = -quadratic_form(point - centre, factors.inverse()) / 2 - log_normaliser
-            return finite_or(frozen.at(point)[0] - log_normal, -jnp.inf)
+            return finite_or(detached.at(point)[0] - log_normal, -jnp.inf)
 
         points = jnp.stack([held, proposed])
         ours, theirs = map_in_blocks(log_ratio, (points.reshape(-1, size),)).reshape(points.shape[:-1])

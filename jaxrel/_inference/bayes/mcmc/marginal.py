@@ -15,9 +15,9 @@ from jax.scipy.special import ndtr
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.bayes.mcmc.diagnostics import standard_error
 from jaxrel._inference.estimate import Checked, unresolved
-from jaxrel._model.scale import Scale
 from jaxrel._numerics.roots import implicit
 from jaxrel._numerics.special import finite_or, log_sum_exp
+from jaxrel.targets._scale import Scale
 
 _OK: Any = np.int32(0)
 

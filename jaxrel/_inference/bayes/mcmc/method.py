@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.checks import whole
+from jaxrel._core.record import as_scalar, static
+from jaxrel._core.status import usable, worst
 from jaxrel._inference.bayes.mcmc.draws import Chain, Draws
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.peak import find_origins
 from jaxrel._inference.bayes.tails import Tails
-from jaxrel._model.status import usable, worst
-from jaxrel._numerics.checks import whole
 from jaxrel._numerics.linalg import dot, factor, square_root
-from jaxrel._numerics.record import as_scalar, static
 from jaxrel._seam.density import Density
 from jaxrel._seam.problem import Problem
 
@@ -43,7 +43,7 @@ class Sampler(Method):
 
     def solve(self, problem: Problem, key: Array | None) -> Draws:
         assert key is not None
-        density, tails = problem.frozen().density(), Tails.of(problem)
+        density, tails = problem.without_gradients().density(), Tails.of(problem)
         collapse = self._collapses(density)
         # A chain that was started in each part of a prior would hide that none can move between the parts.
         peaks, code = find_origins(density, collapse, self.chains if len(problem.parts()) == 1 else 1)
@@ -100,6 +100,16 @@ class Metropolis(Sampler):
     jumps : mix in independent proposals from Student's t about the mode. They give several times as
         many effective draws if the posterior is close to normal, and become rare if it is not.
         The reported acceptance rate is that of the walk alone.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior, Metropolis(), jax.random.key(0))
+    >>> print(f"{post.estimate('rate'):.1f}")
+    0.8
     """
 
     draws: int = static(default=2500)
@@ -137,6 +147,16 @@ class NUTS(Sampler):
     chains : the number of chains.
     target_acceptance : raise it towards 1 if there are divergences.
     max_tree_depth : a path takes at most 2 to this power steps.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior, NUTS(), jax.random.key(0))
+    >>> print(f"{post.estimate('rate'):.1f}")
+    0.8
     """
 
     target_acceptance: float = static(default=0.9)

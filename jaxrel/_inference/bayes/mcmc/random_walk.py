@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.infer.mcmc import MCMCKernel
 
-from jaxrel._numerics import fast
+from jaxrel._compile import fast
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -50,6 +50,15 @@ class RandomWalk(MCMCKernel):
     has_aux : whether ``potential_fn`` also returns something to keep, as ``extra``, with each draw.
     jumps : mix in independent proposals from Student's t about the origin (Tierney 1994). After
         warm-up their share of the moves is their acceptance rate, kept between 0.1 and 0.85.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from numpyro.infer import MCMC
+    >>> sampler = MCMC(RandomWalk(lambda x: x @ x / 2), num_warmup=100, num_samples=500, progress_bar=False)
+    >>> sampler.run(jax.random.key(0), init_params=jax.numpy.zeros(2))
+    >>> sampler.get_samples().shape
+    (500, 2)
     """
 
     sample_field = "z"
@@ -74,7 +83,10 @@ class RandomWalk(MCMCKernel):
 
     @staticmethod
     def noise(key: Array, size: int, steps: tuple[int, ...] = ()) -> Noise:
-        """The random numbers that `step` uses. Drawing many at once is much faster than one at a time."""
+        """The random numbers that `step` uses, from ``key``, for a vector of this ``size`` and this many ``steps``.
+
+        Drawing many at once is much faster than one at a time.
+        """
         first, second, third = jax.random.split(key, 3)
         # Single precision is ample for a proposal, and halves the cost of drawing it.
         normal = jax.random.normal(first, (*steps, size), jnp.float32)
@@ -83,7 +95,7 @@ class RandomWalk(MCMCKernel):
         return Noise(normal.astype(float), jax.random.uniform(second, steps), stretch.astype(float))
 
     def step(self, state: RandomWalkState, noise: Noise) -> RandomWalkState:
-        """One move, with these random numbers."""
+        """One move from ``state``, with one step's ``noise``."""
         warming = state.i < state.warmup
         z, jump, correction = state.z + jnp.exp(state.log_step) * noise.normal, jnp.array(False), jnp.zeros(())
         if self._jumps:

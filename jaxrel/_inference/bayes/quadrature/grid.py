@@ -8,22 +8,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile.programs import TABLE, program
+from jaxrel._core.record import static
+from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.method import Solution
-from jaxrel._inference.bayes.quadrature import sums
+from jaxrel._inference.bayes.method import Solution, draws_of_parts
+from jaxrel._inference.bayes.quadrature import sampling, sums
 from jaxrel._inference.bayes.quadrature.cuts import Lines
 from jaxrel._inference.bayes.quadrature.lattice import spread, tabulate
 from jaxrel._inference.bayes.quadrature.marginal import LatticeMarginal
-from jaxrel._inference.bayes.quadrature.survey import Survey, survey
-from jaxrel._inference.bayes.quadrature.weights import Weighed, weigh
+from jaxrel._inference.bayes.quadrature.tail_scan import TailScan, scan_tails
+from jaxrel._inference.bayes.quadrature.weights import WeightedLattice, weigh
 from jaxrel._inference.estimate import Checked
-from jaxrel._model.status import Status, flag, usable, worst
-from jaxrel._model.targets import Quantity
 from jaxrel._numerics import trapezoid
-from jaxrel._numerics.programs import TABLE, program
-from jaxrel._numerics.record import static
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.problem import Problem
+from jaxrel.targets._base import Quantity
 
 _RECENTRE_FROM = 100
 _SURE_FROM = 80
@@ -42,13 +42,13 @@ class Settings(NamedTuple):
 
 
 class Grid(Solution):
-    survey: Survey
-    weighed: Weighed
+    scan: TailScan
+    weighed: WeightedLattice
     settings: Settings = static()
 
     @classmethod
-    def of(cls, problem: Problem, settings: Settings, found: Survey | None = None) -> "Grid":
-        found = found or survey(problem, settings.lean)
+    def of(cls, problem: Problem, settings: Settings, found: TailScan | None = None) -> "Grid":
+        found = found or scan_tails(problem, settings.lean)
         weighed = weigh(problem, found, settings.drop, settings.nodes, precise=settings.lean, lean=settings.lean)
         # Between few nodes a cliff can pass for the edge of a formula, so there the result is only inaccurate.
         rounding = (settings.nodes >= _SURE_FROM) & (weighed.rounded > settings.limit / 2)
@@ -66,8 +66,8 @@ class Grid(Solution):
         result, tilted = self._weighted_sum(problem, integrand), problem._replace(tilt=integrand)
         if self.settings.nodes < _RECENTRE_FROM or not integrand.in_logs or not tilted.chart().has_sections:
             return result
-        if tilted.chart().wary and integrand.is_moment:
-            # A parameter's mean lies where the nodes are, and a second wary lattice is slow to compile.
+        if not tilted.chart().well_behaved and integrand.is_moment:
+            # A parameter's mean lies where the nodes are, and a second lattice for such a density is slow to compile.
             return result
         # A strongly asymmetric loss puts the integrand where the posterior has no nodes, so it gets its own.
         top = Grid.of(tilted, self.settings)
@@ -91,13 +91,13 @@ class Grid(Solution):
 
         profiles, size, log_size = lax.stop_gradient((profiles, size, mean if integrand.in_logs else 0.0))
         variation = sum(jnp.sum(jnp.abs(profile)) for profile in profiles)
-        error = trapezoid.error(profiles, chart.wary) + (self.evidence.error + self.weighed.noise) * variation
+        error = trapezoid.error(profiles, chart.well_behaved) + (self.evidence.error + self.weighed.noise) * variation
         error += (
             self.weighed.lost + eps() * (1.0 + finite_or(jnp.abs(log_size), 0.0) * (not integrand.near_one))
         ) * size
         code = jnp.zeros((), jnp.int32)
         if not integrand.bounded:
-            log_terms, diverges = self.survey.probe(problem, integrand)
+            log_terms, diverges = self.scan.probe(problem, integrand)
             code = flag(diverges, Status.DOES_NOT_EXIST)
             missed = jnp.exp(self._largest_beyond(log_terms, axes) - log_size)
             error += 0.0 if integrand.near_one else missed
@@ -110,11 +110,22 @@ class Grid(Solution):
         return Checked(mean, worst(code, flag(rough, Status.INACCURATE)), MARGIN * error)
 
     def _largest_beyond(self, log_terms: Array, axes: Sequence[int]) -> Array:
-        """The largest term that the survey saw outside the lattice."""
-        extents = self.survey.extents(self.settings.drop)
-        outside = [(-left > trapezoid.ladder()) | (right < trapezoid.ladder()) for left, right in extents]
+        """The largest term that the tail scan saw outside the lattice."""
+        extents = self.scan.extents(self.settings.drop)
+        outside = [(-left > trapezoid.scan_points()) | (right < trapezoid.scan_points()) for left, right in extents]
         masks = spread(axes, outside[0], [mask[None] for mask in outside[1:]])
         return trapezoid.known_max(jnp.where(functools.reduce(operator.or_, masks), log_terms, -jnp.inf))
+
+    def sample(self, problem: Problem, key: Array, count: int) -> tuple[dict[str, Array], Array]:
+        x, code = self.random_points(problem, key, count)
+        return draws_of_parts(problem, [x], jnp.zeros(count)), code
+
+    def random_points(self, problem: Problem, key: Array, count: int) -> tuple[Array, Array]:
+        chart = problem.chart()
+        nodes = max(self.settings.nodes, 121 if chart.nested else 801 if chart.size == 1 else 241)
+        fine = weigh(problem, self.scan, min(self.settings.drop, 22.0), nodes, precise=True)
+        rough = ~(fine.evidence.error < 10 * self.settings.limit)
+        return sampling.draw(fine, key, count), flag(rough, Status.INACCURATE)
 
     def marginal(self, problem: Problem, quantity: Quantity) -> LatticeMarginal:
         chart = problem.chart()
@@ -124,23 +135,23 @@ class Grid(Solution):
         fine = (
             self.weighed
             if self.settings.lean
-            else _weigh_finely(problem, self.survey, min(self.settings.drop, 50.0), nodes)
+            else _weigh_finely(problem, self.scan, min(self.settings.drop, 50.0), nodes)
         )
         return LatticeMarginal([_lines(*_links(problem, fine, quantity))], 10 * self.settings.limit)
 
 
 def _unless_in_doubt(code: Array, problem: Problem, settings: Settings) -> Array:
     """A lean pass leaves each diagnosis to the full one, if that would have placed its nodes with more care."""
-    return flag(code != 0, Status.INACCURATE) if settings.lean and problem.chart().wary else code
+    return flag(code != 0, Status.INACCURATE) if settings.lean and not problem.chart().well_behaved else code
 
 
 @functools.partial(program, static=(2, 3))
-def _weigh_finely(problem: Problem, found: Survey, drop: float, nodes: int) -> Weighed:
+def _weigh_finely(problem: Problem, found: TailScan, drop: float, nodes: int) -> WeightedLattice:
     return weigh(problem, found, drop, nodes, precise=True)
 
 
 @functools.partial(program, small=TABLE)
-def _links(problem: Problem, fine: Weighed, quantity: Quantity) -> tuple[Array, Array, Array]:
+def _links(problem: Problem, fine: WeightedLattice, quantity: Quantity) -> tuple[Array, Array, Array]:
     chart = problem.chart()
     axes = chart.axes_read(quantity.reads)
     return (

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile import fast, hardware
+from jaxrel._compile.barriers import computed_once
 from jaxrel._inference.bayes.quadrature.placing import explore, place
 from jaxrel._model.params import Params
-from jaxrel._numerics import fast, hardware
-from jaxrel._numerics.special import eps, stored
+from jaxrel._numerics.special import eps
 from jaxrel._seam.density import Chart, Density, Line
 
 Rule = tuple[Array, Array]
@@ -67,7 +68,7 @@ class Lattice(NamedTuple):
 
 def build(
     density: Density,
-    frozen: Density,
+    detached: Density,
     peak: Array,
     outer: Rule,
     inner: Sequence[Rule],
@@ -75,16 +76,16 @@ def build(
     precise: bool = False,
     lean: bool = False,
 ) -> Lattice:
-    """Evaluate the density. Only ``frozen`` places the nodes, so derivatives act on the weights alone."""
-    units = frozen.chart.unit(peak)
+    """Evaluate the density. Only ``detached`` places the nodes, so derivatives act on the weights alone."""
+    units = detached.chart.unit(peak)
 
     def cross(first: Array) -> tuple[Array, list[Axis]]:
         section = density.section(first, peak)
-        guides = section.lines if frozen is density or not section.lines else frozen.section(first, peak).lines
+        guides = section.lines if detached is density or not section.lines else detached.section(first, peak).lines
         level, axes = section.level, list[Axis]()
         for index, (line, guide) in enumerate(zip(section.lines, guides, strict=True)):
             height, axis = _lay(
-                line, inner[index], *place(guide, units[index + 1], precise, density.chart.wary and not lean)
+                line, inner[index], *place(guide, units[index + 1], precise, density.chart.well_behaved or lean)
             )
             level, axes = level + height, [*axes, axis]
         if last := section.last:
@@ -94,14 +95,14 @@ def build(
         return level, axes
 
     def plane(first: Array) -> tuple[Array, list[Axis]]:
-        centre, step = explore(lambda rest: frozen([first, *rest]), peak[1:], units[1:], precise)
+        centre, step = explore(lambda rest: detached([first, *rest]), peak[1:], units[1:], precise)
 
         def lay(second: Array) -> tuple[Array, Axis]:
             line, guide = (
                 Line(functools.partial(lambda f, third: f([first, second, third]), f), lambda: [centre[1]])
-                for f in (density, frozen)
+                for f in (density, detached)
             )
-            return _lay(line, inner[1], *place(guide, units[2], precise, wary=True))
+            return _lay(line, inner[1], *place(guide, units[2], precise, well_behaved=False))
 
         offsets, log_steps = inner[0]
         heights, last = jax.vmap(lay)(centre[0] + step[0] * offsets)
@@ -109,9 +110,9 @@ def build(
 
     def collapsed_plane(first: Array) -> tuple[Array, list[Axis]]:
         """The last coordinate has a known distribution, so the data are read once for each pair of the others."""
-        guide = Line(lambda second: frozen.collapsed([first, second])[0], lambda: [peak[1]])
+        guide = Line(lambda second: detached.collapsed([first, second])[0], lambda: [peak[1]])
         (centre, scale), ((offsets, log_steps), (last_offsets, last_steps)) = (
-            place(guide, units[1], precise, True),
+            place(guide, units[1], precise, well_behaved=False),
             inner,
         )
         heights, last = jax.vmap(lambda second: density.collapsed([first, second]))(centre + scale * offsets)
@@ -131,10 +132,10 @@ def build(
 def _lay(line: Line, rule: Rule, centre: Array, scale: Array) -> tuple[Array, Axis]:
     """The log density at the centre, and an axis whose weights are relative to that."""
     (offsets, log_steps), height = rule, line.log_density(centre)
-    log_weight = jax.vmap(line.log_density)(centre + scale * offsets) - stored(height)
+    log_weight = jax.vmap(line.log_density)(centre + scale * offsets) - computed_once(height)
     # A line is unknown where rounding swallows its steps, or its differences from the centre.
     resolved = (eps() * jnp.abs(height) < 1.0) & (scale > 30 * eps() * (jnp.abs(centre) + jnp.abs(line.shift)))
-    axis = Axis(offsets, centre - line.shift, scale, log_weight + log_steps + stored(fast.log(scale)))
+    axis = Axis(offsets, centre - line.shift, scale, log_weight + log_steps + computed_once(fast.log(scale)))
     return jnp.where(resolved, height, jnp.nan), axis
 
 

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._compile.batching import map_alike
+from jaxrel._core.record import static
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.bayes.quadrature.cuts import FAR, Cut, Lines
 from jaxrel._inference.estimate import Checked, normal_quantile, sides
-from jaxrel._model.scale import Scale
-from jaxrel._model.status import Status, flag, worst
-from jaxrel._numerics.batching import map_alike
-from jaxrel._numerics.record import static
 from jaxrel._numerics.roots import implicit, solve_keeping
+from jaxrel.targets._scale import Scale
 
 _EDGE = 12.0
 
@@ -70,17 +70,17 @@ class LatticeMarginal(Marginal):
         return jnp.log(jnp.maximum(self.cut(link).density, 0.0))
 
     def quantile(self, p: Array) -> Checked:
-        frozen = lax.stop_gradient(self)
-        outline = frozen.outline()
-        return self._checked(outline, p, *frozen.search(outline, lax.stop_gradient(p)))
+        detached = lax.stop_gradient(self)
+        outline = detached.outline()
+        return self._checked(outline, p, *detached.search(outline, lax.stop_gradient(p)))
 
     def shortest(self, level: Array, scale: Scale) -> Checked:
         """A search in the logit of the lower tail's share, for where the density is the same at both ends."""
-        frozen, held = lax.stop_gradient((self, level))
-        outline = frozen.outline()
+        detached, held = lax.stop_gradient((self, level))
+        outline = detached.outline()
 
         def ends(p: Array) -> tuple[Array, Cut]:
-            return lax.map(lambda share: frozen.search(outline, share), p)
+            return lax.map(lambda share: detached.search(outline, share), p)
 
         def imbalance(split: Array) -> tuple[Array, None, Any]:
             links, cuts = ends(_tails(split, held))

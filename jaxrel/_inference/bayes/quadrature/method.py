@@ -1,9 +1,9 @@
 """The exact posterior, from top to bottom.
 
-1. `survey` finds the mode and probes both tails of each axis.
+1. `scan_tails` finds the mode and probes both tails of each axis.
 2. `weigh` lays the trapezoid rule over what it found, on a `lattice`, and turns the density into probabilities.
 3. A `Grid` answers from those: an expectation by `sums`, and a target's distribution by `marginal`.
-4. A prior with several smooth parts gets a grid for each, and `Blend` adds them up.
+4. A prior with several smooth parts gets a grid for each, and `GridMixture` adds them up.
 """
 
 import math
@@ -11,13 +11,13 @@ from typing import Any
 
 from jax import Array
 
+from jaxrel._compile.batching import map_alike
+from jaxrel._core.checks import whole
+from jaxrel._core.record import as_scalar, static
 from jaxrel._inference.bayes.method import Method, Solution
-from jaxrel._inference.bayes.quadrature.blend import Blend
+from jaxrel._inference.bayes.quadrature.fixed_rule import FixedRule
 from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
-from jaxrel._inference.bayes.quadrature.sketch import Sketch
-from jaxrel._numerics.batching import map_alike
-from jaxrel._numerics.checks import whole
-from jaxrel._numerics.record import as_scalar, static
+from jaxrel._inference.bayes.quadrature.mixture import GridMixture
 from jaxrel._numerics.special import eps
 from jaxrel._seam.problem import Problem
 
@@ -33,6 +33,15 @@ class Quadrature(Method):
         expectation that lies far out in a tail also gets nodes of its own.
     tolerance : the largest relative error to accept: by default 1e-5, or 1e-3 in float32. A result
         that misses it is NaN. Errors are usually far smaller; `Posterior.assess` reports them.
+
+    Examples
+    --------
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior, Quadrature())
+    >>> print(f"{post.estimate('rate'):.3f}")
+    0.800
     """
 
     nodes: int = static(default=41)
@@ -66,8 +75,8 @@ class Quadrature(Method):
         if len(problem.parts()) > 1 or problem.prior.plug_in or self.nodes != Quadrature.nodes or eps() > 1e-10:
             return None
         if len(problem.names) == 1:
-            return Sketch(self._limit / 10) if problem.familiar and not quantiles else None
-        pays = quantiles or not problem.model.vetted
+            return FixedRule(self._limit / 10) if problem.well_behaved and not quantiles else None
+        pays = quantiles or not problem.model.hints.well_behaved
         return self._replace(_lean=True) if pays and not self._nested else None
 
     @property
@@ -85,15 +94,17 @@ class Quadrature(Method):
         return self._lay(problem, [None] * len(problem.parts()))
 
     def solve_again(self, problem: Problem, coarse: Solution) -> Solution:
-        assert isinstance(coarse, Grid | Blend)
-        return self._lay(problem, [grid.survey for grid in (coarse.grids if isinstance(coarse, Blend) else [coarse])])
+        assert isinstance(coarse, Grid | GridMixture)
+        return self._lay(
+            problem, [grid.scan for grid in (coarse.grids if isinstance(coarse, GridMixture) else [coarse])]
+        )
 
-    def _lay(self, problem: Problem, surveys: list[Any]) -> Solution:
+    def _lay(self, problem: Problem, scans: list[Any]) -> Solution:
         nodes = 61 if self._collapsed and self.nodes == Quadrature.nodes else self.nodes
         drop = min(0.8 * self.nodes, 36.0 if self._nested else 200.0) * math.log(eps()) / math.log(2.0**-52)
         settings, pairs = (
             Settings(nodes, drop, self._limit, self._lean),
-            list(zip(problem.parts(), surveys, strict=True)),
+            list(zip(problem.parts(), scans, strict=True)),
         )
         grids = map_alike(lambda pair: Grid.of(pair[0], settings, pair[1]), pairs)
-        return grids[0] if len(grids) == 1 else Blend.of(problem, grids)
+        return grids[0] if len(grids) == 1 else GridMixture.of(problem, grids)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._compile.barriers import computed_once
 from jaxrel._numerics.linalg import factor
 from jaxrel._numerics.newton import line_mode, maximise
-from jaxrel._numerics.special import finite_or, stored
+from jaxrel._numerics.special import finite_or
 from jaxrel._seam.density import Line
 
 _SCAN = (0.0, *(side * step for step in (1.0, 3.0, 7.0, 15.0, 32.0) for side in (-1, 1)))
@@ -25,24 +26,26 @@ def best_guess(line: Line) -> Array:
     return _highest(line.log_density, jnp.stack([first, *others])) if others else first
 
 
-def place(line: Line, unit: Array, precise: bool, wary: bool) -> tuple[Array, Array]:
+def place(line: Line, unit: Array, precise: bool, well_behaved: bool) -> tuple[Array, Array]:
     """A line's centre and scale."""
     start = best_guess(line)
     if line.width is not None:
-        return stored((start, line.width))
-    if not wary:
-        return stored(line_mode(line.log_density, start, unit, 1e-5 if precise else 0.1)[:2])
+        return computed_once((start, line.width))
+    if well_behaved:
+        return computed_once(line_mode(line.log_density, start, unit, 1e-5 if precise else 0.1)[:2])
     centre, step = explore(lambda x: line.log_density(x[0]), start[None], unit[None], precise)
     return centre[0], step[0]
 
 
 def explore(log_density: Callable[[Array], Array], guess: Array, unit: Array, precise: bool) -> tuple[Array, Array]:
-    """`settle`, for a density that may have no value at the guess, or near it."""
+    """`centre_and_step`, for a density that may have no value at the guess, or near it."""
     scan = np.array(list(itertools.product(_SCAN, repeat=guess.size)))
-    return settle(log_density, _highest(log_density, guess + unit * scan), unit, 1e-4 if precise else 0.03)
+    return centre_and_step(log_density, _highest(log_density, guess + unit * scan), unit, 1e-4 if precise else 0.03)
 
 
-def settle(log_density: Callable[[Array], Array], start: Array, unit: Array, tolerance: float) -> tuple[Array, Array]:
+def centre_and_step(
+    log_density: Callable[[Array], Array], start: Array, unit: Array, tolerance: float
+) -> tuple[Array, Array]:
     """A centre near ``start``, and a step of one standard deviation in the first coordinate, along the ridge.
 
     A vague prior makes a plateau that ends in a cliff. Its mode can be anywhere, while the nodes are
@@ -61,4 +64,4 @@ def settle(log_density: Callable[[Array], Array], start: Array, unit: Array, tol
         falls = jnp.log(jnp.clip(finite_or(middle - jnp.stack([left, right]), 1e3), 1e-3, 1e3))
         return found.x, step, 0.7 * jnp.tanh(((falls[1] - falls[0]) / 3) ** 3) / unit[0]
 
-    return stored(lax.fori_loop(0, 2, search, (start, start, jnp.zeros(())))[:2])
+    return computed_once(lax.fori_loop(0, 2, search, (start, start, jnp.zeros(())))[:2])

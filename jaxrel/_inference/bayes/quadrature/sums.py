@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._numerics import fast
-from jaxrel._numerics.special import eps, finite_or, log_huge, stored
+from jaxrel._compile import fast
+from jaxrel._compile.barriers import computed_once
+from jaxrel._numerics.special import eps, finite_or, log_huge
 
 
 class Weights(NamedTuple):
@@ -37,7 +38,7 @@ def _along_axes(terms: Array) -> list[Array]:
 
 
 def _without_overflow(values: Array, log_weight: Array) -> Array:
-    """A value that overflows where there is no weight to speak of is left to the survey."""
+    """A value that overflows where there is no weight to speak of is left to the tail scan."""
     return jnp.where(~(values < jnp.inf) & (log_weight < math.log(eps())), 0.0, values)
 
 
@@ -59,7 +60,7 @@ def log_mean(log_values: Array, weights: Weights) -> Mean:
     log_weight = weights.joint[1]
     log_terms = _without_overflow(log_values, log_weight) + log_weight
     middle = log_terms[(slice(None), *(size // 2 for size in log_terms.shape[1:]))]
-    shift = stored(lax.stop_gradient(finite_or(jnp.max(middle), 0.0)))
+    shift = computed_once(lax.stop_gradient(finite_or(jnp.max(middle), 0.0)))
     sums = _along_axes(fast.exp(log_terms - shift))
     total = jnp.sum(sums[0])
     profiles = [part / total - base for part, base in zip(sums, weights.marginals, strict=True)]
@@ -77,7 +78,7 @@ def log_mean_near_one(log_values: Array, weights: Weights) -> Mean:
     excess, huge = log_values - shift, log_huge() - 10.0
     far = excess > huge
     terms = jnp.where(far, math.exp(-huge), weight) * fast.expm1(jnp.where(far, excess + log_weight + huge, excess))
-    sums = _along_axes(stored(terms))
+    sums = _along_axes(computed_once(terms))
     total = jnp.where(top == -jnp.inf, 0.0, jnp.sum(sums[0]))
     profiles = [(part - total * base) / (1 + total) for part, base in zip(sums, weights.marginals, strict=True)]
     return Mean(jnp.where(top == -jnp.inf, top, shift + jnp.log1p(total)), profiles)

@@ -1,4 +1,4 @@
-"""The trapezoid rule laid over a surveyed density."""
+"""The trapezoid rule laid over a density whose tails have been scanned."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,19 +6,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile import fast
+from jaxrel._compile.barriers import computed_once
 from jaxrel._inference.bayes.quadrature import sums
 from jaxrel._inference.bayes.quadrature.lattice import Lattice, Rule, build, spread
-from jaxrel._inference.bayes.quadrature.survey import Survey
+from jaxrel._inference.bayes.quadrature.tail_scan import TailScan
 from jaxrel._inference.estimate import Checked
-from jaxrel._numerics import fast, trapezoid
-from jaxrel._numerics.special import eps, finite_or, stored
+from jaxrel._numerics import trapezoid
+from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.problem import Problem
 
 _LONGEST = 1000.0
 """How far a level tail is taken to run: the length over which a Gamma(0.001, 0.001) prior decays in a logarithm."""
 
 
-class Weighed(NamedTuple):
+class WeightedLattice(NamedTuple):
     """A lattice whose weights are probabilities along each axis."""
 
     lattice: Lattice
@@ -44,13 +46,15 @@ class Weighed(NamedTuple):
 
 
 def weigh(
-    problem: Problem, found: Survey, drop: float, nodes: int, precise: bool = False, lean: bool = False
-) -> Weighed:
+    problem: Problem, found: TailScan, drop: float, nodes: int, precise: bool = False, lean: bool = False
+) -> WeightedLattice:
     """``nodes`` on each axis, out to where the density has fallen by exp(-drop)."""
     (offsets, log_steps), *inner = rules = [trapezoid.nodes(extent, nodes) for extent in found.extents(drop)]
-    outer = found.peak[0] + found.scale * offsets, log_steps + stored(jnp.log(found.scale))
+    outer = found.peak[0] + found.scale * offsets, log_steps + computed_once(jnp.log(found.scale))
     density = problem.density()
-    lattice = build(density, problem.frozen().density(), found.peak, outer, inner, precise=precise, lean=lean)
+    lattice = build(
+        density, problem.without_gradients().density(), found.peak, outer, inner, precise=precise, lean=lean
+    )
 
     conditionals: list[Any] = [None] * len(inner)
 
@@ -59,22 +63,22 @@ def weigh(
         return logs[0], logs[1]
 
     folded = lattice.folded(share_out)
-    mass, log_mass, evidence = stored(_normalise(folded.log_weight))
-    axes = tuple(axis._replace(centre=stored(axis.centre)) for axis in folded.inner)
+    mass, log_mass, evidence = computed_once(_normalise(folded.log_weight))
+    axes = tuple(axis._replace(centre=computed_once(axis.centre)) for axis in folded.inner)
     joint = [mass]
     for axis, conditional in zip(axes, conditionals, strict=True):
         joint.append(conditional if len(conditional) == 1 else joint[axis.nested][..., None] * conditional)
     marginals = [jnp.sum(weights, axis=tuple(range(weights.ndim - 1))) for weights in joint]
     error, lost = trapezoid.error(marginals), jnp.zeros(2)
-    if density.chart.wary:
+    if not density.chart.well_behaved:
         # Lines of unlike shapes have errors that can cancel in a sum's spectrum, so each is gauged by itself.
-        error = jnp.stack([jnp.sum(trapezoid.integrate(weights, wary=True)[1]) for weights in joint]).sum()
-        frozen = lax.stop_gradient((lattice, Lattice(lattice.outer, log_mass, axes)))
-        lost = _lost(*frozen, rules, found.scale, density.chart.unit(found.peak))
+        error = jnp.stack([jnp.sum(trapezoid.integrate(weights, well_behaved=False)[1]) for weights in joint]).sum()
+        detached = lax.stop_gradient((lattice, Lattice(lattice.outer, log_mass, axes)))
+        lost = _lost(*detached, rules, found.scale, density.chart.unit(found.peak))
     # With no weight anywhere there is nothing to be accurate about.
     error = jnp.where(evidence > -jnp.inf, error + lost[0], jnp.nan)
-    checked = Checked(evidence, jnp.zeros((), jnp.int32), stored(lax.stop_gradient(error)))
-    return Weighed(Lattice(lattice.outer, log_mass, axes), checked, [mass, *conditionals], marginals, *lost)
+    checked = Checked(evidence, jnp.zeros((), jnp.int32), computed_once(lax.stop_gradient(error)))
+    return WeightedLattice(Lattice(lattice.outer, log_mass, axes), checked, [mass, *conditionals], marginals, *lost)
 
 
 def _lost(raw: Lattice, normalised: Lattice, rules: Sequence[Rule], scale: Array, units: Array) -> Array:
@@ -87,7 +91,8 @@ def _lost(raw: Lattice, normalised: Lattice, rules: Sequence[Rule], scale: Array
         unknown = jnp.sum(jnp.where(before[index] == -jnp.inf, 0.0, beyond), axis=-1)
         total += jnp.stack([jnp.sum(beyond), jnp.sum(unknown)])
         if index:
-            # A ridge can cross the formula's edge between two lines. A line that is cut short must not pass for a fall.
+            # Where the formula has no value on part of a line, that line's mass is unknown. It is marked as such, or
+            # the next axis would take its small sum for a density that has decayed.
             holder = index - 1 if joint[index].ndim == 3 else 0
             joint[holder] = jnp.where(unknown > 1e-3 * jnp.exp(joint[holder]), jnp.nan, joint[holder])
     return total
@@ -96,11 +101,11 @@ def _lost(raw: Lattice, normalised: Lattice, rules: Sequence[Rule], scale: Array
 def _normalise(log_weight: Array) -> tuple[Array, Array, Array]:
     """Probabilities along the last axis, their logarithms, and the logarithm of each total."""
     # A formula that overflows has no weight there. If that cuts off real mass, the error estimate sees the jump.
-    log_weight = stored(finite_or(log_weight, -jnp.inf))
-    shift = stored(lax.stop_gradient(finite_or(jnp.max(log_weight, axis=-1, keepdims=True), 0.0)))
+    log_weight = computed_once(finite_or(log_weight, -jnp.inf))
+    shift = computed_once(lax.stop_gradient(finite_or(jnp.max(log_weight, axis=-1, keepdims=True), 0.0)))
     weight = fast.exp(log_weight - shift)
     total = jnp.maximum(jnp.sum(weight, axis=-1, keepdims=True), 1e-30)
-    share, log_total = stored((1 / total, fast.log(total)))
+    share, log_total = computed_once((1 / total, fast.log(total)))
     # The shift may be so large that adding the total's logarithm to it first would round that away.
     return (
         weight * share,

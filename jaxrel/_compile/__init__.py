@@ -1,0 +1,1 @@
+"""How work becomes compiled programs: tracing, batching, hardware and caches."""

@@ -1,0 +1,111 @@
+"""The one place where work is sized for a device. Nothing here changes a result beyond rounding."""
+
+import contextlib
+import functools
+import os
+import weakref
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxrel._compile.internals.state import user_context
+
+_MOST_ROWS = 2048
+_IN_CACHE = 65_536
+"""The most numbers in a block's data. Beyond that, each pass over them goes to main memory."""
+_LINES = 41
+"""The default nodes on the quadrature's outer axis."""
+
+described = user_context(None)
+"""The `Hardware` to work for, if not JAX's default device. JAX traces anew when it changes."""
+most_rows = user_context(_MOST_ROWS)
+"""Up to this many rows of data, the quadrature evaluates all its lines at once."""
+crowded = user_context(False)
+"""Whether so many problems are vectorised on a CPU that a table of nodes by rows for each would overflow its cache."""
+
+_needs = weakref.WeakKeyDictionary[Any, int]()
+"""Each program's figure, which takes XLA longer to work out than a chunk may take to run."""
+
+
+class Hardware(NamedTuple):
+    platform: str
+    memory: int
+    """In bytes."""
+    cores: int = 1
+    """How many programs run side by side. An accelerator runs one at a time."""
+
+    @property
+    def is_cpu(self) -> bool:
+        return self.platform == "cpu"
+
+    @property
+    def width(self) -> int:
+        """How many problems to vectorise: a CPU's cache wants few, and an accelerator many."""
+        return 125 if self.is_cpu else 4096
+
+    def lanes(self, numbers: int, heavy: bool = False, light: bool = False) -> int:
+        """A first choice of `width`, for problems whose data hold this many numbers.
+
+        A ``heavy`` one keeps a core busy alone. Where they are ``light``, more share a loop's overhead.
+        """
+        width = (1 if self.is_cpu else 64) if heavy else self.width * (4 if light and self.is_cpu else 1)
+        return max(min(width, (_IN_CACHE if self.is_cpu else self.memory // 256) // max(numbers, 1)), 1)
+
+    def fitting(self, lanes: int, program: Any) -> int:
+        """The most lanes that fit, in halvings, by the compiled program's own figure for ``lanes``."""
+        if program not in _needs:
+            _needs[program] = getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
+        needed, allowed = _needs[program], self.memory // (2 * self.cores)
+        return lanes if needed <= allowed else max(lanes >> (-(-needed // allowed) - 1).bit_length(), 1)
+
+    def chunk(self, replicates: int, cells: int, slow: bool, devices: int) -> int:
+        """Replicates in one call: enough to hide its cost, and few enough to keep a progress bar and all cores busy."""
+        if self.is_cpu:
+            parts = max(-(-replicates // (100 if slow else 10_000)), min(replicates // 50, 8 // cells), 1)
+        else:
+            parts = -(-replicates // (self.width * devices * (1 if slow else 16)))
+        return -(-replicates // parts)
+
+    def retries(self, count: int, lanes: int, light: bool = False) -> int:
+        """How many of ``count`` replicates to redo in one call. An accelerator's few sizes keep compiling rare."""
+        if light and self.is_cpu:
+            return lanes
+        return min(lanes, 8 if self.is_cpu else next((size for size in (64, 512) if count <= size), self.width))
+
+    def rows(self, lanes: int) -> int:
+        """`most_rows` for this many problems at once, so that one array takes at most 1/64 of the memory."""
+        return min(1 << max(self.memory // (64 * 8 * _LINES * lanes), 1).bit_length() - 1, _MOST_ROWS)
+
+
+def of(device: Any) -> Hardware:
+    if described.value:
+        return described.value
+    return _host() if device.platform == "cpu" else _accelerator(device)
+
+
+@functools.cache
+def _accelerator(device: Any) -> Hardware:
+    return Hardware(device.platform, (device.memory_stats() or {}).get("bytes_limit", 8 << 30))
+
+
+@functools.cache
+def _host() -> Hardware:
+    limits = []
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:
+        limits.append(int(file.read()))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return Hardware("cpu", min(limits, default=8 << 30), cores)
+
+
+def current() -> Hardware:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return of(device if hasattr(device, "platform") else jax.local_devices(backend=device)[0])
+
+
+def is_exhausted(error: BaseException) -> bool:
+    return isinstance(error, MemoryError) or (
+        isinstance(error, jax.errors.JaxRuntimeError)
+        and any(x in str(error) for x in ("RESOURCE_EXHAUSTED", "Out of memory"))
+    )

@@ -1,0 +1,148 @@
+"""A user's function as data, so that it can be an argument of a compiled program.
+
+Passing a Python function to ``jit`` as a static argument would recompile for each new lambda,
+miss a changed global, and break on a closed-over tracer. Tracing it afresh for each call, and
+lifting out every number, avoids all three.
+"""
+
+import functools
+import itertools
+import types
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel._compile import closures, operations
+from jaxrel._compile.internals import jaxprs
+from jaxrel._compile.operations import Keyed, Operation
+from jaxrel._core.record import Record, static
+
+
+class _Program(Keyed):
+    """A function of its constants and then of the inputs that it reads."""
+
+    def __init__(self, key: Hashable, run: closures.Flat, jaxpr: Callable[[], Any]) -> None:
+        super().__init__(key)
+        self.run, self.jaxpr = run, jaxpr
+
+    def content(self) -> Hashable:
+        """For a `Signature`."""
+        return self.key
+
+
+def _split(function: closures.Flat, examples: list[Any]) -> tuple[_Program, list[Any], list[bool]]:
+    """A function's program, its constants, and which of its inputs it reads."""
+    if jaxprs.available():
+        jaxpr, constants, used = jaxprs.lift_numbers(jax.make_jaxpr(function)(*examples))
+        run: Any = functools.partial(jaxprs.evaluate, jaxpr)
+        return _Program(jaxprs.fingerprint(jaxpr), run, lambda: jaxpr), constants, used
+    run, constants, used = closures.convert(function, examples)
+    types = [*map(_like, constants), *itertools.compress(examples, used)]
+    return _Program(closures.text_of(run, types), run, lambda: jax.make_jaxpr(run)(*types)), constants, used
+
+
+class Traced(Record):
+    """A function of named scalars, split into its numbers and its operations."""
+
+    constants: list[Any]
+    program: _Program = static()
+    reads: tuple[str, ...] = static()
+    """The inputs that it uses."""
+    structure: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+    precision: str = static()
+
+    @classmethod
+    def of(
+        cls, function: Callable[[dict[str, Any]], Any], names: Sequence[str] | Mapping[str, Any], role: str
+    ) -> "Traced":
+        """``names`` may be a dict of examples, for inputs that are not scalars. Call the result with `exactly`."""
+        scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
+        examples = [_like(names[name]) if isinstance(names, Mapping) else scalar for name in names]
+        results: list[Any] = []
+
+        def flat(*values: Any) -> list[Any]:
+            leaves, structure = jax.tree.flatten(function(dict(zip(names, values, strict=True))))
+            results.extend([structure, tuple(map(np.shape, leaves))])
+            return leaves
+
+        try:
+            program, constants, used = _split(flat, examples)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise ValueError(
+                f"{role} must be written with jax.numpy, without math, NumPy or `if` on values, or boolean indexing"
+            ) from error
+        return cls(
+            constants, program, tuple(itertools.compress(names, used)), results[0], results[1], scalar.dtype.name
+        )
+
+    def exactly(self, values: Mapping[str, Any]) -> Any:
+        """For inputs of the shapes and types that it was traced with."""
+        if self.precision != jnp.result_type(float).name:
+            raise ValueError(f"this was made under {self.precision}, and the precision has changed: make it again")
+        outputs = self.program.run(*self.constants, *(values[name] for name in self.reads))
+        return jax.tree.unflatten(self.structure, outputs)
+
+    def interpret(
+        self, inputs: list[Any], literal: Callable[[Any], Any], apply: Callable[[Operation, list[Any]], Any]
+    ) -> list[Any]:
+        """Its results, from values of any kind for its constants and then for the inputs that it reads."""
+        if not operations.can_interpret():
+            return [None] * len(self.shapes)
+        return operations.interpret(self.program.jaxpr(), inputs, literal, apply)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        """Arrays broadcast against each other, and their shape leads the result's."""
+
+        def evaluate(*inputs: Any) -> Any:
+            return self.exactly(dict(zip(self.reads, inputs, strict=True)))
+
+        inputs = [jnp.asarray(values[name], dtype=float) for name in self.reads]
+        shape = np.broadcast_shapes(*(x.shape for x in inputs))
+        for _ in shape:
+            evaluate = jax.vmap(evaluate, in_axes=[0 if x.ndim else None for x in inputs])
+        return evaluate(*(jnp.broadcast_to(x, shape) if x.ndim else x for x in inputs))
+
+
+def _like(example: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.shape(example), jax.dtypes.canonicalize_dtype(np.result_type(example)))
+
+
+class Pinned(Keyed):
+    """A function of arrays whose shapes are not known yet, so that it cannot be traced once and for all.
+
+    It equals any other that computes the same in ``trial``, a call on small arrays. It keeps the variables
+    that the function read when it was pinned, and refuses to run if something deeper has changed since.
+    """
+
+    def __init__(self, function: Callable[..., Any], trial: Callable[[Any], Any], role: str) -> None:
+        self._function, self._trial, self._role = _with_own_variables(function), trial, role
+        self._seen = self._computes()
+        super().__init__(self._seen or function)
+
+    def _computes(self) -> Hashable:
+        try:
+            if not jaxprs.available():
+                jax.eval_shape(lambda: self._trial(self._function))
+                return closures.text_of(lambda: jax.tree.leaves(self._trial(self._function)), [])
+            return jaxprs.fingerprint(jax.make_jaxpr(lambda: self._trial(self._function))())
+        except Exception:  # It may need data unlike the trial's. A real fault shows in the real call.
+            return None
+
+    def __call__(self, *arguments: Any) -> Any:
+        now = self._computes()
+        if now != self._seen and now == self._computes():
+            raise ValueError(f"{self._role} reads something that has changed since this was made: make it again")
+        return self._function(*arguments)
+
+
+def _with_own_variables(function: Any) -> Any:
+    if not isinstance(function, types.FunctionType):
+        return function
+    cells = tuple(types.CellType(cell.cell_contents) for cell in function.__closure__ or ())
+    copy = types.FunctionType(function.__code__, dict(function.__globals__), None, function.__defaults__, cells)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy

@@ -1,0 +1,1 @@
+"""Records, argument checks, statuses and optional imports."""

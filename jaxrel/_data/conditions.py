@@ -1,0 +1,250 @@
+"""The conditions under which units run: a dict from names to numbers, `Labels` or `Steps`.
+
+Every array in it has the same leading axes, one entry for each row, so rows are picked with ``jax.tree.map``.
+"""
+
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel._core.record import Record, as_floats, is_concrete, quoted, refuse_masked, show, static
+from jaxrel._data.columns import namespace, require
+
+Conditions = dict[str, Any]
+GROUP, CAUSE, PART = "group", "cause", "part"
+NO_CAUSE = ""
+_NEVER = 1e30
+"""The time of a change that only pads a shorter schedule."""
+
+
+class Steps(Record):
+    """A covariate that starts at ``levels[0]``, and moves to the next level just after each time in ``changes``.
+
+    A unit ages by cumulative exposure: at a change it moves to the age with the same cdf under the new level.
+
+    >>> Steps(changes=[500.0], levels=[20.0, 80.0])
+    Steps(changes=(500), levels=(20, 80))
+    """
+
+    changes: Any
+    levels: Any
+
+    def __post_init__(self) -> None:
+        changes, levels = (_floats(getattr(self, name), name) for name in ("changes", "levels"))
+        if changes.ndim != 1 or levels.shape != (changes.size + 1,):
+            raise ValueError("Steps needs a list of changes, and a list of levels that is longer by one")
+        earlier = namespace(changes).append(0.0, changes)[:-1]
+        require(
+            (changes > earlier) & (changes < _NEVER), changes, "changes must be positive and increasing, but one is"
+        )
+        require(abs(levels) < np.inf, levels, "levels must be finite, but one is")
+        self._set(changes=changes, levels=levels)
+
+
+class Labels(Record):
+    """Text, as places in a sorted list."""
+
+    codes: Any
+    names: tuple[str, ...] = static()
+
+    def equal(self, label: str) -> Any:
+        return self.codes == (self.names.index(label) if label in self.names else -1)
+
+
+def _floats(value: Any, name: str) -> Any:
+    return as_floats(value if is_concrete(value) else jnp.asarray(value), name)
+
+
+def as_label(value: Any) -> str:
+    return f"{value:.15g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def _read_labels(items: Any, name: str) -> Labels:
+    for index, item in enumerate(items.flat):
+        if not isinstance(item, str | int | float | np.number | np.bool_) or item != item or item == "":
+            raise ValueError(f"{name} must not be missing, but is {quoted(item)} at index {index}")
+    names, codes = np.unique([as_label(item) for item in items.flat], return_inverse=True)
+    return Labels(codes.reshape(items.shape).astype(np.int32), tuple(map(str, names)))
+
+
+def _read_column(value: Any, name: str) -> Any:
+    if isinstance(value, Steps | Labels):
+        return value
+    refuse_masked(value, name)
+    if isinstance(value, list | tuple) and any(isinstance(item, Steps) for item in value):
+        return _join([_spread(_read_column(item, name), (1,)) for item in value], name)
+    kind = np.asarray(value).dtype.kind if is_concrete(value) else "f"
+    if kind in "Mmc":
+        raise ValueError(f"{name} must hold real numbers or labels: give dates and durations as numbers, such as days")
+    if is_concrete(value) and (name in (GROUP, CAUSE, PART) or kind in "OSUT"):
+        items = np.asarray(value, dtype=object)
+        if any(isinstance(item, Steps) for item in items.flat):
+            return _read_column(list(items.flat), name)
+        if name in (GROUP, CAUSE, PART) or any(isinstance(item, str) for item in items.flat):
+            return _read_labels(items, name)
+    if name in (GROUP, CAUSE, PART):
+        raise ValueError(f"{name} holds labels, so it cannot be traced")
+    column = _floats(value, name)
+    require(abs(column) < np.inf, column, f"the covariate {name} must be finite, but is")
+    return column
+
+
+def read_causes(given: Any, failed: Any) -> Labels:
+    """A label for each failure whose cause is known, and None or NaN in the other rows."""
+    refuse_masked(given, "cause")
+    items = np.asarray(given, dtype=object)
+    for row, item in enumerate(given if isinstance(given, list | tuple) else items.flat):
+        if isinstance(item, Collection) and not isinstance(item, str) and getattr(item, "shape", None) != ():
+            raise ValueError(f"the cause at index {row} is {quoted(item)}: give one label, or None if it is not known")
+    if items.shape != failed.shape:
+        raise ValueError(f"cause has shape {items.shape}, but there are {failed.size} rows")
+    text = np.array([as_label(x) if isinstance(x, str | numbers.Real) and x == x else NO_CAUSE for x in items])
+    for index in np.flatnonzero((text != NO_CAUSE) & ~np.asarray(failed)) if is_concrete(failed) else ():
+        raise ValueError(
+            f"the unit at index {index} is still running, so it cannot have the cause {quoted(items[index])}"
+        )
+    names, codes = np.unique(text, return_inverse=True)
+    return Labels(codes.astype(np.int32), tuple(map(str, names)))
+
+
+def read_conditions(given: Any, rows: tuple[int, ...] | None = None) -> Conditions:
+    """A user's conditions, checked. They get the shape ``rows``, or else that to which they broadcast."""
+    if not hasattr(given, "items") or not all(isinstance(name, str) for name, _ in given.items()):
+        raise ValueError(f'conditions are a dict from names to values, such as {{"celsius": 60}}, not {quoted(given)}')
+    found = {name: _read_column(value, name) for name, value in given.items()}
+    for name, column in found.items():
+        if rows is not None and _shape(column) not in ((), rows):
+            wanted = f"there are {rows[0]} rows" if rows else "one value is needed"
+            raise ValueError(f"{name} has shape {_shape(column)}, but {wanted}")
+    return spread(found, shape_of(found) if rows is None else rows)
+
+
+def _shape(column: Any) -> tuple[int, ...]:
+    return tuple(column.levels.shape[:-1] if isinstance(column, Steps) else np.shape(jax.tree.leaves(column)[0]))
+
+
+def shape_of(conditions: Conditions) -> tuple[int, ...]:
+    return np.broadcast_shapes(*map(_shape, conditions.values()))
+
+
+def _spread(column: Any, shape: tuple[int, ...]) -> Any:
+    own = int(isinstance(column, Steps))
+    return jax.tree.map(lambda x: namespace(x).broadcast_to(x, shape + x.shape[x.ndim - own :]), column)
+
+
+def spread(conditions: Conditions, shape: tuple[int, ...]) -> Conditions:
+    return {name: _spread(column, shape) for name, column in conditions.items()}
+
+
+def take(conditions: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], conditions)
+
+
+def only(conditions: Conditions, names: Sequence[str]) -> Conditions:
+    return {name: conditions[name] for name in names if name in conditions}
+
+
+def _alike(columns: list[Any], name: str) -> list[Any]:
+    """The columns with one list of labels, or one number of steps."""
+    if any(isinstance(column, Labels) for column in columns):
+        if not all(isinstance(column, Labels) for column in columns):
+            raise ValueError(f"{name} is text in one place and a number in another")
+        names = sorted({label for column in columns for label in column.names})
+        places = [np.array([names.index(label) for label in column.names], np.int32) for column in columns]
+        return [Labels(take(place, c.codes), tuple(names)) for place, c in zip(places, columns, strict=True)]
+    if not (stepped := [column for column in columns if isinstance(column, Steps)]):
+        return columns
+    most = max(column.changes.shape[-1] for column in stepped)
+
+    def padded(column: Any) -> Steps:
+        xp, is_stepped = namespace(column), isinstance(column, Steps)
+        levels = column.levels if is_stepped else xp.asarray(column)[..., None]
+        changes = column.changes if is_stepped else levels[..., :0]
+        extra = [(0, 0)] * (levels.ndim - 1) + [(0, most - changes.shape[-1])]
+        changes, levels = xp.pad(changes, extra, constant_values=_NEVER), xp.pad(levels, extra, mode="edge")
+        return stepped[0]._replace(changes=changes, levels=levels)
+
+    return list(map(padded, columns))
+
+
+def _join(columns: list[Any], name: str) -> Any:
+    return jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), *_alike(columns, name))
+
+
+def concatenate(parts: Sequence[Conditions]) -> Conditions:
+    names = sorted({name for part in parts for name in part})
+    if missing := [name for name in names if not all(name in part for part in parts)]:
+        raise ValueError(f"{missing[0]} is given for some tests and missing for others")
+    return {name: _join([part[name] for part in parts], name) for name in names}
+
+
+def matching(conditions: Conditions, wanted: Conditions) -> Any:
+    """Which rows ran under the one set of conditions that is ``wanted``."""
+    same: Any = True
+    for name, value in wanted.items():
+        ours, theirs = map(jax.tree.leaves, _alike([conditions[name], value], name))
+        for a, b in zip(ours, theirs, strict=True):
+            xp = namespace(a, b)
+            close = a == b if isinstance(value, Labels) else xp.isclose(a, b, rtol=8 * np.finfo(a.dtype).eps, atol=0)
+            same = same & (xp.all(close, axis=-1) if np.ndim(b) else close)
+    return same
+
+
+def distinct(conditions: Conditions) -> Conditions:
+    """Known rows without repeats, in order, and without labels that none of them has."""
+    table = np.column_stack([np.asarray(leaf) for leaf in jax.tree.leaves(conditions)])
+    return pruned(take(conditions, np.unique(table, axis=0, return_index=True)[1]))
+
+
+def pruned(conditions: Conditions) -> Conditions:
+    def prune(column: Any) -> Any:
+        if not isinstance(column, Labels) or not is_concrete(column):
+            return column
+        used, codes = np.unique(column.codes, return_inverse=True)
+        return Labels(codes.reshape(np.shape(column.codes)).astype(np.int32), tuple(column.names[i] for i in used))
+
+    return {name: prune(column) for name, column in conditions.items()}
+
+
+def by_step(conditions: Conditions) -> tuple[list[Any], list[Conditions]]:
+    """The times at which any covariate changes, and the constant conditions before, between and after them."""
+    stepped = {name: column for name, column in conditions.items() if isinstance(column, Steps)}
+    if not stepped:
+        return [], [conditions]
+    merged = jnp.concatenate([column.changes for column in stepped.values()], axis=-1)
+    changes = list(jnp.moveaxis(merged if len(stepped) == 1 else jnp.sort(merged, axis=-1), -1, 0))
+
+    def level(column: Steps, step: int) -> Any:
+        if len(stepped) == 1 or step == 0:
+            return column.levels[..., step]
+        passed = jnp.sum(column.changes <= changes[step - 1][..., None], axis=-1, keepdims=True)
+        return jnp.take_along_axis(jnp.asarray(column.levels), passed, axis=-1)[..., 0]
+
+    steps = range(len(changes) + 1)
+    return changes, [conditions | {name: level(column, step) for name, column in stepped.items()} for step in steps]
+
+
+def as_given(conditions: Conditions) -> dict[str, Any]:
+    """Known conditions as a user would write them."""
+
+    def write(column: Any) -> Any:
+        if isinstance(column, Labels):
+            return np.array(column.names, dtype=object)[np.asarray(column.codes)]
+        if isinstance(column, Steps) and column.levels.ndim == 1:
+            count = int(np.sum(np.asarray(column.changes) < _NEVER / 2))
+            return Steps(column.changes[:count], column.levels[: count + 1]) if count else float(column.levels[0])
+        return column if isinstance(column, Steps) or np.ndim(column) else float(column)
+
+    return {name: write(column) for name, column in conditions.items()}
+
+
+def in_words(conditions: Mapping[str, Any]) -> str:
+    """Such as ``celsius=40, group='a'``."""
+    if not is_concrete(conditions):
+        return ", ".join(f"{name}=<traced>" for name in sorted(conditions))
+    given = sorted(as_given(dict(conditions)).items())
+    return ", ".join(f"{n}={x.tolist() if getattr(x, 'dtype', None) == 'O' else show(x)}" for n, x in given)

@@ -1,0 +1,41 @@
+"""Which of the user's rows each entry of life data came from. Only the pointwise likelihood reads it.
+
+It is one array of whole numbers: an entry for each place of each block in turn, with -1 for padding, and then the
+number of rows. Its shape follows from those of the blocks, so data that share programs still do.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxrel._data.columns import namespace
+
+
+def joined(places: Mapping[str, Any], sizes: Mapping[str, int], rows: Any) -> Any:
+    """From each block's rows, which are cut or padded to its size."""
+    xp = namespace(dict(places), rows)
+    kept = [(xp.asarray(places.get(kind, np.zeros(0, np.int32)))[:size], size) for kind, size in sizes.items()]
+    blocks = [xp.concatenate([own, xp.full(size - own.size, -1)]) for own, size in kept]
+    return xp.concatenate([*blocks, xp.reshape(rows, 1)]).astype(np.int32)
+
+
+def split(order: Any, sizes: Mapping[str, int]) -> tuple[dict[str, Any], Any]:
+    """Each block's rows, and the number of rows."""
+    ends, order = np.cumsum([0, *sizes.values()]).tolist(), namespace(order).asarray(order)
+    return {kind: order[start:end] for kind, start, end in zip(sizes, ends, ends[1:], strict=False)}, order[-1]
+
+
+def in_turn(in_use: Mapping[str, Any]) -> tuple[dict[str, Any], int]:
+    """For data that were not given as rows: the places that are in use count as rows, one block after another."""
+    places, rows = {}, 0
+    for kind, used in in_use.items():
+        places[kind] = np.where(used, rows + np.cumsum(used) - 1, -1)
+        rows += int(np.sum(used))
+    return places, rows
+
+
+def renumbered(places: Mapping[str, Any], in_use: Mapping[str, Any]) -> tuple[dict[str, Any], int]:
+    """The rows that are still in use, numbered from 0 in the order that they had."""
+    kept = np.unique(np.concatenate([own[in_use[kind]] for kind, own in places.items()]))
+    return {kind: np.searchsorted(kept, own) for kind, own in places.items()}, kept.size

@@ -1,0 +1,48 @@
+"""A sampler's draws in ArviZ's form."""
+
+import functools
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel._compile.batching import batch
+from jaxrel._core.extras import require_extra
+from jaxrel._core.status import ReliabilityWarning, warn
+from jaxrel._inference.bayes.mcmc.draws import Draws
+from jaxrel._seam.problem import Problem
+
+MOST_TERMS = 100_000_000
+
+
+def to_arviz(problem: Problem, draws: Draws, values: dict[str, Array], log_likelihood: bool) -> Any:
+    arviz = require_extra("arviz", "arviz")
+    older = arviz.__version__.startswith("0.")
+    # From version 1 a name is a path, so a slash becomes the division slash, U+2215.
+    groups = {"posterior": {n if older else n.replace("/", "\u2215"): np.asarray(x) for n, x in values.items()}}
+    if not np.isnan(draws.diagnostics.acceptance):
+        groups["sample_stats"] = {"diverging": np.asarray(draws.diverging)}
+    if log_likelihood and (terms := _pointwise(problem, values)) is not None:
+        groups["log_likelihood"] = {"data": terms}
+    return arviz.from_dict(**groups) if older else arviz.from_dict(groups)
+
+
+def _pointwise(problem: Problem, values: dict[str, Array]) -> Any:
+    """The likelihood's terms, with the axes (chain, draw, row). None if it is only a sum, or would fill the memory."""
+    model, shape = problem.model, next(iter(values.values())).shape[:2]
+    flat = {name: values[name].reshape(-1, *values[name].shape[2:]) for name in model.free}
+    # The data are closed over, so that the number of their rows stays known.
+    terms = functools.partial(model.log_likelihood, problem.data)
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        rows = jax.eval_shape(terms, {name: x[0] for name, x in flat.items()}).shape
+        if not rows:
+            return None
+        if math.prod(shape + rows) > MOST_TERMS:
+            problem_size = f"{math.prod(shape + rows):,} terms, and the limit is {MOST_TERMS:,}"
+        else:
+            return np.asarray(batch(terms, width=max(2**17 // rows[0], 1))(flat)).reshape(shape + rows)
+    warn(f"the export has no log-likelihood, which would have {problem_size}. Pass log_likelihood=False.")
+    return None

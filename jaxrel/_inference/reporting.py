@@ -1,0 +1,71 @@
+"""How a status reaches the user: as a warning, or through `with_status`."""
+
+import functools
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxrel._compile.internals.state import trace_state
+from jaxrel._core.record import is_concrete
+from jaxrel._core.status import Status, as_status, warn, worst, worst_element
+
+T = TypeVar("T")
+
+
+_listeners: ContextVar[tuple[tuple[Any, list[Any]], ...]] = ContextVar("listeners", default=())
+
+
+def pass_on_status(code: Any) -> None:
+    """Pass a result's status to each `with_status` that is under way."""
+    for state, codes in _listeners.get():
+        if is_concrete(code) or state == trace_state():
+            codes.append(code)
+        else:
+            raise ValueError("a status cannot leave a JAX transformation by itself: put with_status inside it")
+
+
+def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Any]]:
+    """Make a function return ``(result, status)``. Inside ``jit`` and ``vmap``, this takes the place of warnings.
+
+    The status is the first failure, or else the first caution, of the fits, estimates, intervals, quantiles and
+    predictions that the function asks for. It has the shape to which theirs broadcast, or none if they do not.
+
+    Examples
+    --------
+    >>> from jaxrel import Status, datasets, families, mle
+    >>> limits = with_status(lambda data: mle(families.weibull, data).interval("shape"))
+    >>> (low, high), status = jax.jit(limits)(datasets.nist_8413())
+    >>> bool(status == Status.OK)
+    True
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **options: Any) -> tuple[T, Any]:
+        codes: list[Any] = [0]
+        token = _listeners.set((*_listeners.get(), (trace_state(), codes)))
+        try:
+            result = function(*arguments, **options)
+        finally:
+            _listeners.reset(token)
+        try:
+            np.broadcast_shapes(*map(np.shape, codes))
+        except ValueError:
+            codes = list(map(worst_element, codes))
+        return result, as_status(worst(*codes))
+
+    return call
+
+
+def report(code: Any, subject: Any) -> None:
+    """Warn of each status that is not OK, unless inside a JAX transformation. `with_status` hears of it either way."""
+    pass_on_status(code)
+    if not is_concrete(code):
+        return
+    codes = np.asarray(code)
+    if not codes.any():
+        return
+    for value, count in zip(*np.unique(codes[codes != 0], return_counts=True), strict=True):
+        share = f" ({count} of {codes.size})" if codes.size > 1 else ""
+        warn(f"{subject}{share}: {Status(int(value)).message}")

@@ -1,0 +1,264 @@
+"""All that the estimators ask of a model, beyond the protocol that its author sees.
+
+Built-in models subclass `FullModel`, and override the members for structure that they have. A user's model gets the
+defaults, through `UserModel`.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel._core.record import as_floats, internal, is_concrete, quoted, show
+from jaxrel._core.status import Status
+from jaxrel._data import protocol
+from jaxrel._data.conditions import Conditions
+from jaxrel._model.basis import Basis
+from jaxrel._model.exponent import Shortcut
+from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.model import Model, allows, check_names, check_ranges
+from jaxrel._model.params import REAL, Params, Range
+
+
+class Likelihood:
+    """A model's likelihood for some data. The constructor is the place for work that no parameter changes."""
+
+    without_a_value = Status.NOT_CONVERGED
+    """The status of a search that never saw a finite value."""
+
+    def __init__(self, model: Any, data: Any) -> None:
+        self.model, self.data = model, data
+
+    def __call__(self, params: Params) -> Array:
+        """The log-likelihood."""
+        raise NotImplementedError
+
+    def starts(self) -> list[Params]:
+        """Points for a search to start from, with every parameter set."""
+        raise NotImplementedError
+
+    def further_starts(self) -> list[Params]:
+        """More of them, from which the search for the highest maximum also climbs."""
+        return []
+
+    def valid(self) -> Array:
+        """The checks of `FullModel.check`, for inputs that were traced."""
+        model = self.model
+        checks = [model.allows(name, value, model.range(name, self.data)) for name, value in model.fixed.items()]
+        return jnp.stack([protocol.is_valid(self.data), *checks]).all()
+
+    def flaw(self) -> Any:
+        """A status, if the design of the test rules out a maximum."""
+        return 0
+
+    def suspected_flaw(self) -> Any:
+        """A status that explains a search that found no maximum, or else 0."""
+        return 0
+
+    def restricted(self, params: Params) -> Array:
+        """The log-likelihood that a posterior sees, which is -inf where `FullModel.canonical` would relabel."""
+        if (ordered := self.model.canonical(params)) is params:
+            return self(params)
+        same = jnp.stack([ordered[name] == params[name] for name in self.model.free]).all()
+        return jnp.where(same, self(params), -jnp.inf)
+
+    def is_spike(self, params: Params, converged: Array) -> Any:
+        """Whether a search that ended here was drawn to a point at which the likelihood is unbounded."""
+        return False
+
+    def irregular(self, params: Params) -> Any:
+        """Whether the usual large-sample theory fails at this maximum."""
+        return False
+
+
+class FullModel(Model):
+    """Its members come in three groups: for data, for conditions, and for the parameters' ranges and values."""
+
+    @internal
+    def likelihood(self, data: Any) -> Likelihood:
+        raise NotImplementedError
+
+    @internal
+    def check(self, data: Any) -> None:
+        """Raise if known data cannot have come from the model."""
+
+    @internal
+    def read_data(self, data: Any) -> Any:
+        """A user's data, if they are of the model's kind."""
+        raise NotImplementedError
+
+    @internal
+    def units(self, data: Any, batch_axes: int = 0) -> Any:
+        """The sample size, for an information criterion."""
+        return data.units
+
+    @internal
+    def traced(self) -> Self:
+        """The model with any user's functions as they are now, ready to enter a compiled program."""
+        return self
+
+    @internal
+    def traced_for(self, data: Any) -> Self:
+        """The traced model, ready to meet data with these shapes inside a compiled program."""
+        return self
+
+    @property
+    @internal
+    def needs(self) -> tuple[str, ...]:
+        """The conditions that a traced model's lifetime depends on."""
+        return ()
+
+    @property
+    @internal
+    def accepts(self) -> tuple[str, ...]:
+        """The conditions that a target may name."""
+        return self.needs
+
+    @internal
+    def resolved(self, conditions: Conditions) -> Self:
+        """Raise unless the traced model can run under these rows. Any levels that it lacks are taken from them."""
+        if missing := [name for name in self.needs if name not in conditions]:
+            given = f"only {', '.join(conditions)} is given" if conditions else "none is given"
+            raise ValueError(
+                f"{self.name} needs the condition {quoted(missing[0])}, but {given}. Data take it in covariates= or"
+                " group=, a plan in plans.Arms, and a target in .at()"
+            )
+        return self
+
+    @internal
+    def under(self, conditions: Conditions) -> Lifetime:
+        """The lifetime of units under these conditions, whose rows broadcast against the times."""
+        raise NotImplementedError
+
+    @internal
+    def lacks_life(self, subject: str) -> str:
+        """The error message for something that reads a lifetime, when the model has none."""
+        return (
+            f"{subject} needs a lifetime distribution, and {self.name} has none. Give models.Custom the life that the"
+            " model implies, as cdf=, reliability= or life=, or give a subclass of models.Model the property life"
+        )
+
+    @internal
+    def bound(self, data: Any) -> Self:
+        """The resolved model with a `basis` for these data."""
+        return self
+
+    @property
+    @internal
+    def basis(self) -> Basis | None:
+        return None
+
+    @internal
+    def recentred(self, params: Params, sign: float) -> Params:
+        """With sign 1, the parameters from an average unit's, which are less correlated. With -1, the inverse."""
+        return params
+
+    @internal
+    def allows(self, name: str, value: Any, bounds: Range) -> Any:
+        return allows(self.hints, name, value, bounds)
+
+    @internal
+    def room(self, name: str, params: Params) -> Range:
+        """A further limit on a parameter, given those that are set."""
+        return REAL
+
+    @internal
+    def canonical(self, params: Params) -> Params:
+        """The same distribution, with interchangeable parts in their order. If there are none, ``params`` itself."""
+        return params
+
+    @internal
+    def has_empty_part(self, params: Params) -> Any:
+        """Whether some part has no weight, so that its parameters mean nothing."""
+        return False
+
+    @property
+    @internal
+    def components(self) -> dict[str, Conditions]:
+        """The conditions that pick each mode or part alone."""
+        return {}
+
+    @internal
+    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+        """A sentence to add to the message of a fit's status."""
+        return ""
+
+    @property
+    @internal
+    def data_bound(self) -> tuple[str, ...]:
+        """The parameters whose `range` the data narrow."""
+        return ()
+
+    @internal
+    def range(self, name: str, data: Any) -> Range:
+        """Where a parameter can lie, given the data."""
+        return self.ranges[name]
+
+    @internal
+    def shortcut(self, data: Any) -> Shortcut | None:
+        """A free parameter that is an exponent, if there is one. The likelihood is then an `ExponentLikelihood`."""
+        return None
+
+    @property
+    @internal
+    def product(self) -> tuple[str, str, str] | None:
+        """``(s, a, b)`` if the parameters a and b enter only through s = a b, which `derive` adds."""
+        return None
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        factors = (self.product or ())[1:]
+        return factors if all(name in self.free for name in factors) else ()
+
+    def fix(self, **values: ArrayLike) -> Self:
+        model = Model.fix(self.reading(values), **values)
+        model.check_ranges({name: model.fixed[name] for name in values})
+        return model
+
+    @property
+    @internal
+    def readable(self) -> tuple[str, ...]:
+        """The parameters, and their product where there is one."""
+        return tuple(dict.fromkeys(self.parameters + (self.product or ())[:1]))
+
+    @internal
+    def reading(self, names: Mapping[str, Any]) -> Self:
+        """The identified model if ``names`` gives the product in place of its factors."""
+        product = self.product
+        if product and product[0] in names and not any(factor in names for factor in product[1:]):
+            return self.identified()
+        return self
+
+    @internal
+    def check_ranges(self, values: Mapping[str, Any]) -> None:
+        check_ranges(self.ranges, self.hints, values)
+
+    @internal
+    def checked(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
+        """Check a user's parameter values and add the fixed ones."""
+        model = self.reading(params or {})
+        check_names(model, params or {}, "unknown parameter", model.readable)
+        values = {name: as_floats(value, name) for name, value in (params or {}).items()}
+        model.check_ranges(values)
+        if missing := [name for name in model.free if name not in values]:
+            raise ValueError(f"no value is given for {', '.join(missing)} in {model!r}")
+        for name in filter(model.fixed.__contains__, values):
+            if is_concrete(values[name], model.fixed) and not np.allclose(values[name], model.fixed[name], atol=0):
+                raise ValueError(f"{name} is fixed in {model!r}, but is given as {show(values[name])}")
+        return values | model.fixed
+
+    @internal
+    def read(self, params: Mapping[str, Any] | None) -> Params:
+        """A user's parameter values, checked and completed."""
+        return self.derive(Params(self.checked(params)))
+
+    @internal
+    def derive(self, params: Params) -> Params:
+        """Add the product of two parameters, once both are set."""
+        product = self.product
+        if product and all(name in params and name in self.ranges for name in product[1:]):
+            return params.with_log(product[0], params.log(product[1]) + params.log(product[2]))
+        return params

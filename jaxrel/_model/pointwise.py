@@ -1,0 +1,71 @@
+"""The log-likelihood of life data, with a term for each row that the user gave."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._compile.programs import TABLE, program
+from jaxrel._core.record import is_concrete
+from jaxrel._data import conditions as settings
+from jaxrel._data import row_order
+from jaxrel._data.life_data import CONDITIONED, LifeData, block_sizes, named_blocks
+from jaxrel._data.rows import Rows, no_rows
+from jaxrel._model.conditional import total
+from jaxrel._model.full import FullModel
+from jaxrel._model.params import Params
+from jaxrel._numerics.special import nan_unless
+
+
+def pointwise(model: FullModel, data: LifeData, values: Mapping[str, Any]) -> Array:
+    """``values`` has one number for each parameter, or one for each row."""
+    lengths = {name: np.shape(value) for name, value in values.items() if np.size(value) > 1}
+    places, rows = _given_order(data)
+    if not (is_concrete(rows) or lengths):
+        raise ValueError(
+            "the number of rows is not known for data that are an argument of a jitted or mapped function: build the"
+            " data inside that function or close over them, or give a parameter a value for each row"
+        )
+    count = int(rows) if is_concrete(rows) else next(iter(lengths.values()))[-1]
+    for name, shape in lengths.items():
+        if shape != (count,):
+            raise ValueError(f"{name} has shape {shape}, but needs one value, or one for each of the {count} rows")
+    values = {name: value if name in lengths else value.reshape(()) for name, value in values.items()}
+    return nan_unless(rows == count, _terms(model, data, values, places, count))
+
+
+def _given_order(data: LifeData) -> tuple[dict[str, Any], Any]:
+    """Each place's row, and the number of rows. Simulated data have their failures first, and then the rest."""
+    if data.order is not None:
+        return row_order.split(data.order, block_sizes(data))
+    if data.entry.size:
+        raise ValueError("these left-truncated data do not say which rows they came from: build them with from_times")
+    counts = {kind: getattr(data, kind).count for kind in CONDITIONED}
+    known = is_concrete(counts)
+    return row_order.in_turn({k: np.asarray(x) != 0 if known else np.ones(x.shape, bool) for k, x in counts.items()})
+
+
+def _sum_by_row(model: FullModel, data: LifeData, values: dict[str, Any], places: dict[str, Any], count: int) -> Array:
+    """Each place is a data set of its own, so this serves any model whose units are independent."""
+    terms, blocks = jnp.zeros(count), named_blocks(data)
+    for kind in (kind for kind in CONDITIONED if blocks[kind].size):
+        own = {name: blocks[name] for name in (kind, *["upper"] * (kind == "lower"))}
+
+        def term(rows: dict[str, Rows], conditions: Any, row: Array, kind: str = kind) -> Array:
+            rows, conditions = jax.tree.map(lambda leaf: leaf[None], (rows, conditions))
+            tables = conditions and {k: settings.take(conditions, slice(int(k == kind))) for k in CONDITIONED}
+            alone = LifeData(**dict.fromkeys(blocks, no_rows()) | rows, unused=np.zeros(()), conditions=tables)  # type: ignore[arg-type]
+            return total(model, alone, model.derive(Params({n: x[row] if x.ndim else x for n, x in values.items()})))
+
+        used = (places[kind] >= 0) & (blocks[kind].count != 0)
+        # Padding repeats a place that is in use, at whose time and parameters the curves are sure to have a value.
+        source = jnp.where(used, jnp.arange(used.size), jnp.argmax(used))
+        found = jax.vmap(term)(*settings.take((own, data.conditions and data.conditions[kind], places[kind]), source))
+        terms = terms.at[places[kind][source]].add(jnp.where(used, found, 0.0))
+    return terms
+
+
+_terms = program(_sum_by_row, static=(4,), small=TABLE)

@@ -1,0 +1,177 @@
+"""Things that have yet to happen, and their distributions given the parameters."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._core.record import is_concrete, show, static
+from jaxrel._data.conditions import Conditions, in_words, only, read_conditions
+from jaxrel._data.life_data import LifeData, is_weighted
+from jaxrel._model.params import Params, Range
+from jaxrel._numerics.counts import at_most, deviate
+from jaxrel._numerics.roots import implicit, solve_increasing
+from jaxrel._numerics.special import log_huge
+from jaxrel.targets._base import Target, check_conditions
+
+Cdf = Callable[[Array, Any], Array]
+"""From a value and any inputs to a probability."""
+
+
+class Event(Target):
+    """Make one with the functions of `jaxrel.future`."""
+
+    discrete: ClassVar[bool] = False
+    reads_fleet: ClassVar[bool] = True
+    """Whether it concerns the units that are still running."""
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        raise ValueError(f"{self!r} is an event, not a function of the parameters: give it to predict")
+
+    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+        """A number, and rows of units with their log chances of surviving.
+
+        A count is at most x if at most that number fail. A time is at most x if more do.
+        """
+        raise NotImplementedError
+
+    def cdf(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+        number, trials, log_survival = self.counted(x, model, data, params)
+        few = at_most(number, trials, -jnp.expm1(log_survival))
+        return few if self.discrete else 1 - few
+
+    def deviate(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+        """Roughly the normal quantile of `cdf`, which keeps its order far into the tails."""
+        return deviate(*self.counted(x, model, data, params)) * (1 if self.discrete else -1)
+
+    def possible(self, data: LifeData) -> Any:
+        return True
+
+    def check(self, data: LifeData) -> None:
+        if is_concrete(self, data) and not self.possible(data):
+            raise ValueError(f"{self!r} cannot happen, with {_running(data):g} units still running")
+
+    def origin(self, data: LifeData) -> Any:
+        """The least time at which it can come."""
+        return 0.0
+
+    def invert(self, cdf: Cdf, inputs: Any, data: LifeData, p: Any) -> Array:
+        """Where a cdf of this event, or any increasing function of it, reaches ``p``. A time may be infinite."""
+        origin, unit, detached = lax.stop_gradient((self.origin(data), data.duration, (inputs, p)))
+
+        def gap(u: Array) -> tuple[Array, None]:
+            value = cdf(origin + unit * jnp.exp(jnp.minimum(u, log_huge() / 2)), detached[0]) - detached[1]
+            return jnp.where((jnp.abs(u) > log_huge() / 2) | jnp.isnan(value), jnp.sign(u), value), None
+
+        u = solve_increasing(gap, jnp.zeros(()), 1.0)
+        time = implicit(lambda x, given: cdf(x, given[0]) - given[1], origin + unit * jnp.exp(u), (inputs, p))
+        return jnp.where(u > log_huge() / 2 - 1, jnp.inf, time)
+
+    def draw(self, key: Array, model: Any, data: LifeData, params: Params) -> Array:
+        inputs = self, model, data, dict(params), params.logs
+        value = self.invert(lambda x, a: a[0].cdf(x, a[1], a[2], Params(*a[3:])), inputs, data, jax.random.uniform(key))
+        return jnp.where(self.possible(data), value, jnp.nan)
+
+
+def _running(data: LifeData) -> Any:
+    if is_weighted(data.right):
+        raise ValueError("a prediction needs whole units that are still running, and the data have fractional weights")
+    return data.right.count.sum()
+
+
+def _log_survival(model: Any, data: LifeData, params: Params, until: Array) -> Array:
+    """Of each running unit, to the age ``until``."""
+    life = model.under(only(data.conditions["right"], model.needs) if data.conditions else {})
+    now, then = (
+        life.curve("log_reliability", t, params) for t in (data.right.time, jnp.maximum(until, data.right.time))
+    )
+    return jnp.where(data.right.count > 0, jnp.minimum(then - now, 0.0), 0.0)
+
+
+class NextFailure(Event):
+    k: Any
+
+    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+        return self.k - 1.0, data.right.count, _log_survival(model, data, params, x)
+
+    def possible(self, data: LifeData) -> Any:
+        return _running(data) >= self.k
+
+    def origin(self, data: LifeData) -> Any:
+        return jnp.min(jnp.where(data.right.count > 0, data.right.time, data.duration), initial=data.duration)
+
+    def __repr__(self) -> str:
+        return f"next_failure({show(self.k)})"
+
+
+class OrderStatistic(Event):
+    k: Any
+    n: Any
+    conditions: Conditions
+    reads_fleet = False
+
+    def at(self, **conditions: Any) -> Target:
+        return self._replace(conditions=read_conditions(self.conditions | conditions, ()))
+
+    def prepared(self, family: Any) -> Target:
+        check_conditions(family, self.conditions)
+        return self
+
+    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+        log_survival = model.under(self.conditions).curve_anywhere("log_reliability", x, params)
+        return self.k - 1.0, jnp.ones(1) * self.n, log_survival[None]
+
+    def __repr__(self) -> str:
+        return f"order_statistic({show(self.k)}, {show(self.n)})" + f" at {in_words(self.conditions)}" * bool(
+            self.conditions
+        )
+
+
+class Failures(Event):
+    within: Any
+    discrete = True
+
+    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+        return jnp.floor(x), data.right.count, _log_survival(model, data, params, data.right.time + self.within)
+
+    def mean(self, model: Any, data: LifeData, params: Params) -> Array:
+        return -jnp.sum(data.right.count * jnp.expm1(self.counted(jnp.zeros(()), model, data, params)[2]))
+
+    def possible(self, data: LifeData) -> Any:
+        return _running(data) > 0
+
+    def invert(self, cdf: Cdf, inputs: Any, data: LifeData, p: Any) -> Array:
+        """The least count whose cdf reaches ``p``, by doubling and then halving."""
+        inputs, p, total = lax.stop_gradient((inputs, p, _running(data)))
+
+        def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = ends
+            middle = jnp.minimum(jnp.floor((low + high) / 2), 4 * low + 8)
+            enough = cdf(middle, inputs) >= p
+            return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+        return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, narrow, (jnp.full((), -1.0), jnp.round(total)))[1]
+
+    def __repr__(self) -> str:
+        return f"failures({show(self.within)})"
+
+
+class OnePlus(Target):
+    """1 plus an event's cdf at ``x``, or plus its mean. The 1 makes a method's tolerance an absolute one."""
+
+    event: Any
+    data: LifeData
+    x: Any
+    bounds: Range = static(default=Range(0.5, 1e30))
+
+    def range(self, family: Any) -> Range:
+        return self.bounds
+
+    def value(self, family: Any, params: Params) -> Array:
+        given = family, self.data, params
+        return 1 + (self.event.mean(*given) if self.x is None else self.event.cdf(self.x, *given))
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return jnp.log(self.value(family, params))

@@ -1,0 +1,238 @@
+"""Priors: checking what the user gave, and evaluating it."""
+
+import graphlib
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._core.record import Record, as_scalar, quoted, static
+from jaxrel._core.status import warn
+from jaxrel._model.formula import Formula
+from jaxrel._model.full import FullModel
+from jaxrel._model.model import check_names
+from jaxrel._model.params import POSITIVE, Params, Range
+from jaxrel.priors._distributions import is_distribution, read_distribution
+from jaxrel.priors._laws import Entry, GammaKernel, Level, Piece
+
+PriorLike = Mapping[str, Any] | Callable[[Mapping[str, Array]], Any]
+M = TypeVar("M", bound=FullModel)
+_MOST_PARTS = 256
+_LOG_CONCAVE = {
+    *("Beta", "Chi2", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
+    *("LogNormal", "LogUniform", "Normal", "Uniform", "Weibull"),
+}
+"""In the parameter itself or in its logarithm."""
+
+
+class Power(Record):
+    """The improper density 1 / theta^m on theta > 0. ``Power(1)`` is flat in the logarithm.
+
+    >>> import jaxrel as rel
+    >>> post = rel.posterior(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]), {"rate": Power(1)})
+    >>> print(f"{post.estimate('rate'):.3f}")
+    0.500
+    """
+
+    m: float
+
+    def __post_init__(self) -> None:
+        self._set(m=as_scalar(self.m, "m"))
+
+
+class Flat(Record):
+    """The improper density 1 over the parameter's whole range, negative values included.
+
+    >>> import jaxrel as rel
+    >>> post = rel.posterior(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]), {"rate": Flat()})
+    >>> print(f"{post.estimate('rate'):.3f}")
+    0.750
+    """
+
+
+class PlugIn(Record):
+    """Estimate this parameter by maximum marginal likelihood, then treat it as known.
+
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> prior = {"c": PlugIn(), "k": dist.Gamma(9.0, 3.0)}
+    >>> rel.posterior(rel.families.burr12, rel.datasets.burr12_progressive(), prior).family.free
+    ('k',)
+    """
+
+
+class Conditional(Record):
+    """An entry that is a function of other parameters."""
+
+    formula: Formula
+    piece: int | None = static(default=None)
+
+    def __call__(self, params: Mapping[str, Any]) -> Entry:
+        return self._chosen(self.formula(params))
+
+    def only(self, index: int) -> "Conditional":
+        return self._replace(piece=index)
+
+    @property
+    def form(self) -> Entry:
+        """The entry with placeholders for its numbers."""
+        structure = self.formula.traced.structure
+        return self._chosen(structure.unflatten([object()] * structure.num_leaves))
+
+    def _chosen(self, entry: Entry) -> Entry:
+        return entry if self.piece is None else entry.only(self.piece)
+
+
+class Term(NamedTuple):
+    """One summand of a log prior."""
+
+    name: str | None
+    """The parameter whose prior it is, if there is one."""
+    reads: frozenset[str]
+    log_density: Callable[[Params], Array]
+
+
+class Prior(Record):
+    """A checked prior, in a form that a compiled program can take as an argument."""
+
+    entries: dict[str, Entry | Conditional]
+    joint: Formula | None
+    order: tuple[str, ...] = static()
+    """The parameters with a prior, each after those that its prior reads."""
+    plug_in: tuple[str, ...] = static()
+    proper: bool = static()
+
+    def entry(self, name: str, params: Mapping[str, Any]) -> Entry | None:
+        entry = self.entries.get(name)
+        return entry(params) if isinstance(entry, Conditional) else entry
+
+    def form(self, name: str) -> Entry | None:
+        """What can be told of an entry without evaluating it."""
+        entry = self.entries.get(name)
+        return entry.form if isinstance(entry, Conditional) else entry
+
+    def reads(self, name: str) -> frozenset[str]:
+        """The other parameters that this one's prior depends on."""
+        entry = self.entries.get(name)
+        formula = self.joint or (entry.formula if isinstance(entry, Conditional) else None)
+        return formula.reads - {name} if formula else frozenset()
+
+    def terms(self, *, anywhere: bool = False) -> list[Term]:
+        """Unless told that parameters may lie ``anywhere``, the terms trust them to lie in their priors' ranges."""
+        if self.joint:
+            return [Term(None, self.joint.reads, self.joint)]
+
+        def term(name: str) -> Term:
+            def log_density(params: Params) -> Array:
+                entry = self.entry(name, params)
+                assert entry
+                return entry.log_density(params, name, anywhere=anywhere)
+
+            return Term(name, self.reads(name) | {name}, log_density)
+
+        return list(map(term, self.order))
+
+    def log_density(self, params: Params, *, anywhere: bool = False) -> Array:
+        return sum((term.log_density(params) for term in self.terms(anywhere=anywhere)), jnp.zeros(()))
+
+    @property
+    def log_mass(self) -> Any:
+        """Of the entries' distributions, inside their parameters' ranges."""
+        return sum(entry.log_mass for entry in self.entries.values() if isinstance(entry, Entry))
+
+    @property
+    def is_cut_conditionally(self) -> bool:
+        return any(isinstance(entry, Conditional) and entry.form.cut for entry in self.entries.values())
+
+    @property
+    def log_concave(self) -> bool:
+        return not self.joint and all(form.log_concave for name in self.order if (form := self.form(name)))
+
+    @property
+    def piece_counts(self) -> dict[str, int]:
+        return {name: len(form.pieces) for name in self.order if (form := self.form(name))}
+
+    def parts(self) -> list["Prior"]:
+        """Smooth priors whose densities add up to this one's."""
+        split = {name: count for name, count in self.piece_counts.items() if count > 1}
+        return [
+            self._replace(
+                entries=self.entries | {n: self.entries[n].only(i) for n, i in zip(split, choice, strict=True)}
+            )
+            for choice in itertools.product(*map(range, split.values()))
+        ]
+
+
+def prepare_prior(model: M, prior: PriorLike) -> tuple[M, Prior]:
+    """Check a prior. The model comes back identified if the prior is on a product of parameters."""
+    if not isinstance(prior, Mapping):
+        return _prepare_joint(model, prior)
+    model = model.reading(prior)
+    check_names(model, prior, "there is a prior on the unknown parameter")
+    if fixed := [name for name in prior if name in model.fixed]:
+        raise ValueError(f"there is a prior on {fixed[0]}, which is fixed in {model!r}")
+    if missing := [name for name in model.free if name not in prior]:
+        raise ValueError(f"there is no prior on {', '.join(missing)}: give one, or fix it with family.fix")
+    plug_in = tuple(name for name in model.free if isinstance(prior[name], PlugIn))
+    if len(plug_in) == len(model.free):
+        raise ValueError("every parameter is plugged in, which is maximum likelihood: use jaxrel.mle")
+
+    entries = {name: _prepare_entry(model, name, prior[name]) for name in model.free if name not in plug_in}
+    needs = {
+        n: sorted(e.formula.reads & entries.keys()) if isinstance(e, Conditional) else [] for n, e in entries.items()
+    }
+    try:
+        order = tuple(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        circle = " and ".join(sorted(set(error.args[1])))
+        raise ValueError(f"the priors on {circle} read themselves or each other") from None
+    proper = all((entry.form if isinstance(entry, Conditional) else entry).proper for entry in entries.values())
+    checked = Prior(entries, None, order, plug_in, proper)
+    if (parts := math.prod(checked.piece_counts.values())) > _MOST_PARTS:
+        raise ValueError(f"the prior is a mixture of {parts:,} parts, and the limit is {_MOST_PARTS}")
+    return model, checked
+
+
+def _prepare_joint(model: M, prior: Any) -> tuple[M, Prior]:
+    if not callable(prior) or is_distribution(prior):
+        raise ValueError(f"a prior is a dict such as {{{model.free[0]!r}: dist.Gamma(2.0, 1.0)}}, or a function")
+    joint = Formula.of(lambda params: jnp.asarray(prior(params), float), model.readable, "the prior")
+    if joint.traced.shapes != ((),):
+        raise ValueError("a prior function must return one number, the log density")
+    product = model.product
+    if model.unidentified and product and product[0] in joint.reads and not joint.reads & set(product[1:]):
+        model = model.identified()
+    return model, Prior({}, joint, model.free, (), False)
+
+
+def _prepare_entry(model: FullModel, name: str, given: Any) -> Entry | Conditional:
+    bounds = model.ranges[name]
+    if not callable(given) or is_distribution(given):
+        return _read_entry(given, name, bounds)
+    subject = f"the prior on {name}"
+    return Conditional(Formula.of(lambda params: _read_entry(given(params), name, bounds), model.parameters, subject))
+
+
+def _read_entry(given: Any, name: str, bounds: Range) -> Entry:
+    subject = f"the prior on {name}"
+    if is_distribution(given):
+        plain = given.base_dist if type(given).__name__.endswith("TruncatedDistribution") else given
+        return read_distribution(given, bounds, subject)._replace(log_concave=type(plain).__name__ in _LOG_CONCAVE)
+    law: GammaKernel | Level
+    if isinstance(given, Flat):
+        law = GammaKernel(np.ones(()), None) if bounds.is_positive else Level()
+    elif isinstance(given, Power):
+        if bounds.high <= 0:
+            raise ValueError(f"{subject} gives no weight to its range ({bounds.low:g}, {bounds.high:g})")
+        if bounds.low < 0:
+            warn(
+                f"priors.Power keeps {name} above 0, though it may be negative. For its whole range use priors.Flat()."
+            )
+        law, bounds = GammaKernel(as_scalar(1.0 - given.m, "m"), None), bounds.intersect(POSITIVE)
+    else:
+        raise ValueError(f"{subject} must be a NumPyro distribution, priors.Power or priors.Flat, not {quoted(given)}")
+    return Entry([Piece.on(bounds, law)], np.True_, False, bounds.is_positive)

@@ -1,0 +1,183 @@
+"""Quantities to estimate.
+
+Wherever a target is asked for, a parameter's name or a ``jax.numpy`` function of the parameter
+dict will do as well. ``t`` and ``p`` may be arrays, and the result then has their shape.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxrel._core.checks import whole
+from jaxrel._core.record import as_scalar
+from jaxrel._data.columns import Numbers
+from jaxrel._data.conditions import GROUP, as_label, read_conditions
+from jaxrel._model.params import Range
+from jaxrel.targets._averages import MeanResidualLife, ShannonEntropy, Variation
+from jaxrel.targets._base import Hazard, MeanLife, Quantile, Reliability, Target, points
+from jaxrel.targets._comparisons import AccelerationFactor, Incidence, StressStrength
+from jaxrel.targets._own import Custom, CustomOfLife
+
+__all__ = [
+    "Target",
+    "acceleration_factor",
+    "coefficient_of_variation",
+    "custom",
+    "entropy",
+    "hazard",
+    "incidence",
+    "mean_life",
+    "mean_residual_life",
+    "quantile",
+    "reliability",
+    "stress_strength",
+]
+
+
+def reliability(t: Numbers) -> Target:
+    """R(t), the probability of surviving beyond ``t``.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(reliability(2.0)):.3f}")
+    0.368
+    """
+    return Reliability(points(t, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative"))
+
+
+def hazard(t: Numbers) -> Target:
+    """h(t) = f(t) / R(t), the failure rate at ``t``.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(hazard(1.0)):.3f}")
+    0.500
+    """
+    return Hazard(points(t, "t", lambda t: (t > 0) & (t < math.inf), "positive and finite"))
+
+
+def quantile(p: Numbers) -> Target:
+    """The time by which a fraction ``p`` has failed: ``quantile(0.1)`` is the B10 life.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(quantile(0.5)):.3f}")
+    1.386
+    """
+    return Quantile(points(p, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1"))
+
+
+def mean_life() -> Target:
+    """The mean time to failure, which is infinite for a heavy tail.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(mean_life()):.3f}")
+    2.000
+    """
+    return MeanLife()
+
+
+def mean_residual_life(t: Numbers) -> Target:
+    """E[T - t | T > t], the mean further life of a unit that has survived to ``t``.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(mean_residual_life(1.0)):.3f}")
+    2.000
+    """
+    return MeanResidualLife(points(t, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative"))
+
+
+def coefficient_of_variation() -> Target:
+    """The standard deviation of life over its mean. It is infinite if the variance is.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(coefficient_of_variation()):.3f}")
+    1.000
+    """
+    return Variation()
+
+
+def entropy() -> Target:
+    """Shannon's entropy -E[log f(T)], in nats. It may be negative, and it shifts with the unit of time.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(entropy()):.3f}")
+    1.693
+    """
+    return ShannonEntropy()
+
+
+def incidence(cause: str, t: Numbers) -> Target:
+    """The probability of failing from ``cause`` by ``t``, which may be infinite, with the other modes acting too.
+
+    >>> import jaxrel as rel
+    >>> model = rel.models.CompetingRisks({"a": rel.families.exponential, "b": rel.families.exponential})
+    >>> fit = rel.mle(model, rel.LifeData.from_times([1.0, 2.0, 3.0], cause=["a", "a", "b"]))
+    >>> print(f"{fit.estimate(incidence('a', math.inf)):.3f}")
+    0.667
+    """
+    return Incidence(points(t, "t", lambda t: t > 0, "positive"), as_label(cause))
+
+
+def stress_strength(strength: Any, stress: Any, s: int = 1, k: int = 1) -> Target:
+    """The probability that at least ``s`` of ``k`` independent strengths exceed one stress.
+
+    ``strength`` and ``stress`` are labels of groups, or dicts of conditions.
+
+    >>> import jaxrel as rel
+    >>> model = rel.models.Groups({"a": rel.families.exponential, "b": rel.families.exponential})
+    >>> fit = rel.mle(model, rel.LifeData.from_times([3.0, 1.0], group=["a", "b"]))
+    >>> print(f"{fit.estimate(stress_strength('a', 'b')):.3f}")
+    0.750
+    """
+    s, k = whole(s, "s"), whole(k, "k")
+    if not s <= k <= 200:
+        raise ValueError(f"s must be at most k, and k at most 200, got s = {s} and k = {k}")
+    first, second = (read_conditions(x if isinstance(x, Mapping) else {GROUP: x}, ()) for x in (strength, stress))
+    return StressStrength(first, second, s, k)
+
+
+def acceleration_factor(test: Mapping[str, Any], use: Mapping[str, Any], p: float = 0.5) -> Target:
+    """How many times longer life is under the conditions ``use`` than under ``test``.
+
+    It is the ratio of the ``p`` quantiles. Where stress only rescales time, ``p`` does not matter.
+
+    >>> import jaxrel as rel
+    >>> model = rel.models.Groups({"a": rel.families.exponential, "b": rel.families.exponential})
+    >>> fit = rel.mle(model, rel.LifeData.from_times([3.0, 1.0], group=["a", "b"]))
+    >>> print(f"{fit.estimate(acceleration_factor({'group': 'b'}, {'group': 'a'})):.3f}")
+    3.000
+    """
+    level = points(as_scalar(p, "p"), "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1")
+    return AccelerationFactor(read_conditions(test, ()), read_conditions(use, ()), level)
+
+
+def custom(
+    function: Callable[..., Any], name: str, bounds: tuple[float, float] = (-math.inf, math.inf), lifetime: bool = False
+) -> Target:
+    """Your own function of the parameters.
+
+    Parameters
+    ----------
+    function : a ``jax.numpy`` function of the parameter dict.
+    name : its label in tables.
+    bounds : its range, which intervals respect.
+    lifetime : call it as ``function(params, life)``. ``life`` has the model's ``reliability``, ``cdf``, ``pdf`` and
+        ``hazard`` of a time, each also with ``log_`` before it, and its ``cumulative_hazard(t)``, ``quantile(p)`` and
+        ``mean()``. Conditions come from the target's ``.at(...)``, or from ``life.at(...)``.
+
+    Examples
+    --------
+    >>> custom(lambda params: 1 / params["rate"], "MTBF", bounds=(0, math.inf))
+    MTBF
+    >>> custom(lambda params, life: life.reliability(600) / life.reliability(500), "mission", (0, 1), lifetime=True)
+    mission
+    """
+    if not callable(function) or len(bounds) != 2 or not bounds[0] < bounds[1]:
+        raise ValueError("a custom target needs a function, a name and bounds (low, high) with low < high")
+    declared = function, Range(*map(float, bounds)), str(name)
+    return CustomOfLife(*declared, {}) if lifetime else Custom(*declared)

@@ -1,0 +1,306 @@
+"""Quantities to estimate: functions of a family's parameters."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._core.record import Record, as_floats, internal, is_concrete, quoted, show, static
+from jaxrel._data import conditions as settings
+from jaxrel._data.columns import namespace
+from jaxrel._data.conditions import Conditions
+from jaxrel._model.full import FullModel
+from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.model import check_names
+from jaxrel._model.params import POSITIVE, PROBABILITY, Params, Range
+from jaxrel.targets._scale import LogLog, Scale
+
+T = TypeVar("T")
+
+
+class Target(Record):
+    """A quantity to estimate. Make one with the functions of `jaxrel.targets`.
+
+    >>> import jaxrel as rel
+    >>> rel.targets.reliability(500.0).at(celsius=40)
+    R(500) at celsius=40
+    """
+
+    exact_logs: ClassVar[bool] = True
+    """Whether `log_value` is immune to overflow, so that an infinity there is a real one."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def at(self, **conditions: Any) -> "Target":
+        """The target for units under these conditions, such as ``celsius=40`` or ``group="a"``. Arrays broadcast."""
+        raise ValueError(f"{self!r} is not a property of one lifetime, so it takes no conditions")
+
+    def element(self, index: Any) -> "Target":
+        """The scalar target at this flat index."""
+        return self
+
+    def range(self, family: Any) -> Range:
+        return POSITIVE
+
+    def reads(self, family: Any) -> frozenset[str]:
+        """The parameters of ``family`` that the value depends on."""
+        return frozenset(family.readable) - set((family.product or ())[1:])
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        raise NotImplementedError
+
+    def value(self, family: Any, params: Params) -> Array:
+        return jnp.exp(self.log_value(family, params))
+
+    def link(self, family: Any, params: Params) -> Array:
+        """The value for ``family`` at ``params``, on an increasing, unbounded scale where it is closer to normal."""
+        bounds = self.range(family)
+        return self.log_value(family, params) if bounds.is_positive else bounds.unconstrain(self.value(family, params))
+
+    @internal
+    def scale(self, family: Any) -> Scale:
+        return Scale(self.range(family))
+
+    def to_link(self, family: Any, value: Array) -> Array:
+        return self.scale(family).to_link(value)
+
+    def from_link(self, family: Any, link: Array) -> Array:
+        return self.scale(family).from_link(link)
+
+    def log_slope(self, family: Any, link: Array) -> Array:
+        """The logarithm of the derivative of `from_link` at ``link``, for this ``family``."""
+        return self.scale(family).log_slope(link)
+
+    def prepared(self, family: Any) -> "Target":
+        """The target checked against a family, and ready to enter a compiled program."""
+        return self
+
+
+TargetLike = Target | str | Callable[[Mapping[str, Array]], Any]
+
+
+class Parameter(Target):
+    name: str = static()
+
+    def range(self, family: Any) -> Range:
+        return family.ranges.get(self.name, POSITIVE)
+
+    def reads(self, family: Any) -> frozenset[str]:
+        return frozenset([self.name])
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return params.log(self.name)
+
+    def value(self, family: Any, params: Params) -> Array:
+        return jnp.asarray(params[self.name])
+
+    def prepared(self, family: Any) -> Target:
+        check_names(family, [self.name], "unknown target", family.readable)
+        return self
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class OneOf(Target):
+    """The parameter at ``index`` among some with one range, so that one compiled program serves them all."""
+
+    names: tuple[str, ...] = static()
+    index: Any
+
+    def range(self, family: Any) -> Range:
+        return family.ranges[self.names[0]]
+
+    def reads(self, family: Any) -> frozenset[str]:
+        return frozenset(self.names)
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return lax.select_n(self.index, *map(params.log, self.names))
+
+    def value(self, family: Any, params: Params) -> Array:
+        return lax.select_n(self.index, *(params[name] for name in self.names))
+
+    def __repr__(self) -> str:
+        return self.names[self.index]
+
+
+class OfLife(Target):
+    """A property of a `Lifetime`, which its methods take in place of a model."""
+
+    def at(self, **conditions: Any) -> Target:
+        return At(self, {}).at(**conditions)
+
+    def check(self, model: Any, conditions: Conditions) -> None:
+        """Raise if the model's lifetime under these conditions lacks the property."""
+
+    def prepared(self, family: Any) -> Target:
+        return self if isinstance(family, Lifetime) else self.at().prepared(family)
+
+
+class At(Target):
+    target: OfLife
+    conditions: Conditions
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.broadcast_shapes(self.target.shape, settings.shape_of(self.conditions))
+
+    def at(self, **conditions: Any) -> Target:
+        both = self._replace(conditions=settings.read_conditions(self.conditions | conditions))
+        return both._replace(conditions=settings.spread(both.conditions, both.shape))
+
+    def element(self, index: Any) -> Target:
+        if not self.shape:
+            return self
+        place = namespace(index).unravel_index(index, self.shape)
+        own = np.broadcast_to(np.arange(math.prod(self.target.shape)).reshape(self.target.shape), self.shape)
+        return At(self.target.element(settings.take(own, place)), settings.take(self.conditions, place))  # type: ignore[arg-type]
+
+    def range(self, family: Any) -> Range:
+        return self.target.range(family)
+
+    def scale(self, family: Any) -> Scale:
+        return self.target.scale(family)
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return self.target.log_value(family.under(self.conditions), params)
+
+    def value(self, family: Any, params: Params) -> Array:
+        return self.target.value(family.under(self.conditions), params)
+
+    @property
+    def exact_logs(self) -> bool:  # type: ignore[override]
+        return self.target.exact_logs
+
+    def link(self, family: Any, params: Params) -> Array:
+        return self.target.link(family.under(self.conditions), params)
+
+    def prepared(self, family: Any) -> Target:
+        if family.life is None:
+            raise ValueError(family.lacks_life(f"the target {self.target!r}"))
+        check_conditions(family, self.conditions)
+        self.target.check(family, self.conditions)
+        return self
+
+    def __repr__(self) -> str:
+        return f"{self.target!r} at {settings.in_words(self.conditions)}" if self.conditions else repr(self.target)
+
+
+def check_conditions(model: FullModel, conditions: Conditions) -> None:
+    for name in conditions.keys() - set(model.accepts):
+        raise ValueError(f"unknown condition {quoted(name)}: {model.name} takes {', '.join(model.accepts) or 'none'}")
+    model.resolved(conditions)
+
+
+class Pointwise(OfLife):
+    """A curve of the family, at one point or an array of them."""
+
+    point: Any
+    symbol: ClassVar[str]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.point.shape)
+
+    def element(self, index: Any) -> Target:
+        point = self.point if is_concrete(index) else jnp.asarray(self.point)
+        return self._replace(point=point.reshape(-1)[index])
+
+    def __repr__(self) -> str:
+        return f"{self.symbol}{show(self.point)}" if self.point.ndim else f"{self.symbol}({show(self.point)})"
+
+
+class Reliability(Pointwise):
+    symbol = "R"
+
+    def range(self, family: Any) -> Range:
+        return PROBABILITY
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return family.curve_anywhere("log_reliability", self.point, params)
+
+    def value(self, family: Any, params: Params) -> Array:
+        return family.curve_anywhere("reliability", self.point, params)
+
+    def link(self, family: Any, params: Params) -> Array:
+        return -family.curve_anywhere("log_cumulative_hazard", self.point, params)
+
+    def scale(self, family: Any) -> Scale:
+        return LogLog(PROBABILITY)
+
+
+class Hazard(Pointwise):
+    symbol = "h"
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return family.curve("log_hazard", self.point, params)
+
+
+class Quantile(Pointwise):
+    symbol = "quantile"
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return family.curve("log_time", jnp.log(-jnp.log1p(-self.point)), params)
+
+
+class MeanLife(OfLife):
+    def log_value(self, family: Any, params: Params) -> Array:
+        return family.curves.log_mean(params)
+
+    def __repr__(self) -> str:
+        return "mean life"
+
+
+def points(values: Any, name: str, allowed: Callable[[Any], Any], rule: str) -> Any:
+    values = as_floats(values, name)
+    if is_concrete(values) and not np.all(allowed(values)):
+        raise ValueError(f"{name} must be {rule}, got {show(values)}")
+    return values
+
+
+class Quantity(Record):
+    """A prepared target and its model. Estimators see it as a function of the parameters and nothing more."""
+
+    target: Target
+    model: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.target.shape
+
+    @property
+    def reads(self) -> frozenset[str]:
+        return self.target.reads(self.model)
+
+    @property
+    def scale(self) -> Scale:
+        return self.target.scale(self.model)
+
+    def element(self, index: Any) -> "Quantity":
+        return self._replace(target=self.target.element(index))
+
+    def value(self, params: Params) -> Array:
+        return self.target.value(self.model, params)
+
+    def log_value(self, params: Params) -> Array:
+        return self.target.log_value(self.model, params)
+
+    def link(self, params: Params) -> Array:
+        return self.target.link(self.model, params)
+
+    def __repr__(self) -> str:
+        return repr(self.target)
+
+
+def each(quantity: Quantity, function: Callable[[Quantity], T]) -> T:
+    """Apply ``function`` to every element, and give each result the target's shape as leading axes."""
+    if not quantity.shape:
+        return function(quantity)
+    results = lax.map(lambda index: function(quantity.element(index)), jnp.arange(math.prod(quantity.shape)))
+    return jax.tree.map(lambda leaf: leaf.reshape(quantity.shape + leaf.shape[1:]), results)

@@ -1,0 +1,141 @@
+"""Targets from a user's functions."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrel._core.record import over_batch, show, static
+from jaxrel._data import conditions as settings
+from jaxrel._data.conditions import Conditions
+from jaxrel._model.formula import Formula
+from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.params import Params, Range
+from jaxrel.targets._base import Target, check_conditions
+
+
+class Custom(Target):
+    """A user's function, before it has met a model."""
+
+    function: Callable[..., Any] = static()
+    bounds: Range = static()
+    label: str = static()
+
+    def prepared(self, family: Any, others: tuple[str, ...] = ()) -> Target:
+        """It may read the ``others`` as well as the model's parameters."""
+        formula = Formula.of(
+            lambda params: jnp.asarray(self._value(family, params), float), family.readable + others, "the target"
+        )
+        return TracedTarget(formula, None, self.bounds, repr(self))
+
+    def _value(self, family: Any, params: Params) -> Any:
+        return self.function(params)
+
+    def __repr__(self) -> str:
+        return self.label
+
+
+class CustomOfLife(Custom):
+    """One that also reads the model's curves."""
+
+    conditions: Conditions
+
+    def at(self, **conditions: Any) -> Target:
+        return self._replace(conditions=settings.read_conditions(self.conditions | conditions))
+
+    def _value(self, family: Any, params: Params) -> Any:
+        def one(conditions: Conditions) -> Any:
+            return jnp.asarray(self.function(params, Life(family, conditions, params)), float)
+
+        if family.life is None:
+            raise ValueError(family.lacks_life(f"the target {self.label}"))
+        if shape := settings.shape_of(self.conditions):
+            check_conditions(family, self.conditions)
+        return over_batch(one, len(shape), self.conditions)
+
+    def __repr__(self) -> str:
+        return f"{self.label} at {settings.in_words(self.conditions)}" if self.conditions else self.label
+
+
+class Life:
+    """A model's curves at one value of its parameters, as a custom target reads them. Times may be arrays."""
+
+    def __init__(self, model: Any, conditions: Conditions, params: Params) -> None:
+        self._model, self._conditions, self._params = model, conditions, params
+
+    def at(self, **conditions: Any) -> "Life":
+        return Life(self._model, self._conditions | settings.read_conditions(conditions, ()), self._params)
+
+    @functools.cached_property
+    def _lifetime(self) -> Lifetime:
+        check_conditions(self._model, self._conditions)
+        return self._model.under(self._conditions)
+
+    def _curve(self, name: str, t: Any) -> Array:
+        return self._lifetime.curve_anywhere(name, jnp.asarray(t, float), self._params)
+
+    def log_pdf(self, t: Any) -> Array:
+        return self._curve("log_pdf", t)
+
+    def log_cdf(self, t: Any) -> Array:
+        return self._curve("log_cdf", t)
+
+    def log_reliability(self, t: Any) -> Array:
+        return self._curve("log_reliability", t)
+
+    def log_hazard(self, t: Any) -> Array:
+        return self._curve("log_hazard", t)
+
+    def pdf(self, t: Any) -> Array:
+        return jnp.exp(self.log_pdf(t))
+
+    def cdf(self, t: Any) -> Array:
+        return jnp.exp(self.log_cdf(t))
+
+    def reliability(self, t: Any) -> Array:
+        return self._curve("reliability", t)
+
+    def hazard(self, t: Any) -> Array:
+        return jnp.exp(self.log_hazard(t))
+
+    def cumulative_hazard(self, t: Any) -> Array:
+        return jnp.exp(self._curve("log_cumulative_hazard", t))
+
+    def quantile(self, p: Any) -> Array:
+        return self._lifetime.quantile_anywhere(jnp.asarray(p, float), self._params)
+
+    def mean(self) -> Array:
+        return jnp.exp(self._lifetime.curves.log_mean(self._params))
+
+
+class TracedTarget(Target):
+    function: Formula
+    index: Any
+    bounds: Range = static()
+    label: str = static()
+    exact_logs = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.function.traced.shapes[0] if self.index is None else ()
+
+    def element(self, index: Any) -> Target:
+        return self._replace(index=index) if self.shape else self
+
+    def range(self, family: Any) -> Range:
+        return self.bounds
+
+    def reads(self, family: Any) -> frozenset[str]:
+        return self.function.reads
+
+    def value(self, family: Any, params: Params) -> Array:
+        value = self.function(params)
+        return value if self.index is None else value.reshape(-1)[self.index]
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return jnp.log(self.value(family, params))
+
+    def __repr__(self) -> str:
+        return self.label + ("" if self.index is None else f"[{show(self.index)}]")

@@ -1,0 +1,73 @@
+"""Compiler options, the disk cache, and the notice of compiling."""
+
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+from jaxrel._compile import programs, progress
+from jaxrel._compile.barriers import computed_once
+from jaxrel._numerics.special import top
+from tests.support import compilations
+
+SCRIPT = """
+import jax, numpyro.distributions as dist, jaxrel as rel
+assert not jax.config.jax_enable_x64 and jax.config.jax_compilation_cache_dir is None
+rel.setup()
+prior = {"shape": dist.Gamma(4, 2), "scale": lambda p: dist.LogNormal(p["shape"], 1)}
+post = rel.posterior(rel.families.weibull, rel.datasets.nist_8413(), prior)
+print(post.estimate(lambda p: p["shape"] / p["scale"]).dtype)
+"""
+
+
+@pytest.mark.slow
+def test_setup_caches_the_same_programs_under_any_hash_seed(tmp_path):
+    seen = []
+    for seed in "12":
+        env = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONHASHSEED": seed}
+        env.pop("JAX_COMPILATION_CACHE_DIR", None)
+        env.pop("JAX_ENABLE_COMPILATION_CACHE", None)
+        assert subprocess.check_output([sys.executable, "-c", SCRIPT], env=env, text=True) == "float64\n"
+        seen.append(sorted((tmp_path / "jaxrel").rglob("*")))
+    assert any(path.parent.name == "jaxrel-programs" for path in seen[0]) and seen[0] == seen[1]
+    assert (tmp_path / "jaxrel").stat().st_mode & 0o077 == 0
+
+
+def test_an_option_that_jaxlib_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr(programs, "QUICK", (("xla_no_such_option", True), *programs.QUICK))
+    assert programs.program(lambda x: 2 * x)(np.float64(3)) == 6
+
+
+def test_compiling_is_announced_and_then_ended():
+    shown = []
+    with progress.watching(shown.append):
+        jax.jit(lambda x: jax.numpy.cumsum(x) * 1.2345)(np.ones(7))
+    assert shown[0] is True and shown[-1] is False
+
+
+def test_a_barrier_in_a_tiny_loop_compiles():
+    loop = jax.jit(lambda x, n: jax.lax.fori_loop(0, n, lambda _, y: computed_once(y * y) + 1, x))
+    assert programs.compiled(loop.trace(1.0, 3))(1.0, 3) == 26
+
+
+def test_threads_that_want_one_program_compile_it_once():
+    def double(x):
+        time.sleep(0.1)
+        return 2 * x
+
+    with compilations() as seen, ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(lambda _: programs.compiled_for(double, np.ones(3)), range(3)))
+    assert len(seen) == 1 and found[0] is found[1] is found[2]
+
+
+def test_the_largest_values_are_found_without_sorting():
+    def excess(values):
+        largest = top(values, 20)
+        return largest[:-1] - largest[-1]
+
+    assert " sort(" not in programs.compiled_for(jax.vmap(excess), np.ones((3, 500))).as_text()
