@@ -18,7 +18,7 @@ import numpy as np
 from jaxrel._compile import closures, operations
 from jaxrel._compile.internals import jaxprs
 from jaxrel._compile.operations import Keyed, Operation
-from jaxrel._core.record import Record, static
+from jaxrel._core.record import Record, same_tree, static
 
 
 class _Program(Keyed):
@@ -40,7 +40,7 @@ def _split(function: closures.Flat, examples: list[Any]) -> tuple[_Program, list
         run: Any = functools.partial(jaxprs.evaluate, jaxpr)
         return _Program(jaxprs.fingerprint(jaxpr), run, lambda: jaxpr), constants, used
     run, constants, used = closures.convert(function, examples)
-    types = [*map(_like, constants), *itertools.compress(examples, used)]
+    types = [*map(type_of, constants), *itertools.compress(examples, used)]
     return _Program(closures.text_of(run, types), run, lambda: jax.make_jaxpr(run)(*types)), constants, used
 
 
@@ -61,7 +61,7 @@ class Traced(Record):
     ) -> "Traced":
         """``names`` may be a dict of examples, for inputs that are not scalars. Call the result with `exactly`."""
         scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        examples = [_like(names[name]) if isinstance(names, Mapping) else scalar for name in names]
+        examples = [type_of(names[name]) if isinstance(names, Mapping) else scalar for name in names]
         results: list[Any] = []
 
         def flat(*values: Any) -> list[Any]:
@@ -78,6 +78,12 @@ class Traced(Record):
         return cls(
             constants, program, tuple(itertools.compress(names, used)), results[0], results[1], scalar.dtype.name
         )
+
+    def differs_from(self, other: "Traced") -> bool:
+        """Whether the two are known to compute different things. Of one with a custom VJP, that is never known."""
+        if self.program != other.program:
+            return _is_comparable(self.program.key) and _is_comparable(other.program.key)
+        return not same_tree(self.constants, other.constants, unknown=True)
 
     def exactly(self, values: Mapping[str, Any]) -> Any:
         """For inputs of the shapes and types that it was traced with."""
@@ -107,8 +113,15 @@ class Traced(Record):
         return evaluate(*(jnp.broadcast_to(x, shape) if x.ndim else x for x in inputs))
 
 
-def _like(example: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(np.shape(example), jax.dtypes.canonicalize_dtype(np.result_type(example)))
+def _is_comparable(key: Hashable) -> bool:
+    """A bare object in a key stands for something that could not be read."""
+    return all(map(_is_comparable, key)) if isinstance(key, tuple) else type(key) is not object
+
+
+def type_of(example: Any) -> jax.ShapeDtypeStruct:
+    """The shape and type that it has inside JAX."""
+    dtype = example.dtype if hasattr(example, "dtype") else np.result_type(example)
+    return jax.ShapeDtypeStruct(np.shape(example), jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
 
 
 class Pinned(Keyed):

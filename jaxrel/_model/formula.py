@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel._compile.traced import Traced
+from jaxrel._compile.traced import Traced, type_of
 from jaxrel._core.record import Record, quoted, static
 from jaxrel._model.params import Params
 
@@ -86,7 +86,7 @@ class Formula(Record):
 def form_of(arrays: Any) -> Hashable:
     """Equal for pytrees with the same structure, shapes and types."""
     leaves, structure = jax.tree.flatten(arrays)
-    return structure, tuple((np.shape(x), jax.dtypes.canonicalize_dtype(np.result_type(x)).name) for x in leaves)
+    return structure, tuple((x.shape, x.dtype.name) for x in map(type_of, leaves))
 
 
 class ArrayFormula(Record):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.record import Record, quoted, same_tree, static
+from jaxrel._core.record import Record, quoted, static
 from jaxrel._core.status import Status
 from jaxrel._data import protocol
 from jaxrel._data.conditions import Conditions
@@ -88,7 +88,9 @@ class UserModel(FullModel):
                 " like those it was fitted to: use the model as you first made it"
             )
         for earlier in self._functions[:1]:
-            if not same_tree(earlier, self._trace(source, earlier.initial.example), unknown=True):
+            if earlier.log_likelihood.traced.differs_from(
+                self._trace(source, earlier.initial.example).log_likelihood.traced
+            ):
                 raise ValueError(f"{self.name} reads something that has changed since it was fitted: fit it again")
         return self._replace(_functions=[*self._functions, self._trace(source, data)])
 

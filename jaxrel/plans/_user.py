@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._core.checks import THREEFRY, as_threefry, whole
-from jaxrel._core.record import is_concrete, quoted, same_tree, static
+from jaxrel._core.record import is_concrete, quoted, static
 from jaxrel._data import protocol
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData, every_condition
@@ -38,7 +38,7 @@ class UserPlan(FullPlan):
         first, second = (_trace(source, model, label) for _ in range(2))
         if _shapes(first[0].result) != _shapes(second[0].result):
             raise ValueError(_fixed_shapes(label))
-        if not same_tree(first[0].traced.constants, second[0].traced.constants, unknown=True):
+        if first[0].traced.differs_from(second[0].traced):
             raise ValueError(
                 f"{label} gives other data each time for one key, so a study would repeat one draw. Take every random"
                 " number from the key, with jax.random"

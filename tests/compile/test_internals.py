@@ -67,6 +67,12 @@ def test_the_trace_state():
     assert seen == [True, False, False, False, False]
 
 
+def test_the_trace_state_may_first_be_asked_for_inside_jit():
+    script = "import jax; from jaxrel._compile.internals.state import at_top_level as top"
+    script += "; jax.jit(lambda: print(top()))(); print(top())"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["False", "True"]
+
+
 @needs_private_parts
 def test_the_caches_threshold_changes_only_meanwhile():
     name, before = "jax_persistent_cache_min_compile_time_secs", jax.config.jax_persistent_cache_min_compile_time_secs

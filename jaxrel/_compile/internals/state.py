@@ -1,6 +1,7 @@
 """What JAX is doing at the moment: the transformations under way, and its settings."""
 
 from collections.abc import Hashable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,8 +15,9 @@ from jaxrel._core.record import is_concrete
 def _trace_state() -> Any:
     from jax.extend.core import get_opaque_trace_state
 
-    with jax.ensure_compile_time_eval():
-        top, again = get_opaque_trace_state(), get_opaque_trace_state()
+    # The probe may itself run inside a transformation, and a new thread is outside them all.
+    with ThreadPoolExecutor(1) as thread:
+        top, again = (thread.submit(get_opaque_trace_state).result() for _ in range(2))
     inside = []
     jax.make_jaxpr(lambda: inside.append(get_opaque_trace_state()))()
     expect(top == again != inside[0], "the trace state shows a transformation")
