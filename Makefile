@@ -22,7 +22,7 @@ test-versions: $(VENV)/.test
 
 # The tests that compare with independent values, under the settings that users have.
 SHIPPED := inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py inference/test_statuses.py \
-	model/test_typed.py models/test_many.py studies/test_studies.py test_float32.py test_released.py
+	model/test_typed.py models/test_custom.py models/test_many.py studies/test_studies.py test_float32.py test_released.py
 test-shipped: $(VENV)/.test
 	JAXREL_TEST_OPTIMISED=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(SHIPPED:%=tests/%)
 

@@ -292,8 +292,8 @@ def assemble(
         none = settings.take(next(iter(conditions.values())), slice(0))
         conditions = {kind: conditions.get(kind, none) for kind in CONDITIONED}
     if pad and xp is np:
-        used = {kind: np.flatnonzero(blocks[kind].count) for kind in CONDITIONED}
-        places, rows = order or row_order.in_turn({kind: blocks[kind].count != 0 for kind in CONDITIONED})
+        used = {kind: blocks[kind].count.nonzero()[0] for kind in CONDITIONED}
+        places, rows = order or row_order.in_turn({kind: blocks[kind].count != 0 for kind in used if used[kind].size})
         order = {kind: own[used[kind]] for kind, own in places.items()}, rows
         blocks |= {kind: bucket(blocks[kind], 128 if kind == "exact" else 32, filler) for kind in in_use}
         if conditions:
@@ -313,8 +313,9 @@ def resized_order(data: LifeData, sizes: Mapping[str, int]) -> Any:
     """Its ``order``, for blocks that are cut or padded at their ends to these sizes."""
     if data.order is None:
         return None
-    places, rows = row_order.split(data.order, block_sizes(data))
-    return row_order.joined(places, sizes, rows)
+    old, last = row_order.split(np.arange(data.order.shape[-1]), block_sizes(data))
+    xp, source = namespace(data.order), row_order.joined(old, sizes, last)
+    return xp.where(source >= 0, data.order[source], -1)
 
 
 def _split(table: Conditions, blocks: dict[str, Rows]) -> dict[str, Conditions]:

@@ -12,12 +12,15 @@ import numpy as np
 from jaxrel._data.columns import namespace
 
 
-def joined(places: Mapping[str, Any], sizes: Mapping[str, int], rows: Any) -> Any:
-    """From each block's rows, which are cut or padded to its size."""
-    xp = namespace(dict(places), rows)
-    kept = [(xp.asarray(places.get(kind, np.zeros(0, np.int32)))[:size], size) for kind, size in sizes.items()]
-    blocks = [xp.concatenate([own, xp.full(size - own.size, -1)]) for own, size in kept]
-    return xp.concatenate([*blocks, xp.reshape(rows, 1)]).astype(np.int32)
+def joined(places: Mapping[str, Any], sizes: Mapping[str, int], rows: int) -> Any:
+    """From each block's known rows, which are cut or padded to its size."""
+    order, start = np.full(sum(sizes.values()) + 1, -1, np.int32), 0
+    for kind, size in sizes.items():
+        if size and kind in places:
+            order[start : start + min(size, len(places[kind]))] = places[kind][:size]
+        start += size
+    order[-1] = rows
+    return order
 
 
 def split(order: Any, sizes: Mapping[str, int]) -> tuple[dict[str, Any], Any]:
@@ -30,8 +33,8 @@ def in_turn(in_use: Mapping[str, Any]) -> tuple[dict[str, Any], int]:
     """For data that were not given as rows: the places that are in use count as rows, one block after another."""
     places, rows = {}, 0
     for kind, used in in_use.items():
-        places[kind] = np.where(used, rows + np.cumsum(used) - 1, -1)
-        rows += int(np.sum(used))
+        places[kind] = np.full(used.size, -1)
+        places[kind][used] = np.arange(rows, rows := rows + int(np.count_nonzero(used)))
     return places, rows
 
 

@@ -34,6 +34,7 @@ def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Any]]:
 
     Examples
     --------
+    >>> import jax
     >>> from jaxrel import Status, datasets, families, mle
     >>> limits = with_status(lambda data: mle(families.weibull, data).interval("shape"))
     >>> (low, high), status = jax.jit(limits)(datasets.nist_8413())

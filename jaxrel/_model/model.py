@@ -67,11 +67,6 @@ class Model(Record):
 
     fixed: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
 
-    def __new__(cls, *_: Any, **__: Any) -> Self:
-        # A subclass with an __init__ of its own need not know of this field.
-        vars(model := super().__new__(cls))["fixed"] = {}
-        return model
-
     if TYPE_CHECKING:
 
         @property
@@ -79,6 +74,12 @@ class Model(Record):
 
         @property
         def ranges(self) -> dict[str, Range]: ...
+
+    else:
+
+        def __getattr__(self, name: str) -> Any:
+            # A subclass with an __init__ of its own need not set that field.
+            return {} if name == "fixed" else object.__getattribute__(self, name)
 
     def log_likelihood(self, data: Any, params: Mapping[str, Any]) -> Array:
         """A term for each independent unit of the ``data``, or their sum. ``params`` has every parameter by name."""

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from jax.scipy.stats import norm
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxrel as rel
 from jaxrel import LifeData, Status, families, methods, models, plans, targets
@@ -394,3 +394,41 @@ def test_a_likelihood_with_no_value_has_a_status_of_its_own():
     with pytest.warns(rel.ReliabilityWarning, match="7 estimates are left out"):
         result = rel.Study(model, {"rate": 1.0}, [plan], {"MLE": rel.MaximumLikelihood()}, ["rate"], 7).run(KEY)
     assert result.rows()[0]["causes"] == "NO_VALID_START 7"
+
+
+def test_float32():
+    data = CASES["wiener"].data
+    mu = data["dy"].sum() / DT.sum()
+    with jax.enable_x64(False):
+        close(rel.mle(WIENER, data).params["mu"], mu, rtol=1e-4)
+
+
+def test_a_model_that_changed_since_its_fit_is_not_bootstrapped():
+    factor = [1.0]
+
+    def terms(data, p):
+        return rel.log_likelihood(families.exponential, data, {"rate": factor[0] * p["rate"]})
+
+    model, plan = models.Custom("scaled", ["rate"], terms, life=families.exponential), plans.Complete(3)
+    fit, factor[0] = rel.mle(model, plan.observe([1.0, 2.0, 3.0])), 2.0
+    with pytest.raises(ValueError, match="changed since it was fitted"):
+        fit.interval("rate", kind="bootstrap", plan=plan, key=KEY)
+
+
+def test_a_plan_of_life_data_may_set_covariates_and_late_entry():
+    x = np.tile([0.0, 1.0], 30)
+
+    def simulate(key, p):
+        wait = jax.random.exponential(key, x.shape) / jnp.exp(p["rate.intercept"] + p["rate.x"] * x)
+        return LifeData.from_times(5.0 + wait, entry=5.0, covariates={"x": x})
+
+    model, truth = (
+        models.Regression(families.exponential, rate=rel.terms.Linear("x")),
+        {"rate.intercept": 0, "rate.x": 1},
+    )
+    study = rel.Study(
+        model, truth, [plans.Custom("late", simulate)], {"MLE": rel.MaximumLikelihood()}, ["rate.x"], 2000
+    )
+    (row,) = study.run(KEY).rows()
+    # The estimate is a difference of the logarithms of two gamma variables with shape 30.
+    assert abs(row["mse"] - 2 * special.polygamma(1, 30)) < 3 * row["mse_mcse"] and row["n"] == 60

@@ -38,10 +38,10 @@ class Lindley(Method):
 
     >>> import numpyro.distributions as dist
     >>> import jaxrel as rel
-    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0], count=10), {"rate": dist.Gamma(2.0, 1.0)}
     >>> post = rel.posterior(rel.families.exponential, data, prior, Lindley())
-    >>> print(f"{post.estimate('rate'):.3f}")
-    0.875
+    >>> print(f"{post.estimate('rate'):.2f}")
+    0.54
     """
 
     has_quantiles = False
