@@ -8,7 +8,7 @@ from jaxrel._compile.batching import batch
 from jaxrel._core.status import ReliabilityWarning, Status
 from jaxrel._data.conditions import Steps
 from jaxrel._data.life_data import LifeData
-from jaxrel._inference.classical.fit import Fit, least_squares, mle, mps
+from jaxrel._inference.classical.fit import Fit, least_squares, minimum_distance, mle, mps
 from jaxrel._inference.prediction import Prediction
 from jaxrel._inference.reporting import with_status
 from jaxrel._model.ready import log_likelihood
@@ -20,22 +20,36 @@ if TYPE_CHECKING:
     from jaxrel._inference.bayes.e_bayes import e_bayes
     from jaxrel._inference.bayes.given import from_draws
     from jaxrel._inference.bayes.posterior import Posterior, posterior
+    from jaxrel._inference.checking.distances import Distances, distances
     from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
+    from jaxrel._inference.checking.log_rank import LogRank, log_rank
     from jaxrel._inference.checking.nested import LikelihoodRatio, likelihood_ratio_test
     from jaxrel._inference.checking.nonparametric import kaplan_meier
     from jaxrel._inference.checking.residuals import residuals
     from jaxrel._inference.checking.selection import Ranking, rank_families
+    from jaxrel._inference.checking.turnbull import Turnbull, turnbull
     from jaxrel._inference.classical.burr import burr12_bounds
     from jaxrel._inference.classical.zero_failure import zero_failure_bound
     from jaxrel._inference.estimate import Estimate
     from jaxrel._io.read import read
     from jaxrel._studies.compare import compare_methods, rank_plans
-    from jaxrel._studies.estimators import Bayes, EBayes, Estimator, LeastSquares, MaximumLikelihood, MaximumSpacing
+    from jaxrel._studies.estimators import (
+        Bayes,
+        EBayes,
+        Estimator,
+        LeastSquares,
+        MaximumLikelihood,
+        MaximumSpacing,
+        MinimumDistance,
+    )
     from jaxrel._studies.result import StudyResult
     from jaxrel._studies.study import Study
+    from jaxrel._tables.labels import TeX
+    from jaxrel._tables.writing import to_latex, to_markdown
 
 __all__ = [
     "Bayes",
+    "Distances",
     "EBayes",
     "Estimate",
     "Estimator",
@@ -44,8 +58,10 @@ __all__ = [
     "LeastSquares",
     "LifeData",
     "LikelihoodRatio",
+    "LogRank",
     "MaximumLikelihood",
     "MaximumSpacing",
+    "MinimumDistance",
     "Posterior",
     "Prediction",
     "Ranking",
@@ -54,11 +70,14 @@ __all__ = [
     "Steps",
     "Study",
     "StudyResult",
+    "TeX",
+    "Turnbull",
     "__version__",
     "batch",
     "burr12_bounds",
     "compare_methods",
     "datasets",
+    "distances",
     "e_bayes",
     "families",
     "from_draws",
@@ -68,8 +87,10 @@ __all__ = [
     "least_squares",
     "likelihood_ratio_test",
     "log_likelihood",
+    "log_rank",
     "losses",
     "methods",
+    "minimum_distance",
     "mle",
     "models",
     "mps",
@@ -86,6 +107,9 @@ __all__ = [
     "setup",
     "targets",
     "terms",
+    "to_latex",
+    "to_markdown",
+    "turnbull",
     "with_status",
     "zero_failure_bound",
 ]
@@ -103,7 +127,20 @@ _LATER = {
     "_inference.classical.zero_failure": ["zero_failure_bound"],
     "_io.read": ["read"],
     "_studies.compare": ["compare_methods", "rank_plans"],
-    "_studies.estimators": ["Bayes", "EBayes", "Estimator", "LeastSquares", "MaximumLikelihood", "MaximumSpacing"],
+    "_studies.estimators": [
+        "Bayes",
+        "EBayes",
+        "Estimator",
+        "LeastSquares",
+        "MaximumLikelihood",
+        "MaximumSpacing",
+        "MinimumDistance",
+    ],
+    "_inference.checking.distances": ["Distances", "distances"],
+    "_inference.checking.turnbull": ["Turnbull", "turnbull"],
+    "_inference.checking.log_rank": ["LogRank", "log_rank"],
+    "_tables.labels": ["TeX"],
+    "_tables.writing": ["to_latex", "to_markdown"],
     "_inference.bayes.e_bayes": ["e_bayes"],
     "_studies.result": ["StudyResult"],
     "_inference.checking.selection": ["Ranking", "rank_families"],

@@ -28,6 +28,10 @@ MAKERS = {
     "AdaptiveProgressiveTypeI": lambda a: plans.AdaptiveProgressiveTypeI(a(R), a(1.0)),
     "AdaptiveProgressiveTypeII": lambda a: plans.AdaptiveProgressiveTypeII(a(R), a(1.0)),
     "Arms": lambda a: plans.Arms([(plans.Complete(a(3)), {"x": a(1.0)}), (plans.Complete(3), {"x": a(2.0)})]),
+    "BinomialInspection": lambda a: plans.BinomialInspection(a(9), a(T), a(0.3)),
+    "ProgressiveHybridTypeII": lambda a: plans.ProgressiveHybridTypeII(a(R), a(1.0)),
+    "RankedSet": lambda a: plans.RankedSet(a(3), a(1)).observe(a(T)),
+    "Records": lambda a: plans.Records(a(3)).observe(a(T)),
     "BinomialRemovals": lambda a: plans.BinomialRemovals(a(9), a(4), a(0.3)),
     "Complete": lambda a: plans.Complete(a(9)),
     "GeneralizedHybridTypeI": lambda a: plans.GeneralizedHybridTypeI(a(9), a(2), a(4), a(1.0)),
@@ -139,8 +143,6 @@ def test_an_array_where_one_value_is_needed_is_refused(call, value):
         call({"shape": 2.0, "scale": jnp.asarray(value)})
 
 
-def test_a_mask_and_a_set_of_causes_are_not_lost():
+def test_a_mask_is_not_lost():
     with pytest.raises(ValueError, match="masked at index 1"):
         LifeData.from_times(np.ma.array(T, mask=[0, 1, 0]))
-    with pytest.raises(ValueError, match="cause at index 1"):
-        LifeData.from_times(T, cause=["a", ("a", "b"), "b"])

@@ -2,6 +2,7 @@
 
 import ast
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parent.parent
+PAPER = ROOT / "experiments/recipes/new_family.py"
 pytestmark = pytest.mark.slow
 
 
@@ -25,10 +27,23 @@ def test_every_table_is_regenerated(tmp_path):
     assert tables["burr12"].agrees.mean() > 0.7 and (tmp_path / "burr12_posterior.png").exists()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "experiments/recipes").glob("[a-z]*.py")), ids=lambda path: path.stem)
+def statements(path):
+    """Other than its docstring and imports."""
+    nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.stmt)]
+    return sum(not isinstance(node, ast.Import | ast.ImportFrom) for node in nodes[1:])
+
+
+def test_the_whole_paper_is_short_and_compiles(tmp_path):
+    assert statements(PAPER) <= 25
+    subprocess.run([sys.executable, PAPER, "20"], cwd=tmp_path, check=True)
+    assert (tmp_path / "paper.tex").read_text().count(r"\begin{tabular}") == 3
+    if shutil.which("pdflatex"):
+        subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL)
+
+
+@pytest.mark.parametrize("path", sorted(set(PAPER.parent.glob("[a-z]*.py")) - {PAPER}), ids=lambda path: path.stem)
 def test_recipe_is_short_and_gives_a_full_table(path, monkeypatch, capsys):
-    statements = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.stmt)]
-    assert sum(not isinstance(node, ast.Import | ast.ImportFrom) for node in statements[1:]) <= 15
+    assert statements(path) <= 15
     assert path.name in (ROOT / "docs/recipes.md").read_text()
     monkeypatch.setattr(sys, "argv", [path.name, "10"])
     runpy.run_path(str(path))

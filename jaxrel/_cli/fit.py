@@ -114,7 +114,7 @@ def _add_ranking(report: Report, structure: Structure, data: LifeData, *others: 
         with contextlib.suppress(ValueError):
             candidates.append(structure.model(family, data))
     ranking = rel.rank_families(data, list({repr(x): x for x in (*candidates, *others)}.values()))
-    report.tables.append(ranking.table()._replace(title="Families by AIC"))
+    report.tables.append(ranking.displayed()._replace(title="Families by AIC"))
     report.fields["ranking"] = ranking.rows
     return ranking.best.family if ranking.best else candidates[0]
 

@@ -17,6 +17,8 @@ from jaxrel._data.columns import namespace, require
 Conditions = dict[str, Any]
 GROUP, CAUSE, PART = "group", "cause", "part"
 NO_CAUSE = ""
+_OR = "\x1f"
+"""Joins the labels in a set of causes. It is ASCII's unit separator."""
 _NEVER = 1e30
 """The time of a change that only pads a shorter schedule."""
 
@@ -93,16 +95,33 @@ def _read_column(value: Any, name: str) -> Any:
     return column
 
 
+def candidates(cause: str) -> tuple[str, ...]:
+    """The modes that a stored cause names: none, one, or those of a set."""
+    return tuple(cause.split(_OR)) if cause != NO_CAUSE else ()
+
+
+def _cause(item: Any, row: int) -> str:
+    def is_label(x: Any) -> bool:
+        return isinstance(x, str | numbers.Real) and x == x
+
+    item = item.item() if getattr(item, "shape", None) == () else item
+    if isinstance(item, str) or not isinstance(item, Collection):
+        return as_label(item) if is_label(item) else NO_CAUSE
+    members = item.tolist() if hasattr(item, "tolist") else list(item)
+    if not members:
+        raise ValueError(f"the set of causes at index {row} is empty: give None if the cause is not known")
+    if not all(is_label(x) and x != NO_CAUSE for x in members):
+        raise ValueError(f"the set of causes at index {row} must hold labels, but it is {quoted(item)}")
+    return _OR.join(sorted(set(map(as_label, members))))
+
+
 def read_causes(given: Any, failed: Any) -> Labels:
-    """A label for each failure whose cause is known, and None or NaN in the other rows."""
+    """A label, or a set of them, for each failure whose cause is known, and None or NaN in the other rows."""
     refuse_masked(given, "cause")
-    items = np.asarray(given, dtype=object)
-    for row, item in enumerate(given if isinstance(given, list | tuple) else items.flat):
-        if isinstance(item, Collection) and not isinstance(item, str) and getattr(item, "shape", None) != ():
-            raise ValueError(f"the cause at index {row} is {quoted(item)}: give one label, or None if it is not known")
+    items = np.fromiter(given, object, len(given)) if isinstance(given, list | tuple) else np.asarray(given, object)
     if items.shape != failed.shape:
         raise ValueError(f"cause has shape {items.shape}, but there are {failed.size} rows")
-    text = np.array([as_label(x) if isinstance(x, str | numbers.Real) and x == x else NO_CAUSE for x in items])
+    text = np.array([_cause(item, row) for row, item in enumerate(items)])
     for index in np.flatnonzero((text != NO_CAUSE) & ~np.asarray(failed)) if is_concrete(failed) else ():
         raise ValueError(
             f"the unit at index {index} is still running, so it cannot have the cause {quoted(items[index])}"

@@ -1,5 +1,6 @@
 """Life data: the one form that every test plan and every file reduces to."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -7,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel._core.record import Record, is_concrete, quoted
+from jaxrel._core.record import Record, internal, is_concrete, quoted
 from jaxrel._core.status import warn
 from jaxrel._data import conditions as settings
 from jaxrel._data import row_order
 from jaxrel._data.columns import Numbers, check_times, namespace, read_column, read_counts, require
 from jaxrel._data.conditions import Conditions
+from jaxrel._data.frames import as_frame
 from jaxrel._data.rows import REACHED, Rows, bucket, extend, latest, no_rows, safe_time
 
 
@@ -30,6 +32,8 @@ class LifeData(Record):
         The two ends of interval-censored failures.
     entry : Rows
         Ages at which units came under observation (left truncation).
+    cutoff : Rows
+        Times by which units had to fail to be in the data (right truncation), as lower records have.
     unused : scalar
         Units suspended at time 0. They are counted, but say nothing about life.
     conditions : dict or None
@@ -53,6 +57,7 @@ class LifeData(Record):
     unused: Any
     conditions: dict[str, Conditions] | None = None
     order: Any = None
+    cutoff: Rows = dataclasses.field(default_factory=no_rows)
 
     @classmethod
     def from_times(
@@ -78,6 +83,7 @@ class LifeData(Record):
         covariates : a dict or a data frame. Each holds numbers, labels or `Steps`: one for each row, or one for all.
         group : each row's label, for `models.Groups`.
         cause : each failure's label, for `models.CompetingRisks`. None where it is unknown, and for a suspension.
+            A tuple or a set of labels means one of these modes.
         weight : multiplies the count, and may be a fraction. Standard errors take the weights for real units.
 
         Examples
@@ -178,6 +184,15 @@ class LifeData(Record):
             raise ValueError(f"no unit ran at {settings.in_words(wanted)}")
         return subset(self, lambda rows: settings.matching(rows, wanted), pad=True) if wanted else self
 
+    def to_frame(self) -> Any:
+        """The rows as they were given, without padding, as a data frame whose index is each row's number.
+
+        It has ``time``, ``failed`` and ``count``, or ``lower``, ``upper`` and ``count`` if any failure is untimed, and
+        then any entry and conditions. A row with no unit, or no time on test, is left out.
+        """
+        check_single(self)
+        return as_frame(self, block_sizes(self))
+
     @property
     def failures(self) -> Any:
         """The number of failures, whether timed exactly or not."""
@@ -217,7 +232,12 @@ class LifeData(Record):
 
     @property
     def blocks(self) -> tuple[Rows, ...]:
-        return self.exact, self.right, self.left, self.lower, self.upper, self.entry
+        return self.exact, self.right, self.left, self.lower, self.upper, self.entry, self.cutoff
+
+    @property
+    @internal
+    def is_truncated(self) -> bool:
+        return bool(self.entry.size or self.cutoff.size)
 
     @property
     def failure_rows(self) -> tuple[Rows, ...]:
@@ -239,8 +259,8 @@ ZERO_FAILURE = (
     "a failure needs a time above 0 (leave out units dead on arrival, or give the interval from 0 to their"
     " first inspection)"
 )
-_KINDS = ("exact", "right", "left", "lower", "upper", "entry")
-CONDITIONED = ("exact", "right", "left", "lower", "entry")
+_KINDS = ("exact", "right", "left", "lower", "upper", "entry", "cutoff")
+CONDITIONED = ("exact", "right", "left", "lower", "entry", "cutoff")
 
 
 def no_data() -> LifeData:

@@ -50,3 +50,14 @@ def without_padding(data: LifeData) -> LifeData:
     blocks = {kind: Rows(*(column[used[kind]] for column in rows)) for kind, rows in named_blocks(data).items()}
     conditions = data.conditions and {kind: settings.take(own, used[kind]) for kind, own in data.conditions.items()}
     return data._replace(conditions=conditions, order=None, **blocks)
+
+
+def one_failure_a_row(data: LifeData) -> LifeData:
+    """Known data, with each row of several whole failures repeated."""
+    count = np.asarray(data.exact.count)
+    if count.ndim > 1 or np.all(count <= 1) or np.any(count % 1):
+        return data
+    rows, conditions = np.repeat(np.arange(count.size), count.astype(int)), data.conditions
+    conditions = conditions and conditions | {"exact": settings.take(conditions["exact"], rows)}
+    exact = Rows(np.asarray(data.exact.time)[rows], np.ones(rows.size, count.dtype))
+    return data._replace(exact=exact, conditions=conditions, order=None)

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._tables.labels import printable
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -17,9 +19,18 @@ def frame(rows: Any) -> "pd.DataFrame":
     return pd.DataFrame(rows)
 
 
+def summary_frame(labels: Sequence[str], header: Sequence[str], rows: Sequence[Any], notes: Sequence[str]) -> Any:
+    """A labelled frame, with the notes that `to_latex` writes beneath it."""
+    import pandas as pd
+
+    found = pd.DataFrame(list(rows), pd.Index(labels, dtype=object), list(header))
+    found.attrs["notes"] = list(notes)
+    return found
+
+
 def cell(value: Any) -> str:
     if isinstance(value, str):
-        return "".join(char if char.isprintable() else repr(char)[1:-1] for char in value)
+        return printable(value)
     return "-" if np.isnan(value) else f"{float(value):.6g}"
 
 
@@ -47,13 +58,13 @@ class Table(NamedTuple):
 
 
 class Displayed:
-    """Shows an object as the table that its ``table`` returns."""
+    """Shows an object as the table that its ``displayed`` returns."""
 
-    def table(self) -> Table:
+    def displayed(self) -> Table:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self.table().text()
+        return self.displayed().text()
 
     def _repr_html_(self) -> str:
-        return self.table().html()
+        return self.displayed().html()

@@ -1,6 +1,7 @@
 """The forms in which results come back."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.checks import check_choice
 from jaxrel._core.record import as_scalar, is_concrete, show
 from jaxrel._core.status import Status, flag, usable, worst
+from jaxrel._model.params import Range
 from jaxrel._numerics.newton import Outcome
 from jaxrel._numerics.special import nan_unless
 
@@ -58,6 +61,24 @@ def check_level(level: Any) -> Any:
     if is_concrete(level) and not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95, got {show(level)}")
     return level
+
+
+def two_sided_level(level: Any, side: str) -> Any:
+    """The level of the equal-tailed interval that has the wanted bound as one of its ends."""
+    check_choice(side, "side", ("both", "lower", "upper"))
+    level = check_level(level)
+    if side != "both" and is_concrete(level) and level <= 0.5:
+        raise ValueError(f"the level of a one-sided bound must be above 0.5, such as 0.95, got {show(level)}")
+    return level if side == "both" else 2 * level - 1
+
+
+def one_sided(ends: tuple[Array, Array], side: str, bounds: Callable[[], Range]) -> tuple[Array, Array]:
+    """The interval with the end that is not wanted moved to that of the target's range, unless the bound is NaN."""
+    if side == "both":
+        return ends
+    kept, far = (ends[0], bounds().high) if side == "lower" else (ends[1], bounds().low)
+    other = jnp.where(jnp.isnan(kept), kept, far)
+    return (kept, other) if side == "lower" else (other, kept)
 
 
 def invalid_level(level: Array) -> Array:

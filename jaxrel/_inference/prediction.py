@@ -17,8 +17,17 @@ from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.columns import Numbers
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.display import Displayed, Table
-from jaxrel._inference.estimate import Checked, check_level, invalid_level, limits, settle, sides
+from jaxrel._inference.estimate import (
+    Checked,
+    invalid_level,
+    limits,
+    one_sided,
+    settle,
+    sides,
+    two_sided_level,
+)
 from jaxrel._inference.reporting import report
+from jaxrel._model.params import POSITIVE
 from jaxrel._numerics.special import eps
 from jaxrel.future._events import Event
 from jaxrel.future._fleet import summaries
@@ -153,9 +162,13 @@ class Prediction(Displayed):
         """The probability of at most ``x``."""
         return self._answer("cdf", points(x, "x", lambda x: abs(x) < np.inf, "finite"))
 
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """An equal-tailed prediction interval, (low, high). A count's holds at least ``level``."""
-        return limits(self._answer("quantile", (1 + sides() * check_level(level)) / 2, together=True))
+    def interval(self, level: float = 0.95, *, side: str = "both") -> tuple[Array, Array]:
+        """An equal-tailed prediction interval, (low, high). A count's holds at least ``level``.
+
+        With ``side="lower"`` or ``"upper"`` it is a one-sided bound, and the other end is infinity or 0.
+        """
+        ends = self._answer("quantile", (1 + sides() * two_sided_level(level, side)) / 2, together=True)
+        return one_sided(limits(ends), side, lambda: POSITIVE)
 
     def _answer(self, question: str, point: Any, together: bool = False) -> Array:
         """Answers that belong ``together`` have one status."""
@@ -165,7 +178,7 @@ class Prediction(Displayed):
         report(worst(*limits(code)) if together else code, self._event)
         return value
 
-    def table(self) -> Table:
+    def displayed(self) -> Table:
         if not is_concrete(self._forecast, self._event) or self._forecast.rank:
             return Table(f"Prediction({self.kind})")
         notes = ["It takes the estimates for the truth, so it is too narrow. Give plan= and key= to calibrate it."]
@@ -185,8 +198,7 @@ def checked_event(event: Any, model: Any, data: Any, code: Any) -> Event:
         raise ValueError(f"an event is one of jaxrel.future, such as future.failures(300), not {quoted(event)}")
     if np.ndim(code):
         raise ValueError("this is a batch: call predict inside the function that jax.vmap or jaxrel.batch maps")
-    if model.life is None:
-        raise ValueError(model.lacks_life(f"a prediction of {event!r}"))
+    event.check_model(model)
     if not isinstance(data, LifeData):
         raise ValueError(f"a prediction needs LifeData. For a new unit of {model.name}, estimate targets.reliability")
     event.check(data)

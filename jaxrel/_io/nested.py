@@ -13,7 +13,7 @@ from jaxrel._io import syntax
 from jaxrel._model.life_model import LifeModel
 from jaxrel.losses import Loss
 
-_MODELS = syntax.members(models)
+_MODELS = syntax.members(models, "Custom", "Hints", "Model")
 _TERMS = syntax.members(terms, "Term")
 _COMPARISONS: dict[str, Any] = {
     "stress_strength": targets.stress_strength,
@@ -119,7 +119,7 @@ def plan_sweep(text: Any) -> list[plans.Plan]:
     """Also ``Arms([(TypeI(30, 5000), {'celsius': 60}), ...])`` and ``RandomCensoring(30, exponential(rate=0.1))``."""
     if not syntax.starts_with(text, syntax.NESTED_PLANS):
         return syntax.plan_sweep(text)
-    known = syntax.members(plans, "Plan", "removal_schemes", "Sequential") | {"Steps": Steps} | _FAMILIES
+    known = syntax.members(plans, "Plan", "Custom", "removal_schemes", "Sequential") | {"Steps": Steps} | _FAMILIES
     return [_read(text, "plan", lambda tree: _one(_value(tree, known), plans.Plan))]
 
 

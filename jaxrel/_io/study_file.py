@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxrel._core.checks import as_list, check_cells, whole
 from jaxrel._core.record import quoted
+from jaxrel._inference.classical.criteria import distances
 from jaxrel._io import nested, sources, syntax
 from jaxrel._studies.estimators import (
     AnyEstimator,
@@ -18,6 +19,7 @@ from jaxrel._studies.estimators import (
     LeastSquares,
     MaximumLikelihood,
     MaximumSpacing,
+    MinimumDistance,
     resolved_for,
 )
 from jaxrel._studies.study import Study
@@ -71,7 +73,7 @@ _CLASSICAL: dict[str, Any] = {
     "least_squares": LeastSquares,
     "ls": LeastSquares,
     "wls": functools.partial(LeastSquares, weighted=True),
-}
+} | {kind.replace("-", "_"): functools.partial(MinimumDistance, kind) for kind in distances.KINDS}
 
 
 def _estimator(table: Any) -> AnyEstimator:
@@ -82,7 +84,10 @@ def _estimator(table: Any) -> AnyEstimator:
         _check_keys(table, ("method", *inspect.signature(kind).parameters))
         return kind(**options)
     if not isinstance(table.get("prior"), dict):
-        raise ValueError('give method = "mle", "mps", "ls" or "wls", or a prior such as prior = { k = "gamma(9, 3)" }')
+        raise ValueError(
+            'give method = "mle", "mps", "ls", "wls", "cvm", "ad", "right-ad" or "percentile",'
+            ' or a prior such as prior = { k = "gamma(9, 3)" }'
+        )
     _check_keys(table, _BAYES_KEYS if "hyper" in table else _BAYES_KEYS[:5])
     options["losses"] = [nested.loss(text) for text in as_list(table.get("losses", "squared"), "losses")]
     options["method"] = syntax.method(table["method"]) if "method" in table else None

@@ -17,7 +17,7 @@ from jaxrel._model.family import Family
 from jaxrel._model.full import FullModel
 
 Term = Callable[[Mapping[str, Any]], Any]
-_SWEPT = ("n", "m", "r", "k", "p", "T", "T1", "T2")
+_SWEPT = ("size", "cycles", "n", "m", "r", "k", "p", "T", "T1", "T2")
 NESTED_PLANS = ("Arms", "JointProgressive", "RandomCensoring")
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
@@ -178,7 +178,7 @@ def plan_sweep(text: Any) -> list[plans.Plan]:
         text,
         {
             name: sweeping(kind)
-            for name, kind in members(plans, "Plan", "removal_schemes", "Sequential", *NESTED_PLANS).items()
+            for name, kind in members(plans, "Plan", "Custom", "removal_schemes", "Sequential", *NESTED_PLANS).items()
         },
         "plan",
     )

@@ -117,6 +117,12 @@ class FullModel(Model):
         """The conditions that a target may name."""
         return self.needs
 
+    @property
+    @internal
+    def is_discrete(self) -> bool:
+        """Whether its lives are whole numbers."""
+        return False
+
     @internal
     def resolved(self, conditions: Conditions) -> Self:
         """Raise unless the traced model can run under these rows. Any levels that it lacks are taken from them."""

@@ -168,6 +168,48 @@ def in_steps(changes: Sequence[Any], steps: Sequence[Any], under: Callable[[Any]
     return Derived([first], digits, changes, log_time=log_time, **{n: functools.partial(curve, n) for n in CURVES})
 
 
+def tampered(changes: Sequence[Any], steps: Sequence[Any], under: Callable[[Any], Lifetime]) -> Lifetime:
+    """The tampered failure rate: in each of ``steps``, a unit has the hazard of one that has always been there."""
+    first, later = under(steps[0]), jax.tree.map(lambda *leaves: jnp.stack(leaves), *steps[1:])
+
+    def walk(time_in: Callable[..., Array], point: Array, params: Params) -> tuple[Any, Array, Array]:
+        """The step in which the time from ``time_in`` lies, what the earlier ones add to H, and if there are any."""
+        shape = np.broadcast_shapes(np.shape(point), np.shape(changes[0]))
+
+        def advance(state: Any, step: Any) -> tuple[Any, None]:
+            (current, added, _), (change, following), t = state, step, time_in(*state)
+            old, new = (
+                under(x).curves.log_cumulative_hazard(jnp.minimum(t, change), params) for x in (current, following)
+            )
+            moved = following, added + jnp.exp(old) - jnp.exp(new), True
+            return jax.tree.map(lambda after, before: jnp.where(t > change, after, before), moved, state), None
+
+        start = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), (steps[0], jnp.zeros(()), False))
+        return lax.scan(advance, start, (jnp.stack(changes), later))[0]
+
+    def log_plus(level: Array, added: Array, has_moved: Array) -> Array:
+        return level + jnp.log1p(added * jnp.exp(-jnp.where(has_moved, level, 0.0)))
+
+    def log_cumulative_hazard(t: Array, params: Params) -> Array:
+        current, added, has_moved = walk(lambda *_: t, t, params)
+        return log_plus(under(current).curves.log_cumulative_hazard(t, params), added, has_moved)
+
+    def log_time(level: Array, params: Params) -> Array:
+        def within(current: Any, added: Array, has_moved: Array) -> Array:
+            return under(current).curves.log_time(log_plus(level, -added, has_moved), params)
+
+        return within(*walk(lambda *state: jnp.exp(within(*state)), level, params))
+
+    return Derived(
+        [first],
+        first.has_digits,
+        changes,
+        log_cumulative_hazard=log_cumulative_hazard,
+        log_hazard=lambda t, params: under(walk(lambda *_: t, t, params)[0]).curves.log_hazard(t, params),
+        log_time=log_time,
+    )
+
+
 def chosen(choices: Sequence[tuple[Any, Lifetime]]) -> Lifetime:
     """For each row, the lifetime whose mask is true there."""
 

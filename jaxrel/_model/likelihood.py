@@ -22,7 +22,7 @@ from jaxrel._model.params import POSITIVE, Params
 from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 
 _MOST_GUESSES = 1024
-ALL_ROWS = ("exact", "right", "left", "interval", "entry")
+ALL_ROWS = ("exact", "right", "left", "interval", "entry", "cutoff")
 
 
 def weighted(rows: Rows, values: Array) -> Array:
@@ -39,16 +39,17 @@ def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, k
         ("right", "log_reliability", 1),
         ("left", "log_cdf", 1),
         ("entry", "log_reliability", -1),
+        ("cutoff", "log_cdf", -1),
     ):
         rows = getattr(data, kind)
         if kind in kinds and rows.size:
             total += sign * weighted(rows, getattr(curves[kind], curve)(rows.time, params))
     if "interval" in kinds and data.lower.size:
-        total += weighted(data.lower, _log_interval(curves["lower"], data.lower, data.upper, params))
+        total += weighted(data.lower, log_interval(curves["lower"], data.lower, data.upper, params))
     return total
 
 
-def _log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Array:
+def log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Array:
     """log(F(upper) - F(lower)), as a difference in whichever tail is smaller."""
     if "log_cumulative_hazard" in curves.given and not (curves.has_end or "log_reliability" in curves.given):
         first, last = (curves.log_cumulative_hazard(rows.time, params) for rows in (lower, upper))
@@ -79,7 +80,12 @@ def _by_row_if_trusted(curves: Curves, data: LifeData, values: dict[str, Any], l
 def rows_outside_kernel(exponent: Exponent, data: LifeData) -> tuple[str, ...]:
     """The kinds of row that the data have, and that do not give a gamma kernel in theta."""
     other = "left" if exponent.of == "reliability" else "right"
-    sizes = {other: getattr(data, other).size, "interval": data.lower.size, "entry": data.entry.size}
+    sizes = {
+        other: getattr(data, other).size,
+        "interval": data.lower.size,
+        "entry": data.entry.size,
+        "cutoff": data.cutoff.size,
+    }
     return tuple(kind for kind, size in sizes.items() if size)
 
 

@@ -41,8 +41,8 @@ def _given_order(data: LifeData) -> tuple[dict[str, Any], Any]:
     """Each place's row, and the number of rows. Simulated data have their failures first, and then the rest."""
     if data.order is not None:
         return row_order.split(data.order, block_sizes(data))
-    if data.entry.size:
-        raise ValueError("these left-truncated data do not say which rows they came from: build them with from_times")
+    if data.is_truncated:
+        raise ValueError("these truncated data do not say which rows they came from: use from_times or plan.observe")
     counts = {kind: getattr(data, kind).count for kind in CONDITIONED}
     known = is_concrete(counts)
     return row_order.in_turn({k: np.asarray(x) != 0 if known else np.ones(x.shape, bool) for k, x in counts.items()})

@@ -185,6 +185,8 @@ def _read_life(source: Model) -> LifeModel | None:
         return None
     if not isinstance(life, LifeModel):
         raise ValueError(f"the life of {source.name} must be a families.Family, not {quoted(life)}")
+    if life.is_discrete:
+        raise ValueError(f"the life of {source.name} must be continuous")
     life = life.traced().resolved({}).reading(dict.fromkeys(source.parameters))
     check_names(source, life.free, f"the life of {source.name} has the unknown parameter")
     return life

@@ -52,3 +52,11 @@ quantile.defjvps(lambda change, z, _: change / _parts(z)[1])
 def log_cdf(z: Array) -> Array:
     """JAX's ``log_ndtr`` keeps only a few digits of the tail that is near 0. A third derivative errs by |z| eps."""
     return _parts(z)[0]
+
+
+def at_log_hazard(log_h: Array) -> Array:
+    """The z at which the logarithm of the cumulative hazard is ``log_h``."""
+    h = jnp.exp(log_h)
+    early = h < math.log(2)
+    z = quantile(jnp.where(early, jnp.log(-jnp.expm1(-h)), -h))
+    return jnp.where(early, z, -z)

@@ -86,6 +86,7 @@ def design(arguments: Arguments) -> Design:
     settings = [", ".join(f"{name}={show(value)}" for name, value in values.items()) for values in truths]
     units = [_units(plan, family, truths[0]) for plan in given]
     for event, plan in itertools.product((x for x in scalar_targets if isinstance(x, Event)), given):
+        event.check_model(family)
         if isinstance(plan, UserPlan) and not isinstance(example(plan), LifeData):
             raise ValueError(f"{event!r} can be predicted only from LifeData, which {plan!r} does not give")
     labels = Labels(

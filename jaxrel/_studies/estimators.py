@@ -15,6 +15,7 @@ from jaxrel._inference.bayes.e_bayes import deterministic_method
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, need_quantiles
 from jaxrel._inference.classical import bootstrap
+from jaxrel._inference.classical.criteria.distances import Distance
 from jaxrel._inference.classical.criteria.own import Own
 from jaxrel._inference.classical.criteria.spacings import Spacings
 from jaxrel._inference.classical.criteria.squares import Squares
@@ -110,6 +111,28 @@ class LeastSquares(_Resampled):
 
 
 @dataclasses.dataclass(frozen=True)
+class MinimumDistance(_Resampled):
+    """`minimum_distance` as an estimator in a `Study` of complete samples.
+
+    Parameters
+    ----------
+    kind : as in `minimum_distance`.
+    interval, family, resamples, bias_corrected : as in `LeastSquares`.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> estimators = {"mine": MinimumDistance("ad")}
+    >>> rel.Study(rel.families.exponential, {"rate": 1.0}, [rel.plans.Complete(20)], estimators, ["rate"], 1000)
+    Study(1 cells of 1,000 replicates, 1 estimates of 1 targets)
+    """
+
+    kind: str = "cvm"
+    interval: str = "bootstrap"
+    family: Model | None = None
+
+
+@dataclasses.dataclass(frozen=True)
 class Estimator(_Resampled):
     """Your own estimator: a ``jax.numpy`` function from the data to a dict of the free parameters.
 
@@ -199,7 +222,7 @@ class EBayes:
     tolerance: float = 1e-5
 
 
-AnyEstimator = MaximumLikelihood | MaximumSpacing | LeastSquares | Estimator | Bayes | EBayes
+AnyEstimator = MaximumLikelihood | MaximumSpacing | LeastSquares | MinimumDistance | Estimator | Bayes | EBayes
 
 
 class Setting(NamedTuple):
@@ -242,6 +265,8 @@ def _criterion(given: Any, study: Setting) -> Criterion | None:
         return Spacings(given.ties)
     if isinstance(given, LeastSquares):
         return Squares(_true_or_false(given.weighted, "weighted"))
+    if isinstance(given, MinimumDistance):
+        return Distance(given.kind)
     return Own.of(given.function, study.example(study.plans[0])) if isinstance(given, Estimator) else None
 
 

@@ -4,13 +4,13 @@ import collections
 import functools
 import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrel._core.checks import check_choice
 from jaxrel._core.status import Status, usable, warn
 from jaxrel._inference.display import Displayed, Table, frame
-from jaxrel._studies import tables
+from jaxrel._studies import tables, wide
 from jaxrel._studies.tables import Row
 from jaxrel._studies.tally import Tally, differences, mean_and_error, padded_sum, risks, troubles
 
@@ -62,6 +62,25 @@ class StudyResult(Displayed):
         """
         return frame(self.rows())
 
+    def table(
+        self,
+        measures: str | Sequence[str] = ("bias", "mse"),
+        rows: str | Sequence[str] | None = None,
+        columns: str | Sequence[str] = "estimator",
+        ranks: bool = False,
+    ) -> "pd.DataFrame":
+        """The results in a paper's wide shape. `to_latex` and `to_markdown` make the best estimator's entries bold.
+
+        Parameters
+        ----------
+        measures : numeric columns of `to_frame`.
+        rows, columns : labels from ``"parameters"``, ``"plan"``, ``"n"``, ``"target"``, ``"estimator"``, ``"loss"`` and
+            ``"measure"``. By default the rows have all that the columns lack and that vary.
+        ranks : add the estimators' ranks by each measure, their sums in each cell, and the overall rank. The bias is
+            ranked by its size, and the coverage by its distance from the level.
+        """
+        return wide.pivot(self.rows(), self.labels.level, measures, rows, columns, ranks)
+
     def risks(self) -> "pd.DataFrame":
         """Every estimate's risk under every loss in the study."""
         rows = []
@@ -108,11 +127,11 @@ class StudyResult(Displayed):
 
     def to_markdown(self, path: Path | None = None) -> str:
         """The main measures as a Markdown table, with standard errors in brackets. A ``path`` saves it too."""
-        return tables.save(tables.as_markdown(self.table()), path)
+        return tables.save(tables.as_markdown(self.displayed()), path)
 
     def to_latex(self, path: Path | None = None) -> str:
         """The main measures as a LaTeX ``tabular``, with standard errors in brackets. A ``path`` saves it too."""
-        return tables.save(tables.as_latex(self.table()), path)
+        return tables.save(tables.as_latex(self.displayed()), path)
 
     def _entries(self) -> Iterator[tuple[Tally, int, int, Row]]:
         for cell, ((setting, plan, n), sums) in enumerate(zip(self.labels.cells, self._sums, strict=True)):
@@ -168,7 +187,7 @@ class StudyResult(Displayed):
         if lost := max(lost, sum(counts.values())):
             warn(" ".join([f"{lost:,} intervals are missing, so coverage and width are over the others.", *reasons]))
 
-    def table(self) -> Table:
+    def displayed(self) -> Table:
         rows: Any = self.rows()
         varied = [name for name in ("parameters", "plan") if len({row[name] for row in rows}) > 1]
         labels = [*varied, "estimator", "loss", "target", "truth"]

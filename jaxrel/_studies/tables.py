@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxrel._inference.display import Table, cell
 from jaxrel._studies.checkpoint.files import atomically
+from jaxrel._tables.labels import in_latex, in_markdown
 
 Row = dict[str, Any]
 
@@ -37,25 +38,21 @@ def as_csv(rows: list[Row]) -> str:
     return text.getvalue()
 
 
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else cell(value)
+
+
 def as_markdown(table: Table) -> str:
     def escaped(value: Any) -> str:
-        return re.sub(r"([\\`*_\[\]<>|~&$#])", r"\\\1", cell(value))
+        return in_markdown(_text(value))
 
     lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in (table.header, *table.rows)]
     lines.insert(1, "|" + "---|" * len(table.header))
     return "\n".join([escaped(table.title), "", *lines, "", *map(escaped, table.notes)]) + "\n"
 
 
-_LATEX = str.maketrans(
-    {char: "\\" + char for char in "&%$#_{}"}
-    | {char: "{" + char + "}" for char in "[]*"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}"}
-)
-
-
 def as_latex(table: Table) -> str:
-    header, *body = (" & ".join(cell(x).translate(_LATEX) for x in row) + r" \\" for row in (table.header, *table.rows))
+    header, *body = (" & ".join(in_latex(_text(x)) for x in row) + r" \\" for row in (table.header, *table.rows))
     comments = [f"% {cell(line)}" for line in (table.title, *table.notes)]
     begin = r"\begin{tabular}{" + "l" * len(table.header) + "}"
     return "\n".join([*comments, begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]) + "\n"

@@ -21,10 +21,7 @@ def _log_pdf(t: Array, params: Params) -> Array:
 
 
 def _log_time(log_h: Array, params: Params) -> Array:
-    h = jnp.exp(log_h)
-    early = h < math.log(2)
-    z = normal.quantile(jnp.where(early, jnp.log(-jnp.expm1(-h)), -h))
-    return params["mu"] + params["sigma"] * jnp.where(early, z, -z)
+    return params["mu"] + params["sigma"] * normal.at_log_hazard(log_h)
 
 
 def _initial(data: LifeData) -> dict[str, Array]:

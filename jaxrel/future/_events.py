@@ -53,6 +53,12 @@ class Event(Target):
         if is_concrete(self, data) and not self.possible(data):
             raise ValueError(f"{self!r} cannot happen, with {_running(data):g} units still running")
 
+    def check_model(self, model: Any) -> None:
+        if model.life is None:
+            raise ValueError(model.lacks_life(f"a prediction of {self!r}"))
+        if model.is_discrete and not self.discrete:
+            raise ValueError(f"{self!r} needs a continuous life: for a discrete one, predict future.failures")
+
     def origin(self, data: LifeData) -> Any:
         """The least time at which it can come."""
         return 0.0

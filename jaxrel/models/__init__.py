@@ -8,6 +8,7 @@ from jaxrel._model.model import Hints, Model
 from jaxrel.models._competing import CompetingRisks
 from jaxrel.models._custom import Custom
 from jaxrel.models._defective import Defective
+from jaxrel.models._discrete import Discrete
 from jaxrel.models._groups import Groups
 from jaxrel.models._mixture import Mixture
 from jaxrel.models._partial import PartiallyAccelerated
@@ -18,6 +19,7 @@ __all__ = [
     "CompetingRisks",
     "Custom",
     "Defective",
+    "Discrete",
     "Groups",
     "Hints",
     "Mixture",

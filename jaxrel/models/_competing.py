@@ -67,7 +67,8 @@ class System(Derived):
 
 
 class CompetingRisks(Parts):
-    """A unit fails from the first of several independent modes. The data's ``cause`` names it, or is None.
+    """A unit fails from the first of several independent modes. The data's ``cause`` names it, or a set that
+    holds it, or is None.
 
     Targets are those of the whole unit. ``target.at(cause=label)`` gives one mode acting alone.
 
@@ -94,7 +95,8 @@ class CompetingRisks(Parts):
         return {label: settings.read_conditions({CAUSE: label}) for label in self.labels}
 
     def resolved(self, conditions: Conditions) -> Self:
-        named = [label for label in conditions[CAUSE].names if label != NO_CAUSE] if CAUSE in conditions else []
+        causes = conditions[CAUSE].names if CAUSE in conditions else ()
+        named = [label for cause in causes for label in settings.candidates(cause)]
         self._check_labels(named, "cause")
         alone = (
             CAUSE in conditions
@@ -113,7 +115,7 @@ class CompetingRisks(Parts):
     @internal
     def samples(self, data: LifeData) -> dict[str, LifeData]:
         """For each mode, its own failures, with every other timed failure as a suspension."""
-        untimed = data._replace(left=no_rows(), lower=no_rows(), upper=no_rows())
+        untimed = data._replace(left=no_rows(), lower=no_rows(), upper=no_rows(), cutoff=no_rows())
         return {label: _alone(untimed, {"exact": _caused(data, "exact", label)}) for label in self.labels}
 
     def range(self, name: str, data: LifeData) -> Any:
@@ -169,6 +171,12 @@ def _may_have(data: LifeData, kind: str, label: str) -> bool:
     return bool(getattr(data, kind).size) and (label in causes.names if causes else label == NO_CAUSE)
 
 
+def _sets(data: LifeData, kind: str) -> list[str]:
+    """The causes in a block that name several modes."""
+    causes = data.conditions and getattr(data, kind).size and data.conditions[kind].get(CAUSE)
+    return [cause for cause in causes.names if len(settings.candidates(cause)) > 1] if causes else []
+
+
 def _failures(data: LifeData, label: str) -> Any:
     return sum((getattr(data, kind).count * _caused(data, kind, label)).sum() for kind in ("exact", "left", "lower"))
 
@@ -206,13 +214,23 @@ class _CompetingLikelihood(Separable):
         data, lives, total = self.data, self._lives, super().__call__(params)
         if _may_have(data, "exact", NO_CAUSE):
             total += weighted(self._unknown, lives["exact"].curve("log_hazard", data.exact.time, params))
-        total += by_row({kind: life.curves for kind, life in lives.items()}, data, params, ("left", "interval"))
+        if sets := _sets(data, "exact"):
+            total += self._of_causes("exact", sets, lives["exact"].each("log_hazard", data.exact.time, params))
+        total += by_row(
+            {kind: life.curves for kind, life in lives.items()}, data, params, ("left", "interval", "cutoff")
+        )
         for kind, lower, upper in _intervals(data):
-            if not any(_may_have(data, kind, label) for label in self.model.labels):
-                continue
-            shares = lives[kind].log_shares(lower, upper.time, params)
-            for label, share in zip(self.model.labels, shares, strict=True):
-                total += weighted(Rows(upper.time, upper.count * _caused(data, kind, label)), share)
+            if causes := [label for label in self.model.labels if _may_have(data, kind, label)] + _sets(data, kind):
+                total += self._of_causes(kind, causes, lives[kind].log_shares(lower, upper.time, params))
+        return total
+
+    def _of_causes(self, kind: str, causes: list[str], by_mode: Array) -> Any:
+        """Over the rows with these causes, the sum of the logarithms of their modes' hazards or shares."""
+        rows, total = getattr(self.data, kind), jnp.zeros(())
+        for cause in causes:
+            own = [by_mode[self.model.labels.index(label)] for label in settings.candidates(cause)]
+            counted = Rows(rows.time, rows.count * _caused(self.data, kind, cause))
+            total += weighted(counted, log_sum_exp(jnp.stack(own), axis=0) if own[1:] else own[0])
         return total
 
     def starts(self) -> list[Params]:
@@ -225,9 +243,12 @@ class _CompetingLikelihood(Separable):
                 rank = jax.nn.sigmoid(1.7 * (fast.log(getattr(data, kind).time) - centre) / spread)
                 lean = (1 + (2 * rank - 1) * np.linspace(-0.9, 0.9, len(labels))[index]) / len(labels)
                 found[kind] = _caused(data, kind, labels[index]) + lean * _caused(data, kind, NO_CAUSE)
+                for cause in _sets(data, kind):
+                    modes = settings.candidates(cause)
+                    found[kind] += (labels[index] in modes) / len(modes) * _caused(data, kind, cause)
             return found
 
-        if not (_intervals(data) or _may_have(data, "exact", NO_CAUSE)):
+        if not (_intervals(data) or _may_have(data, "exact", NO_CAUSE) or _sets(data, "exact")):
             return super().starts()
         return [self.model.start({label: _alone(data, shares(index)) for index, label in enumerate(labels)})]
 

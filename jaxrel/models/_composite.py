@@ -51,6 +51,8 @@ def at_ends(model: LifeModel, code: int, params: Mapping[str, Any]) -> str:
 
 def check_part(model: Any) -> None:
     check_life_model(model, "a model that is made from others")
+    if model.is_discrete:
+        raise ValueError("Discrete must be the outermost model: put it around this one")
     if any(CAUSE in conditions for conditions in model.components.values()):
         raise ValueError("CompetingRisks must be the outermost model: put this one inside each of its modes")
 

@@ -210,7 +210,10 @@ class _MixtureLikelihood(ConditionalLikelihood):
         def start(shares: Array) -> Params:
             samples = {
                 label: data._replace(
-                    **{k: Rows(x.time, x.count * own[bins[k]] * (k != "entry")) for k, x in blocks.items()}
+                    **{
+                        k: Rows(x.time, x.count * own[bins[k]] * (k not in ("entry", "cutoff")))
+                        for k, x in blocks.items()
+                    }
                 )
                 for label, own in zip(model.labels, shares, strict=True)
             }

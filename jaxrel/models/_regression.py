@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxrel._compile import vectors
 from jaxrel._compile.programs import SMALL, program
-from jaxrel._core.record import internal, quoted, remembered
+from jaxrel._core.checks import check_choice
+from jaxrel._core.record import internal, quoted, remembered, static
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.conditions import CAUSE, Conditions, Steps, by_step, only
 from jaxrel._data.life_data import LifeData, every_condition
@@ -17,7 +18,7 @@ from jaxrel._model.basis import Basis
 from jaxrel._model.conditional import ConditionalLikelihood
 from jaxrel._model.exponent import Exponent
 from jaxrel._model.life_model import LifeModel, check_life_model
-from jaxrel._model.lifetime import Lifetime, in_steps, with_hazard, with_parameters
+from jaxrel._model.lifetime import Lifetime, in_steps, tampered, with_hazard, with_parameters
 from jaxrel._model.model import Hints, check_names
 from jaxrel._model.params import REAL, Params, Range
 from jaxrel._numerics import moments
@@ -41,6 +42,8 @@ class Regression(Wrapper):
     Parameters
     ----------
     terms : for each parameter, or for ``hazard``, one of `jaxrel.terms` or a list of them.
+    under_steps : how a unit ages when a covariate changes in `Steps`. ``"exposure"`` is cumulative exposure. With
+        ``"tampered"``, the tampered failure rate, its hazard is that of the present level at its true age.
 
     Examples
     --------
@@ -50,11 +53,13 @@ class Regression(Wrapper):
     """
 
     terms: dict[str, list[BaseTerm]]
+    _is_tampered: bool = static()
     _basis: Basis | None
     _means: Any
     """Each term's mean over the units, in the order of `columns`. None until it has met data."""
 
-    def __init__(self, family: LifeModel, **terms: Any) -> None:
+    def __init__(self, family: LifeModel, *, under_steps: Any = "exposure", **terms: Any) -> None:
+        check_choice(under_steps, "under_steps", ("exposure", "tampered"))
         check_life_model(family, "Regression")
         if CAUSE in (traced := family.traced()).accepts or traced.is_mixed:
             raise ValueError(f"put a Regression inside each part of {family.name}, and share its coefficients")
@@ -74,7 +79,7 @@ class Regression(Wrapper):
             if repeated := [label for label, count in collections.Counter(labels).items() if count > 1]:
                 raise ValueError(f"two coefficients are named {name}.{repeated[0]}: give one a label with terms.Term")
         self._wrap(family)
-        self._set(terms=listed, _basis=None, _means=None)
+        self._set(terms=listed, _is_tampered=under_steps == "tampered", _basis=None, _means=None)
 
     @property
     def name(self) -> str:
@@ -82,7 +87,8 @@ class Regression(Wrapper):
 
     def _arguments(self) -> str:
         names = [name for name in (*self.base.ranges, HAZARD) if name in self.terms]
-        return ", ".join([part_in_words(self.base), *(f"{name}={self.terms[name]!r}" for name in names)])
+        given = [f"{name}={self.terms[name]!r}" for name in names] + ["under_steps='tampered'"] * self._is_tampered
+        return ", ".join([part_in_words(self.base), *given])
 
     def slopes(self, target: str) -> list[str]:
         return [f"{target}.{label}" for term in self.terms.get(target, ()) for label in term.labels]
@@ -163,7 +169,8 @@ class Regression(Wrapper):
 
     def under(self, conditions: Conditions) -> Lifetime:
         changes, steps = by_step(only(conditions, self.accepts))
-        return in_steps(changes, steps, self._constant) if changes else self._constant(steps[0])
+        ageing = tampered if self._is_tampered else in_steps
+        return ageing(changes, steps, self._constant) if changes else self._constant(steps[0])
 
     def _constant(self, conditions: Conditions) -> Lifetime:
         linked = self._linked(self.columns(conditions))
@@ -247,7 +254,7 @@ class _RegressionLikelihood(ConditionalLikelihood):
     def __init__(self, model: Regression, data: LifeData) -> None:
         super().__init__(model, data)
         self._design = model.design(data)
-        timed = data.exact.size and not (data.left.size or data.lower.size or data.entry.size)
+        timed = data.exact.size and not (data.left.size or data.lower.size or data.is_truncated)
         self._fast = (
             PowerLaw(model, data, self._design)
             if self._design and timed and model.is_power_law and self.steady

@@ -25,10 +25,13 @@ from jaxrel.plans._progressive_hybrid import (
     GeneralizedProgressiveHybridTypeII,
     ImprovedAdaptiveProgressive,
     ProgressiveHybrid,
+    ProgressiveHybridTypeII,
     UnifiedProgressiveHybrid,
 )
 from jaxrel.plans._random import BinomialRemovals, RandomCensoring
-from jaxrel.plans._scheduled import Inspection, ProgressiveTypeI
+from jaxrel.plans._ranked_set import RankedSet
+from jaxrel.plans._records import Records
+from jaxrel.plans._scheduled import BinomialInspection, Inspection, ProgressiveTypeI
 from jaxrel.plans._sequential import Sequential
 from jaxrel.plans._several import Arms, JointProgressive
 
@@ -36,6 +39,7 @@ __all__ = [
     "AdaptiveProgressiveTypeI",
     "AdaptiveProgressiveTypeII",
     "Arms",
+    "BinomialInspection",
     "BinomialRemovals",
     "Complete",
     "Custom",
@@ -52,9 +56,12 @@ __all__ = [
     "Plan",
     "ProgressiveFirstFailure",
     "ProgressiveHybrid",
+    "ProgressiveHybridTypeII",
     "ProgressiveTypeI",
     "ProgressiveTypeII",
     "RandomCensoring",
+    "RankedSet",
+    "Records",
     "Sequential",
     "TypeI",
     "TypeII",

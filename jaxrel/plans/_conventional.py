@@ -49,6 +49,8 @@ class Complete(Conventional):
     LifeData(3 failures, 0 suspensions)
     """
 
+    acts_at_failures = False
+
     def _record(self, times: Any) -> Blocks:
         return {"exact": super()._record(times)["exact"]}
 
@@ -68,6 +70,8 @@ class TypeI(Conventional):
     """
 
     T: float
+
+    acts_at_failures = False
 
     def _end(self, x: Any) -> Any:
         return self.T

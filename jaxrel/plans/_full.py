@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,11 @@ Blocks = dict[str, Rows]
 
 class FullPlan(Plan):
     """Its numbers are inputs to compiled programs, so plans of one kind and size share them."""
+
+    acts_at_failures: ClassVar[bool] = True
+    """Whether it withdraws units at a failure, or stops at one, or ranks them."""
+    truncates: ClassVar[bool] = False
+    """Whether its data are truncated."""
 
     def observe(self, times: Numbers) -> LifeData:
         return FullPlan._observe(self.traced(), self._ordered(read_times(times)))

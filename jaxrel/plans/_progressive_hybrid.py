@@ -105,3 +105,20 @@ class AdaptiveProgressiveTypeI(Progressive):
 
     def _end(self, x: Any) -> Any:
         return self.T
+
+
+class ProgressiveHybridTypeII(Progressive):
+    """Withdraws ``removals[i]`` units at each failure before the m-th, and stops at max(X_m, T).
+
+    If the m-th failure comes before ``T``, the survivors run on until then. The last removal only sets n.
+
+    >>> ProgressiveHybridTypeII(removals=(2, 3), T=9.5).observe([4.1, 7.7, 9.2])
+    LifeData(3 failures, 4 suspensions)
+    """
+
+    T: float
+
+    _ends_by_m = False
+
+    def _end(self, x: Any) -> Any:
+        return later(self._last(x), self.T)

@@ -132,6 +132,8 @@ class RandomCensoring(FullPlan):
     family: LifeModel
     params: Any = None
 
+    acts_at_failures = False
+
     def __post_init__(self) -> None:
         check_life_model(self.family, "RandomCensoring")
         values = self.family.traced().resolved({}).checked(self.params)

@@ -29,6 +29,11 @@ def traced_plan(plan: Any, model: FullModel) -> FullPlan:
     assert isinstance(plan, FullPlan)
     if model.life is None and not isinstance(plan, UserPlan):
         raise ValueError(model.lacks_life(quoted(plan)) + ". For data of its own kind, use plans.Custom")
+    if model.is_discrete and not isinstance(plan, UserPlan) and any(x.acts_at_failures for x, _ in plan.parts):
+        raise ValueError(
+            f"{quoted(plan)} acts at a failure, and has no rule for the ties of a discrete life: use Complete, TypeI,"
+            " ProgressiveTypeI, Inspection, RandomCensoring or plans.Custom"
+        )
     return plan
 
 
@@ -55,7 +60,7 @@ def plan_of(model: FullModel, data: Any, plan: Any, user: str, is_batch: bool = 
     if not isinstance(plan, UserPlan):
         if not isinstance(data, LifeData):
             check_single(data)
-        if data.entry.size:
+        if data.is_truncated and not any(part.truncates for part, _ in plan.parts):
             raise ValueError(f"{user} cannot replay left-truncated data")
     if is_concrete(plan, data) and not is_batch:
         plan.check_produced(jax.tree.map(np.asarray, data))

@@ -1,5 +1,6 @@
 """Plans that act at set times."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._core.checks import whole
-from jaxrel._core.record import as_floats, is_concrete, static
+from jaxrel._core.record import as_floats, as_scalar, is_concrete, show, static
 from jaxrel._data.columns import Numbers, namespace, require
 from jaxrel._data.life_data import LifeData, assemble
 from jaxrel._data.rows import Rows
@@ -24,6 +25,8 @@ class Scheduled(FullPlan):
     n: int = static()
     times: Any
     removals: Any = None
+
+    acts_at_failures = False
 
     def __post_init__(self) -> None:
         times = as_floats(self.times, "times")
@@ -131,6 +134,10 @@ class Inspection(Scheduled):
         ]
         return sum(ends)
 
+    def _chances(self, family: Lifetime, params: Params) -> Array:
+        """That a unit which passed one inspection fails by the next."""
+        return lax.stop_gradient(-jnp.expm1(-jnp.diff(self._hazard_steps(family, params), prepend=0.0)))
+
     def _tally(self, failures: Any) -> Blocks:
         return {
             "left": Rows(self.times[:1], failures[:1]),
@@ -145,6 +152,50 @@ class Inspection(Scheduled):
             failures = jax.random.binomial(key, running, chance)
             return jnp.maximum(running - failures - quota, 0.0), failures
 
-        chances = lax.stop_gradient(-jnp.expm1(-jnp.diff(self._hazard_steps(family, params), prepend=0.0)))
-        inputs = jax.random.split(key, self.times.size), chances, self._quota()
+        inputs = jax.random.split(key, self.times.size), self._chances(family, params), self._quota()
         return self._tally(lax.scan(stage, jnp.full((), float(self.n)), inputs)[1])
+
+
+class BinomialInspection(Inspection):
+    """``n`` units are inspected at set ``times``. At each but the last, each survivor is withdrawn with chance ``p``.
+
+    p does not enter the likelihood of the lives, so any value will do for `observe`.
+
+    >>> BinomialInspection(n=20, times=(100, 200, 300), p=0.2).observe([2, 0, 5], removals=[4, 3])
+    LifeData(7 failures, 13 suspensions)
+    """
+
+    removals: Any = dataclasses.field(default=None, init=False)
+    p: float = dataclasses.field(kw_only=True)
+
+    def __init__(self, n: int, times: Numbers, p: float) -> None:
+        self._set(n=n, times=times, removals=None, p=as_scalar(p, "p"))
+        self.__post_init__()
+        if is_concrete(self.p) and not 0 <= self.p <= 1:
+            raise ValueError(f"p must be from 0 to 1, got {show(self.p)}")
+
+    def observe(self, failures: Numbers, removals: Numbers) -> LifeData:  # type: ignore[override]
+        """Record the new ``failures`` found at each inspection, and the ``removals`` at each but the last."""
+        data = Inspection(self.n, self.times, removals).observe(failures)
+        if is_concrete(failures, removals) and np.sum(failures) + np.sum(removals) > self.n:
+            raise ValueError(f"the failures and the removals add up to more than n = {self.n} units")
+        return data
+
+    def observation(self, data: LifeData) -> Any:
+        withdrawn = np.isclose(data.right.time, self.times[:-1, None], rtol=1e-5, atol=0) @ data.right.count
+        return super().observation(data), withdrawn
+
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
+        def stage(running: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+            (first, second), chance, share = jax.random.split(inputs[0]), *inputs[1:]
+            failures = jax.random.binomial(first, running, chance)
+            withdrawn = jax.random.binomial(second, running - failures, share)
+            return running - failures - withdrawn, (failures, withdrawn)
+
+        inputs = (
+            jax.random.split(key, self.times.size),
+            self._chances(family, params),
+            jnp.full(self.times.size, self.p),
+        )
+        failures, withdrawn = lax.scan(stage, jnp.full((), float(self.n)), inputs)[1]
+        return self._replace(removals=withdrawn[:-1])._tally(failures)  # noqa: SLF001

@@ -2,21 +2,28 @@
 
 from jaxrel.plots._curves import hazard, overview, probability, reliability
 from jaxrel.plots._levels import life_stress, residuals
-from jaxrel.plots._parameters import likelihood_contour, prior_and_posterior, trace
+from jaxrel.plots._parameters import autocorrelation, likelihood_contour, prior_and_posterior, profile_likelihood, trace
 from jaxrel.plots._returns import returns
+from jaxrel.plots._samples import densities, pp, qq, total_time_on_test
 from jaxrel.plots._sweeps import sensitivity, study
 
 __all__ = [
+    "autocorrelation",
+    "densities",
     "hazard",
     "life_stress",
     "likelihood_contour",
     "overview",
+    "pp",
     "prior_and_posterior",
     "probability",
+    "profile_likelihood",
+    "qq",
     "reliability",
     "residuals",
     "returns",
     "sensitivity",
     "study",
+    "total_time_on_test",
     "trace",
 ]

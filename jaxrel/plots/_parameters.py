@@ -2,15 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy import special
 
 from jaxrel._compile.batching import batch
+from jaxrel._core.checks import whole
 from jaxrel._core.status import ReliabilityWarning
 from jaxrel._inference.bayes.posterior import Posterior, solve
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.wald import spread
+from jaxrel._inference.estimate import check_level
 from jaxrel._model.ready import without_data
 from jaxrel.methods import Quadrature
 from jaxrel.plots._style import axes, check, text
@@ -18,9 +22,9 @@ from jaxrel.targets._base import Target, TargetLike
 from jaxrel.targets._ready import scalars
 
 
-def _scalar(post: Posterior, target: TargetLike) -> Target:
-    check(post, Posterior, of_lives=False)
-    found = scalars([target], post.family)
+def _scalar(result: Any, target: TargetLike, kind: type = Posterior) -> Target:
+    check(result, kind, of_lives=False)
+    found = scalars([target], result.family)
     if len(found) != 1:
         raise ValueError("give one scalar target")
     return found[0]
@@ -133,4 +137,62 @@ def trace(post: Posterior, target: TargetLike, ax: Axes | None = None) -> Axes:
     ax.plot(np.asarray(post.draws(target)).T, lw=0.4, alpha=0.7)
     ax.set(xlabel="draw", ylabel=text(target))
     ax.set_title(str(post.diagnostics), fontsize="small")
+    return ax
+
+
+def autocorrelation(post: Posterior, target: TargetLike, lags: int = 40, ax: Axes | None = None) -> Axes:
+    """Each chain's autocorrelation of a target.
+
+    Parameters
+    ----------
+    post : a sampler's `Posterior`.
+    target : one scalar target.
+    lags : the longest lag to draw.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> draws = {"rate": np.random.RandomState(0).gamma(4.0, 0.2, size=(2, 500))}
+    >>> ax = autocorrelation(rel.from_draws(rel.families.exponential, rel.LifeData.from_times([1.0]), draws), "rate")
+    """
+    target = _scalar(post, target)
+    draws, ax = np.asarray(post.draws(target)), axes(ax)
+    centred, length = draws - draws.mean(axis=1, keepdims=True), draws.shape[1]
+    sums = [
+        np.sum(centred[:, k:] * centred[:, : length - k], axis=1) for k in range(min(whole(lags, "lags") + 1, length))
+    ]
+    ax.plot(np.array(sums) / sums[0], marker=".", lw=1)
+    ax.axhline(0, color="0.4", lw=1)
+    ax.set(xlabel="lag", ylabel=f"autocorrelation of {text(target)}")
+    return ax
+
+
+def profile_likelihood(fit: Fit, target: TargetLike, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """A target's profile log-likelihood, from its profile intervals at many levels.
+
+    Parameters
+    ----------
+    fit : a fit by maximum likelihood.
+    target : one scalar target.
+    level : the confidence level whose cut is drawn.
+    ax : the matplotlib axes to draw on. By default new ones.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> ax = profile_likelihood(rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0])), "rate")
+    """
+    target, cut = _scalar(fit, target, Fit), special.ndtri((1 + check_level(level)) / 2)
+    z, limits = cut * np.linspace(0.05, 1.4, 28), fit.interval(target, level, "profile")
+    # A level at which the search fails leaves a gap. The one that was asked for has given its own warning.
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        low, high = np.array([fit.interval(target, 2 * special.ndtr(x) - 1, "profile") for x in z]).T
+    x, top = np.concatenate([low[::-1], [fit.estimate(target)], high]), float(fit.log_likelihood)
+    (ax := axes(ax)).plot(np.where(np.isfinite(x), x, np.nan), top - np.concatenate([z[::-1], [0.0], z]) ** 2 / 2)
+    ax.axhline(
+        top - cut**2 / 2, color="0.4", lw=1, ls="--", label=f"{100 * level:g}%: {limits[0]:.4g} to {limits[1]:.4g}"
+    )
+    ax.set(xlabel=text(target), ylabel="profile log-likelihood")
+    ax.legend()
     return ax

@@ -13,7 +13,7 @@ from jaxrel._core.record import as_scalar
 from jaxrel._data.columns import Numbers
 from jaxrel._data.conditions import GROUP, as_label, read_conditions
 from jaxrel._model.params import Range
-from jaxrel.targets._averages import MeanResidualLife, ShannonEntropy, Variation
+from jaxrel.targets._averages import Extropy, MeanResidualLife, RenyiEntropy, ShannonEntropy, Variation
 from jaxrel.targets._base import Hazard, MeanLife, Quantile, Reliability, Target, points
 from jaxrel.targets._comparisons import AccelerationFactor, Incidence, StressStrength
 from jaxrel.targets._own import Custom, CustomOfLife
@@ -24,12 +24,14 @@ __all__ = [
     "coefficient_of_variation",
     "custom",
     "entropy",
+    "extropy",
     "hazard",
     "incidence",
     "mean_life",
     "mean_residual_life",
     "quantile",
     "reliability",
+    "renyi_entropy",
     "stress_strength",
 ]
 
@@ -109,6 +111,29 @@ def entropy() -> Target:
     1.693
     """
     return ShannonEntropy()
+
+
+def renyi_entropy(order: float) -> Target:
+    """log(the integral of f ** ``order``) / (1 - ``order``). Order 1 gives Shannon's `entropy`.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(renyi_entropy(2.0)):.3f}")
+    1.386
+    """
+    order = as_scalar(order, "order")
+    return RenyiEntropy(points(order, "order", lambda x: (x > 0) & (x < math.inf), "positive and finite"))
+
+
+def extropy() -> Target:
+    """Minus half the integral of f ** 2.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(extropy()):.3f}")
+    -0.125
+    """
+    return Extropy()
 
 
 def incidence(cause: str, t: Numbers) -> Target:

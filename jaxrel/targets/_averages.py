@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.record import show
 from jaxrel._model.lifetime import Derived, Lifetime
 from jaxrel._model.params import REAL, Params, Range
 from jaxrel._numerics.special import eps, finite_or, log_huge, log_sum_exp
@@ -52,6 +53,9 @@ class _Panels:
 
         last = used.size - jnp.argmax(used[::-1]) - np.arange(3)
         self._tail = ends[last], hazards[last]
+        first = jnp.argmax(used) + np.arange(3)
+        self._head = ends[first], jnp.log(hazards[first])
+        self._log_pdf_at = lambda log_t: life.curve("log_pdf", jnp.exp(log_t), params)
         self._endless = jnp.any((seen > log_huge()) & (hazards < 20)) & jnp.any(known)
 
     def log_mean(self, log_function: Callable[[Array], Array]) -> Array:
@@ -66,6 +70,16 @@ class _Panels:
         doubt = jnp.exp(rest - total) * jnp.abs(earlier / slope - 1)
         error = jnp.sum(jnp.exp(parts - total) * self._gaps) + doubt + self._shortfall
         return jnp.where((slope > -1e-9) | self._endless, jnp.inf, total + _nan_if_rough(error))
+
+    def log_mean_of_density(self, power: Array) -> Array:
+        """log E[f(T) ** power]. Where the density is unbounded at 0, the earliest lives can make it infinite."""
+        body = self.log_mean(lambda log_t: power * self._log_pdf_at(log_t))
+        heights = power * self._log_pdf_at(self._head[0]) + self._head[1]
+        slope, later = jnp.diff(heights) / jnp.diff(self._head[1])
+        rest = heights[0] - jnp.log(jnp.maximum(slope, 1e-9))
+        total = jnp.logaddexp(body, rest)
+        doubt = jnp.exp(rest - total) * jnp.abs(later / slope - 1)
+        return jnp.where(self._endless, jnp.nan, jnp.where(slope < 1e-9, jnp.inf, total + _nan_if_rough(doubt)))
 
     def mean(self, values: Array) -> Array:
         """The mean of a function with light tails, from its values at the nodes."""
@@ -122,3 +136,26 @@ class ShannonEntropy(OfLife):
 
     def __repr__(self) -> str:
         return "entropy"
+
+
+class RenyiEntropy(ShannonEntropy):
+    order: Any
+
+    def value(self, family: Any, params: Params) -> Array:
+        panels, is_shannon = _Panels(family, params), self.order == 1
+        power = jnp.where(is_shannon, -1e-3, self.order - 1)
+        return jnp.where(is_shannon, -panels.mean(panels.log_pdf), -panels.log_mean_of_density(power) / power)
+
+    def __repr__(self) -> str:
+        return f"Renyi entropy({show(self.order)})"
+
+
+class Extropy(ShannonEntropy):
+    def range(self, family: Any) -> Range:
+        return Range(-math.inf, 0.0)
+
+    def value(self, family: Any, params: Params) -> Array:
+        return -jnp.exp(_Panels(family, params).log_mean_of_density(jnp.ones(()))) / 2
+
+    def __repr__(self) -> str:
+        return "extropy"

@@ -133,6 +133,9 @@ class OneOf(Target):
 class OfLife(Target):
     """A property of a `Lifetime`, which its methods take in place of a model."""
 
+    of_discrete_lives: ClassVar[bool] = False
+    """Whether a life that is a whole number has the property too, as a smooth function of the parameters."""
+
     def at(self, **conditions: Any) -> Target:
         return At(self, {}).at(**conditions)
 
@@ -184,6 +187,10 @@ class At(Target):
     def prepared(self, family: Any) -> Target:
         if family.life is None:
             raise ValueError(family.lacks_life(f"the target {self.target!r}"))
+        if family.is_discrete and not self.target.of_discrete_lives:
+            raise ValueError(
+                f"{self.target!r} needs a continuous life: a discrete one has reliability, hazard and mean_life"
+            )
         check_conditions(family, self.conditions)
         self.target.check(family, self.conditions)
         return self
@@ -218,6 +225,7 @@ class Pointwise(OfLife):
 
 class Reliability(Pointwise):
     symbol = "R"
+    of_discrete_lives = True
 
     def range(self, family: Any) -> Range:
         return PROBABILITY
@@ -237,6 +245,7 @@ class Reliability(Pointwise):
 
 class Hazard(Pointwise):
     symbol = "h"
+    of_discrete_lives = True
 
     def log_value(self, family: Any, params: Params) -> Array:
         return family.curve("log_hazard", self.point, params)
@@ -250,6 +259,8 @@ class Quantile(Pointwise):
 
 
 class MeanLife(OfLife):
+    of_discrete_lives = True
+
     def log_value(self, family: Any, params: Params) -> Array:
         return family.curves.log_mean(params)
 

@@ -54,6 +54,8 @@ class Comparison(Target):
     def prepared(self, family: Any) -> Target:
         if family.life is None:
             raise ValueError(family.lacks_life(f"the target {self!r}"))
+        if family.is_discrete:
+            raise ValueError(f"{self!r} needs a continuous life")
         for conditions in (self.first, self.second):
             check_conditions(family, conditions)
         return self

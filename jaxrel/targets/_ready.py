@@ -2,8 +2,10 @@
 
 import functools
 import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
+from jaxrel._core.checks import as_list
 from jaxrel._core.record import quoted
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Range
@@ -40,3 +42,17 @@ def scalars(targets: Any, model: FullModel) -> list[Target]:
     """Prepare a list of targets, with each array target split into its elements."""
     prepared = [prepare(target, model) for target in (targets if isinstance(targets, list | tuple) else [targets])]
     return [target.element(index) for target in prepared for index in range(math.prod(target.shape))]
+
+
+def named_scalars(targets: Any, prepared: Callable[[Any], Target]) -> dict[str, Target]:
+    """The rows of a table, from a list of targets or a dict from labels. An array gives each element a row."""
+    given = targets.items() if isinstance(targets, Mapping) else [(None, x) for x in as_list(targets, "targets")]
+    named: dict[str, Target] = {}
+    for label, target in ((label, prepared(target)) for label, target in given):
+        for own in map(target.element, range(math.prod(target.shape))):
+            name = repr(own) if label is None else f"{label}: {own!r}" if target.shape else label
+            if named.setdefault(name, own) is not own:
+                raise ValueError(f"two targets are called {name}: give a dict from labels to targets")
+    if not named:
+        raise ValueError("give at least one target")
+    return named

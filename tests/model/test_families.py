@@ -52,6 +52,21 @@ CASES = {
         lambda t: 1 - (1 - mp.exp(-3 / t**2)) ** 2.5,
         None,
     ),
+    "birnbaum_saunders": (
+        {"shape": 0.5, "scale": 3.0},
+        lambda t: mp.ncdf(2 * (mp.sqrt(t / 3) - mp.sqrt(3 / t))),
+        stats.fatiguelife(0.5, scale=3),
+    ),
+    "inverse_gaussian": (
+        {"mean": 2.0, "shape": 4.0},
+        lambda t: mp.ncdf((t - 2) / mp.sqrt(t)) + mp.exp(4) * mp.ncdf(-(t + 2) / mp.sqrt(t)),
+        stats.invgauss(0.5, scale=4),
+    ),
+    "generalized_gamma": (
+        {"mu": 0.0, "sigma": 0.25, "q": 0.5},
+        lambda t: mp.gammainc(4, 0, 4 * t**2, regularized=True),
+        stats.gengamma(4, 2, scale=0.5),
+    ),
 }
 LEVELS = np.array([1e-60, 1e-12, 1e-3, 0.3, 0.7, 0.999, 1 - 1e-12])
 every_family = pytest.mark.parametrize("name", CASES)

@@ -153,3 +153,16 @@ def test_the_incidence_of_a_mode_beside_a_typed_cdf():
     data = rel.LifeData.from_times([0.3, 0.9, 1.2, 1.4, 2.0], cause=list("ababb"))
     fits, wanted = (rel.mle(typed, data), rel.mle(known.fix(**{"b.shape": 3.0}), data)), targets.incidence("a", 1.0)
     close(*([fit.estimate(wanted), fit.standard_error(wanted)] for fit in fits))
+
+
+def test_a_set_of_causes_adds_the_hazards_of_its_modes():
+    model, rates = models.CompetingRisks(dict.fromkeys("abc", families.exponential)), np.array([0.2, 0.5, 0.3])
+    params = {f"{label}.rate": rate for label, rate in zip("abc", rates, strict=True)}
+    timed = LifeData.from_times([1.0, 2.0, 3.0, 4.0], cause=[("a", "b"), "c", None, {"b", "c"}])
+    close(rel.log_likelihood(model, timed, params), np.log(0.7 * 0.3 * 0.8) - 10)
+    untimed = LifeData.from_intervals([0.0, 1.0], [1.0, 2.0], cause=[("a", "c"), ("a", "b")])
+    close(rel.log_likelihood(model, untimed, params), np.log(0.5 * 0.7 * (1 - np.exp(-1)) * (np.exp(-1) - np.exp(-2))))
+    with pytest.raises(ValueError, match="empty"):
+        LifeData.from_times([1.0, 2.0], cause=["a", ()])
+    with pytest.raises(ValueError, match="'d'"):
+        rel.mle(model, LifeData.from_times([1.0, 2.0], cause=["a", ("a", "d")]))

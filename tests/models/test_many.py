@@ -17,7 +17,7 @@ def test_many_groups():
     fit = rel.mle(models.Groups(dict.fromkeys(LABELS, families.exponential)), data)
     rates = 1 / TIMES.mean(axis=0)
     close([fit.params[f"{label}.rate"] for label in LABELS], rates)
-    close([row[2] for row in fit.table().rows], rates / np.sqrt(5))
+    close([row[2] for row in fit.displayed().rows], rates / np.sqrt(5))
 
 
 def test_many_groups_of_which_one_has_no_failure():

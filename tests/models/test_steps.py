@@ -106,3 +106,13 @@ def test_acceleration_of_some_units(on):
     fit = rel.mle(models.PartiallyAccelerated(families.exponential, on=on), data)
     close([*estimates(fit), fit.standard_error("acceleration")], [0.5, 4, 4 * (7 / 120) ** 0.5])
     close(fit.estimate(targets.acceleration_factor({"accelerated": 1}, {"accelerated": 0})), 4)
+
+
+def test_a_tampered_hazard_follows_the_present_stress():
+    model = models.Regression(families.weibull, hazard=terms.Linear("x"), under_steps="tampered")
+    params, stress = {"shape": 2.0, "scale": 1.0, "hazard.x": np.log(2)}, rel.Steps([0.5, 1.0], [0.0, 2.0, 1.0])
+    t, total = np.array([0.4, 0.8, 1.5]), np.array([0.16, 0.25 + 4 * 0.39, 0.25 + 3 + 2 * 1.25])
+    data = rel.LifeData.from_times(t, covariates={"x": stress})
+    close(rel.log_likelihood(model, data, params), np.sum(np.log(2 * t * [1, 4, 2]) - total))
+    quantile = targets.quantile(-np.expm1(-total)).at(x=stress)
+    close([quantile.element(i).value(model.traced(), model.read(params)) for i in range(3)], t)

@@ -45,11 +45,12 @@ def first_failure(lives):
     return rows + [("right", time) for _, time in rows] * 2
 
 
-def scheduled(lives, inspected):
+def scheduled(lives, inspected, p=None):
     running, rows = list(lives), []
     for index, (time, due) in enumerate(zip(TIMES, (3, 4, len(lives)), strict=True)):
         rows += [(("upper" if index else "left"), time) if inspected else ("exact", t) for t in running if t <= time]
         running = [t for t in running if t > time]
+        due = RNG.binomial(len(running), p) if p and time < TIMES[-1] else due
         rows, running = rows + [("right", time)] * len(running[:due]), running[due:]
     return rows
 
@@ -84,6 +85,14 @@ def multiply(lives, ranks=(2, 3, 6, 8)):
 
 def randomly(lives):
     return [("exact", t) if t < end else ("right", end) for t, end in zip(lives, RNG.exponential(2.0, 7), strict=True)]
+
+
+def ranked_sets(lives):
+    rows = []
+    for index, own in enumerate(np.sort(lives.reshape(-1, 3))):
+        rank = index % 3
+        rows += [(kind, own[rank]) for kind in ["left"] * rank + ["exact"] + ["right"] * (2 - rank)]
+    return rows
 
 
 RNG = np.random.default_rng(2)
@@ -133,6 +142,9 @@ CASES = [
     (plans.ProgressiveFirstFailure(REMOVALS, 3), first_failure),
     (plans.ProgressiveTypeI(12, TIMES, (3, 4)), lambda x: scheduled(x, False)),
     (plans.Inspection(12, TIMES, (3, 4)), lambda x: scheduled(x, True)),
+    (plans.BinomialInspection(12, TIMES, 0.3), lambda x: scheduled(x, True, 0.3)),
+    (plans.ProgressiveHybridTypeII(REMOVALS, 0.9), lambda t: ruled(t, lambda x: max(x[4], 0.9), planned)),
+    (plans.RankedSet(3, 2), ranked_sets),
 ]
 KINDS = ("exact", "right", "left", "upper")
 
@@ -142,6 +154,7 @@ def test_every_plan_has_a_case():
     assert {type(plan).__name__ for plan, _ in CASES} | with_conditions == set(plans.__all__) - {
         "Custom",
         "Plan",
+        "Records",  # in test_records.py
         "removal_schemes",
     }
 

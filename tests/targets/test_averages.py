@@ -84,3 +84,17 @@ def test_conditions_and_steps():
     close(quantity(targets.entropy().at(x=1.0), model).value(params), 1 - np.log(4))
     stepped = targets.mean_residual_life(1.0).at(x=rel.Steps([2.0], [0.0, 1.0]))
     close(quantity(stepped, model).value(params), 1 - np.exp(-1) + np.exp(-1) / 4)
+
+
+@pytest.mark.parametrize("shape", [0.45, 0.7, 3.0])
+def test_renyi_entropy_and_extropy_of_a_weibull(shape):
+    def integral(order):
+        power = order - (order - 1) / shape
+        return (shape / 2) ** (order - 1) * special.gamma(power) / order**power if power > 0 else np.inf
+
+    family = rel.families.weibull
+    wanted = targets.renyi_entropy(0.5), targets.renyi_entropy(1.0), targets.extropy()
+    found = jax.jit(lambda p: [target.value(family, family.read(p)) for target in wanted])(
+        {"shape": shape, "scale": 2.0}
+    )
+    close(found, [2 * np.log(integral(0.5)), stats.weibull_min(shape, scale=2).entropy(), -integral(2) / 2])

@@ -2,8 +2,8 @@
 
 import functools
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,8 @@ from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.own_loss import traced_loss
 from jaxrel._inference.bayes.plug_in import plug_in
 from jaxrel._inference.bayes.quadrature.method import Quadrature
-from jaxrel._inference.display import Displayed, Table
-from jaxrel._inference.estimate import Checked, Estimate, check_level, limits, settle
+from jaxrel._inference.display import Displayed, Table, summary_frame
+from jaxrel._inference.estimate import Checked, Estimate, limits, one_sided, settle, two_sided_level
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._inference.reporting import report
 from jaxrel._model.life_model import LifeModel
@@ -41,7 +41,10 @@ from jaxrel.losses import Absolute, Loss, SquaredError
 from jaxrel.priors._prior import PriorLike, prepare_prior
 from jaxrel.targets import reliability
 from jaxrel.targets._base import OneOf, Quantity, TargetLike, each, points
-from jaxrel.targets._ready import quantity
+from jaxrel.targets._ready import named_scalars, quantity
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_RUNNING = 131_072
 INTERVALS = ("equal-tailed", "hpd")
@@ -91,9 +94,26 @@ class Posterior(Displayed, Record):
         value, code, error, risk = self.summarise(summaries.assess, target, check_loss(self.method, loss))
         return Estimate(value, as_status(code), error, risk)
 
-    def interval(self, target: TargetLike, level: float = 0.95, kind: str = "equal-tailed") -> tuple[Array, Array]:
-        """The ``target``'s credible interval at ``level``, (low, high). ``kind="hpd"`` is the shortest."""
-        return limits(self.summarise(interval_function(self.method, kind), target, check_level(level)).value)
+    def interval(
+        self, target: TargetLike, level: float = 0.95, kind: str = "equal-tailed", *, side: str = "both"
+    ) -> tuple[Array, Array]:
+        """The ``target``'s credible interval at ``level``, (low, high). ``kind="hpd"`` is the shortest.
+
+        ``side="lower"`` or ``"upper"`` gives a one-sided bound, which is a quantile, and the far end of the range.
+        """
+        function, level = interval_function(self.method, kind), two_sided_level(level, side)
+        ends = self.summarise(function if side == "both" else summaries.equal_tailed, target, level).value
+        return one_sided(limits(ends), side, lambda: self._quantity(target).target.range(self.family))
+
+    def summary(self, targets: Any = None, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each parameter, or each of ``targets``: the mean, standard deviation and limits at ``level``.
+
+        ``targets`` is a list, or a dict from labels. The limits are equal-tailed.
+        """
+        if not is_concrete(self) or np.ndim(self.solution.code):
+            raise ValueError("summary needs one posterior, outside jit and vmap")
+        named = self._tabled if targets is None else named_scalars(targets, lambda x: self._quantity(x).target)
+        return summary_frame(list(named), ["mean", "standard_deviation", "low", "high"], *self._rows(named, level))
 
     def median(self, target: TargetLike) -> Array:
         """The ``target``'s posterior median."""
@@ -214,10 +234,13 @@ class Posterior(Displayed, Record):
     @internal
     def summarise(self, function: Callable[..., Any], target: TargetLike, *arguments: Any) -> Any:
         """One of the `summaries`, for a target of any shape, with more nodes if it needs them, and its warnings."""
-        wanted = quantity(target, self.family)
+        wanted = self._quantity(target)
         return self._run(
             _of_array(function) if wanted.shape else _of_scalar(function), wanted, wanted.target, *arguments
         )
+
+    def _quantity(self, target: TargetLike) -> Quantity:
+        return quantity(target, self.family)
 
     def _run(self, function: Callable[..., Any], subject: Any, *arguments: Any) -> Any:
         rank, post = np.ndim(self.solution.code), self
@@ -245,23 +268,30 @@ class Posterior(Displayed, Record):
         shared = len(alike) > 1 and (self.method.heavy or len(self.family.free) != 3)
         return OneOf(alike, np.int32(alike.index(name))) if shared else name
 
-    def table(self) -> Table:
+    def displayed(self) -> Table:
         if not is_concrete(self) or np.ndim(self.solution.code):
             return Table(f"Posterior({self.family.name}, batch shape {np.shape(self.solution.code)})")
         title = f"{self.family!r} by {self.method!r}: {protocol.description(self.data)}"
-        codes, rows = [self.status], []
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-            names = self._tabled if usable(self.status) else {}
-            # The means and the intervals need programs of their own, which compile side by side.
-            jobs = (functools.partial(ask, target) for target in names.values() for ask in (self.assess, self.interval))
-            found: list[Any] = list(side_by_side(jobs, 2, "summary"))
-            for name, (value, code, _, risk), ends in zip(names, found[::2], found[1::2], strict=True):
-                rows.append([name, value, float(risk) ** 0.5 if float(risk) >= 0 else np.nan, *ends])
-                codes.append(code)
+            named = self._tabled if usable(self.status) else {}
+            numbers, notes = self._rows(named, 0.95)
+        rows = [[name, *row] for name, row in zip(named, numbers, strict=True)]
+        return Table(title, ["", "mean", "std. dev.", "95% low", "95% high"], rows, notes)
+
+    def _rows(self, named: Mapping[str, TargetLike], level: float) -> tuple[list[list[float]], list[str]]:
+        """Each target's mean, standard deviation and limits, and the notes that go with them."""
+        # The means and the intervals need programs of their own, which compile side by side.
+        asks = self.assess, functools.partial(self.interval, level=level)
+        jobs = (functools.partial(ask, target) for target in named.values() for ask in asks)
+        found: list[Any] = list(side_by_side(jobs, 2, "summary"))
+        codes, rows = [self.status], []
+        for (value, code, _, risk), ends in zip(found[::2], found[1::2], strict=True):
+            rows.append([float(value), float(risk) ** 0.5 if float(risk) >= 0 else np.nan, *map(float, ends)])
+            codes.append(code)
         notes = [f"{code.name}: {code.message}" for code in dict.fromkeys(codes) if code]
         if isinstance(self.solution, Draws | WeightedPoints) and rows:
             notes.insert(0, str(self.diagnostics))
-        return Table(title, ["", "mean", "std. dev.", "95% low", "95% high"], rows, notes)
+        return rows, notes
 
 
 def posterior(

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program
-from jaxrel._core.checks import simulation_keys
+from jaxrel._core.checks import check_choice, simulation_keys
 from jaxrel._core.status import Status, as_status, flag, usable, worst
 from jaxrel._data.life_data import LifeData, assemble
 from jaxrel._data.rows import Rows
+from jaxrel._inference.checking import distances
 from jaxrel._inference.checking.nonparametric import kaplan_meier
 from jaxrel._inference.checking.residuals import on_hazard_scale
 from jaxrel._inference.classical.bootstrap import refits
@@ -50,7 +51,9 @@ class GoodnessOfFit(NamedTuple):
     status: Any
 
 
-def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: int = 1000) -> GoodnessOfFit:
+def goodness_of_fit(
+    fit: Fit, key: Array, plan: Plan | None = None, resamples: int = 1000, *, statistic: str | None = None
+) -> GoodnessOfFit:
     """A Cramer-von Mises test of the fitted family, with a parametric bootstrap p-value.
 
     The statistic sums the squared gap between the fitted and the product-limit cdf over the
@@ -65,6 +68,8 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
     key : a random key.
     plan : the plan that produced the data, if it is known.
     resamples : how many tests to simulate.
+    statistic : for a complete sample, one of the `distances` to use instead: ``"ks"``, ``"ad"``, ``"cvm"``,
+        ``"a_star"`` or ``"w_star"``.
 
     Examples
     --------
@@ -77,6 +82,12 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
     if not isinstance(fit, Fit) or np.ndim(fit.optimum.code):
         raise ValueError("goodness_of_fit needs one result of jaxrel.mle")
     check_life_model(fit.family, "goodness_of_fit")
+    if statistic is not None:
+        check_choice(statistic, "statistic", distances.STATISTICS)
+        if reason := distances.why_undefined(fit):
+            raise ValueError(reason)
+    if fit.family.is_discrete or fit.data.cutoff.size:
+        raise ValueError("goodness_of_fit cannot take a discrete life, or right-truncated data such as lower records")
     if plan is None:
         if fit.family.needs:
             raise ValueError("for a model with covariates or groups, goodness_of_fit needs plan=plans.Arms(...)")
@@ -84,12 +95,14 @@ def goodness_of_fit(fit: Fit, key: Array, plan: Plan | None = None, resamples: i
     else:
         plan = plan_of(fit.family.identified(), fit.data, plan, "goodness_of_fit")
     keys = simulation_keys(key, "goodness_of_fit", resamples, "resamples")
-    result = _test(fit.observed, fit.optimum, plan, keys)
+    result = _test(fit.observed, fit.optimum, plan, keys, statistic)
     report(result.status, "goodness of fit")
     return result._replace(status=as_status(result.status))
 
 
-def _statistic(observed: Any, optimum: Optimum) -> Array:
+def _statistic(name: str | None, observed: Any, optimum: Optimum) -> Array:
+    if name:
+        return nan_unless(usable(optimum.code), distances.statistics(observed, optimum.x)[name])
     # Units under different conditions are pooled as residuals.
     pooled = bool(observed.model.needs)
     data = on_hazard_scale(observed, optimum.x) if pooled else observed.data
@@ -115,10 +128,10 @@ def _statistic(observed: Any, optimum: Optimum) -> Array:
     return nan_unless(usable(optimum.code), jnp.sum(failed * jnp.where(kind == 1, timed, (after - fitted) ** 2)))
 
 
-@functools.partial(program, small=0)
-def _test(fitted: Observed, optimum: Optimum, plan: Plan, keys: Array) -> GoodnessOfFit:
-    observed = _statistic(fitted, optimum)
-    simulated = refits(fitted, optimum, (plan, keys), _statistic)
+@functools.partial(program, static=(4,), small=0)
+def _test(fitted: Observed, optimum: Optimum, plan: Plan, keys: Array, name: str | None) -> GoodnessOfFit:
+    observed = _statistic(name, fitted, optimum)
+    simulated = refits(fitted, optimum, (plan, keys), functools.partial(_statistic, name))
     failed = jnp.sum(jnp.isnan(simulated))
     code = worst(optimum.code, flag(failed > 0.01 * keys.size, Status.FAILED_RESAMPLES))
     p_value = (1 + jnp.sum(simulated >= observed * (1 - 1e-6))) / (1.0 + keys.size - failed)

@@ -27,6 +27,8 @@ def residuals(fit: Fit) -> LifeData:
     [0.5, 1.5]
     """
     check_fit(fit, "residuals")
+    if fit.family.is_discrete:
+        raise ValueError("residuals need a continuous life, and this one is discrete")
     return jax.tree.map(np.asarray, _residuals(fit.observed, fit.optimum.x))
 
 

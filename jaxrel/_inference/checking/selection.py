@@ -11,8 +11,9 @@ from jaxrel._core.checks import as_list, check_choice
 from jaxrel._core.status import ReliabilityWarning, warn
 from jaxrel._data.conditions import CAUSE
 from jaxrel._data.life_data import LifeData, check_single, covariates_of, every_condition
+from jaxrel._inference.checking.distances import distances, why_undefined
 from jaxrel._inference.classical.fit import Fit, mle
-from jaxrel._inference.display import Displayed, Table, frame
+from jaxrel._inference.display import Displayed, Table, frame, summary_frame
 from jaxrel._model.full import FullModel
 from jaxrel._model.model import Model, check_model
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 USUAL = (known.weibull, known.lognormal, known.exponential, known.gamma, known.loglogistic)
 CRITERIA = ("aic", "aicc", "bic")
+_USUAL_P_VALUE = "The p-value of KS ignores the fitting, so it is too large. goodness_of_fit gives the bootstrap's."
 
 
 class Ranking(Displayed):
@@ -50,8 +52,36 @@ class Ranking(Displayed):
         """One row for each family. ``delta`` is its criterion less the best one's."""
         return frame(self.rows)
 
-    def table(self) -> Table:
+    def table(self) -> "pd.DataFrame":
+        """The table by which papers compare families: a row for each, with its criteria and its `distances`.
+
+        ``estimates`` and ``errors`` hold dicts by parameter. Censored data have no distances, and a note says so.
+        """
+        reason = next(filter(None, map(why_undefined, self.fits)), "")
+        rows = [_compared(fit, not reason) for fit in self.fits]
+        if not rows:
+            raise ValueError("no family could be fitted to these data: see the ranking's status column")
+        notes = [reason[0].upper() + reason[1:] + "." if reason else _USUAL_P_VALUE]
+        notes += [f"{row['family']}: {row['status']}" for row in self.rows if row["status"] != "OK"]
+        names = [fit.family.name for fit in self.fits]
+        labels = [
+            name if names.count(name) == 1 else repr(fit.family) for name, fit in zip(names, self.fits, strict=True)
+        ]
+        return summary_frame(labels, list(rows[0]), rows, notes)
+
+    def displayed(self) -> Table:
         return Table(self._title, list(self.rows[0]), [list(row.values()) for row in self.rows])
+
+
+def _compared(fit: Fit, has_distances: bool) -> dict[str, Any]:
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        summary = fit.summary()
+    row = {"estimates": summary.estimate.to_dict(), "errors": summary.standard_error.to_dict()}
+    row |= {"-log L": -float(fit.log_likelihood)}
+    row |= {name: float(getattr(fit, name.lower())) for name in ("AIC", "AICc", "BIC", "HQIC")}
+    return row | (
+        dict(zip(("KS", "KS p", "AD", "CvM", "A*", "W*"), distances(fit), strict=True)) if has_distances else {}
+    )
 
 
 def rank_families(data: LifeData, families: Sequence[Model] | None = None, by: str = "aic") -> Ranking:

@@ -25,7 +25,7 @@ def burr12_bounds(data: LifeData, c: float) -> tuple[Array, Array]:
     check_single(data)
     c = as_scalar(c, "c")
     several = is_concrete(data) and len(set(map(float, data.left.time[data.left.count > 0]))) > 1
-    if data.lower.size or data.entry.size or several or not data.exact.size or (is_concrete(c) and c <= 0):
+    if data.lower.size or data.is_truncated or several or not data.exact.size or (is_concrete(c) and c <= 0):
         raise ValueError("the bounds need a positive c and a general progressive Type-II test")
     d, r = jnp.sum(data.exact.count), jnp.sum(data.left.count)
     m = d + r

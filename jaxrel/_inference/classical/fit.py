@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -17,15 +17,17 @@ from jaxrel._core.status import Status, as_status, usable, warn
 from jaxrel._data import protocol
 from jaxrel._data.columns import namespace
 from jaxrel._data.life_data import LifeData
+from jaxrel._data.reshaping import one_failure_a_row
 from jaxrel._inference.classical import bootstrap, runaway, summaries
+from jaxrel._inference.classical.criteria.distances import Distance
 from jaxrel._inference.classical.criteria.own import Own, most_padded
 from jaxrel._inference.classical.criteria.spacings import Spacings
 from jaxrel._inference.classical.criteria.squares import Squares
 from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.remainder import Remainder
-from jaxrel._inference.display import Displayed, Table
-from jaxrel._inference.estimate import Checked, check_level, limits
+from jaxrel._inference.display import Displayed, Table, summary_frame
+from jaxrel._inference.estimate import Checked, check_level, limits, one_sided, two_sided_level
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._inference.reporting import pass_on_status, report
 from jaxrel._model.full import FullModel
@@ -39,10 +41,13 @@ from jaxrel.plans import Plan
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._ready import plan_of
 from jaxrel.targets._base import Parameter, Quantity, Target, TargetLike
-from jaxrel.targets._ready import prepare
+from jaxrel.targets._ready import named_scalars, prepare
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _WITHOUT_A_MAXIMUM = "A limiting case fits best: fix a parameter, try another family, or use a proper prior."
-INTERVALS = ("wald", "profile", *bootstrap.KINDS)
+INTERVALS = ("wald", "plain", "profile", *bootstrap.KINDS)
 
 
 class Fit(Displayed, Record):
@@ -126,6 +131,12 @@ class Fit(Displayed, Record):
         return self._penalised(len(self.estimated) * namespace(self.data).log(self._units))
 
     @property
+    def hqic(self) -> Array:
+        """Hannan and Quinn's criterion, 2 k log log n - 2 log L."""
+        log = namespace(self.data).log
+        return self._penalised(2 * len(self.estimated) * log(log(self._units)))
+
+    @property
     def _units(self) -> Any:
         return self.family.units(self.data, np.ndim(self.optimum.code))
 
@@ -150,26 +161,51 @@ class Fit(Displayed, Record):
         plan: Plan | None = None,
         key: Array | None = None,
         resamples: int = 2000,
+        side: str = "both",
     ) -> tuple[Array, Array]:
-        """A two-sided confidence interval, (low, high).
+        """A confidence interval, (low, high).
 
         Parameters
         ----------
         target : a parameter's name, one of `jaxrel.targets`, or a function of the parameters.
         level : the confidence level.
         kind : ``"wald"`` is symmetric on a scale that keeps it in range: log for a positive target,
-            log(-log R) for a reliability. ``"profile"`` inverts the likelihood-ratio test, and is
+            log(-log R) for a reliability. ``"plain"`` is the estimate plus and minus z standard errors, as papers
+            print it, and may leave the range. ``"profile"`` inverts the likelihood-ratio test, and is
             better with few failures. ``"bootstrap"`` takes percentiles of ``resamples`` refits, ``"bca"`` corrects them
             for bias and skewness, and ``"bootstrap-t"`` studentises each refit on the Wald scale.
         plan, key : for those three, the plan that produced the data and a random key.
+        side : ``"lower"`` or ``"upper"`` gives a one-sided bound, whose other end is that of the target's range.
         """
         check_choice(kind, "kind", INTERVALS)
         check_interval(self.criterion, kind, f"a {kind} interval")
-        ends = functools.partial(summaries.interval, level=check_level(level), kind=kind)
+        ends = self._ends(target, two_sided_level(level, side), kind, plan, key, resamples)
+        return one_sided(limits(ends), side, lambda: prepare(target, self.family).range(self.family))
+
+    def _ends(self, target: TargetLike, level: Any, kind: str, *resampling: Any) -> Array:
+        ends = functools.partial(summaries.interval, level=level, kind=kind)
         if kind not in bootstrap.KINDS:
-            return limits(self._summarise(ends, target))
-        fit, replay = self._replaying("a bootstrap interval", plan, key, resamples)
-        return limits(Fit._summarise(fit, functools.partial(ends, replay=replay), target))
+            return self._summarise(ends, target)
+        fit, replay = self._replaying("a bootstrap interval", *resampling)
+        return Fit._summarise(fit, functools.partial(ends, replay=replay), target)
+
+    def summary(self, targets: Any = None, level: float = 0.95) -> "pd.DataFrame":
+        """A row for each parameter, or each of ``targets``: the estimate, standard error and Wald limits at ``level``.
+
+        ``targets`` is a list, or a dict from labels. A method that has no information matrix gives the estimates alone.
+        """
+        if not is_concrete(self) or np.ndim(self.optimum.code):
+            raise ValueError("summary needs one fit, outside jit and vmap")
+        named = named_scalars(self.estimated if targets is None else targets, lambda x: prepare(x, self.family))
+        if self.criterion and "wald" not in self.criterion.intervals:
+            rows, codes = [[float(self.estimate(target))] for target in named.values()], [self.status]
+        else:
+            found = self.rows(list(named.values()), check_level(level))
+            rows, codes = [row[:4] for row in found], [self.status, *(Status(int(row[4])) for row in found)]
+            for label, code in zip(named, codes[1:], strict=True):
+                report(code, label)
+        notes = [f"{code.name}: {code.message}" for code in dict.fromkeys(codes) if code]
+        return summary_frame(list(named), ["estimate", "standard_error", "low", "high"][: len(rows[0])], rows, notes)
 
     def bias_corrected(self, target: TargetLike, *, plan: Plan, key: Array, resamples: int = 2000) -> Array:
         """The ``target``'s estimate less its bias, as ``resamples`` refits show it.
@@ -249,7 +285,7 @@ class Fit(Displayed, Record):
         report(result.code, subject)
         return result.value
 
-    def table(self) -> Table:
+    def displayed(self) -> Table:
         if not is_concrete(self) or np.ndim(self.optimum.code):
             return Table(f"Fit({self.family.name}, batch shape {np.shape(self.optimum.code)})")
         title = f"{self.family!r} by {self.method}: {protocol.description(self.data)}"
@@ -287,11 +323,11 @@ class _FitOfSomeGroups(Fit):
         rest = "the other groups' results stand, and a profile interval bounds this one's life from below"
         return [f"{detail}: {rest}" for detail in super().details]
 
-    def interval(self, target: TargetLike, level: float = 0.95, kind: str = "wald", **options: Any) -> Any:
+    def _ends(self, target: TargetLike, level: Any, kind: str, *resampling: Any) -> Array:
         if kind != "profile":
-            return super().interval(target, level, kind, **options)
+            return super()._ends(target, level, kind, *resampling)
         target = prepare(target, self.family)
-        return limits(self._run(lambda _: self.remainder.profile(target, check_level(level)), target))
+        return self._run(lambda _: self.remainder.profile(target, level), target)
 
     def rows(self, targets: list[Target], level: float) -> list[list[float]]:
         lost = [bool(self.remainder.moves(target)) for target in targets]
@@ -374,6 +410,27 @@ def least_squares(family: Model, data: LifeData, weighted: bool = False) -> Fit:
     2.000
     """
     return fitted(family, data, Squares(bool(weighted)))
+
+
+def minimum_distance(family: Model, data: LifeData, kind: str = "cvm") -> Fit:
+    """Fit a complete sample by the least distance between it and the family. Intervals need the bootstrap.
+
+    Parameters
+    ----------
+    family, data : a family or a model of life data, and `LifeData` with no censoring.
+    kind : ``"cvm"`` for Cramer-von Mises, ``"ad"`` for Anderson-Darling, ``"right-ad"`` for its right-tail version, or
+        ``"percentile"`` for least squares between the i-th failure and the quantile at i / (n + 1).
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = minimum_distance(rel.families.exponential, rel.LifeData.from_times([2.0]))
+    >>> print(f"{fit.estimate(rel.targets.quantile(0.5)):.3f}")
+    2.000
+    """
+    if kind == "percentile" and isinstance(data, LifeData) and is_concrete(data):
+        data = one_failure_a_row(data)
+    return fitted(family, data, Distance(kind))
 
 
 def check_interval(criterion: Criterion | None, kind: str, what: str) -> None:

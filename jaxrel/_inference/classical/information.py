@@ -44,7 +44,9 @@ def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[FullModel,
 
 def has_formula(model: FullModel) -> bool:
     """Whether `of_one_unit` applies."""
-    return isinstance(model, LifeModel) and not (model.hints.boundary_parameters or model.components)
+    return isinstance(model, LifeModel) and not (
+        model.hints.boundary_parameters or model.components or model.is_discrete
+    )
 
 
 def expected(model: FullModel, truth: Array, plan: FullPlan, key: Array | None, replicates: int) -> Array:

@@ -16,7 +16,7 @@ from jaxrel._core.record import is_concrete
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical import bootstrap, profile, wald
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
-from jaxrel._inference.estimate import Checked, invalid_level, settle
+from jaxrel._inference.estimate import Checked, invalid_level, normal_quantile, settle, sides
 from jaxrel._model.params import POSITIVE
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.surface import Observed, one_fit
@@ -103,7 +103,13 @@ def _error(observed: Observed, optimum: Optimum, local: wald.Spread, quantity: Q
     return result._replace(value=result.value[0])
 
 
+def _plain(observed: Observed, optimum: Optimum, local: wald.Spread, quantity: Quantity, level: Array) -> Checked:
+    error, centre = _error(observed, optimum, local, quantity, level), quantity.value(observed.params(optimum.x))
+    return error._replace(value=centre + sides() * normal_quantile(level) * error.value)
+
+
 _BY_INFORMATION = {
+    "plain": program(functools.partial(_settled, _plain)),
     "wald": program(functools.partial(_settled, wald.interval)),
     "profile": program(functools.partial(_settled, profile.interval)),
     "error": program(functools.partial(_settled, _error)),

@@ -67,10 +67,14 @@ def _conditions(data: LifeData, kind: str) -> Conditions:
 def check_replicated(model: FullModel, data: LifeData, title: str) -> None:
     """These criteria compare failures with their neighbours, so they need timed ones under equal conditions."""
     check_life_model(model, title)
+    if model.is_discrete:
+        raise ValueError(f"{title} needs a continuous life: use jaxrel.mle")
     if not data.exact.size and (data.left.size or data.lower.size):
         raise ValueError(f"{title} needs failures that are timed exactly: use jaxrel.mle")
-    if data.entry.size or is_weighted(*data.blocks):
-        raise ValueError(f"{title} cannot take fractional weights, or units that entered late: use jaxrel.mle")
+    if data.is_truncated or is_weighted(*data.blocks):
+        raise ValueError(
+            f"{title} cannot take fractional weights, or units that entered late or are records: use jaxrel.mle"
+        )
     if model.needs and is_concrete(data) and np.any(used := np.asarray(data.exact.count) > 0):
         table = settings.take(settings.only(_conditions(data, "exact"), model.needs), used)
         if 2 * settings.shape_of(settings.distinct(table))[0] > np.sum(data.exact.count):
