@@ -68,8 +68,8 @@ def test_a_study_is_pivoted_and_ranked(result):
     close(table.to_numpy().ravel(), long.mse)
     ranked = result.table(["mse"], rows=["n", "target"], ranks=True)
     assert ranked.loc["all", "all", "sum of ranks"].tolist() == [4, 2]
-    text = rel.to_latex(table, 3)
-    assert r"$\hat\lambda_B$" in text and text.count(r"\boldmath") == 2 and rf"{{\boldmath${long.mse[1]:.3f}$}}" in text
+    text = rel.to_latex(table, 5)
+    assert r"$\hat\lambda_B$" in text and text.count(r"\boldmath") == 2 and rf"{{\boldmath${long.mse[1]:.5f}$}}" in text
     with pytest.raises(ValueError, match="share one place"):
         result.table(["mse"], rows=["target"])
 

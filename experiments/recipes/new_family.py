@@ -44,5 +44,5 @@ study = rel.Study(
 )
 table = study.run(jax.random.key(0)).table(["mse"], rows=["n", "target"], ranks=True)
 parts.append(rel.to_latex(table, labels={"a": rel.TeX("$a$"), "b": rel.TeX("$b$")}, caption="Seven estimators"))
-top = r"\documentclass{article}\usepackage[landscape,margin=1cm]{geometry}\usepackage{graphicx}\begin{document}\small"
-Path("paper.tex").write_text("\n".join([top, *parts, r"\end{document}"]))
+top = r"\documentclass{article}\usepackage[landscape,margin=1cm]{geometry}\usepackage{graphicx}"
+Path("paper.tex").write_text("\n".join([top, r"\begin{document}\footnotesize", *parts, r"\end{document}"]))

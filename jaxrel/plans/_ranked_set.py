@@ -57,6 +57,9 @@ class RankedSet(FullPlan):
         blocks = self._record(read_times(times.reshape(-1)))
         return assemble(None, (dict.fromkeys(blocks, np.arange(self.slots)), self.slots), pad=True, **blocks)
 
+    def observation(self, data: LifeData) -> Any:
+        return np.asarray(data.exact.time)[np.asarray(data.exact.count) > 0]
+
     def check_produced(self, data: LifeData) -> None:
         found = [float(np.sum(rows.count)) for rows in (data.exact, data.left, data.right)]
         if found != [self.slots, self._below.sum(), self._below.sum()] or data.units != self.n:

@@ -58,7 +58,10 @@ def test_a_study_gives_what_a_single_fit_does():
     estimators = {"AD": rel.MinimumDistance("ad")}
     study = rel.Study(families.exponential, {"rate": 1.0}, [plans.Complete(12)], estimators, ["rate"], 4)
     found = study.run(KEY, keep=True).estimates().estimate
-    close(found[2], rel.minimum_distance(families.exponential, study.replay(KEY, 0, 2), "ad").params["rate"])
+    close(
+        found[2],
+        rel.minimum_distance(families.exponential, study.replay(KEY, 2).data, "ad").params["rate"],
+    )
 
 
 def test_censored_data_have_no_distance():
