@@ -58,10 +58,12 @@ def cases():
 
 
 def brute_force(family, data, prior, truth, t):
-    """Gauss-Legendre over five prior standard deviations or more either side of the truth."""
-    size = 400 if len(truth) < 2 else 100 if len(truth) < 3 else 44
+    """Gauss-Legendre over five posterior standard deviations or more either side of the truth."""
+    size = 400 if len(truth) < 2 else 100 if len(truth) < 3 else 80 if "mu" in truth else 44
     side, weight = np.polynomial.legendre.leggauss(size)
-    axes = {name: value + side * 1.5 if name == "mu" else value * np.exp(side * 1.3) for name, value in truth.items()}
+    axes = {name: value * np.exp(side * 1.3) for name, value in truth.items()}
+    if "mu" in truth:
+        axes["mu"] = truth["mu"] + 2 * truth["sigma"] * side
     if "sigma" in truth and "lam" in truth:
         axes["sigma"] = float(data.duration) + 3 * (side + 1) ** 2 / 4
     mesh = dict(zip(axes, (x.ravel() for x in np.meshgrid(*axes.values(), indexing="ij")), strict=True))
