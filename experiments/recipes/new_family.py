@@ -45,4 +45,4 @@ study = rel.Study(
 table = study.run(jax.random.key(0)).table(["mse"], rows=["n", "target"], ranks=True)
 parts.append(rel.to_latex(table, labels={"a": rel.TeX("$a$"), "b": rel.TeX("$b$")}, caption="Seven estimators"))
 top = r"\documentclass{article}\usepackage[landscape,margin=1cm]{geometry}\usepackage{graphicx}"
-Path("paper.tex").write_text("\n".join([top, r"\begin{document}\footnotesize", *parts, r"\end{document}"]))
+Path("paper.tex").write_text("\n".join([top, r"\begin{document}\tabcolsep=4pt", *parts, r"\end{document}"]))
