@@ -8,7 +8,8 @@ from jaxrel._compile.batching import batch
 from jaxrel._core.status import ReliabilityWarning, Status
 from jaxrel._data.conditions import Steps
 from jaxrel._data.life_data import LifeData
-from jaxrel._inference.classical.fit import Fit, least_squares, minimum_distance, mle, mps
+from jaxrel._inference.classical.estimators import least_squares, minimum_distance, mle, mps
+from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.prediction import Prediction
 from jaxrel._inference.reporting import with_status
 from jaxrel._model.ready import log_likelihood

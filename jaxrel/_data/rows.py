@@ -50,3 +50,8 @@ def bucket(rows: Rows, smallest: int, filler: float) -> Rows:
 def extend(rows: Rows, size: int, filler: Any) -> Rows:
     xp, extra = namespace(rows, filler), size - rows.size
     return Rows(xp.concatenate([rows.time, xp.full(extra, filler)]), xp.concatenate([rows.count, xp.zeros(extra)]))
+
+
+def in_use(rows: Rows) -> Rows:
+    """Known rows without their padding, in double precision."""
+    return Rows(*(np.asarray(column, float)[np.asarray(rows.count) > 0] for column in rows))

@@ -1,11 +1,12 @@
 """Small tables that read well in a terminal and in a notebook."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._core.status import Status
 from jaxrel._tables.labels import printable
 
 if TYPE_CHECKING:
@@ -26,6 +27,11 @@ def summary_frame(labels: Sequence[str], header: Sequence[str], rows: Sequence[A
     found = pd.DataFrame(list(rows), pd.Index(labels, dtype=object), list(header))
     found.attrs["notes"] = list(notes)
     return found
+
+
+def status_notes(statuses: Iterable[Status]) -> list[str]:
+    """A line for each distinct status but OK."""
+    return [f"{status.name}: {status.message}" for status in dict.fromkeys(statuses) if status]
 
 
 def cell(value: Any) -> str:

@@ -171,7 +171,7 @@ def _may_have(data: LifeData, kind: str, label: str) -> bool:
     return bool(getattr(data, kind).size) and (label in causes.names if causes else label == NO_CAUSE)
 
 
-def _sets(data: LifeData, kind: str) -> list[str]:
+def _sets_of_causes(data: LifeData, kind: str) -> list[str]:
     """The causes in a block that name several modes."""
     causes = data.conditions and getattr(data, kind).size and data.conditions[kind].get(CAUSE)
     return [cause for cause in causes.names if len(settings.candidates(cause)) > 1] if causes else []
@@ -214,18 +214,20 @@ class _CompetingLikelihood(Separable):
         data, lives, total = self.data, self._lives, super().__call__(params)
         if _may_have(data, "exact", NO_CAUSE):
             total += weighted(self._unknown, lives["exact"].curve("log_hazard", data.exact.time, params))
-        if sets := _sets(data, "exact"):
+        if sets := _sets_of_causes(data, "exact"):
             total += self._of_causes("exact", sets, lives["exact"].each("log_hazard", data.exact.time, params))
         total += by_row(
             {kind: life.curves for kind, life in lives.items()}, data, params, ("left", "interval", "cutoff")
         )
         for kind, lower, upper in _intervals(data):
-            if causes := [label for label in self.model.labels if _may_have(data, kind, label)] + _sets(data, kind):
+            if causes := [label for label in self.model.labels if _may_have(data, kind, label)] + _sets_of_causes(
+                data, kind
+            ):
                 total += self._of_causes(kind, causes, lives[kind].log_shares(lower, upper.time, params))
         return total
 
     def _of_causes(self, kind: str, causes: list[str], by_mode: Array) -> Any:
-        """Over the rows with these causes, the sum of the logarithms of their modes' hazards or shares."""
+        """What the rows with these causes add. ``by_mode`` has each mode's log hazard, or its log share."""
         rows, total = getattr(self.data, kind), jnp.zeros(())
         for cause in causes:
             own = [by_mode[self.model.labels.index(label)] for label in settings.candidates(cause)]
@@ -243,12 +245,12 @@ class _CompetingLikelihood(Separable):
                 rank = jax.nn.sigmoid(1.7 * (fast.log(getattr(data, kind).time) - centre) / spread)
                 lean = (1 + (2 * rank - 1) * np.linspace(-0.9, 0.9, len(labels))[index]) / len(labels)
                 found[kind] = _caused(data, kind, labels[index]) + lean * _caused(data, kind, NO_CAUSE)
-                for cause in _sets(data, kind):
+                for cause in _sets_of_causes(data, kind):
                     modes = settings.candidates(cause)
                     found[kind] += (labels[index] in modes) / len(modes) * _caused(data, kind, cause)
             return found
 
-        if not (_intervals(data) or _may_have(data, "exact", NO_CAUSE) or _sets(data, "exact")):
+        if not (_intervals(data) or _may_have(data, "exact", NO_CAUSE) or _sets_of_causes(data, "exact")):
             return super().starts()
         return [self.model.start({label: _alone(data, shares(index)) for index, label in enumerate(labels)})]
 

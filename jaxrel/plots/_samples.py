@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from jaxrel import targets
 from jaxrel._core.checks import as_list
 from jaxrel._data.life_data import LifeData, check_single
-from jaxrel._data.rows import Rows
-from jaxrel._inference.checking.nested import tallies
+from jaxrel._data.rows import in_use
+from jaxrel._inference.checking.nested import same_data
 from jaxrel._inference.checking.turnbull import at_risk
 from jaxrel._inference.classical.criteria.distances import is_censored
 from jaxrel._inference.classical.fit import Fit
@@ -23,7 +23,7 @@ def _fits(fits: Fit | Sequence[Fit]) -> list[Fit]:
         check(fit, Fit)
         if fit.family.needs or fit.family.is_discrete:
             raise ValueError(f"this plot needs one continuous life, unlike {fit.family.name}: use plots.residuals")
-        if not all(map(np.array_equal, tallies(fit.data), tallies(listed[0].data))):
+        if not same_data(fit.data, listed[0].data):
             raise ValueError("the fits are to different data, so they cannot share a plot")
     return listed
 
@@ -50,10 +50,7 @@ def total_time_on_test(data: LifeData, ax: Axes | None = None) -> Axes:
     check_single(data)
     if not data.exact.size or data.left.size or data.lower.size or data.cutoff.size:
         raise ValueError("the total time on test needs failures that are all timed exactly, with no right truncation")
-    exact, right, entry = (
-        Rows(*(np.asarray(x)[np.asarray(rows.count) > 0] for x in rows))
-        for rows in (data.exact, data.right, data.entry)
-    )
+    exact, right, entry = map(in_use, (data.exact, data.right, data.entry))
     events = np.unique(np.concatenate([exact.time, right.time, entry.time]))
     totals = np.cumsum(np.diff(events, prepend=0.0) * at_risk(events, exact, right, entry))
     order = np.argsort(exact.time)
@@ -130,7 +127,7 @@ def densities(fits: Fit | Sequence[Fit], bins: Any = "auto", ax: Axes | None = N
     listed = _fits(fits)
     if is_censored(data := listed[0].data):
         raise ValueError("a histogram needs a complete sample, and these data are censored: use plots.reliability")
-    time, count = (np.asarray(x)[np.asarray(data.exact.count) > 0] for x in data.exact)
+    time, count = in_use(data.exact)
     edges, ax = np.histogram_bin_edges(time, bins), axes(ax)
     heights = ax.hist(time, edges.tolist(), density=True, weights=count, color="0.85", edgecolor="0.5")[0]
     margin = (edges[-1] - edges[0]) / 10

@@ -27,7 +27,7 @@ from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.own_loss import traced_loss
 from jaxrel._inference.bayes.plug_in import plug_in
 from jaxrel._inference.bayes.quadrature.method import Quadrature
-from jaxrel._inference.display import Displayed, Table, summary_frame
+from jaxrel._inference.display import Displayed, Table, status_notes, summary_frame
 from jaxrel._inference.estimate import Checked, Estimate, limits, one_sided, settle, two_sided_level
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._inference.reporting import report
@@ -288,7 +288,7 @@ class Posterior(Displayed, Record):
         for (value, code, _, risk), ends in zip(found[::2], found[1::2], strict=True):
             rows.append([float(value), float(risk) ** 0.5 if float(risk) >= 0 else np.nan, *map(float, ends)])
             codes.append(code)
-        notes = [f"{code.name}: {code.message}" for code in dict.fromkeys(codes) if code]
+        notes = status_notes(codes)
         if isinstance(self.solution, Draws | WeightedPoints) and rows:
             notes.insert(0, str(self.diagnostics))
         return rows, notes

@@ -58,7 +58,7 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     small, large = sorted((first, second), key=lambda fit: len(fit.estimated))
     if not (extra := len(large.estimated) - len(small.estimated)):
         raise ValueError("the fits have as many parameters as each other, so neither is nested: use rank_families")
-    if not all(map(np.array_equal, tallies(small.data), tallies(large.data))):
+    if not same_data(small.data, large.data):
         raise ValueError("the fits are to different data, so their likelihoods cannot be compared")
     statistic = 2 * (float(large.log_likelihood) - float(small.log_likelihood))
     if statistic < -(eps() ** 0.5) * (1 + abs(float(large.log_likelihood))):
@@ -74,7 +74,12 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     return LikelihoodRatio(max(statistic, 0.0), extra, float(scipy.stats.chi2.sf(statistic, extra)))
 
 
-def tallies(data: LifeData) -> list[Any]:
+def same_data(first: LifeData, second: LifeData) -> bool:
+    """Whether they hold the same units, in whatever order and with whatever padding."""
+    return all(map(np.array_equal, _tallies(first), _tallies(second)))
+
+
+def _tallies(data: LifeData) -> list[Any]:
     """Each block's distinct times and their counts."""
     found = []
     for time, count in jax.tree.map(np.asarray, data.blocks):

@@ -12,7 +12,8 @@ from jaxrel._core.status import ReliabilityWarning, warn
 from jaxrel._data.conditions import CAUSE
 from jaxrel._data.life_data import LifeData, check_single, covariates_of, every_condition
 from jaxrel._inference.checking.distances import distances, why_undefined
-from jaxrel._inference.classical.fit import Fit, mle
+from jaxrel._inference.classical.estimators import mle
+from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.display import Displayed, Table, frame, summary_frame
 from jaxrel._model.full import FullModel
 from jaxrel._model.model import Model, check_model

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData, check_single
-from jaxrel._data.rows import Rows
+from jaxrel._data.rows import Rows, in_use
 
 _MOST_ROWS = 2000
 
@@ -50,9 +50,7 @@ def turnbull(data: LifeData) -> Turnbull:
     ([[1.0, 2.0], [4.0, 5.0]], [0.667, 0.333])
     """
     check_single(data)
-    exact, right, left, lower, upper, entry, cutoff = (
-        Rows(*(np.asarray(column, float)[np.asarray(rows.count) > 0] for column in rows)) for rows in data.blocks
-    )
+    exact, right, left, lower, upper, entry, cutoff = map(in_use, data.blocks)
     if cutoff.size:
         raise ValueError("the nonparametric estimate cannot take right-truncated data, such as lower records")
     if not (left.size or lower.size):

@@ -1,4 +1,4 @@
-"""Maximum likelihood and its rivals, as the user sees them."""
+"""A classical fit, and what it can be asked."""
 
 import dataclasses
 import functools
@@ -17,16 +17,12 @@ from jaxrel._core.status import Status, as_status, usable, warn
 from jaxrel._data import protocol
 from jaxrel._data.columns import namespace
 from jaxrel._data.life_data import LifeData
-from jaxrel._data.reshaping import one_failure_a_row
 from jaxrel._inference.classical import bootstrap, runaway, summaries
-from jaxrel._inference.classical.criteria.distances import Distance
 from jaxrel._inference.classical.criteria.own import Own, most_padded
-from jaxrel._inference.classical.criteria.spacings import Spacings
-from jaxrel._inference.classical.criteria.squares import Squares
 from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.remainder import Remainder
-from jaxrel._inference.display import Displayed, Table, summary_frame
+from jaxrel._inference.display import Displayed, Table, status_notes, summary_frame
 from jaxrel._inference.estimate import Checked, check_level, limits, one_sided, two_sided_level
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._inference.reporting import pass_on_status, report
@@ -204,7 +200,7 @@ class Fit(Displayed, Record):
             rows, codes = [row[:4] for row in found], [self.status, *(Status(int(row[4])) for row in found)]
             for label, code in zip(named, codes[1:], strict=True):
                 report(code, label)
-        notes = [f"{code.name}: {code.message}" for code in dict.fromkeys(codes) if code]
+        notes = status_notes(codes)
         return summary_frame(list(named), ["estimate", "standard_error", "low", "high"][: len(rows[0])], rows, notes)
 
     def bias_corrected(self, target: TargetLike, *, plan: Plan, key: Array, resamples: int = 2000) -> Array:
@@ -292,19 +288,17 @@ class Fit(Displayed, Record):
         if not self.has_estimates:
             return Table(title, notes=[f"{self.status.name}: {self.message}", *self.details])
         if self.criterion and "wald" not in self.criterion.intervals:
-            notes = [f"{self.status.name}: {self.status.message}"] * bool(self.status) + [
-                "Intervals need the bootstrap."
-            ]
+            notes = [*status_notes([self.status]), "Intervals need the bootstrap."]
             return Table(title, ["", "estimate"], [[name, self.params[name]] for name in self.estimated], notes)
         summary = self.rows([Parameter(name) for name in self.estimated], 0.95)
         rows = [[name, *row[:4]] for name, row in zip(self.estimated, summary, strict=True)]
         notes = [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"] * self.ok
         codes = (
-            dict.fromkeys([self.status, *(Status(int(row[4])) for row in summary)])
+            [self.status, *(Status(int(row[4])) for row in summary)]
             if self.family.hints.boundary_parameters or self.status
             else ()
         )
-        notes += [f"{code.name}: {code.message}" for code in codes if code] + self.details
+        notes += status_notes(codes) + self.details
         header = ["", "estimate", "std. error", "95% low", "95% high"]
         return Table(title, header, rows, notes + [ridge_note(self.family)] * bool(self.family.unidentified))
 
@@ -349,88 +343,6 @@ def _rows(observed: Observed, optimum: Optimum, targets: list[Target], level: fl
         if row[-1] == Status.BOUNDARY_MODE:
             row[0] = float(summaries.estimate(observed, optimum, own).value)
     return rows
-
-
-def mle(family: Model, data: Any) -> Fit:
-    """Fit a family by maximum likelihood. No starting values are needed.
-
-    Data with no finite maximum give NaN, a `Status` and, outside ``jit`` and ``vmap``, a warning.
-
-    Parameters
-    ----------
-    family, data : any model, and data of its kind.
-
-    Examples
-    --------
-    >>> from jaxrel import datasets, families
-    >>> fit = mle(families.weibull, datasets.nist_8413())
-    >>> print(f"{fit.params['shape']:.4f}")
-    1.7208
-    """
-    return fitted(family, data, None)
-
-
-def mps(family: Model, data: LifeData, ties: str = "density") -> Fit:
-    """Fit by maximum product of spacings, which stays bounded where a threshold makes the likelihood infinite.
-
-    Each timed failure gives F(x_i) - F(x_(i-1)) in place of its density, and the last also gives R(x_m). Censored
-    units enter as in the likelihood. Spacings are taken within each set of conditions.
-
-    Parameters
-    ----------
-    family, data : a family or a model of life data, and `LifeData`.
-    ties : ``"density"`` puts the density in place of a spacing of 0, as Cheng and Amin (1983) do. ``"share"`` lets tied
-        failures share the spacing before them, as SciPy does.
-
-    Examples
-    --------
-    >>> import jaxrel as rel
-    >>> fit = mps(rel.families.exponential, rel.LifeData.from_times([2.0]))
-    >>> print(f"{fit.estimate(rel.targets.quantile(0.5)):.3f}")
-    2.000
-    """
-    return fitted(family, data, Spacings(ties))
-
-
-def least_squares(family: Model, data: LifeData, weighted: bool = False) -> Fit:
-    """Fit by least squares between F at each timed failure and its expectation, i / (n + 1) in a complete sample.
-
-    Under censoring the expectation is that of progressive Type-II order statistics with the same numbers at risk.
-    ``weighted`` divides each square by its variance. Ranks are taken within each set of conditions.
-
-    Parameters
-    ----------
-    family, data : a family or a model of life data, and `LifeData`.
-
-    Examples
-    --------
-    >>> import jaxrel as rel
-    >>> fit = least_squares(rel.families.exponential, rel.LifeData.from_times([2.0]))
-    >>> print(f"{fit.estimate(rel.targets.quantile(0.5)):.3f}")
-    2.000
-    """
-    return fitted(family, data, Squares(bool(weighted)))
-
-
-def minimum_distance(family: Model, data: LifeData, kind: str = "cvm") -> Fit:
-    """Fit a complete sample by the least distance between it and the family. Intervals need the bootstrap.
-
-    Parameters
-    ----------
-    family, data : a family or a model of life data, and `LifeData` with no censoring.
-    kind : ``"cvm"`` for Cramer-von Mises, ``"ad"`` for Anderson-Darling, ``"right-ad"`` for its right-tail version, or
-        ``"percentile"`` for least squares between the i-th failure and the quantile at i / (n + 1).
-
-    Examples
-    --------
-    >>> import jaxrel as rel
-    >>> fit = minimum_distance(rel.families.exponential, rel.LifeData.from_times([2.0]))
-    >>> print(f"{fit.estimate(rel.targets.quantile(0.5)):.3f}")
-    2.000
-    """
-    if kind == "percentile" and isinstance(data, LifeData) and is_concrete(data):
-        data = one_failure_a_row(data)
-    return fitted(family, data, Distance(kind))
 
 
 def check_interval(criterion: Criterion | None, kind: str, what: str) -> None:
