@@ -8,6 +8,8 @@ from jaxrel._compile.batching import batch
 from jaxrel._core.status import ReliabilityWarning, Status
 from jaxrel._data.conditions import Steps
 from jaxrel._data.life_data import LifeData
+from jaxrel._data.readings import Readings
+from jaxrel._data.repairs import Repairs
 from jaxrel._inference.classical.estimators import least_squares, minimum_distance, mle, mps
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.prediction import Prediction
@@ -21,11 +23,14 @@ if TYPE_CHECKING:
     from jaxrel._inference.bayes.e_bayes import e_bayes
     from jaxrel._inference.bayes.given import from_draws
     from jaxrel._inference.bayes.posterior import Posterior, posterior
+    from jaxrel._inference.checking.claims import claims
     from jaxrel._inference.checking.distances import Distances, distances
+    from jaxrel._inference.checking.effects import lot_effects
     from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
     from jaxrel._inference.checking.log_rank import LogRank, log_rank
     from jaxrel._inference.checking.nested import LikelihoodRatio, likelihood_ratio_test
     from jaxrel._inference.checking.nonparametric import kaplan_meier
+    from jaxrel._inference.checking.recurrence import Trend, mean_cumulative, trend_test
     from jaxrel._inference.checking.residuals import residuals
     from jaxrel._inference.checking.selection import Ranking, rank_families
     from jaxrel._inference.checking.turnbull import Turnbull, turnbull
@@ -33,6 +38,7 @@ if TYPE_CHECKING:
     from jaxrel._inference.classical.zero_failure import zero_failure_bound
     from jaxrel._inference.estimate import Estimate
     from jaxrel._io.read import read
+    from jaxrel._studies.calibration import Calibration, calibration
     from jaxrel._studies.compare import compare_methods, rank_plans
     from jaxrel._studies.estimators import (
         Bayes,
@@ -50,6 +56,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bayes",
+    "Calibration",
     "Distances",
     "EBayes",
     "Estimate",
@@ -66,16 +73,21 @@ __all__ = [
     "Posterior",
     "Prediction",
     "Ranking",
+    "Readings",
     "ReliabilityWarning",
+    "Repairs",
     "Status",
     "Steps",
     "Study",
     "StudyResult",
     "TeX",
+    "Trend",
     "Turnbull",
     "__version__",
     "batch",
     "burr12_bounds",
+    "calibration",
+    "claims",
     "compare_methods",
     "datasets",
     "distances",
@@ -90,6 +102,8 @@ __all__ = [
     "log_likelihood",
     "log_rank",
     "losses",
+    "lot_effects",
+    "mean_cumulative",
     "methods",
     "minimum_distance",
     "mle",
@@ -110,6 +124,7 @@ __all__ = [
     "terms",
     "to_latex",
     "to_markdown",
+    "trend_test",
     "turnbull",
     "with_status",
     "zero_failure_bound",
@@ -127,6 +142,7 @@ _LATER = {
     "_inference.bayes.posterior": ["Posterior", "posterior"],
     "_inference.classical.zero_failure": ["zero_failure_bound"],
     "_io.read": ["read"],
+    "_studies.calibration": ["Calibration", "calibration"],
     "_studies.compare": ["compare_methods", "rank_plans"],
     "_studies.estimators": [
         "Bayes",
@@ -139,6 +155,9 @@ _LATER = {
     ],
     "_inference.checking.distances": ["Distances", "distances"],
     "_inference.checking.turnbull": ["Turnbull", "turnbull"],
+    "_inference.checking.effects": ["lot_effects"],
+    "_inference.checking.recurrence": ["Trend", "mean_cumulative", "trend_test"],
+    "_inference.checking.claims": ["claims"],
     "_inference.checking.log_rank": ["LogRank", "log_rank"],
     "_tables.labels": ["TeX"],
     "_tables.writing": ["to_latex", "to_markdown"],

@@ -4,6 +4,7 @@ With a ``reference``, the term's value there is subtracted, so that the intercep
 """
 
 import contextlib
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
@@ -14,10 +15,26 @@ from jax import Array
 
 from jaxrel._compile import fast, vectors
 from jaxrel._compile.traced import Traced
-from jaxrel._core.record import Record, as_scalar, is_concrete, quoted, remembered, show, static
-from jaxrel._data.conditions import PART, Conditions, Labels, Steps, as_label, by_step, only, take
+from jaxrel._core.checks import check_choice
+from jaxrel._core.record import Record, as_scalar, internal, is_concrete, quoted, remembered, show, static
+from jaxrel._core.status import warn
+from jaxrel._data.conditions import PART, Conditions, Labels, Steps, as_label, by_step, check_grouped, only, take
 
-__all__ = ["Arrhenius", "Factor", "Linear", "Power", "Term"]
+__all__ = ["Arrhenius", "Eyring", "Factor", "Linear", "Power", "Term"]
+
+
+_ABSOLUTE_ZERO = {"C": -273.15, "K": 0.0, "F": -459.67}
+
+
+def temperature_unit(name: str) -> str | None:
+    """The unit that a name or a heading gives, if it does."""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    for unit, word in (("K", "kelvin"), ("F", "fahrenheit"), ("C", "celsius")):
+        letter = unit.lower()
+        marked = words[1:] and words[-1] == letter
+        if marked or {word, f"{word}s", f"temp{letter}", f"deg{letter}"} & set(words) or f"\u00b0{unit}" in name:
+            return unit
+    return None
 
 
 def _column(conditions: Conditions, name: str) -> Any:
@@ -56,6 +73,13 @@ class BaseTerm(Record):
     def columns(self, conditions: Conditions) -> list[Array]:
         """Its values under constant conditions, which are not finite where it has none."""
         raise NotImplementedError
+
+    def known(self, target: str) -> dict[str, float]:
+        """The coefficients that its law fixes, by label, when it acts on this parameter."""
+        return {}
+
+    def check_data(self, conditions: Conditions) -> None:
+        """Warn of values that are allowed, but look mistaken."""
 
     def _check_name(self) -> None:
         if not isinstance(self.name, str) or not self.name:
@@ -139,12 +163,14 @@ class Power(_Transform):
 
 
 class Arrhenius(_Transform):
-    """11604.518 / (x + 273.15) for x in °C. On a scale or log life, its coefficient is the activation energy in eV.
+    """11604.518 / T, for the temperature T in kelvin. On a scale or log life, its coefficient is the activation energy.
 
     Parameters
     ----------
     name : the covariate that it reads.
     reference : a value of the covariate at which the term is 0, so that the intercept is that of this level.
+    unit : ``"C"``, ``"K"`` or ``"F"``. By default it is Celsius, unless the name says otherwise, as ``TempK`` does.
+        Without it, data that look like another unit get a warning.
 
     Examples
     --------
@@ -153,10 +179,74 @@ class Arrhenius(_Transform):
     ('shape', 'scale.intercept', 'scale.celsius')
     """
 
-    _above, _rule = -273.15, "above absolute zero, -273.15 C,"
+    unit: str | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.unit is not None:
+            check_choice(self.unit, "unit", tuple(_ABSOLUTE_ZERO))
+        super().__post_init__()
+
+    @property
+    def _unit(self) -> str:
+        return self.unit or temperature_unit(self.name) or "C"
+
+    @property
+    def _above(self) -> float:  # type: ignore[override]
+        return _ABSOLUTE_ZERO[self._unit]
+
+    @property
+    def _rule(self) -> str:  # type: ignore[override]
+        return f"above absolute zero, {self._above:g} {self._unit},"
+
+    @internal
+    def kelvin(self, x: Any) -> Any:
+        return (x - self._above) / 1.8 if self._unit == "F" else x - self._above
 
     def _transform(self, x: Array) -> Array:
-        return jnp.where(x > self._above, 11604.518 / (x - self._above), jnp.nan)
+        return jnp.where(x > self._above, 11604.518 / self.kelvin(x), jnp.nan)
+
+    def check_data(self, conditions: Conditions) -> None:
+        if self.unit or not is_concrete(values := self._numbers(conditions, self.name)):
+            return
+        low, high, named = np.min(values), np.max(values), temperature_unit(self.name)
+        if (low >= 250 and not named) or (named == "K" and low < 200):
+            likely = "Celsius" if named else "kelvin"
+            warn(
+                f"{self.name} runs from {low:g} to {high:g}, which looks like {likely}, but is read in {self._unit}."
+                f" Say which it is, as in {type(self).__name__}({self.name!r}, unit={'C' if named else 'K'!r})."
+            )
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + f", unit={self._unit!r}" * (self._unit != "C") + ")"
+
+
+class Eyring(Arrhenius):
+    """Eyring's law: life is proportional to exp(E / k T) / T, with E in eV. It is `Arrhenius` times a power of T.
+
+    That power is the coefficient ``"log(name)"``. It is fixed at -1, or at 1 on a ``rate``, ``theta`` or ``hazard``.
+
+    Parameters
+    ----------
+    name, reference, unit : as in `Arrhenius`.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> rel.models.Regression(rel.families.weibull, scale=Eyring("kelvin")).free
+    ('shape', 'scale.intercept', 'scale.kelvin')
+    """
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return self.name, f"log({self.name})"
+
+    def known(self, target: str) -> dict[str, float]:
+        return {self.labels[1]: 1.0 if target in ("rate", "theta", "hazard") else -1.0}
+
+    def columns(self, conditions: Conditions) -> list[Array]:
+        kelvin = self.kelvin(jnp.asarray(_column(conditions, self.name)))
+        ratio = kelvin if self.reference is None else kelvin / self.kelvin(self.reference)
+        return [*super().columns(conditions), fast.log(ratio)]
 
 
 class Factor(BaseTerm):
@@ -197,7 +287,7 @@ class Factor(BaseTerm):
         return {self.name: self.levels[0]}
 
     def resolved(self, conditions: Conditions) -> Self:
-        column = conditions[self.name]
+        check_grouped(column := conditions[self.name], repr(self))
         if not isinstance(column, Labels) and not is_concrete(column):
             if self.levels is None:
                 raise ValueError(f"{self!r} cannot find its levels among traced numbers: give levels=")

@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         " 'mixture(weibull, weibull)'. Default: the best of the usual five",
     )
     fit.add_argument(
-        "--target", action="append", help="'R(500)', 'h(500)', 'quantile(0.5)', B10 or mean_life; repeatable"
+        "--target", action="append", help="'R(500)', 'F(500)', 'h(500)', 'quantile(0.5)', B10 or MTTF; repeatable"
     )
     fit.add_argument("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
     fit.add_argument(
@@ -59,18 +59,41 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--plot", metavar="FILE", help="save the main plots as PNG, PDF or SVG")
     fit.add_argument("--json", action="store_true", help="print one JSON object")
     fit.add_argument("--report", metavar="FILE.html", help="save one page with everything, to send to a colleague")
-    fit.add_argument("--forecast", type=float, metavar="TIME", help="the failures to come in this much more time")
+    fit.add_argument("--side", choices=["both", "lower", "upper"], default="both", help="for a one-sided bound")
     fit.add_argument(
         "--estimator", choices=["mle", "mps"], default="mle", help="mps, maximum spacing, suits a threshold"
     )
-    model = fit.add_argument_group("stresses, groups and failure modes")
+    future = fit.add_argument_group("forecasts and warranties")
+    future.add_argument(
+        "--forecast", type=float, action="append", metavar="TIME", help="failures or repairs in this time; repeatable"
+    )
+    future.add_argument("--warranty", type=float, metavar="AGE", help="after which returns are not seen or counted")
+    future.add_argument("--future-sales", metavar="N,N,...", help="units to be sold now, a period later, and so on")
+    future.add_argument("--cost", type=float, help="of one claim or repair")
+    histories = fit.add_argument_group("repair histories, and readings of wear")
+    histories.add_argument("--system", metavar="COLUMN", help="says whose history each row is part of")
+    histories.add_argument(
+        "--repair",
+        choices=["minimal", "perfect", "kijima1", "kijima2"],
+        help="what a repair does to the age (default minimal)",
+    )
+    histories.add_argument("--value", metavar="COLUMN", help="the measurement, which makes the rows readings")
+    histories.add_argument("--threshold", type=float, help="the value at which a unit fails")
+    histories.add_argument("--process", help="wiener (the default), gamma, inverse_gaussian or linear")
+    histories.add_argument("--varying", action="store_true", help="give each unit a rate of its own")
+    model = fit.add_argument_group("stresses, groups, lots and failure modes")
     model.add_argument(
-        "--relation", action="append", help="such as 'scale=arrhenius(celsius) + power(volts)'; also linear and factor"
+        "--relation",
+        action="append",
+        help="such as 'scale=arrhenius(celsius) + power(volts)'; also eyring, linear, factor",
     )
     model.add_argument(
         "--at", action="append", metavar="NAME=VALUE", help="the targets' conditions, such as celsius=40"
     )
     model.add_argument("--group", metavar="COLUMN", help="fit the family to each group")
+    model.add_argument("--steps", action="append", metavar="NAME=PROFILE", help="of all units, as in kv=20,500:30")
+    model.add_argument("--lot", metavar="COLUMN", help="give each lot a random effect on its scale of life")
+    model.add_argument("--frailty", action="store_true", help="a gamma factor on each lot's or system's hazard instead")
     model.add_argument("--cause", metavar="COLUMN", help="fit the family to each failure mode")
     model.add_argument("--shared", action="append", metavar="NAME", help="a parameter that they share; repeatable")
     reading = fit.add_argument_group("reading the file, where guessing cannot")
@@ -82,6 +105,10 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--suspension", action="append", metavar="VALUE", help="one that means still running")
     reading.add_argument("--left-censored", action="append", metavar="VALUE", help="one that means failed before then")
     reading.add_argument("--weight", metavar="COLUMN", help="weights for the rows, which may be fractions")
+    reading.add_argument("--ignore", action="append", metavar="NAME", help="a column or a sheet; repeatable")
+    reading.add_argument("--observed-until", metavar="COLUMN", help="the age by which a unit had to fail to be seen")
+    reading.add_argument("--at-risk", metavar="COLUMN", help="the units on test before each readout")
+    reading.add_argument("--sales", metavar="FILE", help="or sheet of shipments, if the file is a table of returns")
     reading.add_argument("--in-service", metavar="COLUMN", help="the dates on which units started")
     reading.add_argument("--out-of-service", metavar="COLUMN", help="the dates on which they ended")
     reading.add_argument("--until", metavar="DATE", help="to which units with no end date ran, such as 2023-12-31")
@@ -90,12 +117,26 @@ def _parser() -> argparse.ArgumentParser:
         ("date_order", "where the dates do not settle it"),
         ("returns", "in a warranty chart (default interval)"),
         ("hidden", "a workbook's hidden rows (default keep, with a caution)"),
+        ("blanks", "skip rows with a blank covariate, or take a chart's blank cells for zeros"),
+        ("cumulative", "whether a chart holds running totals"),
+        ("times", "in repair histories"),
     ):
         reading.add_argument(f"--{name.replace('_', '-')}", choices=CHOICES[name], help=text)
     reading.add_argument("--sheet", help="a workbook's sheet")
     reading.add_argument("--encoding", help="such as cp1250")
     reading.add_argument("--delimiter", help="one character, tab or space")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+
+    plan = commands.add_parser("plan", help="size a test that demonstrates a reliability", allow_abbrev=False)
+    goal = plan.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--reliability", type=float, help="to be shown for one mission, such as 0.9")
+    goal.add_argument("--mtbf", type=float, help="to be shown under a constant hazard")
+    plan.add_argument("--confidence", type=float, required=True, help="such as 0.9")
+    plan.add_argument("--failures", type=int, default=0, help="allowed in a test that is passed (default 0)")
+    plan.add_argument("--shape", type=float, help="a known Weibull shape, for a test of another length")
+    plan.add_argument("--missions", type=float, default=1.0, help="the test's length, in missions (default 1)")
+    plan.add_argument("--units", type=int, help="that are at hand, to solve for the test's length")
+    plan.add_argument("--json", action="store_true", help="print one JSON object")
 
     study = commands.add_parser("study", help="run a simulation study from a TOML file", allow_abbrev=False)
     study.add_argument("file")

@@ -2,17 +2,20 @@
 
 import argparse
 import re
-from collections.abc import Mapping
 from typing import Any
 
 from jaxrel import models, terms
 from jaxrel._core.record import quoted
-from jaxrel._data.conditions import CAUSE, GROUP, NO_CAUSE
+from jaxrel._data.conditions import CAUSE, GROUP, NO_CAUSE, Steps, read_conditions
 from jaxrel._data.life_data import LifeData, every_condition, levels_of
+from jaxrel._data.readings import Readings
+from jaxrel._data.repairs import Repairs
+from jaxrel._data.reshaping import labelled
 from jaxrel._io import nested
 from jaxrel._io.cells import NUMBER
-from jaxrel._model.life_model import LifeModel
+from jaxrel._io.read import Reading
 from jaxrel.targets._base import OfLife
+from jaxrel.targets._structures import MeanRepairs
 
 _MOST_LEVELS, _MOST_LABELS = 8, 30
 _LIKE_SCALE = ("scale", "mu", "rate")
@@ -20,59 +23,103 @@ _LIKE_SCALE = ("scale", "mu", "rate")
 
 
 class Structure:
-    """What ``--relation``, ``--group``, ``--cause`` and ``--at`` ask for."""
+    """What the options about stresses, groups, lots, modes, repairs and wear ask for."""
 
-    def __init__(self, options: argparse.Namespace, family: LifeModel | None) -> None:
+    def __init__(self, options: argparse.Namespace, family: Any) -> None:
         self._options, self._relations = options, dict[str, list[Any]]()
         for name, own in map(nested.relation, options.relation or ()):
             self._relations.setdefault(name, []).extend(own)
-        self._terms = [term for own in self._relations.values() for term in own]
+        self._steps = dict(map(_setting, options.steps or ()))
+        if not all(isinstance(profile, Steps) for profile in self._steps.values()):
+            raise ValueError("--steps needs the first level, and then each change's time and level, as in kv=20,500:30")
         needs = family.traced().needs if family else ()
         names = dict.fromkeys([*(term.name for term in self._terms), *needs])
-        self.covariates = [name for name in names if name != GROUP or not options.group]
+        self._stresses = [
+            name for name in names if name != GROUP or not (options.group or isinstance(family, models.System))
+        ]
+        self.covariates = [name for name in self._stresses if name not in self._steps]
+        """Those that the file must hold."""
+        for name in self._steps.keys() - set(names):
+            raise ValueError(f"--steps sets {name}, which no --relation reads")
         if options.shared and not (options.group or options.cause):
             raise ValueError("--shared needs --group or --cause")
 
     @property
-    def stress(self) -> tuple[str | None, Any]:
-        """The first covariate that has a curve, and its value in the first ``--at``."""
-        name = next((term.name for term in self._terms if not isinstance(term, terms.Factor)), None)
-        return name, self._settings()[0].get(name or "")
+    def _terms(self) -> list[Any]:
+        return [term for own in self._relations.values() for term in own]
 
-    def check_units(self, headings: Mapping[str, str]) -> None:
-        for term in self._terms:
-            other = re.search(r"(?i)kelvin|fahrenheit|(?:\W|_|deg)[kf]\W*$", headings.get(term.name, ""))
-            if other and isinstance(term, terms.Arrhenius):
-                raise ValueError(
-                    f"arrhenius needs degrees Celsius, and {quoted(headings[term.name])} names another unit"
+    @property
+    def stresses(self) -> list[str]:
+        """The covariates that have a curve."""
+        return list(dict.fromkeys(term.name for term in self._terms if not isinstance(term, terms.Factor)))
+
+    @property
+    def use(self) -> dict[str, Any]:
+        """The conditions of the first ``--at``."""
+        return self._settings()[0]
+
+    def completed(self, reading: Reading) -> Any:
+        """The data with any steps. Each temperature takes the unit that its heading gives."""
+        for own, place in ((x, place) for x in self._relations.values() for place in range(len(x))):
+            if isinstance(term := own[place], terms.Arrhenius) and not term.unit:
+                unit = terms.temperature_unit(reading.headings.get(term.name, ""))
+                own[place] = (
+                    term
+                    if unit in (None, terms.temperature_unit(term.name))
+                    else type(term)(term.name, term.reference, unit)
                 )
+        options, data = self._options, reading.data
+        kinds = {"repair": Repairs, "threshold": Readings, "process": Readings, "varying": Readings}
+        kinds |= dict.fromkeys(("steps", "cause", "group", "warranty", "future_sales", "gof"), LifeData)  # type: ignore[arg-type]
+        for name, kind in kinds.items():
+            if (value := getattr(options, name)) is not None and value is not False and not isinstance(data, kind):
+                raise ValueError(
+                    f"--{name.replace('_', '-')} does not apply to these data, which are {data.description}"
+                )
+        if options.frailty and not (options.lot or isinstance(data, Repairs)):
+            raise ValueError("--frailty needs --lot, or repair histories")
+        return labelled(data, read_conditions(self._steps, ())) if self._steps else data
 
-    def model(self, family: LifeModel, data: LifeData) -> LifeModel:
+    def model(self, family: Any, data: Any, by_group: bool = True) -> Any:
+        options = self._options
+        if isinstance(data, Readings) and not isinstance(family, models.Degradation):
+            if options.threshold is None or options.family or options.lot:
+                raise ValueError("readings of wear need --threshold, and take --process in place of --family or --lot")
+            family = models.Degradation(options.process or "wiener", options.threshold, options.varying or None)
+        elif isinstance(data, Repairs) and not isinstance(family, models.Repairable):
+            family = models.Repairable(family, options.repair or "minimal")
         if self._relations:
             stand_in = next((name for name in _LIKE_SCALE if name in family.ranges), "scale")
             family = models.Regression(
                 family, **{stand_in if k == "scale" else k: x for k, x in self._relations.items()}
             )
-        shared, known = self._options.shared or (), every_condition(data)
+        shared, known = options.shared or (), every_condition(data) if isinstance(data, LifeData) else {}
         for name, kind in ((GROUP, models.Groups), (CAUSE, models.CompetingRisks)):
-            if getattr(self._options, name) and name not in family.traced().accepts:
+            if getattr(options, name) and (by_group or name != GROUP) and name not in family.traced().accepts:
                 labels = [label for label in known[name].names if label != NO_CAUSE] if name in known else []
                 if not 1 < len(labels) <= _MOST_LABELS:
                     raise ValueError(
                         f"--{name} needs from 2 to {_MOST_LABELS} labels, and its column has {len(labels)}"
                     )
                 family = kind(dict.fromkeys(labels, family), shared)
+        if (options.lot or options.frailty) and not family.lots:
+            family = (models.Frailty if options.frailty else models.RandomEffect)(
+                family, by="lot" if options.lot else "system"
+            )
         return family
 
-    def targets(self, model: LifeModel, data: LifeData) -> tuple[list[Any], list[str]]:
+    def targets(self, model: Any, data: Any) -> tuple[list[Any], list[str]]:
         """Each target under each set of conditions, and any notes."""
         default = [f"R({float(data.duration)!r})"] if "fraction" in model.ranges else ["B10", "B50"]
+        if isinstance(data, Repairs):
+            default = [f"mean_repairs({float(data.duration)!r}, {40 + 2 * int(data.failures / data.systems)})"]
+            default += [f"h({float(data.duration)!r})"] * (model.repair == "minimal" and not model.lots)
         asked = [nested.target(text, model) for text in self._options.target or default]
         needs, settings = model.traced().needs, self._settings()
         if not needs and settings == [{}]:
             return asked, []
         # Groups that --at leaves open are all shown. With no --at, so are the tested stresses.
-        places = []
+        places, data = [], data if isinstance(data, LifeData) else model.as_lives(data)
         for setting in settings:
             free = tuple(name for name in needs if name not in setting and (name == GROUP or not self._options.at))
             places += [setting | level for level in levels_of(data, free)]
@@ -85,22 +132,41 @@ class Structure:
         found = [
             x
             for target in asked
-            for x in ([target.at(**p) for p in places] if isinstance(target, OfLife) else [target])
+            for x in ([target.at(**p) for p in places] if isinstance(target, OfLife | MeanRepairs) else [target])
         ]
-        return found, ["For life under use conditions, give --at."] * bool(self.covariates and not self._options.at)
+        return found, ["For life under use conditions, give --at."] * bool(self._stresses and not self._options.at)
 
     def _settings(self) -> list[dict[str, Any]]:
         """A name that comes again starts a new set."""
         settings: list[dict[str, Any]] = [{}]
         for text in (part for given in self._options.at or () for part in re.split(r",(?=[^,]*=)", given)):
-            name, _, value = (part.strip() for part in text.partition("="))
-            if not name or not value:
-                raise ValueError(f"cannot read --at {quoted(text)}: write it as in celsius=40")
-            name = next((role for role in (GROUP, CAUSE) if getattr(self._options, role) == name), name)
+            name = next(
+                (
+                    role
+                    for role in (GROUP, CAUSE, "lot")
+                    if getattr(self._options, role) == text.partition("=")[0].strip()
+                ),
+                None,
+            )
+            name, value = _setting(text if name is None else f"{name}={text.partition('=')[2]}")
             settings += [{}] * (name in settings[-1])
-            is_number = NUMBER.fullmatch(value) and name not in (GROUP, CAUSE, "part")
-            try:
-                settings[-1] = settings[-1] | {name: float(value) if is_number else value}
-            except ValueError:
-                raise ValueError(f"cannot read --at {quoted(text)}: write the number with a decimal point") from None
+            settings[-1] = settings[-1] | {name: value}
         return settings
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    """A name and a number, a label or steps. ``kv=20,500:30`` starts at 20, and moves to 30 at the time 500."""
+    name, _, value = (part.strip() for part in text.partition("="))
+    if not name or not value:
+        raise ValueError(f"cannot read the condition {quoted(text)}: write it as in celsius=40")
+    if name in (GROUP, CAUSE, "part", "lot"):
+        return name, value
+    try:
+        if re.fullmatch(r"[^,:]+(,[^,:]+:[^,:]+)+", value):
+            first, *rest = map(float, re.split("[,:]", value))
+            return name, Steps(rest[::2], [first, *rest[1::2]])
+        return name, float(value) if NUMBER.fullmatch(value) else value
+    except ValueError as error:
+        raise ValueError(
+            f"cannot read the condition {quoted(text)}: write numbers with a decimal point ({error})"
+        ) from None

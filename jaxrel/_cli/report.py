@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from jaxrel._cli.words import number
 from jaxrel._core.status import Status
 from jaxrel._inference.display import Table, cell
 from jaxrel._io.read import SETTINGS
@@ -17,26 +18,44 @@ from jaxrel._io.roles import ROLES
 from jaxrel._version import __version__
 
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h1 { font-size: 1.5rem } h1, b, p, li { overflow-wrap: anywhere }
-section { margin: 1.8rem 0; overflow-x: auto } b { font-size: 1.1rem } p { margin: .3rem 0; color: #444c56 }
-table { border-collapse: collapse; margin: .6rem 0; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .8rem; text-align: right; border-bottom: 1px solid #d8dee4; unicode-bidi: isolate }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; max-width: 46rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.35rem } h1, b, p, li, td:first-child { overflow-wrap: anywhere }
+h2 { font-size: 1.1rem; margin: 1.8rem 0 .4rem; border-bottom: 1px solid #d8dee4; break-after: avoid }
+section { margin: 1rem 0; overflow-x: auto; break-inside: avoid } p { margin: .3rem 0; color: #444c56 }
+.answer p { color: inherit; margin: .4rem 0 } .answer p:first-child { font-size: 1.25rem; font-weight: 600 }
+table { border-collapse: collapse; margin: .5rem 0; font-size: .93rem; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #d8dee4; unicode-bidi: isolate }
 th { border-bottom-color: #1c2128 } th:first-child, td:first-child { text-align: left; padding-left: 0 }
 .cautions { background: #fff8e1; border-left: 4px solid #d4a017; padding: .6rem 1rem } ul { margin: .3rem 0 }
-img { max-width: 100% } footer { color: #656d76; font-size: .85rem }
+img { max-width: 100% } figure { margin: 1rem 0; break-inside: avoid } figcaption, footer { color: #656d76 }
+footer { font-size: .85rem; margin-top: 2rem }
+@page { size: A4; margin: 16mm }
+@media print { body { font-size: 10pt; max-width: none; margin: 0; padding: 0 } section { overflow: visible }
+  img { max-height: 88mm } }
 """
+ESTIMATES, CHECKS, READING = "Estimates", "Checks", "What was read"
+_HEADER = {"target": "", "std error": "standard error", "p value": "p-value"}
 
 
 def with_flags(message: str) -> str:
     """The library's messages put an option's name in backquotes; here it is a flag."""
+    message = message.replace("`covariates`, or in `relation` as", "`relation`, as")
+    message = re.sub(
+        r"as in (Arrhenius|Eyring)(\(.*?unit=)", lambda x: f"in --relation, as in scale={x[1].lower()}{x[2]}", message
+    )
     names = "|".join([*ROLES, *SETTINGS, "relation"])
     return re.sub(f"`({names})`", lambda match: "--" + match[1].replace("_", "-"), message)
 
 
 class Report:
+    """Its tables are in the order of the work. The page leads with the answers and the pictures."""
+
     def __init__(self) -> None:
         self.tables: list[Table] = []
+        self.answers: list[str] = []
+        self.names: dict[str, str] = {}
+        """The page's words for what a table writes as Python."""
+        self._places: list[tuple[str, str | None]] = []
         self.cautions: list[str] = []
         self.fields: dict[str, Any] = {
             "family": None,
@@ -45,14 +64,25 @@ class Report:
             "log_likelihood": None,
         }
 
-    def add(self, title: str, rows: list[dict[str, Any]], notes: list[str]) -> None:
+    def add_table(self, table: Table, part: str, heading: str | None = None) -> None:
+        """On the page it goes in this ``part``, with any ``heading`` in place of its title."""
+        self.tables.append(table)
+        self._places.append((part, heading))
+
+    def add(
+        self,
+        title: str,
+        rows: list[dict[str, Any]],
+        notes: list[str],
+        part: str = ESTIMATES,
+        heading: str | None = None,
+    ) -> None:
         codes = dict.fromkeys(Status[row["status"]] for row in rows if row["status"] != "OK")
         shown = [name for name in (rows[0] if rows else ()) if name != "status" or codes]
         notes = notes + [f"{code.name}: {code.message}" for code in codes]
         self.cautions += [f"{code.name}: {code.message}" for code in codes]
-        self.tables.append(
-            Table(title, [name.replace("_", " ") for name in shown], [[r[n] for n in shown] for r in rows], notes)
-        )
+        table = Table(title, [name.replace("_", " ") for name in shown], [[r[n] for n in shown] for r in rows], notes)
+        self.add_table(table, part, heading)
 
     def json(self) -> str:
         return json.dumps(
@@ -60,7 +90,19 @@ class Report:
         )
 
     def text(self) -> str:
-        return "\n\n".join(table.text() for table in self.tables)
+        short = [Table("In short", notes=self.answers)] * bool(self.answers)
+        return "\n\n".join(table.text() for table in (*self.tables, *short))
+
+    def _for_page(self, table: Table, heading: str | None) -> Table:
+        def shown(value: Any, column: str) -> str:
+            if isinstance(value, str):
+                return self.names.get(value, value)
+            if float(value).is_integer() and abs(value) < 1e9:
+                return f"{int(value):,}"
+            return f"{value:,.2f}" if re.search("IC|log", column) else number(float(value), 4)
+
+        rows = [list(map(shown, row, table.header)) for row in table.rows]
+        return Table(heading or table.title, [_HEADER.get(name, name) for name in table.header], rows, table.notes)
 
     def page(self, source: str, figures: dict[str, Any]) -> str:
         """One file that loads nothing and runs nothing. ``figures`` are Matplotlib's, by their descriptions."""
@@ -69,12 +111,21 @@ class Report:
             return html.escape(cell(words))
 
         items = "".join(f"<li>{text(caution)}</li>" for caution in dict.fromkeys(self.cautions))
-        sections = [f'<section class="cautions"><b>Cautions</b><ul>{items}</ul></section>'] * bool(items)
-        sections += [f"<section>{table.html()}</section>" for table in self.tables]
+        answers = "".join(f"<p>{text(answer)}</p>" for answer in self.answers or ["These data give no estimate."])
+        sections = [f'<section class="answer">{answers}</section>']
+        sections += [f'<section class="cautions"><b>Cautions</b><ul>{items}</ul></section>'] * bool(items)
         for description, figure in figures.items():
-            figure.savefig(picture := io.BytesIO(), format="png", dpi=120)
+            figure.savefig(picture := io.BytesIO(), format="png", dpi=150)
             data = base64.b64encode(picture.getvalue()).decode()
-            sections.append(f'<section><img alt="{text(description)}" src="data:image/png;base64,{data}"></section>')
+            image = f'<img alt="{text(description)}" src="data:image/png;base64,{data}">'
+            sections.append(f"<figure>{image}<figcaption>{text(description)}</figcaption></figure>")
+        for part in (ESTIMATES, CHECKS, READING):
+            own = [
+                self._for_page(x, heading)
+                for x, (place, heading) in zip(self.tables, self._places, strict=True)
+                if place == part
+            ]
+            sections += [f"<h2>{part}</h2>"] * bool(own) + [f"<section>{table.html()}</section>" for table in own]
         title = f"Life data analysis of {text(source)}"
         return "\n".join(
             [

@@ -71,7 +71,9 @@ class Status(IntEnum):
     IRREGULAR = 28
     THIN_TAIL = 29
     TREE_DEPTH = 30
+    INEXACT_EFFECTS = 31
     NO_VALID_START = -1
+    TOO_FEW_LOTS = -2
 
     @property
     def message(self) -> str:
@@ -98,6 +100,14 @@ _MESSAGES = {
         "The log-likelihood, or one of its first two derivatives, has no finite value at any point that was tried."
         " Check it with jaxrel.log_likelihood and jax.grad, and give starting values. A branch of jnp.where that is NaN"
         " or infinite spoils a derivative even where it is not taken, so mask that branch's inputs too."
+    ),
+    Status.TOO_FEW_LOTS: (
+        "The data cannot tell the variation between lots from that within them: there is one lot, or one unit in each."
+        " Fix that spread, give it a proper prior, or fit the model without lots."
+    ),
+    Status.INEXACT_EFFECTS: (
+        "The integral over the lots' effects missed its tolerance, as it can if lots differ hugely and some have no"
+        " failure. Give the model more nodes."
     ),
     Status.NOT_CONVERGED: "The search did not converge. Fix a parameter, or try a simpler family.",
     Status.SINGULAR_HESSIAN: (
@@ -189,9 +199,9 @@ _MESSAGES = {
         " methods.Importance more points, or use quadrature or methods.NUTS()."
     ),
     Status.ON_BOUNDARY: (
-        "The maximum has a fraction or a weight at 0 or 1, or a threshold at 0, or a closed parameter at its end, so a"
-        " simpler model fits as well. The parameters of a part with no weight mean nothing. Least squares may also stop"
-        " a threshold at a failure."
+        "The maximum has a fraction or a weight at 0 or 1, a threshold or a spread at 0, or a closed parameter at its"
+        " end, so a simpler model fits as well. The parameters of a part with no weight mean nothing. Least squares may"
+        " also stop a threshold at a failure."
     ),
     Status.RIVAL_MAXIMUM: (
         "Another maximum of the likelihood is within 1.92 of this one, and the intervals leave it out. Compare fits"
@@ -229,6 +239,11 @@ def worst_element(codes: Any) -> Array:
     """`worst`, of one array's elements."""
     codes = jnp.append(jnp.asarray(codes, jnp.int32), jnp.int32(0))
     return codes[jnp.argmax(2 * ~usable(codes) + (codes != 0))]
+
+
+def is_known_to_be(code: Any, status: Status) -> bool:
+    """Whether any of these codes is that status. False inside a JAX transformation."""
+    return is_concrete(code) and bool(np.any(np.asarray(code) == status))
 
 
 def as_status(code: Any) -> Any:

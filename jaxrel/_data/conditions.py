@@ -16,7 +16,7 @@ from jaxrel._data.columns import namespace, require
 
 Conditions = dict[str, Any]
 GROUP, CAUSE, PART = "group", "cause", "part"
-NO_CAUSE = ""
+NO_CAUSE = NO_GROUP = ""
 _OR = "\x1f"
 """Joins the labels in a set of causes. It is ASCII's unit separator."""
 _NEVER = 1e30
@@ -66,7 +66,11 @@ def as_label(value: Any) -> str:
 
 
 def _read_labels(items: Any, name: str) -> Labels:
+    absent = np.array([name == GROUP and (x is None or (isinstance(x, float) and x != x)) for x in items.flat], bool)
+    items = np.where(absent.reshape(items.shape), NO_GROUP, items) if absent.any() else items
     for index, item in enumerate(items.flat):
+        if absent[index]:
+            continue
         if not isinstance(item, str | int | float | np.number | np.bool_) or item != item or item == "":
             raise ValueError(f"{name} must not be missing, but is {quoted(item)} at index {index}")
     names, codes = np.unique([as_label(item) for item in items.flat], return_inverse=True)
@@ -93,6 +97,12 @@ def _read_column(value: Any, name: str) -> Any:
     column = _floats(value, name)
     require(abs(column) < np.inf, column, f"the covariate {name} must be finite, but is")
     return column
+
+
+def check_grouped(column: Any, user: str) -> None:
+    """Only a `models.System` knows what a row with no group means."""
+    if isinstance(column, Labels) and NO_GROUP in column.names:
+        raise ValueError(f"group must not be missing for {user}, but is in some rows")
 
 
 def candidates(cause: str) -> tuple[str, ...]:
@@ -173,7 +183,8 @@ def _alike(columns: list[Any], name: str) -> list[Any]:
         if not all(isinstance(column, Labels) for column in columns):
             raise ValueError(f"{name} is text in one place and a number in another")
         names = sorted({label for column in columns for label in column.names})
-        places = [np.array([names.index(label) for label in column.names], np.int32) for column in columns]
+        order = {label: place for place, label in enumerate(names)}
+        places = [np.array([order[label] for label in column.names], np.int32) for column in columns]
         return [Labels(take(place, c.codes), tuple(names)) for place, c in zip(places, columns, strict=True)]
     if not (stepped := [column for column in columns if isinstance(column, Steps)]):
         return columns

@@ -50,3 +50,9 @@ def _as_given(name: str, column: Any, size: int) -> Any:
         return values
     causes = map(settings.candidates, values)
     return np.fromiter((x if len(x) > 1 else x[0] if x else None for x in causes), object, size)
+
+
+def plain_frame(columns: dict[str, Any]) -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(columns)

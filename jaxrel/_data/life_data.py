@@ -33,7 +33,7 @@ class LifeData(Record):
     entry : Rows
         Ages at which units came under observation (left truncation).
     cutoff : Rows
-        Times by which units had to fail to be in the data (right truncation), as lower records have.
+        Times by which units had to fail to be in the data (right truncation).
     unused : scalar
         Units suspended at time 0. They are counted, but say nothing about life.
     conditions : dict or None
@@ -71,6 +71,7 @@ class LifeData(Record):
         group: Any = None,
         cause: Any = None,
         weight: Numbers | None = None,
+        observed_until: Numbers | None = None,
     ) -> "LifeData":
         """Failures and suspensions.
 
@@ -81,10 +82,11 @@ class LifeData(Record):
         count : the number of units in each row. Default: 1.
         entry : the age at which each row came under observation. Default: 0.
         covariates : a dict or a data frame. Each holds numbers, labels or `Steps`: one for each row, or one for all.
-        group : each row's label, for `models.Groups`.
+        group : each row's label, for `models.Groups`. For a `models.System`, None is a test of the whole.
         cause : each failure's label, for `models.CompetingRisks`. None where it is unknown, and for a suspension.
             A tuple or a set of labels means one of these modes.
         weight : multiplies the count, and may be a fraction. Standard errors take the weights for real units.
+        observed_until : the age by which a unit had to fail to be in the data at all (right truncation). Default: inf.
 
         Examples
         --------
@@ -99,6 +101,7 @@ class LifeData(Record):
         check_times(time, "time")
         require((time > 0) | (failed == 0) | (count == 0), time, ZERO_FAILURE + ", but time is")
         blocks = {"exact": (failed == 1, time), "right": (failed == 0, time), "entry": _entries(entry, time)}
+        blocks |= _cutoffs(observed_until, namespace(time, failed).where(failed == 1, time, np.inf), blocks["entry"][0])
         return _sorted_into(blocks, count, _table(covariates, group, cause, failed == 1))
 
     @classmethod
@@ -113,6 +116,7 @@ class LifeData(Record):
         group: Any = None,
         cause: Any = None,
         weight: Numbers | None = None,
+        observed_until: Numbers | None = None,
     ) -> "LifeData":
         """Failures known to lie in (lower, upper].
 
@@ -122,7 +126,7 @@ class LifeData(Record):
         Parameters
         ----------
         lower, upper : the ends of each row's interval.
-        count, entry, covariates, group, cause, weight : as in `from_times`.
+        count, entry, covariates, group, cause, weight, observed_until : as in `from_times`.
 
         Examples
         --------
@@ -145,6 +149,7 @@ class LifeData(Record):
         between = ~(exact | right | left)
         blocks = {"exact": (exact, lower), "right": (right, lower), "left": (left, upper)}
         blocks |= {"lower": (between, lower), "upper": (between, upper), "entry": _entries(entry, lower)}
+        blocks |= _cutoffs(observed_until, upper, blocks["entry"][0])
         return _sorted_into(blocks, count, _table(covariates, group, cause, ~right))
 
     @classmethod
@@ -273,11 +278,15 @@ def is_weighted(*blocks: Rows) -> bool:
     return is_concrete(blocks) and any(np.any(np.asarray(rows.count) % 1 > 0) for rows in blocks)
 
 
+def pairing(kind: type) -> str:
+    """Which models and plans go with a kind of data."""
+    return getattr(kind, "PAIRING", "LifeData go with a family, and a life test such as plans.TypeI.")
+
+
 def check_single(data: Any) -> None:
     if not isinstance(data, LifeData):
-        raise ValueError(
-            f"data must be LifeData, not {type(data).__name__}: use LifeData.from_times, plan.observe or jaxrel.read"
-        )
+        advice = getattr(type(data), "PAIRING", "use LifeData.from_times, plan.observe or jaxrel.read")
+        raise ValueError(f"data must be LifeData, not {type(data).__name__}: {advice}")
     if data.exact.time.ndim != 1:
         raise ValueError("these data are a batch of tests: wrap the call in jax.vmap or jaxrel.batch")
 
@@ -432,6 +441,15 @@ def _entries(entry: Any, time: Any) -> tuple[Any, Any]:
     check_times(entry, "entry")
     require(entry <= time, entry, "entry must not come after the row's time, but is")
     return entry != 0, entry
+
+
+def _cutoffs(observed_until: Any, failed_by: Any, late: Any) -> dict[str, tuple[Any, Any]]:
+    if observed_until is None:
+        return {}
+    until = read_column(observed_until, "observed_until", failed_by)
+    require(until >= failed_by, until, "a unit is in the data only if it failed by observed_until, but that is")
+    require((until == np.inf) | ~late, until, "a row cannot have both a late entry and an observed_until, which is")
+    return {"cutoff": (until != np.inf, until)}
 
 
 _warned_of_rounding = False

@@ -20,7 +20,7 @@ def frame(rows: Any) -> "pd.DataFrame":
     return pd.DataFrame(rows)
 
 
-def summary_frame(labels: Sequence[str], header: Sequence[str], rows: Sequence[Any], notes: Sequence[str]) -> Any:
+def summary_frame(labels: Sequence[str], header: Sequence[str], rows: Any, notes: Sequence[str]) -> Any:
     """A labelled frame, with the notes that `to_latex` writes beneath it."""
     import pandas as pd
 

@@ -111,3 +111,14 @@ def limits(interval: Array) -> tuple[Array, Array]:
 def sides() -> Any:
     """A new array each time: JAX ties a NumPy constant to the precision in which it first traced it."""
     return np.array([-1.0, 1.0])
+
+
+@jax.custom_jvp
+def without_derivative(source: Any) -> Any:
+    """For what random draws are made from. A derivative that silently left them out would be wrong."""
+    return source
+
+
+@without_derivative.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    raise ValueError("random draws have no derivative: differentiate post.estimate, or use jax.lax.stop_gradient(post)")

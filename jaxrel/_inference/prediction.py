@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxrel._compile.internals.state import at_top_level
 from jaxrel._compile.programs import program
 from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._core.status import Status, flag, is_known_to_be, worst
 from jaxrel._data.columns import Numbers
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.display import Displayed, Table
@@ -41,6 +41,11 @@ class Forecast(Record):
     """A few rows that stand for the running units in a count of failures, or None."""
 
     @property
+    def remedy(self) -> str:
+        """For the narrowness of a plug-in forecast."""
+        return "Give plan= and key= to calibrate it." if isinstance(self.data, LifeData) else "Use a posterior."
+
+    @property
     def kind(self) -> str:
         raise NotImplementedError
 
@@ -51,7 +56,7 @@ class Forecast(Record):
     @property
     def rank(self) -> int:
         """The number of leading axes that ``vmap`` gave it."""
-        return np.ndim(self.data.right.time) - 1
+        return np.ndim(self.data.duration)
 
     def expect(self, event: Event, x: Any) -> Checked:
         """The cdf at ``x``, or the mean of a count if that is None."""
@@ -105,7 +110,7 @@ def _ask(question: str, forecast: Forecast, event: Event, point: Any) -> Checked
 
 def for_a_large_fleet(forecast: Forecast, event: Event, needs: tuple[str, ...]) -> Forecast:
     """With the first stand-in for the running units whose expected count the next one confirms, if there is one."""
-    if not (event.discrete and is_concrete(forecast, event) and at_top_level()):
+    if not (event.discrete and event.reads_fleet and is_concrete(forecast, event) and at_top_level()):
         return forecast
     coarse, before = forecast, np.nan
     for fleet in summaries(forecast.data, needs):
@@ -173,7 +178,7 @@ class Prediction(Displayed):
     def _answer(self, question: str, point: Any, together: bool = False) -> Array:
         """Answers that belong ``together`` have one status."""
         value, code, _ = over_batch(functools.partial(_ask_of, question), self._forecast.rank, self, point)
-        if self._finer and is_concrete(code) and np.any(np.asarray(code) == Status.INACCURATE):
+        if self._finer and is_known_to_be(code, Status.INACCURATE):
             return self._finer()._answer(question, point, together)  # noqa: SLF001
         report(worst(*limits(code)) if together else code, self._event)
         return value
@@ -181,7 +186,7 @@ class Prediction(Displayed):
     def displayed(self) -> Table:
         if not is_concrete(self._forecast, self._event) or self._forecast.rank:
             return Table(f"Prediction({self.kind})")
-        notes = ["It takes the estimates for the truth, so it is too narrow. Give plan= and key= to calibrate it."]
+        notes = [f"It takes the estimates for the truth, so it is too narrow. {self._forecast.remedy}"]
         row = [self.median, *self.interval()]
         return Table(
             f"{self._event!r}, {self.kind}", ["median", "95% low", "95% high"], [row], notes * (self.kind == "plug-in")
@@ -199,8 +204,11 @@ def checked_event(event: Any, model: Any, data: Any, code: Any) -> Event:
     if np.ndim(code):
         raise ValueError("this is a batch: call predict inside the function that jax.vmap or jaxrel.batch maps")
     event.check_model(model)
-    if not isinstance(data, LifeData):
-        raise ValueError(f"a prediction needs LifeData. For a new unit of {model.name}, estimate targets.reliability")
+    if not isinstance(data, event.data_kind):
+        raise ValueError(
+            f"a prediction of {event!r} needs {event.data_kind.__name__}. For a new unit of {model.name}, estimate"
+            " targets.reliability"
+        )
     event.check(data)
     event.prepared(model)
-    return event
+    return event.located(model, data)

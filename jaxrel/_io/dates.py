@@ -111,6 +111,8 @@ def _day_of_month(moment: Moment) -> int:
 
 def lives(start: Column, end: Column, until: Any, order: str | None, unit: str) -> tuple[Any, Any]:
     """Each unit's age at its end date, or else at ``until``, and whether it has an end date."""
+    never = {cell for cell in set(end.cells) if _is_never(cell)}
+    end = end._replace(cells=["" if cell in never else cell for cell in end.cells]) if never else end
     ended = np.array([not is_missing(cell) for cell in end.cells])
     table = {cell: readings(cell) for cell in {*start.cells, *end.cells} if not is_missing(cell)}
     start.require([cell in table for cell in start.cells], "is not a date")
@@ -135,6 +137,13 @@ def lives(start: Column, end: Column, until: Any, order: str | None, unit: str) 
     end.require(second <= last, "is after the option `until`")
     end.require(second >= first, f"is before the date in {quoted(start.name)}")
     return (second - first) / SECONDS[unit], ended
+
+
+def _is_never(cell: Any) -> bool:
+    """Databases write a date such as 9999-12-31 or 0000-00-00 for one that has not come."""
+    text = _text(cell)
+    far = re.search(r"(?<![\d:.])(2099|2[1-9]\d\d|[3-9]\d{3})(?![\d:])|\.(2099|2999|9999)\b|^(0000|0001|1899)-", text)
+    return bool(far and (readings(cell) or re.match(r"000[01]-\d\d-\d\d", text))) or text == "99991231"
 
 
 def _settled(table: dict[Any, dict[str, Moment]], chosen: str) -> bool:

@@ -33,7 +33,8 @@ _HEADINGS = {
     "time": "time,times,life,lifetime,age,duration,ttf,time to failure,failure time,failure times,survival time,"
     "hours,minutes,days,months,years,cycles,miles,mileage,km,cycles to failure,hours to failure",
     "status": f"{_ONE_FAILS},{_ONE_RUNS},censor,cens,censoring,state,f s,outcome",
-    "count": "count,counts,quantity,qty,freq,frequency,number of units,number in state",
+    "count": "count,counts,quantity,qty,freq,frequency,number of units,number in state,frequencies,no of units,"
+    "quantities,qty failed,quantity failed,number failed,no failed,unit count,num units",
     "lower": "lower,left,xl,from,lower bound,lower limit,lower time,time lower,last inspected",
     "upper": "upper,right,xr,to,upper bound,upper limit,upper time,time upper",
     "removals": "removals,removed,removal,withdrawn,withdrawals",
@@ -100,7 +101,7 @@ SAYS_NAME = _words(
 )
 SAYS_STRESS = _words(r"temp temperature celsius kelvin deg\w* volts? voltage kv stress load humidity rh pressure level")
 SAYS_THING = _words(
-    r"unit item device specimen sample pump motor vehicle equipment machine component engine module board"
+    r"system unit item device specimen sample pump motor vehicle equipment machine component engine module board"
 )
 SAYS_SIDE = _words(r"side position location wheel wing engine hand eye")
 SAYS_PERIOD = _words(r"period interval month week day quarter year")
@@ -113,7 +114,26 @@ SAYS_IN = _words(
 SAYS_OUT = _words(
     r"remov\w* fail\w* end\w* stop\w* return\w* out replac\w* retire\w* to died death scrap\w* repair\w* claim\w*"
 )
+SAYS_TRUNCATION = _words(r"trunc\w* cutoff cut\soff")
+SAYS_ON_TEST = _words(r"sample\ssize on\stest tested inspected devices")
+SAYS_AT_RISK = _words(r"risk")
+SAYS_LOT = _words(r"lots? batch\w* heat wafer")
+SAYS_GAP = _words(r"between since tbf gaps? interarrival")
+SAYS_REMARK = _words(r"notes? comments? remarks? description")
+SAYS_COUNT = _words(r"count\w* number qty quantit\w* freq\w* units")
+SAYS_RETURN = _words(r"return\w* claim\w*")
 SAYS_SHIPPED = _words(r"ship\w* sold sales? quantity qty produc\w* units volume deliver\w* installed built")
+
+
+_UNIT_NAMES = {"h": "hours", "hr": "hours", "hrs": "hours", "min": "minutes", "mins": "minutes", "sec": "seconds"}
+
+
+def unit_of(heading: str) -> str | None:
+    """The unit of time that a heading names, in the plural."""
+    for word in reversed(words_of(heading).split()):
+        if (word in UNITS and word != "s") or word.endswith("cycles"):
+            return _UNIT_NAMES.get(word, word + "s" * (word in ("hour", "day")))
+    return None
 
 
 def words_of(heading: Any) -> str:

@@ -10,6 +10,7 @@ from jaxrel import future, models, plans, targets, terms
 from jaxrel._core.record import quoted
 from jaxrel._data.conditions import Steps
 from jaxrel._io import syntax
+from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
 from jaxrel.losses import Loss
 
@@ -19,7 +20,7 @@ _COMPARISONS: dict[str, Any] = {
     "stress_strength": targets.stress_strength,
     "acceleration_factor": targets.acceleration_factor,
 }
-_COMPARISONS |= {"incidence": targets.incidence, **syntax.members(future)}
+_COMPARISONS |= {"incidence": targets.incidence, "importance": targets.importance, **syntax.members(future)}
 _FAMILIES = {name: family.fix for name, family in syntax.FAMILIES.items()}
 
 
@@ -62,7 +63,7 @@ def _value(node: ast.expr | None, known: Mapping[str, Any]) -> Any:
         case ast.Name(id=name):
             return syntax.lookup(name, known, "name")()
         case ast.Call(func=ast.Attribute(value=owner, attr="fix"), args=[]):
-            if isinstance(fixed := _value(owner, known), LifeModel):
+            if isinstance(fixed := _value(owner, known), FullModel):
                 return fixed.fix(**_keywords(node, known))
         case ast.Call(func=ast.Name(id=name), args=items):
             maker = syntax.lookup(name, known, "name")
@@ -84,7 +85,7 @@ def model(text: Any) -> LifeModel:
     if not syntax.starts_with(text, _MODELS):
         return syntax.family(text)
     known = _MODELS | _FAMILIES | _TERMS | {"Mixture": _mixture}
-    return _read(text, "model", lambda tree: _one(_value(tree, known), LifeModel))
+    return _read(text, "model", lambda tree: _one(_value(tree, known), FullModel))
 
 
 def _mixture(*parts: Any, **options: Any) -> LifeModel:

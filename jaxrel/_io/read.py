@@ -1,6 +1,8 @@
 """Life data from a file or a frame."""
 
+import io
 import itertools
+import re
 import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,38 +10,44 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel._core.checks import check_choice
-from jaxrel._core.record import quoted
+from jaxrel._core.record import as_scalar, quoted
 from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData
-from jaxrel._io import dates, holes, layout, sources, spare, warranty
+from jaxrel._io import dates, holes, layout, sales, sources, spare, structures, warranty
 from jaxrel._io import headings as known
-from jaxrel._io.cells import Column, decimal_mark
+from jaxrel._io.cells import Column, decimal_mark, is_missing
 from jaxrel._io.records import Records, Settings, two_lists
-from jaxrel._io.roles import ROLES, Roles, holds_durations
+from jaxrel._io.roles import ROLES, Roles, choose, holds_durations
 from jaxrel._io.sources import Duration, Grid, Row
 from jaxrel._io.statuses import FAILED, LEFT, RUNNING
-from jaxrel._io.workbooks import from_workbook
+from jaxrel._io.workbooks import from_workbook, sheet_names
 
 SETTINGS = (
     *("failure", "suspension", "left_censored", "covariates", "until", "unit", "date_order", "returns", "hidden"),
-    *("sheet", "encoding", "delimiter", "decimal"),
+    *("sheet", "encoding", "delimiter", "decimal", "ignore", "blanks", "warranty", "cumulative", "sales", "times"),
 )
 CHOICES = {
     "unit": tuple(dates.SECONDS),
     "date_order": dates.ORDERS,
     "returns": ("interval", "exact"),
     "hidden": ("keep", "skip"),
+    "blanks": ("skip", "zero"),
+    "cumulative": ("yes", "no"),
+    "times": ("ages", "gaps"),
 }
-_LABELS = ("status", "group", "cause", "in_service")
+_LABELS = ("status", "group", "cause", "in_service", "lot", "system", "truncation side")
 
 
 class Reading(NamedTuple):
-    data: LifeData
+    data: Any
     notes: Sequence[str] = ()
     """How the file was understood, and what was left out."""
     cautions: Sequence[str] = ()
     headings: dict[str, str] = {}  # noqa: RUF012
     """Each covariate's heading in the file."""
+    unit: str | None = None
+    """Of time, if the file says."""
+    warranty: float | None = None
 
 
 def read(
@@ -70,8 +78,22 @@ def read(
     date_order: str | None = None,
     returns: str | None = None,
     hidden: str | None = None,
-) -> LifeData:
-    """Read life data. Anything ambiguous is refused, with the option that settles it.
+    ignore: Any = None,
+    blanks: str | None = None,
+    lot: str | int | None = None,
+    observed_until: str | int | None = None,
+    at_risk: str | int | None = None,
+    system: str | int | None = None,
+    value: str | int | None = None,
+    times: str | None = None,
+    warranty: float | None = None,
+    cumulative: bool | str | None = None,
+    sales: Any = None,
+) -> Any:
+    """Read `LifeData`, or `Repairs` or `Readings` if the rows belong to systems.
+
+    Anything ambiguous is refused, with the option that settles it. A column, a sheet or a blank that could change the
+    answer is used, or gets a warning until an option settles it.
 
     Parameters
     ----------
@@ -90,6 +112,17 @@ def read(
     date_order : ``"dmy"``, ``"mdy"`` or ``"ymd"``, where the cells do not settle it.
     returns : in a warranty chart, ``"interval"`` by default, or ``"exact"`` for a failure at the end of its period.
     hidden : ``"keep"`` or ``"skip"`` a workbook's hidden rows. By default they are kept, with a warning.
+    ignore : a column, or a list of columns or sheets, that is known not to matter.
+    blanks : ``"skip"`` leaves out the rows with a blank covariate, group or lot. ``"zero"`` says that a chart's blank
+        cells are periods with no return.
+    lot : the column of lots, which becomes the covariate ``"lot"``.
+    observed_until : the column of ages by which a unit had to fail to be in the file.
+    at_risk : in a table of readouts, the column of units on test before each. ``count`` is then the failures found.
+    system, value : the column that says whose repair history a row is part of, and for readings the measurement.
+    times : in repair histories, ``"ages"`` or the ``"gaps"`` between events.
+    warranty : the age, in periods, after which returns are not recorded. A chart's blanks may show it.
+    cumulative : whether a chart holds running totals.
+    sales : a table of shipments, as a source or the name of a sheet. ``source`` is then the table of returns.
 
     Examples
     --------
@@ -111,6 +144,10 @@ def read_with_notes(source: Any, options: dict[str, Any]) -> Reading:
         return Reading(_from_scipy(source))
     if options.get("decimal") not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {quoted(options['decimal'])}")
+    if isinstance(options.get("cumulative"), bool):
+        options["cumulative"] = "yes" if options["cumulative"] else "no"
+    if "warranty" in options and not as_scalar(options["warranty"], "warranty") > 0:
+        raise ValueError(f"the option `warranty` must be a positive time, not {quoted(options['warranty'])}")
     for name in options.keys() & CHOICES.keys():
         check_choice(options[name], name, CHOICES[name])
     return _Reader(source, options).reading()
@@ -124,10 +161,15 @@ class _Reader:
         self.named = [str(choice).lower() for choice in (*self.chosen.values(), *self.covariates)]
         self.notes: list[str] = []
         self.cautions: list[str] = []
-        self.grid = self._load(source)
+        ignored = options.get("ignore", [])
+        self.ignored = [ignored] if isinstance(ignored, str | int) else list(ignored)
+        self._workbook: bytes | None = None
+        self.grid = self._load(source, options.get("sheet"))
+        self.notes += self.grid.notes
+        self.cautions += self.grid.cautions
 
-    def _load(self, source: Any) -> Grid:
-        pandas, sheet = sys.modules.get("pandas"), self.options.get("sheet")
+    def _load(self, source: Any, sheet: str | None) -> Grid:
+        pandas = sys.modules.get("pandas")
         if pandas and isinstance(source, pandas.DataFrame | pandas.Series):
             return sources.from_frame(source)
         raw = sources.contents(source)
@@ -136,21 +178,25 @@ class _Reader:
             return layout.score(rows, self.named)
 
         if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-            return from_workbook(raw, sheet, score)
+            self._workbook, others = raw, [*self.ignored, self.options.get("sales")]
+            return from_workbook(raw, sheet, score, [name.lower() for name in others if isinstance(name, str)])
         if sheet is not None:
             raise ValueError("the option `sheet` is given, but this is not a workbook")
         text = sources.decode(raw, self.options.get("encoding"))
         return sources.from_text(text, self.options.get("delimiter"), self.options.get("decimal"), score)
 
     def reading(self) -> Reading:
-        rows = _upright(self.grid.rows)
-        chart = None if self.chosen.keys() & {"time", "lower", "in_service"} else warranty.find(rows)
+        if "sales" in self.options:
+            return self._sales_and_returns()
+        plain = self.chosen.keys() & {"time", "lower", "in_service"}
+        rows = _upright(self.grid.rows if plain else warranty.upright(self.grid.rows))
+        chart = None if plain else warranty.find(rows)
         above, headings, body = (
             (rows[: chart[0]], rows[chart[0]], rows[chart[0] + 1 :]) if chart else layout.split(rows, self.named)
         )
         self.notes += [f"Row {number}, above the headings, is not data." for number, _ in above]
         holes.check_headings(self.grid.holes, headings)
-        self._first = (headings[0] + 1 if headings else 1) if self.grid.holes else 0
+        self._first = (headings[0] + 1 if headings and isinstance(headings[0], int) else 1) if self.grid.holes else 0
         if headings and body and layout.holds_units(body[0][1]):
             self.notes.append(f"Row {body.pop(0)[0]} gives units.")
         if not (shown := self._without_hidden(body)):
@@ -158,10 +204,50 @@ class _Reader:
         columns, totals = layout.without_totals(layout.columns_of(headings, shown))
         self.notes += totals
         self._skipped = {number for number, _ in body} - set(columns[0].rows) if self.grid.holes else set()
+        columns = self._without_ignored(columns)
         if chart and headings:
-            return self._chart(headings, columns, chart[1])
-        self._refuse_unused(["returns"], "this is not a warranty chart")
+            title = " ".join(str(cell) for _, cells in (*above, headings) for cell in cells)
+            return self._chart(
+                headings, columns, chart[1], bool(re.search("(?i)(?<!non-)(?<!not )cumul|to date|running total", title))
+            )
+        self._refuse_unused(["returns", "cumulative"], "this is not a warranty chart")
         return self._table(headings, columns)
+
+    def _without_ignored(self, columns: list[Column]) -> list[Column]:
+        """An ignored column is left empty and without a heading, so that the others keep their numbers."""
+        sheets = sheet_names(self._workbook) if self._workbook and self.ignored else ()
+        places = {choose(columns, "ignore", name).place for name in self.ignored if str(name).lower() not in sheets}
+        self.notes += [f"Column {quoted(columns[place].name)} is ignored." for place in sorted(places)]
+        blank = [""] * len(columns[0].cells) if places else []
+        return [x._replace(name=str(x.place + 1), cells=list(blank)) if x.place in places else x for x in columns]
+
+    def _returns(self, cumulative: bool = False) -> warranty.Options:
+        options = self.options
+        said = options["cumulative"] == "yes" if "cumulative" in options else cumulative or None
+        exact, zero = options.get("returns") == "exact", options.get("blanks") == "zero"
+        return warranty.Options(exact, options.get("warranty"), said, zero)
+
+    def _from_chart(self, chart: warranty.Chart) -> Reading:
+        return Reading(
+            chart.data, chart.notes + self.notes, self.cautions + chart.cautions, {}, chart.unit, chart.warranty
+        )
+
+    def _sales_and_returns(self) -> Reading:
+        self._refuse_unused(
+            [*set(ROLES) - {"count", "cause"}, "covariates", "cumulative"], "these are sales and returns"
+        )
+        given, book = self.options["sales"], self._workbook
+        on_sheet = book and isinstance(given, str) and given.lower() in sheet_names(book)
+        grids = self.grid, self._load(io.BytesIO(book or b""), given) if on_sheet else self._load(given, None)
+        tables = []
+        for grid in grids:
+            if len(grid.rows) < 2:
+                raise ValueError("there are no rows of data")
+            start = next((i for i, (_, cells) in enumerate(grid.rows) if sum(x != "" for x in cells) > 1), 0)
+            tables.append(layout.without_totals(layout.columns_of(grid.rows[start], grid.rows[start + 1 :]))[0])
+        returns = self._without_ignored(tables[0])
+        mark = self._mark([column for column in (*returns, *tables[1]) if column.is_numeric])
+        return self._from_chart(sales.read(returns, tables[1], mark, self._returns(), self.options))
 
     def _without_hidden(self, body: list[Row]) -> list[Row]:
         hidden, choice = set(self.grid.hidden), self.options.get("hidden")
@@ -183,21 +269,44 @@ class _Reader:
     def _mark(self, columns: list[Column]) -> str:
         return self.options.get("decimal") or decimal_mark(columns, self.grid.delimiter)
 
-    def _chart(self, headings: Row, columns: list[Column], shipped: int) -> Reading:
+    def _chart(self, headings: Row, columns: list[Column], shipped: int, says_cumulative: bool) -> Reading:
         unused = [*ROLES, "failure", "suspension", "left_censored", "covariates", "until", "unit"]
         self._refuse_unused(unused, "this is a warranty chart")
         counts = [column for column in columns[shipped:] if column.place == shipped or warranty.is_period(column.name)]
         holes.check_saved(self.grid.holes, [column.place for column in counts], self._first, self._skipped)
         for column in counts:
             holes.unmerged(self.grid.holes, column, False)
-        data, notes = warranty.read(
-            headings[1], columns, shipped, self._mark(counts), self.options.get("returns") == "exact"
+        options = self._returns(says_cumulative)
+        return self._from_chart(warranty.read(headings[1], columns, shipped, self._mark(counts), options))
+
+    def _without_blanks(self, columns: list[Column], roles: Roles) -> list[Column]:
+        """Without the rows that lack a covariate, a group or a lot, if the options allow that."""
+        kept = np.ones(len(columns[0].cells), bool)
+        for column in (*roles.covariates.values(), *(roles[role] for role in ("group", "lot") if role in roles)):
+            holes.unmerged(self.grid.holes, column, True)
+            absent = {x for x in set(column.cells) if x == "" or (is_missing(x) and column.is_numeric)}
+            given = [cell not in absent for cell in column.cells] if absent else True
+            if self.options.get("blanks") != "skip":
+                column.require(
+                    given, "needs a value or a label: set the option `blanks` to skip, to leave out such rows"
+                )
+            kept &= given
+        if kept.all():
+            return columns
+        if not kept.any():
+            raise ValueError("every row has a blank covariate")
+        self.notes.append(
+            f"Rows that are left out for a blank: {np.sum(~kept)}, from row {columns[0].rows[kept.argmin()]} on."
         )
-        return Reading(data, notes + self.notes, self.cautions)
+        rows = list(itertools.compress(columns[0].rows, kept))
+        return [x._replace(cells=list(itertools.compress(x.cells, kept)), rows=rows) for x in columns]
 
     def _table(self, headings: Row | None, columns: list[Column]) -> Reading:
         options, roles = self.options, Roles(columns, self.chosen, self.covariates, headings is not None)
         self._check_cells(headings, columns, roles)
+        if (kept := self._without_blanks(columns, roles)) is not columns:
+            return self._table(headings, kept)
+        structures.settle(roles)
         unit = options.get("unit", "days")
         timed = [column for column in (*roles.values(), *roles.covariates.values()) if holds_durations(column)]
         for column in {column.place: column for column in timed}.values():
@@ -210,25 +319,29 @@ class _Reader:
         numeric = [column for role, column in roles.items() if role not in (*_LABELS, "out_of_service")]
         mark = self._mark(numeric + list(roles.covariates.values()))
         if "failures" in roles:
+            self._account_for_spares(roles, None, None)
             return Reading(two_lists(roles, mark), [_in_words(roles), *self.notes], self.cautions)
         fates = {FAILED: "failure", RUNNING: "suspension", LEFT: "left_censored"}
         declared = {fate: options[name] for fate, name in fates.items() if name in options}
         names = [column.name for column in columns]
-        settings = Settings(mark, names, declared, options.get("until"), options.get("date_order"), unit)
+        gaps = options["times"] == "gaps" if "times" in options else None
+        settings = Settings(mark, names, declared, options.get("until"), options.get("date_order"), unit, gaps)
         records = Records(roles, settings)
         if "status" in roles:
             self._check_cells(headings, columns, roles)
-        data = records.data()
-
-        rows = columns[0].rows
+        headed = {name: column.name for name, column in roles.covariates.items()}
+        headed |= {role: roles[role].name for role in ("group", "cause", "lot") if role in roles}
+        timing = next((roles[role].name for role in ("time", "upper") if role in roles), "")
+        named_unit = unit if timed or "in_service" in roles else known.unit_of(timing)
+        data, rows = records.histories() if "system" in roles else records.data(), columns[0].rows
         if isinstance(rows[0], int) and len(roles) == 1 and (blank := rows[-1] - rows[0] + 1 - len(rows)) > 0:
             self.notes.append(f"Blank rows among the times: {blank}.")
-        for column in roles.spare:
-            note, cautions = spare.remarks(
-                column, records.high < np.inf, "count" in {*roles, *self.chosen} or "weight" in roles
-            )
-            self.notes.append(note)
-            self.cautions += cautions
+        if "system" in roles:
+            self._account_for_spares(roles, None, None)
+        else:
+            self._refuse_unused(["times"], "these are not repair histories")
+            failed = records.high < np.inf
+            self._account_for_spares(roles, failed, np.where(failed & (records.low == 0), records.high, records.low))
         for column in columns if "status" not in roles and roles.seeks_status else ():
             if not column.sample and known.says(known.SAYS_STATUS, column.name):
                 self.cautions.append(f"Column {quoted(column.name)} is empty, so it marks no unit as a suspension.")
@@ -237,8 +350,16 @@ class _Reader:
                 "Each weight counts as that many units, so standard errors, intervals and AIC change with the weights'"
                 " scale. For sampling weights they are not valid."
             )
-        headed = {name: column.name for name, column in roles.covariates.items()}
-        return Reading(data, [_in_words(roles), *records.notes, *self.notes], self.cautions + records.cautions, headed)
+        notes = [_in_words(roles), *records.notes, *self.notes]
+        return Reading(data, notes, self.cautions + records.cautions, headed, named_unit, options.get("warranty"))
+
+    def _account_for_spares(self, roles: Roles, failed: Any, times: Any) -> None:
+        for column in roles.spare:
+            unused = f"Column {quoted(column.name)} is not used."
+            if advice := spare.advice(column, roles, failed, times):
+                self.cautions.append(f"{unused} {advice}. If it does not matter, give it as the option `ignore`.")
+            else:
+                self.notes.append(unused)
 
     def _check_cells(self, headings: Row | None, columns: list[Column], roles: Roles) -> None:
         """Refuse blanks that are not what they seem."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxrel._core.record import quoted
 from jaxrel._data.life_data import ZERO_FAILURE, LifeData
-from jaxrel._io import dates, spare
+from jaxrel._data.readings import Readings
+from jaxrel._data.repairs import Repairs
+from jaxrel._io import dates, spare, structures
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number, numbers, whole_numbers
 from jaxrel._io.roles import Roles
@@ -22,6 +24,8 @@ class Settings(NamedTuple):
     until: Any
     date_order: str | None
     unit: str
+    gaps: bool | None
+    """Whether the times of repair histories are those between events, or None if no option says."""
 
 
 class Records:
@@ -31,9 +35,16 @@ class Records:
         self.roles, self.settings = roles, settings
         self.notes: list[str] = []
         self.cautions: list[str] = []
+        if "system" in roles:
+            return
+        if "value" in roles:
+            raise ValueError("the option `value` needs the column that tells the units apart, as the option `system`")
         if "start" in roles:
             self._settle_start_and_end()
-        if "in_service" in roles:
+        self._withdrawn: Any = None
+        if "at_risk" in roles:
+            self._from_readouts()
+        elif "in_service" in roles:
             self._from_dates()
         elif "time" in roles:
             self._from_times()
@@ -90,6 +101,43 @@ class Records:
         if late:
             roles.update(entry=roles.pop("lower"), time=roles.pop("upper"))
 
+    def _from_readouts(self) -> None:
+        if "time" not in self.roles or "removals" in self.roles:
+            raise ValueError("the option `at_risk` needs one column of readout times, and no removals")
+        self.low, self.high, _, self._withdrawn = structures.readouts(self.roles, self.settings.mark)
+        self.first = self.roles["time"]
+        self.notes.append("Each row is a readout: its failures came at some time since the one before.")
+
+    def histories(self) -> Repairs | Readings:
+        """For rows that belong to systems."""
+        roles, mark = self.roles, self.settings.mark
+        if "time" not in roles or roles.keys() & {"count", "weight", "entry", "removals", "cause", "observed_until"}:
+            raise ValueError("the option `system` needs a column of ages, with no count, weight, entry or cause")
+        systems, time = _labels(roles["system"]), numbers(roles["time"], mark)[0]
+        covariates = self._covariates() | ({"group": _labels(roles["group"])} if "group" in roles else {})
+        if "value" in roles:
+            return Readings.from_values(
+                systems, time, numbers(roles["value"], mark, signed=True)[0], covariates=covariates
+            )
+        if self.settings.gaps or (self.settings.gaps is None and known.says(known.SAYS_GAP, roles["time"].name)):
+            order = np.argsort(systems, kind="stable")
+            starts = np.flatnonzero(np.append(True, systems[order][1:] != systems[order][:-1]))
+            time[order] = np.concatenate([np.cumsum(own) for own in np.split(time[order], starts[1:])])
+            self.notes.append("Each time is that since the system's last event.")
+        elif self.settings.gaps is None and _goes_back(systems, time):
+            raise ValueError(
+                f"the times of a system in {quoted(roles['time'].name)} do not rise, so they may be ages or the gaps"
+                " between repairs: set the option `times` to ages or gaps"
+            )
+        repaired = structures.repaired(roles, systems, time, lambda: self._fates(np.full(time.size, FAILED)))
+        if open_ended := len(set(systems) - set(systems[~repaired])):
+            self.notes.append(f"Systems that were watched only until their last repair: {open_ended}.")
+        return Repairs.from_events(systems, time, repaired, covariates=covariates)
+
+    def _covariates(self) -> dict[str, Any]:
+        found = {name: _covariate(column, self.settings.mark) for name, column in self.roles.covariates.items()}
+        return found | ({"lot": _labels(self.roles["lot"])} if "lot" in self.roles else {})
+
     def _from_times(self) -> None:
         roles, self.first = self.roles, self.roles["time"]
         if dates.holds_dates(self.first):
@@ -126,6 +174,11 @@ class Records:
             roles["status"].require(found != INTERVAL, "needs both ends of its interval, as ages")
         else:
             self.notes.append(f"Each date in {quoted(self.first.name)} is a failure, since no column gives a status.")
+            if ended.all() and roles.seeks_status and known.says(known.SAYS_RETURN, self.first.name):
+                self.cautions.append(
+                    "Every unit was returned, so those still in service may be missing. Give the table of shipments as"
+                    " the option `sales`, or set `status` to none if there are no others."
+                )
         self.notes.append(
             f"Lives are in {settings.unit}." + f" Units with no end ran until {settings.until}." * (not ended.all())
         )
@@ -171,6 +224,7 @@ class Records:
             else np.ones(low.size)
         )
         removed = whole_numbers(roles["removals"], mark, 0.0) if "removals" in roles else np.zeros(low.size)
+        removed = removed if self._withdrawn is None else self._withdrawn
         self.first.require((high > 0) | (count == 0), f"is not allowed: {ZERO_FAILURE}")
         entry = numbers(roles["entry"], mark, 0.0, end=True)[0] if "entry" in roles else np.zeros(low.size)
         if "entry" in roles:
@@ -187,15 +241,19 @@ class Records:
             given["group"] = _labels(roles["group"])[rows]
         if "cause" in roles:
             given["cause"] = np.append(self._causes(), np.full(extra.size, None))
-        if roles.covariates:
-            given["covariates"] = {name: _covariate(column, mark)[rows] for name, column in roles.covariates.items()}
+        if covariates := self._covariates():
+            given["covariates"] = {name: column[rows] for name, column in covariates.items()}
+        if "observed_until" in roles:
+            until = numbers(roles["observed_until"], mark, np.inf, end=True)[0]
+            roles["observed_until"].require(until >= high, "must not come before the row's failure")
+            given["observed_until"] = until[rows]
         columns = np.append(low, end[extra]), np.append(high, end[extra] + np.inf), np.append(count, removed[extra])
         return LifeData.from_intervals(*columns, entry=entry[rows], **given)
 
     @property
     def _counts_both(self) -> bool:
         """Whether the counts are those of failures, beside a column for suspensions."""
-        return known.plain(self.roles["count"].name) in known.FAILURE_LISTS
+        return "at_risk" in self.roles or known.plain(self.roles["count"].name) in known.FAILURE_LISTS
 
     def _causes(self) -> Any:
         column, failed = self.roles["cause"], self.high < np.inf
@@ -211,6 +269,12 @@ class Records:
             self.notes.append(f"The cause of the failures in {unknown} rows is unknown.")
         labels[~failed] = None
         return labels
+
+
+def _goes_back(systems: Any, time: Any) -> bool:
+    order = np.argsort(systems, kind="stable")
+    steps = np.diff(time[order])[systems[order][1:] == systems[order][:-1]]
+    return bool(np.any(steps < 0) and np.any(steps > 0))
 
 
 def _is_running(cell: Any) -> bool:

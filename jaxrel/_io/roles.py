@@ -13,7 +13,19 @@ from jaxrel._io.headings import plain, says
 from jaxrel._io.sources import Duration
 from jaxrel._io.statuses import FLAGS, SIDES, WORDS, code
 
-ROLES = (*known.FOUND, "in_service", "out_of_service", "weight", "group", "cause")
+ROLES = (
+    *known.FOUND,
+    "in_service",
+    "out_of_service",
+    "weight",
+    "group",
+    "cause",
+    "lot",
+    "observed_until",
+    "at_risk",
+    "system",
+    "value",
+)
 _TIMES = {"time", "lower", "upper", "in_service", "out_of_service", "start", "failures"}
 
 
@@ -48,7 +60,7 @@ class Roles(dict[str, Column]):
         super().__init__({role: choose(columns, role, choice) for role, choice in chosen.items() if choice != "none"})
         self.covariates = {str(name): choose(columns, "covariates", name) for name in covariates}
         self._columns, self._chosen, self._headed = columns, chosen, headed
-        places = [column.place for role, column in self.items() if role != "cause"]
+        places = [column.place for role, column in self.items() if role not in ("cause", "lot")]
         if len(set(places)) < len(places):
             raise ValueError("two options name the same column")
         self._dated = [x for x in columns if dates.holds_dates(x, compact=says(known.SAYS_NAME, x.name))]
@@ -65,6 +77,13 @@ class Roles(dict[str, Column]):
     @property
     def seeks_status(self) -> bool:
         return "status" not in self._chosen
+
+    def seeks(self, role: str) -> bool:
+        """Whether no option has settled this role, and no column has it."""
+        return role not in self and role not in self._chosen
+
+    def is_chosen(self, role: str) -> bool:
+        return role in self._chosen
 
     def _free(self, wanted: Callable[[str], Any]) -> list[Column]:
         taken = {column.place for column in (*self.values(), *self.covariates.values())}
@@ -122,6 +141,9 @@ class Roles(dict[str, Column]):
                     self._take(role, self._undated(lambda name: table.get(name) == role))  # noqa: B023
             if table is known.STRONG:
                 self._find_ends(closed)
+        numbers = self._undated(lambda name: name in ("number", "no", "units"))
+        if self.seeks("count") and self.keys() & _TIMES and len(numbers) == 1 and looks_like_counts(numbers[0]):
+            self["count"] = numbers[0]
         count = self.get("count")
         if count and plain(count.name) == "n" and "count" not in self._chosen and _numbers_rows(count):
             raise ValueError(
@@ -145,6 +167,7 @@ class Roles(dict[str, Column]):
         likely = [column for column in numeric if not self._doubt(column, bool(dated))]
         pair = dated and _service_dates(dated + [column for column in self._free(bool) if not column.sample])
         several_dates = pair or (len(dated) > 1 and likely and _distinct_and_whole(likely[0]))
+        likely = plain_ones if len(plain_ones := list(filter(_plainly_time, likely))) == 1 else likely
         if len(likely) == 1 and (_plainly_time(likely[0]) or (len(numeric) == 1 and not several_dates)):
             self["time"] = likely[0]
         elif pair and not likely:
@@ -236,6 +259,22 @@ def _plainly_time(column: Column) -> bool:
 
 def looks_like_status(column: Column) -> bool:
     return {code(cell) for cell in column.sample} <= {*WORDS, *SIDES, *FLAGS, "2", "-1"}
+
+
+def looks_like_counts(column: Column) -> bool:
+    """Whole numbers from 1 up, of which some are small, and which neither number the rows nor the units."""
+    values = np.array(list(map(rough_number, column.sample)))
+    if not values.size or not np.all((values >= 1) & (values % 1 == 0)) or _counts_up(column, 3):
+        return False
+    levels, rows = np.unique(values, return_counts=True)
+    in_turn = np.all(np.diff(values) >= 0) or (rows.min() > 1 and rows.max() < 2 * rows.min())
+    return bool(levels[0] <= 30 and not (levels.size > 2 and np.ptp(levels) + 1 == levels.size and in_turn))
+
+
+def names_rows(column: Column) -> bool:
+    """Whether a column of numbers only tells the rows apart, as serial numbers do."""
+    named = says(known.SAYS_NAME, column.name) or says(known.SAYS_THING, column.name)
+    return _distinct_and_whole(column) and (_counts_up(column, 3) or (named and not says(known.SAYS_TIME, column.name)))
 
 
 def _distinct_and_whole(column: Column) -> bool:

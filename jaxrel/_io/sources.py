@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from jaxrel._core.record import quoted
 from jaxrel._io.cells import FULL_WIDTH, narrow
+from jaxrel._io.headings import SAYS_NAME, SAYS_TIME, STRONG, WEAK, plain, says
 
 MAX_BYTES = 200 * 2**20
 """For a file, and for a workbook once unpacked."""
@@ -44,6 +45,8 @@ class Grid(NamedTuple):
     delimiter: str | None = None
     holes: Sequence[Hole] = ()
     hidden: Sequence[int] = ()
+    notes: Sequence[str] = ()
+    cautions: Sequence[str] = ()
 
 
 def contents(source: Any) -> bytes:
@@ -172,8 +175,20 @@ def _plain(value: Any) -> Any:
 
 
 def from_frame(frame: Any) -> Grid:
-    frame = frame.to_frame(name="time" if frame.name is None else frame.name) if frame.ndim == 1 else frame
-    named = not all(isinstance(name, int) for name in frame.columns)
+    """The named levels of its index are columns too."""
+    levels = [name for name in frame.index.names if name is not None]
+    if frame.ndim == 1:
+        # Whole numbers beside times are what groupby(...).size() gives.
+        timed = any(
+            says(SAYS_TIME, name) or "time" in (STRONG.get(plain(name)), WEAK.get(plain(name))) for name in levels
+        )
+        counts = frame.dtype.kind in "iu" and (timed or len(levels) > 1)
+        if frame.name is None and levels and frame.dtype.kind in "iu" and not counts and not says(SAYS_NAME, levels[0]):
+            raise ValueError(f"these may be times, or counts of the times in {quoted(levels[0])}: name the series")
+        frame = frame.to_frame(name=("count" if counts else "time") if frame.name is None else frame.name)
+    named = bool(levels) or not all(isinstance(name, int) for name in frame.columns)
+    if levels := [name for name in levels if name not in frame.columns]:
+        frame = frame.reset_index(levels).set_axis(frame.index.to_flat_index())
     values = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
     rows: list[Row] = [
         (label, [as_cell(_plain(x)) for x in row]) for label, row in zip(frame.index, values, strict=True)

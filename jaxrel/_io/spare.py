@@ -1,4 +1,4 @@
-"""Columns that have no role: whether one may be a status after all, and what else each looks like."""
+"""Columns that have no role: whether one may be a status after all, and whether it could change the answer."""
 
 import re
 from typing import Any
@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxrel._core.record import quoted
+from jaxrel._io import dates, structures
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number
 from jaxrel._io.headings import says
+from jaxrel._io.roles import Roles, looks_like_counts, names_rows
 from jaxrel._io.statuses import FAILED, FLAGS, RUNNING, SIDES, WORDS, code
+from jaxrel.terms import temperature_unit
 
 _EVERY = WORDS | SIDES
 
@@ -75,29 +78,63 @@ def status_beside_ends(columns: list[Column], closed: Any, level: Any) -> Column
     return None
 
 
-def remarks(column: Column, failed: Any, has_count: bool) -> tuple[str, list[str]]:
-    """A note that the column is not used, with the option that would use it, and any cautions."""
+def advice(column: Column, roles: Roles, failed: Any, times: Any) -> str | None:
+    """The option that would use a column which could change the answer. None for one that could not."""
     name, values = column.name, {cell for cell in set(column.cells[:10_000]) if not is_missing(cell)}
-    note, levels = f"Column {quoted(name)} is not used.", 1 < len(values) <= min(12, 0.75 * len(column.cells))
-    numeric = all(map(is_number, values))
-    if says(known.SAYS_CAUSE, name) or (levels and not numeric and _only_on_failures(column, failed)):
-        return f"{note} If it gives each failure's cause, give it as the option `cause`.", []
-    if numeric and known.plain(name) in ("weight", "weights", "w", "wt", "case weight"):
-        return note, [f"{note} If it weights the rows, give it as the option `weight`."]
-    if numeric and len(values) > 1 and says(known.SAYS_STRESS, name):
-        term = "arrhenius" if re.search(r"(?i)temp|celsius|deg", name) else "power"
-        return f"{note} If it is a stress, give the option `relation`, as in scale={term}({_as_argument(name)}).", []
-    repeats = numeric and len(set(column.cells)) < len(column.cells)
-    counts = repeats and all(code(cell).isdigit() for cell in set(column.cells))
-    cautions = [f"column {quoted(name)} is not used. If it counts units, give it as the option `count`."]
-    if levels:
-        note += (
-            f" If it sets {'stresses or ' * numeric}groups apart, give the option {'`relation` or ' * numeric}`group`."
-        )
-    return note, cautions * (counts and not has_count)
+    numeric, repeats = bool(values) and all(map(is_number, values)), len(values) < len(column.cells[:10_000])
+    if numeric:
+        return _for_numbers(column, roles, np.full(len(column.cells), np.nan) if times is None else times, len(values))
+    if (len(values) < 2 and not (values and _only_on_failures(column, failed))) or dates.holds_dates(column):
+        return None
+    if says(known.SAYS_CAUSE, name) or (repeats and len(values) <= 12 and _only_on_failures(column, failed)):
+        return "If it gives each failure's cause, give it as the option `cause`"
+    if len(values) < 2 or not repeats or says(known.SAYS_REMARK, name):
+        return None
+    return _for_labels(column, roles) if len(values) <= 0.75 * len(column.cells) or _names_things(column) else None
+
+
+def _names_things(column: Column) -> bool:
+    return says(known.SAYS_THING, column.name) or says(known.SAYS_SERIAL, column.name)
+
+
+def _for_labels(column: Column, roles: Roles) -> str:
+    if _names_things(column) and "time" in roles and "system" not in roles:
+        return "Some of its values come again. If they are systems that were repaired, give it as the option `system`"
+    if says(known.SAYS_LOT, column.name) or len(set(column.cells)) > 30:
+        return "If it sets lots apart, give it as the option `lot`"
+    return "If it sets groups apart, give it as the option `group`"
+
+
+def _for_numbers(column: Column, roles: Roles, times: Any, levels: int) -> str | None:
+    name, values = column.name, structures.rough(column)
+    if known.plain(name) in ("weight", "weights", "w", "wt", "case weight") and "weight" not in roles:
+        return "If it weights the rows, give it as the option `weight`"
+    side, counted = structures.truncation_side(values, times[: values.size]), roles.keys() & {"count", "weight"}
+    is_temperature = re.search("(?i)temp|deg", name) or temperature_unit(name)
+    stress = (
+        "If it is a stress, give it in the option `covariates`, or in `relation` as in"
+        f" scale={'arrhenius' if is_temperature else 'power'}({_as_argument(name)})"
+    )
+    if says(known.SAYS_STRESS, name) or is_temperature:
+        return stress if levels > 1 else None
+    if names_rows(column) and not (says(known.SAYS_COUNT, name) and looks_like_counts(column)):
+        return None
+    if levels > 1 and (_names_things(column) or says(known.SAYS_LOT, name)) and not says(known.SAYS_COUNT, name):
+        return _for_labels(column, roles)
+    if says(known.SAYS_CAUSE, name) and levels > 1:
+        return "If it gives each failure's cause, give it as the option `cause`"
+    if not counted and roles.seeks("count") and looks_like_counts(column) and np.nanmax(values) > 1:
+        return "If it counts units, give it as the option `count`"
+    if side == "observed_until" and roles.seeks(side) and np.nanmax(values) < 3 * np.nanmax(times):
+        return "If only units that failed by then are in the file, give it as the option `observed_until`"
+    if side == "entry" and roles.seeks(side) and np.nanmax(values) > 0.1 * np.nanmedian(times) and levels > 1:
+        return "If it is the age at which each unit came under observation, give it as the option `entry`"
+    return stress if levels > 1 else None
 
 
 def _only_on_failures(column: Column, failed: Any) -> bool:
+    if failed is None:
+        return False
     cells = np.array(column.cells, object)
     return len(set(cells[~failed])) == 1 and set(cells[failed]).isdisjoint(cells[~failed])
 

@@ -67,6 +67,13 @@ def _dotted(given: Any) -> Any:
     return flat
 
 
+def _truth(given: Any) -> Any:
+    """A text is a distribution to draw the truth from."""
+    if not isinstance(given, dict):
+        return list(map(_truth, given)) if isinstance(given, list) else given
+    return {name: syntax.prior(x) if isinstance(x, str) and "(" in x else x for name, x in given.items()}
+
+
 _CLASSICAL: dict[str, Any] = {
     "mle": MaximumLikelihood,
     "mps": MaximumSpacing,
@@ -135,7 +142,7 @@ def read_study(path: str) -> StudyFile:
         model: Any = resolved_for(family, plans)
         targets = [nested.target(text, model) for text in as_list(table["targets"], "targets")]
         study = Study(
-            model, _dotted(table["truth"]), plans, estimators, targets, table["replicates"], table.get("level")
+            model, _truth(_dotted(table["truth"])), plans, estimators, targets, table["replicates"], table.get("level")
         )
         options: dict[str, Any] = {key: table[key] for key in ("precision", "max_replicates") if key in table}
         return StudyFile(study, whole(table.get("seed", 0), "seed", 0), options)

@@ -17,8 +17,8 @@ from jaxrel._model.family import Family
 from jaxrel._model.full import FullModel
 
 Term = Callable[[Mapping[str, Any]], Any]
-_SWEPT = ("size", "cycles", "n", "m", "r", "k", "p", "T", "T1", "T2")
-NESTED_PLANS = ("Arms", "JointProgressive", "RandomCensoring")
+_SWEPT = ("systems", "units", "repairs", "size", "cycles", "n", "m", "r", "k", "p", "T", "T1", "T2")
+NESTED_PLANS = ("Arms", "JointProgressive", "Lots", "RandomCensoring")
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
@@ -132,14 +132,18 @@ def method(text: Any) -> Any:
 
 
 def target(text: Any, family: FullModel) -> Any:
-    """A parameter's name, ``R(t)``, ``h(t)``, ``quantile(p)``, ``B10`` or ``mean_life``."""
+    """A parameter's name, ``R(t)``, ``F(t)``, ``h(t)``, ``quantile(p)``, ``B10`` or ``MTTF``."""
     if text in family.readable:
         return text
     if isinstance(text, str) and (life := re.fullmatch(r"[Bb](\d+\.?\d*)", text)):
         return targets.quantile(float(life[1]) / 100)
-    known = members(targets, "Target", "custom", "incidence", "stress_strength", "acceleration_factor") | {
+    known = members(
+        targets, "Target", "custom", "incidence", "importance", "stress_strength", "acceleration_factor"
+    ) | {
         "R": targets.reliability,
         "h": targets.hazard,
+        "F": targets.cdf,
+        "MTTF": targets.mean_life,
     }
     return _parse(text, known | {name: lambda name=name: name for name in family.readable}, "target")
 

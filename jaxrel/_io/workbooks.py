@@ -4,11 +4,13 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 from xml.etree import ElementTree
 
+from jaxrel._core.record import quoted
 from jaxrel._io import sources
+from jaxrel._io.cells import is_number
 from jaxrel._io.sources import Grid, Hole, Row, Score, as_cell
 
 _SPECIAL = re.compile(rb"<(?:\w+:)?(?:f[ >/]|mergeCell )|hidden=[\"'](?:1|true)")
@@ -39,6 +41,7 @@ class _Xlsx:
             raise OverflowError
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         self.pages = {page.title: page for page in book.worksheets}
+        self.hidden = [name for name, page in self.pages.items() if page.sheet_state != "visible"]
 
     def lines(self, name: str) -> Iterator[Any]:
         # Some writers record a wrong size, which would cut rows off.
@@ -88,6 +91,7 @@ class _Xls:
 
         self._book = xlrd.open_workbook(file_contents=raw, formatting_info=True, logfile=io.StringIO())
         self.pages = {page.name: page for page in self._book.sheets()}
+        self.hidden = [name for name, page in self.pages.items() if page.visibility]
 
     def lines(self, name: str) -> Iterator[Any]:
         return (list(map(self._value, row)) for row in self.pages[name].get_rows())
@@ -111,12 +115,14 @@ class _Xls:
         return holes, [number + 1 for number, row in page.rowinfo_map.items() if row.hidden]
 
 
-def from_workbook(raw: bytes, sheet: str | None, score: Score) -> Grid:
+def from_workbook(raw: bytes, sheet: str | None, score: Score, settled: Sequence[str] = ()) -> Grid:
+    """The ``settled`` sheets, in lower case, are not looked at unless one is asked for."""
     reader = _Xlsx if raw.startswith(b"PK") else _Xls
     try:
         with warnings.catch_warnings(action="ignore"):
             book = reader(raw)
-            heads = {name: rows for name in book.pages if (rows := _rows(book.lines(name), 60))}
+            shown = [name for name in book.pages if name not in book.hidden and name.lower() not in settled]
+            heads = {name: rows for name in shown if (rows := _rows(book.lines(name), 60))}
             names = [name for name in heads if score(heads[name])] or list(heads)
             names = names if sheet is None else [name for name in book.pages if name.lower() == str(sheet).lower()]
             grid = Grid(_rows(book.lines(names[0])), None, *book.marks(names[0])) if len(names) == 1 else Grid([])
@@ -126,6 +132,24 @@ def from_workbook(raw: bytes, sheet: str | None, score: Score) -> Grid:
     except Exception as error:  # A damaged workbook fails in zipfile, the XML parser or a reader, each in its own way.
         hint = "is this an old xls workbook with a password? Save" if reader is _Xls else "save"
         raise ValueError(f"this is not a readable {reader.kind} workbook ({error}): {hint} it as xlsx or CSV") from None
-    if len(names) != 1 and (heads or sheet is not None):
+    if len(names) != 1 and (heads or book.hidden or sheet is not None):
         raise ValueError(f"choose one of the sheets {', '.join(map(repr, book.pages))} with the option `sheet`")
-    return grid
+    if len(book.pages) == 1 or not names:
+        return grid
+    others = [name for name in heads if name != names[0] and sheet is None and _holds_a_table(heads[name])]
+    notes = [f"The sheet {quoted(names[0])} was read."]
+    notes += [f"The hidden sheet {quoted(name)} was not." for name in book.hidden if name != names[0]]
+    advice = f"was not read. If only {quoted(names[0])} is wanted, give that as the option `sheet`."
+    return grid._replace(
+        notes=notes, cautions=[f"The sheet {quoted(name)} holds numbers, but {advice}" for name in others]
+    )
+
+
+def _holds_a_table(rows: list[Row]) -> bool:
+    return sum(any(map(is_number, cells)) for _, cells in rows) > 2
+
+
+def sheet_names(raw: bytes) -> list[str]:
+    """In lower case, for a workbook that has been read once."""
+    with warnings.catch_warnings(action="ignore"):
+        return [name.lower() for name in (_Xlsx if raw.startswith(b"PK") else _Xls)(raw).pages]

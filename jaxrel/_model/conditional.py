@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrel._compile import fast
 from jaxrel._data.conditions import CAUSE, only
@@ -14,7 +14,7 @@ from jaxrel._data.rows import Rows
 from jaxrel._model.full import FullModel, Likelihood
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import ALL_ROWS, by_row
-from jaxrel._model.params import Params
+from jaxrel._model.params import Params, without_gradients
 
 
 def lives_by_kind(model: FullModel, data: LifeData) -> dict[str, Lifetime]:
@@ -39,7 +39,7 @@ class ConditionalLikelihood(Likelihood):
         )
         if self.model.hints.keeps_digits:
             return value
-        held = Params(*lax.stop_gradient((dict(params), params.logs)))
+        held = without_gradients(params)
         checks = [life.has_digits(getattr(self.data, kind).time, held) for kind, life in self._lives.items()]
         return value + jnp.where(functools.reduce(jnp.logical_and, checks, value < jnp.inf), 0.0, jnp.nan)
 
@@ -66,6 +66,6 @@ class ConditionalLikelihood(Likelihood):
 
 def total(model: FullModel, data: LifeData, params: Params) -> Array:
     """The log-likelihood as it is defined, without the shortcuts and the checks that a search needs."""
-    if CAUSE in model.accepts:
+    if CAUSE in model.accepts or model.lots:
         return model.likelihood(data)(params)
     return by_row({kind: life.curves for kind, life in lives_by_kind(model, data).items()}, data, params, ALL_ROWS)

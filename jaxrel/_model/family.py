@@ -24,6 +24,8 @@ from jaxrel._model.params import POSITIVE, Params, Range, read_boundary_paramete
 from jaxrel._model.rewriting import Rewritten
 from jaxrel._model.typed import DEFINING, Request, understood
 
+_OWN = ("jaxrel.families.", "jaxrel.models.")
+
 
 class Definition(NamedTuple):
     """What a family is, apart from its functions."""
@@ -139,7 +141,7 @@ class Family(LifeModel, Lifetime):
             rewritten=None,
             _identified=False,
             # This package's own formulas read nothing that can change.
-            _is_traced=all(str(getattr(f, "__module__", "")).startswith("jaxrel.families.") for f in given.values()),
+            _is_traced=all(str(getattr(f, "__module__", "")).startswith(_OWN) for f in given.values()),
         )
 
     @property

@@ -69,6 +69,10 @@ class Likelihood:
         """Whether a search that ended here was drawn to a point at which the likelihood is unbounded."""
         return False
 
+    def inexact(self, params: Params) -> Any:
+        """A status, if the likelihood is a numerical integral that misses its tolerance here."""
+        return 0
+
     def irregular(self, params: Params) -> Any:
         """Whether the usual large-sample theory fails at this maximum."""
         return False
@@ -123,6 +127,12 @@ class FullModel(Model):
         """Whether its lives are whole numbers."""
         return False
 
+    @property
+    @internal
+    def lots(self) -> str | None:
+        """The covariate that says which units share an effect, if any do. Their rows are then not independent."""
+        return None
+
     @internal
     def resolved(self, conditions: Conditions) -> Self:
         """Raise unless the traced model can run under these rows. Any levels that it lacks are taken from them."""
@@ -161,6 +171,34 @@ class FullModel(Model):
     def recentred(self, params: Params, sign: float) -> Params:
         """With sign 1, the parameters from an average unit's, which are less correlated. With -1, the inverse."""
         return params
+
+    @property
+    @internal
+    def spreads(self) -> dict[str, int]:
+        """The boundary parameters that are standard deviations, with the power 1, or variances, with the power 2."""
+        return {}
+
+    @internal
+    def large_spread(self, data: Any) -> Any:
+        """The size of a large one of those standard deviations."""
+        return 1.0
+
+    @property
+    @internal
+    def has_nodes(self) -> bool:
+        """Whether its likelihood may be a numerical integral."""
+        return False
+
+    @internal
+    def refined(self) -> Self | None:
+        """The model with more of those nodes, if it can have them."""
+        return None
+
+    @property
+    @internal
+    def without_hyperparameters(self) -> Any:
+        """The model as its likelihood knows it, before a prior added parameters."""
+        return self
 
     @internal
     def allows(self, name: str, value: Any, bounds: Range) -> Any:

@@ -137,15 +137,19 @@ class LifeModel(FullModel):
         return self._alone().curve_anywhere(name, jnp.asarray(t, dtype=float), self.read(params))
 
 
-def check_life_model(model: Any, user: str) -> None:
-    """For what reads a family's curves row by row, and so would ignore a likelihood of the user's own."""
+def check_life_model(model: Any, user: str, with_lots: bool = False) -> None:
+    """For what reads a family's curves row by row, and so would ignore a likelihood of the user's own, or lots."""
     check_model(model)
+    model = model.without_hyperparameters if isinstance(model, FullModel) else model
     if not isinstance(model, LifeModel):
         raise ValueError(f"{user} needs a family or a model of life data, but {model.name} has a likelihood of its own")
+    if model.lots and not with_lots:
+        raise ValueError(f"{user} needs independent units, but in {model.name} those of one {model.lots} are alike")
 
 
 def warn_of_pooling(model: FullModel, conditions: Any) -> None:
-    if (names := [name for name in conditions if name != CAUSE]) and isinstance(model, LifeModel) and not model.needs:
+    names = [name for name in conditions if name not in (CAUSE, model.lots)]
+    if names and isinstance(model, LifeModel) and not model.needs:
         warn(f"{model.name} pools the data over {', '.join(names)}. To model them, see jaxrel.models.")
 
 

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxrel._compile import fast
 from jaxrel._core.record import internal
 from jaxrel._model.curves import CURVES, Curve, Curves
-from jaxrel._model.params import Params
+from jaxrel._model.params import Params, without_gradients
 from jaxrel._numerics.roots import with_slope
-from jaxrel._numerics.special import eps, log_huge, log_sum_exp
+from jaxrel._numerics.special import eps, finite_or, log_huge, log_sum_exp
 
 _LIMITS = {
     "log_pdf": (-math.inf, -math.inf),
@@ -220,8 +220,11 @@ def chosen(choices: Sequence[tuple[Any, Lifetime]]) -> Lifetime:
     return Derived([life for _, life in choices], lambda t, params: jnp.array(True), (), **curves)
 
 
-def inverted(log_cumulative_hazard: Curve) -> Curve:
-    """``log_time``, by Newton's steps inside a bracket. It is infinite at a level that the curve never reaches."""
+def inverted(log_cumulative_hazard: Curve, guess: Curve | None = None) -> Curve:
+    """``log_time``, by Newton's steps inside a bracket. It is infinite at a level that the curve never reaches.
+
+    The search starts at a time of 1, or at the ``guess``, which is a rough ``log_time``.
+    """
 
     def solve(gap: Callable[[Array], Array], start: Array) -> Array:
         def step(state: Any) -> Any:
@@ -242,6 +245,8 @@ def inverted(log_cumulative_hazard: Curve) -> Curve:
             return log_cumulative_hazard(jnp.exp(x), params) - level
 
         start = jnp.zeros(jax.eval_shape(gap, jnp.zeros(())).shape)
+        if guess:
+            start += finite_or(guess(lax.stop_gradient(level), without_gradients(params)), 0.0)
         root = lax.custom_root(gap, start, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
         return jnp.where(jnp.abs(root) > log_huge() - 1, lax.stop_gradient(root) * jnp.inf, root)
 

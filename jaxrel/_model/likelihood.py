@@ -3,7 +3,7 @@
 import functools
 import itertools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -30,10 +30,11 @@ def weighted(rows: Rows, values: Array) -> Array:
     return jnp.sum(computed_once(rows.count * jnp.where(rows.count > 0, values, 0.0)))
 
 
-def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: tuple[str, ...]) -> Array:
-    """``curves`` may differ between the blocks, by their names."""
+def row_terms(
+    curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: tuple[str, ...]
+) -> Iterator[tuple[str, int, Array]]:
+    """Each block's name, its sign, and what one unit adds in each row. ``curves`` may differ between the blocks."""
     curves = curves if isinstance(curves, dict) else dict.fromkeys(CONDITIONED, curves)
-    total = jnp.zeros(())
     for kind, curve, sign in (
         ("exact", "log_pdf", 1),
         ("right", "log_reliability", 1),
@@ -43,10 +44,15 @@ def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, k
     ):
         rows = getattr(data, kind)
         if kind in kinds and rows.size:
-            total += sign * weighted(rows, getattr(curves[kind], curve)(rows.time, params))
+            yield kind, sign, getattr(curves[kind], curve)(rows.time, params)
     if "interval" in kinds and data.lower.size:
-        total += weighted(data.lower, log_interval(curves["lower"], data.lower, data.upper, params))
-    return total
+        yield "lower", 1, log_interval(curves["lower"], data.lower, data.upper, params)
+
+
+def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: tuple[str, ...]) -> Array:
+    """The log-likelihood of these kinds of row."""
+    terms = row_terms(curves, data, params, kinds)
+    return sum((sign * weighted(getattr(data, kind), values) for kind, sign, values in terms), jnp.zeros(()))
 
 
 def log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Array:

@@ -34,6 +34,10 @@ class Params(dict[str, Any]):
         return Params({**self, name: value}, {key: log for key, log in self.logs.items() if key != name})
 
 
+def without_gradients(params: Params) -> Params:
+    return Params(*jax.lax.stop_gradient((dict(params), params.logs)))
+
+
 def _is(bound: Any, number: float) -> bool:
     """Whether a bound is this number whatever the data and hyperparameters."""
     return isinstance(bound, int | float) and bound == number

@@ -38,7 +38,7 @@ def check_free(model: Model) -> None:
 
 def without_data(model: Any) -> Any:
     """Data that say nothing, so that a posterior given them is the prior."""
-    model = traced_model(model)
+    model = traced_model(model).without_hyperparameters
     return labelled(no_data(), read_conditions(model.example, ())) if isinstance(model, LifeModel) else NoData()
 
 
@@ -65,8 +65,8 @@ def log_likelihood(family: Model, data: Any, params: Mapping[str, Any] | None = 
     family, data : any model, and data of its kind.
     params : a value for each free parameter.
     pointwise : give a term for each row, in the order in which the rows were given. A row's term is that of all its
-        units. A parameter may then have a value for each row. The rows of a plan's data are its failures, and then
-        its suspensions, left-censored rows and intervals.
+        units, and a model with lots has a term for each lot. A parameter may otherwise have a value for each row. The
+        rows of a plan's data are its failures, and then its suspensions, left-censored rows and intervals.
 
     Examples
     --------

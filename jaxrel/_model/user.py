@@ -167,7 +167,7 @@ class UserModel(FullModel):
         return terms
 
     def likelihood(self, data: Any) -> Likelihood:
-        return (_NoLikelihood if isinstance(data, protocol.NoData) else _UserLikelihood)(self, data)
+        return (NoLikelihood if isinstance(data, protocol.NoData) else _UserLikelihood)(self, data)
 
     def under(self, conditions: Conditions) -> Lifetime:
         if (life := self._life) is None:
@@ -221,7 +221,7 @@ class _UserLikelihood(Likelihood):
         return _search(*lax.stop_gradient((self.model, self.data)))
 
 
-class _NoLikelihood(Likelihood):
+class NoLikelihood(Likelihood):
     """With no data, a posterior is the prior."""
 
     def __call__(self, params: Params) -> Array:
@@ -231,7 +231,7 @@ class _NoLikelihood(Likelihood):
         return [_placed(self.model, jnp.zeros(len(self.model.free)))]
 
 
-def _placed(model: UserModel, coordinates: Array) -> Params:
+def _placed(model: FullModel, coordinates: Array) -> Params:
     params = Params(model.fixed)
     for name, coordinate in zip(model.free, coordinates, strict=True):
         params = model.ranges[name].place(params, name, coordinate)[0]

@@ -13,7 +13,7 @@ _PAIRS = 96
 """Of terms in the continued fraction. They suffice until both shapes pass about 3,000."""
 
 
-def log_gamma_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
+def log_gamma_tails(a: Any, log_x: Array) -> tuple[Array, Array]:
     """Logarithms of the regularised incomplete gamma functions P(a, x) and Q(a, x).
 
     JAX's ``gammainc`` underflows in the tails and differentiates only once in ``a``. Here the
@@ -50,7 +50,7 @@ def log_gamma_tails(a: Array, log_x: Array) -> tuple[Array, Array]:
     return jnp.where(upper, larger, smaller), jnp.where(upper, smaller, larger)
 
 
-def log_beta_tails(a: Array, b: Array, log_odds: Array) -> tuple[Array, Array]:
+def log_beta_tails(a: Any, b: Any, log_odds: Array) -> tuple[Array, Array]:
     """Logarithms of I_x(a, b) and 1 - I_x(a, b), from log(x / (1 - x)). JAX's ``betainc`` has no derivative in a or b.
 
     The tail on the side of x comes from its continued fraction, by Lentz's method. Both are NaN if it does not settle.

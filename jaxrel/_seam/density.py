@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._core.status import Status, flag
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._data import protocol
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
@@ -163,7 +163,12 @@ class Density:
         return Section(0.0, [Line(lambda second: self([first, second]), lambda: [peak[1]])])
 
     def guesses(self) -> list[Array]:
-        return [self.chart.space.locate(params) for params in self.likelihood.starts()]
+        return list(map(self.chart.space.locate, self.starts()))
+
+    def starts(self) -> list[Params]:
+        """The likelihood's. It knows of no hyperparameter, so those are NaN."""
+        unknown = dict.fromkeys(self.chart.model.free, jnp.nan)
+        return [Params(unknown | params, params.logs) for params in self.likelihood.starts()]
 
     def start(self) -> Array:
         """The y to search from: the best of the likelihood's guesses, or the middle of a range that it misses."""
@@ -182,7 +187,15 @@ class Density:
     def checks(self) -> Array:
         """What can be told without a search."""
         entries = [entry.valid for entry in self.chart.prior.entries.values() if isinstance(entry, Entry)]
-        return flag(~jnp.stack([self.likelihood.valid(), *entries]).all(), Status.INVALID_INPUT)
+        code = flag(~jnp.stack([self.likelihood.valid(), *entries]).all(), Status.INVALID_INPUT)
+        # The likelihood stays positive as a spread goes to 0, so the prior must be integrable there.
+        spreads = [self.chart.prior.entries.get(name) for name in self.chart.model.spreads]
+        powers = [entry.kernel for entry in spreads if isinstance(entry, Entry) and entry.kernel]
+        return worst(code, *(flag(kernel.shape <= 0, Status.IMPROPER_POSTERIOR) for kernel in powers))
+
+    def inexact(self, x: Array) -> list[Any]:
+        """A status, if the likelihood is a numerical integral."""
+        return [self.likelihood.inexact(self.chart.params(x))] if self.chart.model.has_nodes else []
 
     def identified_log_prior(self, params: Params) -> Array:
         """The log prior of the parameters that the data identify, in their own units."""

@@ -39,6 +39,11 @@ class Problem(Record):
         return self.prior.order
 
     @property
+    def hyperparameters(self) -> tuple[str, ...]:
+        """The parameters that only the prior reads."""
+        return tuple(name for name in self.model.free if name not in self.model.without_hyperparameters.ranges)
+
+    @property
     def nested(self) -> bool:
         """Whether some part has three parameters and no structure that separates them."""
         return len(self.names) == 3 and any(part.chart().nested for part in self.parts())
@@ -50,7 +55,7 @@ class Problem(Record):
 
     @property
     def observed(self) -> Observed:
-        return Observed(self.model, self.data)
+        return Observed(self.model.without_hyperparameters, self.data)
 
     def parts(self) -> list["Problem"]:
         """Problems with smooth priors, whose densities add up to this one's."""

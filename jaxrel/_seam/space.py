@@ -104,7 +104,8 @@ class CentredSpace(Space):
     """Coordinates of an average unit's parameters. The map need not be triangular, so it serves no prior.
 
     A boundary parameter is sin(u)^2 of the way across its range, so that a maximum at an end is a plain one in u.
-    If its range has only one finite end, it is a multiple of sinh(u)^2 from that.
+    If its range has only one finite end, it is a multiple of sinh(u)^2 from that. A standard deviation is
+    |sinh(u)|, since the likelihood already reads its square.
     """
 
     @property
@@ -120,6 +121,8 @@ class CentredSpace(Space):
         low, high = self.model.ranges[name]
         if name in self.model.data_bound or (math.isfinite(low) and math.isfinite(high)):
             return None
+        if name in self.model.spreads:
+            return low, lax.stop_gradient(self.model.large_spread(self.data)) ** self.model.spreads[name]
         duration = self.data.duration if isinstance(self.data, LifeData) else 1.0
         length = jnp.exp(-jnp.abs(jnp.log(lax.stop_gradient(duration))))
         return (low, length) if math.isfinite(low) else (high, -length)
@@ -128,7 +131,8 @@ class CentredSpace(Space):
         if name not in self.boundary_places:
             return super()._place(params, name, u)
         if ray := self._ray(name):
-            return params.with_value(name, ray[0] + ray[1] * jnp.sinh(u) ** 2), jnp.zeros(())
+            factor = jnp.where(u < 0, -1.0, 1.0) if self.model.spreads.get(name) == 1 else jnp.sinh(u)
+            return params.with_value(name, ray[0] + ray[1] * (factor * jnp.sinh(u))), jnp.zeros(())
         bounds = self.range(name, params)
         return params.with_value(name, bounds.low + self._span(name, bounds) * jnp.sin(u) ** 2), jnp.zeros(())
 
@@ -136,7 +140,8 @@ class CentredSpace(Space):
         if name not in self.boundary_places:
             return super()._coordinate(params, name)
         if ray := self._ray(name):
-            return jnp.arcsinh(jnp.sqrt(jnp.maximum((params[name] - ray[0]) / ray[1], 0.0)))
+            distance = jnp.maximum((params[name] - ray[0]) / ray[1], 0.0)
+            return jnp.arcsinh(distance if self.model.spreads.get(name) == 1 else jnp.sqrt(distance))
         bounds = self._range_before(name, params)
         return jnp.arcsin(jnp.sqrt(jnp.clip((params[name] - bounds.low) / self._span(name, bounds), 0.0, 1.0)))
 

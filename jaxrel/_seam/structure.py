@@ -182,7 +182,7 @@ class _StructuredDensity(Density):
 
     def guesses(self) -> list[Array]:
         chart, guesses = self.chart, []
-        for params in self.likelihood.starts():
+        for params in self.starts():
             last = [params.log(name) for name in (chart.ridge or ())[:2]]
             if chart.sheared:
                 last.append(jnp.log(jnp.maximum(self._kernel.failures, 0.5)))

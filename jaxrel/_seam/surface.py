@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxrel._compile.programs import SMALL
 from jaxrel._core.record import Record
@@ -141,7 +141,7 @@ class Surface:
         """What can be told without a search."""
         none = self._of_lives and self._space.data.failures == 0
         code = worst(flag(~self._likelihood.valid(), Status.INVALID_INPUT), flag(none, Status.NO_FINITE_MLE))
-        return worst(code, self._likelihood.flaw()) if self._space.model.needs else code
+        return worst(code, self._likelihood.flaw()) if self._space.model.accepts or not self._of_lives else code
 
     def never_started(self, highest: Array) -> list[Array]:
         """A status, if the ``highest`` value that a search saw is not finite and the model can say no more of it."""
@@ -151,7 +151,8 @@ class Surface:
         """A failure's status, or a plainer cause if the data show one."""
         data = self._space.data
         if self._space.model.accepts:
-            lost = (code >= Status.NO_FINITE_MLE) & (code <= Status.SINGULAR_HESSIAN) & (data.failures > 0)
+            lost = (code >= Status.NO_FINITE_MLE) & (code <= Status.SINGULAR_HESSIAN)
+            lost &= getattr(data, "failures", 1) > 0
             code = worst(flag(lost, self._likelihood.suspected_flaw()), code)
         if not (self._of_lives and data.left.size):
             return code
@@ -192,6 +193,9 @@ class Surface:
         space = self._space
         ends = [low | (high & (name not in space.model.data_bound)) for name, (low, high) in space.ends(x).items()]
         return flag(jnp.array(ends, bool).any(), Status.ON_BOUNDARY)
+
+    def inexact(self, x: Array) -> Any:
+        return self._likelihood.inexact(self._space.point(lax.stop_gradient(x))[0])
 
     def irregular(self, x: Array) -> Any:
         return self._likelihood.irregular(self._space.point(x)[0])

@@ -1,5 +1,6 @@
 """A study's arguments, checked and traced into cells."""
 
+import collections
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
 from jaxrel._model.ready import traced_model
 from jaxrel._model.user import UserModel
+from jaxrel._studies.drawn import DrawnTruth, is_drawn
 from jaxrel._studies.estimators import Bayes, EBayes, Setting, prepare_estimator, resolved_for
 from jaxrel._studies.prepared import Prepared
 from jaxrel._studies.program import Cell
@@ -28,7 +30,6 @@ from jaxrel.future._events import Event
 from jaxrel.losses import Loss, SquaredError
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._ready import traced_plan
-from jaxrel.plans._user import UserPlan
 from jaxrel.targets._ready import scalars
 
 MOST_DRAWS = 10_000_000
@@ -66,7 +67,8 @@ def design(arguments: Arguments) -> Design:
         _read_plan(plan, family.reading(first_truth if isinstance(first_truth, Mapping) else {})) for plan in given
     ]
     family = resolved_for(family, given)
-    truths = [_truth(family, values) for values in as_list(truth, "truth")]
+    priors = [DrawnTruth.of(family, values) if is_drawn(values) else None for values in as_list(truth, "truth")]
+    truths = [_truth(family, x.typical() if x else own) for x, own in zip(priors, as_list(truth, "truth"), strict=True)]
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError('estimators must be a dict such as {"MLE": MaximumLikelihood()}')
     targets = as_list(targets, "targets")
@@ -80,14 +82,18 @@ def design(arguments: Arguments) -> Design:
     for item, plan, values in itertools.product(own, given, truths):
         check_own(item.criterion, item.family, plan, family, values)  # type: ignore[attr-defined]
     losses, rules = _label_losses(list(estimators.values()), prepared)
-    scalar_targets = scalars(targets, family.reading(truths[0]))
+    # Every truth must have each hyperparameter that is a target.
+    kinds = {prior and prior.hyperparameters: prior for prior in priors}.values()
+    *_, scalar_targets = (scalars(targets, _completed(family.reading(truths[0]), prior)) for prior in kinds)
 
     names = list(map(str, plans) if isinstance(plans, Mapping) else map(repr, given))
-    settings = [", ".join(f"{name}={show(value)}" for name, value in values.items()) for values in truths]
+    settings = _label_truths(truths, priors)
     units = [_units(plan, family, truths[0]) for plan in given]
     for event, plan in itertools.product((x for x in scalar_targets if isinstance(x, Event)), given):
         event.check_model(family)
-        if isinstance(plan, UserPlan) and not isinstance(example(plan), LifeData):
+        if event.data_kind is not LifeData:
+            raise ValueError(f"a study cannot score {event!r}: use a target, such as mean_repairs or quantile")
+        if plan.data_kind is not LifeData and not isinstance(example(plan), LifeData):
             raise ValueError(f"{event!r} can be predicted only from LifeData, which {plan!r} does not give")
     labels = Labels(
         cells=[(setting, name, n) for setting in settings for name, n in zip(names, units, strict=True)],
@@ -103,11 +109,30 @@ def design(arguments: Arguments) -> Design:
     family, truths, given = _copied((family, truths, given if as_laid_out else widened(given, progressive=False)))
     substreams = np.array([stream(name)[0] for name in prepared])
     cells = [
-        Cell(family.reading(values), values, plan, *shared, stream(values, plan), substreams)  # type: ignore[call-arg]
-        for values in truths
+        Cell(family.reading(values), values, plan, *shared, _stream(values, prior, plan), substreams, prior)  # type: ignore[call-arg,arg-type]
+        for values, prior in zip(truths, priors, strict=True)
         for plan in given
     ]
     return Design(labels, cells, working_precision())
+
+
+def _completed(family: FullModel, prior: DrawnTruth | None) -> FullModel:
+    return prior.completed(family) if prior else family
+
+
+def _stream(truth: dict[str, Any], prior: DrawnTruth | None, plan: FullPlan) -> Any:
+    """Truths that are drawn share their random numbers, so that the risk is smooth in their priors."""
+    return stream("drawn" if prior else truth, plan)
+
+
+def _label_truths(truths: list[dict[str, Any]], priors: list[DrawnTruth | None]) -> list[str]:
+    """Two priors that print alike are numbered."""
+    labels, seen = [], collections.Counter[str]()
+    for values, prior in zip(truths, priors, strict=True):
+        label = repr(prior) if prior else ", ".join(f"{name}={show(value)}" for name, value in values.items())
+        seen[label] += bool(prior)
+        labels.append(label + f" #{seen[label]}" * (seen[label] > 1))
+    return labels
 
 
 def _copied(tree: Any) -> Any:

@@ -30,6 +30,7 @@ from jaxrel._studies.prepared import Averaged, Bayesian, Classical, Prepared
 from jaxrel.future._events import Event
 from jaxrel.losses import Loss, SquaredError
 from jaxrel.plans._full import FullPlan
+from jaxrel.plans._ready import traced_plan
 from jaxrel.plans._user import UserPlan
 from jaxrel.priors._hyperprior import prepare_hyperprior
 from jaxrel.priors._prior import PriorLike, prepare_prior
@@ -255,6 +256,11 @@ def prepare_estimator(given: Any, study: Setting) -> Prepared:
     # A built-in model takes any built-in plan's data, and tracing every plan would be slow.
     for plan in (x for x in study.plans if isinstance(x, UserPlan) or not isinstance(family, LifeModel)):
         family = family.traced_for(study.example(plan))
+    for plan in study.plans if family.lots else ():
+        traced_plan(plan, family)
+    if family.lots or study.simulated.lots:
+        for event in (target for target in study.targets if isinstance(target, Event)):
+            raise ValueError(f"a study cannot score {event!r} for units in lots")
     warn_of_pooling(family, study.simulated.needs)
     check_free(family)
     return _bayesian(given, family, study) if isinstance(given, Bayes | EBayes) else _classical(given, family, study)

@@ -95,7 +95,7 @@ class Prepared(Record):
     @property
     def reads_rows(self) -> bool:
         """Whether it or its model is a user's, which may rely on the rows being as the plan lays them out."""
-        return not isinstance(self.family, LifeModel)
+        return not isinstance(self.family.without_hyperparameters, LifeModel)
 
     def first_pass(self, intervals: bool) -> Self | None:
         """A leaner one, which gives INACCURATE wherever this one is needed."""

@@ -22,6 +22,7 @@ from jaxrel._data.life_data import LifeData, named_blocks
 from jaxrel._data.reshaping import resized
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
+from jaxrel._studies.drawn import DrawnTruth
 from jaxrel._studies.prepared import Prepared
 from jaxrel.future._events import Event
 from jaxrel.losses import Loss
@@ -128,6 +129,7 @@ class Simulation(Task):
     stream: Any
     layout: Layout | None = static()
     """None keeps the plan's own."""
+    prior: DrawnTruth | None = None
 
     @property
     def passes(self) -> int:
@@ -135,12 +137,13 @@ class Simulation(Task):
 
     def __call__(self, index: Any) -> Simulated:
         key = jax.random.fold_in(functools.reduce(jax.random.fold_in, self.stream, self.key), index)
-        model = self.family.resolved(self.plan.conditions)
-        params = model.derive(Params(model.checked(self.truth)))
+        model, drawn = self.family.resolved(self.plan.conditions), self.prior(key) if self.prior else {}
+        values = {name: drawn.get(name, value) for name, value in self.truth.items()}
+        params = model.derive(Params(drawn | model.checked(values)))
         if type(self.plan).sample is Plan.sample:
             data = self.plan.simulate(key, model, params)
         else:
-            data = self.plan.sample(key, self.family, self.truth)
+            data = self.plan.sample(key, self.family, values)
 
         def true_value(target: Target) -> Array:
             if not isinstance(target, Event):
@@ -247,6 +250,8 @@ class Cell(Record):
     """Two words made from the plan and the truth, so that a cell's draws do not depend on the other cells."""
     substreams: Any
     """One word for each estimator, made from its label."""
+    prior: DrawnTruth | None = None
+    """If there is one, each replicate draws its truth from it, and ``truth`` is only an example."""
 
     def _is_light(self, rows: int, estimators: list[Prepared]) -> bool:
         simple = (len(e.family.free) == 1 and not (e.heavy or (e.method and e.method.random)) for e in estimators)
@@ -255,7 +260,7 @@ class Cell(Record):
     def simulation(self, key: Array, layout: Layout | None = None) -> Simulation:
         sizing = self.plan.draws, self._is_light(self.plan.slots, self.estimators), None
         return Simulation(
-            *sizing, self.family, self.truth, self.plan, self.targets, as_threefry(key), self.stream, layout
+            *sizing, self.family, self.truth, self.plan, self.targets, as_threefry(key), self.stream, layout, self.prior
         )
 
     def estimations(self, layout: Layout | None = None) -> list[Estimation]:

@@ -45,7 +45,8 @@ class Study:
     Parameters
     ----------
     family : the model to simulate.
-    truth : the free parameters' true values, or a list of such dicts.
+    truth : the free parameters' true values, or a list of such dicts. An entry may be a prior's, and each replicate
+        then draws its truth, so that the risk is the Bayes risk.
     plans : a list, or a dict from your own labels to plans.
     estimators : a dict from labels to `MaximumLikelihood`, `MaximumSpacing`, `LeastSquares`, `Estimator`, `Bayes`
         or `EBayes`.

@@ -5,10 +5,13 @@ The units still running are all the data's suspensions, each at its own age and 
 
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar
+from jaxrel._data.columns import Numbers, read_column
+from jaxrel._data.conditions import as_label
 from jaxrel.future._events import Event, Failures, NextFailure, OrderStatistic
+from jaxrel.future._processes import MoreRepairs, RemainingLife
 from jaxrel.targets._base import points
 
-__all__ = ["failures", "next_failure", "order_statistic"]
+__all__ = ["failures", "next_failure", "order_statistic", "remaining_life", "repairs"]
 
 
 def next_failure(k: int = 1) -> Event:
@@ -36,12 +39,58 @@ def order_statistic(k: int, n: int) -> Event:
     return OrderStatistic(k, n, {})
 
 
-def failures(within: float) -> Event:
-    """How many of the units still running fail ``within`` this much more time.
+def failures(
+    within: float, warranty: float | None = None, sales: Numbers | None = None, cause: str | None = None
+) -> Event:
+    """How many of the units still running fail ``within`` this much more time. A unit that fails is not replaced.
 
+    Parameters
+    ----------
+    warranty : the age from which a failure is no longer counted.
+    sales : units yet to be sold. The first number start now, and each further one a unit of time later.
+    cause : count only the failures from this mode.
+
+    Examples
+    --------
     >>> import jaxrel as rel
     >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0], [1, 0], [2, 6]))
     >>> print(f"{fit.predict(failures(10.0)).mean:.3f}")
     3.793
     """
-    return Failures(points(as_scalar(within, "within"), "within", lambda t: t > 0, "positive"))
+    within, warranty = (
+        None if x is None and name == "warranty" else points(as_scalar(x, name), name, lambda t: t > 0, "positive")
+        for name, x in (("within", within), ("warranty", warranty))
+    )  # type: ignore[assignment]
+    if sales is not None:
+        sales = points(
+            read_column(sales, "sales"), "sales", lambda n: (n >= 0) & (n % 1 == 0), "whole numbers of units"
+        )
+    return Failures(within, warranty, sales, None if cause is None else as_label(cause))
+
+
+def repairs(within: float) -> Event:
+    """How many repairs the systems need ``within`` this much more time, each from the end of its own watch.
+
+    It is exact under minimal repair. With other repairs, or with lots, it comes from 4,000 simulated futures.
+
+    >>> import jaxrel as rel
+    >>> data = rel.Repairs.from_events("a", [2.0, 5.0, 10.0], repaired=[1, 1, 0])
+    >>> fit = rel.mle(rel.models.Repairable(rel.families.exponential), data)
+    >>> print(f"{fit.predict(repairs(20.0)).mean:.2f}")
+    4.00
+    """
+    return MoreRepairs(points(as_scalar(within, "within"), "within", lambda t: t > 0, "positive"))
+
+
+def remaining_life(unit: str | float) -> Event:
+    """The time from this ``unit``'s last reading until its wear reaches the threshold.
+
+    If rates vary between units, its own readings tell of its own rate.
+
+    >>> import jaxrel as rel
+    >>> data = rel.Readings.from_values("a", [1.0, 2.0, 3.0], [0.9, 2.1, 3.0])
+    >>> fit = rel.mle(rel.models.Degradation("wiener", threshold=10.0), data)
+    >>> print(f"{fit.predict(remaining_life('a')).median:.1f}")
+    7.0
+    """
+    return RemainingLife(as_label(unit))

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.record import is_concrete, show, static
-from jaxrel._data.conditions import Conditions, in_words, only, read_conditions
+from jaxrel._core.record import arguments, is_concrete, quoted, show, static
+from jaxrel._data.conditions import CAUSE, Conditions, in_words, only, read_conditions
 from jaxrel._data.life_data import LifeData, is_weighted
 from jaxrel._model.params import Params, Range
 from jaxrel._numerics.counts import at_most, deviate
@@ -25,7 +26,16 @@ class Event(Target):
 
     discrete: ClassVar[bool] = False
     reads_fleet: ClassVar[bool] = True
-    """Whether it concerns the units that are still running."""
+    """Whether it concerns the units of life data that are still running."""
+    data_kind: ClassVar[type] = LifeData
+
+    def is_simulated(self, model: Any) -> bool:
+        """Whether its distribution has no formula, even given the parameters."""
+        return bool(model.lots)
+
+    def located(self, model: Any, data: Any) -> "Event":
+        """The event with whatever it names looked up in the data."""
+        return self
 
     def log_value(self, family: Any, params: Params) -> Array:
         raise ValueError(f"{self!r} is an event, not a function of the parameters: give it to predict")
@@ -49,7 +59,7 @@ class Event(Target):
     def possible(self, data: LifeData) -> Any:
         return True
 
-    def check(self, data: LifeData) -> None:
+    def check(self, data: Any) -> None:
         if is_concrete(self, data) and not self.possible(data):
             raise ValueError(f"{self!r} cannot happen, with {_running(data):g} units still running")
 
@@ -79,6 +89,19 @@ class Event(Target):
         inputs = self, model, data, dict(params), params.logs
         value = self.invert(lambda x, a: a[0].cdf(x, a[1], a[2], Params(*a[3:])), inputs, data, jax.random.uniform(key))
         return jnp.where(self.possible(data), value, jnp.nan)
+
+
+def least_count(cdf: Cdf, inputs: Any, p: Any, most: Any) -> Array:
+    """The least count whose cdf reaches ``p``, by doubling and then halving."""
+    inputs, p, most = lax.stop_gradient((inputs, p, jnp.asarray(most, float)))
+
+    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = jnp.minimum(jnp.floor((low + high) / 2), 4 * low + 8)
+        enough = cdf(middle, inputs) >= p
+        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
+
+    return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, narrow, (jnp.full((), -1.0), jnp.round(most)))[1]
 
 
 def _running(data: LifeData) -> Any:
@@ -137,31 +160,56 @@ class OrderStatistic(Event):
 
 class Failures(Event):
     within: Any
+    warranty: Any = None
+    sales: Any = None
+    cause: str | None = static(default=None)
+
     discrete = True
 
+    def check_model(self, model: Any) -> None:
+        super().check_model(model)
+        if self.sales is not None and (model.needs or model.lots):
+            raise ValueError(
+                f"the conditions of units that are yet to be sold are not known, and {model.name} needs them"
+            )
+        if self.cause is not None and CAUSE not in model.components.get(self.cause, ()):
+            raise ValueError(f"{model.name} has no failure mode {quoted(self.cause)}")
+
     def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
-        return jnp.floor(x), data.right.count, _log_survival(model, data, params, data.right.time + self.within)
+        (age, trials), limit = data.right, jnp.inf if self.warranty is None else self.warranty
+        until = jnp.minimum(age + self.within, limit)
+        log_survival = _log_survival(model, data, params, until)
+        if self.sales is not None:
+            covered = jnp.clip(self.within - np.arange(self.sales.size), 0.0, limit)
+            log_survival = jnp.append(log_survival, model.under({}).curve_anywhere("log_reliability", covered, params))
+            age, until, trials = (
+                jnp.append(age, 0 * covered),
+                jnp.append(until, covered),
+                jnp.append(trials, self.sales),
+            )
+        if self.cause is not None:
+            life = model.under(only(data.conditions["right"], model.needs) if data.conditions else {})
+            shares = life.log_shares(age, jnp.where(until > age, until, age + 1e-3 * self.within), params)
+            share = jnp.exp(jnp.where(log_survival < 0, shares[list(life.modes).index(self.cause)], 0.0))
+            log_survival = jnp.log1p(share * jnp.expm1(log_survival))
+        return jnp.floor(x), trials, log_survival
+
+    def _units(self, data: LifeData) -> Any:
+        return _running(data) + (0.0 if self.sales is None else self.sales.sum())
 
     def mean(self, model: Any, data: LifeData, params: Params) -> Array:
-        return -jnp.sum(data.right.count * jnp.expm1(self.counted(jnp.zeros(()), model, data, params)[2]))
+        _, trials, log_survival = self.counted(jnp.zeros(()), model, data, params)
+        return -jnp.sum(trials * jnp.expm1(log_survival))
 
     def possible(self, data: LifeData) -> Any:
-        return _running(data) > 0
+        return self._units(data) > 0
 
     def invert(self, cdf: Cdf, inputs: Any, data: LifeData, p: Any) -> Array:
-        """The least count whose cdf reaches ``p``, by doubling and then halving."""
-        inputs, p, total = lax.stop_gradient((inputs, p, _running(data)))
-
-        def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            low, high = ends
-            middle = jnp.minimum(jnp.floor((low + high) / 2), 4 * low + 8)
-            enough = cdf(middle, inputs) >= p
-            return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
-
-        return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, narrow, (jnp.full((), -1.0), jnp.round(total)))[1]
+        return least_count(cdf, inputs, p, self._units(data))
 
     def __repr__(self) -> str:
-        return f"failures({show(self.within)})"
+        others = [f"{name}={show(value)}" for name, value in arguments(self).items() if name != "within"]
+        return f"failures({', '.join([show(self.within), *others])})"
 
 
 class OnePlus(Target):

@@ -17,6 +17,7 @@ from jaxrel._data.conditions import CAUSE, NO_CAUSE, Conditions, Labels
 from jaxrel._data.life_data import CONDITIONED, LifeData
 from jaxrel._data.rows import Rows, no_rows
 from jaxrel._model.conditional import lives_by_kind
+from jaxrel._model.curves import Curve
 from jaxrel._model.full import Likelihood
 from jaxrel._model.lifetime import Derived, Lifetime, inverted
 from jaxrel._model.likelihood import by_row, log_moments, weighted
@@ -25,10 +26,10 @@ from jaxrel._numerics.special import log_sum_exp
 from jaxrel.models._parts import Parts, Separable
 
 
-class System(Derived):
-    """The first of several lifetimes."""
+class FirstOf(Derived):
+    """The first of several lifetimes. Dependent ones come with cause-specific hazards, and the ``total`` log H."""
 
-    def __init__(self, modes: dict[str, Lifetime]) -> None:
+    def __init__(self, modes: dict[str, Lifetime], total: Curve | None = None) -> None:
         self.modes = modes
 
         def summed(name: str) -> Any:
@@ -37,7 +38,7 @@ class System(Derived):
         def digits(t: Array, params: Params) -> Array:
             return jnp.stack([life.has_digits(t, params) for life in modes.values()]).all()
 
-        total = summed("log_cumulative_hazard")
+        total = total or summed("log_cumulative_hazard")
         curves = {"log_cumulative_hazard": total, "log_hazard": summed("log_hazard"), "log_time": inverted(total)}
         super().__init__(list(modes.values()), digits, (), **curves)
 
@@ -110,7 +111,7 @@ class CompetingRisks(Parts):
     def under(self, conditions: Conditions) -> Lifetime:
         if CAUSE in conditions:
             return self._picked(CAUSE, conditions)
-        return System({label: self.life_of(label, conditions) for label in self.labels})
+        return FirstOf({label: self.life_of(label, conditions) for label in self.labels})
 
     @internal
     def samples(self, data: LifeData) -> dict[str, LifeData]:
@@ -155,8 +156,8 @@ class CompetingRisks(Parts):
         named = code == Status.TOO_FEW_LEVELS and unfailed
         return f"no failure has the cause {' or '.join(unfailed)}" if named else super().detail(code, data, params)
 
-    def likelihood(self, data: LifeData) -> "_CompetingLikelihood":
-        return _CompetingLikelihood(self, data)
+    def likelihood(self, data: LifeData) -> "CompetingLikelihood":
+        return CompetingLikelihood(self, data)
 
 
 def _caused(data: LifeData, kind: str, label: str) -> Any:
@@ -202,7 +203,7 @@ def _alone(data: LifeData, shares: dict[str, Any]) -> LifeData:
     return data._replace(right=right, **kept)
 
 
-class _CompetingLikelihood(Separable):
+class CompetingLikelihood(Separable):
     """Timed failures of known cause, suspensions and entries make each mode's own likelihood. The rest is added."""
 
     def __init__(self, model: CompetingRisks, data: LifeData) -> None:
@@ -216,14 +217,17 @@ class _CompetingLikelihood(Separable):
             total += weighted(self._unknown, lives["exact"].curve("log_hazard", data.exact.time, params))
         if sets := _sets_of_causes(data, "exact"):
             total += self._of_causes("exact", sets, lives["exact"].each("log_hazard", data.exact.time, params))
-        total += by_row(
-            {kind: life.curves for kind, life in lives.items()}, data, params, ("left", "interval", "cutoff")
-        )
-        for kind, lower, upper in _intervals(data):
-            if causes := [label for label in self.model.labels if _may_have(data, kind, label)] + _sets_of_causes(
-                data, kind
-            ):
-                total += self._of_causes(kind, causes, lives[kind].log_shares(lower, upper.time, params))
+        curves = {kind: life.curves for kind, life in lives.items()}
+        return self._with_untimed_causes(total + by_row(curves, data, params, ("left", "interval", "cutoff")), params)
+
+    def _causes_in(self, kind: str) -> list[str]:
+        named = [label for label in self.model.labels if _may_have(self.data, kind, label)]
+        return named + _sets_of_causes(self.data, kind)
+
+    def _with_untimed_causes(self, total: Array, params: Params) -> Array:
+        for kind, lower, upper in _intervals(self.data):
+            if causes := self._causes_in(kind):
+                total += self._of_causes(kind, causes, self._lives[kind].log_shares(lower, upper.time, params))
         return total
 
     def _of_causes(self, kind: str, causes: list[str], by_mode: Array) -> Any:

@@ -11,6 +11,7 @@ from jaxrel._core.status import Status
 from jaxrel._data.conditions import CAUSE, Conditions
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.basis import Basis
+from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel, check_life_model
 from jaxrel._model.model import Hints
 from jaxrel._model.params import Params, Range
@@ -38,11 +39,15 @@ class Composite(LifeModel):
         return at_ends(self, code, params)
 
     def __repr__(self) -> str:
-        fixed = ", ".join(f"{name}={show(self.fixed[name])}" for name in self.parameters if name in self.fixed)
-        return f"{type(self).__name__}({self._arguments()})" + f".fix({fixed})" * bool(fixed)
+        return in_words_with_fixed(self, self._arguments())
 
 
-def at_ends(model: LifeModel, code: int, params: Mapping[str, Any]) -> str:
+def in_words_with_fixed(model: FullModel, arguments: str) -> str:
+    fixed = ", ".join(f"{name}={show(model.fixed[name])}" for name in model.parameters if name in model.fixed)
+    return f"{type(model).__name__}({arguments})" + f".fix({fixed})" * bool(fixed)
+
+
+def at_ends(model: FullModel, code: int, params: Mapping[str, Any]) -> str:
     """The parameters that a fit left on the boundary."""
     values = {name: round(float(params[name]), 12) for name in model.hints.boundary_parameters if name in model.free}
     ends = [f"{name} = {value:g}" for name, value in values.items() if value in model.ranges[name]]
@@ -50,7 +55,9 @@ def at_ends(model: LifeModel, code: int, params: Mapping[str, Any]) -> str:
 
 
 def check_part(model: Any) -> None:
-    check_life_model(model, "a model that is made from others")
+    check_life_model(model, "a model that is made from others", with_lots=True)
+    if model.lots:
+        raise ValueError(f"{type(model).__name__} must be the outermost model: put it around this one")
     if model.is_discrete:
         raise ValueError("Discrete must be the outermost model: put it around this one")
     if any(CAUSE in conditions for conditions in model.components.values()):

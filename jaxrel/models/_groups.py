@@ -8,7 +8,7 @@ import numpy as np
 from jaxrel._compile.vectors import MANY
 from jaxrel._core.record import internal, is_concrete, quoted, same_tree, static
 from jaxrel._core.status import Status
-from jaxrel._data.conditions import GROUP, Conditions, Labels, pruned, take
+from jaxrel._data.conditions import GROUP, Conditions, Labels, check_grouped, pruned, take
 from jaxrel._data.life_data import LifeData, subset
 from jaxrel._model.full import Likelihood
 from jaxrel._model.life_model import PartsWithoutFailures
@@ -74,6 +74,7 @@ class Groups(Parts):
         if GROUP not in conditions:
             return super().resolved(conditions)
         groups, members = conditions[GROUP], dict(self.members)
+        check_grouped(groups, "models.Groups")
         self._check_labels(groups.names, "group")
         for label in () if self._alike else groups.names:
             own = pruned(take(conditions, np.asarray(groups.equal(label)))) if is_concrete(groups) else conditions

@@ -10,7 +10,7 @@ from jax import Array
 from jaxrel._core.record import quoted, remembered, static
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.conditions import Conditions, as_label
-from jaxrel._data.life_data import LifeData
+from jaxrel._data.life_data import LifeData, every_condition
 from jaxrel._model.basis import Basis
 from jaxrel._model.full import Likelihood
 from jaxrel._model.life_model import LifeModel
@@ -139,6 +139,9 @@ class Parts(Composite):
         return functools.reduce(Range.intersect, limits, self.ranges[name])
 
     def check(self, data: LifeData) -> None:
+        laws = [term for x in self.members.values() for own in getattr(x, "terms", {}).values() for term in own]
+        for term in {repr(term): term for term in laws}.values():
+            term.check_data(every_condition(data))
         for label, sample in self.samples(data).items() if self.fixed.keys() & set(self.data_bound) else ():
             self.member(label).check(sample)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import vectors
@@ -25,6 +26,7 @@ from jaxrel._numerics import moments
 from jaxrel.models._composite import Wrapper, part_in_words, renamed
 from jaxrel.models._design import Design
 from jaxrel.models._power_law import PowerLaw
+from jaxrel.models._process import first_argument
 from jaxrel.terms import BaseTerm
 
 HAZARD = "hazard"
@@ -58,9 +60,13 @@ class Regression(Wrapper):
     _means: Any
     """Each term's mean over the units, in the order of `columns`. None until it has met data."""
 
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        process = first_argument(arguments, options, "family")
+        return process.around(cls, *arguments[1:], **options) if process else super().__new__(cls)
+
     def __init__(self, family: LifeModel, *, under_steps: Any = "exposure", **terms: Any) -> None:
         check_choice(under_steps, "under_steps", ("exposure", "tampered"))
-        check_life_model(family, "Regression")
+        check_life_model(family, "Regression", with_lots=True)
         if CAUSE in (traced := family.traced()).accepts or traced.is_mixed:
             raise ValueError(f"put a Regression inside each part of {family.name}, and share its coefficients")
         family = family.reading(terms)
@@ -80,6 +86,8 @@ class Regression(Wrapper):
                 raise ValueError(f"two coefficients are named {name}.{repeated[0]}: give one a label with terms.Term")
         self._wrap(family)
         self._set(terms=listed, _is_tampered=under_steps == "tampered", _basis=None, _means=None)
+        for name, term in ((name, term) for name, given in listed.items() for term in given):
+            self.fixed.update({f"{name}.{label}": np.array(value) for label, value in term.known(name).items()})
 
     @property
     def name(self) -> str:
@@ -130,7 +138,10 @@ class Regression(Wrapper):
                 f"the table of terms by rows would have {entries:,} entries, and the limit is {MOST_ENTRIES:,}:"
                 " use fewer terms or levels, or give equal rows once with a count"
             )
-        if not any(isinstance(column, Steps) for column in every_condition(data).values()):
+        table = every_condition(data)
+        for term in self._every_term:
+            term.check_data(table)
+        if not any(isinstance(column, Steps) for column in table.values()):
             self.member.check(data)
 
     def traced(self) -> Self:
@@ -166,6 +177,11 @@ class Regression(Wrapper):
             return self.base.derive(own), sums.get(HAZARD, 0.0)
 
         return evaluate
+
+    @internal
+    def local(self, conditions: Conditions, params: Params) -> Params:
+        """The base's parameters in each row, under constant conditions."""
+        return self._linked(self.columns(conditions))(params)[0]
 
     def under(self, conditions: Conditions) -> Lifetime:
         changes, steps = by_step(only(conditions, self.accepts))

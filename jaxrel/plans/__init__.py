@@ -11,8 +11,10 @@ from jaxrel.plans._conventional import (
     UnifiedHybrid,
 )
 from jaxrel.plans._custom import Custom
+from jaxrel.plans._lots import Lots
 from jaxrel.plans._multiply import MultiplyTypeII
 from jaxrel.plans._plan import Plan
+from jaxrel.plans._processes import Fleet, Measurements
 from jaxrel.plans._progressive import (
     AdaptiveProgressiveTypeII,
     ProgressiveFirstFailure,
@@ -43,6 +45,7 @@ __all__ = [
     "BinomialRemovals",
     "Complete",
     "Custom",
+    "Fleet",
     "GeneralizedHybridTypeI",
     "GeneralizedHybridTypeII",
     "GeneralizedProgressiveHybrid",
@@ -52,6 +55,8 @@ __all__ = [
     "ImprovedAdaptiveProgressive",
     "Inspection",
     "JointProgressive",
+    "Lots",
+    "Measurements",
     "MultiplyTypeII",
     "Plan",
     "ProgressiveFirstFailure",

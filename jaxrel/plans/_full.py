@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -31,6 +32,7 @@ class FullPlan(Plan):
     """Whether it withdraws units at a failure, or stops at one, or ranks them."""
     truncates: ClassVar[bool] = False
     """Whether its data are truncated."""
+    data_kind: ClassVar[type] = LifeData
 
     def observe(self, times: Numbers) -> LifeData:
         return FullPlan._observe(self.traced(), self._ordered(read_times(times)))
@@ -49,7 +51,8 @@ class FullPlan(Plan):
 
     def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> LifeData:
         params = params if isinstance(params, Params) else Params(params)
-        data = self.run(key, model, params, {})
+        effects = model.given_effects(jax.random.fold_in(key, 2**32 - 4)) if model.lots else model
+        data = self.run(key, effects, params, {})
         return model.with_causes(key, data, params) if isinstance(model, LifeModel) else data
 
     @internal

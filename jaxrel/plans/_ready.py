@@ -10,7 +10,7 @@ from jax import Array
 from jaxrel._compile.programs import program
 from jaxrel._core.checks import check_key
 from jaxrel._core.record import is_concrete, quoted
-from jaxrel._data.life_data import LifeData, check_single
+from jaxrel._data.life_data import LifeData, check_single, pairing
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
 from jaxrel._model.ready import traced_model
@@ -27,8 +27,12 @@ def traced_plan(plan: Any, model: FullModel) -> FullPlan:
     if not is_built_in(plan):
         return UserPlan.of(plan, model)
     assert isinstance(plan, FullPlan)
+    if not isinstance(plan, UserPlan) and plan.data_kind is not (kind := getattr(model, "data_kind", LifeData)):
+        raise ValueError(f"{quoted(plan)} cannot test {model.name}. {pairing(plan.data_kind)} {pairing(kind)}")
     if model.life is None and not isinstance(plan, UserPlan):
         raise ValueError(model.lacks_life(quoted(plan)) + ". For data of its own kind, use plans.Custom")
+    if model.lots and not isinstance(plan, UserPlan) and model.lots not in plan.conditions:
+        raise ValueError(f"{model.name} needs units in lots, as in plans.Lots({quoted(plan)}, 10, by={model.lots!r})")
     if model.is_discrete and not isinstance(plan, UserPlan) and any(x.acts_at_failures for x, _ in plan.parts):
         raise ValueError(
             f"{quoted(plan)} acts at a failure, and has no rule for the ties of a discrete life: use Complete, TypeI,"
@@ -57,7 +61,7 @@ def plan_of(model: FullModel, data: Any, plan: Any, user: str, is_batch: bool = 
     if not isinstance(plan, Plan):
         raise ValueError(f"{user} replays the test, so it needs the plan, such as plan=plans.TypeII(n=20, r=10)")
     plan = traced_plan(plan, model)
-    if not isinstance(plan, UserPlan):
+    if plan.data_kind is LifeData:
         if not isinstance(data, LifeData):
             check_single(data)
         if data.is_truncated and not any(part.truncates for part, _ in plan.parts):

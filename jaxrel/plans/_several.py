@@ -52,6 +52,8 @@ class Arms(FullPlan):
                 raise ValueError(
                     f'an arm is a pair such as (plans.TypeI(30, 5000), {{"celsius": 60}}), not {quoted(arm)}'
                 )
+            if is_built_in(arm[0]) and arm[0].data_kind is not LifeData:  # type: ignore[attr-defined]
+                raise ValueError(f"{arm[0]!r} cannot be an arm: give it covariates= instead")
             if not is_built_in(arm[0]):
                 raise ValueError(f"{arm[0]!r} cannot be an arm: let one plan of your own simulate all the conditions")
         self._set(arms=[(plan, settings.read_conditions(conditions, ())) for plan, conditions in given])

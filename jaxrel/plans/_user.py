@@ -32,6 +32,8 @@ class UserPlan(FullPlan):
     n: int | None = static()
     """The number of units, if the user has stated it."""
 
+    data_kind = object
+
     @classmethod
     def of(cls, source: Plan, model: FullModel) -> "UserPlan":
         label = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(source))

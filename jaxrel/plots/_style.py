@@ -33,7 +33,7 @@ def check(result: Any, *kinds: type, of_lives: bool = True) -> None:
     if not isinstance(result, kinds) or not isinstance(result, Fit | Posterior) or np.ndim(result.status):
         raise ValueError(f"this plot needs one {' or '.join(kind.__name__ for kind in kinds)}")
     if of_lives:
-        check_life_model(result.family, "this plot")
+        check_life_model(result.family, "this plot", with_lots=True)
     if not usable(result.status):
         raise ValueError(f"there is nothing to plot. {result.status.message}")
 

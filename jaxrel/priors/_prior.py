@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._core.record import Record, as_scalar, quoted, static
+from jaxrel._core.record import Record, as_scalar, is_concrete, quoted, static
 from jaxrel._core.status import warn
 from jaxrel._model.formula import Formula
 from jaxrel._model.full import FullModel
+from jaxrel._model.hyperparameters import WithHyperparameters
 from jaxrel._model.model import check_names
-from jaxrel._model.params import POSITIVE, Params, Range
+from jaxrel._model.params import POSITIVE, REAL, Params, Range
 from jaxrel.priors._distributions import is_distribution, read_distribution
 from jaxrel.priors._laws import Entry, GammaKernel, Level, Piece
 
@@ -168,11 +169,12 @@ class Prior(Record):
 
 
 def prepare_prior(model: M, prior: PriorLike) -> tuple[M, Prior]:
-    """Check a prior. The model comes back identified if the prior is on a product of parameters."""
+    """Check a prior. The model comes back with any hyperparameters, and identified if the prior is on a product."""
+    model = model.without_hyperparameters
     if not isinstance(prior, Mapping):
         return _prepare_joint(model, prior)
     model = model.reading(prior)
-    check_names(model, prior, "there is a prior on the unknown parameter")
+    model = _with_hyperparameters(model, prior)
     if fixed := [name for name in prior if name in model.fixed]:
         raise ValueError(f"there is a prior on {fixed[0]}, which is fixed in {model!r}")
     if missing := [name for name in model.free if name not in prior]:
@@ -195,6 +197,35 @@ def prepare_prior(model: M, prior: PriorLike) -> tuple[M, Prior]:
     if (parts := math.prod(checked.piece_counts.values())) > _MOST_PARTS:
         raise ValueError(f"the prior is a mixture of {parts:,} parts, and the limit is {_MOST_PARTS}")
     return model, checked
+
+
+def _with_hyperparameters(model: FullModel, prior: Mapping[str, Any]) -> Any:
+    """An entry that is no parameter is a hyperparameter if the prior of a parameter, or of another one, reads it."""
+    if not (others := [name for name in prior if name not in model.parameters]):
+        return model
+    problem = "there is a prior on the unknown parameter"
+    check_names(model, [name for name in others if name in model.readable or not isinstance(name, str)], problem)
+    widest, ranges = WithHyperparameters.of(model, dict.fromkeys(others, REAL)), dict[str, Range]()
+    unread = [name for name in model.free if callable(prior.get(name)) and not is_distribution(prior[name])]
+    while unread:
+        entry = _prepare_entry(widest, name := unread.pop(), prior[name])
+        for read in sorted(entry.formula.reads) if isinstance(entry, Conditional) else ():
+            if read in others and read not in ranges:
+                ranges[read] = _hyperparameter_range(widest, read, prior[read])
+                unread += [] if isinstance(prior[read], Power) else [read]
+    check_names(model, [name for name in others if name not in ranges], problem)
+    return WithHyperparameters.of(model, {name: ranges[name] for name in others})
+
+
+def _hyperparameter_range(model: FullModel, name: str, given: Any) -> Range:
+    if isinstance(given, PlugIn):
+        raise ValueError(f"the hyperparameter {name} needs a prior. To estimate it, use sensitivity.empirical_bayes")
+    if isinstance(given, Power):
+        return POSITIVE
+    entry = _prepare_entry(model, name, given)
+    if isinstance(entry, Conditional):
+        return POSITIVE if entry.form.positive else REAL
+    return POSITIVE if is_concrete(low := entry.range.low) and low >= 0 else REAL
 
 
 def _prepare_joint(model: M, prior: Any) -> tuple[M, Prior]:

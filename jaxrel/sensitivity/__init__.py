@@ -8,7 +8,19 @@ and their values as ``hyper``.
 
 from jaxrel.sensitivity._fitting import FittedPrior, Statement, elicit, empirical_bayes
 from jaxrel.sensitivity._local import grid, table
+from jaxrel.sensitivity._power import power_scaling
 from jaxrel.sensitivity._risk import risk
 from jaxrel.sensitivity._robust import Extremes, extremes
 
-__all__ = ["Extremes", "FittedPrior", "Statement", "elicit", "empirical_bayes", "extremes", "grid", "risk", "table"]
+__all__ = [
+    "Extremes",
+    "FittedPrior",
+    "Statement",
+    "elicit",
+    "empirical_bayes",
+    "extremes",
+    "grid",
+    "power_scaling",
+    "risk",
+    "table",
+]

@@ -1,4 +1,4 @@
-"""Frequentist risk as a differentiable function."""
+"""A study's risk as a differentiable function."""
 
 import functools
 
@@ -21,6 +21,7 @@ def risk(study: Study, key: Array, loss: Loss | None = None) -> Array:
     Build the study inside the function that you differentiate. The key fixes the simulated tests,
     so the risk is smooth in the hyperparameters. Memory does not grow with the replicates. Give a
     ``loss`` to score every row by it. A row in which any replicate fails is NaN, as is its derivative.
+    If the study draws its truth from a prior, this is the Bayes risk, and has derivatives in that prior too.
 
     Examples
     --------

@@ -6,7 +6,7 @@ dict will do as well. ``t`` and ``p`` may be arrays, and the result then has the
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, cast
 
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar
@@ -14,20 +14,24 @@ from jaxrel._data.columns import Numbers
 from jaxrel._data.conditions import GROUP, as_label, read_conditions
 from jaxrel._model.params import Range
 from jaxrel.targets._averages import Extropy, MeanResidualLife, RenyiEntropy, ShannonEntropy, Variation
-from jaxrel.targets._base import Hazard, MeanLife, Quantile, Reliability, Target, points
+from jaxrel.targets._base import At, FractionFailed, Hazard, MeanLife, Pointwise, Quantile, Reliability, Target, points
 from jaxrel.targets._comparisons import AccelerationFactor, Incidence, StressStrength
 from jaxrel.targets._own import Custom, CustomOfLife
+from jaxrel.targets._structures import Birnbaum, MeanRepairs
 
 __all__ = [
     "Target",
     "acceleration_factor",
+    "cdf",
     "coefficient_of_variation",
     "custom",
     "entropy",
     "extropy",
     "hazard",
+    "importance",
     "incidence",
     "mean_life",
+    "mean_repairs",
     "mean_residual_life",
     "quantile",
     "reliability",
@@ -45,6 +49,17 @@ def reliability(t: Numbers) -> Target:
     0.368
     """
     return Reliability(points(t, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative"))
+
+
+def cdf(t: Numbers) -> Target:
+    """F(t) = 1 - R(t), the fraction that has failed by ``t``.
+
+    >>> import jaxrel as rel
+    >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0]))
+    >>> print(f"{fit.estimate(cdf(2.0)):.3f}")
+    0.632
+    """
+    return FractionFailed(points(t, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative"))
 
 
 def hazard(t: Numbers) -> Target:
@@ -146,6 +161,33 @@ def incidence(cause: str, t: Numbers) -> Target:
     0.667
     """
     return Incidence(points(t, "t", lambda t: t > 0, "positive"), as_label(cause))
+
+
+def importance(part: str, t: Numbers) -> Target:
+    """Birnbaum's importance of a ``part`` of a `models.System` at ``t``: the slope of the system's R in the part's.
+
+    >>> import jaxrel as rel
+    >>> model = rel.models.System(dict.fromkeys("ab", rel.families.exponential), k=1)
+    >>> fit = rel.mle(model, rel.LifeData.from_times([3.0, 1.0], group=["a", "b"]))
+    >>> print(f"{fit.estimate(importance('a', 1.0)):.3f}")
+    0.632
+    """
+    return Birnbaum(At(cast(Hazard, hazard(t)), {}), as_label(part))
+
+
+def mean_repairs(t: Numbers, most: int = 40) -> Target:
+    """The expected number of repairs of a new system by the age ``t``, under a `models.Repairable`.
+
+    It is exact under minimal repair. Otherwise it is a mean over 1,024 fixed, stratified histories, which is good to
+    about 1%. It has no value if they have more than ``most`` repairs.
+
+    >>> import jaxrel as rel
+    >>> data = rel.Repairs.from_events("a", [2.0, 5.0, 10.0], repaired=[1, 1, 0])
+    >>> fit = rel.mle(rel.models.Repairable(rel.families.exponential), data)
+    >>> print(f"{fit.estimate(mean_repairs(20.0)):.2f}")
+    4.00
+    """
+    return MeanRepairs(At(cast(Pointwise, reliability(t)), {}), whole(most, "most"))
 
 
 def stress_strength(strength: Any, stress: Any, s: int = 1, k: int = 1) -> Target:

@@ -17,7 +17,7 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import check_names
 from jaxrel._model.params import POSITIVE, PROBABILITY, Params, Range
-from jaxrel.targets._scale import LogLog, Scale
+from jaxrel.targets._scale import ComplementaryLogLog, LogLog, Scale
 
 T = TypeVar("T")
 
@@ -32,6 +32,8 @@ class Target(Record):
 
     exact_logs: ClassVar[bool] = True
     """Whether `log_value` is immune to overflow, so that an infinity there is a real one."""
+    reads_effect: ClassVar[bool] = False
+    """Whether it depends on a tested lot's effect, and so is not known even given the parameters."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -50,7 +52,12 @@ class Target(Record):
 
     def reads(self, family: Any) -> frozenset[str]:
         """The parameters of ``family`` that the value depends on."""
-        return frozenset(family.readable) - set((family.product or ())[1:])
+        return frozenset(family.without_hyperparameters.readable) - set((family.product or ())[1:])
+
+    @internal
+    def averaged(self, family: Any, params: Params, function: Callable[[Params], Array], in_logs: bool) -> Array:
+        """The mean of a ``function`` of the target over what the parameters leave unknown, such as an effect."""
+        return function(params)
 
     def log_value(self, family: Any, params: Params) -> Array:
         raise NotImplementedError
@@ -243,6 +250,23 @@ class Reliability(Pointwise):
         return LogLog(PROBABILITY)
 
 
+class FractionFailed(Pointwise):
+    symbol = "F"
+    of_discrete_lives = True
+
+    def range(self, family: Any) -> Range:
+        return PROBABILITY
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return family.curve_anywhere("log_cdf", self.point, params)
+
+    def link(self, family: Any, params: Params) -> Array:
+        return family.curve_anywhere("log_cumulative_hazard", self.point, params)
+
+    def scale(self, family: Any) -> Scale:
+        return ComplementaryLogLog(PROBABILITY)
+
+
 class Hazard(Pointwise):
     symbol = "h"
     of_discrete_lives = True
@@ -304,6 +328,14 @@ class Quantity(Record):
 
     def link(self, params: Params) -> Array:
         return self.target.link(self.model, params)
+
+    def averaged(self, function: Callable[[Params], Array], params: Params, in_logs: bool = False) -> Array:
+        return self.target.averaged(self.model, params, function, in_logs)
+
+    def link_variance(self, params: Params) -> Array:
+        """What is left of the doubt in the link if the parameters are known."""
+        centre = self.link(params)
+        return self.averaged(lambda given: (self.link(given) - centre) ** 2, params)
 
     def __repr__(self) -> str:
         return repr(self.target)

@@ -9,7 +9,8 @@ from jaxrel._core.checks import as_list
 from jaxrel._core.record import quoted
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Range
-from jaxrel.targets._base import Parameter, Quantity, Target, TargetLike
+from jaxrel.targets._base import At, Parameter, Quantity, Target, TargetLike
+from jaxrel.targets._lots import OfLot
 from jaxrel.targets._own import Custom
 
 
@@ -28,6 +29,8 @@ def as_target(target: TargetLike) -> Target:
 
 def prepare(target: TargetLike, model: Any) -> Target:
     prepared = as_target(target).prepared(model)
+    if isinstance(prepared, At) and model.lots in prepared.conditions:
+        return OfLot(prepared, model.without_hyperparameters.tested(prepared.conditions))
     if type(prepared).__module__.startswith("jaxrel."):
         return prepared
     # A user's subclass may read anything, so it is traced like a user's function.

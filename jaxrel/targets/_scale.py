@@ -32,3 +32,14 @@ class LogLog(Scale):
 
     def log_slope(self, link: Array) -> Array:
         return -link - jnp.exp(-link)
+
+
+class ComplementaryLogLog(Scale):
+    def to_link(self, value: Array) -> Array:
+        return jnp.log(-jnp.log1p(-value))
+
+    def from_link(self, link: Array) -> Array:
+        return -jnp.expm1(-jnp.exp(link))
+
+    def log_slope(self, link: Array) -> Array:
+        return link - jnp.exp(link)

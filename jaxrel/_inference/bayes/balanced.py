@@ -24,6 +24,8 @@ class Anchor(NamedTuple):
 def anchor(problem: Problem, quantity: Quantity, weight: float) -> Anchor:
     """With no weight, the MLE need not exist."""
     observed = problem.observed
+    for name in quantity.reads.intersection(problem.hyperparameters):
+        raise ValueError(f"a balanced loss needs the MLE, and the hyperparameter {name} has none")
     x, _, code = find_optimum(observed)
     code = flag(weight > 0, worst(code, observed.identifies(quantity, x)))
     return Anchor(observed.params(x), jnp.asarray(weight), code)

@@ -66,6 +66,9 @@ class Integrand(Record):
         return self.kind == "link" or (finite and self.kind != "log")
 
     def __call__(self, params: Params) -> Array:
+        return self.quantity.averaged(self._given_everything, params, self.in_logs)
+
+    def _given_everything(self, params: Params) -> Array:
         if self.kind == "log":
             return self.quantity.log_value(params)
         if self.kind == "link":

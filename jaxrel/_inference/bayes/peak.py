@@ -122,7 +122,7 @@ def _status(density: Density, found: Maximum) -> Array:
     code = jnp.where(
         jnp.isfinite(found.value), outcome_status(found.outcome, no_mode, no_mode), density.likelihood.without_a_value
     )
-    return worst(density.checks(), too_large(found.value, 0.1), code)
+    return worst(density.checks(), too_large(found.value, 0.1), code, *density.inexact(found.x))
 
 
 def too_large(log_density: Array, most: float) -> Array:

@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.batching import side_by_side
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import SMALL, TABLE, program
 from jaxrel._core.checks import check_choice, check_key, whole
 from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
-from jaxrel._core.status import ReliabilityWarning, Status, as_status, usable, warn, worst
+from jaxrel._core.status import ReliabilityWarning, Status, as_status, is_known_to_be, usable, warn, worst
 from jaxrel._data import protocol
 from jaxrel._data.columns import Numbers
 from jaxrel._data.reshaping import compact
 from jaxrel._inference.bayes import export, summaries
 from jaxrel._inference.bayes.forecast import Predictive
+from jaxrel._inference.bayes.importance.method import Importance
 from jaxrel._inference.bayes.importance.points import WeightDiagnostics, WeightedPoints
 from jaxrel._inference.bayes.mcmc.draws import Diagnostics, Draws
 from jaxrel._inference.bayes.mcmc.method import NUTS
@@ -27,8 +28,9 @@ from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.own_loss import traced_loss
 from jaxrel._inference.bayes.plug_in import plug_in
 from jaxrel._inference.bayes.quadrature.method import Quadrature
+from jaxrel._inference.by_draws import DRAWS, by_draws
 from jaxrel._inference.display import Displayed, Table, status_notes, summary_frame
-from jaxrel._inference.estimate import Checked, Estimate, limits, one_sided, settle, two_sided_level
+from jaxrel._inference.estimate import Checked, Estimate, limits, one_sided, settle, two_sided_level, without_derivative
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._inference.reporting import report
 from jaxrel._model.life_model import LifeModel
@@ -148,6 +150,10 @@ class Posterior(Displayed, Record):
         """The predictive distribution of an ``event`` from `jaxrel.future`."""
         need_quantiles(self.method, "a predictive distribution")
         event = checked_event(event, self.family, self.data, self.solution.code)
+        if event.is_simulated(self.family):
+            draws = self.sample(jax.random.key(0), DRAWS)
+            given = self.family, self.data, event, draws, self.solution.code
+            return Prediction(event, by_draws("posterior predictive", *given))
         forecast = for_a_large_fleet(Predictive(self.problem, self.solution), event, self.family.needs)
         if event.reads_fleet and (rows := forecast.data.right.size) > MOST_RUNNING:
             raise ValueError(
@@ -190,6 +196,8 @@ class Posterior(Displayed, Record):
     def draws(self, target: TargetLike) -> Array:
         """A sampler's draws of the target, with shape (chains, draws) after the target's own."""
         self._draws("draws")
+        if self._quantity(target).target.reads_effect:
+            raise ValueError(f"the draws do not hold the effect that {target!r} reads: ask for its quantiles")
         return self.summarise(_target_draws, target).value
 
     def sample(self, key: Array, n: int) -> dict[str, Array]:
@@ -305,6 +313,7 @@ def posterior(
     prior : see `jaxrel.priors`.
     method : see `jaxrel.methods`. By default quadrature for up to three free parameters, and NUTS for more.
         Given a key, it is NUTS for three too, unless they are a Kumaraswamy family's under independent priors.
+        A model that integrates over effects gets importance sampling for three to six.
     key : a random key, which samplers need.
 
     Examples
@@ -319,9 +328,12 @@ def posterior(
     family, checked = prepare_prior(model, prior)
     problem = Problem(family, data, checked)
     method = choose_method(problem, method, key is not None)
-    if method.heavy and isinstance(family, LifeModel) and is_concrete(data):
+    if method.heavy and isinstance(model, LifeModel) and is_concrete(data):
         problem = problem._replace(data=compact(data))
-    post = solve(problem, method, check_key(key, repr(method)) if method.random else None)
+    key = check_key(key, repr(method)) if method.random else None
+    post = solve(problem, method, key)
+    while (finer := post.family.refined()) and is_known_to_be(post.solution.code, Status.INEXACT_EFFECTS):
+        post = solve(problem._replace(model=finer._replace(fixed=family.fixed)), method, key)
     report(post.solution.code, f"the posterior of {family.name}")
     return post
 
@@ -329,12 +341,15 @@ def posterior(
 def choose_method(problem: Problem, method: Method | None, has_key: bool = True) -> Method:
     if method is None:
         method = NUTS() if len(problem.names) > 3 or (problem.nested and has_key) else Quadrature()
+        # Each value of such a likelihood is itself an integral, and importance sampling needs the fewest of them.
+        if problem.model.has_nodes and (problem.nested or 3 < len(problem.names) <= 6):
+            method = Importance()
     if not isinstance(method, Method):
         raise ValueError(f"method must be one of jaxrel.methods, such as methods.Lindley(), not {quoted(method)}")
     return method.adapted(problem)
 
 
-@program
+@functools.partial(program, small=lambda problem, *_: 0 if problem.model.has_nodes else SMALL)
 def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
     code: Any = 0
     if problem.prior.plug_in:
@@ -406,19 +421,9 @@ def _target_draws(problem: Problem, solution: Draws, wanted: Quantity) -> Checke
     return settle(Checked(solution.tabulate(problem, wanted.value), jnp.zeros((), jnp.int32)), solution.code)
 
 
-@jax.custom_jvp
-def _without_derivative(post: Posterior) -> Posterior:
-    return post
-
-
-@_without_derivative.defjvp
-def _refuse_derivative(*_: Any) -> Any:
-    raise ValueError("random draws have no derivative: differentiate post.estimate, or use jax.lax.stop_gradient(post)")
-
-
 @functools.partial(program, static=(2,), small=0)
 def _sample(post: Posterior, key: Array, count: int) -> Checked:
-    post = _without_derivative(post)
+    post = without_derivative(post)
     values, code = post.solution.sample(post.problem, key, count)
     code = worst(post.solution.code, code)
     return Checked(jax.tree.map(lambda x: nan_unless(usable(code), x), values), code)

@@ -19,6 +19,7 @@ from jaxrel._inference.bayes.expansions.expansion import Expansion
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.bayes.method import Solution
+from jaxrel._inference.bayes.tested_lot import marginal_by_draws
 from jaxrel._inference.estimate import Checked, invalid_level, normal_quantile, settle, sides
 from jaxrel._numerics.roots import with_slope
 from jaxrel._numerics.special import eps, nan_unless
@@ -62,7 +63,7 @@ def _by_expectation(problem: Problem, solution: Solution, quantity: Quantity, lo
 def assess(problem: Problem, solution: Solution, quantity: Quantity, loss: Loss) -> tuple[Array, ...]:
     """The estimate, its status, its error and its risk."""
     result = estimate(problem, solution, quantity, loss)
-    marginal = solution.marginal(problem, quantity) if loss.estimate_kind == "median" else None
+    marginal = _marginal(problem, solution, quantity) if loss.estimate_kind == "median" else None
     return *result, _risk(problem, solution, quantity, loss, result, marginal)
 
 
@@ -95,6 +96,12 @@ def _risk(
     return nan_unless(usable(found.code), risk)
 
 
+def _marginal(problem: Problem, solution: Solution, quantity: Quantity) -> Marginal:
+    if quantity.target.reads_effect:
+        return marginal_by_draws(problem, solution, quantity)
+    return solution.marginal(problem, quantity)
+
+
 def _from_link(scale: Scale, result: Checked, earlier: Any) -> Checked:
     value, slope = with_slope(scale.from_link)(result.value)
     error = lax.stop_gradient(jnp.max(jnp.where(jnp.isinf(result.value), 0.0, result.error * slope)))
@@ -107,7 +114,7 @@ def _of_marginal(function: Callable[..., Checked]) -> Callable[..., Checked]:
 
     @functools.wraps(function)
     def summary(problem: Problem, solution: Solution, quantity: Quantity, *arguments: Any) -> Checked:
-        return shared(solution.marginal(problem, quantity), quantity.scale, solution.code, *arguments)
+        return shared(_marginal(problem, solution, quantity), quantity.scale, solution.code, *arguments)
 
     return summary
 
@@ -118,6 +125,8 @@ def equal_tailed(problem: Problem, solution: Solution, quantity: Quantity, level
 
 @_program
 def _normal_limits(problem: Problem, solution: Any, quantity: Quantity, level: Array) -> Checked:
+    if quantity.target.reads_effect:
+        raise ValueError(f"an expansion has no interval for {quantity!r}: use quadrature or a sampler")
     centre, code, error = solution.expect(problem, Integrand("link", quantity))
     links = centre + sides() * normal_quantile(level) * jnp.sqrt(solution.link_variance(problem, quantity))
     return _from_link(quantity.scale, Checked(links, code, error), worst(invalid_level(level), solution.code))

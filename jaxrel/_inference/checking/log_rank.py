@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import quoted
-from jaxrel._data.conditions import Steps
+from jaxrel._data.conditions import Steps, check_grouped
 from jaxrel._data.life_data import LifeData, check_single, covariates_of, every_condition, is_weighted, levels_of
 from jaxrel._data.rows import Rows
 from jaxrel._inference.checking.turnbull import at_risk
@@ -56,6 +56,7 @@ def log_rank(data: LifeData, by: str = "group", weights: str | None = None) -> L
     check_choice(weights or "none", "weights", ("none", "gehan", "peto"))
     if by not in covariates_of(data) or isinstance(every_condition(data)[by], Steps):
         raise ValueError(f"the log-rank test needs a constant {quoted(by)} for each unit: give group= or covariates=")
+    check_grouped(every_condition(data)[by], "the log-rank test")
     if any(np.any(np.asarray(rows.count)) for rows in (data.left, data.lower, data.cutoff)) or is_weighted(
         *data.blocks
     ):

@@ -1,6 +1,7 @@
 """The likelihood-ratio test between nested fits."""
 
-from typing import Any, NamedTuple
+import itertools
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,13 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program
+from jaxrel._core.record import same_tree
 from jaxrel._core.status import warn
-from jaxrel._data.life_data import LifeData, named_blocks
+from jaxrel._data.life_data import LifeData, covariates_of, named_blocks
 from jaxrel._inference.checking.residuals import check_fit, log_levels
 from jaxrel._inference.classical.fit import Fit
+from jaxrel._model.life_model import LifeModel
+from jaxrel._model.params import Params
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed
@@ -36,7 +40,10 @@ class LikelihoodRatio(NamedTuple):
 def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     """Test a model against a larger one that contains it, by the chi-square approximation. Either may come first.
 
-    It warns if it finds no parameters at which the larger model equals the smaller fit.
+    If the smaller model has a parameter of the larger one at an end of its range, such as a spread of 0, the statistic
+    follows an equal mixture of chi-squares with those degrees of freedom and with one fewer (Self and Liang, 1987).
+    With several such parameters, that mixture bounds the p-value from above. It warns if it finds no parameters at
+    which the larger model equals the smaller fit.
 
     Parameters
     ----------
@@ -52,7 +59,7 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     import scipy.stats
 
     for fit in (first, second):
-        check_fit(fit, "likelihood_ratio_test")
+        check_fit(fit, "likelihood_ratio_test", of_lives=False)
         if fit.criterion:
             raise ValueError(f"likelihood_ratio_test needs fits by maximum likelihood, not by {fit.method}")
     small, large = sorted((first, second), key=lambda fit: len(fit.estimated))
@@ -63,19 +70,62 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     statistic = 2 * (float(large.log_likelihood) - float(small.log_likelihood))
     if statistic < -(eps() ** 0.5) * (1 + abs(float(large.log_likelihood))):
         raise ValueError(f"{large.family!r} fits worse than {small.family!r}, so it does not contain it")
-    # The smaller model may have been fitted without the conditions that only the larger one reads.
-    known = large.data.conditions["exact"].keys() if large.data.conditions else set()
-    on_same_rows = Observed(small.family, large.data)
-    if not (
-        known >= set(small.family.needs)
-        and _distance(on_same_rows, small.optimum.x, large.observed, large.optimum.x) < 1e-3
-    ):
+    if (closest := _closest(small, large)) is None:
         warn(f"{small.family!r} does not seem to be a case of {large.family!r}, so the p-value may mean nothing")
-    return LikelihoodRatio(max(statistic, 0.0), extra, float(scipy.stats.chi2.sf(statistic, extra)))
+    p_value = scipy.stats.chi2.sf(statistic, extra)
+    if closest and _on_boundary(small, large, closest):
+        # With one further parameter, half of the mixture lies at 0.
+        at_zero = statistic < eps() ** 0.6 * (1 + abs(float(large.log_likelihood)))
+        p_value = 1.0 if at_zero else (p_value + (scipy.stats.chi2.sf(statistic, extra - 1) if extra > 1 else 0.0)) / 2
+    return LikelihoodRatio(max(statistic, 0.0), extra, float(p_value))
 
 
-def same_data(first: LifeData, second: LifeData) -> bool:
+def _closest(small: Fit, large: Fit) -> dict[str, Any] | None:
+    """Parameters at which the larger model equals the smaller fit, if any are found."""
+    model, ends = large.family, [name for name in large.family.hints.boundary_parameters if name not in small.params]
+    if set(model.free) - set(ends) <= small.params.keys():
+        for corner in itertools.islice(itertools.product(*(filter(np.isfinite, model.ranges[n]) for n in ends)), 16):
+            point = {name: small.params[name] for name in model.free if name not in ends} | dict(
+                zip(ends, corner, strict=True)
+            )
+            if abs(_height(large.observed, point) - small.log_likelihood) < eps() ** 0.5 * (
+                1 + abs(small.log_likelihood)
+            ):
+                return point
+    if not (isinstance(model, LifeModel) and isinstance(small.family, LifeModel)):
+        return None
+    # The smaller model may have been fitted without the conditions that only the larger one reads.
+    if not set(covariates_of(large.data)) >= set(small.family.needs):
+        return None
+    observed, start = large.observed, large.optimum.x
+    if spreads := {name: 0.0 for name in model.spreads if name in ends}:
+        observed = Observed(cast(Any, model).member, large.data)
+        start = observed.space.locate(Params(large.params))
+    distance, point = _distance(Observed(small.family, large.data), small.optimum.x, observed, start)
+    return point | spreads if distance < 1e-3 else None
+
+
+@program
+def _height(observed: Observed, values: dict[str, Any]) -> Array:
+    model = observed.model
+    return model.likelihood(observed.data)(model.derive(Params(values | model.fixed)))
+
+
+def _on_boundary(small: Fit, large: Fit, closest: dict[str, Any]) -> bool:
+    """Whether a parameter that only the larger model estimates is at an end of its range in the smaller one."""
+    model = large.family
+    names = [name for name in model.hints.boundary_parameters if name in model.free and name not in small.estimated]
+    return any(
+        abs(closest[name] - end) <= 1e-3 * abs(large.params[name] - end) + eps() ** 0.5
+        for name in names
+        for end in filter(np.isfinite, model.ranges[name])
+    )
+
+
+def same_data(first: Any, second: Any) -> bool:
     """Whether they hold the same units, in whatever order and with whatever padding."""
+    if not (isinstance(first, LifeData) and isinstance(second, LifeData)):
+        return same_tree(first, second)
     return all(map(np.array_equal, _tallies(first), _tallies(second)))
 
 
@@ -89,8 +139,8 @@ def _tallies(data: LifeData) -> list[Any]:
 
 
 @program
-def _distance(small: Observed, fitted: Array, large: Observed, start: Array) -> Array:
-    """The least root-mean-square gap in log H over the data that the larger model can reach."""
+def _distance(small: Observed, fitted: Array, large: Observed, start: Array) -> tuple[Array, dict[str, Array]]:
+    """The least root-mean-square gap in log H over the data that the larger model can reach, and where it does."""
     goal, blocks = log_levels(small, fitted), named_blocks(large.data)
 
     def closeness(x: Array) -> Array:
@@ -98,4 +148,5 @@ def _distance(small: Observed, fitted: Array, large: Observed, start: Array) -> 
         gaps = {kind: jnp.where(jnp.isfinite(goal[kind]), levels[kind] - goal[kind], 0.0) for kind in goal}
         return -sum(jnp.sum(blocks[kind].count * gap**2) for kind, gap in gaps.items()) / large.data.units
 
-    return jnp.sqrt(jnp.abs(maximise(closeness, start, unit=large.space.unit(start)).value))
+    best = maximise(closeness, start, unit=large.space.unit(start))
+    return jnp.sqrt(jnp.abs(best.value)), dict(large.params(best.x))

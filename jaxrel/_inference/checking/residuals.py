@@ -32,10 +32,11 @@ def residuals(fit: Fit) -> LifeData:
     return jax.tree.map(np.asarray, _residuals(fit.observed, fit.optimum.x))
 
 
-def check_fit(fit: Any, user: str) -> None:
+def check_fit(fit: Any, user: str, of_lives: bool = True) -> None:
     if not isinstance(fit, Fit) or np.ndim(fit.optimum.code):
         raise ValueError(f"{user} needs one result of jaxrel.mle")
-    check_life_model(fit.family, user)
+    if of_lives:
+        check_life_model(fit.family, user)
     if not fit.ok:
         raise ValueError(f"{user} needs a fit that succeeded. {fit.status.message}")
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,10 +14,11 @@ from jaxrel._compile.internals.state import at_top_level
 from jaxrel._compile.programs import program
 from jaxrel._core.checks import check_choice, simulation_keys
 from jaxrel._core.record import Record, internal, is_concrete, over_batch
-from jaxrel._core.status import Status, as_status, usable, warn
+from jaxrel._core.status import Status, as_status, is_known_to_be, usable, warn
 from jaxrel._data import protocol
 from jaxrel._data.columns import namespace
 from jaxrel._data.life_data import LifeData
+from jaxrel._inference.by_draws import by_draws
 from jaxrel._inference.classical import bootstrap, runaway, summaries
 from jaxrel._inference.classical.criteria.own import Own, most_padded
 from jaxrel._inference.classical.forecast import plug_in
@@ -262,6 +264,11 @@ class Fit(Displayed, Record):
         The calibration takes ``resamples`` refits.
         """
         event, fit, replay = checked_event(event, self.family, self.data, self.optimum.code), self, None
+        if (plan is not None or key is not None) and (self.family.lots or not isinstance(self.data, LifeData)):
+            raise ValueError(f"a prediction from {self.family.name} cannot be calibrated: predict from a posterior")
+        if event.is_simulated(self.family):
+            point = {name: jnp.reshape(self.params[name], 1) for name in self.family.free}
+            return Prediction(event, by_draws("plug-in", self.family, self.data, event, point, self.optimum.code))
         if plan is not None or key is not None:
             fit, replay = self._replaying("a calibrated prediction", plan, key, resamples)
         forecast = plug_in(fit.observed, self.optimum, event, replay)
@@ -374,6 +381,8 @@ def fitted(family: Model, data: Any, criterion: Criterion | None) -> Fit:
     if criterion:
         criterion.check(family, data)
     params, optimum = summaries.maximum(Observed(family, data, criterion), False)
+    while (finer := family.refined()) and is_known_to_be(optimum.code, Status.INEXACT_EFFECTS):
+        params, optimum = summaries.maximum(Observed(family := finer, data, criterion), False)
     fit = Fit(family, data, params, optimum, criterion)
     pass_on_status(optimum.code)
     if is_concrete(optimum.code):

@@ -55,7 +55,8 @@ class PlugIn(Forecast):
         def log_survival(x: Array) -> Array:
             return event.counted(jnp.zeros(()), self.observed.model, self.data, self.observed.params(x))[2]
 
-        x, trials = self.optimum.x, self.data.right.count
+        x = self.optimum.x
+        trials = event.counted(jnp.zeros(()), self.observed.model, self.data, self.observed.params(x))[1]
         slope, survival = jax.jacfwd(lambda y: jnp.sum(trials * jnp.exp(log_survival(y))))(x), jnp.exp(log_survival(x))
         doubt = quadratic_form(slope, spread(self.observed, x).covariance) / jnp.sum(trials * survival * (1 - survival))
         return jnp.sqrt(1 + finite_or(doubt, 0.0))

@@ -45,6 +45,8 @@ def find_optimum(observed: Observed, lean: bool = False) -> Optimum:
     x = surface.complete(z, solved)
     code = worst(code, flag(~(jnp.isfinite(value) & jnp.all(jnp.isfinite(x))), Status.NO_FINITE_MLE))
     status = surface.explain(code)
+    if observed.model.has_nodes:
+        status = worst(status, surface.inexact(x))
     if surface.search_size and not observed.model.hints.well_behaved:
         status = worst(flag((status == Status.NOT_CONVERGED) & found.blocked, Status.ROUNDING), status)
     return Optimum(nan_unless(usable(code), x), nan_unless(usable(code), value), status)

@@ -145,6 +145,8 @@ def interval(
     observed: Observed, optimum: Optimum, quantity: Quantity, level: Any, kind: str, replay: Any = None
 ) -> Checked:
     """The information is a program of its own, which every target and both kinds of interval then share."""
+    if quantity.target.reads_effect and kind not in ("wald", "plain", "error"):
+        raise ValueError(f"{quantity!r} is no function of the parameters alone: use a Wald interval, or a posterior")
     if kind in FROM_RESAMPLES:
         return _bootstrap(observed, optimum, replay, quantity, level, kind)
     return _BY_INFORMATION[kind](observed, optimum, wald.spread(observed, optimum.x), quantity, level)

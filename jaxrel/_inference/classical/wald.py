@@ -49,7 +49,10 @@ def delta_method(observed: Observed, x: Array, local: Spread, quantity: Quantity
     """The quantity's link, and the link's standard error."""
     link, gradient = _with_gradient(lambda y: quantity.link(observed.params(y)), x)
     # A target on the edge of its range, such as R(0), has no spread.
-    return link, jnp.sqrt(quadratic_form(jnp.where(jnp.isinf(link), 0.0, gradient), local.covariance))
+    variance = quadratic_form(jnp.where(jnp.isinf(link), 0.0, gradient), local.covariance)
+    if quantity.target.reads_effect:
+        variance += jnp.where(jnp.isinf(link), 0.0, quantity.link_variance(observed.params(x)))
+    return link, jnp.sqrt(variance)
 
 
 def summary(observed: Observed, optimum: Optimum, local: Spread, quantity: Quantity, level: Any) -> Checked:

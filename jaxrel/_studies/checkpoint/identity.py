@@ -20,6 +20,7 @@ from jax import Array
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import TABLE, program
 from jaxrel._compile.traced import Traced
+from jaxrel._core.checks import THREEFRY
 from jaxrel._data import conditions as settings
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
@@ -28,16 +29,17 @@ from jaxrel._inference.bayes.own_loss import OwnLoss
 from jaxrel._model.family import Family
 from jaxrel._model.formula import Formula
 from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import POSITIVE, Params
 from jaxrel._model.user import UserModel
 from jaxrel._numerics.special import finite_or
 from jaxrel._studies.design import Design
+from jaxrel._studies.drawn import DrawnTruth
 from jaxrel._studies.prepared import Prepared
 from jaxrel._studies.program import Cell
 from jaxrel._studies.words import describe
 from jaxrel.future._events import Event
 from jaxrel.losses import Balanced, Loss
-from jaxrel.plans._user import UserPlan
 from jaxrel.priors._prior import Prior
 from jaxrel.targets._base import Target
 from jaxrel.targets._own import TracedTarget
@@ -85,7 +87,7 @@ def identify(design: Design, key: Array) -> Identity:
     points = max(_POINTS, 8 * len(truths), *(8 * math.prod(settings.shape_of(table)) for table in tables))
     words = {
         "family": _family(first.family),
-        "truths and plans": [[describe(cell.truth), describe(cell.plan)] for cell in design.cells],
+        "truths and plans": [[_truth(cell), describe(cell.plan)] for cell in design.cells],
         "estimators": [[name, _estimator(item)] for name, item in zip(names, first.estimators, strict=True)],
         "loss labels": [label for _, label in design.labels.rules],
         "targets": [_target(target, first.family) for target in first.targets],
@@ -110,6 +112,8 @@ def identify(design: Design, key: Array) -> Identity:
         parts = _first_replicates(cell, key, indices, inputs[1] * inputs[2][:, None]) if _reads_data(cell) else {}
         if not all(type(x).__module__.startswith("jaxrel.") for x in (cell.plan, *(x for x, _ in cell.plan.parts))):
             parts[_PLAN_CLASSES] = _first_replicates(cell._replace(estimators=[]), key, indices, jitter)["the plans"]
+        if cell.prior:
+            parts["the truths' priors"] = _first_truths(cell.prior, indices, cell.stream)
         for part, values in parts.items():
             found[part] = found.get(part, 0.0) + np.asarray(values, float)
     return Identity(
@@ -136,6 +140,16 @@ def as_written(design: Design) -> Design:
     return design._replace(cells=cells)
 
 
+def _truth(cell: Cell) -> Any:
+    return {"drawn": repr(cell.prior)} if cell.prior else describe(cell.truth)
+
+
+@functools.partial(program, small=10 * TABLE)
+def _first_truths(prior: DrawnTruth, indices: Any, stream: Any) -> Array:
+    key = jax.random.wrap_key_data(stream, impl=THREEFRY)
+    return jax.vmap(lambda index: _digest(prior(jax.random.fold_in(key, index))))(indices)
+
+
 def _own(cell: Cell) -> dict[int, Any]:
     """The user's own estimators, by their places."""
     criteria = [getattr(item, "criterion", None) for item in cell.estimators]
@@ -154,14 +168,15 @@ def _first_replicates(cell: Cell, key: Array, indices: Any, offsets: Any) -> dic
 
     def outcomes(index: Array, offsets: Array) -> dict[str, Array]:
         data = cell.data(key, index)
-        found = {} if isinstance(cell.plan, UserPlan) else {"the plans": _digest_of_lives(data)}
+        found = {"the plans": _digest_of_lives(data)} if cell.plan.data_kind is LifeData else {}
         for place, criterion in _own(cell).items():
             found[f"the function of {{{place}}}"] = criterion.estimate(cell.estimators[place].family, data)[0]
         found = {part: finite_or(jnp.arcsinh(values * 1e9), 0.0) for part, values in found.items()}
         found.setdefault("the plans", _digest(data))
         for place, item in enumerate(cell.estimators):
-            if isinstance(item.family, UserModel):
-                value = item.family.likelihood(data)(_point(item.family, cell.truth, offsets, jnp.zeros(()), True))
+            if not isinstance(item.family.without_hyperparameters, LifeModel):
+                model = item.family if isinstance(item.family, UserModel) else item.family.bound(data)
+                value = model.likelihood(data)(_point(model, cell.truth, offsets, jnp.zeros(()), True))
                 found[f"the likelihood of {{{place}}}"] = value[None]
         return found
 
@@ -184,7 +199,7 @@ def _digest(data: Any) -> Array:
 def _conditions(model: FullModel, design: Design) -> Conditions:
     """The distinct conditions under which the study runs a model."""
     tables = [settings.only(cell.plan.conditions, model.needs) for cell in design.cells] if model.needs else []
-    return (tables and settings.distinct(settings.concatenate(tables))) or {}
+    return settings.distinct(table) if (table := settings.concatenate(tables)) else {}
 
 
 def _family(family: FullModel) -> dict[str, Any]:
@@ -236,6 +251,7 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], w
         name not in cell.truth for estimator in cell.estimators for name in estimator.family.free
     )
 
+    simulated = cell.prior.completed(cell.family) if cell.prior else cell.family
     timed = needs_time and cell.family.life is not None
 
     def at_point(truth: dict[str, Array], jitter: Array, spread: Array, rows: list[Conditions]) -> dict[str, Array]:
@@ -260,7 +276,7 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], w
                     life, t = family.under(row), jnp.exp(log_time + offsets[0])
                     found[name] = [life.curve(x, t, near(family)) for x in ("log_cumulative_hazard", "log_hazard")]
             found["the targets"] = [
-                target.value(cell.family, (around if isinstance(target, TracedTarget) else near)(cell.family))
+                target.value(cell.family, (around if isinstance(target, TracedTarget) else near)(simulated))
                 for target in cell.targets
                 if isinstance(target, TracedTarget)
                 or not (isinstance(cell.family, Family) or isinstance(target, Event))

@@ -47,6 +47,11 @@ class Lindley(Method):
     has_quantiles = False
 
     def check(self, problem: Problem) -> None:
+        if problem.hyperparameters:
+            raise ValueError(
+                f"Lindley expands about the MLE, and the hyperparameter {problem.hyperparameters[0]} has none: use"
+                " methods.TierneyKadane() or an exact method"
+            )
         if not problem.chart().has_identified_prior:
             raise ValueError("Lindley needs a regular MLE, which the ridge denies: put the prior on the product s")
 

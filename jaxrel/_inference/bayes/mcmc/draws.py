@@ -150,7 +150,7 @@ class Draws(Solution):
         chart = problem.chart()
         return lambda x: function(chart.params(x)), self.x
 
-    def tabulate(self, problem: Problem, function: Callable[[Params], Array]) -> Array:
+    def tabulate(self, problem: Problem, function: Callable[[Params], Any]) -> Any:
         of_draw, draws = self.points(problem, function)
         return jax.vmap(jax.vmap(of_draw))(draws)
 

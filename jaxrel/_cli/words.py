@@ -1,0 +1,136 @@
+"""Models, targets and numbers in the field's words, for a reader who knows no Python."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+
+from jaxrel import models, terms
+from jaxrel._data.conditions import CAUSE, GROUP, Steps, as_given, read_conditions
+from jaxrel.targets._averages import MeanResidualLife
+from jaxrel.targets._base import (
+    At,
+    FractionFailed,
+    Hazard,
+    MeanLife,
+    Parameter,
+    Pointwise,
+    Quantile,
+    Reliability,
+    Target,
+)
+from jaxrel.targets._structures import MeanRepairs
+
+_FAMILIES = {
+    "weibull": "Weibull",
+    "weibull3": "three-parameter Weibull",
+    "weibull_rate": "Weibull",
+    "burr12": "Burr XII",
+}
+_FAMILIES |= {"rayleigh": "Rayleigh", "gompertz": "Gompertz", "wiener": "Wiener", "kijima1": "Kijima I"}
+_FAMILIES |= {"kijima2": "Kijima II", "birnbaum_saunders": "Birnbaum-Saunders", "inverse_gaussian": "inverse Gaussian"}
+_CURVES = {"R": "reliability at", "F": "fraction failed by", "h": "failure rate at"}
+
+
+def number(value: float, digits: int = 3) -> str:
+    """With this many significant digits, and with no exponent at ordinary sizes."""
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else "-" * (value < 0) + "infinity"
+    if value and not 1e-4 <= abs(value) < 1e10:
+        return f"{value:.{digits - 1}e}"
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.{max(digits - 1 - math.floor(math.log10(abs(rounded))), 0)}f}" if rounded else "0"
+
+
+def percentage(p: float) -> str:
+    """Close to 1, it keeps two digits of what is missing."""
+    if not 0 < p < 1:
+        return f"{100 * p:g}%"
+    return f"{100 * p:.{min(max(1 - math.floor(math.log10(100 * min(p, 1 - p))), 1), 9)}f}%"
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def model_name(name: str) -> str:
+    return re.sub(r"\w+", lambda word: _FAMILIES.get(word[0], word[0].replace("_", " ")), name)
+
+
+class Words:
+    """Those of one analysis."""
+
+    def __init__(self, model: Any, unit: str | None, headings: Mapping[str, str]) -> None:
+        self.unit, self.headings, self._repaired = unit, headings, isinstance(model, models.Repairable)
+        self.energies: dict[str, float] = {}
+        """The coefficients that are activation energies, each with the sign that makes it one."""
+        for inner in jax.tree.leaves(model, lambda node: isinstance(node, models.Regression)):
+            for target, own in getattr(inner, "terms", {}).items():
+                for term in (term for term in own if isinstance(term, terms.Arrhenius)):
+                    sign = {"scale": 1.0, "mu": 1.0, "rate": -1.0}.get(target, 0.0)
+                    sign *= -1.0 if isinstance(model, models.Degradation) else 1.0
+                    self.energies |= {x: sign for x in model.free if sign and x.endswith(f"{target}.{term.name}")}
+
+    def time(self, value: float, exact: bool = False) -> str:
+        return " ".join(filter(None, [f"{value:,.6g}" if exact and value < 1e6 else number(value), self.unit]))
+
+    def conditions(self, given: Mapping[str, Any]) -> str:
+        """Such as "Volts 40 and group a"."""
+
+        def one(name: str, value: Any) -> str:
+            shown = "in steps" if isinstance(value, Steps) else f"{value:g}" if isinstance(value, float) else value
+            return f"{self.headings.get(name, name)} {shown}"
+
+        return " and ".join(one(*pair) for pair in as_given(read_conditions(given)).items())
+
+    def name(self, target: Target) -> str:
+        at = getattr(target, "at_time", target)
+        own, conditions = (at.target, at.conditions) if isinstance(at, At) else (at, {})
+        where = f", {'for' if conditions.keys() <= {GROUP, CAUSE} else 'at'} {self.conditions(conditions)}" * bool(
+            conditions
+        )
+        if isinstance(target, MeanRepairs):
+            return f"mean number of repairs by {self.time(float(own.point), True)}{where}"
+        if isinstance(own, Quantile):
+            return ("median life" if own.point == 0.5 else f"B{100 * float(own.point):g} life") + where
+        if isinstance(own, Pointwise) and at is target and getattr(own, "symbol", "") in _CURVES:
+            curve = "rate of repairs at" if self._repaired and own.symbol == "h" else _CURVES[own.symbol]
+            return f"{curve} {self.time(float(own.point), True)}{where}"
+        if isinstance(own, Parameter):
+            return self._parameter(own.name)
+        return "mean life (MTTF)" + where if isinstance(own, MeanLife) else repr(target)
+
+    def _parameter(self, name: str) -> str:
+        *owners, last = name.split(".")
+        if name in self.energies:
+            return (
+                "minus " * (self.energies[name] < 0) + "activation energy (eV)" + f", {owners[0]}" * (len(owners) > 1)
+            )
+        if last in ("sd", "variance") and owners:
+            return f"{last.replace('sd', 'standard deviation')} between {owners[-1]}s"
+        if last == "intercept":
+            return f"intercept of {' '.join(owners)}"
+        if last in self.headings and owners:
+            return f"effect of {self.headings[last]} on {' '.join(owners)}"
+        return f"{last} of {' '.join(owners)}" if owners else {"q": "share of age that a repair leaves"}.get(name, name)
+
+    def value(self, target: Target, value: float) -> str:
+        """With its unit."""
+        own = target.target if isinstance(target, At) else target
+        if isinstance(own, Reliability | FractionFailed):
+            return percentage(value)
+        if isinstance(own, Quantile | MeanLife | MeanResidualLife):
+            return self.time(value)
+        per = f" per {self.unit.removesuffix('s')}" if self.unit and isinstance(own, Hazard) else ""
+        return number(value) + per
+
+
+def with_limits(show: Callable[[float], str], row: Mapping[str, Any], level: float, side: str, kind: str) -> str:
+    """An estimate and its limits, as the end of a sentence."""
+    sure, (low, high) = f"with {100 * level:g}% {kind}", (show(row[end]) for end in ("low", "high"))
+    if math.isnan(row["low"]) or math.isnan(row["high"]):
+        return f"{show(row['estimate'])}, with no limits that can be trusted"
+    limits = {"lower": f"at least {low}", "upper": f"at most {high}", "both": f"between {low} and {high}"}[side]
+    return f"{show(row['estimate'])}, and {sure} it is {limits}"

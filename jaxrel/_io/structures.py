@@ -1,0 +1,178 @@
+"""Tables whose rows are not plain lives, told by their values: truncation, readouts, repairs and wear."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrel._core.record import quoted
+from jaxrel._io import headings as known
+from jaxrel._io.cells import Column, is_number, numbers, rough_number, whole_numbers
+from jaxrel._io.roles import Roles, names_rows
+from jaxrel._io.statuses import FAILED, WORDS, code
+
+_REPAIRS = {"repair", "repaired", "replacement", "replaced", "fix", "fixed", "recurrence", "breakdown"}
+_ENDS = {"end", "ended", "endofhistory", "endofwatch", "endofobservation", "retired", "retirement", "current", "stop"}
+_ENOUGH = 5000
+"""Rows in which a pattern is looked for."""
+
+
+def rough(column: Column) -> Any:
+    """Its first values, with NaN for what is no number."""
+    return np.array([rough_number(x.rstrip("+") if isinstance(x, str) else x) for x in column.cells[:_ENOUGH]])
+
+
+def settle(roles: Roles) -> None:
+    """Give further roles where the headings and the values agree. Where only the values suggest one, refuse."""
+    if (time := roles.get("time")) is None or not (roles.spare or "system" in roles):
+        return
+    times = rough(time)
+    _truncation(roles, times)
+    if roles.seeks("at_risk") and "system" not in roles:
+        _readouts(roles, times)
+    if roles.seeks("system") and not roles.keys() & {"at_risk", "count", "entry", "observed_until"}:
+        _histories(roles, times)
+
+
+def truncation_side(values: Any, times: Any) -> str | None:
+    """The role that a column could have, if it bounds every row's time on one side."""
+    known = ~np.isnan(values) & ~np.isnan(times)
+    values, times = values[known], times[known]
+    if np.all(values == times) or np.any(values < 0):
+        return None
+    return "entry" if np.all(values <= times) else "observed_until" if np.all(values >= times) else None
+
+
+def _truncation(roles: Roles, times: Any) -> None:
+    """A column of Left or Right beside a truncation time is its side, and no status."""
+    sides = [x for x in roles.spare if {code(cell) for cell in x.sample} in ({"left"}, {"right"}) and x.sample]
+    side = {"left": "entry", "right": "observed_until"}[code(sides[0].sample[0])] if len(sides) == 1 else None
+    # A heading such as "truncation" does not say on which side.
+    if "entry" in roles and not roles.is_chosen("entry") and known.says(known.SAYS_TRUNCATION, roles["entry"].name):
+        del roles["entry"]
+    for column in (x for x in roles.spare if all(map(is_number, x.sample))):
+        role, named = truncation_side(rough(column), times), known.says(known.SAYS_TRUNCATION, column.name)
+        if named and role and roles.seeks(role) and side in (None, role):
+            roles[role] = column
+        elif named and not role and roles.seeks("entry"):
+            roles["entry"] = column
+        elif role and role == side and roles.seeks(role):
+            raise ValueError(
+                f"column {quoted(column.name)} looks like a truncation time: give it as the option `{role}`"
+            )
+    if side in roles:
+        roles["truncation side"] = sides[0]
+
+
+def _runs(times: Any) -> Any:
+    """Whether each row but the last is followed by a later readout of the same sample."""
+    return np.diff(times) > 0
+
+
+def _readouts(roles: Roles, times: Any) -> None:
+    movable = [roles[role] for role in ("status", "count") if role in roles]
+    whole = [(x, values) for x in (*roles.spare, *movable) if np.all((values := rough(x)) % 1 == 0)]
+    follows = _runs(times)
+    for (found, failures), (sample, size) in itertools.permutations(whole, 2):
+        named = known.says(known.SAYS_ON_TEST, sample.name)
+        if failures.min() < 0 or np.any(failures > size) or sample is roles.get("status") or names_rows(found):
+            continue
+        shrinks = 2 * follows.sum() >= times.size - 1 and np.all((size[1:] <= (size - failures)[:-1])[follows])
+        plain = shrinks and times.size > 2 and failures.max() > 1 and not _counts_down(size)
+        if named and shrinks and (found is roles.get("count") or not roles.is_chosen("count")):
+            if roles.get("status") is found:
+                del roles["status"]
+            roles.update(count=found, at_risk=sample)
+            return
+        if plain or (shrinks and known.says(known.SAYS_AT_RISK, sample.name) and failures.max() > 1):
+            raise ValueError(
+                f"this looks like a table of readouts, with the failures found at each and the units on test before it:"
+                f" give {quoted(found.name)} as the option `count` and {quoted(sample.name)} as the option `at_risk`"
+            )
+        counts = failures.max() > 1 and any(found is column for column in movable)
+        if named and counts and np.any(failures < size):
+            raise ValueError(
+                f"{quoted(sample.name)} does not fall by {quoted(found.name)} from one readout to the next, so the rows"
+                " may be separate samples or running totals: write each as an interval with a count"
+            )
+
+
+def _counts_down(values: Any) -> bool:
+    return bool(np.all(np.diff(values) == -1))
+
+
+def _histories(roles: Roles, times: Any) -> None:
+    for column in roles.spare:
+        labels, places = np.unique(np.array(column.cells[:_ENOUGH], str), return_inverse=True)
+        if labels.size == places.size or not all(isinstance(x, str) or x % 1 == 0 for x in column.sample):
+            continue
+        others = [x for x in (*roles.spare, roles.get("status")) if x is not None and x is not column]
+        thing = known.says(known.SAYS_THING, column.name) or known.says(known.SAYS_SERIAL, column.name)
+        for events in others:
+            if {code(cell) for cell in events.sample} & _REPAIRS and {code(x) for x in events.sample} & _ENDS:
+                if _ending(events, places, times) is not None or thing:
+                    roles.update(system=column, status=events)
+                    return
+            elif (
+                labels.size >= 3 - thing - (known.plain(column.name) == "system")
+                and _ending(events, places, times) is not None
+            ):
+                raise ValueError(
+                    f"each value of {quoted(column.name)} has one last row that differs in {quoted(events.name)}, so"
+                    " these look like repair histories: give that column as the option `system`"
+                )
+        pairs, distinct = np.unique(np.column_stack([places, times]), axis=0), np.unique(times).size
+        measured = [x for x in others if x.is_numeric and len(set(x.sample)) > max(distinct, labels.size, 4)]
+        shared = len(pairs) == places.size and 2 * distinct <= places.size and "status" not in roles
+        if shared and len(measured := [x for x in measured if not names_rows(x)]) == 1:
+            raise ValueError(
+                f"each value of {quoted(column.name)} is seen at the same times, so these look like readings of wear:"
+                f" give it as the option `system`, and {quoted(measured[0].name)} as the option `value`"
+            )
+
+
+def _ending(events: Column, places: Any, times: Any) -> str | None:
+    """Of a column's two values, the one that each system has once, at its last time."""
+    cells = np.array([code(cell) for cell in events.cells[: places.size]])
+    if len(values := np.unique(cells)) != 2:
+        return None
+    last = np.full(places.max() + 1, -np.inf)
+    np.maximum.at(last, places, np.nan_to_num(times))
+    # The last system may go on beyond the rows that were looked at.
+    whole = (np.arange(last.size) != places[-1]) | (places.size == len(events.cells))
+    for value in values.tolist():
+        once = np.all(np.bincount(places, cells == value)[whole] == 1)
+        if once and np.all((times == last[places])[cells == value]) and WORDS.get(value) != FAILED:
+            return value
+    return None
+
+
+def readouts(roles: Roles, mark: str) -> tuple[Any, Any, Any, Any]:
+    """Each readout's interval, its failures and the units withdrawn after it. A time that falls starts a new sample."""
+    if "count" not in roles:
+        if roles.is_chosen("status") or "status" not in roles:
+            raise ValueError("the option `at_risk` needs the failures found at each readout, as the option `count`")
+        roles["count"] = roles.pop("status")
+    time, size = numbers(roles["time"], mark)[0], whole_numbers(roles["at_risk"], mark, None)
+    failures, follows = whole_numbers(roles["count"], mark, 0.0), np.append(_runs(time), False)
+    for column in (*roles.covariates.values(), *(roles[role] for role in ("group", "lot") if role in roles)):
+        follows[:-1] &= np.array(column.cells[1:], object) == np.array(column.cells[:-1], object)
+    withdrawn = size - failures - np.roll(size, -1) * follows
+    roles["count"].require(failures <= size, "is more than the units on test")
+    roles["at_risk"].require(np.roll(withdrawn >= 0, 1), "is more than the readout before it left on test")
+    return np.roll(time * follows, 1), time, failures, withdrawn
+
+
+def repaired(roles: Roles, systems: Any, times: Any, fates: Callable[[], Any]) -> Any:
+    """Which rows of repair histories are repairs. ``fates`` reads the status as it would for lives."""
+    places = np.unique(systems, return_inverse=True)[1]
+    for column in [roles["status"]] if "status" in roles else roles.spare if roles.seeks_status else ():
+        codes = np.array([code(cell) for cell in column.cells])
+        if set(codes) <= _REPAIRS | _ENDS | WORDS.keys():
+            roles["status"] = column
+            return np.array([text in _REPAIRS or WORDS.get(text) == FAILED for text in codes.tolist()])
+        if ending := _ending(column, places, times):
+            roles["status"] = column
+            return codes != ending
+    return fates() == FAILED

@@ -1,0 +1,129 @@
+"""Many integrals over the real line at once, each by a rule that is centred on its integrand's mode.
+
+The rule is the trapezoid rule in x, where z = mode + width sinh(x), between the points at which the integrand has
+fallen by exp(-24). Unlike Gauss-Hermite's, it keeps its accuracy where one tail is far longer than the other.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._compile import fast
+from jaxrel._numerics.roots import with_slope
+from jaxrel._numerics.special import eps, finite_or
+
+LogIntegrand = Callable[[Array], Array]
+"""From a value of z for each integral to the logarithm of each integrand. None may read another's z."""
+
+
+class Rule(NamedTuple):
+    """Where the nodes of each integral go. It has no derivative."""
+
+    mode: Array
+    height: Array
+    width: Array
+    first: Array
+    last: Array
+    """The ends, in x."""
+
+    def at(self, share: Any) -> tuple[Array, Array]:
+        """z at this share of the way between the ends, and its slope in that share."""
+        rise = fast.exp(self.first + share * (self.last - self.first))
+        z, slope = self.width * (rise - 1 / rise) / 2, self.width * (rise + 1 / rise) / 2
+        return self.mode + z, slope * (self.last - self.first)
+
+    def _term(self, log_integrand: LogIntegrand, count: int, share: Any) -> tuple[Array, Array]:
+        z, slope = self.at(share)
+        return z, slope / (count - 1) * fast.exp(log_integrand(z) - self.height)
+
+    def terms(self, log_integrand: LogIntegrand, count: int) -> tuple[Array, Array]:
+        """The nodes along a first axis, and their terms relative to the integrand's ``height``."""
+        return jax.vmap(functools.partial(self._term, log_integrand, count))(np.linspace(0.0, 1.0, count))
+
+    def log_integral(self, log_integrand: LogIntegrand, count: int, in_turn: bool = False) -> Array:
+        """Taking the nodes ``in_turn`` saves memory where the caller is vectorised over a large table."""
+
+        def add(total: Array, share: Array) -> tuple[Array, None]:
+            return total + self._term(log_integrand, count, share)[1], None
+
+        if in_turn:
+            total = lax.scan(add, jnp.zeros_like(self.mode), jnp.linspace(0.0, 1.0, count))[0]
+        else:
+            total = jnp.sum(self.terms(log_integrand, count)[1], axis=0)
+        # A term can overflow only if the search has missed the mode.
+        total = jnp.where(total < jnp.inf, total, jnp.nan)
+        return self.height + jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1.0, total)))
+
+    def misses_tolerance(self, log_integrand: LogIntegrand, count: int) -> Array:
+        """Whether twice as many nodes would change any of the integrals."""
+        terms = lax.stop_gradient(self.terms(log_integrand, 2 * count - 1)[1])
+        errors = jnp.abs(2 * jnp.sum(terms[::2], axis=0) / jnp.sum(terms, axis=0) - 1)
+        return jnp.any(errors > jnp.maximum(3e-6, 30 * eps() * (1 + jnp.abs(self.height))))
+
+    def quantiles(self, log_integrand: LogIntegrand, p: Array, count: int = 161) -> Array:
+        """For each integrand, taken as a density, the z with the probability ``p`` below it."""
+        terms = self.terms(log_integrand, count)[1]
+        sums = jnp.cumsum(terms, axis=0)
+        passed = jnp.clip((p * sums[-1] - sums + terms) / jnp.maximum(terms, 1e-30), 0.0, 1.0)
+        return self.at((jnp.sum(passed, axis=0) - 0.5) / (count - 1))[0]
+
+
+def placed(log_integrand: LogIntegrand, shape: tuple[int, ...]) -> Rule:
+    """The rule for integrands whose spread is about 1 or less. What they read must have no derivative."""
+
+    def descent(z: Array) -> tuple[Array, Array, Array]:
+        (value, slope), (_, bend) = with_slope(with_slope(log_integrand))(z)  # type: ignore[arg-type]
+        return -slope, -bend, value
+
+    mode, curvature, height = _zeros(descent, jnp.zeros(shape), lambda step, slope: step**2 * slope < 1e-3)
+    spread, drop = lax.rsqrt(jnp.maximum(finite_or(curvature, 1.0), 0.25)), min(24.0, -0.9 * math.log(eps()))
+    height, sides = finite_or(height, jnp.nan), np.array([-1.0, 1.0]).reshape(2, *[1] * len(shape))
+
+    def excess(log_distance: Array) -> tuple[Array, Array, Array]:
+        """In these logarithms both a normal tail and an exponential one are straight lines."""
+        distance = sides * spread * fast.exp(log_distance)
+        value, slope = jax.vmap(with_slope(log_integrand))(mode + distance)
+        fall = jnp.maximum(jnp.where(jnp.isnan(value), jnp.inf, height - value), 1e-10)
+        return fast.log(fall / drop) + 0 * height, -slope * distance / fall, height + 0 * sides
+
+    ends = _zeros(excess, jnp.full((2, *shape), math.log(2 * drop) / 2), lambda step, _: jnp.abs(step) < 0.05)[0]
+    # A wall beside the mode is sharper than the curvature there shows.
+    width = jnp.minimum(1.5, 0.3 * fast.exp(jnp.min(ends, axis=0)))
+    first, last = sides * jnp.arcsinh(fast.exp(ends) / width)
+    return Rule(mode, finite_or(height, 0.0), width * spread, first, last)
+
+
+def _zeros(
+    evaluate: Callable[[Array], tuple[Array, Array, Array]], start: Array, is_small: Callable[[Array, Array], Array]
+) -> tuple[Array, Array, Array]:
+    """The zeros of increasing functions, by Newton's steps inside brackets, and the last slopes and third results.
+
+    A search whose first third result is NaN stops at once.
+    """
+
+    def step(state: Any) -> Any:
+        x, low, high, move, done, count = state[:6]
+        value, slope, other = evaluate(x)
+        below = jnp.where(jnp.isnan(value), x < start, value <= 0)
+        low, high, newton = jnp.where(below, x, low), jnp.where(below, high, x), -value / slope
+        closed, regular = high - low < jnp.inf, (slope > 0) & (slope < jnp.inf)
+        reach = jnp.where(closed, 0.7 * move, jnp.maximum(2.0 * jnp.abs(x - start), 1.0))
+        good = regular & (x + newton >= low) & (x + newton <= high) & (jnp.abs(newton) <= reach)
+        # Down an exponential wall Newton's steps stay equal, so there it pays to take longer ones.
+        good &= closed | (jnp.abs(newton) < 0.9 * move)
+        onward = jnp.where(below, 1.0, -1.0) * jnp.where(regular, jnp.minimum(2 * move, reach), reach)
+        change = jnp.where(done, 0.0, jnp.where(good, newton, jnp.where(closed, (low + high) / 2 - x, onward)))
+        done |= (good & is_small(newton, slope)) | (high - low < 1e-6) | (jnp.abs(x) > 1e6)
+        done |= (count == 0) & jnp.isnan(other)
+        return x + change, low, high, jnp.abs(change), done, count + 1, slope, other
+
+    far = jnp.full_like(start, jnp.inf)
+    begin = start, -far, far, far, jnp.zeros(start.shape, bool), jnp.array(0), start, start
+    found = lax.while_loop(lambda state: ~jnp.all(state[4]) & (state[5] < 40), step, begin)
+    return found[0], found[6], found[7]

@@ -1,0 +1,260 @@
+"""What models share whose units come in lots, each with an effect of its own."""
+
+import functools
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._compile.programs import program
+from jaxrel._core.checks import whole
+from jaxrel._core.record import internal, is_concrete, quoted, static
+from jaxrel._data.conditions import (
+    CAUSE,
+    PART,
+    Conditions,
+    Labels,
+    Steps,
+    as_given,
+    as_label,
+    matching,
+    only,
+    read_conditions,
+    shape_of,
+    take,
+)
+from jaxrel._data.life_data import LifeData, every_condition, subset
+from jaxrel._data.lots import lot_column, lot_places, padded_count, same_kind, tested_lots
+from jaxrel._data.repairs import SYSTEM
+from jaxrel._data.reshaping import compact
+from jaxrel._data.rows import Rows
+from jaxrel._model.life_model import LifeModel
+from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.model import Hints
+from jaxrel._model.params import POSITIVE, Params, Range, without_gradients
+from jaxrel._numerics.peaked import placed
+from jaxrel.models._composite import Wrapper, check_part, part_in_words
+from jaxrel.models._lot_likelihood import LotLikelihood
+from jaxrel.models._process import first_argument
+
+_MOST_NODES = 700
+
+
+class InLots(Wrapper):
+    """A subclass says how a standardised effect z is distributed, and what it does to a lifetime."""
+
+    by: str = static()
+    nodes: int = static()
+    _data: LifeData | None
+    """Those that it is bound to, from which a tested lot's effect is learned."""
+    _most_lots: int | None = static()
+
+    has_closed_form: ClassVar[bool] = False
+    """Whether `integrated` applies where the hazards are proportional."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        if (process := first_argument(arguments, options, "model")) and process.takes_lots:
+            options = {"by": SYSTEM} | options if len(arguments) < 2 + (cls.__name__ == "RandomEffect") else options
+            return process.around(cls, *arguments[1:], **options)
+        return super().__new__(cls)
+
+    def _in_lots(self, model: LifeModel, by: str, nodes: int) -> None:
+        if not isinstance(by, str) or not by or by in (CAUSE, PART):
+            raise ValueError(f'by must name a covariate of labels, such as "lot", not {quoted(by)}')
+        self._set(by=by, nodes=whole(nodes, "nodes", 11), _data=None, _most_lots=None)
+        check_part(model)
+        if (traced := model.traced()).is_mixed:
+            raise ValueError(f"{type(self).__name__} takes a family or a regression, and not a mixture")
+        if by in traced.needs:
+            raise ValueError(f"{model.name} already reads {by}: give each {by} a coefficient or an effect, not both")
+        self._wrap(model, self.spread)
+
+    @property
+    def spread(self) -> str:
+        """The name of the parameter that says how much the lots differ."""
+        return next(iter(self.spreads))
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return self.base.ranges | {self.spread: POSITIVE}
+
+    @property
+    def data_bound(self) -> tuple[str, ...]:
+        return self.base.data_bound
+
+    @property
+    def hints(self) -> Hints:
+        hints = super().hints
+        return hints._replace(boundary_parameters=(*hints.boundary_parameters, self.spread), well_behaved=False)
+
+    @property
+    def lots(self) -> str:
+        return self.by
+
+    @property
+    def accepts(self) -> tuple[str, ...]:
+        return *super().accepts, self.by
+
+    @property
+    def example(self) -> dict[str, Any]:
+        return self.base.example | {self.by: "1"}
+
+    def resolved_for_data(self, conditions: Conditions) -> Self:
+        if self.by not in conditions or isinstance(conditions[self.by], Steps):
+            raise ValueError(f'{self.name} needs the {self.by} of each unit, as in covariates={{"{self.by}": labels}}')
+        return super().resolved_for_data(conditions)._replace(_data=None, _most_lots=None)
+
+    def check(self, data: LifeData) -> None:
+        self.member.check(data)
+
+    def bound(self, data: LifeData) -> Self:
+        column = lot_column(data, self.by)
+        counted = is_concrete(column) and not isinstance(column, Labels)
+        if counted and np.unique(column).size > np.unique(np.asarray(column, jnp.result_type(float))).size:
+            raise ValueError(f"some numbers in {self.by} are equal in float32: give them as text")
+        most = padded_count(np.unique(column).size) if counted else None
+        return self._replace(base=self.member.bound(data)._replace(fixed={}), _data=data, _most_lots=most)
+
+    def recentred(self, params: Params, sign: float) -> Params:
+        return self.member.recentred(params, sign)
+
+    @property
+    def has_nodes(self) -> bool:
+        return True
+
+    def refined(self) -> Self | None:
+        return self._replace(nodes=3 * self.nodes - 2) if 3 * self.nodes < _MOST_NODES else None
+
+    def likelihood(self, data: LifeData) -> LotLikelihood:
+        return LotLikelihood(self, data)
+
+    def log_likelihood(self, data: LifeData, params: Mapping[str, Any]) -> Array:
+        model = self.traced().resolved_for_data(every_condition(self.read_data(data)))
+        values = model.checked(params)
+        if any(map(np.ndim, values.values())) or not is_concrete(data):
+            raise ValueError(f"{self.name} has a term for each {self.by}, which needs known data and scalar parameters")
+        terms = _terms(model.bound(data), data, values)
+        return terms[np.array(list(tested_lots(data, self.by).values()))]
+
+    @internal
+    def lot_likelihood(self, data: LifeData, params: Params) -> LotLikelihood:
+        return self.likelihood(data)
+
+    @internal
+    def lots_of(self, data: LifeData) -> dict[str, int]:
+        return tested_lots(data, self.by)
+
+    @property
+    @internal
+    def in_lots(self) -> Self:
+        return self
+
+    @internal
+    def places(self, data: LifeData) -> tuple[dict[str, Any], int]:
+        return lot_places(data, self.by, self._most_lots)
+
+    @internal
+    def tested(self, conditions: Conditions) -> LifeData:
+        """Rows that hold those of the lots that the conditions name. It raises for a lot that was not tested."""
+        if (data := self._data) is None:
+            raise ValueError(f"a tested {self.by} has no fixed true value: ask a fit or a posterior about it")
+        if not is_concrete(data, conditions[self.by]):
+            return data
+        known, column = tested_lots(data, self.by), lot_column(data, self.by)
+        labels = list(dict.fromkeys(map(as_label, np.ravel(as_given(only(conditions, [self.by]))[self.by]))))
+        for label in (label for label in labels if label not in known):
+            raise ValueError(f"no unit came from {self.by} {quoted(label)}. For a new one, leave {self.by} out")
+        wanted = [same_kind(read_conditions({self.by: label})[self.by], column) for label in labels]
+        return compact(
+            subset(data, lambda rows: np.any([matching(rows, {self.by: x}) for x in wanted], axis=0), pad=True)
+        )
+
+    @internal
+    def effect_of(self, data: LifeData, conditions: Conditions) -> LotLikelihood:
+        """The likelihood of the one lot that the conditions name. If they name none, it is a new lot with no unit."""
+
+        def chosen(rows: Conditions) -> Any:
+            if self.by not in conditions:
+                return np.zeros(shape_of(rows), bool)
+            column, wanted = rows[self.by], conditions[self.by]
+            if isinstance(column, Labels) and isinstance(wanted, Labels):
+                return matching(rows, {self.by: wanted})
+            if isinstance(column, Labels):
+                return same_kind(column, wanted) == wanted
+            return column == same_kind(wanted, column)
+
+        assert data.conditions
+        masks = {kind: chosen(rows) for kind, rows in data.conditions.items()}
+        blocks = {kind: Rows(getattr(data, kind).time, getattr(data, kind).count * x) for kind, x in masks.items()}
+        return LotLikelihood(self, data._replace(**blocks), as_one_lot=True)
+
+    def under(self, conditions: Conditions) -> Lifetime:
+        if self.by in conditions:
+            raise ValueError(
+                f"only the built-in targets of one lifetime, such as targets.quantile, can name a tested {self.by}"
+            )
+        return self._of_new_lot(conditions)
+
+    @internal
+    def given_effects(self, key: Array | None = None) -> "GivenEffects":
+        """The model of independent units whose effects are a covariate, or are drawn for each lot with ``key``."""
+        return GivenEffects(self._replace(fixed={}), key, fixed=self.fixed)
+
+    @internal
+    def given(self, conditions: Conditions, effect: Callable[[Params], Any]) -> Lifetime:
+        """The lifetime of units with this standardised effect."""
+        raise NotImplementedError
+
+    @internal
+    def spread_evenly(self, p: Array, params: Params) -> Array:
+        """The quantiles of a new lot's standardised effect."""
+        model: Any = self
+        rule = placed(lambda z: model.log_density(z, without_gradients(params)), (1,))
+        return rule.quantiles(lambda z: model.log_density(z, params), p)
+
+    def _of_new_lot(self, conditions: Conditions) -> Lifetime:
+        raise NotImplementedError
+
+    def _options(self, *others: str) -> str:
+        return ", ".join([part_in_words(self.base), *others, f"by={self.by!r}"])
+
+
+@program
+def _terms(model: InLots, data: LifeData, values: dict[str, Array]) -> Array:
+    return model.likelihood(data).terms(model.derive(Params(values)))
+
+
+class GivenEffects(Wrapper):
+    key: Any
+
+    effect: ClassVar[str] = "\0effect"
+    """The name of the covariate that holds each row's standardised effect, if there is no key."""
+
+    @property
+    def name(self) -> str:
+        return self.base.name
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return self.base.ranges
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return *self.base.needs, self.effect if self.key is None else self.base.by
+
+    def under(self, conditions: Conditions) -> Lifetime:
+        if self.key is None:
+            return self.base.given(conditions, lambda _: conditions[self.effect])
+        return self.base.given(conditions, functools.partial(self.drawn, conditions[self.base.by]))
+
+    def drawn(self, lot: Any, params: Params) -> Array:
+        """A lot's effect follows from its name, so every arm that tests the lot sees the same one."""
+        if isinstance(lot, Labels):
+            word = take(np.array([zlib.crc32(name.encode()) for name in lot.names], np.uint32), lot.codes)
+        else:
+            word = lax.bitcast_convert_type(jnp.asarray(lot, jnp.float32), jnp.uint32)
+        return self.base.draw(jax.random.fold_in(self.key, word), params)

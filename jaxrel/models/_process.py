@@ -1,0 +1,141 @@
+"""What models share whose data are not lives, but which imply a life."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self, cast
+
+import numpy as np
+from jax import Array
+
+from jaxrel._core.record import internal
+from jaxrel._data import protocol
+from jaxrel._data.conditions import Conditions
+from jaxrel._data.life_data import LifeData, every_condition, pairing
+from jaxrel._model.basis import Basis
+from jaxrel._model.full import FullModel, Likelihood
+from jaxrel._model.life_model import LifeModel
+from jaxrel._model.params import Params, Range
+from jaxrel._model.user import NoLikelihood
+from jaxrel.models._composite import at_ends, in_words_with_fixed
+
+
+class Process(FullModel):
+    """``base`` is a model of that life. It brings the parameters, the covariates' terms and any effects."""
+
+    base: Any
+
+    data_kind: ClassVar[type]
+    takes_lots: ClassVar[bool] = False
+    hidden: ClassVar[tuple[str, ...]] = ()
+    """Parameters of the base that the process sets itself."""
+
+    @property
+    @internal
+    def member(self) -> Any:
+        """The base, with the values that are fixed here."""
+        return self.base._replace(fixed={name: x for name, x in self.fixed.items() if name in self.base.ranges})
+
+    @internal
+    def around(self, wrapper: Callable[..., LifeModel], *arguments: Any, **options: Any) -> Self:
+        """The same process, with its base inside a model such as a regression."""
+        base = wrapper(self.member, *arguments, **options)
+        return self._replace(base=base._replace(fixed={}), fixed=self.fixed | base.fixed)
+
+    @internal
+    def as_lives(self, data: Any) -> LifeData:
+        """Life data with the same conditions, by which the base is checked and centred."""
+        raise NotImplementedError
+
+    def _likelihood(self, data: Any) -> Likelihood:
+        raise NotImplementedError
+
+    def _arguments(self) -> str:
+        raise NotImplementedError
+
+    def likelihood(self, data: Any) -> Likelihood:
+        return NoLikelihood(self, data) if isinstance(data, protocol.NoData) else self._likelihood(data)
+
+    def log_likelihood(self, data: Any, params: Mapping[str, Any]) -> Array:
+        model = self.traced().bound(data := self.read_data(data))
+        model.check(data)
+        if any(map(np.ndim, (values := model.checked(params)).values())):
+            raise ValueError(f"{self.name} takes one value of each parameter")
+        likelihood: Any = model.likelihood(data)
+        return likelihood.terms(model.derive(Params(values)))
+
+    def initial(self, data: Any) -> list[dict[str, Array]]:
+        model = self.traced().bound(self.read_data(data))
+        return [{name: start[name] for name in model.free} for start in model.likelihood(data).starts()]
+
+    def read_data(self, data: Any) -> Any:
+        if isinstance(data, protocol.NoData):
+            return data
+        if not isinstance(data, self.data_kind):
+            kinds = type(data).__name__, self.data_kind.__name__
+            advice = f" {pairing(type(data))}" * (isinstance(data, LifeData) or hasattr(data, "PAIRING"))
+            raise ValueError(f"{self.name} takes jaxrel.{kinds[1]}, not {kinds[0]}.{advice}")
+        if np.ndim(cast(Any, data).duration):
+            raise ValueError("these data are a batch of tests: wrap the call in jax.vmap or jaxrel.batch")
+        return data
+
+    def traced(self) -> Self:
+        return self._replace(base=self.base.traced())
+
+    def traced_for(self, data: Any) -> Self:
+        if not isinstance(data, self.data_kind):
+            raise ValueError(f"{self.name} cannot be fitted to {type(data).__name__}. {pairing(self.data_kind)}")
+        return self
+
+    def resolved(self, conditions: Conditions) -> Self:
+        return self._replace(base=self.base.resolved(conditions))
+
+    def bound(self, data: Any) -> Self:
+        if isinstance(data, protocol.NoData):
+            return self
+        lives = self.as_lives(data)
+        base = self.member.resolved_for_data(every_condition(lives))
+        base.check(lives)
+        return self._replace(base=base.bound(lives)._replace(fixed={}))
+
+    @property
+    def life(self) -> LifeModel:
+        return self.member
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {name: bounds for name, bounds in self.base.ranges.items() if name not in self.hidden}
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.base.needs
+
+    @property
+    def accepts(self) -> tuple[str, ...]:
+        return self.base.needs
+
+    @property
+    def basis(self) -> Basis | None:
+        return self.base.basis
+
+    @property
+    def has_nodes(self) -> bool:
+        return self.base.has_nodes
+
+    def refined(self) -> Self | None:
+        return (finer := self.base.refined()) and self._replace(base=finer)
+
+    def recentred(self, params: Params, sign: float) -> Params:
+        return self.member.recentred(params, sign)
+
+    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+        return at_ends(self, code, params)
+
+    def __repr__(self) -> str:
+        return in_words_with_fixed(self, self._arguments())
+
+
+def first_argument(arguments: tuple[Any, ...], options: dict[str, Any], name: str) -> Process | None:
+    """The process that a wrapper was given, if it was given one. It is taken out of the ``options``."""
+    if isinstance(given := arguments[0] if arguments else options.get(name), Process):
+        options.pop(name, None)
+        return given
+    return None

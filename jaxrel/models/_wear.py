@@ -1,0 +1,264 @@
+"""The four ways in which wear can grow, each with the life that it implies.
+
+A life's family has the parameter ``"distance"``, from the start of a path to the threshold.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxrel._compile import fast
+from jaxrel._model.family import Family
+from jaxrel._model.params import Params
+from jaxrel._numerics import normal
+from jaxrel._numerics.incomplete import log_gamma_tails
+from jaxrel._numerics.special import eps, log1mexp
+
+DISTANCE, UNIT_SD = "distance", "unit.sd"
+
+
+class Path(NamedTuple):
+    """Each unit's wear since its start, in the direction of the threshold. A row is a unit."""
+
+    time: Array
+    wear: Array
+    count: Array  # type: ignore[assignment]
+
+    @property
+    def steps(self) -> tuple[Array, Array]:
+        """The time and the wear since the reading before, which are both 1 in padding."""
+        spans, rises = (jnp.where(self.count > 0, jnp.diff(x, prepend=0.0), 1.0) for x in self[:2])
+        return spans, rises
+
+    def total(self, terms: Any) -> Array:
+        return jnp.sum(self.count * terms, axis=-1, keepdims=True)
+
+    def rate_and_scatter(self) -> tuple[Array, Array]:
+        """The mean wear in a unit of time, and its variance."""
+        spans, rises = self.steps
+        rate = jnp.abs(jnp.sum(self.total(rises))) / jnp.sum(self.total(spans))
+        return rate, jnp.sum(self.total((rises - rate * spans) ** 2 / spans)) / jnp.sum(self.count)
+
+
+def _passage(a: Array, b: Array, log_factor: Array) -> tuple[Array, Array]:
+    """The logarithms of Phi(a) + exp(log_factor) Phi(-b), and of 1 less that."""
+    reflected, above = log_factor + normal.log_cdf(-b), normal.log_cdf(-a)
+    early = jnp.logaddexp(normal.log_cdf(a), reflected)
+    late = above + log1mexp(jnp.maximum(above - reflected, eps()))
+    other = log1mexp(-jnp.minimum(jnp.where(a < 0, early, late), -eps()))
+    return jnp.where(a < 0, early, other), jnp.where(a < 0, other, late)
+
+
+def _family(
+    name: str, parameters: list[str], tails: Callable[[Array, Params], tuple[Array, Array]], **more: Any
+) -> Family:
+    return Family(
+        name,
+        [*parameters, DISTANCE],
+        log_cdf=lambda t, params: tails(t, params)[0],
+        log_reliability=lambda t, params: tails(t, params)[1],
+        closed=[UNIT_SD] * (UNIT_SD in parameters),
+        **more,
+    )
+
+
+class Wear:
+    """Its methods take the family's parameters, each with one value, or with a row for each unit."""
+
+    rate: str
+    """The parameter that varies between units."""
+    only_rises = False
+
+    def life(self, varying: bool) -> Family:
+        """With the parameter ``"unit.sd"`` if the rates vary, and this class integrates them out."""
+        raise NotImplementedError
+
+    def log_likelihood(self, path: Path, params: Params) -> Array:
+        """A row for each unit."""
+        raise NotImplementedError
+
+    def start(self, path: Path) -> dict[str, Array]:
+        raise NotImplementedError
+
+    def draw(self, key: Array, times: Array, params: Params) -> Array:
+        """The wear at the ``times``, which have a row for each unit."""
+        raise NotImplementedError
+
+    def passes_within(self, life: Family, path: Path, further: Array, params: Params) -> Array:
+        """The chance that each unit reaches the threshold within this much time after its last reading."""
+        left = params.with_value(DISTANCE, params[DISTANCE] - path.wear[:, -1:])
+        return jnp.exp(life.curve("log_cdf", further, left))
+
+
+class Wiener(Wear):
+    """Wear is m t + sigma B(t), where the drift m is mu, or is normal about it."""
+
+    rate = "mu"
+
+    @staticmethod
+    def _score(t: Array, params: Params) -> tuple[Array, Array]:
+        spread = jnp.sqrt(params["sigma"] ** 2 * t + (params.get(UNIT_SD, 0.0) * t) ** 2)
+        return (params["mu"] * t - params[DISTANCE]) / spread, spread
+
+    @staticmethod
+    def _tails(t: Array, params: Params) -> tuple[Array, Array]:
+        (a, spread), distance = Wiener._score(t, params), params[DISTANCE]
+        pull = params.get(UNIT_SD, 0.0) ** 2 * distance / params["sigma"] ** 2
+        b = ((params["mu"] + 2 * pull) * t + distance) / spread
+        return _passage(a, b, 2 * distance * (params["mu"] + pull) / params["sigma"] ** 2)
+
+    @staticmethod
+    def _log_pdf(t: Array, params: Params) -> Array:
+        a, spread = Wiener._score(t, params)
+        return jnp.log(params[DISTANCE] / (t * spread)) - (a**2 + math.log(2 * math.pi)) / 2
+
+    @staticmethod
+    def _log_mean(params: Params) -> Array:
+        """If drifts vary, some are near 0."""
+        return jnp.where(params.get(UNIT_SD, 0.0) > 0, jnp.inf, jnp.log(params[DISTANCE] / params["mu"]))
+
+    @functools.cache  # noqa: B019
+    def life(self, varying: bool) -> Family:
+        names = ["mu", "sigma", *[UNIT_SD] * varying]
+        return _family("wiener", names, self._tails, log_pdf=self._log_pdf, log_mean=self._log_mean)
+
+    def _regression(self, path: Path) -> tuple[Array, Array, Array]:
+        """x, y and w, where y is m x plus an independent error whose variance is sigma^2 w."""
+        spans, rises = path.steps
+        return spans, rises, spans
+
+    def _sums(self, path: Path, params: Params) -> tuple[Array, Array, Array]:
+        """Each unit's log-likelihood at the drift mu, and its slope and curvature in the drift."""
+        (x, y, w), variance = self._regression(path), params["sigma"] ** 2
+        residuals = y - params["mu"] * x
+        constants = path.total(fast.log(2 * math.pi * w)) + path.total(1.0) * 2 * params.log("sigma")
+        value = -(constants + path.total(residuals**2 / w) / variance) / 2
+        return value, path.total(x * residuals / w) / variance, path.total(x**2 / w) / variance
+
+    def log_likelihood(self, path: Path, params: Params) -> Array:
+        value, slope, curvature = self._sums(path, params)
+        if UNIT_SD not in params:
+            return value
+        between = params[UNIT_SD] ** 2
+        return value + (between * slope**2 / (1 + between * curvature) - jnp.log1p(between * curvature)) / 2
+
+    def _learned(self, path: Path, params: Params) -> Params:
+        """With the mean and the deviation of each unit's drift, given its readings."""
+        if UNIT_SD not in params:
+            return params
+        _, slope, curvature = self._sums(path, params)
+        deviation = params[UNIT_SD] * lax.rsqrt(1 + params[UNIT_SD] ** 2 * curvature)
+        return params.with_value("mu", params["mu"] + deviation**2 * slope).with_value(UNIT_SD, deviation)
+
+    def start(self, path: Path) -> dict[str, Array]:
+        (x, y, w), rate = self._regression(path), path.rate_and_scatter()[0]
+        own = path.total(x * y / w) / jnp.maximum(path.total(x**2 / w), 1e-30)
+        variance = jnp.sum(path.total((y - own * x) ** 2 / w)) / jnp.sum(path.count)
+        sigma = jnp.sqrt(jnp.where(jnp.max(path.total(1.0)) > 1, variance, path.rate_and_scatter()[1]))
+        return {"mu": rate, "sigma": sigma, UNIT_SD: 0.3 * rate}
+
+    def _drifts(self, key: Array, times: Array, params: Params) -> Array:
+        return params["mu"] + params.get(UNIT_SD, 0.0) * jax.random.normal(jax.random.fold_in(key, 1), (len(times), 1))
+
+    def draw(self, key: Array, times: Array, params: Params) -> Array:
+        noise = jnp.sqrt(jnp.diff(times, prepend=0.0)) * jax.random.normal(key, times.shape)
+        return self._drifts(key, times, params) * times + params["sigma"] * jnp.cumsum(noise, axis=1)
+
+    def passes_within(self, life: Family, path: Path, further: Array, params: Params) -> Array:
+        return super().passes_within(life, path, further, self._learned(path, params))
+
+
+class Linear(Wiener):
+    """Wear is m t, with m normal about mu, and each reading has an independent error of deviation sigma."""
+
+    @staticmethod
+    def _tails(t: Array, params: Params) -> tuple[Array, Array]:
+        z = (params["mu"] - params[DISTANCE] / t) / params[UNIT_SD]
+        return normal.log_cdf(z), normal.log_cdf(-z)
+
+    @functools.cache  # noqa: B019
+    def life(self, varying: bool) -> Family:
+        return _family("linear", ["mu", "sigma", UNIT_SD], self._tails, log_mean=self._log_mean)
+
+    def _regression(self, path: Path) -> tuple[Array, Array, Array]:
+        return path.time, path.wear, jnp.ones_like(path.time)
+
+    def draw(self, key: Array, times: Array, params: Params) -> Array:
+        return self._drifts(key, times, params) * times + params["sigma"] * jax.random.normal(key, times.shape)
+
+    def passes_within(self, life: Family, path: Path, further: Array, params: Params) -> Array:
+        age, own = path.time[:, -1:], self._learned(path, params)
+        return -jnp.expm1(life.curve("log_reliability", age + further, own) - life.curve("log_reliability", age, own))
+
+
+class GammaWear(Wear):
+    """In a time s, wear rises by a gamma amount with shape alpha s and this rate."""
+
+    rate, only_rises = "rate", True
+
+    @functools.cache  # noqa: B019
+    def life(self, varying: bool) -> Family:
+        def tails(t: Array, params: Params) -> tuple[Array, Array]:
+            below, above = log_gamma_tails(params["alpha"] * t, params.log("rate") + jnp.log(params[DISTANCE]))
+            return above, below
+
+        return _family("gamma", ["alpha", "rate"], tails)
+
+    def log_likelihood(self, path: Path, params: Params) -> Array:
+        spans, rises = path.steps
+        shapes = params["alpha"] * spans
+        others = path.total((shapes - 1) * fast.log(rises) - lax.lgamma(shapes))
+        return others + path.total(shapes) * params.log("rate") - params["rate"] * path.total(rises)
+
+    def start(self, path: Path) -> dict[str, Array]:
+        rate, variance = path.rate_and_scatter()
+        return {"alpha": rate**2 / variance, "rate": rate / variance, UNIT_SD: jnp.full((), 0.3)}
+
+    def draw(self, key: Array, times: Array, params: Params) -> Array:
+        return jnp.cumsum(jax.random.gamma(key, params["alpha"] * jnp.diff(times, prepend=0.0)), 1) / params["rate"]
+
+
+class InverseGaussianWear(Wear):
+    """In a time s, wear rises by an inverse Gaussian amount with mean mu s and shape lam s^2."""
+
+    rate, only_rises = "mu", True
+
+    @functools.cache  # noqa: B019
+    def life(self, varying: bool) -> Family:
+        def tails(t: Array, params: Params) -> tuple[Array, Array]:
+            root, mean = jnp.sqrt(params["lam"] / params[DISTANCE]), params[DISTANCE] / params["mu"]
+            below, above = _passage(root * (mean - t), root * (mean + t), 2 * params["lam"] * t / params["mu"])
+            return above, below
+
+        return _family("inverse_gaussian", ["mu", "lam"], tails)
+
+    def log_likelihood(self, path: Path, params: Params) -> Array:
+        (spans, rises), mu = path.steps, params["mu"]
+        constants = path.total(fast.log(spans**2 / (2 * math.pi * rises**3))) + path.total(1.0) * params.log("lam")
+        # About a unit's own mean rate, the sum of squares needs no further pass for another mu.
+        wear, age = path.total(rises), path.total(spans)
+        own = age / jnp.maximum(wear, 1e-30)
+        squares = path.total((own * rises - spans) ** 2 / rises) + wear * (1 / mu - own) ** 2
+        return (constants - params["lam"] * squares) / 2
+
+    def start(self, path: Path) -> dict[str, Array]:
+        rate, variance = path.rate_and_scatter()
+        return {"mu": rate, "lam": rate**3 / variance, UNIT_SD: jnp.full((), 0.3)}
+
+    def draw(self, key: Array, times: Array, params: Params) -> Array:
+        spans = jnp.diff(times, prepend=0.0)
+        shapes = params["lam"] * spans**2
+        return jnp.cumsum(shapes * jax.random.wald(key, params["mu"] * spans / shapes), axis=1)
+
+
+KINDS: dict[str, Wear] = {
+    "wiener": Wiener(),
+    "gamma": GammaWear(),
+    "inverse_gaussian": InverseGaussianWear(),
+    "linear": Linear(),
+}

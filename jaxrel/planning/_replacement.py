@@ -1,0 +1,165 @@
+"""The age at which it pays to replace a unit that still works."""
+
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._compile.programs import program
+from jaxrel._core.record import as_scalar
+from jaxrel._core.status import ReliabilityWarning
+from jaxrel._inference.bayes.posterior import Posterior
+from jaxrel._inference.classical.fit import Fit
+from jaxrel._model.params import Params, Range
+from jaxrel._model.ready import traced_model
+from jaxrel._numerics.roots import implicit, solve_increasing
+from jaxrel._numerics.special import eps, finite_or, log_huge
+from jaxrel.models._repairable import Repairable
+from jaxrel.targets import mean_repairs
+from jaxrel.targets._base import Pointwise, Quantity, each, points
+from jaxrel.targets._ready import quantity
+
+_NODES = 129
+_ANGLES = np.pi * (np.arange(_NODES)[::-1] + 0.5) / _NODES
+_ZOOMS = 2
+
+
+class Replacement(NamedTuple):
+    """From `replacement`: the best ``age``, and the long-run ``cost_rate`` of replacing at that age.
+
+    ``cost_rate_without`` is that of running to failure, or NaN for a repairable system. ``error`` is the relative error
+    of the cost rate that comes from interpolating the life.
+
+    >>> from jaxrel import families
+    >>> float(replacement(families.exponential.fix(rate=0.01), planned=1.0, failure=5.0).age)
+    inf
+    """
+
+    age: Array
+    cost_rate: Array
+    cost_rate_without: Array
+    error: Array
+
+
+class _OnePlusReliability(Pointwise):
+    """The 1 makes a posterior method's tolerance an absolute one."""
+
+    symbol = "1 + R"
+
+    def range(self, family: Any) -> Range:
+        return Range(0.5, 1e30)
+
+    def log_value(self, family: Any, params: Params) -> Array:
+        return jnp.log1p(finite_or(family.curve("reliability", self.point, params), 0.0))
+
+
+def replacement(result: Any, planned: float, failure: float, *, at: Mapping[str, Any] | None = None) -> Replacement:
+    """The age of replacement with the least cost in the long run. It is infinite if replacing never pays.
+
+    A unit is replaced at that age or at failure, which costs (planned R + failure F) over the integral of R. A system
+    under `models.Repairable` is repaired at each failure instead, which costs (planned + failure x repairs) over the
+    age. From a posterior, R and the repairs are the predictive ones. The result is differentiable in the costs, and in
+    whatever ``result`` is.
+
+    Parameters
+    ----------
+    result : a `Fit`, a `Posterior`, or a model with every parameter fixed.
+    planned, failure : the costs of a planned replacement and of a failure.
+    at : the conditions, for a model that needs any.
+
+    Examples
+    --------
+    >>> from jaxrel import families
+    >>> print(f"{replacement(families.weibull.fix(shape=2.5, scale=1000.0), planned=1.0, failure=5.0).age:.1f}")
+    493.0
+    """
+    planned, failure = (
+        points(as_scalar(cost, name), name, lambda x: x > 0, "a positive cost")
+        for name, cost in (("planned", planned), ("failure", failure))
+    )
+    model = result.family if isinstance(result, Fit | Posterior) else traced_model(result)
+    if model.free and not isinstance(result, Fit | Posterior):
+        raise ValueError(f"replacement needs a fit or a posterior, or else fixed values of {', '.join(model.free)}")
+    is_repaired = isinstance(model.without_hyperparameters, Repairable)
+    if is_repaired and model.without_hyperparameters.repair != "minimal":
+        raise ValueError("the best age needs minimal repair. For another, compare the costs of targets.mean_repairs")
+
+    def curve(source: Any, log_t: Array) -> Array:
+        """R, or the mean number of repairs."""
+        t = jnp.exp(log_t)
+        target = (mean_repairs(t) if is_repaired else _OnePlusReliability(t)).at(**at or {})
+        found = source.estimate(target) if model.free else _known(quantity(target, source))
+        return found if is_repaired else found - 1
+
+    source, ratio = result if model.free else model, lax.stop_gradient(planned / failure)
+    low, high = jnp.full((), -log_huge() / 3), jnp.full((), log_huge() / 3)
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        for _ in range(_ZOOMS):
+            log_t = jnp.linspace(low, high, _NODES)
+            low, high = _zoomed(log_t, curve(lax.stop_gradient(source), log_t), ratio, is_repaired)
+    log_t = low + (high - low) * (1 + np.cos(_ANGLES)) / 2
+    return _best(low, high, curve(source, log_t), planned, failure, is_repaired)
+
+
+@program
+def _known(wanted: Quantity) -> Array:
+    return each(wanted, lambda element: element.value(wanted.model.read({})))
+
+
+@functools.partial(program, static=(3,))
+def _zoomed(log_t: Array, values: Array, ratio: Array, is_repaired: bool) -> tuple[Array, Array]:
+    """The stretch of a grid outside which replacing is sure to be too early, or too late to matter."""
+    floor = eps() ** 0.5
+    early = (values if is_repaired else 1 - values) < jnp.maximum(1e-3 * jnp.minimum(ratio, 1.0), floor)
+    late = ~(values < 1e3 * ratio) if is_repaired else values < floor
+    last = jnp.where(late.any(), jnp.argmax(late & (jnp.cumsum(~early & ~jnp.isnan(values)) > 0)), log_t.size - 1)
+    first = jnp.max(jnp.where(early & (jnp.arange(log_t.size) < last), jnp.arange(log_t.size), 0))
+    return log_t[first] - (log_t[last] - log_t[first]) * 0.5, jnp.minimum(log_t[last], log_t[first] + 60.0)
+
+
+def _series(values: Array) -> Array:
+    """The Chebyshev coefficients of a function with these values at the nodes."""
+    cosines = np.cos(np.arange(_NODES)[:, None] * _ANGLES) * np.where(np.arange(_NODES) > 0, 2, 1)[:, None] / _NODES
+    return jnp.matmul(cosines, values, precision="highest")
+
+
+def _at(series: Array, u: Array) -> Array:
+    return jnp.sum(series * jnp.cos(np.arange(_NODES) * jnp.arccos(u)))
+
+
+def _log_rate(u: Array, inputs: Any, is_repaired: bool) -> Array:
+    """At the age that lies at ``u`` between -1 and 1."""
+    series, low, high, planned, failure = inputs
+    log_t = low + (high - low) * (1 + u) / 2
+    if is_repaired:
+        return jnp.log(planned + failure * jnp.exp(_at(series, u))) - log_t
+    nodes, weights = np.polynomial.legendre.leggauss(96)
+    inner = -1 + (u + 1) * (nodes + 1) / 2
+    terms = jax.vmap(_at, (None, 0))(series, inner) * jnp.exp((high - low) * (inner - u) / 2)
+    running = jnp.exp(low - log_t) + jnp.sum(weights * terms) * (log_t - low) / 2
+    return jnp.log(failure + (planned - failure) * _at(series, u)) - jnp.log(running) - log_t
+
+
+@functools.partial(program, static=(5,))
+def _best(low: Array, high: Array, values: Array, planned: Array, failure: Array, is_repaired: bool) -> Replacement:
+    series = _series(jnp.log(values) if is_repaired else values)
+    inputs, rate = (series, low, high, planned, failure), functools.partial(_log_rate, is_repaired=is_repaired)
+    still, grid = lax.stop_gradient(inputs), jnp.asarray(np.cos(_ANGLES))
+    rates = jax.vmap(rate, (0, None))(grid, still)
+    place, error = jnp.argmin(finite_or(rates, jnp.inf)), 10 * jnp.max(jnp.abs(still[0][-8:]))
+    pays = rates[place] < rates[-1] - jnp.maximum(10 * eps() ** 0.5, error)
+    place, slope = jnp.clip(jnp.where(pays, place, 1), 1, _NODES - 2), jax.grad(rate)
+    root = solve_increasing(lambda u: (slope(u, still), None), grid[place], 0.1, grid[place - 1], grid[place + 1])
+    u, last = implicit(slope, root, inputs), jnp.exp(rate(grid[-1], inputs))
+    age = jnp.where(pays, jnp.exp(low + (high - low) * (1 + u) / 2), jnp.where(jnp.isnan(last), jnp.nan, jnp.inf))
+    if is_repaired:
+        # With no replacement, a power law's rate of repairs ends at 0 unless it is constant.
+        level = jnp.abs(jnp.log(values[-1] / values[-9]) / ((high - low) * (grid[-1] - grid[-9]) / 2) - 1) < 1e-4
+        last = jnp.where(level, failure * values[-1] * jnp.exp(-low - (high - low) * (1 + grid[-1]) / 2), 0.0 * last)
+    cost = jnp.where(pays, jnp.exp(rate(u, inputs)), last)
+    return Replacement(age, cost, last * (jnp.nan if is_repaired else 1.0), error)
