@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-versions test-shipped test-plain test-exhaustive zoo lint papers benchmark notebooks api
+.PHONY: demo test test-slow test-versions test-shipped test-plain test-exhaustive zoo lint papers benchmark accelerators notebooks api
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -50,6 +50,19 @@ papers: $(VENV)/.base
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m experiments.benchmarks
+
+# The real compilers, without a device. libtpu would ask a cloud's server about its machine, so it gets no network.
+COMPILERS := .venv-accelerators
+OFFLINE := unshare -n $(if $(filter 0,$(shell id -u)),,-r) env TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu
+accelerators: accelerator-a100 accelerator-v5e
+
+accelerator-%: $(COMPILERS)/.installed
+	$(OFFLINE) $(COMPILERS)/bin/python -m experiments.accelerators $* $(STUDIES)
+
+$(COMPILERS)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(COMPILERS)
+	$(COMPILERS)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[compilers]"
+	@touch $@
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute --inplace --NbClientApp.timeout=900 notebooks/*.ipynb

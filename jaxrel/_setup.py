@@ -32,9 +32,13 @@ def setup(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) 
     'float64'
     """
     jax.config.update("jax_enable_x64", bool(float64))
-    if cache is False:
-        return
-    if cache is not True:
+    if cache is not False:
+        open_cache(cache)
+
+
+def open_cache(cache: bool | str | os.PathLike[str] = True) -> None:
+    """In this folder, or in the usual one."""
+    if not isinstance(cache, bool):
         _use(Path(cache))
     elif jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         with contextlib.suppress(OSError, RuntimeError):

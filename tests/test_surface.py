@@ -43,13 +43,19 @@ def test_the_api_reference_is_current():
 @pytest.mark.parametrize(
     "page", [pytest.param(p, marks=() if p.name == "README.md" else pytest.mark.slow, id=p.name) for p in PAGES]
 )
-def test_examples_run(page, tmp_path, monkeypatch):
-    """A ``toml`` or ``csv`` block is saved under the name in its fence, for the blocks after it."""
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    """A ``toml`` or ``csv`` block is saved under the name in its fence, for the blocks after it.
+
+    An ``output`` block is what the code before it prints.
+    """
     monkeypatch.chdir(tmp_path)
     scope = {"__name__": "__main__"}
     for language, name, code in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", page.read_text(), re.S | re.M):
         if language == "python":
+            capsys.readouterr()
             exec(code, scope)
+        elif language == "output":
+            assert capsys.readouterr().out.split() == code.split()
         elif name:
             Path(name).write_text(code)
         elif language == "sh":

@@ -9,7 +9,18 @@ import jax
 
 import jaxrel as rel
 
-PARTS = ["whole_jobs", "weibull", "regression", "modes", "half_triangle", "kie", "plans", "scaling"]
+PARTS = [
+    "whole_jobs",
+    "weibull",
+    "regression",
+    "modes",
+    "lots",
+    "processes",
+    "half_triangle",
+    "kie",
+    "plans",
+    "scaling",
+]
 
 parser = argparse.ArgumentParser(description="Time jaxrel beside its rivals. Peers come with the benchmark extra.")
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; by default all")

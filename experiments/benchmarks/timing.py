@@ -1,6 +1,7 @@
 """Timing, and the lines of the report."""
 
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -37,6 +38,18 @@ def process(*arguments, env=None):
     """Run Python to completion, and return what it printed. Only ``env=COLD`` turns its disk cache off."""
     env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "1"} | (env or {})
     return subprocess.run([sys.executable, *arguments], env=env, capture_output=True, text=True, check=True).stdout
+
+
+def report_cost(function):
+    """For `growth`: print the warm time, and this process's peak memory in KiB."""
+    print(median(function, 3)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def growth(work, against, module, size):
+    """Run a module that calls `report_cost`, at this size and at ten times it."""
+    small, large = (list(map(float, process("-m", module, str(n)).split())) for n in (size, 10 * size))
+    line(work, against, large[0], small[0], 12, at_most=True)
+    note(f"Its peak memory is {large[1] / small[1]:.2f} times as large, against a goal of at most 12")
 
 
 def seconds(value):

@@ -4,10 +4,8 @@ import argparse
 from pathlib import Path
 
 import jaxrel as rel
-from experiments.papers import burr12, half_triangle, kie, weibull
+from experiments.papers import PAPERS
 from experiments.papers.report import publish
-
-PAPERS = {"burr12": burr12, "weibull": weibull, "half_triangle": half_triangle, "kie": kie}
 
 parser = argparse.ArgumentParser(description="Regenerate the papers' tables and compare them with the printed ones.")
 parser.add_argument("papers", nargs="*", metavar="PAPER", help=f"any of {', '.join(PAPERS)}; by default all")

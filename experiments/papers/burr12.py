@@ -8,12 +8,22 @@ import jaxrel as rel
 from experiments.papers.report import row
 from jaxrel import losses, targets
 
+REPLICATES = 10_000
 TIMES = [0.2636, 0.2999, 0.3050, 0.3295, 0.3341, 0.5354, 0.5466]
 REMOVALS = (0, 3, 0, 3, 0, 0, 5)
+PLAN = rel.plans.ProgressiveTypeII(REMOVALS, unobserved=1, n=19)
+
+
+def studies(replicates):
+    """The paper has one sample. This repeats its test."""
+    rules = [losses.SquaredError(), losses.Linex(1.0), losses.Linex(-1.0)]
+    estimators = {"MLE": rel.MaximumLikelihood(), "exact": rel.Bayes({"k": dist.Gamma(9.0, 3.0)}, rules)}
+    wanted = ["k", targets.reliability(0.5), targets.hazard(0.5)]
+    yield rel.Study(rel.families.burr12.fix(c=2.0), {"k": 3.0}, [PLAN], estimators, wanted, replicates)
 
 
 def rows(quick, out):
-    data = rel.plans.ProgressiveTypeII(REMOVALS, unobserved=1, n=19).observe(TIMES)
+    data = PLAN.observe(TIMES)
     for i, (time, removed) in enumerate(zip(TIMES, REMOVALS, strict=True)):
         yield row(1, f"failure {i + 2}, {removed} removed", time, data.exact.time[i], method="input")
 

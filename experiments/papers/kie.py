@@ -11,7 +11,8 @@ import jaxrel as rel
 from experiments.papers.report import PUBLISHED, row, simulated
 from jaxrel import datasets, families, losses, methods, targets
 
-REPLICATES, METROPOLIS_REPLICATES = 10_000, 500
+REPLICATES = 10_000
+TABLES = pd.read_csv(PUBLISHED / "kie.csv")
 SIZES = (20, 40, 60, 80, 100)
 LOSSES = {"mean": losses.SquaredError()}
 LOSSES |= {f"linex {h:g}": losses.Linex(h) for h in (-0.1, 0.5, 1)} | {
@@ -38,36 +39,47 @@ def target(name):
 
 
 def rows(quick, out):
-    published = pd.read_csv(PUBLISHED / "kie.csv")
     # Each row's note gives its statuses.
     with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
-        for tables, truth, hyper in STUDIES:
-            yield from simulation(published[published.table.isin(tables)], truth, hyper, quick)
+        for published, study in simulations(REPLICATES // 50 if quick else REPLICATES):
+            yield from simulation(published, study)
         for table, data in ((9, datasets.carbon_fibres()), (13, datasets.glass_fibres())):
             yield from model_choice(table, data)
-            yield from estimates(published[published.table.between(table + 1, table + 3)], data)
+            yield from estimates(TABLES[TABLES.table.between(table + 1, table + 3)], data)
 
 
-def simulation(published, truth, hyper, quick):
-    prior = {name: dist.Gamma(*pair) for name, pair in zip(families.kie.free, hyper, strict=True)}
-    exact = {"MLE": rel.MaximumLikelihood(), "exact": rel.Bayes(prior, list(LOSSES.values()))}
-    sampled = {"Metropolis": rel.Bayes(prior, list(LOSSES.values()), methods.Metropolis(2500, chains=2, jumps=False))}
-    for estimators, replicates in ((exact, REPLICATES), (sampled, METROPOLIS_REPLICATES)):
-        study = rel.Study(
-            family=families.kie,
-            truth=dict(zip(families.kie.free, truth, strict=True)),
-            plans=[rel.plans.Complete(n) for n in SIZES],
-            estimators=estimators,
-            targets=[target(name) for name in published.target.unique()],
-            replicates=replicates // 50 if quick else replicates,
-        )
-        columns = {repr(loss): name for name, loss in LOSSES.items()} | {"none": "mle"}
-        ours = study.run(jax.random.key(2018)).to_frame().groupby(["n", "target"])
-        for _, line in published.iterrows():
-            for _, result in ours.get_group((line.n, line.target)).iterrows():
-                column = columns[result.loss]
-                entry = f"n={line.n} {line.target} {column}:"
-                yield simulated(line.table, entry, line[column], result, line.measure, REPLICATES, result.estimator)
+def simulations(replicates):
+    """Each study, after the printed rows that it gives. Metropolis gets a twentieth of the replicates."""
+    rules, sampler = list(LOSSES.values()), methods.Metropolis(2500, chains=2, jumps=False)
+    for tables, truth, hyper in STUDIES:
+        published = TABLES[TABLES.table.isin(tables)]
+        prior = {name: dist.Gamma(*pair) for name, pair in zip(families.kie.free, hyper, strict=True)}
+        exact = {"MLE": rel.MaximumLikelihood(), "exact": rel.Bayes(prior, rules)}
+        sampled = {"Metropolis": rel.Bayes(prior, rules, sampler)}
+        for estimators, count in ((exact, replicates), (sampled, replicates // 20)):
+            study = rel.Study(
+                family=families.kie,
+                truth=dict(zip(families.kie.free, truth, strict=True)),
+                plans=[rel.plans.Complete(n) for n in SIZES],
+                estimators=estimators,
+                targets=[target(name) for name in published.target.unique()],
+                replicates=count,
+            )
+            yield published, study
+
+
+def studies(replicates):
+    return (study for _, study in simulations(replicates))
+
+
+def simulation(published, study):
+    columns = {repr(loss): name for name, loss in LOSSES.items()} | {"none": "mle"}
+    ours = study.run(jax.random.key(2018)).to_frame().groupby(["n", "target"])
+    for _, line in published.iterrows():
+        for _, result in ours.get_group((line.n, line.target)).iterrows():
+            column = columns[result.loss]
+            entry = f"n={line.n} {line.target} {column}:"
+            yield simulated(line.table, entry, line[column], result, line.measure, REPLICATES, result.estimator)
 
 
 def model_choice(table, data):

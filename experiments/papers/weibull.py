@@ -17,10 +17,10 @@ PUBLISHED = {
 }
 
 
-def rows(quick, out):
+def studies(replicates):
     prior = {"p": dist.Exponential(0.5), "theta": lambda params: dist.Gamma(3.0, 1 / params["p"])}
     both = [losses.SquaredError(), losses.Precautionary()]
-    study = rel.Study(
+    yield rel.Study(
         family=rel.families.weibull_rate,
         truth={"theta": 0.238, "p": 0.227},
         plans=[rel.plans.TypeII(n, r) for n, r in PUBLISHED],
@@ -30,8 +30,12 @@ def rows(quick, out):
             "exact": rel.Bayes(prior, both),
         },
         targets=[rel.targets.reliability(2)],
-        replicates=100 if quick else REPLICATES,
+        replicates=replicates,
     )
+
+
+def rows(quick, out):
+    (study,) = studies(100 if quick else REPLICATES)
     table = study.run(jax.random.key(2018)).to_frame()
     for cell, ((n, r), (mle, *bayes)) in enumerate(PUBLISHED.items()):
         for (_, result), pair in zip(table[table.cell == cell].iterrows(), [mle, *bayes, *bayes], strict=True):

@@ -16,7 +16,6 @@ import numpy as np
 import jaxrel as rel
 from jaxrel._cli.forecast import add_forecast
 from jaxrel._cli.modelling import Structure
-from jaxrel._cli.pictures import pictures
 from jaxrel._cli.report import CHECKS, READING, Report, with_flags
 from jaxrel._cli.verdicts import add_verdicts
 from jaxrel._cli.words import Words, capital, model_name, number, with_limits
@@ -73,7 +72,12 @@ def command(options: argparse.Namespace) -> int:
             _add_goodness(report, fit, options.seed)
         report.fields |= {"cautions": list(dict.fromkeys(report.cautions)), "answers": report.answers}
         print(report.json() if options.json else report.text(), flush=True)
-    _save(report, {} if shown is None else pictures(shown, structure, words, forecast, options.level), shown, options)
+    if options.plot or options.report:
+        # Matplotlib takes longer to import than a plain fit takes.
+        from jaxrel._cli.pictures import pictures
+
+        drawings = {} if shown is None else pictures(shown, structure, words, forecast, options.level)
+        _save(report, drawings, shown, options)
     return 0 if found else 1
 
 
@@ -145,7 +149,7 @@ def _add_ranking(report: Report, structure: Structure, data: LifeData, *others: 
     ranking = rel.rank_families(data, [model for _, model in by_words.values()])
     table = ranking.displayed()._replace(title="Families by AIC")
     report.add_table(table, CHECKS, "Distributions, from the best fit to the worst by AIC")
-    report.names |= {row[0]: capital(model_name(row[0])) for row in table.rows}
+    report.names |= {row[0]: capital(model_name(re.sub(r"^(\w+)\([\w, ]+\)$", r"\1", row[0]))) for row in table.rows}
     report.fields["ranking"] = ranking.rows
     if not ranking.best:
         return candidates[0]

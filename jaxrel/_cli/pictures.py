@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import jaxrel as rel
 from jaxrel._cli.modelling import Structure
-from jaxrel._cli.words import Words
+from jaxrel._cli.words import Words, number
 from jaxrel._data.conditions import Steps
 from jaxrel._data.life_data import levels_of
 from jaxrel._data.readings import Readings
@@ -85,6 +85,7 @@ def _life_against(result: Any, name: str, use: dict[str, Any], words: Words, lev
                 stress[units.exact.count > 0], units.exact.time[units.exact.count > 0], ".", color=f"C{index}", ms=4
             )
     ax.set(xlabel=text(words.headings.get(name, name)), ylabel="life")
+    ax.yaxis.set_major_formatter(lambda life, _: number(life))
     ax.legend()
 
 
@@ -105,7 +106,7 @@ def pictures(
     """By their captions, in order. Each is drawn when it is called."""
     data, model, use, found = result.data, result.family, structure.use, dict[str, Callable[[Axes], Any]]()
     use = use if set(use) >= set(model.needs) and model.needs else {}
-    if forecast is not None:
+    if forecast is not None and len(forecast) > 1:
         found["The forecast."] = functools.partial(_forecast, forecast, forecast.attrs["noun"])
     if isinstance(data, Repairs):
         found["Repairs as the systems age."] = lambda ax: rel.plots.mean_cumulative(result, level, ax, at=use)

@@ -20,6 +20,7 @@ from jaxrel._version import __version__
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2128; max-width: 46rem; margin: 2rem auto; padding: 0 1rem }
 h1 { font-size: 1.35rem } h1, b, p, li, td:first-child { overflow-wrap: anywhere }
+td:first-child:not(:empty) { min-width: 7.5em }
 h2 { font-size: 1.1rem; margin: 1.8rem 0 .4rem; border-bottom: 1px solid #d8dee4; break-after: avoid }
 section { margin: 1rem 0; overflow-x: auto; break-inside: avoid } p { margin: .3rem 0; color: #444c56 }
 .answer p { color: inherit; margin: .4rem 0 } .answer p:first-child { font-size: 1.25rem; font-weight: 600 }
@@ -28,13 +29,14 @@ th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #d8de
 th { border-bottom-color: #1c2128 } th:first-child, td:first-child { text-align: left; padding-left: 0 }
 .cautions { background: #fff8e1; border-left: 4px solid #d4a017; padding: .6rem 1rem } ul { margin: .3rem 0 }
 img { max-width: 100% } figure { margin: 1rem 0; break-inside: avoid } figcaption, footer { color: #656d76 }
-footer { font-size: .85rem; margin-top: 2rem }
+footer { font-size: .85rem; margin-top: 2rem; break-before: avoid }
 @page { size: A4; margin: 16mm }
 @media print { body { font-size: 10pt; max-width: none; margin: 0; padding: 0 } section { overflow: visible }
   img { max-height: 88mm } }
 """
 ESTIMATES, CHECKS, READING = "Estimates", "Checks", "What was read"
-_HEADER = {"target": "", "std error": "standard error", "p value": "p-value"}
+_HEADER = {"target": "", "std error": "standard error", "p value": "p-value", "log_likelihood": "log-likelihood"}
+_HEADER |= {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "delta": "AIC less the best"}
 
 
 def with_flags(message: str) -> str:
@@ -101,8 +103,8 @@ class Report:
                 return f"{int(value):,}"
             return f"{value:,.2f}" if re.search("IC|log", column) else number(float(value), 4)
 
-        rows = [list(map(shown, row, table.header)) for row in table.rows]
-        return Table(heading or table.title, [_HEADER.get(name, name) for name in table.header], rows, table.notes)
+        header = [_HEADER.get(name, name) for name in table.header]
+        return Table(heading or table.title, header, [list(map(shown, row, header)) for row in table.rows], table.notes)
 
     def page(self, source: str, figures: dict[str, Any]) -> str:
         """One file that loads nothing and runs nothing. ``figures`` are Matplotlib's, by their descriptions."""

@@ -146,6 +146,10 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
 
     def batched(*arguments: Any) -> T:
         leaves = jax.tree.leaves(arguments)
+        with hardware.holding(leaves):
+            return run(arguments, leaves)
+
+    def run(arguments: Any, leaves: list[Any]) -> T:
         sizes = {np.shape(leaf)[:1] for leaf in leaves}
         if len(sizes) != 1 or sizes & {(), (0,)}:
             raise ValueError("every array given to a batched function needs the same, non-empty first axis")

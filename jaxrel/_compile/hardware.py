@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import weakref
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,9 @@ from jaxrel._compile.internals.state import user_context
 _MOST_ROWS = 2048
 _IN_CACHE = 65_536
 """The most numbers in a block's data. Beyond that, each pass over them goes to main memory."""
+_WORTH_A_LAUNCH = 1 << 23
+"""An accelerator takes about ten times as long to pass over this many numbers as to start the kernel that does it."""
+_WIDEST = 65_536
 _LINES = 41
 """The default nodes on the quadrature's outer axis."""
 
@@ -50,6 +54,10 @@ class Hardware(NamedTuple):
         """
         width = (1 if self.is_cpu else 64) if heavy else self.width * (4 if light and self.is_cpu else 1)
         return max(min(width, (_IN_CACHE if self.is_cpu else self.memory // 256) // max(numbers, 1)), 1)
+
+    def filling(self, numbers: int) -> int:
+        """How many problems keep an accelerator busy, if the largest table of each holds this many numbers."""
+        return min(1 << (_WORTH_A_LAUNCH // max(numbers, 1)).bit_length() >> 1, _WIDEST)
 
     def fitting(self, lanes: int, program: Any) -> int:
         """The most lanes that fit, in halvings, by the compiled program's own figure for ``lanes``."""
@@ -102,6 +110,17 @@ def _host() -> Hardware:
 def current() -> Hardware:
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     return of(device if hasattr(device, "platform") else jax.local_devices(backend=device)[0])
+
+
+def holding(leaves: Sequence[Any]) -> contextlib.AbstractContextManager[Any]:
+    """Make `current` the hardware that these arrays are committed to, since JAX will compute there."""
+    if jax.default_backend() != "cpu":
+        for leaf in leaves:
+            if isinstance(leaf, jax.core.Tracer):
+                break
+            if getattr(leaf, "committed", False) and (own := of(next(iter(leaf.devices())))) != current():
+                return described(own)
+    return contextlib.nullcontext()
 
 
 def is_exhausted(error: BaseException) -> bool:

@@ -14,6 +14,7 @@ from jaxrel._compile import executable_cache, hardware, progress
 from jaxrel._compile.internals.state import at_top_level, trace_settings, user_context
 from jaxrel._compile.internals.storage import keeping_every_program
 from jaxrel._compile.memory_cache import recent
+from jaxrel._compile.meshes import apart_from_mesh
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Options = tuple[tuple[str, Any], ...]
@@ -107,11 +108,15 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int | Ca
     @functools.wraps(function)
     @lenient()
     def call(*arguments: Any) -> Any:
-        if not at_top_level(arguments):
-            return nested(*arguments)
         fixed = tuple((place, arguments[place]) for place in static)
         inputs = tuple(value for place, value in enumerate(arguments) if place not in static)
+        if not at_top_level(arguments):
+            return apart_from_mesh(_with_fixed(nested, fixed), inputs)
         leaves, tree = jax.tree.flatten(inputs)
+        with hardware.holding(leaves):
+            return run(arguments, fixed, inputs, leaves, tree)
+
+    def run(arguments: Any, fixed: Any, inputs: Any, leaves: list[Any], tree: Any) -> Any:
         sizes = tuple([getattr(leaf, "size", 1) for leaf in leaves])
         quick = hardware.current().is_cpu and sum(sizes) <= (small(*arguments) if callable(small) else small)
         wanted = QUICK if quick else MIDDLING if hardware.current().is_cpu and sum(sizes) < LARGE else ()

@@ -13,6 +13,7 @@ from jaxrel._io.cells import Column, is_missing
 DAY = 86_400.0
 SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY, "weeks": 7 * DAY}
 SECONDS |= {"months": 365.25 / 12 * DAY, "years": 365.25 * DAY}
+_NO_DATE = re.compile(r"000[01]-\d\d-\d\d")
 ORDERS = ("dmy", "mdy", "ymd")
 _NAMES = [
     "january",
@@ -77,7 +78,8 @@ def is_date(cell: Any) -> bool:
 def holds_dates(column: Column, compact: bool = False) -> bool:
     """With ``compact``, 20230415 counts too."""
     cells = column.sample[:20]
-    return bool(cells) and 2 * sum(bool(readings(x)) if compact else is_date(x) for x in cells) > len(cells)
+    dated = (_NO_DATE.match(_text(x)) or (readings(x) if compact else is_date(x)) for x in cells)
+    return bool(cells) and 2 * sum(map(bool, dated)) > len(cells)
 
 
 def _order(columns: list[Column], table: dict[Any, dict[str, Moment]], given: str | None) -> str:
@@ -143,7 +145,7 @@ def _is_never(cell: Any) -> bool:
     """Databases write a date such as 9999-12-31 or 0000-00-00 for one that has not come."""
     text = _text(cell)
     far = re.search(r"(?<![\d:.])(2099|2[1-9]\d\d|[3-9]\d{3})(?![\d:])|\.(2099|2999|9999)\b|^(0000|0001|1899)-", text)
-    return bool(far and (readings(cell) or re.match(r"000[01]-\d\d-\d\d", text))) or text == "99991231"
+    return bool(far and (readings(cell) or _NO_DATE.match(text))) or text == "99991231"
 
 
 def _settled(table: dict[Any, dict[str, Moment]], chosen: str) -> bool:

@@ -117,6 +117,11 @@ def _for_numbers(column: Column, roles: Roles, times: Any, levels: int) -> str |
     )
     if says(known.SAYS_STRESS, name) or is_temperature:
         return stress if levels > 1 else None
+    if found := structures.failures_beside(column, roles, times[: values.size]):
+        return (
+            f"If it counts the units on test before each readout, give {quoted(found.name)} as the option `count`"
+            f" and {quoted(name)} as the option `at_risk`"
+        )
     if names_rows(column) and not (says(known.SAYS_COUNT, name) and looks_like_counts(column)):
         return None
     if levels > 1 and (_names_things(column) or says(known.SAYS_LOT, name)) and not says(known.SAYS_COUNT, name):

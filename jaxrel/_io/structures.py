@@ -25,7 +25,7 @@ def rough(column: Column) -> Any:
 
 def settle(roles: Roles) -> None:
     """Give further roles where the headings and the values agree. Where only the values suggest one, refuse."""
-    if (time := roles.get("time")) is None or not (roles.spare or "system" in roles):
+    if (time := roles.get("time")) is None or not (roles.spare or roles.keys() & {"system", "entry"}):
         return
     times = rough(time)
     _truncation(roles, times)
@@ -65,20 +65,31 @@ def _truncation(roles: Roles, times: Any) -> None:
         roles["truncation side"] = sides[0]
 
 
-def _runs(times: Any) -> Any:
-    """Whether each row but the last is followed by a later readout of the same sample."""
-    return np.diff(times) > 0
+def _shrinks(size: Any, failures: Any, times: Any) -> bool:
+    """Whether most rows are followed by a later one, whose size is less by at least the failures."""
+    follows = np.diff(times) > 0
+    return bool(2 * follows.sum() >= times.size - 1 and np.all((size[1:] <= (size - failures)[:-1])[follows]))
+
+
+def failures_beside(sample: Column, roles: Roles, times: Any) -> Column | None:
+    """If this column could be the units on test before each readout, the spare one that would count the failures."""
+    if not roles.seeks("at_risk") or np.any((size := rough(sample)) % 1 != 0):
+        return None
+    for column in (x for x in roles.spare if x is not sample):
+        failures = rough(column)
+        if np.all((failures % 1 == 0) & (failures >= 0) & (failures <= size)) and _shrinks(size, failures, times):
+            return column
+    return None
 
 
 def _readouts(roles: Roles, times: Any) -> None:
     movable = [roles[role] for role in ("status", "count") if role in roles]
     whole = [(x, values) for x in (*roles.spare, *movable) if np.all((values := rough(x)) % 1 == 0)]
-    follows = _runs(times)
     for (found, failures), (sample, size) in itertools.permutations(whole, 2):
         named = known.says(known.SAYS_ON_TEST, sample.name)
         if failures.min() < 0 or np.any(failures > size) or sample is roles.get("status") or names_rows(found):
             continue
-        shrinks = 2 * follows.sum() >= times.size - 1 and np.all((size[1:] <= (size - failures)[:-1])[follows])
+        shrinks = _shrinks(size, failures, times)
         plain = shrinks and times.size > 2 and failures.max() > 1 and not _counts_down(size)
         if named and shrinks and (found is roles.get("count") or not roles.is_chosen("count")):
             if roles.get("status") is found:
@@ -155,7 +166,7 @@ def readouts(roles: Roles, mark: str) -> tuple[Any, Any, Any, Any]:
             raise ValueError("the option `at_risk` needs the failures found at each readout, as the option `count`")
         roles["count"] = roles.pop("status")
     time, size = numbers(roles["time"], mark)[0], whole_numbers(roles["at_risk"], mark, None)
-    failures, follows = whole_numbers(roles["count"], mark, 0.0), np.append(_runs(time), False)
+    failures, follows = whole_numbers(roles["count"], mark, 0.0), np.append(np.diff(time) > 0, False)
     for column in (*roles.covariates.values(), *(roles[role] for role in ("group", "lot") if role in roles)):
         follows[:-1] &= np.array(column.cells[1:], object) == np.array(column.cells[:-1], object)
     withdrawn = size - failures - np.roll(size, -1) * follows

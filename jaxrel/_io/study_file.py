@@ -140,9 +140,9 @@ def read_study(path: str) -> StudyFile:
             plans += nested.plan_sweep(text)
             check_cells(len(plans))
         model: Any = resolved_for(family, plans)
-        targets = [nested.target(text, model) for text in as_list(table["targets"], "targets")]
-        study = Study(
-            model, _truth(_dotted(table["truth"])), plans, estimators, targets, table["replicates"], table.get("level")
-        )
+        truth = _truth(_dotted(table["truth"]))
+        hyperparameters = list(truth) if isinstance(truth, dict) else []
+        targets = [x if x in hyperparameters else nested.target(x, model) for x in as_list(table["targets"], "targets")]
+        study = Study(model, truth, plans, estimators, targets, table["replicates"], table.get("level"))
         options: dict[str, Any] = {key: table[key] for key in ("precision", "max_replicates") if key in table}
         return StudyFile(study, whole(table.get("seed", 0), "seed", 0), options)

@@ -15,7 +15,7 @@ from jaxrel._numerics.special import eps
 
 Objective = Callable[[Array], Array]
 
-
+MOST_STEPS = 150
 _DIRECTIONS = 64
 """The most columns of a Hessian that are found at once, which bounds the memory."""
 
@@ -139,7 +139,7 @@ def maximise(
     *,
     unit: Array | float = 1.0,
     tolerance: float | None = None,
-    iterations: int = 150,
+    iterations: int = MOST_STEPS,
     has_aux: bool = False,
 ) -> Maximum:
     """Maximise ``f`` from ``start``, which has shape (d,).

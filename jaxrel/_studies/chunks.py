@@ -45,7 +45,9 @@ class Chunks:
     def prepare(self, shared: Shared, size: int) -> Callable[[Any], Outcomes]:
         """Compile the first passes. The result may be called in any thread, with replicates' indices."""
         simulation, tasks = shared.cell.simulation(self._key, shared.layout), shared.cell.estimations(shared.layout)
-        first, uses = [task.first_pass() or task for task in tasks], self._replicates * shared.estimated_alike
+        with self._sized():
+            first = [task.first_pass() or task for task in tasks]
+        uses = self._replicates * shared.estimated_alike
         together = JoinedTask.of(simulation, first)
         # Apart, an estimator's program can serve other kinds of plan. With none, a long, cheap sweep joins them.
         alone = shared.simulated_alike == shared.estimated_alike

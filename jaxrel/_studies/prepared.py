@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._compile import hardware
 from jaxrel._compile.batching import map_alike
 from jaxrel._core.record import Record, static
 from jaxrel._core.status import Status, flag, usable, worst
@@ -21,6 +22,7 @@ from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.classical import bootstrap
 from jaxrel._inference.classical import summaries as classical
 from jaxrel._inference.classical.forecast import plug_in
+from jaxrel._inference.classical.optimum import Effort
 from jaxrel._inference.estimate import Checked
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
@@ -126,7 +128,7 @@ class Classical(Prepared):
     resamples: int = static()
     """0 unless its intervals or a bias correction need them."""
     corrected: bool = static()
-    lean: bool = static(default=False)
+    effort: Effort = static(default="full")
     prior = method = None
 
     @property
@@ -144,11 +146,10 @@ class Classical(Prepared):
     def first_pass(self, intervals: bool) -> Self | None:
         model = self.family
         plain = not (intervals or self.criterion or self.resamples or model.hints.boundary_parameters or model.accepts)
-        return (
-            self._replace(lean=True)
-            if plain and model.hints.well_behaved and len(model.free) == 1 and eps() < 1e-10
-            else None
-        )
+        if plain and model.hints.well_behaved and len(model.free) == 1 and eps() < 1e-10:
+            return self._replace(effort="lean")
+        # A batch waits for its slowest search. On a CPU it is too narrow for that to pay for a second program.
+        return None if hardware.current().is_cpu or self.resamples else self._replace(effort="brief")
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -164,7 +165,7 @@ class Classical(Prepared):
     def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None) -> Found:
         model = self.family.bound(data)
         observed = Observed(model, data, self.criterion)
-        optimum = classical.maximum(observed, self.lean)[1]
+        optimum = classical.maximum(observed, self.effort)[1]
         replay = (plan, jax.random.split(key, self.resamples)) if self.resamples else None
         resampled = level is not None and self.interval in bootstrap.KINDS
         found: list[Any] = [None] * len(self.targets)

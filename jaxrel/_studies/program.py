@@ -113,7 +113,11 @@ class Task(Record):
     @property
     def width(self) -> int:
         """How many replicates to vectorise."""
-        lanes = hardware.current().lanes(self.rows, self.heavy, self.light)
+        device = hardware.current()
+        lanes = device.lanes(self.rows, self.heavy, self.light)
+        if not (device.is_cpu or self.heavy):
+            # A search makes some fifty passes in turn. Whatever makes more holds a table of them, or of draws.
+            lanes = max(lanes, device.filling(self.rows * max(self.passes // 50, 1)))
         return min(lanes, self.most_lanes or lanes)
 
     def __call__(self, given: Any) -> Any:

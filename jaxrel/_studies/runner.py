@@ -1,8 +1,8 @@
 """Dividing a study into chunks, and gathering them."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,21 @@ Span = tuple[int, int, int]
 Save = Callable[[int, int, int, Tally], None]
 Compute = Callable[[Iterable[Span], Save], Iterator[tuple[Span, Tally]]]
 """It saves each chunk as soon as that is finished."""
+
+
+class Sizing(NamedTuple):
+    """What decides how many replicates go in one call."""
+
+    replicates: int
+    cells: int
+    slow: bool
+    chosen: int | None
+    """The user's own choice."""
+
+    def on(self, devices: Sequence[Any] | None = None) -> int:
+        """By default, on the devices of the process that asks."""
+        devices = devices or jax.local_devices()
+        return self.chosen or hardware.of(devices[0]).chunk(self.replicates, self.cells, self.slow, len(devices))
 
 
 def chunk_job(

@@ -23,7 +23,7 @@ from jaxrel._studies.cluster import cluster_chunks
 from jaxrel._studies.design import Arguments, Design, design, working_precision
 from jaxrel._studies.estimators import AnyEstimator
 from jaxrel._studies.result import StudyResult
-from jaxrel._studies.runner import Runner, chunk_job, local_chunks
+from jaxrel._studies.runner import Runner, Sizing, chunk_job, local_chunks
 from jaxrel._studies.snapshot import Snapshot
 from jaxrel.plans import Plan
 from jaxrel.targets._base import TargetLike
@@ -132,17 +132,18 @@ class Study:
             raise ValueError("give one or more devices, or a client, whose workers use their own")
         limit = max(_count(max_replicates, "max_replicates"), self.replicates)
         local = tuple(devices or jax.local_devices())
-        size = (
-            self._chunk(local) if chunk is None else min(whole(chunk, "chunk"), limit if precision else self.replicates)
-        )
+        chosen = None if chunk is None else min(whole(chunk, "chunk"), limit if precision else self.replicates)
+        slow = any(item.heavy or (item.method and item.method.random) for item in self.design.cells[0].estimators)
+        sizing = Sizing(self.replicates, len(self.design.cells), slow, chosen)
         planned, store = self.design, None
         if client is not None or checkpoint is not None:
             identity = identify(planned, key)
         if client is None:
+            size = sizing.on(local)
             job = chunk_job(planned.cells, key, limit if precision else self.replicates, size, keep, local)
             compute = local_chunks(job, hardware.of(local[0]))
         else:
-            compute = cluster_chunks(client, self._snapshot, identity, key, size, keep)
+            compute, size = cluster_chunks(client, self._snapshot, identity, key, sizing, keep)
         if checkpoint is not None:
             store = Checkpoint(
                 checkpoint,
@@ -171,10 +172,6 @@ class Study:
             for j, target in enumerate(self.design.labels.targets)
         }
         return Replay(data, estimates)
-
-    def _chunk(self, devices: tuple[Any, ...]) -> int:
-        slow = any(item.heavy or (item.method and item.method.random) for item in self.design.cells[0].estimators)
-        return hardware.of(devices[0]).chunk(self.replicates, len(self.design.cells), slow, len(devices))
 
     def __repr__(self) -> str:
         cells, rules, _, targets, *_ = self.design.labels

@@ -1,5 +1,6 @@
 """Sums over replicates. They add, so chunks can come in any order and from anywhere."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,3 +122,11 @@ def differences(sums: Tally) -> tuple[Any, Any]:
     """The risk of rule i less that of rule j where both succeeded, with shape (losses, targets, i, j)."""
     first, second = sums["loss"], sums["loss_squared"]
     return mean_and_error(sums["pairs"], first - first.mT, second + second.mT - 2 * sums["loss_product"])
+
+
+def joined(parts: list[Tally]) -> Tally:
+    """The tally of consecutive replicates, from those of its parts."""
+    if len(parts) == 1:
+        return parts[0]
+    kept = {name: np.concatenate([part[name] for part in parts]) for name in KEPT if name in parts[0]}
+    return functools.reduce(add, parts, {}) | kept

@@ -1,6 +1,7 @@
 """What models share whose units come in lots, each with an effect of its own."""
 
 import functools
+import inspect
 import zlib
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
@@ -39,12 +40,12 @@ from jaxrel._model.params import POSITIVE, Params, Range, without_gradients
 from jaxrel._numerics.peaked import placed
 from jaxrel.models._composite import Wrapper, check_part, part_in_words
 from jaxrel.models._lot_likelihood import LotLikelihood
-from jaxrel.models._process import first_argument
+from jaxrel.models._process import Process, WrapsProcesses
 
 _MOST_NODES = 700
 
 
-class InLots(Wrapper):
+class InLots(WrapsProcesses, Wrapper):
     """A subclass says how a standardised effect z is distributed, and what it does to a lifetime."""
 
     by: str = static()
@@ -56,11 +57,16 @@ class InLots(Wrapper):
     has_closed_form: ClassVar[bool] = False
     """Whether `integrated` applies where the hazards are proportional."""
 
-    def __new__(cls, *arguments: Any, **options: Any) -> Any:
-        if (process := first_argument(arguments, options, "model")) and process.takes_lots:
-            options = {"by": SYSTEM} | options if len(arguments) < 2 + (cls.__name__ == "RandomEffect") else options
-            return process.around(cls, *arguments[1:], **options)
-        return super().__new__(cls)
+    wrapped = "model"
+
+    @classmethod
+    @internal
+    def inside(cls: Any, process: Process, /, *arguments: Any, **options: Any) -> Process | None:
+        """The lots of a process are its systems, unless ``by`` is given."""
+        if not process.takes_lots:
+            return None
+        given = inspect.signature(cls.__init__).bind(None, None, *arguments, **options).arguments
+        return process.around(cls, *arguments, **options, **({} if "by" in given else {"by": SYSTEM}))
 
     def _in_lots(self, model: LifeModel, by: str, nodes: int) -> None:
         if not isinstance(by, str) or not by or by in (CAUSE, PART):

@@ -133,9 +133,19 @@ class Process(FullModel):
         return in_words_with_fixed(self, self._arguments())
 
 
-def first_argument(arguments: tuple[Any, ...], options: dict[str, Any], name: str) -> Process | None:
-    """The process that a wrapper was given, if it was given one. It is taken out of the ``options``."""
-    if isinstance(given := arguments[0] if arguments else options.get(name), Process):
-        options.pop(name, None)
-        return given
-    return None
+class WrapsProcesses:
+    """A model that is made from another. Given a process, it goes inside, around the life that the process implies."""
+
+    wrapped: ClassVar[str]
+    """The name of its first argument."""
+
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        given = arguments[0] if arguments else options.get(cls.wrapped)
+        others = {name: value for name, value in options.items() if name != cls.wrapped}
+        found = cls.inside(given, *arguments[1:], **others) if isinstance(given, Process) else None
+        return super().__new__(cls) if found is None else found
+
+    @classmethod
+    @internal
+    def inside(cls: Any, process: Process, /, *arguments: Any, **options: Any) -> Process | None:
+        return process.around(cls, *arguments, **options)

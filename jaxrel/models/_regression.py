@@ -26,7 +26,7 @@ from jaxrel._numerics import moments
 from jaxrel.models._composite import Wrapper, part_in_words, renamed
 from jaxrel.models._design import Design
 from jaxrel.models._power_law import PowerLaw
-from jaxrel.models._process import first_argument
+from jaxrel.models._process import WrapsProcesses
 from jaxrel.terms import BaseTerm
 
 HAZARD = "hazard"
@@ -35,7 +35,7 @@ Columns = dict[str, Array]
 """By the name of their coefficient."""
 
 
-class Regression(Wrapper):
+class Regression(WrapsProcesses, Wrapper):
     """Any of a family's parameters as link(parameter) = intercept + the sum of coefficient x term.
 
     The link is the logarithm for a positive parameter, none for a real one and the logit for a bounded one.
@@ -60,9 +60,7 @@ class Regression(Wrapper):
     _means: Any
     """Each term's mean over the units, in the order of `columns`. None until it has met data."""
 
-    def __new__(cls, *arguments: Any, **options: Any) -> Any:
-        process = first_argument(arguments, options, "family")
-        return process.around(cls, *arguments[1:], **options) if process else super().__new__(cls)
+    wrapped = "family"
 
     def __init__(self, family: LifeModel, *, under_steps: Any = "exposure", **terms: Any) -> None:
         check_choice(under_steps, "under_steps", ("exposure", "tampered"))

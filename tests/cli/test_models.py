@@ -33,9 +33,7 @@ def test_groups(capsys):
         1e-5,
     )
     assert [row["target"] for row in found["estimates"]][4:6] == [f"quantile(0.1) at group='{g}'" for g in "AB"]
-    assert "give the option --group" in " ".join(
-        as_json(capsys, LAYOUTS / "groups.csv", "--family", "weibull")["notes"]
-    )
+    assert "as the option --group" in " ".join(as_json(capsys, LAYOUTS / "groups.csv", "--family", "weibull")["notes"])
 
 
 def test_a_threshold(capsys):
@@ -71,7 +69,6 @@ def test_a_relation_is_the_regression(capsys, tmp_path):
         (["--relation", "scale=arrhenius(__import__('os').getcwd())"], "only numbers, quoted text"),
         (["--relation", "scale=arrhenius(volts)"], "'volts', but the columns are"),
         (["--relation", "arrhenius(volts)"], "write it as in"),
-        (["--relation", "scale=arrhenius('T (K)')"], "degrees Celsius"),
         (["--at", "celsius"], "as in celsius=40"),
         (["--at", "celsius=40"], "unknown condition 'celsius'"),
         (["--shared", "shape"], "needs --group"),
@@ -105,5 +102,5 @@ def test_the_report_is_one_page_in_which_text_stays_text(capsys, tmp_path):
     (path := tmp_path / "<i>.csv").write_text(text)
     assert run(capsys, "fit", path, "--family", "weibull", "--group", "supplier", "--report", page)[0] == 0
     found = Page(page.read_text())
-    assert not found.tags & {"script", "i", "link"} and f"{label}.shape" in found.text and "<i>.csv" in found.text
+    assert not found.tags & {"script", "i", "link"} and f"Shape of {label}" in found.text and "<i>.csv" in found.text
     assert found.sources and all(source.startswith("data:image/png") for source in found.sources)

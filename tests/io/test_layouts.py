@@ -37,7 +37,7 @@ FILES = [
     ("nevada.csv", {"returns": "exact"}, 2.96941, 6.66423),
     ("two_lists.csv", {}, 1.82337, 533.426),
     ("spaces_in_cells.csv", {}, 5.24108, 174.429),
-    ("aligned_tabs.txt", {}, 3.27763, 1061.55),
+    ("aligned_tabs.txt", {"ignore": "Cause"}, 3.27763, 1061.55),
     ("units_and_total.csv", {}, 2.51168, 1035.42),
 ]
 
@@ -128,7 +128,8 @@ DAYS = [(40, 40), (61, INF)]
     ],
 )
 def test_further_layouts(text, expected):
-    assert read(text) == expected
+    with quiet():
+        assert read(text) == expected
 
 
 @pytest.mark.parametrize(
@@ -219,15 +220,15 @@ def test_what_a_workbook_does_not_show():
     assert units(data.at(group="a")) == [(1, 2), (3, INF)]
 
     formula = edited(rows, lambda page: page.__setitem__("B3", '=IF(A3>0,"",1)'))
-    assert read(rewritten(formula, rb'<c r="B3">', b'<c r="B3" t="str">')) == [(1, 2), (3, INF), (5, 6)]
+    assert read(rewritten(formula, rb'<c r="B3">', b'<c r="B3" t="str">'), ignore="lot") == [(1, 2), (3, INF), (5, 6)]
     status = workbook(Data=[["time", "status"], [1, "=1"], [2, "=0"]])
     with pytest.raises(ValueError, match="row 2, column 2 is a formula"):
         read(rewritten(status, rb"<v ?/>|<v></v>", b"<v>0</v>"))
 
     hidden = edited(rows, lambda page: setattr(page.row_dimensions[3], "hidden", True))
     with pytest.warns(rel.ReliabilityWarning, match="1 hidden or filtered rows, from row 3"):
-        assert read(hidden) == read(hidden, hidden="keep")
-    assert read(hidden, hidden="skip") == [(1, 2), (5, 6)]
+        assert read(hidden, ignore="lot") == read(hidden, hidden="keep", ignore="lot")
+    assert read(hidden, hidden="skip", ignore="lot") == [(1, 2), (5, 6)]
 
 
 def old_workbook(rows):

@@ -150,7 +150,7 @@ KINDS = ("exact", "right", "left", "upper")
 
 
 def test_every_plan_has_a_case():
-    with_conditions = {"Arms", "JointProgressive"}  # in tests/models
+    with_conditions = {"Arms", "Fleet", "JointProgressive", "Lots", "Measurements"}  # in tests/models
     assert {type(plan).__name__ for plan, _ in CASES} | with_conditions == set(plans.__all__) - {
         "Custom",
         "Plan",

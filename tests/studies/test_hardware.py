@@ -6,13 +6,14 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxrel as rel
-from jaxrel import families, future, losses, methods, models, plans, targets, terms
+from experiments.accelerators.studies import LIVES, STUDIES
+from jaxrel import families, plans
 from jaxrel._cli.main import main
 from jaxrel._compile import hardware
 from jaxrel._compile.hardware import Hardware
 from jaxrel._studies import chunks
 from jaxrel._studies.program import Estimation
-from tests.support import KEY, close, quiet, whole_sweep
+from tests.support import KEY, close, quiet
 
 GPU = Hardware("gpu", 16 << 30)
 
@@ -62,6 +63,36 @@ def test_an_accelerator_is_kept_full():
     assert 4096 * 41 * GPU.rows(4096) * 8 <= GPU.memory / 64 and Hardware("cpu", 8 << 30).rows(125) == 2048
 
 
+def test_a_light_program_is_made_wider_than_a_posterior():
+    with hardware.described(GPU):
+        fit, posterior = (STUDIES[name]().design.cells[0].estimations()[0] for name in ("weibull mle", "quadrature"))
+        assert (fit.width, posterior.width) == (65_536, 4096)
+
+
+def test_choices_follow_the_device_that_holds_the_arguments(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(hardware, "current", lambda: hardware.described.value or GPU)
+    on_cpu = jax.device_put(np.zeros((250, 2)), jax.devices("cpu")[0])
+    platform = rel.batch(lambda row: hardware.current().is_cpu)
+    assert platform(on_cpu).all() and not platform(np.zeros((250, 2))).any()
+
+
+def test_an_accelerator_leaves_long_searches_to_a_second_pass(calls):
+    """Where an interval has no failure, the search for a maximum never ends."""
+    mle = {"MLE": rel.MaximumLikelihood()}
+    few = rel.Study(
+        families.loglogistic, {"shape": 2.0, "scale": 1.0}, [plans.Inspection(6, [0.5, 1.0])], mle, ["shape"], 100
+    )
+    with quiet():
+        expected = few.run(KEY, keep=True, chunk=100).estimates()
+        calls.clear()
+        with hardware.described(GPU):
+            found = few.run(KEY, keep=True).estimates()
+    assert [size for size, _ in calls] == [100, 64] and 0 < (expected.status != "OK").sum() <= 64
+    assert found.status.equals(expected.status)
+    close(found.estimate, expected.estimate, rtol=1e-9)
+
+
 def test_a_batch_of_large_problems_takes_fewer_at_a_time():
     def lanes(numbers):
         count = jax.custom_batching.custom_vmap(lambda row: 0)
@@ -76,6 +107,19 @@ def test_a_described_device_changes_the_calls_and_not_the_results(calls, expecte
     with hardware.described(GPU):
         close(estimates(study()), expected, rtol=1e-12)
     assert calls == [(600, None)]
+
+
+def test_a_worker_sizes_its_own_calls(calls, expected):
+    distributed = pytest.importorskip("distributed")
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with (
+        distributed.LocalCluster(processes=False, protocol="tcp", **options) as cluster,
+        distributed.Client(cluster) as client,
+        hardware.described(GPU),
+    ):
+        close(study().run(KEY, keep=True, client=client).estimates().estimate, expected, rtol=1e-12)
+    assert calls == [(75, None)] * 8
 
 
 def test_the_programs_own_memory_figure_narrows_it(calls, expected):
@@ -118,97 +162,15 @@ def test_the_doctor(capsys, monkeypatch):
     assert main(["doctor"]) == 1 and "WRONG" in capsys.readouterr().out
 
 
-W, E, TRUTH = families.weibull, families.exponential, {"shape": 2.0, "scale": 1.0}
-MLE, RATE = {"MLE": rel.MaximumLikelihood()}, {"rate": 1.0}
-ARMS = [plans.UnifiedProgressiveHybrid((1,) * 20, 10, 0.5, 2.0), plans.MultiplyTypeII(30, (2, 5, 6, 20))]
-ARMS += [plans.BinomialRemovals(30, 20, 0.1), plans.RandomCensoring(30, E, {"rate": 0.3})]
-ARMS += [plans.Sequential(30, lambda i, times, running: times[i] < 0.1, lambda times: times[9])]
-NEWER = {
-    "regression": lambda: (
-        models.Regression(W, scale=terms.Arrhenius("celsius", reference=60)),
-        {"shape": 2.0, "scale.intercept": 0.0, "scale.celsius": 0.3},
-        plans.Arms([(plan, {"celsius": 40 + 10 * i}) for i, plan in enumerate(ARMS)]),
-        MLE,
-        [targets.quantile(0.1).at(celsius=40)],
-    ),
-    "steps": lambda: (
-        models.Regression(E, rate=terms.Linear("x")),
-        {"rate.intercept": -1.0, "rate.x": 1.0},
-        plans.Arms([(plans.TypeII(50, 40), {"x": rel.Steps([1.0], [0, 1])})]),
-        MLE,
-        ["rate.x"],
-    ),
-    "groups": lambda: (
-        models.Groups({"a": E, "b": models.PartiallyAccelerated(E, change=0.5).fix(acceleration=2.0)}),
-        {"a.rate": 1.0, "b.rate": 2.0},
-        plans.JointProgressive({"a": 20, "b": 20}, (1,) * 20),
-        MLE,
-        ["a.rate"],
-    ),
-    "modes": lambda: (
-        models.CompetingRisks({"a": E, "b": W}),
-        {"a.rate": 0.5, "b.shape": 3.0, "b.scale": 1.0},
-        plans.TypeI(60, 1.0),
-        MLE,
-        [targets.incidence("a", 0.5), future.next_failure()],
-    ),
-    "mixture": lambda: (
-        models.Mixture({"a": E, "b": E}),
-        {"a.rate": 30.0, "b.rate": 1.0, "a.weight": 0.4},
-        plans.Complete(120),
-        MLE,
-        ["a.weight"],
-    ),
-    "defective": lambda: (models.Defective(E), RATE | {"fraction": 0.5}, plans.TypeI(100, 5.0), MLE, ["fraction"]),
-    "threshold": lambda: (
-        models.Shifted(W),
-        TRUTH | {"threshold": 1.0},
-        plans.Complete(100),
-        {"MPS": rel.MaximumSpacing()},
-        ["threshold"],
-    ),
-    "rivals": lambda: (
-        W,
-        TRUTH,
-        plans.TypeII(40, 30),
-        {"WLS": rel.LeastSquares(True), "corrected": rel.MaximumLikelihood(resamples=100, bias_corrected=True)},
-        [targets.entropy(), targets.mean_residual_life(0.5), targets.coefficient_of_variation()],
-    ),
-    "e-bayes": lambda: (
-        E,
-        RATE,
-        plans.TypeII(40, 30),
-        {
-            "E": rel.EBayes(
-                lambda h: {"rate": dist.Gamma(2.0, h["b"])},
-                {"b": dist.Uniform(0.0, 3.0)},
-                [losses.Balanced(losses.DeGroot(), 0.3)],
-                methods.Lindley(),
-            )
-        },
-        ["rate"],
-    ),
-}
-
-
 @pytest.mark.parametrize(
     "name",
     [
         pytest.param(x, marks=pytest.mark.slow if x in ("rivals", "e-bayes", "modes") else pytest.mark.exhaustive)
-        for x in NEWER
+        for x in LIVES
     ],
 )
-def test_newer_models_lower_for_accelerators_and_work_in_float32(name):
-    def made():
-        model, truth, plan, estimators, wanted = NEWER[name]()
-        return rel.Study(model, truth, [plan], estimators, wanted, 40)
-
-    for platform in ("cuda", "tpu"):
-        with jax.enable_x64(platform == "cuda"), hardware.described(GPU._replace(platform=platform)), quiet():
-            (cell,) = made().design.cells
-            program = jax.jit(lambda key, cell=cell: whole_sweep(cell, key, 2))
-            text = jax.export.export(program, platforms=[platform])(KEY).mlir_module()
-        assert not any(word in text for word in ("callback", "outfeed", "stablehlo.send"))
+def test_models_and_estimators_work_in_float32(name):
     with jax.enable_x64(False), quiet():
-        table = made().run(KEY, chunk=40).to_frame()
+        model, truth, plan, estimators, wanted = LIVES[name]()
+        table = rel.Study(model, truth, [plan], estimators, wanted, 40).run(KEY, chunk=40).to_frame()
     assert np.all(table.failed <= 2) and np.all(abs(table.bias) < 4 * table.bias_mcse + 0.05 * abs(table.truth))

@@ -27,7 +27,7 @@ def _primitive(name: str, plain: Any, on_cpu: Any, push: Any, fewest: int) -> Ca
 
     def mapped(context: Any, x: Any) -> Any:
         (aval,) = context.avals_in
-        if aval.size < fewest:
+        if not isinstance(aval.size, int) or aval.size < fewest:
             return usual(context, x)
         if getattr(context.module_context.axis_context, "num_devices", 1) > 1:
             # The partitioner of jaxlib 0.10 would gather a map's argument on every device.

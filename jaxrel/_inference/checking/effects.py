@@ -42,7 +42,7 @@ def lot_effects(result: Fit | Posterior, level: float = 0.95) -> "pd.DataFrame":
     >>> import jaxrel as rel
     >>> data = rel.LifeData.from_times([1.0, 2.0, 30.0, 50.0], covariates={"lot": ["a", "a", "b", "b"]})
     >>> lot_effects(rel.mle(rel.models.Frailty(rel.families.exponential), data)).effect.round(1).tolist()
-    [1.8, 0.2]
+    [1.9, 0.1]
     """
     if not isinstance(result, Fit | Posterior) or np.ndim(result.status) or not result.family.lots:
         raise ValueError("lot_effects needs one fit or posterior of a models.RandomEffect or a models.Frailty")

@@ -380,9 +380,9 @@ def fitted(family: Model, data: Any, criterion: Criterion | None) -> Fit:
     family, data = ready_to_fit(family, data)
     if criterion:
         criterion.check(family, data)
-    params, optimum = summaries.maximum(Observed(family, data, criterion), False)
+    params, optimum = summaries.maximum(Observed(family, data, criterion))
     while (finer := family.refined()) and is_known_to_be(optimum.code, Status.INEXACT_EFFECTS):
-        params, optimum = summaries.maximum(Observed(family := finer, data, criterion), False)
+        params, optimum = summaries.maximum(Observed(family := finer, data, criterion))
     fit = Fit(family, data, params, optimum, criterion)
     pass_on_status(optimum.code)
     if is_concrete(optimum.code):

@@ -1,7 +1,7 @@
 """The search for the maximum of the likelihood."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,18 @@ from jax import Array, lax
 
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.estimate import outcome_status
-from jaxrel._numerics.newton import Maximum, Outcome, line_mode, maximise
+from jaxrel._numerics.newton import MOST_STEPS, Maximum, Outcome, line_mode, maximise
 from jaxrel._numerics.roots import implicit, precomputed
 from jaxrel._numerics.special import eps, finite_or, nan_unless
 from jaxrel._seam.surface import Observed, Surface
 
 _RIVAL = 1.92
 """A lower maximum counts if it would lie inside a 95% profile interval."""
+_BRIEF_STEPS = 24
+
+Effort = Literal["full", "brief", "lean"]
+"""A brief search stops early, and a lean one, along a line, diagnoses nothing. Either is INACCURATE unless it ends at
+a clear maximum."""
 
 
 class Optimum(NamedTuple):
@@ -25,18 +30,18 @@ class Optimum(NamedTuple):
     code: Array
 
 
-def find_optimum(observed: Observed, lean: bool = False) -> Optimum:
-    """A ``lean`` search along a line diagnoses nothing. It is INACCURATE unless it ends at a clear maximum."""
+def find_optimum(observed: Observed, effort: Effort = "full") -> Optimum:
     if observed.criterion and observed.criterion.direct:
         x, code = observed.criterion.estimate(observed.model, observed.data)
         return Optimum(nan_unless(usable(code), x), jnp.full((), jnp.nan), code)
     surface = observed.surface()
-    if lean and surface.search_size == 1 and len(starts := surface.search_starts()) == 1:
+    if effort == "lean" and surface.search_size == 1 and len(starts := surface.search_starts()) == 1:
         return _first_try(surface, starts[0])
     z, code = jnp.zeros(0), surface.checks()
     carried = _carries(surface)
     if surface.search_size:
-        found, caution = search(lax.stop_gradient(observed).surface())
+        steps = _BRIEF_STEPS if effort == "brief" else MOST_STEPS
+        found, caution, settled = search(lax.stop_gradient(observed).surface(), steps)
         code = worst(code, *surface.never_started(found.value))
         code = worst(code, outcome_status(found.outcome, Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN), *caution)
         z = implicit(_score, found.x, observed)
@@ -49,6 +54,8 @@ def find_optimum(observed: Observed, lean: bool = False) -> Optimum:
         status = worst(status, surface.inexact(x))
     if surface.search_size and not observed.model.hints.well_behaved:
         status = worst(flag((status == Status.NOT_CONVERGED) & found.blocked, Status.ROUNDING), status)
+    if surface.search_size and effort == "brief":
+        status = worst(flag(~settled, Status.INACCURATE), status)
     return Optimum(nan_unless(usable(code), x), nan_unless(usable(code), value), status)
 
 
@@ -68,9 +75,9 @@ def _carries(surface: Surface) -> bool:
     return surface.solves_one and surface.search_size == 1
 
 
-def _climb(surface: Surface, start: Array) -> Maximum:
+def _climb(surface: Surface, start: Array, steps: int = MOST_STEPS) -> Maximum:
     objective = surface.height if _carries(surface) else lambda z: surface.height(z)[0]
-    return maximise(objective, start, unit=surface.search_unit(start), has_aux=_carries(surface))
+    return maximise(objective, start, unit=surface.search_unit(start), iterations=steps, has_aux=_carries(surface))
 
 
 def local_maxima(surface: Surface) -> tuple[Array, Array] | None:
@@ -82,12 +89,13 @@ def local_maxima(surface: Surface) -> tuple[Array, Array] | None:
     return x, found.value
 
 
-def search(surface: Surface) -> tuple[Maximum, list[Array]]:
-    """The best maximum, and any cautions."""
-    starts = surface.search_starts()
+def search(surface: Surface, steps: int = MOST_STEPS) -> tuple[Maximum, list[Array], Array]:
+    """The best maximum, any cautions, and whether the search converged from every start."""
+    starts, climb = surface.search_starts(), functools.partial(_climb, surface, steps=steps)
     if len(starts) == 1 and not surface.has_boundary:
-        return _climb(surface, starts[0]), []
-    found, emptied = jax.vmap(functools.partial(_climb, surface))(jnp.stack(starts)), jnp.array(False)
+        return (found := climb(starts[0])), [], found.converged
+    found, emptied = jax.vmap(climb)(jnp.stack(starts)), jnp.array(False)
+    settled = jnp.all(found.converged)
     if surface.has_boundary:
         spike = jax.vmap(surface.is_spike)(found.x, found.converged)
         emptied = jax.vmap(surface.has_empty_part)(found.x) & (found.outcome != Outcome.RUNNING)
@@ -100,9 +108,9 @@ def search(surface: Surface) -> tuple[Maximum, list[Array]]:
     gaps = best.value - found.value
     rival = flag(jnp.any(found.converged & ~emptied & (gaps > 10 * noise) & (gaps < _RIVAL)), Status.RIVAL_MAXIMUM)
     if not surface.has_boundary:
-        return best, [rival]
+        return best, [rival], settled
     x = surface.canonical(best.x)
-    return best._replace(x=x), [surface.boundary(x), rival]
+    return best._replace(x=x), [surface.boundary(x), rival], settled
 
 
 def _height(inputs: tuple[Array, Observed]) -> tuple[Array, Any]:

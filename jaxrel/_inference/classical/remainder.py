@@ -47,7 +47,7 @@ class Remainder(Record):
         rest = Observed(
             whole.model._replace(fixed=whole.model.fixed | {n: start[n] for n in unfailed.parameters}), unfailed.rest
         )
-        params, optimum = summaries.maximum(rest, False)
+        params, optimum = summaries.maximum(rest)
         if not usable(optimum.code):
             return None
         x, highest = _approach(whole, rest, optimum.x, unfailed.parameters)

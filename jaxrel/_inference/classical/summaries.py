@@ -15,7 +15,7 @@ from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.record import is_concrete
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical import bootstrap, profile, wald
-from jaxrel._inference.classical.optimum import Optimum, find_optimum
+from jaxrel._inference.classical.optimum import Effort, Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, invalid_level, normal_quantile, settle, sides
 from jaxrel._model.params import POSITIVE
 from jaxrel._numerics.special import nan_unless
@@ -23,10 +23,10 @@ from jaxrel._seam.surface import Observed, one_fit
 from jaxrel.targets._base import Parameter, Quantity, each
 
 
-def maximum(observed: Observed, lean: bool) -> tuple[dict[str, Array], Optimum]:
+def maximum(observed: Observed, effort: Effort = "full") -> tuple[dict[str, Array], Optimum]:
     """Every parameter's value at the maximum, and the maximum."""
     if len(observed.model.ranges) < vectors.MANY:
-        return _maximum(observed, lean)
+        return _maximum(observed, effort)
     by_names, optimum = _maximum_of_many(observed)
     values = {
         name: value
@@ -41,8 +41,8 @@ def maximum(observed: Observed, lean: bool) -> tuple[dict[str, Array], Optimum]:
 
 
 @functools.partial(program, static=(1,), small=one_fit)
-def _maximum(observed: Observed, lean: bool) -> tuple[dict[str, Array], Optimum]:
-    model, (x, value, code) = observed.model, computed_once(find_optimum(observed, lean))
+def _maximum(observed: Observed, effort: Effort) -> tuple[dict[str, Array], Optimum]:
+    model, (x, value, code) = observed.model, computed_once(find_optimum(observed, effort))
     params = observed.params(x)
     representable = jnp.array([model.allows(name, params[name], model.ranges[name]) for name in model.free]).all()
     code = worst(code, flag(~representable, Status.NOT_REPRESENTABLE))

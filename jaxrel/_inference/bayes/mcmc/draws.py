@@ -16,7 +16,7 @@ from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.record import Record
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.mcmc.diagnostics import convergence, standard_error, tail_index
+from jaxrel._inference.bayes.mcmc.diagnostics import binned, convergence, standard_error, tail_index
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
 from jaxrel._inference.bayes.method import Solution, free_values
 from jaxrel._inference.bayes.peak import find_peak
@@ -32,6 +32,7 @@ from jaxrel.targets._base import Quantity
 class Chain(NamedTuple):
     x: Any
     acceptance: Array
+    """The mean chance of acceptance."""
     diverging: Array
     too_deep: Any = False
     """Whether NUTS cut each path short."""
@@ -112,10 +113,10 @@ def _missed_a_part(problem: Problem, x: Array) -> Array:
 def diagnose(values: dict[str, Array], acceptance: Any, diverging: Array, too_deep: Any) -> tuple[Diagnostics, Array]:
     """A sampler's diagnostics, and any caution. Of values that are arrays in each draw, the worst element counts."""
     columns = [x.reshape(*x.shape[:2], -1) for x in values.values()]
-    stacked = lax.stop_gradient(jnp.concatenate([jnp.moveaxis(x, -1, 0) for x in columns]))
+    bins = jnp.concatenate([jax.vmap(binned, -1)(lax.stop_gradient(x)) for x in columns])
     # On a CPU, one parameter's draws stay in the cache through all the steps, and a batch's would not.
     judge = sequential_vmap(convergence) if hardware.current().is_cpu else convergence
-    ratios, sizes, tail_sizes = found = jax.vmap(judge)(stacked)
+    ratios, sizes, tail_sizes = found = lax.map(judge, bins)
     ends = np.cumsum([x.shape[-1] for x in columns])[:-1]
     reductions: list[Any] = [jnp.max, jnp.min, jnp.min]
     r_hat, bulk, tail = (

@@ -20,6 +20,11 @@ from jaxrel._seam.problem import Problem
 
 Potential = Callable[[Array], tuple[Array, Any]]
 """From whitened coordinates to minus the log density, and what to keep of the point."""
+Completion = Callable[[Any, Array], Array]
+"""From what was kept of many points, and a key, to their draws."""
+
+_BLOCK = 250
+"""Steps whose random numbers are made together. That is much faster than singly, and far smaller than all at once."""
 
 
 class Sampler(Method):
@@ -38,7 +43,7 @@ class Sampler(Method):
     def _collapses(self, density: Density) -> bool:
         return False
 
-    def _chain(self, target: Potential, start: Array, key: Array) -> Chain:
+    def _chain(self, target: Potential, complete: Completion, start: Array, key: Array) -> Chain:
         raise NotImplementedError
 
     def solve(self, problem: Problem, key: Array | None) -> Draws:
@@ -69,20 +74,22 @@ class Sampler(Method):
             """The curvature is the inverse of root times its transpose."""
             return jnp.where(sound, dot(root.T, dot(peak.curvature, y - peak.x)), 0.0)
 
+        def complete(kept: Any, key: Array) -> Array:
+            if not collapse:
+                return kept
+            # The Gibbs step. No other move reads the last coordinate, so many of its draws are made at once.
+            y, last = kept
+            drawn = last._replace(shape=jnp.where(sound, last.shape, 1.0)).sample(key)
+            return jnp.concatenate([y, drawn[:, None]], axis=1)
+
         def run(key: Array, origin: Any) -> Chain:
-            first, second, third = jax.random.split(key, 3)
+            first, second, _ = jax.random.split(key, 3)
             start = jax.random.uniform(first, peak.x.shape, minval=-1.5, maxval=1.5)
             centre = jnp.zeros_like(start)
             if origin:
                 centre = whitened(origin.x)
                 start = whitened(origin.x + dot(square_root(factor(origin.curvature).inverse()), start))
-            chain = self._chain(target, jnp.where(jnp.isfinite(target(start)[0]), start, centre), second)
-            if not collapse:
-                return chain
-            # The Gibbs step. No other move reads the last coordinate, so all its draws are made at once.
-            y, last = chain.x
-            drawn = last._replace(shape=jnp.where(sound, last.shape, 1.0)).sample(third)
-            return chain._replace(x=jnp.concatenate([y, drawn[:, None]], axis=1))
+            return self._chain(target, complete, jnp.where(jnp.isfinite(target(start)[0]), start, centre), second)
 
         keys = jax.random.split(key, self.chains + 1)
         return Draws.of(problem, jax.vmap(run)(keys[1:], peaks if len(peaks.x) > 1 else None), tails, code, keys[0])
@@ -119,23 +126,37 @@ class Metropolis(Sampler):
     def _collapses(self, density: Density) -> bool:
         return self.gibbs and density.chart.collapsible
 
-    def _chain(self, target: Potential, start: Array, key: Array) -> Chain:
+    def _chain(self, target: Potential, complete: Completion, start: Array, key: Array) -> Chain:
         from jaxrel._inference.bayes.mcmc.random_walk import RandomWalk
 
         never = jnp.zeros(self.draws, bool)
         if not start.size:
             kept = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (self.draws, *leaf.shape)), target(start)[1])
-            return Chain(kept, jnp.ones(self.draws), never)
+            return Chain(complete(kept, key), jnp.ones(()), never)
         kernel = RandomWalk(target, has_aux=True, jumps=self.jumps)
 
         def step(state: Any, noise: Any) -> tuple[Any, Any]:
             state = kernel.step(state, noise)
             return state, (state.extra, state.accept_prob)
 
-        noise = kernel.noise(key, start.size, (self.warmup + self.draws,))
-        _, history = lax.scan(step, kernel.init(key, self.warmup, start, (), {}), noise)
-        kept, acceptance = jax.tree.map(lambda leaf: leaf[self.warmup :], history)
-        return Chain(kept, acceptance, never)
+        blocks = -(-self.draws // _BLOCK)
+        size = -(-self.draws // blocks)
+        discarded = -(-self.warmup // size)
+
+        def block(index: Array, carried: Any) -> Any:
+            state, draws, acceptance = carried
+            moves, gibbs = jax.random.split(jax.random.fold_in(key, index))
+            state, (kept, chances) = lax.scan(step, state, kernel.noise(moves, start.size, (size,)))
+            # The warm-up is written where the first draws will overwrite it.
+            place = jnp.maximum(index - discarded, 0)
+            draws = lax.dynamic_update_index_in_dim(draws, complete(kept, gibbs), place, 0)
+            return state, draws, acceptance + jnp.where(index < discarded, 0.0, jnp.mean(chances))
+
+        state = kernel.init(key, self.warmup, start, (), {})
+        one = jax.eval_shape(lambda: complete(jax.tree.map(lambda leaf: leaf[None], state.extra), key)[0])
+        empty = jnp.zeros((blocks, size, *one.shape), one.dtype)
+        _, draws, acceptance = lax.fori_loop(0, discarded + blocks, block, (state, empty, jnp.zeros(())))
+        return Chain(draws.reshape(blocks * size, -1)[: self.draws], acceptance / blocks, never)
 
 
 class NUTS(Sampler):
@@ -168,7 +189,7 @@ class NUTS(Sampler):
         if not 0 < as_scalar(self.target_acceptance, "target_acceptance") < 1:
             raise ValueError(f"target_acceptance must be between 0 and 1, got {self.target_acceptance}")
 
-    def _chain(self, target: Potential, start: Array, key: Array) -> Chain:
+    def _chain(self, target: Potential, complete: Completion, start: Array, key: Array) -> Chain:
         import numpyro.infer
 
         kernel = numpyro.infer.NUTS(
@@ -182,5 +203,6 @@ class NUTS(Sampler):
             return state, (state.z, state.accept_prob, state.diverging, state.num_steps >= 2**self.max_tree_depth - 1)
 
         _, history = lax.scan(step, kernel.init(key, self.warmup, start, (), {}), length=self.warmup + self.draws)
-        z, *records = (leaf[self.warmup :] for leaf in history)
-        return Chain(lax.map(lambda point: target(point)[1], z, batch_size=20), *records)
+        z, acceptance, *records = (leaf[self.warmup :] for leaf in history)
+        kept = lax.map(lambda point: target(point)[1], z, batch_size=20)
+        return Chain(complete(kept, key), jnp.mean(acceptance), *records)
