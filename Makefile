@@ -1,40 +1,41 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+ORDINARY := -m "not slow and not exhaustive"
 
-.PHONY: demo test test-slow test-versions test-shipped test-plain test-exhaustive zoo lint papers benchmark accelerators notebooks api
+.PHONY: demo test test-slow test-versions test-shipped test-plain test-exhaustive zoo lint papers benchmark accelerators notebooks examples docs
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m slow
+	$(PYTEST) -m "(long or slow) and not exhaustive"
 
 # The default tests, less those of test-shipped, and those that only combine what the others check.
 COMBINED := models cli/test_models.py io/test_layouts.py targets/test_averages.py studies/test_estimators.py \
 	inference/classical/test_rivals.py inference/bayes/test_own_families.py inference/bayes/test_importance.py
 test-versions: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal \
-		$(COMBINED:%=--ignore=tests/%) $(SHIPPED:%=--ignore=tests/%)
+	$(PYTEST) $(ORDINARY) $(COMBINED:%=--ignore=tests/%) $(SHIPPED:%=--ignore=tests/%)
 
 # The tests that compare with independent values, under the settings that users have.
 SHIPPED := inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py inference/test_statuses.py \
 	model/test_typed.py models/test_custom.py models/test_many.py studies/test_studies.py test_float32.py test_released.py
 test-shipped: $(VENV)/.test
-	JAXREL_TEST_OPTIMISED=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(SHIPPED:%=tests/%)
+	JAXREL_TEST_OPTIMISED=1 $(PYTEST) $(ORDINARY) $(SHIPPED:%=tests/%)
 
 # What reads a user's function or compiles a sweep, with every private part of JAX turned off.
 PLAIN := compile/test_internals.py inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py \
 	inference/bayes/test_losses.py model/test_own_functions.py model/test_typed.py models/test_custom.py \
 	models/test_groups.py sensitivity studies/checkpoint studies/test_studies.py targets/test_own.py test_released.py
 test-plain: $(VENV)/.test
-	JAXREL_PLAIN=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(PLAIN:%=tests/%)
+	JAXREL_PLAIN=1 $(PYTEST) $(ORDINARY) $(PLAIN:%=tests/%)
 
 test-exhaustive: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 -m exhaustive
+	$(PYTEST) -m exhaustive
 
 zoo: $(VENV)/.test
 	$(BIN)/python -m experiments.zoo
@@ -67,8 +68,11 @@ $(COMPILERS)/.installed: pyproject.toml
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute --inplace --NbClientApp.timeout=900 notebooks/*.ipynb
 
-api: $(VENV)/.base
-	$(BIN)/python docs/make_api.py > docs/api.md
+examples: $(VENV)/.base
+	MPLBACKEND=Agg $(BIN)/python -m docs.examples $(PAGES)
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/html
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

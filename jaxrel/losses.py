@@ -312,7 +312,7 @@ class Balanced(Loss):
 
 
 class Absolute(Loss):
-    """|d - g|. The estimate is the posterior median, so it needs quadrature or a sampler.
+    """abs(d - g). The estimate is the posterior median, so it needs quadrature or a sampler.
 
     >>> import numpyro.distributions as dist
     >>> import jaxrel as rel

@@ -111,6 +111,7 @@ def test_changing_an_argument_afterwards_changes_nothing(name, kind):
     np.testing.assert_equal((repr(made), arrays_in(made, {})), before)
 
 
+@pytest.mark.long
 @given(mutually_broadcastable_shapes(num_shapes=3, max_dims=2, max_side=2), st.integers(0, 99))
 def test_parameters_broadcast_as_in_numpyro(shapes, seed):
     t, shape, scale = (np.random.default_rng(seed).uniform(0.5, 2.0, size) for size in shapes.input_shapes)

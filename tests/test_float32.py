@@ -27,6 +27,7 @@ def test_an_exponential_rate(method, units, share):
     assert found.status == Status.OK or units > 1000
 
 
+@pytest.mark.long
 @settings(max_examples=12)
 @given(SIZES, st.floats(0.6, 4.0))
 def test_a_weibull(units, shape):

@@ -55,6 +55,7 @@ def test_statuses_keep_their_codes(version):
     assert {name: rel.Status[name] for name in RELEASES[version]["statuses"]} == RELEASES[version]["statuses"]
 
 
+@pytest.mark.long
 def test_a_table_of_plans_keeps_its_random_streams():
     close(table_study().run(KEY, keep=True).estimates().estimate, RELEASES["0.2"]["estimates"])
 

@@ -2,28 +2,24 @@
 
 import importlib
 import inspect
+import itertools
 import re
-import shlex
-import subprocess
 import sys
 from pathlib import Path
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 
 import jaxrel as rel
+from docs import examples
 from jaxrel import LifeData, families, losses, plans, targets
 from jaxrel._cli.main import main
 from jaxrel._data import life_data
 from tests.support import compilations
 
 ROOT = Path(__file__).parent.parent
-PAGES = [
-    page for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))) if "```python" in page.read_text()
-]
 
 
 @pytest.mark.parametrize(
@@ -35,32 +31,21 @@ def test_public_names_exist_and_are_documented(name):
     assert all(getattr(module, member).__doc__ for member in module.__all__)
 
 
-def test_the_api_reference_is_current():
-    made = subprocess.run([sys.executable, ROOT / "docs" / "make_api.py"], capture_output=True, text=True, check=True)
-    assert made.stdout == (ROOT / "docs" / "api.md").read_text(), "run: make api"
+def test_the_manual_lists_every_page_and_module():
+    pages = [*ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    assert not [page for page in pages if f"({page.relative_to(ROOT)})" not in (ROOT / "README.md").read_text()]
+    modules = {name for name in rel.__all__ if inspect.ismodule(getattr(rel, name))}
+    assert {page.stem for page in ROOT.glob("docs/api/*.md")} == modules | {"jaxrel"}
 
 
 @pytest.mark.parametrize(
-    "page", [pytest.param(p, marks=() if p.name == "README.md" else pytest.mark.slow, id=p.name) for p in PAGES]
+    "page",
+    [pytest.param(p, marks=() if p.name == "README.md" else pytest.mark.slow, id=p.name) for p in examples.PAGES],
 )
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    """A ``toml`` or ``csv`` block is saved under the name in its fence, for the blocks after it.
-
-    An ``output`` block is what the code before it prints.
-    """
-    monkeypatch.chdir(tmp_path)
-    scope = {"__name__": "__main__"}
-    for language, name, code in re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", page.read_text(), re.S | re.M):
-        if language == "python":
-            capsys.readouterr()
-            exec(code, scope)
-        elif language == "output":
-            assert capsys.readouterr().out.split() == code.split()
-        elif name:
-            Path(name).write_text(code)
-        elif language == "sh":
-            assert all(main(shlex.split(line)[1:]) == 0 for line in code.splitlines() if line.startswith("jaxrel "))
-    plt.close("all")
+def test_examples_print_what_the_manual_shows(page, tmp_path):
+    shown, printed = page.read_text().split(), examples.run(page, tmp_path).split()
+    assert not [pair for pair in itertools.zip_longest(shown, printed, fillvalue="") if not examples.agree(*pair)]
+    assert all((ROOT / "docs/pictures" / picture.name).exists() for picture in tmp_path.glob("*.png"))
 
 
 def test_new_numbers_do_not_recompile():

@@ -15,7 +15,7 @@ _MOST_ROWS = 2048
 _IN_CACHE = 65_536
 """The most numbers in a block's data. Beyond that, each pass over them goes to main memory."""
 _WORTH_A_LAUNCH = 1 << 23
-"""An accelerator takes about ten times as long to pass over this many numbers as to start the kernel that does it."""
+"""A GPU takes about ten times as long to pass over this many numbers as to start the kernel that does it."""
 _WIDEST = 65_536
 _LINES = 41
 """The default nodes on the quadrature's outer axis."""
@@ -56,7 +56,10 @@ class Hardware(NamedTuple):
         return max(min(width, (_IN_CACHE if self.is_cpu else self.memory // 256) // max(numbers, 1)), 1)
 
     def filling(self, numbers: int) -> int:
-        """How many problems keep an accelerator busy, if the largest table of each holds this many numbers."""
+        """How many problems keep a GPU busy, if the largest table of each holds this many numbers.
+
+        A TPU starts no kernels from the host, and takes much longer to compile a wider program.
+        """
         return min(1 << (_WORTH_A_LAUNCH // max(numbers, 1)).bit_length() >> 1, _WIDEST)
 
     def fitting(self, lanes: int, program: Any) -> int:

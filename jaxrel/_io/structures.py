@@ -87,7 +87,9 @@ def _readouts(roles: Roles, times: Any) -> None:
     whole = [(x, values) for x in (*roles.spare, *movable) if np.all((values := rough(x)) % 1 == 0)]
     for (found, failures), (sample, size) in itertools.permutations(whole, 2):
         named = known.says(known.SAYS_ON_TEST, sample.name)
-        if failures.min() < 0 or np.any(failures > size) or sample is roles.get("status") or names_rows(found):
+        has_role = any(found is column for column in movable)
+        is_serial = not has_role and names_rows(found)
+        if failures.min() < 0 or np.any(failures > size) or sample is roles.get("status") or is_serial:
             continue
         shrinks = _shrinks(size, failures, times)
         plain = shrinks and times.size > 2 and failures.max() > 1 and not _counts_down(size)
@@ -101,8 +103,7 @@ def _readouts(roles: Roles, times: Any) -> None:
                 f"this looks like a table of readouts, with the failures found at each and the units on test before it:"
                 f" give {quoted(found.name)} as the option `count` and {quoted(sample.name)} as the option `at_risk`"
             )
-        counts = failures.max() > 1 and any(found is column for column in movable)
-        if named and counts and np.any(failures < size):
+        if named and has_role and failures.max() > 1 and np.any(failures < size):
             raise ValueError(
                 f"{quoted(sample.name)} does not fall by {quoted(found.name)} from one readout to the next, so the rows"
                 " may be separate samples or running totals: write each as an interval with a count"

@@ -22,7 +22,7 @@ class Exponent(NamedTuple):
     of : ``"reliability"`` or ``"cdf"``.
     power : if given, theta = params[name] ** power(params). The Weibull scale has power -shape.
     totals : optional faster sums. With H = -log G, ``totals(exact, censored)`` returns a function
-        of the parameters. It gives the sum of log |H'| over the exact rows, and the logarithm of
+        of the parameters. It gives the sum of log abs(H') over the exact rows, and the logarithm of
         the sum of H over both sets of rows.
 
     Examples

@@ -115,7 +115,7 @@ class Task(Record):
         """How many replicates to vectorise."""
         device = hardware.current()
         lanes = device.lanes(self.rows, self.heavy, self.light)
-        if not (device.is_cpu or self.heavy):
+        if device.platform == "gpu" and not self.heavy:
             # A search makes some fifty passes in turn. Whatever makes more holds a table of them, or of draws.
             lanes = max(lanes, device.filling(self.rows * max(self.passes // 50, 1)))
         return min(lanes, self.most_lanes or lanes)

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.record import internal
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.rows import Rows, no_rows
@@ -42,11 +43,13 @@ class Defective(Wrapper):
         return self.base.ranges | {FRACTION: PROBABILITY}
 
     @property
+    @internal
     def data_bound(self) -> tuple[str, ...]:
         """A threshold is, but the end of a support is not: the immune units outlive it."""
         return tuple(name for name in self.base.data_bound if name in self.base.hints.boundary_parameters)
 
     @property
+    @internal
     def hints(self) -> Hints:
         """A small fraction and a long life look alike, which makes a ridge."""
         hints = super().hints

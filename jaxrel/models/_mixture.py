@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.record import is_concrete, remembered, same_tree, static
+from jaxrel._core.record import internal, is_concrete, remembered, same_tree, static
 from jaxrel._data.conditions import PART, Conditions, only, read_conditions, take
 from jaxrel._data.life_data import LifeData, named_blocks
 from jaxrel._data.rows import Rows
@@ -140,6 +140,7 @@ class Mixture(Parts):
         return Derived(list(lives.values()), digits, (), log_time=log_time, log_mean=mixed("log_mean"), **curves)
 
     @property
+    @internal
     def interchangeable(self) -> list[tuple[str, str]]:
         """Pairs whose labels only their order tells apart."""
         held = {

@@ -157,6 +157,7 @@ class Regression(WrapsProcesses, Wrapper):
         model = super().resolved(conditions)
         return model._replace(terms={n: [term.resolved(conditions) for term in x] for n, x in self.terms.items()})
 
+    @internal
     def columns(self, conditions: Conditions) -> Columns:
         """The terms under constant conditions."""
         return dict(
@@ -235,6 +236,7 @@ class Regression(WrapsProcesses, Wrapper):
         shift = jnp.sum(vectors.stack([params[name] for name in self._every_slope]) * self._means)
         return self.derive(exponent.solve(params, exponent.log_theta(params) - sign * shift))
 
+    @internal
     def start(self, pooled: Params) -> Params:
         """The parameters at which an average unit has the ``pooled`` ones, with every free slope 0."""
         slopes = dict(zip(self._every_slope, vectors.unstack(jnp.zeros(len(self._every_slope))), strict=True))

@@ -159,6 +159,7 @@ class Repairable(Process):
 
         return lax.scan(step, jnp.zeros(()), (data.start, data.time))[1]
 
+    @internal
     def as_lives(self, data: Repairs, params: Mapping[str, Any] | None = None) -> LifeData:
         """Each stretch is a life that was entered at its virtual age."""
         age = self._ages(data, {Q: 0.5} if params is None else params)

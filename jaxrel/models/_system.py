@@ -120,11 +120,13 @@ class System(Parts):
         return f"{super()._arguments()}, {self._structure}"
 
     @property
+    @internal
     def hints(self) -> Hints:
         """Tests of the whole can be explained by one part or by another."""
         return super().hints._replace(well_behaved=False)
 
     @property
+    @internal
     def needs(self) -> tuple[str, ...]:
         """It reads the group where there is one, and does not insist on it."""
         return GROUP, *super().needs
@@ -186,6 +188,7 @@ class System(Parts):
         )
         return jnp.where(with_it[0] < without[1], with_it[0] - without[0], without[1] - with_it[1])
 
+    @internal
     def samples(self, data: LifeData) -> dict[str, LifeData]:
         """The tests of each part that has any."""
         named = data.conditions["exact"][GROUP].names if GROUP in covariates_of(data) else ()  # type: ignore[index]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._core.checks import whole
-from jaxrel._core.record import quoted, static
+from jaxrel._core.record import internal, quoted, static
 from jaxrel._data import conditions as settings
 from jaxrel._data.conditions import Conditions, Labels
 from jaxrel._data.life_data import LifeData, assemble, covariates_of, named_blocks
@@ -97,6 +97,7 @@ class Lots(FullPlan):
         blocks, table = jax.tree.map(lambda x: lax.collapse(x, 0, 2), (named_blocks(tests), tests.conditions))
         return assemble(table, pad=False, **blocks)
 
+    @internal
     def check_produced(self, data: LifeData) -> None:
         """The lots may have any labels."""
         lots = tested_lots(data, self.by) if self.by in covariates_of(data) else {}

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._core.checks import as_list, whole
-from jaxrel._core.record import as_floats, is_concrete, quoted, static
+from jaxrel._core.record import as_floats, internal, is_concrete, quoted, static
 from jaxrel._data import conditions as settings
 from jaxrel._data.columns import Numbers, namespace
 from jaxrel._data.conditions import GROUP, Conditions, Labels
@@ -109,6 +109,7 @@ class Arms(FullPlan):
         pairs = zip(jax.random.split(key, len(self.arms)), self.arms, strict=True)
         return _combined([plan.run(own, model, params, conditions | arm) for own, (plan, arm) in pairs], pad=False)
 
+    @internal
     def check_produced(self, data: LifeData) -> None:
         """Arms under equal conditions cannot be told apart in the data, so only their units are counted."""
         known, parts = every_condition(data), self.parts

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import special
 
 from jaxrel import targets
@@ -17,7 +16,18 @@ from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.family import Family
 from jaxrel.plots._levels import by_level, label, residuals, units_at
 from jaxrel.plots._parameters import likelihood_contour, prior_and_posterior
-from jaxrel.plots._style import axes, band, centre, check, draw_band, nonparametric, plotting_positions, text
+from jaxrel.plots._style import (
+    axes,
+    band,
+    centre,
+    check,
+    draw_band,
+    legend_beside,
+    nonparametric,
+    plain_ticks,
+    plotting_positions,
+    text,
+)
 from jaxrel.targets import Target
 
 _POINTS = 60
@@ -184,11 +194,11 @@ def probability(
     ax.set(
         xscale="log", xlabel="time", ylabel="fraction failed", xlim=(t[0], t[-1]), ylim=(paper(lowest), paper(highest))
     )
-    if t[-1] < 300 * t[0]:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.legend(loc="upper left")
+    plain_ticks(ax.xaxis)
+    if len(levels) > 1:
+        legend_beside(ax)
+    else:
+        ax.legend(loc="upper left")
     return ax
 
 

@@ -13,7 +13,7 @@ from jaxrel._data.life_data import LifeData, every_condition, levels_of
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.checking import residuals as checking
 from jaxrel._inference.classical.fit import Fit
-from jaxrel.plots._style import axes, band, check, draw_band, plotting_positions, text
+from jaxrel.plots._style import axes, band, check, draw_band, legend_beside, plotting_positions, text
 
 _MOST_LEVELS = 12
 
@@ -92,7 +92,7 @@ def life_stress(
     if use is not None:
         ax.axvline(use, color="0.4", ls=":", label="use")
     ax.set(xlabel=text(covariate), ylabel="time", yscale="log")
-    ax.legend()
+    legend_beside(ax)
     return ax
 
 

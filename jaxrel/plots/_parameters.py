@@ -17,7 +17,7 @@ from jaxrel._inference.classical.wald import spread
 from jaxrel._inference.estimate import check_level
 from jaxrel._model.ready import without_data
 from jaxrel.methods import Quadrature
-from jaxrel.plots._style import axes, check, text
+from jaxrel.plots._style import axes, check, plain_ticks, text
 from jaxrel.targets._base import Target, TargetLike
 from jaxrel.targets._ready import scalars
 
@@ -109,6 +109,8 @@ def likelihood_contour(fit: Fit, levels: Sequence[float] = (0.5, 0.9, 0.99), ax:
                 f"{which}lim": (column.min(), column.max()),
             }
         )
+    plain_ticks(ax.xaxis)
+    plain_ticks(ax.yaxis)
     ax.clabel(lines, fmt={np.sqrt(drop): f"{-100 * np.expm1(-drop):.4g}%" for drop in drops})
     ax.plot(*(fit.params[name] for name in fit.estimated), "+", color="0.2", ms=10, label="MLE")
     ax.legend()

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from jaxrel._core.status import Status, usable, warn
 from jaxrel._data.life_data import LifeData
@@ -27,6 +29,20 @@ def axes(ax: Axes | None) -> Axes:
 def text(label: Any) -> str:
     """A label that matplotlib neither reads as mathematics nor hides from the legend."""
     return ("\u200b" if str(label).startswith("_") else "") + str(label).replace("$", r"\$")
+
+
+def legend_beside(ax: Axes) -> None:
+    """For a plot whose points leave no corner free."""
+    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+
+
+def plain_ticks(axis: Axis) -> None:
+    """Label a short logarithmic axis at 1, 2, 5, 10 and so on. Matplotlib's own labels would run into each other."""
+    low, high = axis.get_view_interval()
+    if axis.get_scale() == "log" and high < 300 * low:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
 
 
 def check(result: Any, *kinds: type, of_lives: bool = True) -> None:

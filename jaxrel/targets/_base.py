@@ -43,6 +43,7 @@ class Target(Record):
         """The target for units under these conditions, such as ``celsius=40`` or ``group="a"``. Arrays broadcast."""
         raise ValueError(f"{self!r} is not a property of one lifetime, so it takes no conditions")
 
+    @internal
     def element(self, index: Any) -> "Target":
         """The scalar target at this flat index."""
         return self
@@ -50,6 +51,7 @@ class Target(Record):
     def range(self, family: Any) -> Range:
         return POSITIVE
 
+    @internal
     def reads(self, family: Any) -> frozenset[str]:
         """The parameters of ``family`` that the value depends on."""
         return frozenset(family.without_hyperparameters.readable) - set((family.product or ())[1:])
@@ -65,6 +67,7 @@ class Target(Record):
     def value(self, family: Any, params: Params) -> Array:
         return jnp.exp(self.log_value(family, params))
 
+    @internal
     def link(self, family: Any, params: Params) -> Array:
         """The value for ``family`` at ``params``, on an increasing, unbounded scale where it is closer to normal."""
         bounds = self.range(family)
@@ -80,10 +83,12 @@ class Target(Record):
     def from_link(self, family: Any, link: Array) -> Array:
         return self.scale(family).from_link(link)
 
+    @internal
     def log_slope(self, family: Any, link: Array) -> Array:
         """The logarithm of the derivative of `from_link` at ``link``, for this ``family``."""
         return self.scale(family).log_slope(link)
 
+    @internal
     def prepared(self, family: Any) -> "Target":
         """The target checked against a family, and ready to enter a compiled program."""
         return self

@@ -25,6 +25,7 @@ def test_json_from_standard_input(capsys, monkeypatch):
     close([found["params"]["shape"], found["log_likelihood"]], [1.7207973, 132.09804])
 
 
+@pytest.mark.long
 def test_without_a_family_it_ranks_and_plots(capsys, tmp_path):
     code, out, _ = run(capsys, "fit", "carbon_fibres", "--plot", tmp_path / "fit.png")
     assert code == 0 and out.startswith("Read 100 failures, 0 suspensions.")
@@ -32,6 +33,7 @@ def test_without_a_family_it_ranks_and_plots(capsys, tmp_path):
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.long
 def test_priors_and_losses(capsys):
     code, out, _ = run(
         capsys, *BURR, "--prior", "k=gamma(9, rate=3)", "--loss", "linex(-1)", "--target", "R(0.5)", "--json"
@@ -41,6 +43,7 @@ def test_priors_and_losses(capsys):
     close([row["estimate"] for row in found], [expected["k"], expected["R(0.5)"]])
 
 
+@pytest.mark.long
 def test_a_missing_interval_has_its_reason(capsys):
     options = "--prior", "k=gamma(9, 3)", "--method", "metropolis", "--level", 0.9999, "--target", "k", "--json"
     code, out, _ = run(capsys, *BURR, *options)
@@ -105,6 +108,7 @@ def test_a_bad_study_file_is_named_before_any_work(capsys, tmp_path, old, new, m
     assert code == 2 and message in err and len(err) < 1000 and not (tmp_path / "out").exists()
 
 
+@pytest.mark.long
 def test_a_plain_fit_imports_little_and_importing_changes_no_setting():
     script = """
 import sys, jax

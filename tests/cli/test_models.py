@@ -25,6 +25,7 @@ def as_json(capsys, *arguments):
     return json.loads(out)
 
 
+@pytest.mark.long
 def test_groups(capsys):
     found = as_json(capsys, LAYOUTS / "groups.csv", "--family", "weibull", "--group", "supplier")
     close(
@@ -42,6 +43,7 @@ def test_a_threshold(capsys):
     assert any("IRREGULAR" in caution for caution in found["cautions"])
 
 
+@pytest.mark.long
 def test_causes_and_a_forecast(capsys):
     found = as_json(
         capsys, LAYOUTS / "aligned_tabs.txt", "--family", "exponential", "--cause", "cause", "--forecast", 300
@@ -96,6 +98,7 @@ class Page(HTMLParser):
         self.text += text
 
 
+@pytest.mark.long
 def test_the_report_is_one_page_in_which_text_stays_text(capsys, tmp_path):
     label, page = "<script>$x_{$</script>", tmp_path / "report.html"
     text = (LAYOUTS / "groups.csv").read_text().replace(",A", f",{label}")

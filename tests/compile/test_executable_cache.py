@@ -138,6 +138,7 @@ def test_another_process_prints_the_same_without_tracing(tmp_path):
     assert first[:-1] == second[:-1] and (first[-1], second[-1]) == ("True", "False")
 
 
+@pytest.mark.long
 def test_a_program_that_calls_lapack_runs_in_a_new_process(tmp_path):
     script = f"""
 import jax.numpy as jnp, numpy as np, jaxrel as rel

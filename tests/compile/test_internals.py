@@ -67,6 +67,7 @@ def test_the_trace_state():
     assert seen == [True, False, False, False, False]
 
 
+@pytest.mark.long
 def test_the_trace_state_may_first_be_asked_for_inside_jit():
     script = "import jax; from jaxrel._compile.internals.state import at_top_level as top"
     script += "; jax.jit(lambda: print(top()))(); print(top())"
@@ -111,6 +112,7 @@ print(cache.cache_info().currsize, found.addressable_data(0))
 """
 
 
+@pytest.mark.long
 @needs_private_parts
 def test_a_cache_is_cleared_with_jaxs_and_a_split_array_stays_split():
     assert subprocess.check_output([sys.executable, "-c", ALONE], text=True) == "0 [3. 3.]\n"
@@ -152,7 +154,7 @@ print(json.dumps([answers, [part.name for part in PARTS if part.tools is None]])
 REMOVALS = [
     ("jax.extend.core", "get_opaque_trace_state", ["trace state"]),
     ("jax.extend.backend", "register_backend_cache", ["cache register"]),
-    ("jax.interpreters.batching", "defvectorized", ["own primitives"]),
+    ("jax.interpreters.batching", "defvectorized", ["manual axes", "own primitives"]),
     ("jax.interpreters.ad", "defjvp2", ["own primitives"]),
     ("jax.extend.core", "Var", ["jaxprs"]),
     ("jax.core", "eval_jaxpr", ["jaxprs"]),

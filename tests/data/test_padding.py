@@ -29,6 +29,7 @@ def log_likelihood(cdf, count, *params):
     return terms[..., count > 0].sum(axis=-1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CDFS)
 def test_a_fit_to_any_mix_of_rows(name):
     family = getattr(families, name).identified()
@@ -40,6 +41,7 @@ def test_a_fit_to_any_mix_of_rows(name):
         close(found, -best.fun, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_posteriors_of_stacked_tests_with_different_kinds_of_row():
     tests = LifeData.stack([LifeData.from_intervals(LOWER, UPPER, count) for count in COUNTS])
     family, prior = families.weibull.fix(scale=0.6), {"shape": dist.Gamma(4.0, 2.0)}

@@ -39,6 +39,7 @@ def test_a_very_far_limit_is_not_infinite():
     close(fit.interval(lambda p: p["scale"], kind="profile")[1], np.exp(optimize.brentq(excess, 20, 60)), rtol=1e-4)
 
 
+@pytest.mark.long
 def test_a_profile_that_comes_back_has_a_caution():
     def cdf(t, p):
         base = 1 - jnp.exp(-((t / p["s"]) ** p["k"]))
@@ -50,6 +51,7 @@ def test_a_profile_that_comes_back_has_a_caution():
         assert rel.with_status(fit.interval)("lam", kind="profile")[1] == Status.RIVAL_MAXIMUM
 
 
+@pytest.mark.long
 def test_a_group_with_no_failure_leaves_the_others_their_results():
     data = rel.read(DATA / "supplier_no_failures.csv", group="Supplier")
     with pytest.warns(rel.ReliabilityWarning, match="no failure in group 'B'"):
@@ -125,6 +127,7 @@ def test_a_strict_setting_of_jax_stops_nothing(setting):
         np.testing.assert_equal(jax.device_get(analysis()), jax.device_get(usual))
 
 
+@pytest.mark.long
 def test_a_covariate_may_be_named_part():
     def fit(name, wrap, term):
         data = LifeData.from_times([1, 2, 3, 4, 6, 9, 90], [1] * 6 + [0], covariates={name: [1, 1, 1, 2, 2, 2, 1]})

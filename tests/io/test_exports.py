@@ -207,7 +207,9 @@ def rows_of(data):
 @given(
     st.sampled_from([counted, entered_late, truncated, read_out, repaired]), st.integers(0, 2**30), st.integers(5, 12)
 )
+@example(read_out, 125, 5)
 @example(read_out, 1861, 5)
+@example(read_out, 3554, 6)
 @example(truncated, 3515, 5)
 def test_following_the_advice_gives_the_right_data_or_a_refusal(layout, seed, size):
     rng = np.random.default_rng(seed)

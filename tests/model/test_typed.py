@@ -122,6 +122,7 @@ def test_stress_strength_has_its_interval():
     close(*both("Weibull", lambda family: rel.mle(models.Groups({"x": family, "y": family}), data).interval(stronger)))
 
 
+@pytest.mark.long
 def test_linex_of_a_target_that_calls_the_quantile():
     def estimate(family):
         post = rel.posterior(family, DATA, prior_of(family))

@@ -65,6 +65,7 @@ def test_every_kind_of_censoring_and_late_entry(model):
     close(rel.log_likelihood(model, data, params, pointwise=True), expected, atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_new_lot_and_a_tested_one(fit):
     (law, prior), own = given(fit.params), weights(fit.params, 2) / weights(fit.params, 2).sum()
     close(prior @ law.cdf(fit.estimate(B10)), 0.1)

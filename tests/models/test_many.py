@@ -20,6 +20,7 @@ def test_many_groups():
     close([row[2] for row in fit.displayed().rows], rates / np.sqrt(5))
 
 
+@pytest.mark.long
 def test_many_groups_of_which_one_has_no_failure():
     data = LifeData.from_times(TIMES.ravel(), np.arange(200) % 40 != 7, group=LABELS * 5)
     with quiet():

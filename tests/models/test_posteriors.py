@@ -38,6 +38,7 @@ def by_grid(energy_prior, rows=slice(None), shapes=None, energies=(0.3, 0.9)):
     return weight / weight.sum(), energy, b10, np.log(weight.sum() * 0.05 * 0.02 * 0.005)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "rtol"),
     [

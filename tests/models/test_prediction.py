@@ -34,6 +34,7 @@ def test_a_sum_of_binomials(rows, z):
     close(AT_MOST(number, trials, chances), pmf[: max(int(number) + 1, 0)].sum(), rtol=0, atol=1e-10)
 
 
+@pytest.mark.long
 def test_an_exponential_with_a_gamma_prior():
     post, p = rel.posterior(families.exponential, DATA, PRIOR), np.array([0.025, 0.5, 0.975])
     first, law = post.predict(future.next_failure()), stats.lomax(SHAPE, 8, RATE / 12)

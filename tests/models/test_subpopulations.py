@@ -27,6 +27,7 @@ def mixed(t, x, curve="pdf"):
     return x[4] * getattr(weibull(*x[:2]), curve)(t) + (1 - x[4]) * getattr(weibull(*x[2:4]), curve)(t)
 
 
+@pytest.mark.long
 def test_a_mixture_is_ordered_and_refuses_a_spike():
     rng = np.random.default_rng(1)
     time = np.concatenate([10 * rng.weibull(4, 70), 2 * rng.weibull(2, 40), [5.0, 5.0, 5.0001]])

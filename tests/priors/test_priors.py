@@ -222,6 +222,7 @@ def laplace(power):
     return x**power * np.exp(-5 * x) * (x - 1) * (3 - x) / (power / x**2 + (x - 1) ** -2 + (3 - x) ** -2) ** 0.5
 
 
+@pytest.mark.long
 def test_every_summary_under_a_prior_with_jumps():
     def pdf(x):
         return 0.1 / 3 * (x < 3) + 0.9 * (1 < x < 2)
@@ -240,6 +241,7 @@ def test_every_summary_under_a_prior_with_jumps():
     )
 
 
+@pytest.mark.long
 def test_narrow_components_far_apart():
     locs = np.array([0.3, 1.9])
     prior = dist.MixtureSameFamily(dist.Categorical(probs=np.array([0.5, 0.5])), dist.Normal(locs, 0.01))
@@ -249,6 +251,7 @@ def test_narrow_components_far_apart():
         assert solve(prior, methods.Metropolis(jumps=False)).status == Status.SPLIT_PRIOR
 
 
+@pytest.mark.long
 def test_derivatives_in_a_bound_and_in_a_jump():
     def priors_at(x):
         shifted = dist.TransformedDistribution(dist.Exponential(1.0), transforms.AffineTransform(x, x))
@@ -263,6 +266,7 @@ def test_derivatives_in_a_bound_and_in_a_jump():
     close([value, slope], [exact(0.7), (exact(0.7001) - exact(0.6999)) / 2e-4], rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_conditional_prior_keeps_bounds_that_move():
     def scale_prior(params):
         return dist.TransformedDistribution(dist.Exponential(1.0), transforms.AffineTransform(params["shape"], 1.0))
@@ -276,6 +280,7 @@ def test_a_conditional_prior_keeps_bounds_that_move():
     close(post.estimate("scale"), np.sum(mass * (shape + excess)) / mass.sum(), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_function_that_is_minus_infinity_outside_a_range_is_right_or_flagged():
     with quiet():
         found = rel.posterior(families.exponential, DATA, lambda p: jnp.where(p["rate"] > 1, 0.0, -INF)).assess("rate")
@@ -312,6 +317,7 @@ def test_new_hyperparameters_and_bounds_do_not_recompile():
     assert not seen
 
 
+@pytest.mark.long
 def test_flat_spans_a_real_parameter_and_power_says_that_it_does_not():
     family, logs = families.lognormal.fix(sigma=1.0), np.log([0.2, 0.5, 0.9, 1.4])
     data = LifeData.from_times(np.exp(logs))
@@ -328,6 +334,7 @@ def test_flat_spans_a_real_parameter_and_power_says_that_it_does_not():
 OWN_WEIBULL = families.Family("own", ["shape", "scale"], log_reliability=lambda t, p: -((t / p["scale"]) ** p["shape"]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("family", "method"),
     [
@@ -349,6 +356,7 @@ def test_a_flat_scale_is_improper_wherever_the_shape_can_be_small(family, method
         assert post.status == Status.IMPROPER_POSTERIOR
 
 
+@pytest.mark.long
 def test_a_flat_scale_is_proper_where_the_shape_cannot_be_small():
     t, prior = np.array([1.0, 2.0]), {"shape": dist.Uniform(0.8, 3.0), "scale": priors.Flat()}
 

@@ -39,6 +39,7 @@ def central(function, x, step=1e-5):
     return np.array([(function(x + e) - function(x - e)) / (2 * step) for e in step * np.eye(x.size)]).T
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -135,6 +136,7 @@ def test_empirical_bayes():
         assert not sensitivity.empirical_bayes(families.exponential, tests[:1] * 6, GAMMA).converged
 
 
+@pytest.mark.long
 def test_an_elicited_prior_reproduces_its_statements():
     said = [
         sensitivity.Statement(targets.reliability(500), 0.8, 0.95, 0.9),

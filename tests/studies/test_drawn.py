@@ -67,6 +67,7 @@ def conjugate(rate, replicates=20_000):
     return rel.Study(EXPONENTIAL, prior, [plans.Complete(10)], {"Bayes": rel.Bayes(prior)}, ["rate"], replicates)
 
 
+@pytest.mark.long
 def test_the_bayes_risk_is_a_times_a_plus_1_over_b_squared_times_a_plus_n_plus_1(tmp_path):
     row = conjugate(2.0).run(KEY, checkpoint=tmp_path).to_frame().iloc[0]
     close([row.risk, row.truth], [3 * 4 / 14 / 4, 1.5], atol=4 * max(row.risk_mcse, 0.006))

@@ -110,6 +110,7 @@ E = { prior = { rate = "gamma(2, 3 * b)" }, hyper = { b = "beta(2, 1)" }, losses
 """
 
 
+@pytest.mark.long
 def test_a_study_file_gives_the_same_as_python(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     assert main(["study", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 0

@@ -61,6 +61,7 @@ def test_clear_maxima_never_reach_the_full_search(monkeypatch):
     close(found.estimate[failed], expected, rtol=1e-10)
 
 
+@pytest.mark.long
 def test_an_asymptote_is_left_to_the_full_search():
     """With every unit found failed at the one inspection, the likelihood rises for ever."""
     found, tests = lone_mle(families.exponential, {"rate": 1.0}, plans.Inspection(3, [1.0]))

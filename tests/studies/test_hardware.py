@@ -12,7 +12,7 @@ from jaxrel._cli.main import main
 from jaxrel._compile import hardware
 from jaxrel._compile.hardware import Hardware
 from jaxrel._studies import chunks
-from jaxrel._studies.program import Estimation
+from jaxrel._studies.program import Estimation, JoinedTask
 from tests.support import KEY, close, quiet
 
 GPU = Hardware("gpu", 16 << 30)
@@ -46,7 +46,7 @@ def calls(monkeypatch):
 
         def __call__(self, task, given):
             size = len(jax.tree.leaves(given)[0])
-            if isinstance(task, Estimation):
+            if isinstance(task, Estimation | JoinedTask):
                 seen.append((size, task.most_lanes))
             if size > seen.room:
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
@@ -138,6 +138,7 @@ def test_a_chunk_that_runs_out_of_memory_is_halved(calls, expected):
             study(1).run(KEY)
 
 
+@pytest.mark.long
 def test_a_wide_batch_takes_the_quadratures_lines_in_turn():
     data = jax.vmap(lambda key: plans.TypeII(60, 50).sample(key, families.weibull, {"shape": 2.0, "scale": 1.0}))(
         jax.random.split(KEY, 4)

@@ -23,6 +23,7 @@ def study(tests):
     return rel.Study(families.weibull, TRUTH, tests, {"MLE": rel.MaximumLikelihood()}, ["shape"], 20, level=0.9)
 
 
+@pytest.mark.long
 def test_more_plans_need_no_more_programs_and_change_no_result():
     tests = [plans.ProgressiveTypeII([m] + [0] * (m - 1)) for m in range(40, 4, -1)]
     few = study(tests[::12]).run(KEY).to_frame()

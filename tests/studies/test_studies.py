@@ -46,6 +46,7 @@ def check_reference(name, cells, result, rules):
             assert abs(ours[measure] - getattr(row, measure)) < 4 * error, row
 
 
+@pytest.mark.long
 def test_half_triangle_reference_study():
     kinds = {"mean": losses.SquaredError(), "linex 2": losses.Linex(2), "linex 10": losses.Linex(10)}
     entries = {"gamma": dist.Gamma(3.0, 3.0), "jeffreys": priors.Power(1)}
@@ -64,6 +65,7 @@ def test_half_triangle_reference_study():
     check_reference("ehtd", cells, study.run(KEY), rules | {"mle": ("mle", "none")})
 
 
+@pytest.mark.long
 def test_weibull_reference_study():
     tests = [plans.TypeII(25, 20), plans.TypeII(50, 30), plans.TypeII(75, 50), plans.TypeII(100, 75)]
     estimators = {
@@ -81,6 +83,7 @@ def test_weibull_reference_study():
     check_reference("weibull", [f"n={plan.n} r={plan.r}" for plan in tests], study.run(KEY), rules)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("truth", "hyper", "t"), [((0.2, 0.4, 0.5), [(1, 5), (2, 5), (4, 8)], 1), ((1.5, 1.5, 1.5), [(6, 4)] * 3, 1.5)]
 )
@@ -93,6 +96,7 @@ def test_kie_reference_study(truth, hyper, t):
     check_reference("kie", cells, study.run(KEY), {"exact mean": ("exact", "SquaredError()")})
 
 
+@pytest.mark.long
 def test_summaries_are_those_of_the_kept_estimates_and_of_theory():
     study = small(level=0.9, plans=[plans.TypeII(12, 8)], replicates=4000)
     result = study.run(KEY, keep=True, chunk=700)
@@ -118,6 +122,7 @@ def test_summaries_are_those_of_the_kept_estimates_and_of_theory():
     close(mle.estimate.iloc[1234], 8 / exposure, rtol=1e-12)
 
 
+@pytest.mark.long
 def test_streams_depend_only_on_key_cell_and_index():
     both = small().run(KEY, chunk=500).to_frame()
     same(both, small().run(KEY, chunk=77).to_frame())
@@ -143,6 +148,7 @@ def test_failures_are_counted_not_redrawn():
     assert row.causes == f"NO_FINITE_MLE {row.failed}" and row.replicates == 1000
 
 
+@pytest.mark.long
 def test_replicates_that_need_more_nodes_get_them():
     bayes = Bayes({"rate": dist.Gamma(0.05, 1.0)}, method=methods.Quadrature(21))
     study = small(plans=[plans.TypeI(5, 0.1)], estimators={"Bayes": bayes}, replicates=50)
@@ -262,6 +268,7 @@ def wait_for_chunks(folder, running):
         time.sleep(0.005)
 
 
+@pytest.mark.long
 def test_a_killed_study_resumes(tmp_path, long_study):
     file, _, expected, env = long_study
     with subprocess.Popen(command(file, tmp_path / "out", "--chunk", "100"), env=env) as process:

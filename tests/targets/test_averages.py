@@ -78,6 +78,7 @@ def test_intervals_and_posteriors_in_closed_form():
     close(post.estimate(targets.entropy()), 1 - special.digamma(6) + np.log(15))
 
 
+@pytest.mark.long
 def test_conditions_and_steps():
     model = models.Regression(families.exponential, rate=rel.terms.Linear("x")).traced()
     params = model.read({"rate.intercept": 0.0, "rate.x": np.log(4.0)})

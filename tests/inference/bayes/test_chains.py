@@ -8,7 +8,7 @@ import pytest
 
 import jaxrel as rel
 from jaxrel import LifeData, Status, families, methods, models, targets
-from jaxrel._inference.bayes.mcmc.diagnostics import convergence
+from jaxrel._inference.bayes.mcmc.diagnostics import binned, convergence
 from tests.support import BURR, BURR_DATA, BURR_PRIOR, KEY, close, quiet
 
 NORMAL = np.random.default_rng(0).normal(size=(4, 1000))
@@ -25,7 +25,7 @@ CHAINS = {
 @pytest.mark.parametrize("name", CHAINS)
 def test_diagnostics_match_arviz(name):
     draws = CHAINS[name]
-    r_hat, bulk, tail = jax.jit(convergence)(draws)
+    r_hat, bulk, tail = jax.jit(lambda x: convergence(binned(x)))(draws)
     close(r_hat, arviz.rhat(draws), rtol=1e-3)
     close(bulk, arviz.ess(draws), rtol=0.01)
     # Where the chains disagree, moving one draw across the 5% point moves the end of Geyer's sum by many lags.
@@ -47,6 +47,7 @@ def test_a_name_with_a_slash_goes_to_arviz():
     close(draws, post.draws("a/b.rate"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "method", [methods.TierneyKadane(), methods.Lindley(), methods.Importance(), methods.Metropolis()], ids=repr
 )

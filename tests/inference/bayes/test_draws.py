@@ -39,6 +39,7 @@ def test_draws_under_a_prior_with_two_parts():
     assert stats.kstest(draws, lambda x: stats.gamma.cdf(47.5 * x[:, None], shapes + 4) @ shares).statistic < 0.005
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_draws_stay_on_a_narrow_ridge(size):
     names = list("abc")[:size]
@@ -66,6 +67,7 @@ def test_draws_need_a_distribution_and_have_no_derivative():
         jax.grad(first)(2.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rates", [RATES, RATES.ravel()], ids=["chains", "one chain"])
 def test_given_draws_get_every_summary(rates):
     post = rel.from_draws(families.exponential, DATA, {"rate": rates})
@@ -114,6 +116,7 @@ def test_arviz_leaves_one_row_out():
     close(loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i, expected, atol=0.04)
 
 
+@pytest.mark.long
 def test_a_hierarchical_numpyro_model():
     random = np.random.RandomState(1)
     lot = np.repeat(np.arange(4), 10)

@@ -20,6 +20,7 @@ def posterior(prior):
     return rel.posterior(families.exponential, DATA, {"rate": prior}, methods.Importance())
 
 
+@pytest.mark.long
 def test_every_summary_of_a_gamma_posterior():
     post = posterior(dist.Gamma(2.0, 3.0))
     for loss, best in [(losses.SquaredError(), 1 / 3), (losses.Linex(2.0), 2.5 * np.log(17 / 15))]:
@@ -40,6 +41,7 @@ def test_derivatives_in_the_hyperparameters():
     close(slopes, [1 / 15, -5 / 15**2], rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_prior_with_separate_parts():
     parts = [dist.Uniform(0.1, 0.2), dist.Uniform(0.5, 0.9)]
     prior = dist.MixtureGeneral(dist.Categorical(np.array([0.2, 0.8])), parts, support=dist.constraints.positive)

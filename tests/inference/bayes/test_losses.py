@@ -101,6 +101,7 @@ def gamma(h):
     return {"rate": dist.Gamma(h["a"], h["b"])}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("given", "law"),
     [

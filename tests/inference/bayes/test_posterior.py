@@ -23,6 +23,7 @@ NIST = datasets.nist_8413()
 FLAT = {"shape": priors.Power(1), "scale": priors.Power(1)}
 
 
+@pytest.mark.long
 def test_every_summary_of_a_gamma_posterior():
     post, x = rel.posterior(families.exponential, DATA_3, GAMMA), np.array([-1, 0.05, 0.3, 0.9])
     close(post.cdf("rate", x), EXACT.cdf(x))
@@ -227,6 +228,7 @@ def test_tierney_kadane_on_a_target_of_either_sign():
     close(post.estimate(lambda params: jnp.log(params["rate"])), np.log(4 / 15) + 1 / 8)
 
 
+@pytest.mark.long
 def test_lindley_on_kie_uses_the_induced_prior_on_s():
     def induced(params):
         u = np.linspace(-6, 6, 400)
@@ -241,6 +243,7 @@ def test_lindley_on_kie_uses_the_induced_prior_on_s():
         assert np.isnan(direct.estimate("a"))
 
 
+@pytest.mark.long
 def test_sampler_evidence_export_and_poor_mixing():
     post = rel.posterior(families.exponential, DATA_3, GAMMA, methods.Metropolis(gibbs=False), KEY)
     close(post.log_marginal_likelihood, np.log(9 * special.gamma(5) / 15**5), atol=0.01)

@@ -68,6 +68,7 @@ def test_burr12(method):
     close(post.interval("k", 0.9, "hpd"), expected["hpd_90"], rtol)
 
 
+@pytest.mark.long
 def test_burr12_expansions():
     expected = VALUES["burr12_progressive"]
     for method, key in ((methods.Lindley(), "lindley_mean"), (methods.TierneyKadane(), "tierney_kadane_mean")):
@@ -98,6 +99,7 @@ def test_half_triangle_sigma_plugged_in(name):
     close(post.family.fixed["sigma"], VALUES[name]["sigma_max_marginal_likelihood_Gamma(3, rate 3)"], rtol=1e-5)
 
 
+@pytest.mark.long
 @exact_methods
 def test_weibull(method):
     expected = VALUES["weibull_type2"]
@@ -106,6 +108,7 @@ def test_weibull(method):
     check(known, expected["known_p_5_prior_Gamma(2, rate 3)"])
 
 
+@pytest.mark.long
 def test_weibull_expansions():
     solve = functools.partial(rel.posterior, families.weibull_rate, WEIBULL_DATA, WEIBULL_PRIOR)
     check(solve(methods.TierneyKadane()), VALUES["weibull_type2"]["tierney_kadane"])
@@ -113,6 +116,7 @@ def test_weibull_expansions():
         check(solve(methods.Lindley()), VALUES["weibull_type2"]["lindley"])
 
 
+@pytest.mark.long
 @exact_methods
 @pytest.mark.parametrize("prior", KIE_PRIORS)
 def test_kie(prior, method):

@@ -63,6 +63,7 @@ def test_turnbull_reduces_to_life_tables():
     close(steps(truncated)[1], [2 / 3, 1 / 2, 1 / 4])
 
 
+@pytest.mark.long
 def test_plots_draw_the_results():
     fit = rel.mle(families.weibull, datasets.nist_8413())
     t, curve = plots.reliability(fit).lines[0].get_data()

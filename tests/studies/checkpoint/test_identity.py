@@ -137,6 +137,7 @@ def test_a_study_is_what_it_computes_under_any_jax_and_says_if_jaxrel_changed(tm
         rewritten.run(KEY, checkpoint=tmp_path)
 
 
+@pytest.mark.long
 def test_format_1_extends_with_the_same_streams(tmp_path):
     shutil.copytree(DATA / "stored_study", tmp_path / "old")
     folder, file = tmp_path / "old" / "checkpoint", tmp_path / "old" / "study.toml"
