@@ -87,7 +87,13 @@ def compiled(task, example, accelerator):
     )
     lowered = jax.jit(sweep(devices)).trace(numbers, given).lower(lowering_platforms=(accelerator.platform,))
     start = time.process_time()
-    program = lowered.compile()
+    try:
+        program = lowered.compile()
+    except jax.errors.JaxRuntimeError as error:
+        if not hardware.is_exhausted(error):
+            raise
+        # As a study does. The TPU's compiler refuses a program that is too large, and the GPU's only reports it.
+        return compiled(task._replace(most_lanes=lanes // 2), example, accelerator)
     seconds = time.process_time() - start
     if (fitting := hardware.current().fitting(lanes, program)) < lanes:
         return compiled(task._replace(most_lanes=fitting), example, accelerator)

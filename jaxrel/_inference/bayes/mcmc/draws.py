@@ -110,6 +110,12 @@ def _missed_a_part(problem: Problem, x: Array) -> Array:
     return jnp.any((expected * x[..., 0].size > 30) & (seen < expected / 2))
 
 
+def _for_ranking(draws: Array, first: Array, last: Array) -> Array:
+    """Single precision halves the memory. It keeps the draws' order once their own origin and unit are taken out."""
+    gap = finite_or(jnp.abs(last - first), 0.0)
+    return ((draws - finite_or(first, 0.0)) / jnp.where(gap > 0, gap, 1.0)).astype(jnp.float32)
+
+
 def diagnose(values: dict[str, Array], acceptance: Any, diverging: Array, too_deep: Any) -> tuple[Diagnostics, Array]:
     """A sampler's diagnostics, and any caution. Of values that are arrays in each draw, the worst element counts."""
     columns = [x.reshape(*x.shape[:2], -1) for x in values.values()]
@@ -141,7 +147,13 @@ class Draws(Solution):
 
     @classmethod
     def of(cls, problem: Problem, chains: Chain, tails: Tails, code: Array, key: Array) -> "Draws":
-        values = jax.vmap(jax.vmap(problem.without_gradients().chart().unbounded))(chains.x)
+        unbounded = problem.without_gradients().chart().unbounded
+        values = jax.tree.map(
+            _for_ranking,
+            jax.vmap(jax.vmap(unbounded))(chains.x),
+            unbounded(chains.x[0, 0]),
+            unbounded(chains.x[-1, -1]),
+        )
         diagnostics, caution = diagnose(values, chains.acceptance, chains.diverging, chains.too_deep)
         code = worst(code, flag(_missed_a_part(problem.without_gradients(), chains.x), Status.SPLIT_PRIOR), caution)
         return cls(code, chains.x, chains.diverging, diagnostics, tails, key)
