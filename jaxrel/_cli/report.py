@@ -25,7 +25,7 @@ h2 { font-size: 1.1rem; margin: 1.8rem 0 .4rem; border-bottom: 1px solid #d8dee4
 section { margin: 1rem 0; overflow-x: auto; break-inside: avoid } p { margin: .3rem 0; color: #444c56 }
 .answer p { color: inherit; margin: .4rem 0 } .answer p:first-child { font-size: 1.25rem; font-weight: 600 }
 table { border-collapse: collapse; margin: .5rem 0; font-size: .93rem; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .6rem; text-align: right; border-bottom: 1px solid #d8dee4; unicode-bidi: isolate }
+th, td { padding: .2rem .45rem; text-align: right; border-bottom: 1px solid #d8dee4; unicode-bidi: isolate }
 th { border-bottom-color: #1c2128 } th:first-child, td:first-child { text-align: left; padding-left: 0 }
 .cautions { background: #fff8e1; border-left: 4px solid #d4a017; padding: .6rem 1rem } ul { margin: .3rem 0 }
 img { max-width: 100% } figure { margin: 1rem 0; break-inside: avoid } figcaption, footer { color: #656d76 }
@@ -36,7 +36,7 @@ footer { font-size: .85rem; margin-top: 2rem; break-before: avoid }
 """
 ESTIMATES, CHECKS, READING = "Estimates", "Checks", "What was read"
 _HEADER = {"target": "", "std error": "standard error", "p value": "p-value", "log_likelihood": "log-likelihood"}
-_HEADER |= {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "delta": "AIC less the best"}
+_HEADER |= {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "delta": "ΔAIC"}
 
 
 def with_flags(message: str) -> str:

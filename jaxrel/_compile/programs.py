@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import gc
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -15,6 +14,7 @@ from jaxrel._compile.internals.state import at_top_level, trace_settings, user_c
 from jaxrel._compile.internals.storage import keeping_every_program
 from jaxrel._compile.memory_cache import recent
 from jaxrel._compile.meshes import apart_from_mesh
+from jaxrel._core.garbage import without_collecting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Options = tuple[tuple[str, Any], ...]
@@ -53,18 +53,6 @@ quick_start = user_context(False)
 
 _tracing, _compiling = threading.RLock(), threading.Lock()
 _refused: set[str] = set()
-
-
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Tracing makes many objects that live on. Searching them for cycles again and again takes a fifth of its time."""
-    if pausing := gc.isenabled():
-        gc.disable()
-    try:
-        yield
-    finally:
-        if pausing:
-            gc.enable()
 
 
 @contextlib.contextmanager
@@ -128,7 +116,7 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int | Ca
                 slot.program = jax.jit(_with_fixed(function, fixed), compiler_options=dict(options) or None)
             return slot.program(*inputs)
 
-        with quick_start(quick), _without_collecting():
+        with quick_start(quick), without_collecting():
             if executable_cache.is_open():
                 return progress.shown(lambda: _remembered(function, fixed, wanted, inputs)(*inputs))
             return progress.shown(lambda: _with_options(wanted, jitted))
@@ -173,7 +161,7 @@ def compiled_for(function: Callable[..., Any], *inputs: Any, light: bool = False
 def _remembered(function: Callable[..., Any], fixed: tuple[Any, ...], wanted: Options, inputs: tuple[Any, ...]) -> Any:
     def build(prefix: str = "") -> Any:
         # Tracing holds the interpreter, so threads take turns at it, and one compiles while the next traces.
-        with _tracing, _without_collecting():
+        with _tracing, without_collecting():
             lowered = jax.jit(_with_fixed(function, fixed, prefix)).trace(*inputs).lower()
         return _compile(lowered, wanted)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel._core.checks import check_choice
+from jaxrel._core.garbage import without_collecting
 from jaxrel._core.record import as_scalar, quoted
 from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData
@@ -137,6 +138,7 @@ def read(
     return reading.data
 
 
+@without_collecting()
 def read_with_notes(source: Any, options: dict[str, Any]) -> Reading:
     options = {name: value for name, value in options.items() if value is not None}
     stats = sys.modules.get("scipy.stats")

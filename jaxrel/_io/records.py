@@ -150,6 +150,11 @@ class Records:
             roles["status"].require(found != INTERVAL, "needs both ends of its interval: see `lower` and `upper`")
         if time.size > 4 and time[-1] == time[:-1].sum() > 2 * time[:-1].max():
             self.cautions.append(f"Row {self.first.rows[-1]} is read as a unit, but is the sum of the others.")
+        if roles.seeks("status") and (stand_in := _stand_in(time[found == FAILED])):
+            self.cautions.append(
+                f"The time {stand_in} is read as a failure, but may stand for a unit that did not fail. Give such units"
+                " their running time and a status, or set the option `status` to none if they did fail."
+            )
         self.low, self.high = np.where(found == LEFT, 0.0, time), np.where(found == RUNNING, np.inf, time)
 
     def _by_cause(self, marked: Any) -> Any:
@@ -269,6 +274,13 @@ class Records:
             self.notes.append(f"The cause of the failures in {unknown} rows is unknown.")
         labels[~failed] = None
         return labels
+
+
+def _stand_in(times: Any) -> str | None:
+    """The largest time, if it is all nines and far beyond the others."""
+    longest = times.max(initial=0.0)
+    others, text = times[times < longest], f"{longest:.15g}"
+    return text if longest >= 999 and set(text) == {"9"} and others.size and longest > 3 * others.max() else None
 
 
 def _goes_back(systems: Any, time: Any) -> bool:

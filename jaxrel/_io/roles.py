@@ -235,7 +235,8 @@ class Roles(dict[str, Column]):
         if not self._headed and not self._chosen and left:
             raise ValueError(f"there are no headings, so column {left[0].name} is unclear: give the option `time`")
         for column in self.spare if "time" in self and "status" not in self and self.seeks_status else ():
-            if plain(column.name).startswith(("susp", "censored", "right censored")) and not looks_like_status(column):
+            named = plain(column.name).startswith(("susp", "censored", "right censored"))
+            if (named and not looks_like_status(column)) or (counts_suspensions(column) and self.seeks("removals")):
                 raise ValueError(
                     f"column {quoted(column.name)} may list suspensions: keep only the two lists, give it as"
                     " the option `removals` if it counts them, or set `status` to none to leave it out"
@@ -269,6 +270,12 @@ def looks_like_counts(column: Column) -> bool:
     levels, rows = np.unique(values, return_counts=True)
     in_turn = np.all(np.diff(values) >= 0) or (rows.min() > 1 and rows.max() < 2 * rows.min())
     return bool(levels[0] <= 30 and not (levels.size > 2 and np.ptp(levels) + 1 == levels.size and in_turn))
+
+
+def counts_suspensions(column: Column) -> bool:
+    """Whether its heading is one such as "Qty suspended" or "No. censored"."""
+    counts = says(known.SAYS_COUNT, column.name) or known.words_of(column.name).startswith(("no ", "n "))
+    return counts and says(known.SAYS_RUNNING, column.name) and column.is_numeric
 
 
 def names_rows(column: Column) -> bool:

@@ -10,7 +10,7 @@ from jaxrel._io import dates, structures
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number
 from jaxrel._io.headings import says
-from jaxrel._io.roles import Roles, looks_like_counts, names_rows
+from jaxrel._io.roles import Roles, counts_suspensions, looks_like_counts, names_rows
 from jaxrel._io.statuses import FAILED, FLAGS, RUNNING, SIDES, WORDS, code
 from jaxrel.terms import temperature_unit
 
@@ -117,6 +117,10 @@ def _for_numbers(column: Column, roles: Roles, times: Any, levels: int) -> str |
     )
     if says(known.SAYS_STRESS, name) or is_temperature:
         return stress if levels > 1 else None
+    if counts_suspensions(column) and roles.seeks("removals"):
+        return "If it counts the units that were withdrawn at each row's time, give it as the option `removals`"
+    if says(known.SAYS_TOTAL, name) and not says(known.SAYS_TIME, name) and np.all(values % 1 == 0):
+        return "If it is a running total of failures, replace it by each row's own count"
     if found := structures.failures_beside(column, roles, times[: values.size]):
         return (
             f"If it counts the units on test before each readout, give {quoted(found.name)} as the option `count`"

@@ -103,10 +103,12 @@ def _readouts(roles: Roles, times: Any) -> None:
                 f"this looks like a table of readouts, with the failures found at each and the units on test before it:"
                 f" give {quoted(found.name)} as the option `count` and {quoted(sample.name)} as the option `at_risk`"
             )
-        if named and has_role and failures.max() > 1 and np.any(failures < size):
+        may_count = has_role or ("status" not in roles and not known.says(known.SAYS_STRESS, found.name))
+        if named and may_count and failures.max() > 1 and np.any(failures < size):
             raise ValueError(
                 f"{quoted(sample.name)} does not fall by {quoted(found.name)} from one readout to the next, so the rows"
-                " may be separate samples or running totals: write each as an interval with a count"
+                " may be separate samples or running totals: write each as an interval with a count. If it does not"
+                f" matter, give {quoted(sample.name)} as the option `ignore`"
             )
 
 

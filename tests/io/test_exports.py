@@ -143,6 +143,32 @@ def test_a_chart_that_may_hide_a_limit_or_running_totals():
         assert same_lives(read(text, **option), expected)
 
 
+@pytest.mark.parametrize("heading", ["Qty Suspended", "No. censored", "Units surviving"])
+def test_a_count_of_suspensions_is_never_left_out(heading):
+    text = f"Cycles,Qty Failed,{heading}\n100,3,0\n250,7,2\n900,5,40\n"
+    with pytest.raises(ValueError, match="`removals`"):
+        read(text)
+    assert repr(read(text, removals=heading)) == "LifeData(15 failures, 42 suspensions)"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Hours,Cumulative failures,Sample size\n168,2,100\n500,5,100\n1000,11,100\n",
+        "Inspection time,Cracked,Inspected\n400,0,39\n1000,4,53\n1400,2,33\n",
+    ],
+)
+def test_running_totals_and_separate_samples_are_not_lives(text):
+    with pytest.raises(ValueError, match="separate samples or running totals"):
+        read(text)
+
+
+def test_a_time_of_all_nines_may_be_no_failure():
+    with pytest.warns(rel.ReliabilityWarning, match="99999 is read as a failure"):
+        read(text := "Hours\n120\n340\n99999\n99999\n")
+    assert read(text, status="none").failures == 4 and read("Hours\n420\n870\n999\n").failures == 3
+
+
 def test_right_truncation_needs_failures_before_it():
     for options in ({"failed": [1, 0]}, {"observed_until": [3.0, 1.5]}, {"entry": 0.5}):
         with pytest.raises(ValueError, match="observed_until"):
