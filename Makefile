@@ -15,7 +15,7 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m "(long or slow) and not exhaustive"
 
-# The default tests, less those of test-shipped, and those that only combine what the others check.
+# The ordinary tests, less those of test-shipped, and those that only combine what the others check.
 COMBINED := models cli/test_models.py io/test_layouts.py targets/test_averages.py studies/test_estimators.py \
 	inference/classical/test_rivals.py inference/bayes/test_own_families.py inference/bayes/test_importance.py
 test-versions: $(VENV)/.test
@@ -56,6 +56,8 @@ benchmark: $(VENV)/.benchmark
 COMPILERS := .venv-accelerators
 OFFLINE := unshare -n $(if $(filter 0,$(shell id -u)),,-r) env TPU_SKIP_MDS_QUERY=1 JAX_PLATFORMS=cpu
 accelerators: accelerator-a100 accelerator-v5e
+accelerator-a100: STUDIES ?= $(A100)
+accelerator-v5e: STUDIES ?= $(V5E)
 
 accelerator-%: $(COMPILERS)/.installed
 	$(OFFLINE) $(COMPILERS)/bin/python -m experiments.accelerators $* $(STUDIES)
@@ -66,7 +68,7 @@ $(COMPILERS)/.installed: pyproject.toml
 	@touch $@
 
 notebooks: $(VENV)/.dev
-	$(BIN)/jupyter execute --inplace --NbClientApp.timeout=900 notebooks/*.ipynb
+	$(BIN)/python -m docs.notebooks $(PAGES)
 
 examples: $(VENV)/.base
 	MPLBACKEND=Agg $(BIN)/python -m docs.examples $(PAGES)

@@ -46,14 +46,16 @@ class _Clock:
                 self._write("")
 
     def _tick(self) -> None:
+        written = 0
         while True:
             time.sleep(0.1)
             with self._lock:
                 if not self._waiting and time.monotonic() - self._ended > _PAUSE:
                     self._ticking = False
                     return
-                if self._waiting and (waited := time.monotonic() - self._began) > DELAY:
-                    self._write(f"jaxrel: compiling and computing, {waited:.0f} s")
+                waited = time.monotonic() - self._began
+                if self._waiting and waited > DELAY and round(waited) != written:
+                    self._write(f"jaxrel: compiling and computing, {(written := round(waited))} s")
 
     def _write(self, text: str) -> None:
         print(f"\r{text:{self._width}}", end="" if text else "\r", file=sys.stderr, flush=True)

@@ -7,7 +7,7 @@ from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.checking import effects
 from jaxrel._inference.classical.fit import Fit
 from jaxrel.models._frailty import Frailty
-from jaxrel.plots._style import axes, text
+from jaxrel.plots._style import axes, plain_ticks, text
 
 
 def lot_effects(result: Fit | Posterior, level: float = 0.95, ax: Axes | None = None) -> Axes:
@@ -35,4 +35,5 @@ def lot_effects(result: Fit | Posterior, level: float = 0.95, ax: Axes | None = 
     effect = "factor on the hazard" if is_factor else f"effect on {text(model.on)}, on its link scale"
     ax.set(xlabel=f"{effect}, with {100 * level:g}% limits", ylabel=text(model.lots))
     ax.set_xscale("log" if is_factor else "linear")
+    plain_ticks(ax.xaxis)
     return ax

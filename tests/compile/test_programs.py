@@ -71,3 +71,18 @@ def test_the_largest_values_are_found_without_sorting():
         return largest[:-1] - largest[-1]
 
     assert " sort(" not in programs.compiled_for(jax.vmap(excess), np.ones((3, 500))).as_text()
+
+
+def test_a_long_wait_is_counted_aloud_and_then_wiped(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "is_watched", lambda: True)
+    monkeypatch.setattr(progress, "DELAY", 0.6)
+    seen = []
+
+    def work():
+        while not any(seen):
+            time.sleep(0.05)
+            seen.append(capsys.readouterr().err)
+        return 7
+
+    assert progress.shown(work) == 7 and "jaxrel: compiling and computing" in seen[-1]
+    assert capsys.readouterr().err.endswith(" \r")
