@@ -19,6 +19,9 @@ def table(paper, replicates, float64):
 def compared(paper, replicates):
     """The gaps between the means and between the MSEs, in standard errors, and the further share that failed."""
     single, double = (table(paper, replicates, float64) for float64 in (False, True))
+    # An estimate that never exists, as the MLE of a parameter that is not identified, has no mean to compare.
+    exists = (single.failed < single.replicates) | (double.failed < double.replicates)
+    single, double = single[exists], double[exists]
     gaps = [(single[x] - double[x]) / np.hypot(single[f"{x}_mcse"], double[f"{x}_mcse"]) for x in ("mean", "mse")]
     gaps, further = np.abs(np.concatenate(gaps)), single.failed - double.failed
     return {
