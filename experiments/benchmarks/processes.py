@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxrel as rel
 from experiments.benchmarks import timing
+from experiments.benchmarks.whole_jobs import job
 from jaxrel import families, models, plans
 
 KEY, WEIBULL = jax.random.key(0), {"shape": 2.0, "scale": 10.0}
@@ -66,7 +67,7 @@ def one_size(systems):
 def run():
     for name in CASES:
         sweep(name)
-    unit = timing.once(lambda: timing.process("-m", "experiments.benchmarks.numpy_study", "1000"))[0]
+    unit = job("numpy_study").seconds
     for name, call in {
         "power law": "rel.models.Repairable(rel.families.weibull), repairs",
         "Kijima": "rel.models.Repairable(rel.families.weibull, 'kijima2'), repairs",
