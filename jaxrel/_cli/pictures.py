@@ -74,7 +74,8 @@ def _life_against(result: Any, name: str, use: dict[str, Any], words: Words, lev
     others = {key: value for key, value in use.items() if key != name}
     rel.plots.life_stress(result, name, use=use.get(name), level=level, ax=ax, at=others)
     ax.lines[0].set_label("B10 life" + f" at {text(words.conditions(others))}" * bool(others))
-    span = np.linspace(*ax.lines[0].get_xdata()[[0, -1]], 12)  # type: ignore[index,call-overload]
+    stresses = np.asarray(ax.lines[0].get_xdata())
+    span = np.linspace(stresses[0], stresses[-1], 12)
     tested = levels_of(result.data, tuple(others)) if others else []
     for index, own in enumerate(tested if len(tested) <= 6 else [], 1):
         life = centre(result, rel.targets.quantile(0.1).at(**own, **{name: span}))

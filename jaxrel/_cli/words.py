@@ -87,6 +87,7 @@ class Words:
 
     def name(self, target: Target) -> str:
         at = getattr(target, "at_time", target)
+        own: Any
         own, conditions = (at.target, at.conditions) if isinstance(at, At) else (at, {})
         where = f", {'for' if conditions.keys() <= {GROUP, CAUSE} else 'at'} {self.conditions(conditions)}" * bool(
             conditions

@@ -74,7 +74,9 @@ def _job(message: bytes) -> Any:
         )
     size = sizing.on()
     job = chunk_job(rebuilt.cells, key, math.inf, size, keep, tuple(jax.local_devices()))
-    return lambda span: joined([job((span[0], start, min(start + size, span[2]))) for start in range(*span[1:], size)])
+    return lambda span: joined(
+        [job((span[0], start, min(start + size, span[2]))) for start in range(span[1], span[2], size)]
+    )
 
 
 def _work(message: bytes, settings: tuple[bool, bool, bool], version: str, span: Span) -> tuple[Span, Tally]:

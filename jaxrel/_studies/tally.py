@@ -129,4 +129,4 @@ def joined(parts: list[Tally]) -> Tally:
     if len(parts) == 1:
         return parts[0]
     kept = {name: np.concatenate([part[name] for part in parts]) for name in KEPT if name in parts[0]}
-    return functools.reduce(add, parts, {}) | kept
+    return functools.reduce(add, parts, dict[str, Any]()) | kept

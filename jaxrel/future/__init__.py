@@ -57,10 +57,9 @@ def failures(
     >>> print(f"{fit.predict(failures(10.0)).mean:.3f}")
     3.793
     """
-    within, warranty = (
-        None if x is None and name == "warranty" else points(as_scalar(x, name), name, lambda t: t > 0, "positive")
-        for name, x in (("within", within), ("warranty", warranty))
-    )  # type: ignore[assignment]
+    within = points(as_scalar(within, "within"), "within", lambda t: t > 0, "positive")
+    if warranty is not None:
+        warranty = points(as_scalar(warranty, "warranty"), "warranty", lambda t: t > 0, "positive")
     if sales is not None:
         sales = points(
             read_column(sales, "sales"), "sales", lambda n: (n >= 0) & (n % 1 == 0), "whole numbers of units"

@@ -97,7 +97,7 @@ def power_scaling(
         with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
             points = np.asarray(post.quantile(target, levels))
         usable_points = np.where(np.isfinite(points), points, np.nanmedian(points))
-        given: Any = post.problem, Quantity(target, post.family), chosen, usable_points
+        given = post.problem, Quantity(target, post.family), chosen, jnp.asarray(usable_points)
         attempt: Method | None = post.method
         while attempt:
             slopes, (estimate, code) = jax.tree.map(

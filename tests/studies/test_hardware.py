@@ -90,7 +90,7 @@ def test_an_accelerator_leaves_long_searches_to_a_second_pass(calls):
             found = few.run(KEY, keep=True).estimates()
     assert [size for size, _ in calls] == [100, 64] and 0 < (expected.status != "OK").sum() <= 64
     assert found.status.equals(expected.status)
-    close(found.estimate, expected.estimate, rtol=1e-9)
+    close(found.estimate.dropna(), expected.estimate.dropna(), rtol=1e-9)
 
 
 def test_a_batch_of_large_problems_takes_fewer_at_a_time():
