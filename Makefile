@@ -2,7 +2,6 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
-ORDINARY := -m "not slow and not exhaustive"
 
 .PHONY: demo test test-slow test-versions test-shipped test-plain test-exhaustive zoo lint papers benchmark accelerators notebooks examples docs
 
@@ -15,24 +14,24 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m "(long or slow) and not exhaustive"
 
-# The ordinary tests, less those of test-shipped, and those that only combine what the others check.
+# The default tests, less those of test-shipped, and those that only combine what the others check.
 COMBINED := models cli/test_models.py io/test_layouts.py targets/test_averages.py studies/test_estimators.py \
 	inference/classical/test_rivals.py inference/bayes/test_own_families.py inference/bayes/test_importance.py
 test-versions: $(VENV)/.test
-	$(PYTEST) $(ORDINARY) $(COMBINED:%=--ignore=tests/%) $(SHIPPED:%=--ignore=tests/%)
+	$(PYTEST) $(COMBINED:%=--ignore=tests/%) $(SHIPPED:%=--ignore=tests/%)
 
 # The tests that compare with independent values, under the settings that users have.
 SHIPPED := inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py inference/test_statuses.py \
 	model/test_typed.py models/test_custom.py models/test_many.py studies/test_studies.py test_float32.py test_released.py
 test-shipped: $(VENV)/.test
-	JAXREL_TEST_OPTIMISED=1 $(PYTEST) $(ORDINARY) $(SHIPPED:%=tests/%)
+	JAXREL_TEST_OPTIMISED=1 $(PYTEST) -m "not slow and not exhaustive" $(SHIPPED:%=tests/%)
 
 # What reads a user's function or compiles a sweep, with every private part of JAX turned off.
 PLAIN := compile/test_internals.py inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py \
 	inference/bayes/test_losses.py model/test_own_functions.py model/test_typed.py models/test_custom.py \
 	models/test_groups.py sensitivity studies/checkpoint studies/test_studies.py targets/test_own.py test_released.py
 test-plain: $(VENV)/.test
-	JAXREL_PLAIN=1 $(PYTEST) $(ORDINARY) $(PLAIN:%=tests/%)
+	JAXREL_PLAIN=1 $(PYTEST) $(PLAIN:%=tests/%)
 
 test-exhaustive: $(VENV)/.test
 	$(PYTEST) -m exhaustive
