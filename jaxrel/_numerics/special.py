@@ -90,4 +90,5 @@ def log_sum_exp(x: Array, weight: Any = 1.0, axis: int | None = None) -> Array:
 
 def top(values: Array, count: int) -> Array:
     """The largest, in falling order. Without the barrier, slicing them makes XLA's CPU code sort all the values."""
-    return lax.optimization_barrier(lax.top_k(lax.stop_gradient(values).reshape(-1).astype(jnp.float32), count))[0]
+    # A barrier on the pair of values and indices would abort XLA's compiler when the program is split over devices.
+    return lax.optimization_barrier(lax.top_k(lax.stop_gradient(values).reshape(-1).astype(jnp.float32), count)[0])
