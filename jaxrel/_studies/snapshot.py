@@ -1,5 +1,7 @@
 """A study's arguments as bytes, with every variable that their functions read at that moment."""
 
+import contextlib
+import functools
 import io
 import sys
 import sysconfig
@@ -40,7 +42,21 @@ class _Pickler(cloudpickle.Pickler):
 def _is_users(module: types.ModuleType) -> bool:
     file = getattr(module, "__file__", None) or ""
     installed = file.startswith(_INSTALLED) or "site-packages" in file or "dist-packages" in file
-    return file.endswith(".py") and not installed and sys.modules.get(module.__name__) is module
+    if installed or not file.endswith(".py") or sys.modules.get(module.__name__) is not module:
+        return False
+    # A library may be installed in any folder, as by ``pip install --target``.
+    path = Path(file)
+    folders = path.parents[: module.__name__.count(".") + 1 + hasattr(module, "__path__")]
+    return not folders or path.relative_to(folders[-1]).as_posix() not in _installed_in(folders[-1])
+
+
+@functools.cache
+def _installed_in(folder: Path) -> frozenset[str]:
+    """The files that an installer has put there."""
+    with contextlib.suppress(OSError, UnicodeError):
+        records = (record.read_text("utf-8") for record in folder.glob("*.dist-info/RECORD"))
+        return frozenset(line.partition(",")[0] for record in records for line in record.splitlines())
+    return frozenset()
 
 
 def _by_value(arguments: Any) -> bytes:

@@ -1,5 +1,6 @@
 """A study is one frozen value, and a checkpoint or a worker holds exactly that value."""
 
+import importlib
 import json
 import os
 import shutil
@@ -15,6 +16,7 @@ import pytest
 import jaxrel as rel
 from jaxrel import Bayes, MaximumLikelihood, Study, families, losses, methods, plans, targets
 from jaxrel._io.study_file import read_study
+from jaxrel._studies.snapshot import Snapshot
 from tests.studies.test_studies import same, snapshot
 from tests.support import DATA, KEY, close, quiet
 
@@ -213,6 +215,18 @@ def test_a_snapshot_leaves_the_users_class_alone():
     # The change of precision rebuilds the study from its snapshot.
     (row,) = study.run(KEY).to_frame().itertuples()
     assert row.risk == row.mse and Weighted()(2.0, 1.0) == 5
+
+
+def test_a_snapshot_copies_the_users_module_and_not_a_library_beside_it(tmp_path, monkeypatch):
+    """A copy of NumPyro's classes would no longer be known as priors."""
+    for name in ("beside/__init__.py", "beside/kinds.py", "own_kinds.py"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text("class Kind: ...")
+    (tmp_path / "beside-1.0.dist-info").mkdir()
+    (tmp_path / "beside-1.0.dist-info/RECORD").write_text("beside/__init__.py,,\nbeside/kinds.py,,\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    kinds = [importlib.import_module(name).Kind for name in ("beside", "beside.kinds", "own_kinds")]
+    assert [copy is kind for copy, kind in zip(Snapshot(kinds).load(), kinds, strict=True)] == [True, True, False]
 
 
 def test_arrays_changed_in_place_and_losses_that_print_alike():
