@@ -2,12 +2,16 @@
 
 import gc
 import importlib.metadata
+import importlib.util
 import os
 import tempfile
 
 # Compiling is most of the suite's time, so the default run compiles without optimisation.
 # JAXREL_TEST_OPTIMISED=1 gives what users run: the package's own compiler options, and the disk cache.
-if not os.environ.get("JAXREL_TEST_OPTIMISED") and "XLA_FLAGS" not in os.environ:
+if importlib.util.find_spec("jax_plugins"):
+    # A GPU's compiler has no such mode, and the test processes must share its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+elif not os.environ.get("JAXREL_TEST_OPTIMISED") and "XLA_FLAGS" not in os.environ:
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = (
         "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"

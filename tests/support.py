@@ -21,6 +21,8 @@ DATA = Path(__file__).parent / "data"
 VALUES = json.loads((DATA / "reference_values.json").read_text())
 KEY = jax.random.key(0)
 needs_private_parts = pytest.mark.skipif(PLAIN, reason="it tests a way to save time that JAXREL_PLAIN turns off")
+ON_CPU = jax.default_backend() == "cpu"
+needs_a_cpu = pytest.mark.skipif(not ON_CPU, reason="it tests a way to save time that only a CPU uses")
 
 BURR = families.burr12.fix(c=2.0)
 BURR_DATA = datasets.burr12_progressive()

@@ -9,6 +9,7 @@ from jax.experimental import topologies
 from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jaxrel._compile import hardware
+from jaxrel._compile.programs import GPU
 from jaxrel._studies.program import mesh_of, sweep
 from jaxrel._studies.sharing import shapes, share
 
@@ -88,7 +89,7 @@ def compiled(task, example, accelerator):
     lowered = jax.jit(sweep(devices)).trace(numbers, given).lower(lowering_platforms=(accelerator.platform,))
     start = time.process_time()
     try:
-        program = lowered.compile()
+        program = lowered.compile(dict(GPU) if accelerator.platform == "cuda" else None)
     except jax.errors.JaxRuntimeError as error:
         if not hardware.is_exhausted(error):
             raise

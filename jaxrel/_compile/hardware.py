@@ -43,16 +43,37 @@ class Hardware(NamedTuple):
         return self.platform == "cpu"
 
     @property
+    def is_large_gpu(self) -> bool:
+        return self.platform == "gpu" and self.memory >= 24 << 30
+
+    @property
     def width(self) -> int:
         """How many problems to vectorise: a CPU's cache wants few, and an accelerator many."""
-        return 125 if self.is_cpu else 4096
+        return 125 if self.is_cpu else 16_384 if self.is_large_gpu else 4096
+
+    @property
+    def threads(self) -> int:
+        """How many chunks to have in hand at once.
+
+        On a CPU a spare one keeps the cores busy while another waits for the interpreter. An accelerator often needs
+        less time for a chunk than the host needs to add it up.
+        """
+        return self.cores + 1 if self.is_cpu else min(_host().cores, 4)
+
+    @property
+    def compilers(self) -> int:
+        """How many programs to compile side by side, which the host does."""
+        return self.cores if self.is_cpu else _host().cores
 
     def lanes(self, numbers: int, heavy: bool = False, light: bool = False) -> int:
         """A first choice of `width`, for problems whose data hold this many numbers.
 
         A ``heavy`` one keeps a core busy alone. Where they are ``light``, more share a loop's overhead.
         """
-        width = (1 if self.is_cpu else 64) if heavy else self.width * (4 if light and self.is_cpu else 1)
+        if heavy:
+            width = 1 if self.is_cpu else 512 if self.is_large_gpu else 64
+        else:
+            width = self.width * (4 if light and self.is_cpu else 1)
         return max(min(width, (_IN_CACHE if self.is_cpu else self.memory // 256) // max(numbers, 1)), 1)
 
     def filling(self, numbers: int) -> int:
@@ -72,16 +93,17 @@ class Hardware(NamedTuple):
     def chunk(self, replicates: int, cells: int, slow: bool, devices: int) -> int:
         """Replicates in one call: enough to hide its cost, and few enough to keep a progress bar and all cores busy."""
         if self.is_cpu:
-            parts = max(-(-replicates // (100 if slow else 10_000)), min(replicates // 50, 8 // cells), 1)
+            busy = max(self.cores, 8)
+            parts = max(-(-replicates // (100 if slow else 10_000)), min(replicates // 50, busy // cells), 1)
         else:
-            parts = -(-replicates // (self.width * devices * (1 if slow else 16)))
+            parts = -(-replicates // (devices * (self.width if slow else _WIDEST)))
         return -(-replicates // parts)
 
     def retries(self, count: int, lanes: int, light: bool = False) -> int:
         """How many of ``count`` replicates to redo in one call. An accelerator's few sizes keep compiling rare."""
         if light and self.is_cpu:
             return lanes
-        return min(lanes, 8 if self.is_cpu else next((size for size in (64, 512) if count <= size), self.width))
+        return min(lanes, 8 if self.is_cpu else next((size for size in (64, 512) if count <= size), 4096))
 
     def rows(self, lanes: int) -> int:
         """`most_rows` for this many problems at once, so that one array takes at most 1/64 of the memory."""

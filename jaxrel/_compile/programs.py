@@ -39,6 +39,13 @@ LIGHT: Options = (("xla_cpu_use_fusion_emitters", False),)
 but does not vectorise a loop that overwrites its input."""
 MIDDLING: Options = (*FAST[:4], *LIGHT)
 """For a plain call with real work to do. It runs nearly as fast as under XLA's defaults, and compiles sooner."""
+GPU: Options = (
+    # Otherwise the host starts each kernel of a loop, and is asked at each turn whether to go on.
+    ("xla_gpu_enable_command_buffer", "FUSION,CUBLAS,CUSTOM_CALL,WHILE,CONDITIONAL"),
+    ("xla_gpu_graph_min_graph_size", 2),
+    # Trying each kernel several ways takes memory while the program compiles.
+    ("xla_gpu_autotune_level", 0),
+)
 
 LARGE = 5_000_000
 """From this many numbers in a call's arguments, XLA's defaults pay."""
@@ -142,7 +149,7 @@ def _compile(lowered: Any, wanted: Options) -> Any:
 
 
 def _for_speed(light: bool = False) -> Options:
-    return FAST + LIGHT * light if hardware.current().is_cpu else ()
+    return {"cpu": FAST + LIGHT * light, "gpu": GPU}.get(hardware.current().platform, ())
 
 
 def compiled(traced: Any) -> Any:
@@ -167,7 +174,8 @@ def _remembered(function: Callable[..., Any], fixed: tuple[Any, ...], wanted: Op
 
     leaves, tree = jax.tree.flatten((inputs, {}))
     name = function, fixed, wanted, tuple(map(jax.typeof, leaves))
-    places = tuple(leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
+    placed = (isinstance(leaf, jax.ShapeDtypeStruct) or getattr(leaf, "committed", False) for leaf in leaves)
+    places = tuple(leaf.sharding if own else None for leaf, own in zip(leaves, placed, strict=True))
     slot = recent.slot((name, tree, places, trace_settings()))
     with slot.lock:
         if slot.program is None:

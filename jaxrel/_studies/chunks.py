@@ -9,12 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import side_by_side
 from jaxrel._compile.programs import compiled_for
-from jaxrel._studies.program import Cell, Estimation, JoinedTask, Scored, Simulated, Simulation, Task, mesh_of, sweep
+from jaxrel._studies.program import Cell, Estimation, JoinedTask, Scored, Simulated, Simulation, Task, placement, sweep
 from jaxrel._studies.sharing import Shared, shapes
 from jaxrel._studies.tally import Outcomes
 
@@ -37,6 +36,8 @@ class Chunks:
         self.hardware = hardware.of(devices[0])
         self._devices, self._key, self._replicates = devices, key, replicates
         self._compiling = threading.Lock()
+        # An accelerator's memory is sized for one program at a time.
+        self._running = contextlib.nullcontext() if self.hardware.is_cpu else threading.Lock()
 
     def _sized(self) -> Any:
         """On the default device nothing is described, so that traces are shared with plain calls."""
@@ -95,7 +96,7 @@ class Chunks:
         *others, longest = sorted(range(len(wanted)), key=lambda place: wanted[place][0].passes)
         order = [longest, *others]
         jobs = (functools.partial(self._compile, *wanted[place], size, self._devices) for place in order)
-        found = dict(zip(order, side_by_side(jobs, self.hardware.cores, "compile"), strict=True))
+        found = dict(zip(order, side_by_side(jobs, self.hardware.compilers, "compile"), strict=True))
         simulate, *estimates = (found[place] for place in range(len(wanted)))
 
         def attempt(indices: Any) -> Any:
@@ -108,7 +109,7 @@ class Chunks:
     def _compile(self, task: Task, example: Any, uses: float, size: int, devices: tuple[Any, ...]) -> Run:
         """``example`` has the shapes of one replicate's inputs, and the program will see about ``uses`` of them."""
         size = -(-size // len(devices)) * len(devices)
-        place = devices[0] if len(devices) == 1 else NamedSharding(mesh_of(devices), PartitionSpec("replicates"))
+        place = placement(devices)
         with self._sized():
             lanes = min(task.width, size // len(devices))
 
@@ -121,7 +122,7 @@ class Chunks:
             parts = [_on_host(halved()(_taken(given, rows)), rows.size) for rows in halves]
             return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
-        blank = jax.device_put(jax.tree.map(lambda x: np.zeros((size, *x.shape), x.dtype), example), place)
+        blank = jax.tree.map(lambda x: jax.ShapeDtypeStruct((size, *x.shape), x.dtype, sharding=place), example)
         quick = uses * task.rows * task.passes < _WORTH_OPTIMISING
         light = task.light or not isinstance(task, JoinedTask)
         try:
@@ -139,7 +140,8 @@ class Chunks:
                 return in_halves(given)
             full = given if _count(given) == size else _taken(given, np.arange(size) % _count(given))
             try:
-                return jax.block_until_ready(executable(task, jax.device_put(full, place)))
+                with self._running:
+                    return jax.block_until_ready(executable(task, jax.device_put(full, place)))
             except Exception as error:
                 if not hardware.is_exhausted(error) or size == len(devices):
                     raise

@@ -50,6 +50,11 @@ class Design(NamedTuple):
     cells: list[Cell]
     precision: str
 
+    @property
+    def is_slow(self) -> bool:
+        """Whether a replicate takes so long that a call should hold few."""
+        return any(item.heavy or (item.method and item.method.random) for item in self.cells[0].estimators)
+
 
 def working_precision() -> str:
     return jax.numpy.result_type(float).name

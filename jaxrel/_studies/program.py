@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from jaxrel._compile import hardware
 from jaxrel._compile.barriers import computed_once
@@ -294,12 +294,20 @@ def mesh_of(devices: tuple[Any, ...]) -> Mesh:
     return Mesh(np.array(devices), ("replicates",))
 
 
+def placement(devices: tuple[Any, ...]) -> Sharding:
+    """Of an array that has the replicates along its first axis."""
+    if len(devices) == 1:
+        return SingleDeviceSharding(devices[0])
+    return NamedSharding(mesh_of(devices), PartitionSpec("replicates"))
+
+
 @functools.cache
 def sweep(devices: tuple[Any, ...]) -> Any:
     """`over_replicates`, with the replicates split over the devices."""
     if len(devices) == 1:
         return over_replicates
     whole, split = PartitionSpec(), PartitionSpec("replicates")
+    # Without the inner jit, constants become inputs of the map, and jaxlib 0.11.2 crashes when it drops an unused one.
     return jax.shard_map(
-        over_replicates, mesh=mesh_of(devices), in_specs=(whole, split), out_specs=split, check_vma=False
+        jax.jit(over_replicates), mesh=mesh_of(devices), in_specs=(whole, split), out_specs=split, check_vma=False
     )

@@ -54,9 +54,7 @@ def local_chunks(job: Callable[[Span], Tally], device: hardware.Hardware) -> Com
         save(*span, sums := job(span))
         return span, sums
 
-    # A spare thread keeps the cores busy while another waits for the interpreter.
-    threads = device.cores + device.is_cpu
-    return lambda spans, save: side_by_side((functools.partial(finish, span, save) for span in spans), threads)
+    return lambda spans, save: side_by_side((functools.partial(finish, span, save) for span in spans), device.threads)
 
 
 class Runner:

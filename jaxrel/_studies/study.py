@@ -133,8 +133,7 @@ class Study:
         limit = max(_count(max_replicates, "max_replicates"), self.replicates)
         local = tuple(devices or jax.local_devices())
         chosen = None if chunk is None else min(whole(chunk, "chunk"), limit if precision else self.replicates)
-        slow = any(item.heavy or (item.method and item.method.random) for item in self.design.cells[0].estimators)
-        sizing = Sizing(self.replicates, len(self.design.cells), slow, chosen)
+        sizing = Sizing(self.replicates, len(self.design.cells), self.design.is_slow, chosen)
         planned, store = self.design, None
         if client is not None or checkpoint is not None:
             identity = identify(planned, key)

@@ -23,6 +23,8 @@ class Outcomes(NamedTuple):
 Tally = dict[str, Any]
 KEPT = ("values", "codes", "intervals")
 """Entries that hold each replicate, not a sum."""
+_IN_CACHE = 10_000
+"""The most replicates to add up at once. An accelerator's whole chunk would take twice as long."""
 
 
 def _pair_sums(losses: Any, ok: Any) -> Tally:
@@ -72,6 +74,13 @@ def padded_sum(first: Any, second: Any) -> Any:
 
 def tally(outcomes: Outcomes, keep: bool) -> Tally:
     """Reduce replicates on the host, in float64 whatever they were computed in."""
+    count = len(outcomes.codes)
+    size = -(-count // -(-count // _IN_CACHE))
+    blocks = (Outcomes(*(x if x is None else x[i : i + size] for x in outcomes)) for i in range(0, count, size))
+    return joined([_tally(block, keep) for block in blocks])
+
+
+def _tally(outcomes: Outcomes, keep: bool) -> Tally:
     (values, codes, intervals, interval_codes, losses, duration, truth), count = outcomes, len(outcomes.codes)
     ok, duration = usable(codes) if codes.any() else codes == 0, duration.astype(float)
     with np.errstate(all="ignore"):

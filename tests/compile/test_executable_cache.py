@@ -14,7 +14,9 @@ import jaxrel as rel
 from jaxrel import families
 from jaxrel._compile import executable_cache
 from jaxrel._compile.signature import NamelessError, Signature
+from tests.support import needs_a_cpu
 
+pytestmark = needs_a_cpu
 TIMES = np.array([1.0, 2.0, 5.0])
 
 

@@ -14,7 +14,7 @@ import pytest
 import jaxrel
 from jaxrel._compile import closures
 from jaxrel._compile.internals import jaxprs, lowering, parts, state, storage
-from tests.support import close, needs_private_parts
+from tests.support import close, needs_a_cpu, needs_private_parts
 
 
 def test_they_are_used_in_one_place():
@@ -119,6 +119,7 @@ def test_a_cache_is_cleared_with_jaxs_and_a_split_array_stays_split():
 
 
 @needs_private_parts
+@needs_a_cpu
 def test_a_cpu_maps_its_own_function_over_large_arrays():
     function = lowering.elementwise("marked", jnp.negative, lambda x: 3 * x, lambda tangent, *_: 5 * tangent, 6)
     small, large = np.ones(3), np.ones((2, 3))

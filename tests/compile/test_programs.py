@@ -13,7 +13,7 @@ import pytest
 from jaxrel._compile import programs, progress
 from jaxrel._compile.barriers import computed_once
 from jaxrel._numerics.special import top
-from tests.support import compilations
+from tests.support import compilations, needs_a_cpu
 
 SCRIPT = """
 import jax, numpyro.distributions as dist, jaxrel as rel
@@ -65,6 +65,7 @@ def test_threads_that_want_one_program_compile_it_once():
     assert len(seen) == 1 and found[0] is found[1] is found[2]
 
 
+@needs_a_cpu
 def test_the_largest_values_are_found_without_sorting():
     def excess(values):
         largest = top(values, 20)

@@ -5,6 +5,7 @@ import io
 import itertools
 import os
 import re
+import warnings
 import zipfile
 
 import openpyxl
@@ -352,4 +353,7 @@ def test_a_warranty_chart_is_read_back(size, first, form, before, writer, random
         returns, left = [random.randint(0, 3) for _ in range(size - i)], random.randint(1, 4)
         rows.append([labels[i], sum(returns) + left, *[before] * i, *returns])
         life += [(age, age + 1) for age, count in enumerate(returns) for _ in range(count)] + [(size - i, INF)] * left
-    assert read(writer(rows)) == sorted(life)
+    with warnings.catch_warnings():
+        # By chance the oldest units may have no return, as if a warranty had ended.
+        warnings.filterwarnings("ignore", "The chart has no return from a unit older")
+        assert read(writer(rows)) == sorted(life)

@@ -9,15 +9,15 @@ from scipy import stats
 from jaxrel._compile import fast
 from jaxrel._numerics import incomplete, normal, special
 from jaxrel.families import lognormal
-from tests.support import close
+from tests.support import ON_CPU, close
 
 X = np.concatenate([np.geomspace(1e-300, 1e300, 5000), np.linspace(0.01, 3, 5000), 1 + np.geomspace(1e-16, 0.1, 100)])
 
 
 def in_a_hot_loop(function, x):
-    """Only a large array in a compiled program gets the package's own code."""
+    """Only a large array in a program for a CPU gets the package's own code."""
     many = np.resize(np.asarray(x, float), max(len(x), 2000))
-    assert "bitcast" in jax.jit(function).lower(many).as_text()
+    assert ("bitcast" in jax.jit(function).lower(many).as_text()) == ON_CPU
     return jax.jit(function)(many)[: len(x)]
 
 

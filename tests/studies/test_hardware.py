@@ -13,7 +13,7 @@ from jaxrel._compile import hardware
 from jaxrel._compile.hardware import Hardware
 from jaxrel._studies import chunks
 from jaxrel._studies.program import Estimation, JoinedTask
-from tests.support import KEY, close, quiet
+from tests.support import KEY, ON_CPU, close, quiet
 
 GPU = Hardware("gpu", 16 << 30)
 
@@ -61,6 +61,13 @@ def test_an_accelerator_is_kept_full():
     assert GPU.chunk(10_000, 1, slow=False, devices=1) == 10_000 and GPU.chunk(8192, 1, slow=True, devices=1) == 4096
     assert [GPU.retries(count, 4096) for count in (3, 300, 3000)] == [64, 512, 4096]
     assert 4096 * 41 * GPU.rows(4096) * 8 <= GPU.memory / 64 and Hardware("cpu", 8 << 30).rows(125) == 2048
+
+
+def test_a_large_gpu_takes_more_at_once_and_every_core_gets_a_chunk():
+    large = Hardware("gpu", 80 << 30)
+    assert [large.chunk(1 << 20, 1, slow, devices=1) for slow in (True, False)] == [16_384, 65_536]
+    assert [device.lanes(50, heavy=True) for device in (large, GPU)] == [512, 64]
+    assert Hardware("cpu", 8 << 30, cores=32).chunk(32_000, 1, slow=False, devices=1) == 1000
 
 
 def test_a_light_program_is_made_wider_than_a_posterior():
@@ -119,7 +126,8 @@ def test_a_worker_sizes_its_own_calls(calls, expected):
         hardware.described(GPU),
     ):
         close(study().run(KEY, keep=True, client=client).estimates().estimate, expected, rtol=1e-12)
-    assert calls == [(75, None)] * 8
+    size = hardware.of(jax.devices()[0]).chunk(600, 1, slow=False, devices=1)
+    assert {lanes for _, lanes in calls} == {None} and calls[0][0] == size and (size <= 75 or not ON_CPU)
 
 
 def test_the_programs_own_memory_figure_narrows_it(calls, expected):
