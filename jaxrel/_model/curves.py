@@ -217,8 +217,9 @@ def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
     # A reliability that is down to its rounding error and has stopped falling is not a heavy tail.
     stalled = inside & (survival < math.log(100 * eps())) & (jnp.append(jnp.diff(survival), -1.0) > -1e-6)
     known &= jnp.cumsum(stalled & jnp.append(inside[1:], False)) == 0
-    terms = log_t + log_reliability(known)
-    total = log_sum_exp(terms + log_step, known * 1.0)
+    # Further out a term is nothing, but its derivative may overflow.
+    used, terms = known & (survival > -4 * log_huge()), log_t + survival
+    total = log_sum_exp(log_t + log_reliability(used) + log_step, used * 1.0)
     last = x.size - 1 - jnp.argmax(known[::-1])
     slope = (terms[last] - terms[last - 1]) / (log_t[last] - log_t[last - 1])
     if upper:

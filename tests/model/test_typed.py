@@ -6,12 +6,13 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 from jax.scipy.special import betainc, gammainc, gammaln, ndtr
-from scipy import stats
+from scipy import special, stats
 
 import jaxrel as rel
 from experiments.zoo import digits
 from experiments.zoo.families import ZOO
 from jaxrel import LifeData, Status, families, losses, methods, models, plans, targets
+from jaxrel._model.params import Params
 from jaxrel.families import Family
 from tests.support import KEY, close, quiet
 
@@ -73,10 +74,10 @@ def prior_of(family):
     return {name: dist.Normal(0.0, 2.0) if name == "mu" else dist.Gamma(2.0, 1.0) for name in family.free}
 
 
-def both(pair, compute):
+def both(pair, compute, by_chance=()):
     with quiet():
         (ours, status), (theirs, wanted) = (rel.with_status(compute)(family) for family in PAIRS[pair])
-    assert np.array_equal(status, wanted)
+    assert np.array_equal(*(np.where(np.isin(codes, by_chance), 0, codes) for codes in (status, wanted)))
     return ours, theirs
 
 
@@ -110,9 +111,12 @@ def test_posteriors_are_the_built_in_ones(pair, method, target):
         post, kinds = rel.posterior(family, DATA, prior_of(family), method, KEY), ("equal-tailed", "hpd")
         return post.assess(target), [post.interval(TARGETS[1], kind=kind) for kind in kinds[: 1 + method.has_quantiles]]
 
-    (ours, ends), (theirs, wanted) = both(pair, summaries)
+    # Rounding sets two chains apart. With either family, about half of the lognormal's are too short for R(30).
+    by_chance = [Status.TOO_FEW_DRAWS] if method.random and target is TARGETS[0] else []
+    (ours, ends), (theirs, wanted) = both(pair, summaries, by_chance)
     errors = np.nan_to_num(5 * np.hypot(ours.error, theirs.error))
-    assert np.allclose(ours.value, theirs.value, rtol=1e-5, atol=errors, equal_nan=True)
+    same = np.isclose(ours.value, theirs.value, rtol=1e-5, atol=errors, equal_nan=True)
+    assert np.all(same | np.isin(ours.status, by_chance) | np.isin(theirs.status, by_chance))
     close(ends, wanted, rtol=0.15 if method.random else 1e-4)
 
 
@@ -242,3 +246,14 @@ def test_three_parameters_in_a_sweep():
     study = rel.Study(family, {"a": 0.5, "b": 0.7, "c": 0.8}, [plan], {"Bayes": bayes}, list("abc"), 100)
     table = study.run(KEY).to_frame()
     assert (table.failed + table.flagged).max() <= 1
+
+
+def test_the_mean_life_has_a_derivative_at_every_shape():
+    """At some shapes a node falls where the cumulative hazard is finite and its derivative is not."""
+
+    def mean(shape):
+        return targets.mean_life().value(WEIBULL.traced(), Params({"shape": shape, "scale": jnp.ones(())}))
+
+    shapes = np.linspace(0.7, 4.0, 600)
+    expected = -special.gamma(1 + 1 / shapes) * special.digamma(1 + 1 / shapes) / shapes**2
+    close(jax.jit(jax.vmap(jax.grad(mean)))(shapes), expected, atol=1e-7)
