@@ -40,6 +40,8 @@ METHODS = [
     methods.Importance(),
 ]
 QUICK = {("own", 0), ("gompertz", 1), ("rayleigh", 2), ("lognormal", 3), ("weibull", 4), ("kie", 0), ("lomax", 0)}
+# The generalized gamma's other methods take minutes.
+FIRST = QUICK | {("generalized_gamma", 1)}
 
 
 def cases():
@@ -47,7 +49,7 @@ def cases():
     every = itertools.product(enumerate(MODELS), range(len(METHODS)))
     covered = set()
     for (i, name), j in sorted(
-        every, key=lambda case: ((case[0][1], case[1]) not in QUICK, (case[1] - case[0][0]) % 6)
+        every, key=lambda case: ((case[0][1], case[1]) not in FIRST, (case[1] - case[0][0]) % 6)
     ):
         plan, x64 = (i + 3 * j) % len(PLANS), (i + j) % 4 != 0
         new = {name, plan, (j, x64)} - covered
@@ -63,7 +65,7 @@ def brute_force(family, data, prior, truth, t):
     side, weight = np.polynomial.legendre.leggauss(size)
     axes = {name: value * np.exp(side * 1.3) for name, value in truth.items()}
     if "mu" in truth:
-        axes["mu"] = truth["mu"] + 2 * truth["sigma"] * side
+        axes["mu"] = truth["mu"] + 2 * (truth | family.fixed)["sigma"] * side
     if "sigma" in truth and "lam" in truth:
         axes["sigma"] = float(data.duration) + 3 * (side + 1) ** 2 / 4
     mesh = dict(zip(axes, (x.ravel() for x in np.meshgrid(*axes.values(), indexing="ij")), strict=True))
