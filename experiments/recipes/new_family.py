@@ -16,7 +16,7 @@ new = families.Family(
     "power Lindley",
     ["a", "b"],
     cdf=lambda t, p: 1 - (1 + p["b"] * t ** p["a"] / (p["b"] + 1)) * jnp.exp(-p["b"] * t ** p["a"]),
-    initial=lambda data: {"a": 1.0, "b": 1.0},  # Without this, each replicate is searched from 17 starts.
+    initial=lambda data: {"a": 1.0, "b": 1.0},  # Without this, each replicate is searched from 19 starts.
 )
 rivals = [families.weibull, families.gamma, families.lognormal, families.birnbaum_saunders, families.inverse_gaussian]
 for name, data in {"carbon": datasets.carbon_fibres(), "glass": datasets.glass_fibres()}.items():

@@ -180,7 +180,7 @@ class FamilyLikelihood(Likelihood):
 
     def further_starts(self) -> list[Params]:
         """Without starting values of its own, a family may have maxima anywhere."""
-        if "initial" in self.model.functions or not (guesses := self._best_of_grid(8)[1]):
+        if "initial" in self.model.functions or not (guesses := self._best_of_grid(9)[1]):
             return []
         found = jax.vmap(lambda guess: (dict(params := self._complete(guess)), params.logs))(guesses)
         rows = range(len(jax.tree.leaves(guesses)[0]))
@@ -229,11 +229,10 @@ class FamilyLikelihood(Likelihood):
             bounds = family.range(name, self.data) if name in family.ranges else POSITIVE
             # A formula may be 0 / 0 where a parameter is exactly 0 or 1.
             if bounds.is_real:
-                return jnp.array(
-                    [0.02, centre, jnp.exp(centre), 1.0, -1.0, jnp.exp(-centre), -jnp.exp(-centre), -centre]
-                )
+                size = jnp.exp(centre)
+                return jnp.array([0.02, centre, size, 1.0, -1.0, 1 / size, -1 / size, -centre, -size])
             usual = [0.02, centre, -centre, -jnp.log(spread), centre + 2.0]
-            return bounds.constrain(jnp.array([*usual, -3.0, 3.0, -centre / spread]))[0]
+            return bounds.constrain(jnp.array([*usual, -3.0, 3.0, -centre / spread, -6.0]))[0]
 
         choices = _grid(size, len(names))
         grid = {name: options(name)[choices[:, i]] for i, name in enumerate(names)}

@@ -68,6 +68,25 @@ def test_against_a_dense_grid(name, kind):
         close(means(post, family.free)[0], expected, rtol=1e-5)
 
 
+@pytest.mark.exhaustive
+def test_more_nodes_reach_the_end_of_a_long_plateau():
+    """The shape's density is level from 10 to 1,000. The means are from a grid of 14 million nodes."""
+    family, data = check.family(name := "exponentiated Weibull"), reference.samples(ZOO[name], 11)
+    observed = check.PLAN.observe(data.scale[data.ranks[10]])
+    with quiet():
+        post = rel.posterior(family, observed, gammas(family, (1e-3, 1e-3)), methods.Quadrature(161))
+        close(means(post, "abc")[0], [5.136012, 0.267808, 209.2868], rtol=1e-5)
+
+
+@pytest.mark.long
+def test_a_maximum_beyond_a_far_valley():
+    """A grid has a local maximum of -27.4332 at a = exp(-0.8), and reaches -27.4059 at a = exp(-6.1)."""
+    family, data = check.family(name := "alpha-power exponential"), reference.samples(ZOO[name], 165)
+    with quiet():
+        fit = rel.mle(family, check.PLAN.observe(data.scale[data.ranks[164]]))
+    assert fit.log_likelihood > -27.4060 and fit.status == Status.RIVAL_MAXIMUM
+
+
 def test_the_unit_of_time_does_not_matter():
     family, data = check.family("generalized exponential"), plans.TypeII(20, 15).observe(np.array(KNOWN["times"]) * 1e6)
     post = rel.posterior(family, data, {"a": dist.Gamma(2.0, 1.0), "b": dist.Gamma(2.0, 1e6)})
