@@ -35,7 +35,8 @@ class Trial:
         self.device = device
         with jax.default_device(device):
             design, key = STUDIES[name]().design, jax.random.key(0)
-            self.replicates = int(fraction * (16_384 if design.is_slow else 1 << 20 if name in LIGHT else 131_072))
+            slow = design.is_slow or name == "kie paper"
+            self.replicates = int(fraction * (16_384 if slow else 1 << 20 if name in LIGHT else 131_072))
             self.cells = len(design.cells)
             self.size = Sizing(self.replicates, self.cells, design.is_slow, None).on([device])
             chunks = Chunks(key, (device,), LONG)

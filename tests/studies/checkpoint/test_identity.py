@@ -214,7 +214,8 @@ def test_a_snapshot_leaves_the_users_class_alone():
     parts["weight"] = 5.0
     # The change of precision rebuilds the study from its snapshot.
     (row,) = study.run(KEY).to_frame().itertuples()
-    assert row.risk == row.mse and Weighted()(2.0, 1.0) == 5
+    close(row.risk, row.mse, rtol=1e-14)
+    assert Weighted()(2.0, 1.0) == 5
 
 
 def test_a_snapshot_copies_the_users_module_and_not_a_library_beside_it(tmp_path, monkeypatch):
