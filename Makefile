@@ -33,8 +33,11 @@ PLAIN := compile/test_internals.py inference/classical/test_mle.py inference/bay
 test-plain: $(VENV)/.test
 	JAXREL_PLAIN=1 $(PYTEST) $(PLAIN:%=tests/%)
 
+# These take longer to run than to compile, so they are optimised.
+HEAVY := test_calibration.py or generalized_gamma or plateau
 test-exhaustive: $(VENV)/.test
-	$(PYTEST) -m exhaustive
+	$(PYTEST) -m exhaustive -k "not ($(HEAVY))"
+	JAXREL_TEST_OPTIMISED=1 $(PYTEST) -m exhaustive -k "$(HEAVY)"
 
 zoo: $(VENV)/.test
 	$(BIN)/python -m experiments.zoo

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 
 import jaxrel as rel
 from experiments.zoo.families import ZOO
-from experiments.zoo.reference import FAILURES, PRIORS, UNITS, reference, samples, table
+from experiments.zoo.reference import FAILURES, PRIORS, UNITS, closer_look, reference, samples, table
 from jaxrel import Status
 from jaxrel._core.status import usable
 from jaxrel._inference.bayes import summaries
@@ -61,6 +61,10 @@ def posteriors(model, times, priors):
     return means, errors, codes.astype(int)
 
 
+def is_off(means, errors, exact):
+    return (np.abs(means - exact.means) > errors + exact.errors + ROUNDING * exact.means).any(axis=1)
+
+
 def score_posteriors(means, errors, codes, exact):
     answered = np.isfinite(means).all(axis=1)
     status = np.where(answered, codes.max(axis=1), np.where(np.isnan(means), codes, 0).max(axis=1))
@@ -68,7 +72,7 @@ def score_posteriors(means, errors, codes, exact):
     return Score(
         collections.Counter(Status(code).name for code in status),
         answered | ((status == Status.ROUNDING) & (exact.rounded > 1e-7)),
-        (gap <= errors + exact.errors + ROUNDING * exact.means).all(axis=1)[answered],
+        (~is_off(means, errors, exact) & np.isfinite(errors + exact.errors).all(axis=1))[answered],
         (gap / exact.means).max(axis=1)[answered & (exact.errors < 1e-6 * exact.means).all(axis=1)],
     )
 
@@ -97,5 +101,10 @@ def check(name, count):
     exact = {kind: reference(case, data, prior) for kind, prior in PRIORS.items()}
     found = posteriors(model, np.tile(data.scale[data.ranks], (2, 1)), np.repeat(list(PRIORS.values()), count, axis=0))
     halves = zip(PRIORS, *(np.split(column, 2) for column in found), strict=True)
-    scores = {kind: score_posteriors(*columns, exact[kind]) for kind, *columns in halves}
+    scores = {}
+    for kind, means, errors, codes in halves:
+        # The common grid is too coarse for a cliff, so there a disputed answer gets a grid of its own.
+        for i in np.flatnonzero(is_off(means, errors, exact[kind])) if case.cliff is not None else ():
+            exact[kind].means[i], exact[kind].errors[i] = closer_look(case, data.scale[data.ranks[i]], PRIORS[kind])
+        scores[kind] = score_posteriors(means, errors, codes, exact[kind])
     return {"MLE": score_fits(case, model, data, exact["vague"]), **scores}

@@ -22,6 +22,8 @@ class Case(NamedTuple):
     upper: float | None = None
     ranges: tuple = ()
     """Pairs of a name and a range, for parameters that are not any positive number."""
+    cliff: int | None = None
+    """The failure, first or last, at whose time the likelihood of the scale b has a cliff when the shape a is large."""
 
 
 def log_g(x):
@@ -117,6 +119,7 @@ ZOO = {
         (1.5, 1.0, 2.0),
         lambda t, a, b, c: (1 - exp(-((t / b) ** a))) ** c,
         lambda x, a, b, c: flip(c + flip(exp(a) * (x - b))),
+        cliff=-1,
     ),
     "modified Weibull": Case(
         (0.5, 0.7, 0.8),
@@ -127,6 +130,7 @@ ZOO = {
         (2.5, 1.0, 1.2),
         lambda t, a, b, c: 1 - (1 + (t / b) ** a) ** -c,
         lambda x, a, b, c: c + log_log1p(exp(a) * (x - b)),
+        cliff=0,
     ),
     "Weibull": Case((1.7, 1.2), weibull, lambda x, a, b: exp(a) * (x - b)),
     "lognormal": Case((1.5, 1.2), lambda t, a, b: ndtr(a * log(t / b)), log_normal),

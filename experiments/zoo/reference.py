@@ -3,6 +3,7 @@
 Times are recorded on a scale of 40 values, so one table of log densities gives every sample's likelihood.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -105,3 +106,30 @@ def reference(case, data, prior, coarser=1):
     whole, even, rounded = np.split(sums, 3, axis=1)
     fine, coarse = (part[:, 1:] / part[:, :1] for part in (whole, even))
     return Reference(fine, np.abs(fine - coarse), (rounded / whole).max(axis=1), *highest)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _slice(case, times, prior, log_a):
+    """Logarithms of the sums of 1, a, b and c at one value of a: over all nodes, and over every other one."""
+    s, width = np.arange(-12.0, 12.0, 0.04), jnp.minimum(jnp.exp(-log_a), 1.0)
+    log_b = jnp.log(times[case.cliff]) + width * np.sinh(s)[:, None]
+    counts = np.concatenate([np.ones(FAILURES), np.zeros(FAILURES - 1), [UNITS - FAILURES]])
+
+    def at(log_c):
+        u = jnp.stack(jnp.broadcast_arrays(log_a, log_b, log_c), axis=-1)
+        log_likelihood = (table(case, times, u.reshape(-1, 3)) @ counts).reshape(s.size, -1)
+        return log_likelihood + jnp.sum(prior[0] * u - prior[1] * jnp.exp(u), axis=-1), u
+
+    rough = jnp.arange(-13.0, 10.0, 2.0)
+    log_density, u = at(rough[jnp.nanargmax(at(rough)[0], axis=1), None] + np.arange(-3.2, 2.7, 0.2))
+    terms = log_density[..., None] + jnp.insert(u, 0, 0.0, axis=-1)
+    terms = jnp.where(jnp.isnan(terms), -jnp.inf, terms) + jnp.log(width * np.cosh(s))[:, None, None]
+    return jnp.stack([jax.nn.logsumexp(part, axis=(0, 1)) for part in (terms, terms[::2])])
+
+
+def closer_look(case, times, prior):
+    """One sample's means and their errors, on a grid whose steps in b shrink towards the cliff."""
+    logs = np.array([_slice(case, times, prior, log_a) for log_a in np.arange(-4.0, 10.0, 0.1)])
+    sums = np.exp(logs - logs.max())
+    fine, coarse = (total[1:] / total[0] for total in (sums[:, 0].sum(axis=0), sums[::2, 1].sum(axis=0)))
+    return fine, np.abs(fine - coarse)

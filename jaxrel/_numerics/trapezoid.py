@@ -36,8 +36,11 @@ def known_max(values: Array, axis: int | None = None) -> Array:
     return jnp.max(jnp.where(jnp.isnan(values), -jnp.inf, values), axis)
 
 
-def extent(log_density: Array, drop: float) -> Array:
-    """How far to the left and right the density at the `scan_points` has fallen by exp(-drop)."""
+def extent(log_density: Array, drop: float, cliffs: Any = False) -> Array:
+    """How far to the left and right the density at the `scan_points` has fallen by exp(-drop).
+
+    A plateau may end anywhere between two of the points. If there may be such ``cliffs``, the far one is taken.
+    """
     place = np.arange(-MIDDLE, MIDDLE + 1) * np.array([[-1], [1]])
     fallen = known_max(log_density) - log_density
     inside = jnp.max(jnp.where(fallen < drop, np.maximum(place, 0), 0), axis=1)
@@ -46,7 +49,8 @@ def extent(log_density: Array, drop: float) -> Array:
     # In logarithms of both, normal and exponential tails are straight lines.
     first, second = jnp.log(jnp.maximum(fallen[MIDDLE + np.array([[-1], [1]]) * pair], 0.125)).T
     share = (np.log(drop) - first) / (second - first)
-    found = jnp.exp(near + (far - near) * jnp.where(jnp.isfinite(second) & (second > first), share, 1.0))
+    share = jnp.where(jnp.isfinite(second) & (second > first) & jnp.logical_not(cliffs), share, 1.0)
+    found = jnp.exp(near + (far - near) * share)
     # A vague prior's tail can outlast the scan. It is followed at its last rate while it may still hold mass.
     last, before = fallen[np.array([0, -1])], fallen[np.array([1, -2])]
     further = jnp.clip(1 + (min(drop, 36.0) - last) / (last - before), 1.0, 30.0)

@@ -37,6 +37,14 @@ def test_the_extent_of_normal_and_exponential_tails(log_density, reach):
     close(trapezoid.extent(jnp.asarray(log_density(trapezoid.scan_points())), 20.0), [reach, reach])
 
 
+@given(st.floats(6.0, 90.0))
+def test_the_extent_can_allow_for_a_plateau_that_ends_between_two_scan_points(end):
+    def log_density(z):
+        return -np.minimum(z**2 / 2, 4.0) - np.exp(np.minimum(abs(z) - end, 500.0))
+
+    assert np.all(log_density(trapezoid.extent(log_density(trapezoid.scan_points()), 36.0, cliffs=True)) < -36)
+
+
 @pytest.mark.parametrize(
     ("log_density", "fails"),
     [

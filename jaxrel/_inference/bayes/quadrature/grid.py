@@ -48,7 +48,8 @@ class Grid(Solution):
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings, found: TailScan | None = None) -> "Grid":
-        found = found or scan_tails(problem, settings.lean)
+        cliffs = settings.nodes >= _SURE_FROM and not problem.chart().well_behaved
+        found = (found or scan_tails(problem, settings.lean))._replace(cliffs=jnp.asarray(cliffs))
         weighed = weigh(problem, found, settings.drop, settings.nodes, precise=settings.lean, lean=settings.lean)
         # Between few nodes a cliff can pass for the edge of a formula, so there the result is only inaccurate.
         rounding = (settings.nodes >= _SURE_FROM) & (weighed.rounded > settings.limit / 2)

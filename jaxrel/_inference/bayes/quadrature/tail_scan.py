@@ -1,6 +1,6 @@
 """A coarse look far into the tails: where the posterior lies, and which integrals diverge."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxrel._seam.density import Density
 from jaxrel._seam.problem import Problem
 
 _FAR = (10.0, 30.0, 100.0, 300.0, 600.0, 3e4, 1e9)
+_WIDE = 100.0
 
 
 class TailScan(NamedTuple):
@@ -29,11 +30,15 @@ class TailScan(NamedTuple):
     lattice: Lattice
     """At the scan points. Outer weights are each line's mass and inner ones are densities, with a largest of 0."""
     code: Array
+    cliffs: Any = False
+    """Whether to allow for what the scan cannot see between its points, which takes more nodes."""
 
     def extents(self, drop: float) -> list[Array]:
         """The extent of each axis. An inner one covers every line that matters."""
         lines = [values.reshape(-1, values.shape[-1]) for values in self.lattice.joint()]
-        return [trapezoid.extent(trapezoid.known_max(values, axis=0), drop) for values in lines]
+        outer, *inner = (trapezoid.extent(trapezoid.known_max(values, axis=0), drop, self.cliffs) for values in lines)
+        # A line between two that were scanned may reach much further than either.
+        return [outer, *(jnp.maximum(extent, _WIDE * self.cliffs) for extent in inner)]
 
     def probe(self, problem: Problem, integrand: Integrand) -> tuple[Array, Array]:
         """log |f| times the density at the scan points, and whether its integral diverges."""
