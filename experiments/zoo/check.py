@@ -10,7 +10,16 @@ import numpyro.distributions as dist
 
 import jaxrel as rel
 from experiments.zoo.families import ZOO
-from experiments.zoo.reference import FAILURES, PRIORS, UNITS, closer_look, reference, samples, table
+from experiments.zoo.reference import (
+    FAILURES,
+    PRIORS,
+    UNITS,
+    closer_look,
+    highest_at_the_cliff,
+    reference,
+    samples,
+    table,
+)
 from jaxrel import Status
 from jaxrel._core.status import usable
 from jaxrel._inference.bayes import summaries
@@ -86,6 +95,9 @@ def score_fits(case, model, data, exact):
 
     u, codes = map(np.asarray, jax.jit(jax.vmap(one))(data.scale[data.ranks]))
     heights = np.sum(np.asarray(table(case, data.scale, u)) * data.counts, axis=1)
+    if case.cliff is not None:
+        top = np.array([highest_at_the_cliff(case, times) for times in data.scale[data.ranks]])
+        exact = exact._replace(highest=np.maximum(exact.highest, top), highest_far=np.maximum(exact.highest_far, top))
     right = heights > exact.highest - 1e-8
     far, rounded = (top > exact.highest - 0.02 for top in (exact.highest_far, exact.highest_rounded))
     reason = np.isin(codes, [Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN]) & far

@@ -9,10 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import optimize
 
 UNITS, FAILURES, VALUES = 25, 20, 40
 PRIORS = {"informative": (2.0, 1.0), "vague": (0.001, 0.001)}
 BLOCK = 1 << 14
+ONE_SAMPLE = np.concatenate([np.ones(FAILURES), np.zeros(FAILURES - 1), [UNITS - FAILURES]])
+"""The counts for a `table` of one sample's own failure times."""
 
 
 class Samples(NamedTuple):
@@ -113,11 +116,10 @@ def _slice(case, times, prior, log_a):
     """Logarithms of the sums of 1, a, b and c at one value of a: over all nodes, and over every other one."""
     s, width = np.arange(-12.0, 12.0, 0.04), jnp.minimum(jnp.exp(-log_a), 1.0)
     log_b = jnp.log(times[case.cliff]) + width * np.sinh(s)[:, None]
-    counts = np.concatenate([np.ones(FAILURES), np.zeros(FAILURES - 1), [UNITS - FAILURES]])
 
     def at(log_c):
         u = jnp.stack(jnp.broadcast_arrays(log_a, log_b, log_c), axis=-1)
-        log_likelihood = (table(case, times, u.reshape(-1, 3)) @ counts).reshape(s.size, -1)
+        log_likelihood = (table(case, times, u.reshape(-1, 3)) @ ONE_SAMPLE).reshape(s.size, -1)
         return log_likelihood + jnp.sum(prior[0] * u - prior[1] * jnp.exp(u), axis=-1), u
 
     rough = jnp.arange(-13.0, 10.0, 2.0)
@@ -133,3 +135,14 @@ def closer_look(case, times, prior):
     sums = np.exp(logs - logs.max())
     fine, coarse = (total[1:] / total[0] for total in (sums[:, 0].sum(axis=0), sums[::2, 1].sum(axis=0)))
     return fine, np.abs(fine - coarse)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _depth_at_the_cliff(v, case, times, log_a=12.0):
+    u = jnp.array([[log_a, jnp.log(times[case.cliff]) + jnp.exp(-log_a) * jnp.sinh(v[0]), v[1] - log_a]])
+    return -table(case, times, u)[0] @ ONE_SAMPLE
+
+
+def highest_at_the_cliff(case, times):
+    """One sample's highest log-likelihood at a huge shape, which falls between the common grid's nodes."""
+    return -min(optimize.minimize(_depth_at_the_cliff, [s, 0.1], (case, times), "Nelder-Mead").fun for s in (-3, 10))
