@@ -132,33 +132,34 @@ class Wiener(Wear):
         spans, rises = path.steps
         return spans, rises, spans
 
-    def _sums(self, path: Path, params: Params) -> tuple[Array, Array, Array]:
-        """Each unit's log-likelihood at the drift mu, and its slope and curvature in the drift."""
-        (x, y, w), variance = self._regression(path), params["sigma"] ** 2
-        residuals = y - params["mu"] * x
-        constants = path.total(fast.log(2 * math.pi * w)) + path.total(1.0) * 2 * params.log("sigma")
-        value = -(constants + path.total(residuals**2 / w) / variance) / 2
-        return value, path.total(x * residuals / w) / variance, path.total(x**2 / w) / variance
+    def _least_squares(self, path: Path) -> tuple[Array, Array, Array]:
+        """Each unit's own drift, its sum of squared residuals, and the drift's precision when sigma is 1."""
+        x, y, w = self._regression(path)
+        precision = path.total(x**2 / w)
+        own = path.total(x * y / w) / jnp.where(precision > 0, precision, 1.0)
+        return own, path.total((y - own * x) ** 2 / w), precision
 
     def log_likelihood(self, path: Path, params: Params) -> Array:
-        value, slope, curvature = self._sums(path, params)
-        if UNIT_SD not in params:
-            return value
-        between = params[UNIT_SD] ** 2
-        return value + (between * slope**2 / (1 + between * curvature) - jnp.log1p(between * curvature)) / 2
+        """It is written about each unit's own drift, since sums about mu cancel where that is far away."""
+        (own, squares, precision), variance = self._least_squares(path), params["sigma"] ** 2
+        constants = path.total(fast.log(2 * math.pi * self._regression(path)[2]))
+        constants += path.total(1.0) * 2 * params.log("sigma")
+        between = params.get(UNIT_SD, 0.0) ** 2 * precision
+        departure = precision * (own - params["mu"]) ** 2 / (variance + between)
+        return -(constants + squares / variance + departure + jnp.log1p(between / variance)) / 2
 
     def _learned(self, path: Path, params: Params) -> Params:
         """With the mean and the deviation of each unit's drift, given its readings."""
         if UNIT_SD not in params:
             return params
-        _, slope, curvature = self._sums(path, params)
+        own, _, precision = self._least_squares(path)
+        curvature = precision / params["sigma"] ** 2
+        slope = curvature * (own - params["mu"])
         deviation = params[UNIT_SD] * lax.rsqrt(1 + params[UNIT_SD] ** 2 * curvature)
         return params.with_value("mu", params["mu"] + deviation**2 * slope).with_value(UNIT_SD, deviation)
 
     def start(self, path: Path) -> dict[str, Array]:
-        (x, y, w), rate = self._regression(path), path.rate_and_scatter()[0]
-        own = path.total(x * y / w) / jnp.maximum(path.total(x**2 / w), 1e-30)
-        variance = jnp.sum(path.total((y - own * x) ** 2 / w)) / jnp.sum(path.count)
+        rate, variance = path.rate_and_scatter()[0], jnp.sum(self._least_squares(path)[1]) / jnp.sum(path.count)
         sigma = jnp.sqrt(jnp.where(jnp.max(path.total(1.0)) > 1, variance, path.rate_and_scatter()[1]))
         return {"mu": rate, "sigma": sigma, UNIT_SD: 0.3 * rate}
 

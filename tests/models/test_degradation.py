@@ -1,5 +1,6 @@
 """Degradation, against SciPy's densities and literal paths."""
 
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import stats
@@ -54,6 +55,19 @@ def test_the_likelihood_of_each_unit_whether_wear_rises_or_falls(process, varyin
     close(rel.log_likelihood(model, READINGS, params, pointwise=True), expected, atol=1e-7)
     falling = rel.Readings.from_values(*zip(*((name, t, 100 - y) for name, t, y in ROWS), strict=True))
     close(rel.log_likelihood(case(process, varying, 90.0)[0], falling, params), sum(expected), atol=1e-7)
+
+
+@pytest.mark.parametrize("process", ["wiener", "linear"])
+@mp.workdps(50)
+def test_the_likelihood_keeps_its_digits_far_from_the_data(process):
+    """A posterior's tails are probed there."""
+    (model, params), far, expected = case(process, True), 1e9, []
+    for unit, times in TIMES.items():
+        noise = np.minimum.outer(times, times) if process == "wiener" else np.eye(times.size)
+        t = mp.matrix(times)
+        covariance, gap = params["sigma"] ** 2 * mp.matrix(noise) + far**2 * t * t.T, mp.matrix(WEAR[unit]) - far * t
+        expected.append(-float(mp.log(mp.det(2 * mp.pi * covariance)) + (gap.T * covariance**-1 * gap)[0]) / 2)
+    close(rel.log_likelihood(model, READINGS, params | {"mu": far, "unit.sd": far}, pointwise=True), expected, 1e-10)
 
 
 @pytest.mark.slow
