@@ -111,8 +111,8 @@ def test_posteriors_are_the_built_in_ones(pair, method, target):
         post, kinds = rel.posterior(family, DATA, prior_of(family), method, KEY), ("equal-tailed", "hpd")
         return post.assess(target), [post.interval(TARGETS[1], kind=kind) for kind in kinds[: 1 + method.has_quantiles]]
 
-    # Rounding sets two chains apart. With either family, about half of the lognormal's are too short for R(30).
-    by_chance = [Status.TOO_FEW_DRAWS] if method.random and target is TARGETS[0] else []
+    # Rounding makes the two families' chains differ, and over half of either's are too short for the lognormal R(30).
+    by_chance = [Status.TOO_FEW_DRAWS] if pair == "lognormal" and method.random and target is TARGETS[0] else []
     (ours, ends), (theirs, wanted) = both(pair, summaries, by_chance)
     errors = np.nan_to_num(5 * np.hypot(ours.error, theirs.error))
     same = np.isclose(ours.value, theirs.value, rtol=1e-5, atol=errors, equal_nan=True)

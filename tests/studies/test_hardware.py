@@ -126,8 +126,11 @@ def test_a_worker_sizes_its_own_calls(calls, expected):
         hardware.described(GPU),
     ):
         close(study().run(KEY, keep=True, client=client).estimates().estimate, expected, rtol=1e-12)
-    size = hardware.of(jax.devices()[0]).chunk(600, 1, slow=False, devices=1)
+    worker = hardware.of(jax.devices()[0])
+    size = worker.chunk(600, 1, slow=False, devices=1)
     assert {lanes for _, lanes in calls} == {None} and calls[0][0] == size and (size <= 75 or not ON_CPU)
+    if ON_CPU and worker.cores <= 8:
+        assert calls == [(75, None)] * 8
 
 
 def test_the_programs_own_memory_figure_narrows_it(calls, expected):
