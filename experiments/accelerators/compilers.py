@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrel._compile import hardware
 from jaxrel._compile.programs import GPU
-from jaxrel._studies.program import mesh_of, sweep
+from jaxrel._studies.program import placement, sweep
 from jaxrel._studies.sharing import shapes, share
 
 # From NVIDIA's data sheet, in the form that XLA reads.
@@ -74,9 +74,8 @@ def programs(make_study, accelerator):
 
 def compiled(task, example, accelerator):
     devices, lanes = accelerator.devices(), task.width
-    split = whole = SingleDeviceSharding(devices[0])
-    if len(devices) > 1:
-        split, whole = (NamedSharding(mesh_of(devices), PartitionSpec(*axes)) for axes in (["replicates"], []))
+    split = placement(devices)
+    whole = NamedSharding(split.mesh, PartitionSpec()) if len(devices) > 1 else split
     given = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((lanes * len(devices), *x.shape), x.dtype, sharding=split), example
     )

@@ -115,8 +115,9 @@ def check(name, count):
     halves = zip(PRIORS, *(np.split(column, 2) for column in found), strict=True)
     scores = {}
     for kind, means, errors, codes in halves:
-        # The common grid is too coarse for a cliff, so there a disputed answer gets a grid of its own.
-        for i in np.flatnonzero(is_off(means, errors, exact[kind])) if case.cliff is not None else ():
-            exact[kind].means[i], exact[kind].errors[i] = closer_look(case, data.scale[data.ranks[i]], PRIORS[kind])
+        if case.cliff is not None:
+            # The common grid is too coarse for a cliff, so a disputed answer gets a grid of its own.
+            for i in np.flatnonzero(is_off(means, errors, exact[kind])):
+                exact[kind].means[i], exact[kind].errors[i] = closer_look(case, data.scale[data.ranks[i]], PRIORS[kind])
         scores[kind] = score_posteriors(means, errors, codes, exact[kind])
     return {"MLE": score_fits(case, model, data, exact["vague"]), **scores}

@@ -217,7 +217,7 @@ def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
     # A reliability that is down to its rounding error and has stopped falling is not a heavy tail.
     stalled = inside & (survival < math.log(100 * eps())) & (jnp.append(jnp.diff(survival), -1.0) > -1e-6)
     known &= jnp.cumsum(stalled & jnp.append(inside[1:], False)) == 0
-    # Further out a term is nothing, but its derivative may overflow.
+    # Where R(t) is smaller still, a term adds nothing to the sum, but its derivative may overflow.
     used, terms = known & (survival > -4 * log_huge()), log_t + survival
     total = log_sum_exp(log_t + log_reliability(used) + log_step, used * 1.0)
     last = x.size - 1 - jnp.argmax(known[::-1])

@@ -295,7 +295,7 @@ def mesh_of(devices: tuple[Any, ...]) -> Mesh:
 
 
 def placement(devices: tuple[Any, ...]) -> Sharding:
-    """Of an array that has the replicates along its first axis."""
+    """How an array with the replicates along its first axis is split over the devices."""
     if len(devices) == 1:
         return SingleDeviceSharding(devices[0])
     return NamedSharding(mesh_of(devices), PartitionSpec("replicates"))

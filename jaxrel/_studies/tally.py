@@ -24,7 +24,7 @@ Tally = dict[str, Any]
 KEPT = ("values", "codes", "intervals")
 """Entries that hold each replicate, not a sum."""
 _IN_CACHE = 10_000
-"""The most replicates to add up at once. An accelerator's whole chunk would take twice as long."""
+"""The most replicates to add up at once. More would not fit in the processor's cache, and take twice as long."""
 
 
 def _pair_sums(losses: Any, ok: Any) -> Tally:

@@ -140,7 +140,7 @@ class Wiener(Wear):
         return own, path.total((y - own * x) ** 2 / w), precision
 
     def log_likelihood(self, path: Path, params: Params) -> Array:
-        """It is written about each unit's own drift, since sums about mu cancel where that is far away."""
+        """The squares are taken about each unit's own drift. Taken about a distant mu, they would lose their digits."""
         (own, squares, precision), variance = self._least_squares(path), params["sigma"] ** 2
         constants = path.total(fast.log(2 * math.pi * self._regression(path)[2]))
         constants += path.total(1.0) * 2 * params.log("sigma")
@@ -159,8 +159,9 @@ class Wiener(Wear):
         return params.with_value("mu", params["mu"] + deviation**2 * slope).with_value(UNIT_SD, deviation)
 
     def start(self, path: Path) -> dict[str, Array]:
-        rate, variance = path.rate_and_scatter()[0], jnp.sum(self._least_squares(path)[1]) / jnp.sum(path.count)
-        sigma = jnp.sqrt(jnp.where(jnp.max(path.total(1.0)) > 1, variance, path.rate_and_scatter()[1]))
+        rate, scatter = path.rate_and_scatter()
+        variance = jnp.sum(self._least_squares(path)[1]) / jnp.sum(path.count)
+        sigma = jnp.sqrt(jnp.where(jnp.max(path.total(1.0)) > 1, variance, scatter))
         return {"mu": rate, "sigma": sigma, UNIT_SD: 0.3 * rate}
 
     def _drifts(self, key: Array, times: Array, params: Params) -> Array:

@@ -41,10 +41,8 @@ def retyping() -> Callable[[Any, frozenset[Any]], Any]:
         expect(varying(x) == {"trial"} and not varying(retype(x, frozenset())), "a type names its varying axes")
         return x
 
-    mesh, split = (
-        jax.sharding.AbstractMesh((2,), ("trial",), (jax.sharding.AxisType.Auto,)),
-        jax.sharding.PartitionSpec("trial"),
-    )
+    mesh = jax.sharding.AbstractMesh((2,), ("trial",), (jax.sharding.AxisType.Auto,))
+    split = jax.sharding.PartitionSpec("trial")
     # The first use is inside the caller's own mesh, which a new thread does not see.
     with ThreadPoolExecutor(1) as pool:
         mapped = jax.shard_map(trial, mesh=mesh, in_specs=split, out_specs=split)

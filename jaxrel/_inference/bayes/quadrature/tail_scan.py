@@ -21,6 +21,7 @@ from jaxrel._seam.problem import Problem
 
 _FAR = (10.0, 30.0, 100.0, 300.0, 600.0, 3e4, 1e9)
 _WIDE = 100.0
+"""With `TailScan.cliffs`, an inner axis reaches at least this many times its scale on each side."""
 
 
 class TailScan(NamedTuple):
@@ -31,7 +32,7 @@ class TailScan(NamedTuple):
     """At the scan points. Outer weights are each line's mass and inner ones are densities, with a largest of 0."""
     code: Array
     cliffs: Any = False
-    """Whether to allow for what the scan cannot see between its points, which takes more nodes."""
+    """Whether the density may stay level and then fall steeply between two scan points. The extents are then wider."""
 
     def extents(self, drop: float) -> list[Array]:
         """The extent of each axis. An inner one covers every line that matters."""
