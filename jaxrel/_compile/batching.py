@@ -34,21 +34,29 @@ def map_in_blocks(
 
     XLA would hoist each use of ``shared`` out of the loop apart, and then not see what the uses have in common.
     """
-    size = len(jax.tree.leaves(arguments)[0])
-    blocks = -(-size // (width or hardware.current().width))
+    width = width or hardware.current().width
+    in_a_loop = len(jax.tree.leaves(arguments)[0]) > width
+
+    def step(block: Any) -> T:
+        common, block = lax.optimization_barrier((shared, block)) if shared and in_a_loop else (shared, block)
+        return _vectorised(functools.partial(function, *common), *block)
+
+    return in_blocks(step, arguments, width)
+
+
+def in_blocks(function: Callable[[Any], T], batch: Any, width: int) -> T:
+    """``function(batch)``, for one that treats the rows along a first axis alike, on at most ``width`` at a time."""
+    size = len(jax.tree.leaves(batch)[0])
+    blocks = -(-size // width)
     if blocks == 1:
-        return _vectorised(functools.partial(function, *shared), *arguments)
+        return function(batch)
     rows = -(-size // blocks)
 
     def split(leaf: Any) -> Any:
         leaf = leaf if blocks * rows == size else leaf[np.minimum(np.arange(blocks * rows), size - 1)]
         return leaf.reshape(blocks, rows, *leaf.shape[1:])
 
-    def step(block: Any) -> T:
-        common, block = lax.optimization_barrier((shared, block)) if shared else ((), block)
-        return _vectorised(functools.partial(function, *common), *block)
-
-    results = lax.map(step, jax.tree.map(split, arguments))
+    results = lax.map(function, jax.tree.map(split, batch))
     return jax.tree.map(lambda leaf: leaf.reshape(blocks * rows, *leaf.shape[2:])[:size], results)
 
 

@@ -17,6 +17,14 @@ _IN_CACHE = 65_536
 _WORTH_A_LAUNCH = 1 << 23
 """A GPU takes about ten times as long to pass over this many numbers as to start the kernel that does it."""
 _WIDEST = 65_536
+_LARGEST_CALL = 16
+"""In multiples of an accelerator's `Hardware.width`."""
+_BYTES_A_ROW, _BYTES_A_NODE = 1024, 512
+"""What is set aside for each row of a call's tests, and for each node of each sample that reads a table."""
+CALLS_IN_A_CHUNK = 64
+"""The most that an accelerator adds up before the host sees their sums."""
+HOST_TABLE_LANES = 64
+"""Samples that the host reads together from a table. Fewer would wait for the table to come from memory."""
 _LINES = 41
 """The default nodes on the quadrature's outer axis."""
 
@@ -76,6 +84,13 @@ class Hardware(NamedTuple):
             width = self.width * (4 if light and self.is_cpu else 1)
         return max(min(width, (_IN_CACHE if self.is_cpu else self.memory // 256) // max(numbers, 1)), 1)
 
+    def search_lanes(self, samples: int, numbers: int) -> int:
+        """How many searches take a step together, when those of many samples wait in a queue.
+
+        The last few searches have the lanes to themselves, so the lanes are far fewer than the samples.
+        """
+        return min(self.lanes(numbers), 32) if self.is_cpu else max(min(samples // 4, self.filling(numbers)), 256)
+
     def filling(self, numbers: int) -> int:
         """How many problems keep a GPU busy, if the largest table of each holds this many numbers.
 
@@ -90,14 +105,25 @@ class Hardware(NamedTuple):
         needed, allowed = _needs[program], self.memory // (2 * self.cores)
         return lanes if needed <= allowed else max(lanes >> (-(-needed // allowed) - 1).bit_length(), 1)
 
-    def chunk(self, replicates: int, cells: int, slow: bool, devices: int) -> int:
-        """Replicates in one call: enough to hide its cost, and few enough to keep a progress bar and all cores busy."""
-        if self.is_cpu:
-            busy = max(self.cores, 8)
-            parts = max(-(-replicates // (100 if slow else 10_000)), min(replicates // 50, busy // cells), 1)
-        else:
-            parts = -(-replicates // (devices * (self.width if slow else _WIDEST)))
+    def chunk(self, replicates: int, cells: int, slow: bool, processes: int = 1) -> int:
+        """Replicates in one call on a CPU: enough to hide its cost, and few enough to keep all cores busy."""
+        busy = max(self.cores, 8) * processes
+        parts = max(-(-replicates // (100 if slow else 10_000)), min(replicates // 50, busy // cells), 1)
         return -(-replicates // parts)
+
+    def call(self, replicates: int, rows: int, slow: bool, devices: int) -> int:
+        """Replicates in one call on accelerators. A few calls' tests, of so many ``rows``, are in memory at once."""
+        most = self.width if slow else max(min(_LARGEST_CALL * self.width, self.memory // (_BYTES_A_ROW * max(rows, 1))), 1)
+        parts = -(-replicates // (devices * most))
+        return -(-replicates // (parts * devices)) * devices
+
+    def adds_up(self, replicates: float) -> bool:
+        """Whether a program that adds up this many replicates on the device would save more time than it compiles."""
+        return not self.is_cpu and replicates > _LARGEST_CALL * self.width // 2
+
+    def table_lanes(self, nodes: int) -> int:
+        """How many samples an accelerator reads together from a table with this many nodes."""
+        return max(min(self.memory // (_BYTES_A_NODE * nodes), _WIDEST), 1)
 
     def retries(self, count: int, lanes: int, light: bool = False) -> int:
         """How many of ``count`` replicates to redo in one call. An accelerator's few sizes keep compiling rare."""

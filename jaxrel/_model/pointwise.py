@@ -12,6 +12,7 @@ from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.record import is_concrete
 from jaxrel._data import conditions as settings
 from jaxrel._data import row_order
+from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import CONDITIONED, LifeData, block_sizes, named_blocks
 from jaxrel._data.rows import Rows, no_rows
 from jaxrel._model.conditional import total
@@ -48,16 +49,25 @@ def _given_order(data: LifeData) -> tuple[dict[str, Any], Any]:
     return row_order.in_turn({k: np.asarray(x) != 0 if known else np.ones(x.shape, bool) for k, x in counts.items()})
 
 
+def one_row(kind: str, time: Array, upper: Array, count: Array, conditions: Conditions | None) -> LifeData:
+    """Data with a single row of this kind. Only an interval reads ``upper``."""
+    blocks = dict.fromkeys((*CONDITIONED, "upper"), no_rows()) | {kind: Rows(time[None], count[None])}
+    if kind == "lower":
+        blocks["upper"] = Rows(upper[None], count[None])
+    own = jax.tree.map(lambda leaf: leaf[None], conditions)
+    tables = {other: settings.take(own, slice(int(other == kind))) for other in CONDITIONED} if own else None
+    return LifeData(**blocks, unused=np.zeros(()), conditions=tables)  # type: ignore[arg-type]
+
+
 def _sum_by_row(model: FullModel, data: LifeData, values: dict[str, Any], places: dict[str, Any], count: int) -> Array:
     """Each place is a data set of its own, so this serves any model whose units are independent."""
     terms, blocks = jnp.zeros(count), named_blocks(data)
     for kind in (kind for kind in CONDITIONED if blocks[kind].size):
-        own = {name: blocks[name] for name in (kind, *["upper"] * (kind == "lower"))}
+        own = blocks[kind], blocks["upper" if kind == "lower" else kind].time
 
-        def term(rows: dict[str, Rows], conditions: Any, row: Array, kind: str = kind) -> Array:
-            rows, conditions = jax.tree.map(lambda leaf: leaf[None], (rows, conditions))
-            tables = conditions and {k: settings.take(conditions, slice(int(k == kind))) for k in CONDITIONED}
-            alone = LifeData(**dict.fromkeys(blocks, no_rows()) | rows, unused=np.zeros(()), conditions=tables)  # type: ignore[arg-type]
+        def term(given: tuple[Rows, Array], conditions: Any, row: Array, kind: str = kind) -> Array:
+            rows, upper = given
+            alone = one_row(kind, rows.time, upper, rows.count, conditions)
             return total(model, alone, model.derive(Params({n: x[row] if x.ndim else x for n, x in values.items()})))
 
         used = (places[kind] >= 0) & (blocks[kind].count != 0)

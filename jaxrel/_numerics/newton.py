@@ -71,7 +71,9 @@ def expand(f: Objective, x: Array) -> tuple[Array, Array, Array]:
     return value, slope, hessian
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
+    """A search between two steps."""
+
     best: Maximum
     newton: Array
     stretch: Array
@@ -84,15 +86,15 @@ def _size(step: Array, unit: Array) -> Array:
 
 
 @jax.jit
-def _next_step(search: _Search, unit: Array) -> Array:
+def _next_step(search: Search, unit: Array) -> Array:
     step = search.stretch * search.newton
     return step * jnp.minimum(1.0, search.radius / jnp.maximum(_size(step, unit), 1e-30))
 
 
 @jax.jit
 def _judge(
-    search: _Search, step: Array, found: Any, series: Any, start: Array, unit: Array, tolerance: float, iterations: int
-) -> _Search:
+    search: Search, step: Array, found: Any, series: Any, start: Array, unit: Array, tolerance: float, iterations: int
+) -> Search:
     """Take or refuse a step. This is jitted so that every search of one size shares its trace."""
     (value, gradient, hessian), best, first = computed_once(found), search.best, search.iteration == 0
     x, noise, size = best.x + step, 64 * eps(), functools.partial(_size, unit=unit)
@@ -121,7 +123,7 @@ def _judge(
     last = jnp.where(converged, newton, 0.0)
     extra = series[0] + last[0] * (series[1] + last[0] * series[2] / 2) if series else ()
     blocked = (size(step) < 0.05) & ~first & (best.blocked | ~usable)
-    accepted = _Search(
+    accepted = Search(
         Maximum(x + last, value + jnp.where(converged, gain / 2, 0.0), -hessian, outcome, extra, blocked),
         newton,
         jnp.where(steady & ~first, 2.0 * search.stretch, 1.0),
@@ -129,7 +131,7 @@ def _judge(
         search.iteration + 1,
     )
     count = jnp.where(size(step) < noise, iterations, search.iteration + 1)
-    rejected = _Search(best._replace(blocked=blocked), search.newton, jnp.ones(()), size(step) / 4.0, count)
+    rejected = Search(best._replace(blocked=blocked), search.newton, jnp.ones(()), size(step) / 4.0, count)
     return jax.tree.map(lambda new, old: jnp.where(accept, new, old), accepted, rejected)
 
 
@@ -152,29 +154,46 @@ def maximise(
     With ``has_aux``, which needs d = 1, ``f`` returns a second number. It and the value are carried
     through the last step by their Taylor series, which spares an evaluation at the maximum.
     """
-    tolerance = tolerance or min(eps() ** (1 / 3), 2e-3)
     unit = jnp.broadcast_to(jnp.asarray(unit, float), start.shape)
+    climb = Climb(f, start, unit, tolerance, iterations, has_aux)
+    return climb.result(lax.while_loop(climb.goes_on, climb.step, climb.first()))
 
-    def iterate(search: _Search) -> _Search:
-        step = computed_once(_next_step(search, unit))
+
+class Climb(NamedTuple):
+    """The steps of `maximise`, whose arguments these are, for any loop to run."""
+
+    f: Callable[[Array], Any]
+    start: Array
+    unit: Array
+    tolerance: float | None = None
+    iterations: int = MOST_STEPS
+    has_aux: bool = False
+
+    def first(self) -> Search:
+        start, extra = self.start, jnp.zeros(()) if self.has_aux else ()
+        running = jnp.array(int(Outcome.RUNNING))
+        nothing = Maximum(start, jnp.array(-jnp.inf), jnp.zeros(start.shape * 2), running, extra, jnp.array(False))
+        return Search(nothing, jnp.zeros_like(start), jnp.ones(()), jnp.full((), 2.0), jnp.array(0))
+
+    def goes_on(self, search: Search) -> Array:
+        return (search.best.outcome == Outcome.RUNNING) & (search.iteration < self.iterations)
+
+    def step(self, search: Search) -> Search:
+        step = computed_once(_next_step(search, self.unit))
         x = search.best.x + step
         series: Any
-        if has_aux:
-            (value, slope, bend), series = zip(*_along_line(f, x), strict=True)
+        if self.has_aux:
+            (value, slope, bend), series = zip(*_along_line(self.f, x), strict=True)
             found = value, slope.reshape(1), bend.reshape(1, 1)
         else:
-            found, series = expand(f, x), ()
-        return _judge(search, step, found, series, start, unit, tolerance, iterations)
+            found, series = expand(self.f, x), ()
+        tolerance = self.tolerance or min(eps() ** (1 / 3), 2e-3)
+        return _judge(search, step, found, series, self.start, self.unit, tolerance, self.iterations)
 
-    def unfinished(search: _Search) -> Array:
-        return (search.best.outcome == Outcome.RUNNING) & (search.iteration < iterations)
-
-    nothing = Maximum(start, jnp.array(-jnp.inf), jnp.zeros(start.shape * 2), jnp.array(int(Outcome.RUNNING)))
-    nothing = nothing._replace(extra=jnp.zeros(()) if has_aux else (), blocked=jnp.array(False))
-    initial = _Search(nothing, jnp.zeros_like(start), jnp.ones(()), jnp.full((), 2.0), jnp.array(0))
-    best = lax.while_loop(unfinished, iterate, initial).best
-    ran_away = (best.outcome == Outcome.RUNNING) & (_size(best.x - start, unit) > 8.0)
-    return best._replace(outcome=jnp.where(ran_away, Outcome.UNBOUNDED, best.outcome))
+    def result(self, search: Search) -> Maximum:
+        best = search.best
+        ran_away = (best.outcome == Outcome.RUNNING) & (_size(best.x - self.start, self.unit) > 8.0)
+        return best._replace(outcome=jnp.where(ran_away, Outcome.UNBOUNDED, best.outcome))
 
 
 def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tuple[Array, Array, Array]:

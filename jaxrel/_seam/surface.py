@@ -102,6 +102,11 @@ class Observed(Record):
         return shortcut.exponent.name if shortcut and shortcut.is_kernel else None
 
     @property
+    def searched(self) -> list[int]:
+        """The coordinates of x along which a search climbs."""
+        return [place for place, name in enumerate(self.model.identified().free) if name != self._solved]
+
+    @property
     def needs_search(self) -> bool:
         return not (self.criterion and self.criterion.direct) and self.model.identified().free != (self._solved,)
 

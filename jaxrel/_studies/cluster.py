@@ -54,7 +54,7 @@ def cluster_chunks(
                 yield span, sums
 
     # A cluster that scales may have no worker yet.
-    return compute, max(client.run(sizing.on).values(), default=sizing.on())
+    return compute, max(sizes.chunk for sizes in client.run(sizing.on).values() or [sizing.on()])
 
 
 def _has_cache() -> bool:
@@ -72,8 +72,8 @@ def _job(message: bytes) -> Any:
             f"a worker built another study than the one sent (it differs in {changed}). Its functions must not"
             " read files, the environment, or an installed module that differs there"
         )
-    size = sizing.on()
-    job = chunk_job(rebuilt.cells, key, math.inf, size, keep, tuple(jax.local_devices()))
+    call, size = sizing.on()
+    job = chunk_job(rebuilt.cells, key, math.inf, call, keep, tuple(jax.local_devices()))
     return lambda span: joined(
         [job((span[0], start, min(start + size, span[2]))) for start in range(span[1], span[2], size)]
     )

@@ -55,6 +55,11 @@ class Design(NamedTuple):
         """Whether a replicate takes so long that a call should hold few."""
         return any(item.heavy or (item.method and item.method.random) for item in self.cells[0].estimators)
 
+    @property
+    def rows(self) -> int:
+        """The most rows in one test."""
+        return max(plan.slots for plan in {id(cell.plan): cell.plan for cell in self.cells}.values())
+
 
 def working_precision() -> str:
     return jax.numpy.result_type(float).name

@@ -22,8 +22,11 @@ from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.classical import bootstrap
 from jaxrel._inference.classical import summaries as classical
 from jaxrel._inference.classical.forecast import plug_in
-from jaxrel._inference.classical.optimum import Effort
+from jaxrel._inference.classical.optimum import Effort, Optimum
 from jaxrel._inference.estimate import Checked
+from jaxrel._inference.table.integrands import Wanted
+from jaxrel._inference.table.posteriors import Reading
+from jaxrel._inference.table.solution import Tabulated, solutions
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
 from jaxrel._numerics.special import eps
@@ -48,6 +51,14 @@ class Found(NamedTuple):
     interval_codes: Array | None
     rough: Array
     """Whether any estimate or interval missed the quadrature's tolerance."""
+
+
+class Known(NamedTuple):
+    """What has been found of a replicate beforehand, together with others. An estimator finds the rest itself."""
+
+    optimum: Optimum | None = None
+    refits: bootstrap.Refitted | None = None
+    reading: Reading | None = None
 
 
 class Prepared(Record):
@@ -107,7 +118,7 @@ class Prepared(Record):
         """A more accurate one, for the replicates that were INACCURATE."""
         return None
 
-    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
         raise NotImplementedError
 
     def _gathered(self, estimates: list[list[Checked]], limits: list[Checked] | None) -> Found:
@@ -162,17 +173,25 @@ class Classical(Prepared):
     def heavy(self) -> bool:
         return bool(self.resamples)
 
-    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None) -> Found:
-        model = self.family.bound(data)
-        observed = Observed(model, data, self.criterion)
-        optimum = classical.maximum(observed, self.effort)[1]
-        replay = (plan, jax.random.split(key, self.resamples)) if self.resamples else None
+    def observed(self, data: LifeData) -> Observed:
+        return Observed(self.family.bound(data), data, self.criterion)
+
+    def keys(self, key: Array) -> Array:
+        """One for each resample."""
+        return jax.random.split(key, self.resamples)
+
+    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
+        observed = self.observed(data)
+        model = observed.model
+        optimum = (classical.checked(observed, known.optimum) if known.optimum else classical.maximum(observed, self.effort))[1]
+        replay = (plan, self.keys(key)) if self.resamples else None
         resampled = level is not None and self.interval in bootstrap.KINDS
         found: list[Any] = [None] * len(self.targets)
         places = [index for index, target in enumerate(self.targets) if not isinstance(target, Event)]
         if replay and places:
-            wanted, kind = [Quantity(self.targets[index], model) for index in places], self.interval * resampled
-            for index, own in zip(places, bootstrap.resample(observed, optimum, replay, wanted, kind), strict=True):
+            wanted, kind = [Quantity(self.targets[index], model) for index in places], self.interval if resampled else ""
+            resamples = bootstrap.resample(observed, optimum, known.refits or replay, wanted, kind)
+            for index, own in zip(places, resamples, strict=True):
                 found[index] = own
 
         def estimate(pair: tuple[Target, Any]) -> list[Checked]:
@@ -219,8 +238,10 @@ class Bayesian(Prepared):
     def _with(self, method: Method | None) -> Self | None:
         return self._replace(method=method) if method else None
 
-    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
         problem = Problem(self.family.bound(data), data, self.prior)
+        if known.reading:
+            return self._from_table(problem, known.reading, level)
         post = solve(problem, self.method, key if self.method.random else None)
         forecast = Predictive(post.problem, post.solution)
 
@@ -239,6 +260,25 @@ class Bayesian(Prepared):
 
         targets = self.targets
         return self._gathered(map_alike(estimates, targets), None if level is None else map_alike(interval, targets))
+
+    def wanted(self, intervals: bool) -> Wanted:
+        """What a shared table must hold."""
+        return Wanted.of([Quantity(target, self.family) for target in self.targets], self.losses, intervals)
+
+    def _from_table(self, problem: Problem, reading: Reading, level: Array | None) -> Found:
+        sound = reading.sound & problem.density().likelihood.valid()
+        by_target = solutions(reading._replace(sound=sound), self.wanted(level is not None))
+        quantities = [Quantity(target, problem.model) for target in self.targets]
+
+        def interval(pair: tuple[Tabulated, Quantity]) -> Checked:
+            return interval_function(self.method, self.interval)(problem, *pair, level)
+
+        estimates = [
+            [summaries.estimate(problem, own, quantity, loss) for own, loss in zip(by_loss, self.losses, strict=True)]
+            for by_loss, quantity in zip(by_target, quantities, strict=True)
+        ]
+        firsts = [(by_loss[0], quantity) for by_loss, quantity in zip(by_target, quantities, strict=True)]
+        return self._gathered(estimates, None if level is None else map_alike(interval, firsts))
 
 
 class Averaged(Bayesian):
@@ -270,9 +310,9 @@ class Averaged(Bayesian):
         method, hyper = self.method.refined(), self.hyper.refined()
         return self._replace(method=method or self.method, hyper=hyper or self.hyper) if method or hyper else None
 
-    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None) -> Found:
+    def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
         found = over_nodes(
-            self.hyper, self.method, lambda prior: Bayesian.__call__(self._replace(prior=prior), data, plan, key, level)
+            self.hyper, self.method, lambda prior: Bayesian.__call__(self._replace(prior=prior), data, plan, key, level, known)
         )
         values, codes, _ = averaged(self.hyper, found.values, found.codes)
         intervals, statuses, rough = None, None, found.rough.any() | jnp.any(codes == Status.INACCURATE)

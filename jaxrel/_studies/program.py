@@ -23,7 +23,7 @@ from jaxrel._data.reshaping import resized
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
 from jaxrel._studies.drawn import DrawnTruth
-from jaxrel._studies.prepared import Prepared
+from jaxrel._studies.prepared import Known, Prepared
 from jaxrel.future._events import Event
 from jaxrel.losses import Loss
 from jaxrel.plans._full import FullPlan
@@ -50,6 +50,7 @@ class Simulated(NamedTuple):
     truth: Any
     """Each target's true value."""
     duration: Any
+    known: Known = Known()
 
     @property
     def whole_data(self) -> Any:
@@ -120,8 +121,16 @@ class Task(Record):
             lanes = max(lanes, device.filling(self.rows * max(self.passes // 50, 1)))
         return min(lanes, self.most_lanes or lanes)
 
+    def call_size(self, wanted: int) -> int:
+        """How many replicates its program takes, if it is mostly given this many."""
+        return wanted
+
     def __call__(self, given: Any) -> Any:
         raise NotImplementedError
+
+    def over(self, given: Any) -> Any:
+        """For many replicates along a first axis."""
+        return map_in_blocks(type(self).__call__, (given,), self.width, shared=(self,))
 
 
 class Simulation(Task):
@@ -203,9 +212,12 @@ class Estimation(Task):
         finer = self.estimator.refined()
         return self._replace(estimator=finer) if finer else None
 
+    def key(self, test: Simulated) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=THREEFRY), self.substream)
+
     def __call__(self, test: Simulated) -> Scored:
-        key = jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=THREEFRY), self.substream)
-        values, codes, intervals, interval_codes, rough = self.estimator(test.whole_data, self.plan, key, self.level)
+        found = self.estimator(test.whole_data, self.plan, self.key(test), self.level, test.known)
+        values, codes, intervals, interval_codes, rough = found
         flat = computed_once((values.ravel(), jnp.tile(test.truth, len(values))))
         losses = jnp.stack(computed_once([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)
         return Scored(values, codes, intervals, interval_codes, losses, rough)
@@ -287,7 +299,7 @@ class Cell(Record):
 
 
 def over_replicates(task: Task, given: Any) -> Any:
-    return map_in_blocks(type(task).__call__, (given,), task.width, shared=(task,))
+    return task.over(given)
 
 
 def mesh_of(devices: tuple[Any, ...]) -> Mesh:
@@ -299,6 +311,11 @@ def placement(devices: tuple[Any, ...]) -> Sharding:
     if len(devices) == 1:
         return SingleDeviceSharding(devices[0])
     return NamedSharding(mesh_of(devices), PartitionSpec("replicates"))
+
+
+def replicated(devices: tuple[Any, ...]) -> Sharding:
+    """Where an array goes that every device needs whole."""
+    return placement(devices) if len(devices) == 1 else NamedSharding(mesh_of(devices), PartitionSpec())
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Dividing a study into chunks, and gathering them."""
 
 import functools
+import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,11 +13,12 @@ from jaxrel._compile import hardware
 from jaxrel._compile.batching import side_by_side
 from jaxrel._compile.progress import is_watched, watching
 from jaxrel._core.status import warn
+from jaxrel._studies.calls import Caller
 from jaxrel._studies.checkpoint.folder import Checkpoint
 from jaxrel._studies.chunks import Chunks
 from jaxrel._studies.program import Cell
 from jaxrel._studies.sharing import share
-from jaxrel._studies.tally import KEPT, Tally, add, risks, tally
+from jaxrel._studies.tally import KEPT, Tally, add, risks
 
 Span = tuple[int, int, int]
 """A cell, and the start and stop of a range of its replicates."""
@@ -25,28 +27,51 @@ Compute = Callable[[Iterable[Span], Save], Iterator[tuple[Span, Tally]]]
 """It saves each chunk as soon as that is finished."""
 
 
+class Sizes(NamedTuple):
+    call: int
+    """Replicates in one call of a program."""
+    chunk: int
+    """Replicates that are added up, and saved, together."""
+
+
 class Sizing(NamedTuple):
-    """What decides how many replicates go in one call."""
+    """What decides the `Sizes`."""
 
     replicates: int
     cells: int
     slow: bool
+    rows: int
+    """The most numbers in one test."""
     chosen: int | None
-    """The user's own choice."""
+    """The user's own choice of a chunk."""
 
-    def on(self, devices: Sequence[Any] | None = None) -> int:
+    def on(self, devices: Sequence[Any] | None = None, processes: int = 1) -> Sizes:
         """By default, on the devices of the process that asks."""
         devices = devices or jax.local_devices()
-        return self.chosen or hardware.of(devices[0]).chunk(self.replicates, self.cells, self.slow, len(devices))
+        device = hardware.of(devices[0])
+        if device.is_cpu:
+            chunk = self.chosen or device.chunk(self.replicates, self.cells, self.slow, processes)
+            return Sizes(chunk, chunk)
+        share = self.chosen or -(-self.replicates // -(-processes // self.cells))
+        call = device.call(share, self.rows, self.slow, len(devices))
+        most = call * (1 if self.slow else hardware.CALLS_IN_A_CHUNK)
+        return Sizes(call, min(share, most))
 
 
 def chunk_job(
     cells: list[Cell], key: Array, replicates: float, size: int, keep: bool, devices: tuple[Any, ...]
 ) -> Callable[[Span], Tally]:
     """A function that compiles what a span needs, and computes it. Any thread may call it."""
-    chunks, shared = Chunks(key, devices, replicates), share(cells, key)
-    ready = functools.lru_cache(maxsize=8)(lambda cell: chunks.prepare(shared[cell], size))
-    return lambda span: tally(ready(span[0])(np.arange(*span[1:], dtype=np.uint32)), keep)
+    caller, shared, lock = Caller(devices), share(cells, key), threading.Lock()
+    # Each cell in hand holds its tables.
+    ready = functools.lru_cache(maxsize=2)(lambda cell: Chunks(shared[cell], key, caller, replicates, size))
+
+    def job(span: Span) -> Tally:
+        with lock:
+            chunks = ready(span[0])
+        return chunks.tally(span[1], span[2], keep)
+
+    return job
 
 
 def local_chunks(job: Callable[[Span], Tally], device: hardware.Hardware) -> Compute:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 from jax import Array
+from threadpoolctl import threadpool_limits
 
 from jaxrel._compile import hardware
 from jaxrel._core.checks import check_key, whole
@@ -133,13 +134,13 @@ class Study:
         limit = max(_count(max_replicates, "max_replicates"), self.replicates)
         local = tuple(devices or jax.local_devices())
         chosen = None if chunk is None else min(whole(chunk, "chunk"), limit if precision else self.replicates)
-        sizing = Sizing(self.replicates, len(self.design.cells), self.design.is_slow, chosen)
+        sizing = Sizing(self.replicates, len(self.design.cells), self.design.is_slow, self.design.rows, chosen)
         planned, store = self.design, None
         if client is not None or checkpoint is not None:
             identity = identify(planned, key)
         if client is None:
-            size = sizing.on(local)
-            job = chunk_job(planned.cells, key, limit if precision else self.replicates, size, keep, local)
+            call, size = sizing.on(local)
+            job = chunk_job(planned.cells, key, limit if precision else self.replicates, call, keep, local)
             compute = local_chunks(job, hardware.of(local[0]))
         else:
             compute, size = cluster_chunks(client, self._snapshot, identity, key, sizing, keep)
@@ -150,7 +151,9 @@ class Study:
                 lambda record: format1.difference(record, planned, self._snapshot.load(), identity),
             )
         runner = Runner(len(planned.cells), compute, size, keep, store)
-        runner.run(self.replicates, precision, limit, progress)
+        # Each of a study's threads has a core, so the matrix products of its tables must not start threads of their own.
+        with threadpool_limits(1, user_api="blas"):
+            runner.run(self.replicates, precision, limit, progress)
         result = StudyResult(self.design.labels, runner.sums, runner.kept() if keep else None)
         result.warn()
         return result

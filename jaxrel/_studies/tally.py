@@ -59,6 +59,15 @@ def _counted(codes: Any) -> Any:
     return statuses
 
 
+def by_status(counts: Any) -> Any:
+    """The same table, from one with a row for each `Status` in turn."""
+    seen = {_row(status): own for status, own in zip(Status, counts, strict=True) if own.any()}
+    statuses = np.zeros((max(seen, default=0) + 1, *counts.shape[1:]))
+    for row, own in seen.items():
+        statuses[row] = own
+    return statuses
+
+
 def troubles(counts: Any) -> dict[Status, int]:
     """From one column of such a table, the statuses other than OK that occurred, and how often."""
     return {

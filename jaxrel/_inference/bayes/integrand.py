@@ -77,9 +77,15 @@ class Integrand(Record):
         if self.loss is None:
             return value
         if self.kind == "transform":
-            found = self.loss.transformed(value, self.quantity.log_value(params))
-            return found if self.part is None else found[self.part]
+            return self.of_target(value, self.quantity.log_value(params))
         return self.loss(self.estimate, value)
+
+    def of_target(self, value: Array, log_value: Array) -> Array:
+        """One of those `for_estimate`, from the target's value and its logarithm."""
+        if self.loss is None:
+            return value
+        found = self.loss.transformed(value, log_value)
+        return found if self.part is None else found[self.part]
 
     def log_size(self, params: Params) -> Array:
         """log |f|, which is +inf only where f is truly infinite, and NaN where it merely overflows."""

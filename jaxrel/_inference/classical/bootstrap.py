@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
-from jaxrel._compile.batching import map_in_blocks
+from jaxrel._compile.batching import in_blocks, map_in_blocks
 from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical import wald
+from jaxrel._inference.classical.many import climb_all, count_starts, plain_starts
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, normal_quantile, sides, unresolved
+from jaxrel._numerics.newton import Maximum
 from jaxrel._seam.surface import Observed
 from jaxrel.targets._base import Quantity
 
@@ -20,17 +22,48 @@ KINDS = ("bootstrap", "bootstrap-t", "bca")
 
 Replay = tuple[Any, Array]
 """A plan, and a key for each resample."""
+_AT_ONCE = 500
+"""Resamples whose searches share one queue."""
 
 
-def refits(observed: Observed, optimum: Optimum, replay: Replay, statistic: Any) -> Any:
+class Refitted(NamedTuple):
+    """Resamples that have already been drawn and fitted, along a first axis. It can stand for a `Replay`."""
+
+    data: Any
+    optimum: Optimum
+
+
+def draw(observed: Observed, optimum: Optimum, replay: Replay) -> Any:
+    """Stacked tests, simulated from the fit."""
+    plan, keys = replay
+    return map_in_blocks(lambda key: observed.simulated(plan.sample, key, optimum.x).data, (keys,))
+
+
+def refits(observed: Observed, optimum: Optimum, replay: Replay | Refitted, statistic: Any) -> Any:
     """``statistic(observed, optimum)`` of tests that are simulated from the fit and fitted again."""
+
+    def with_data(data: Any) -> Observed:
+        return observed._replace(data=data)
+
+    if isinstance(replay, Refitted):
+        return map_in_blocks(lambda data, refit: statistic(with_data(data), refit), replay)
     plan, keys = replay
 
-    def refit(key: Array) -> Any:
-        again = observed.simulated(plan.sample, key, optimum.x)
-        return statistic(again, find_optimum(again))
+    def refit(data: Any, climbs: Maximum | None) -> Any:
+        return statistic(with_data(data), find_optimum(with_data(data), climbs=climbs))
 
-    return map_in_blocks(refit, (keys,))
+    def simulated(key: Array) -> Any:
+        return observed.simulated(plan.sample, key, optimum.x).data
+
+    if observed.model.hints.well_behaved or count_starts(observed) < 2:
+        return map_in_blocks(lambda key: refit(simulated(key), None), (keys,))
+
+    def through_a_queue(some: Array) -> Any:
+        data = draw(observed, optimum, (plan, some))
+        starts = map_in_blocks(lambda one: plain_starts(with_data(one)), (data,))
+        return map_in_blocks(refit, (data, climb_all(with_data, data, starts, plan.slots)))
+
+    return in_blocks(through_a_queue, keys, _AT_ONCE)
 
 
 def few_refits(observed: Observed, optimum: Optimum, replay: Replay, *_: Any) -> int:
@@ -52,7 +85,7 @@ class Resamples(NamedTuple):
 
 
 def _resample(
-    observed: Observed, optimum: Optimum, replay: Replay, quantities: list[Quantity], kind: str
+    observed: Observed, optimum: Optimum, replay: Replay | Refitted, quantities: list[Quantity], kind: str
 ) -> list[Resamples]:
     """One set of refits serves every target."""
     x, params = optimum.x, observed.params(optimum.x)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.estimate import outcome_status
-from jaxrel._numerics.newton import MOST_STEPS, Maximum, Outcome, line_mode, maximise
+from jaxrel._numerics.newton import MOST_STEPS, Climb, Maximum, Outcome, line_mode, maximise
 from jaxrel._numerics.roots import implicit, precomputed
 from jaxrel._numerics.special import eps, finite_or, nan_unless
 from jaxrel._seam.surface import Observed, Surface
@@ -30,7 +30,8 @@ class Optimum(NamedTuple):
     code: Array
 
 
-def find_optimum(observed: Observed, effort: Effort = "full") -> Optimum:
+def find_optimum(observed: Observed, effort: Effort = "full", climbs: Maximum | None = None) -> Optimum:
+    """``climbs`` has the ends of the searches, if those have already been made."""
     if observed.criterion and observed.criterion.direct:
         x, code = observed.criterion.estimate(observed.model, observed.data)
         return Optimum(nan_unless(usable(code), x), jnp.full((), jnp.nan), code)
@@ -41,7 +42,7 @@ def find_optimum(observed: Observed, effort: Effort = "full") -> Optimum:
     carried = _carries(surface)
     if surface.search_size:
         steps = _BRIEF_STEPS if effort == "brief" else MOST_STEPS
-        found, caution, settled = search(lax.stop_gradient(observed).surface(), steps)
+        found, caution, settled = search(lax.stop_gradient(observed).surface(), steps, climbs)
         code = worst(code, *surface.never_started(found.value))
         code = worst(code, outcome_status(found.outcome, Status.NO_FINITE_MLE, Status.SINGULAR_HESSIAN), *caution)
         z = implicit(_score, found.x, observed)
@@ -75,9 +76,14 @@ def _carries(surface: Surface) -> bool:
     return surface.solves_one and surface.search_size == 1
 
 
-def _climb(surface: Surface, start: Array, steps: int = MOST_STEPS) -> Maximum:
+def steps_from(surface: Surface, start: Array, steps: int = MOST_STEPS) -> Climb:
     objective = surface.height if _carries(surface) else lambda z: surface.height(z)[0]
-    return maximise(objective, start, unit=surface.search_unit(start), iterations=steps, has_aux=_carries(surface))
+    return Climb(objective, start, surface.search_unit(start), None, steps, _carries(surface))
+
+
+def _climb(surface: Surface, start: Array, steps: int = MOST_STEPS) -> Maximum:
+    climb = steps_from(surface, start, steps)
+    return maximise(climb.f, start, unit=climb.unit, iterations=steps, has_aux=climb.has_aux)
 
 
 def local_maxima(surface: Surface) -> tuple[Array, Array] | None:
@@ -89,12 +95,16 @@ def local_maxima(surface: Surface) -> tuple[Array, Array] | None:
     return x, found.value
 
 
-def search(surface: Surface, steps: int = MOST_STEPS) -> tuple[Maximum, list[Array], Array]:
+def search(
+    surface: Surface, steps: int = MOST_STEPS, climbs: Maximum | None = None
+) -> tuple[Maximum, list[Array], Array]:
     """The best maximum, any cautions, and whether the search converged from every start."""
-    starts, climb = surface.search_starts(), functools.partial(_climb, surface, steps=steps)
-    if len(starts) == 1 and not surface.has_boundary:
-        return (found := climb(starts[0])), [], found.converged
-    found, emptied = jax.vmap(climb)(jnp.stack(starts)), jnp.array(False)
+    if climbs is None:
+        starts, climb = surface.search_starts(), functools.partial(_climb, surface, steps=steps)
+        if len(starts) == 1 and not surface.has_boundary:
+            return (found := climb(starts[0])), [], found.converged
+        climbs = jax.vmap(climb)(jnp.stack(starts))
+    found, emptied = climbs, jnp.array(False)
     settled = jnp.all(found.converged)
     if surface.has_boundary:
         spike = jax.vmap(surface.is_spike)(found.x, found.converged)

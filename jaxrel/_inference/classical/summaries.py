@@ -42,7 +42,12 @@ def maximum(observed: Observed, effort: Effort = "full") -> tuple[dict[str, Arra
 
 @functools.partial(program, static=(1,), small=one_fit)
 def _maximum(observed: Observed, effort: Effort) -> tuple[dict[str, Array], Optimum]:
-    model, (x, value, code) = observed.model, computed_once(find_optimum(observed, effort))
+    return checked(observed, find_optimum(observed, effort))
+
+
+def checked(observed: Observed, optimum: Optimum) -> tuple[dict[str, Array], Optimum]:
+    """`maximum`, from where a search ended."""
+    model, (x, value, code) = observed.model, computed_once(optimum)
     params = observed.params(x)
     representable = jnp.array([model.allows(name, params[name], model.ranges[name]) for name in model.free]).all()
     code = worst(code, flag(~representable, Status.NOT_REPRESENTABLE))

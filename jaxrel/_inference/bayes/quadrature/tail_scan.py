@@ -70,13 +70,13 @@ class TailScan(NamedTuple):
         return terms, jnp.array(signs).any()
 
 
-def scan_tails(problem: Problem, lean: bool = False) -> TailScan:
+def scan_tails(problem: Problem) -> TailScan:
     density = problem.without_gradients().density()
     chart = density.chart
     collapse = chart.collapsible and density.size > 1
     found, code = (find_highest_peak if density.may_have_rivals else find_peak)(density, collapse)
     centre, unit = found.x, chart.unit(found.x)
-    if not chart.well_behaved and not lean:
+    if not chart.well_behaved:
         centre, step = centre_and_step(height(density, collapse), found.x, unit, 0.03)
         scale = step[0]
         # On a plateau there may be no telling where the mode is. The error estimate judges the nodes instead.
@@ -89,7 +89,7 @@ def scan_tails(problem: Problem, lean: bool = False) -> TailScan:
     peak, scale = computed_once((peak, scale))
     points = jnp.asarray(trapezoid.scan_points()), jnp.zeros(())
     lattice = build(
-        density, density, peak, (peak[0] + scale * points[0], points[1]), [points] * (peak.size - 1), lean=lean
+        density, density, peak, (peak[0] + scale * points[0], points[1]), [points] * (peak.size - 1)
     )
 
     lattice = lattice.folded(lambda _, line: (line - line[..., trapezoid.MIDDLE, None], line[..., trapezoid.MIDDLE]))

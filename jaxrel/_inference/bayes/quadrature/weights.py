@@ -46,14 +46,14 @@ class WeightedLattice(NamedTuple):
 
 
 def weigh(
-    problem: Problem, found: TailScan, drop: float, nodes: int, precise: bool = False, lean: bool = False
+    problem: Problem, found: TailScan, drop: float, nodes: int, precise: bool = False
 ) -> WeightedLattice:
     """``nodes`` on each axis, out to where the density has fallen by exp(-drop)."""
     (offsets, log_steps), *inner = rules = [trapezoid.nodes(extent, nodes) for extent in found.extents(drop)]
     outer = found.peak[0] + found.scale * offsets, log_steps + computed_once(jnp.log(found.scale))
     density = problem.density()
     lattice = build(
-        density, problem.without_gradients().density(), found.peak, outer, inner, precise=precise, lean=lean
+        density, problem.without_gradients().density(), found.peak, outer, inner, precise=precise
     )
 
     conditionals: list[Any] = [None] * len(inner)

@@ -1,0 +1,19 @@
+"""Arrays on the host, and those that may be on a device."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Values = npt.NDArray[Any]
+"""A NumPy array."""
+Numeric = Any
+"""An array of NumPy or of JAX, in code that is written for both. No type describes their common methods."""
+
+
+def in_batches(values: Values, size: int) -> Iterator[Values]:
+    """Pieces of exactly this many rows. The last is filled up with repeats of its last row."""
+    for start in range(0, len(values), size):
+        piece = values[start : start + size]
+        yield piece if len(piece) == size else piece[np.minimum(np.arange(size), len(piece) - 1)]

@@ -1,0 +1,83 @@
+"""Nodes with whole-number indices, stretched by sinh so that few of them reach far into a tail."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel._core.arrays import Numeric, Values
+from jaxrel._data.columns import namespace
+
+_SPAN = 1 << 20
+"""Indices are packed into one integer, as digits in this base."""
+_PEAK_RADIUS = 2
+"""A peak is the highest node within this many steps. A ridge that crosses the lattice has false ones within one step."""
+
+
+class Frame(NamedTuple):
+    """Node i lies at centre + axes (bend sinh(i / bend)), so a column of ``axes`` is one step near the centre."""
+
+    centre: Values
+    axes: Values
+    bend: Values
+
+    def points(self, index: Values) -> Values:
+        return self.centre + (self.bend * np.sinh(index / self.bend)) @ self.axes.T
+
+    def log_volumes(self, index: Values) -> Values:
+        """Of the nodes' cells, relative to the one at the centre."""
+        return np.log(np.cosh(index / self.bend)).sum(axis=1)
+
+    def nearest(self, x: Values) -> Values:
+        steps = np.linalg.solve(self.axes, (x - self.centre).T).T
+        return np.rint(self.bend * np.arcsinh(steps / self.bend)).astype(np.int64)
+
+    def finer(self, factors: Values) -> "Frame":
+        """The same map, with this many times as many nodes along each axis."""
+        return Frame(self.centre, self.axes / factors, self.bend * factors)
+
+
+def packed(index: Values) -> Values:
+    return (index + _SPAN // 2) @ _SPAN ** np.arange(index.shape[-1])
+
+
+def unpacked(keys: Values, size: int) -> Values:
+    return keys[:, None] // _SPAN ** np.arange(size) % _SPAN - _SPAN // 2
+
+
+def widened(keys: Values, size: int, steps: int = 1) -> Values:
+    """These nodes and all within so many ``steps`` of them along each axis, in order."""
+    for axis in range(size):
+        keys = np.unique(keys[:, None] + np.arange(-steps, steps + 1) * _SPAN**axis)
+    return keys
+
+
+def neighbours(index: Values) -> Values:
+    """For each axis and side, the place of each node's neighbour, or its own if it has none: shape (axes, 2, nodes)."""
+    keys = packed(index)
+    order, own = np.argsort(keys), np.arange(len(keys))
+    wanted = keys + np.array([[[-(_SPAN**axis)], [_SPAN**axis]] for axis in range(index.shape[1])])
+    places = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    return np.where(keys[places] == wanted, places, own).astype(np.int32)
+
+
+def highest_nearby(values: Numeric, beside: Numeric, radius: int = _PEAK_RADIUS) -> Numeric:
+    """The highest of the ``values`` within a cube about each node. Nodes are along their first axis."""
+    xp = namespace(values, beside)
+    for before, after in [*beside] * radius:
+        values = xp.maximum(values, xp.maximum(values[before], values[after]))
+    return values
+
+
+def parities(size: int) -> Values:
+    """Every non-empty set of axes, as rows of 0 and 1."""
+    return np.array(list(itertools.product((0, 1), repeat=size)))[1:]
+
+
+def alternating_signs(index: Values) -> Values:
+    """Signs that alternate along each set of axes: shape (sets, nodes).
+
+    A sum with such signs is the error of a rule with twice the step. A ridge that the lattice cannot resolve shows in
+    one of them, whichever way it runs.
+    """
+    return 1.0 - 2.0 * (parities(index.shape[1]) @ index.T % 2)

@@ -1,0 +1,58 @@
+"""One sample's `Reading`, in the form that every posterior method gives."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxrel._core.status import Status, flag
+from jaxrel._inference.bayes.integrand import Integrand
+from jaxrel._inference.bayes.method import Solution
+from jaxrel._inference.estimate import Checked
+from jaxrel._inference.table.harmonics import MOST, FourierMarginal, Series
+from jaxrel._inference.table.integrands import Wanted
+from jaxrel._inference.table.posteriors import Reading
+from jaxrel._seam.problem import Problem
+from jaxrel.targets._base import Quantity
+
+
+class Tabulated(Solution):
+    """It answers for one target under one loss."""
+
+    means: list[Checked]
+    """One for each part of the loss's transform."""
+    distribution: FourierMarginal | None
+
+    def expect(self, problem: Problem, integrand: Integrand) -> Checked:
+        return self.means[integrand.part or 0]
+
+    def marginal(self, problem: Problem, quantity: Quantity) -> FourierMarginal:
+        assert self.distribution
+        return self.distribution
+
+
+def solutions(reading: Reading, wanted: Wanted) -> list[list[Tabulated]]:
+    """For each target, one for each loss. They are INACCURATE unless the table served the sample."""
+    code, found, column = flag(~reading.sound, Status.INACCURATE), [], 0
+    codes = flag(reading.infinite, Status.DOES_NOT_EXIST)
+    for place, by_loss in enumerate(wanted.integrands):
+        distribution, own = None, []
+        if wanted.quantiles:
+            series = jax.tree.map(lambda leaf, place=place: leaf[place], reading.series)
+            distribution = FourierMarginal(series, reading.centres[place], reading.widths[place])
+        for parts in by_loss:
+            columns, column = range(column, column + len(parts)), column + len(parts)
+            means = [Checked(reading.means[k], codes[k], reading.errors[k]) for k in columns]
+            own.append(Tabulated(code, means, distribution))
+        found.append(own)
+    return found
+
+
+def blank(wanted: Wanted) -> Reading:
+    """The shapes of one sample's reading."""
+
+    def shaped(*shape: int, kind: type = float) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, jnp.result_type(kind))
+
+    count, targets = len(wanted.flat), len(wanted.quantities) * wanted.quantiles
+    series = Series(shaped(targets, MOST), shaped(targets, MOST), shaped(targets))
+    infinite, sound = shaped(count, kind=bool), shaped(kind=bool)
+    return Reading(shaped(count), shaped(count), infinite, series, shaped(targets), shaped(targets), sound)

@@ -1,0 +1,193 @@
+"""Finding the nodes that matter to a pilot of samples.
+
+Nodes are evaluated outwards from a start, for as long as they are nearly as high as some sample's highest. That both
+climbs to the samples' maxima and follows their ridges. The pilot's moments then give a better frame, and so on.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel._core.arrays import Values
+from jaxrel._inference.table import lattice
+from jaxrel._inference.table.knots import NOTHING, Curves, Knots
+from jaxrel._inference.table.lattice import Frame
+from jaxrel._seam.kernels import Kernels, Samples, some_of
+
+_ROUGH_STEP, _ROUGH_DEPTH = 1.25, 9.0
+"""While the frame is sought: the step in standard deviations, and how far below a maximum the nodes go."""
+_ROUGH_NODES, _ROUNDS = 30_000, 20
+_ROUGH_ERROR = 0.01
+"""In a log-likelihood, while the frame is sought."""
+_FEW = 48
+"""How many of the pilot's samples seek the frame."""
+_AT_ONCE = 4096
+"""Nodes whose heights are found together."""
+_MOST_WEIGHTS = 600
+
+
+class TooManyNodesError(Exception):
+    """The samples' likelihoods cover more nodes than a table may have, or have no value at all."""
+
+
+class Nodes(NamedTuple):
+    """What is known at some points. They are along the last axis of each field."""
+
+    x: Values
+    level: Values
+    """What every sample adds to its log-likelihood there, such as the log prior."""
+    functions: Values
+    terms: Values
+    errors: Values
+
+    def taken(self, places: Values) -> "Nodes":
+        return Nodes(*(field[..., places] for field in self))
+
+
+class Source(NamedTuple):
+    """What evaluates nodes."""
+
+    kernels: Kernels
+    knots: Knots
+    penalty: Callable[[Values], Values] | None = None
+    """Subtracted from the level, to keep the nodes of a likelihood within bounds."""
+
+    def at(self, x: Values) -> Nodes:
+        points = self.kernels.at(x)
+        level = points.log_prior - self.penalty(x) if self.penalty else points.log_prior
+        level = np.where(level < np.inf, np.maximum(level, NOTHING), NOTHING)
+        return Nodes(x.T, level, points.functions.T, *self.knots.curves(self.kernels, points))
+
+
+class Survey:
+    """The nodes of one frame that have been evaluated."""
+
+    def __init__(self, source: Source, frame: Frame, pilot: Samples, seeds: Values, most: int) -> None:
+        self.source, self.frame, self._most = source, frame, most
+        self.weights = source.knots.weigh(pilot)
+        self._size = len(frame.centre)
+        self._keys, self._parts = np.zeros(0, np.int64), list[Nodes]()
+        self._top = np.full(len(self.weights.terms), -np.inf)
+        self._stale = False
+        self.relevance = np.zeros(0)
+        """For each node, the least by which any sample is lower there than at its highest node."""
+        self._add(lattice.widened(np.unique(lattice.packed(frame.nearest(seeds))), self._size))
+
+    @property
+    def index(self) -> Values:
+        return lattice.unpacked(self._keys, self._size)
+
+    @property
+    def nodes(self) -> Nodes:
+        if len(self._parts) > 1:
+            self._parts = [Nodes(*(np.concatenate(field, axis=-1) for field in zip(*self._parts, strict=True)))]
+        return self._parts[0]
+
+    def has(self, x: Values) -> Values:
+        """Whether each point lies in the cell of some node."""
+        return np.isin(lattice.packed(self.frame.nearest(x)), self._keys)
+
+    def heights(self, nodes: Nodes) -> Values:
+        """Shape (samples, nodes)."""
+        return self.weights.terms @ nodes.terms + nodes.level
+
+    def _add(self, keys: Values) -> None:
+        if len(self._keys) + len(keys) > self._most:
+            raise TooManyNodesError
+        for some in np.split(keys, np.arange(_AT_ONCE, len(keys), _AT_ONCE)):
+            nodes = self.source.at(self.frame.points(lattice.unpacked(some, self._size)))
+            heights = self.heights(nodes)
+            top = np.maximum(self._top, heights.max(axis=1))
+            # A node that was near a sample's old top is judged again if the samples' tops have risen much.
+            self._stale |= bool(self._parts) and np.max(top - self._top) > 1.0
+            self._keys, self._top = np.append(self._keys, some), top
+            self._parts.append(nodes)
+            self.relevance = np.append(self.relevance, (heights - top[:, None]).max(axis=0))
+
+    def _judge_again(self) -> None:
+        places = np.arange(len(self._keys))
+        for some in np.split(places, places[_AT_ONCE::_AT_ONCE]):
+            part = slice(some[0], some[-1] + 1)
+            self.relevance[part] = (self.heights(self.nodes.taken(part)) - self._top[:, None]).max(axis=0)
+        self._stale = False
+
+    def is_inner(self, depth: float, lift: Callable[[Values, Values], Values] | None = None) -> Values:
+        """The nodes within ``depth`` of some sample's top. ``lift`` raises them, from their functions and indices."""
+        if self._stale:
+            self._judge_again()
+        functions = np.concatenate([part.functions for part in self._parts], axis=-1)
+        return self.relevance + (lift(functions, self.index) if lift else 0.0) > -depth
+
+    def grow(self, depth: float, lift: Callable[[Values, Values], Values] | None = None) -> "Survey":
+        """Evaluate nodes until every inner one has all its neighbours."""
+        surrounded = np.zeros(0, np.int64)
+        while (fresh := np.setdiff1d(self._keys[self.is_inner(depth, lift)], surrounded, assume_unique=True)).size:
+            surrounded = np.append(surrounded, fresh)
+            if np.setdiff1d(lattice.widened(fresh, self._size), self._keys, assume_unique=True).size:
+                # A call costs about the same for any small number of nodes, so a small lattice grows faster.
+                steps = (16, 3, 1)[self._size - 1]
+                self._add(np.setdiff1d(lattice.widened(fresh, self._size, steps), self._keys, assume_unique=True))
+        if self._top.max() < NOTHING / 2:
+            raise TooManyNodesError
+        return self
+
+    def probabilities(self) -> Values:
+        """Each sample's, over the nodes."""
+        return _normalised(self.heights(self.nodes) + self.frame.log_volumes(self.index))
+
+    def seeds(self, depth: float) -> Values:
+        return self.nodes.x.T[self.is_inner(depth)]
+
+
+def _normalised(heights: Values) -> Values:
+    mass = np.exp(np.maximum(heights - heights.max(axis=1, keepdims=True), -60.0))
+    return mass / mass.sum(axis=1, keepdims=True)
+
+
+def _better_frame(survey: Survey, bend: float) -> Frame:
+    """Its step is that of a typical sample's width. It bends beyond the spread of the samples' centres."""
+    frame, x, mass = survey.frame, survey.nodes.x.T - survey.frame.centre, survey.probabilities()
+    means, size = mass @ x, x.shape[1]
+    products = (mass @ (x[:, :, None] * x[:, None]).reshape(len(x), -1)).reshape(-1, size, size)
+    # A sample whose mass lies on one node is known only to be narrower than a step.
+    covariances = products - means[:, :, None] * means[:, None] + frame.axes @ frame.axes.T / 16
+    width = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariances).mean(axis=0)))
+    centre = np.median(means, axis=0)
+    scatter = np.linalg.solve(width, (means - centre).T).std(axis=1)
+    return Frame(frame.centre + centre, _ROUGH_STEP * width, bend * np.maximum(scatter, 1.0) / _ROUGH_STEP)
+
+
+def rough_survey(source: Source, pilot: Samples, start: Values, unit: Values, bend: float) -> Survey:
+    """A coarse survey whose frame suits the pilot. The frame bends at about ``bend`` standard deviations."""
+    frame, seeds, few = Frame(start, np.diag(unit) / 3, np.full(len(start), 3.0)), start[None], some_of(pilot, slice(_FEW))
+    for _ in range(_ROUNDS):
+        survey = Survey(source, frame, few, seeds, _ROUGH_NODES).grow(_ROUGH_DEPTH)
+        seeds, knots = survey.seeds(_ROUGH_DEPTH), finer_knots(survey, few, _ROUGH_ERROR)
+        if knots is not source.knots:
+            # An upper bound on a curve may have put mass where there is none.
+            source, seeds = source._replace(knots=knots), survey.seeds(1.0)
+            continue
+        frame = _better_frame(survey, bend)
+        # The moments can be trusted once the steps that they call for are not much shorter than those just taken.
+        if np.linalg.svd(np.linalg.solve(survey.frame.axes, frame.axes), compute_uv=False).min() > 0.6:
+            return Survey(source, frame, pilot, seeds, _ROUGH_NODES).grow(_ROUGH_DEPTH)
+    raise TooManyNodesError
+
+
+def finer_knots(survey: Survey, pilot: Samples, tolerance: float) -> Knots:
+    """Knots with which the pilot's log-likelihoods err by less than ``tolerance``, on average over their nodes."""
+    inner = survey.is_inner(_ROUGH_DEPTH)
+    nodes, volumes = survey.nodes.taken(inner), survey.frame.log_volumes(survey.index[inner])
+    knots, weights, curves = survey.source.knots, survey.weights, Curves(nodes.terms, nodes.errors)
+    kernels = survey.source.kernels
+    while weights.terms.shape[1] < _MOST_WEIGHTS:
+        mass = _normalised(weights.terms @ curves.terms + nodes.level + volumes)
+        each = weights.units * (mass @ np.nan_to_num(curves.errors.T))
+        # The very worst samples may be left to a finer table.
+        if np.quantile(each.sum(axis=1), 0.995) < tolerance:
+            break
+        worst = np.quantile(each, 0.995, axis=0)
+        knots = knots.split(worst >= min(worst.max(), max(tolerance / 3, worst.max() / 1e3)))
+        weights, curves = knots.weigh(pilot), knots.curves(kernels, kernels.at(nodes.x.T))
+    return knots

@@ -1,0 +1,195 @@
+"""Small batched programs that evaluate a model at many points. Nothing else in a shared table depends on the model.
+
+Where units are independent, a log-likelihood is a sum over rows of count times a term. The term depends on the kind of
+row, on its conditions and on its time. `Kernels` gives those terms, and the prior and the targets, at any nodes.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._compile.programs import compiled_for
+from jaxrel._core.arrays import Numeric, Values, in_batches
+from jaxrel._core.record import Record, static
+from jaxrel._data.columns import namespace
+from jaxrel._data.conditions import Conditions, only
+from jaxrel._data.life_data import CONDITIONED, LifeData
+from jaxrel._model.conditional import lives_by_kind, total
+from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel
+from jaxrel._model.params import Params
+from jaxrel._model.pointwise import one_row
+from jaxrel._seam.density import log_prior
+from jaxrel._seam.space import Space
+from jaxrel.priors._prior import Prior
+
+MOST_PARAMETERS = 3
+_TIMES, _NODES = 30, 256
+"""The size of one call. Every call is padded to it, so each kernel compiles once."""
+
+Function = Callable[[Params], Array]
+"""From the parameters to a vector. It is a record, so that it can be an argument of a program."""
+_Parameters = tuple[dict[str, Array], dict[str, Array]]
+"""Their values and their logarithms."""
+
+
+class Block(NamedTuple):
+    """Rows of one kind. For many samples, each field has those along a first axis."""
+
+    time: Numeric
+    upper: Numeric
+    """The end of an interval. For other kinds of row it is the time again."""
+    units: Numeric
+    label: Numeric
+    """The row's conditions, as a vector of numbers along a last axis."""
+
+
+Samples = dict[str, Block]
+"""By kind of row."""
+
+
+def has_kernels(model: FullModel, data: object) -> bool:
+    """Whether the log-likelihood is a sum over rows, on a region of few parameters that no sample changes."""
+    beneath = model.without_hyperparameters
+    if not (isinstance(beneath, LifeModel) and isinstance(data, LifeData)):
+        return False
+    return len(model.free) <= MOST_PARAMETERS and not (model.lots or model.data_bound or beneath.is_mixed)
+
+
+def _conditions(data: LifeData, kind: str, names: Sequence[str]) -> Conditions:
+    return only(data.conditions[kind], names) if data.conditions else {}
+
+
+def samples_of(data: LifeData, names: Sequence[str]) -> Samples:
+    """Stacked data as plain arrays. Only the conditions with these ``names`` tell rows apart."""
+    xp, samples = namespace(data), {}
+    for kind in CONDITIONED:
+        time, units = getattr(data, kind)
+        if time.shape[-1]:
+            columns = [leaf.reshape(*time.shape, -1) for leaf in jax.tree.leaves(_conditions(data, kind, names))]
+            label = xp.concatenate([xp.zeros((*time.shape, 0)), *columns], axis=-1)
+            samples[kind] = Block(time, data.upper.time if kind == "lower" else time, units, label)
+    return samples
+
+
+def some_of(samples: Samples, rows: slice | Values) -> Samples:
+    return {kind: Block(*(field[rows] for field in block)) for kind, block in samples.items()}
+
+
+class _Nodes(Record):
+    """The map from a node's coordinates to the parameters."""
+
+    model: FullModel
+    prior: Prior | None
+
+    @property
+    def space(self) -> Space:
+        return Space(self.model, None, self.prior.order if self.prior else self.model.free, self.prior)
+
+
+class _RowKind(Record):
+    kind: str = static()
+    example: Conditions
+    """One row's conditions, which give their form."""
+
+    def conditions(self, label: Array) -> Conditions:
+        leaves, form = jax.tree.flatten(self.example)
+        parts = jnp.split(label, np.cumsum([leaf.size for leaf in leaves]))
+        pairs = zip(parts, leaves, strict=False)
+        return form.unflatten([part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in pairs])
+
+
+class Points(NamedTuple):
+    """Nodes at which the parameters, the prior and the functions have been evaluated."""
+
+    log_prior: Values
+    """Of the coordinates."""
+    functions: Values
+    """Shape (nodes, functions)."""
+    params: list[_Parameters]
+    """In the batches that a kernel takes."""
+
+
+def _terms(model: FullModel, rows: _RowKind, time: Array, upper: Array, label: Array, params: _Parameters) -> Array:
+    def term(given: _Parameters, time: Array, upper: Array, label: Array) -> Array:
+        params, alone = Params(*given), one_row(rows.kind, time, upper, jnp.ones(()), rows.conditions(label))
+        value = total(model, alone, params)
+        if model.hints.keeps_digits:
+            return value
+        return jnp.where(lives_by_kind(model, alone)[rows.kind].has_digits(time[None], params), value, jnp.nan)
+
+    return jax.vmap(jax.vmap(term, (0, None, None, None)), (None, 0, 0, 0))(params, time, upper, label)
+
+
+def _points(nodes: _Nodes, functions: Function | None, x: Array) -> tuple[Array, _Parameters]:
+    def at(x: Array) -> tuple[Array, _Parameters]:
+        params, log_jacobian = nodes.space.point(list(x))
+        level = log_prior(nodes.prior.terms(), params, log_jacobian) if nodes.prior else jnp.zeros(())
+        return jnp.append(level, functions(params)) if functions else level[None], (dict(params), params.logs)
+
+    return jax.vmap(at)(x)
+
+
+class Kernels:
+    """A model, and perhaps a prior and some ``functions``, evaluated for the host.
+
+    ``example`` is stacked data, of which only the form is read. The terms' programs depend on the model alone.
+    """
+
+    def __init__(self, model: FullModel, prior: Prior | None, functions: Function | None, example: LifeData) -> None:
+        self._nodes, self._functions = _Nodes(model, prior), functions
+        self._model = model.without_hyperparameters
+        self._kinds = {
+            kind: _RowKind(kind, jax.tree.map(lambda leaf: leaf[0, 0], _conditions(example, kind, model.accepts)))
+            for kind in CONDITIONED
+            if getattr(example, kind).size
+        }
+        self._programs: dict[str, Callable[..., Numeric]] = {}
+
+    def _call(self, name: str, function: Callable[..., object], *inputs: object) -> Numeric:
+        if name not in self._programs:
+            self._programs[name] = compiled_for(function, *inputs, light=True)
+        return self._programs[name](*inputs)
+
+    def at(self, x: Values) -> Points:
+        """``x`` has the coordinates of each node, which are those of a `Space`."""
+        calls = [self._call("", _points, self._nodes, self._functions, batch) for batch in in_batches(x, _NODES)]
+        found = np.concatenate([np.asarray(values) for values, _ in calls])[: len(x)]
+        return Points(found[:, 0], found[:, 1:], [params for _, params in calls])
+
+    def terms(self, kind: str, rows: Block, points: Points) -> Values:
+        """What one unit in each of the rows adds to the log-likelihood at each node: shape (rows, nodes)."""
+        batches = zip(*(in_batches(column, _TIMES) for column in (rows.time, rows.upper, rows.label)), strict=True)
+        calls = [
+            [self._call(kind, _terms, self._model, self._kinds[kind], *batch, params) for params in points.params]
+            for batch in batches
+        ]
+        return np.block([list(map(np.asarray, row)) for row in calls])[: len(rows.time), : len(points.log_prior)]
+
+    def near(self, truth: Mapping[str, Numeric]) -> tuple[Values, Values]:
+        """Coordinates to look from, and the size of a large change in each. The ``truth`` may lack any parameter."""
+        space = self._nodes.space
+        start, unit = np.zeros(len(space.names)), np.ones(len(space.names))
+        for place, name in enumerate(space.names):
+            if name not in truth or (space.prior and space.prior.reads(name)):
+                continue
+            value, (low, high) = float(truth[name]), map(float, space.range(name, Params()))
+            if low == -math.inf and high == math.inf:
+                start[place], unit[place] = value, abs(value) or 1.0
+            elif low < value < high:
+                below, above = (math.log(gap) if gap < math.inf else 0.0 for gap in (value - low, high - value))
+                start[place] = below - above
+        return start, unit
+
+    def breaks(self, kind: str, label: Values) -> tuple[list[float], float]:
+        """For rows with this label, the times at which the hazard may jump, and the end of the support."""
+        model = self._model
+        conditions = only(self._kinds[kind].conditions(jnp.asarray(label)), model.needs) if model.needs else {}
+        life = model.under(conditions)
+        end = life.end(Params(dict.fromkeys(model.readable, 1.0) | model.fixed))
+        return [float(change) for change in life.changes], float(end)

@@ -1,0 +1,124 @@
+"""The tasks that do part of an estimator's work for many replicates together. `routes` puts them in order."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel._compile import hardware
+from jaxrel._compile.batching import in_blocks, map_in_blocks
+from jaxrel._core.arrays import Numeric
+from jaxrel._core.record import static
+from jaxrel._inference.classical import bootstrap
+from jaxrel._inference.classical.many import Starts, climb_all, plain_starts
+from jaxrel._inference.classical.optimum import Optimum, find_optimum
+from jaxrel._inference.table.maxima import PeakTable
+from jaxrel._inference.table.posteriors import PosteriorTable
+from jaxrel._numerics.newton import Outcome
+from jaxrel._seam.kernels import samples_of, some_of
+from jaxrel._studies.prepared import Classical
+from jaxrel._studies.program import Estimation, Simulated, Task
+
+_QUEUE = 500
+"""Samples whose searches share one queue on a CPU."""
+
+
+class Stage(Task):
+    """On a CPU its program has one size, which serves a few replicates that are done again as well as a whole chunk."""
+
+    def call_size(self, wanted: int) -> int:
+        return self.width if hardware.current().is_cpu else wanted
+
+
+class Starting(Stage):
+    """From data to the starts of a plain call."""
+
+    estimator: Classical
+
+    @property
+    def passes(self) -> int:
+        return 9 ** len(self.estimator.family.free)
+
+    def __call__(self, data: Any) -> Starts:
+        return plain_starts(self.estimator.observed(data))
+
+
+class Climbed(NamedTuple):
+    optimum: Optimum
+    lower_peak: Numeric
+    """How far below the highest search another one ended, or inf."""
+
+
+class Climbing(Stage):
+    """From data and starts to the maximum."""
+
+    estimator: Classical
+
+    @property
+    def passes(self) -> int:
+        return 300
+
+    def call_size(self, wanted: int) -> int:
+        return min(_QUEUE, 4 * self.width) if hardware.current().is_cpu else wanted
+
+    def over(self, given: tuple[Any, Starts]) -> Climbed:
+        def conclude(data: Any, climbs: Any) -> Climbed:
+            gaps = jnp.max(jnp.where(jnp.isfinite(climbs.value), climbs.value, -jnp.inf)) - climbs.value
+            lower_peak = jnp.min(jnp.where((climbs.outcome != Outcome.RUNNING) & (gaps > 1e-3), gaps, jnp.inf))
+            return Climbed(find_optimum(self.estimator.observed(data), climbs=climbs), lower_peak)
+
+        climbs = climb_all(self.estimator.observed, *given, self.rows)
+        return map_in_blocks(conclude, (given[0], climbs), _QUEUE if hardware.current().is_cpu else self.width)
+
+
+class Finishing(Stage, Estimation):
+    """An estimation whose hard part is `Known`."""
+
+    @property
+    def passes(self) -> int:
+        return 50 if self.estimator.prior else self.estimator.passes
+
+    @property
+    def heavy(self) -> bool:
+        return self.estimator.replays
+
+    @property
+    def width(self) -> int:
+        return Task.width.fget(self)  # type: ignore[attr-defined]
+
+
+class Resampling(Finishing):
+    """From a test and its maximum to its resamples."""
+
+    estimator: Classical
+
+    def __call__(self, test: Simulated) -> Any:
+        assert test.known.optimum
+        replay = self.plan, self.estimator.keys(self.key(test))
+        return bootstrap.draw(self.estimator.observed(test.whole_data), test.known.optimum, replay)
+
+
+class Reading(Task):
+    """From data to what a table says of them. NumPy does this on a CPU, with no program."""
+
+    table: PeakTable | PosteriorTable
+    conditions: tuple[str, ...] = static()
+
+    @property
+    def passes(self) -> int:
+        return self.table.size
+
+    @property
+    def width(self) -> int:
+        return min(hardware.current().table_lanes(self.table.size), self.most_lanes or 1 << 30)
+
+    def over(self, given: Any) -> Any:
+        return in_blocks(self.table.read, samples_of(given, self.conditions), self.width)
+
+    def on_host(self, data: Any) -> Any:
+        samples, width = samples_of(jax.tree.map(np.asarray, data), self.conditions), hardware.HOST_TABLE_LANES
+        with np.errstate(all="ignore"):
+            blocks = range(0, len(data.exact.time), width)
+            found = [self.table.read(some_of(samples, slice(start, start + width))) for start in blocks]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *found)
