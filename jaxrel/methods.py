@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Any
 from jaxrel._inference.bayes.expansions.lindley import Lindley
 from jaxrel._inference.bayes.expansions.tierney_kadane import TierneyKadane
 from jaxrel._inference.bayes.importance.method import Importance
-from jaxrel._inference.bayes.mcmc.method import NUTS, Metropolis
+from jaxrel._inference.bayes.mcmc.method import HMC, NUTS, Metropolis
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 
 if TYPE_CHECKING:
     from jaxrel._inference.bayes.mcmc.random_walk import RandomWalk
 
-__all__ = ["NUTS", "Importance", "Lindley", "Method", "Metropolis", "Quadrature", "RandomWalk", "TierneyKadane"]
+__all__ = ["HMC", "NUTS", "Importance", "Lindley", "Method", "Metropolis", "Quadrature", "RandomWalk", "TierneyKadane"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,10 +1,10 @@
-"""python -m experiments.accelerators.rates [STUDY ...]. Run the studies on JAX's default device, and on the CPU.
+"""python -m experiments.accelerators.rates [STUDY ...]. Time `Study.run` on JAX's default device, and on the CPU.
 
 Several processes compile side by side. Then each has the machine to itself while it is timed.
 """
 
 import argparse
-import functools
+import copy
 import multiprocessing
 import os
 import time
@@ -17,72 +17,58 @@ import numpy as np
 
 import jaxrel as rel
 from experiments.accelerators.studies import STUDIES
-from jaxrel._compile import hardware
-from jaxrel._compile.batching import side_by_side
-from jaxrel._studies.chunks import Chunks
-from jaxrel._studies.runner import Runner, Sizing, chunk_job, local_chunks
-from jaxrel._studies.sharing import share
 
-LIGHT = {"weibull mle", "burr12 paper", "inspection", "steps", "groups", "defective", "minimal", "perfect", "wiener"}
-"""They get a million replicates, so that a run is long enough to time."""
-COMPARED, LONG = 256, 10_000_000
+LIGHT = {"weibull mle", "burr12 paper", "steps", "groups", "defective", "minimal", "perfect", "wiener"}
+SAMPLERS = {"metropolis", "nuts", "hmc", "kie paper", "rivals", "e-bayes"}
+CPU_SHARE = 64
+"""The CPU runs this many times fewer replicates."""
+KEY = jax.random.key(0)
+
+
+def replicates_of(name):
+    """Enough that a run is long enough to time."""
+    return 1 << 24 if name in LIGHT else 16_384 if name in SAMPLERS else 1 << 21
 
 
 class Trial:
-    """A study that is compiled for one device, as it would be for a long run."""
+    """A study on one device. Making it runs the study once, which compiles it."""
 
-    def __init__(self, name, device, fraction):
+    def __init__(self, name, device, replicates):
         self.device = device
         with jax.default_device(device):
-            design, key = STUDIES[name]().design, jax.random.key(0)
-            slow = design.is_slow or name == "kie paper"
-            self.replicates = int(fraction * (16_384 if slow else 1 << 20 if name in LIGHT else 131_072))
-            self.cells = len(design.cells)
-            self.size = Sizing(self.replicates, self.cells, design.is_slow, None).on([device])
-            chunks = Chunks(key, (device,), LONG)
-            self.first_cell, *_ = (chunks.prepare(shared, self.size) for shared in share(design.cells, key))
-            self.job = functools.partial(chunk_job, design.cells, key, LONG, self.size, False, (device,))
+            self.study = copy.copy(STUDIES[name]())
+        self.study.replicates = replicates
+        self.table = self.run()
 
-    def first_outcomes(self):
+    def run(self):
         with jax.default_device(self.device):
-            indices = np.split(np.arange(COMPARED, dtype=np.uint32), np.arange(self.size, COMPARED, self.size))
-            parts = list(side_by_side((functools.partial(self.first_cell, x) for x in indices), os.cpu_count()))
-        return [np.concatenate([getattr(part, name) for part in parts]) for name in ("values", "codes")]
+            return self.study.run(KEY, devices=[self.device], progress=False).to_frame()
 
     def rate(self):
-        """Replicates a second, of a whole run that compiles nothing. A short one is the best of three."""
-        events, times = [], []
-
-        def listen(event, *_, **__):
-            events.append(event.endswith("backend_compile_duration"))
-
-        jax.monitoring.register_event_duration_secs_listener(listen)
-        while len(times) < 3 and sum(times) < 0.4:
-            events.clear()
+        """Replicates a second. A short run is the best of three."""
+        times = []
+        while len(times) < 3 and sum(times) < 1.5:
             start = time.perf_counter()
-            with jax.default_device(self.device):
-                compute = local_chunks(self.job(), hardware.of(self.device))
-                Runner(self.cells, compute, self.size, False, None).run(self.replicates, None, self.replicates, False)
-            times += [time.perf_counter() - start] * (not any(events))
-        jax.monitoring.unregister_event_duration_listener(listen)
-        return self.replicates * self.cells / min(times)
+            self.run()
+            times.append(time.perf_counter() - start)
+        return self.study.replicates * len(self.study.design.cells) / min(times)
 
 
 def report(name, ours, host):
-    (values, codes), (expected, expected_codes) = ours.first_outcomes(), host.first_outcomes()
-    same = np.isclose(values, expected, rtol=1e-6, atol=0, equal_nan=True) & (codes == expected_codes)
+    """The CPU's replicates are the first of the device's, so their means differ by about the CPU's own error."""
     rates = ours.rate(), host.rate()
-    cells = *(f"{float(f'{x:.2g}'):,.0f}" for x in rates), f"{rates[0] / rates[1]:.1f}", f"{same.mean():.1%}"
+    gap = np.nanmax(np.abs(ours.table.bias - host.table.bias) / host.table.bias_mcse)
+    cells = *(f"{float(f'{x:.2g}'):,.0f}" for x in rates), f"{rates[0] / rates[1]:.1f}", f"{gap:.1f}"
     print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def work(names, everyone, turn):
     rel.setup(cache=False)
     warnings.simplefilter("ignore", rel.ReliabilityWarning)
+    devices = (jax.devices()[0], 1), (jax.devices("cpu")[0], CPU_SHARE)
     try:
-        # The CPU gets a sixteenth of the replicates.
         trials = [
-            (name, Trial(name, jax.devices()[0], 1), Trial(name, jax.devices("cpu")[0], 1 / 16))
+            (name, *(Trial(name, device, replicates_of(name) // share) for device, share in devices))
             for name in iter(names.get, None)
         ]
     finally:
@@ -95,17 +81,17 @@ def work(names, everyone, turn):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Time studies on the default device and on the CPU, and compare them.")
     parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(STUDIES)}; by default all")
-    chosen = parser.parse_args().studies or list(STUDIES)
+    parser.add_argument("--processes", type=int, default=4, help="that compile side by side, and share the memory")
+    options = parser.parse_args()
+    chosen = options.studies or list(STUDIES)
     if unknown := set(chosen) - STUDIES.keys():
         parser.error(f"unknown study {unknown.pop()}")
 
-    context, count = multiprocessing.get_context("spawn"), min(os.cpu_count(), len(chosen))
+    context, count = multiprocessing.get_context("spawn"), min(options.processes, len(chosen))
     names, everyone, turn = context.Queue(), context.Barrier(count), context.Lock()
     for name in [*chosen, *[None] * count]:
         names.put(name)
-    print(
-        "| Study | Replicates a second | On the CPU | Ratio | Estimates that agree |\n" + "|---" * 5 + "|", flush=True
-    )
+    print("| Study | Replicates a second | On the CPU | Ratio | Largest gap, in errors |\n" + "|---" * 5 + "|", flush=True)
     workers = [context.Process(target=work, args=(names, everyone, turn)) for _ in range(count)]
     for worker in workers:
         worker.start()

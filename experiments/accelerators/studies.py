@@ -118,6 +118,7 @@ METHODS = {
     "tierney-kadane": methods.TierneyKadane(),
     "metropolis": methods.Metropolis(),
     "nuts": methods.NUTS(),
+    "hmc": methods.HMC(),
 }
 
 
@@ -153,6 +154,14 @@ def typed():
     return rel.Study(family, {"a": 1.3, "b": 0.7}, [plans.TypeII(40, 30)], MLE, ["a"], REPLICATES)
 
 
+def typed_bayes():
+    """A paper's cell: the MLE and Bayes under two losses, of two targets, with intervals. Shared tables serve both."""
+    family = families.Family("GIE", ["a", "b"], cdf=lambda t, p: 1 - (1 - jnp.exp(-p["b"] / t)) ** p["a"])
+    bayes = rel.Bayes(dict.fromkeys("ab", dist.Gamma(2.0, 1.0)), [losses.SquaredError(), losses.Linex(1.0)])
+    plan, wanted = plans.ProgressiveTypeII([10] + [0] * 29), ["a", targets.reliability(0.5)]
+    return rel.Study(family, {"a": 2.0, "b": 1.0}, [plan], MLE | {"Bayes": bayes}, wanted, REPLICATES, level=0.95)
+
+
 def inspection():
     """Some replicates have no maximum, and so search for as long as they may."""
     return rel.Study(families.loglogistic, TRUTH, [plans.Inspection(20, [0.5, 1.0])], MLE, ["shape"], REPLICATES)
@@ -163,7 +172,8 @@ def distances():
     return rel.Study(W, TRUTH, [plans.Complete(40)], estimators, ["shape"], REPLICATES)
 
 
-STUDIES = {"weibull mle": weibull_mle, "typed": typed, "inspection": inspection, "distances": distances} | {
+FIRST = {"weibull mle": weibull_mle, "typed": typed, "typed bayes": typed_bayes}
+STUDIES = FIRST | {"inspection": inspection, "distances": distances} | {
     f"{name}{ending}": functools.partial(make, name)
     for make, names, ending in (
         (of_paper, PAPERS, " paper"),

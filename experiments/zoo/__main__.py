@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 import jaxrel as rel
-from experiments.zoo import digits, maxima
+from experiments.zoo import digits, maxima, sweeps
 from experiments.zoo.check import check
 from experiments.zoo.families import ZOO
 
@@ -55,14 +55,28 @@ def check_posteriors():
     return min(accounted, covered)
 
 
-CHECKS = {"digits": check_digits, "maxima": check_maxima, "posteriors": check_posteriors}
+def check_sweeps():
+    print("| Family | Estimator | As the plain method | Answered only here | Largest difference | In a limit | Statuses |")
+    print("|---" * 7 + "|")
+    found = []
+    for name in names:
+        for kind, own in sweeps.agreement(name, options.samples).items():
+            statuses = ", ".join(f"{status} {count}" for status, count in own.statuses.items())
+            sizes = f"{own.largest:.0e} | {own.largest_limit:.0e}"
+            print(f"| {name} | {kind} | {share(own.same)} | {own.rescued} | {sizes} | {statuses} |", flush=True)
+            found.append(own.same)
+    print(f"\n{share(np.concatenate(found))} in all, and {min(map(np.mean, found)):.1%} in the worst row.")
+    return min(map(np.mean, found))
+
+
+CHECKS = {"digits": check_digits, "maxima": check_maxima, "posteriors": check_posteriors, "sweeps": check_sweeps}
 
 parser = argparse.ArgumentParser(description="Check families typed as printed against mpmath, SciPy and a dense grid.")
 parser.add_argument("names", nargs="*", metavar="FAMILY", help=f"any of {', '.join(ZOO)}; by default all")
 parser.add_argument("--only", choices=CHECKS)
 parser.add_argument("--points", type=int, default=400, help="at which to check the digits")
 parser.add_argument("--fits", type=int, default=6, help="simulated samples to fit, beside two real ones")
-parser.add_argument("--samples", type=int, default=200, help="whose posteriors are checked")
+parser.add_argument("--samples", type=int, default=200, help="whose posteriors are checked, and in a sweep")
 options = parser.parse_args()
 if unknown := set(names := options.names or list(ZOO)) - set(ZOO):
     parser.error(f"unknown family {unknown.pop()}")

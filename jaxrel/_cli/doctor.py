@@ -1,15 +1,18 @@
 """``jaxrel doctor``: whether this installation gives right answers on its default device, and how fast."""
 
 import argparse
+import functools
 import importlib.metadata
 import math
 import platform
 import time
+import timeit
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 import numpyro.distributions as dist
 
 import jaxrel as rel
@@ -20,6 +23,10 @@ from jaxrel._compile.operations import can_interpret
 from jaxrel._inference.display import Table
 
 _REPLICATES = 20_000
+_TERMS = 512
+"""Enough arithmetic on each number that the memory's speed does not matter."""
+_SLOW_FLOAT64 = 6.0
+"""A card that is made for float64 takes about twice as long in it."""
 
 
 def _fit() -> Any:
@@ -46,6 +53,30 @@ def _sweep(timings: list[float]) -> float:
         (row,) = study.run(jax.random.key(0), progress=False).rows()
         timings.append(time.perf_counter() - start)
     return row["mean"]
+
+
+def float64_slowdown() -> float:
+    """How many times as long the default device takes for arithmetic in float64 as in float32."""
+
+    @jax.jit
+    def polynomial(x: jax.Array) -> jax.Array:
+        return functools.reduce(lambda total, _: total * x + 0.5, range(_TERMS), x)
+
+    def seconds(kind: type) -> float:
+        x = jax.device_put(np.full(1 << 22, 0.25, kind))
+        return min(timeit.repeat(lambda: polynomial(x).block_until_ready(), number=1, repeat=4))
+
+    with jax.enable_x64(True):
+        return seconds(np.float64) / seconds(np.float32)
+
+
+def precision_advice(slowdown: float) -> list[str]:
+    if slowdown < _SLOW_FLOAT64:
+        return []
+    return [
+        f"This device takes {slowdown:.0f} times as long in float64 as in float32, as consumer cards do. A study may"
+        " be faster on the CPU, or with jaxrel.setup(float64=False) where float32 is accurate enough."
+    ]
 
 
 def _private_parts() -> Table:
@@ -87,6 +118,8 @@ def command(options: argparse.Namespace) -> int:
         notes.append(
             f"A study of {_REPLICATES:,} replicates took {timings[0]:.2g} s, and {timings[1]:.2g} s once compiled."
         )
+    if device.platform == "gpu" and not single:
+        notes += precision_advice(float64_slowdown())
     well = all(row[-1] == "ok" for row in rows)
     notes.append("All is well." if well else "Do not trust this device. JAX_PLATFORMS=cpu makes jaxrel use the CPU.")
     print(Table(f"Known answers on {device}", ["check", "found", "expected", ""], rows, notes).text())

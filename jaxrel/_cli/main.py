@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
         "--loss", action="append", help="squared, 'linex(1)', 'entropy(1)', precautionary, absolute; repeatable"
     )
     fit.add_argument(
-        "--method", help="quadrature, importance, lindley, tierney-kadane, metropolis or 'nuts(draws=2000)'"
+        "--method", help="quadrature, importance, lindley, tierney-kadane, metropolis, hmc or 'nuts(draws=2000)'"
     )
     fit.add_argument("--gof", action="store_true", help="test goodness of fit by bootstrap")
     fit.add_argument("--seed", type=int, default=0, help="for samplers and the bootstrap (default 0)")

@@ -26,6 +26,8 @@ from jaxrel._compile.signature import SOURCE, NamelessError, Signature
 
 _KEPT = 30 * 86_400
 """Seconds after its last use. Each upgrade leaves every program behind."""
+_ALWAYS_LINKED = {"TopK", "cpu_lgamma_ffi", "cpu_digamma_ffi"}
+"""Calls out of a program that work in any process that has imported JAX."""
 _allowed: set[str] = set()
 
 
@@ -105,7 +107,7 @@ def _store(path: str, executable: Any, known: list[Any]) -> None:
         def persistent_id(self, item: Any) -> int | None:
             return known.index(item) if isinstance(item, kinds) and item in known else None
 
-    external = set(re.findall(r'custom_call_target="([^"]*)"', executable.as_text())) - {"TopK"}
+    external = set(re.findall(r'custom_call_target="([^"]*)"', executable.as_text())) - _ALWAYS_LINKED
     if not all(name.startswith("lapack_") for name in external):
         return
     code, _, outputs = storage.serialize(executable)

@@ -17,6 +17,7 @@ _IN_CACHE = 65_536
 _WORTH_A_LAUNCH = 1 << 23
 """A GPU takes about ten times as long to pass over this many numbers as to start the kernel that does it."""
 _WIDEST = 65_536
+_USUAL_SHARE = 0.75
 _LARGEST_CALL = 16
 """In multiples of an accelerator's `Hardware.width`."""
 _BYTES_A_ROW, _BYTES_A_NODE = 1024, 512
@@ -45,6 +46,8 @@ class Hardware(NamedTuple):
     """In bytes."""
     cores: int = 1
     """How many programs run side by side. An accelerator runs one at a time."""
+    share: float = 1.0
+    """How much of the device's whole memory that is. JAX takes only part of a GPU's."""
 
     @property
     def is_cpu(self) -> bool:
@@ -52,7 +55,8 @@ class Hardware(NamedTuple):
 
     @property
     def is_large_gpu(self) -> bool:
-        return self.platform == "gpu" and self.memory >= 24 << 30
+        """Whether it is sold with 24 GiB or more, of which the driver keeps up to two."""
+        return self.platform == "gpu" and self.memory / self.share >= 22 << 30
 
     @property
     def width(self) -> int:
@@ -144,7 +148,9 @@ def of(device: Any) -> Hardware:
 
 @functools.cache
 def _accelerator(device: Any) -> Hardware:
-    return Hardware(device.platform, (device.memory_stats() or {}).get("bytes_limit", 8 << 30))
+    given = os.environ.get("XLA_CLIENT_MEM_FRACTION") or os.environ.get("XLA_PYTHON_CLIENT_MEM_FRACTION")
+    share = float(given or _USUAL_SHARE) if device.platform == "gpu" else 1.0
+    return Hardware(device.platform, (device.memory_stats() or {}).get("bytes_limit", 8 << 30), share=share)
 
 
 @functools.cache
@@ -155,7 +161,21 @@ def _host() -> Hardware:
     with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:
         limits.append(int(file.read()))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return Hardware("cpu", min(limits, default=8 << 30), cores)
+    return Hardware("cpu", min(limits, default=8 << 30), min(cores, cpu_quota() or cores))
+
+
+def cpu_quota(folder: str = "/sys/fs/cgroup") -> int | None:
+    """How many cores' time a container may use, if it has a limit. It may see many more cores than that."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):
+            quota, period = map(int, " ".join(_text(os.path.join(folder, name)) for name in names).split())
+            return -(-quota // period) if quota > 0 else None
+    return None
+
+
+def _text(path: str) -> str:
+    with open(path) as file:
+        return file.read()
 
 
 def current() -> Hardware:

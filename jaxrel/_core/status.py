@@ -181,7 +181,7 @@ _MESSAGES = {
         "The chains mixed poorly (R-hat above 1.05 or under 100 effective draws, in the bulk or in a tail). Ask for"
         " more warmup and draws. If R-hat stays high, the chains may be in different modes."
     ),
-    Status.DIVERGENCES: "NUTS had divergent transitions, which can bias results. Raise target_acceptance.",
+    Status.DIVERGENCES: "The sampler had divergent transitions, which can bias results. Raise target_acceptance.",
     Status.TREE_DEPTH: (
         "NUTS stopped over 1% of its paths at max_tree_depth, so it explores slowly. Raise max_tree_depth, or use a"
         " prior that keeps the parameters off a long ridge."

@@ -127,6 +127,7 @@ def method(text: Any) -> Any:
         methods.TierneyKadane,
         methods.Metropolis,
         methods.NUTS,
+        methods.HMC,
     ]
     return _parse(text, {kind.__name__: kind for kind in known}, "method")
 

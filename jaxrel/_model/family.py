@@ -18,7 +18,7 @@ from jaxrel._model.exponent import Exponent, Shortcut
 from jaxrel._model.formula import Code, Formula, Logarithm
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.likelihood import FamilyLikelihood, rows_outside_kernel
+from jaxrel._model.likelihood import FURTHER_GUESSES, FamilyLikelihood, guessed_parameters, rows_outside_kernel
 from jaxrel._model.model import Hints
 from jaxrel._model.params import POSITIVE, Params, Range, read_boundary_parameters, read_ranges
 from jaxrel._model.rewriting import Rewritten
@@ -242,6 +242,10 @@ class Family(LifeModel, Lifetime):
 
     def likelihood(self, data: LifeData) -> FamilyLikelihood:
         return FamilyLikelihood(self, data)
+
+    @property
+    def start_count(self) -> int | None:
+        return None if "initial" in self.functions else 1 + FURTHER_GUESSES * len(guessed_parameters(self))
 
     def check(self, data: LifeData) -> None:
         end = self.upper

@@ -85,6 +85,12 @@ class FullModel(Model):
     def likelihood(self, data: Any) -> Likelihood:
         raise NotImplementedError
 
+    @property
+    @internal
+    def start_count(self) -> int | None:
+        """How many starts its likelihood gives in all, if that can be told without making them."""
+        return None
+
     @internal
     def check(self, data: Any) -> None:
         """Raise if known data cannot have come from the model."""

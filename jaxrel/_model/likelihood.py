@@ -22,6 +22,8 @@ from jaxrel._model.params import POSITIVE, Params
 from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 
 _MOST_GUESSES = 1024
+FURTHER_GUESSES = 9
+"""Values of each parameter from which a family without starting values is searched."""
 ALL_ROWS = ("exact", "right", "left", "interval", "entry", "cutoff")
 
 
@@ -180,7 +182,7 @@ class FamilyLikelihood(Likelihood):
 
     def further_starts(self) -> list[Params]:
         """Without starting values of its own, a family may have maxima anywhere."""
-        if "initial" in self.model.functions or not (guesses := self._best_of_grid(9)[1]):
+        if "initial" in self.model.functions or not (guesses := self._best_of_grid(FURTHER_GUESSES)[1]):
             return []
         found = jax.vmap(lambda guess: (dict(params := self._complete(guess)), params.logs))(guesses)
         rows = range(len(jax.tree.leaves(guesses)[0]))
@@ -219,10 +221,8 @@ class FamilyLikelihood(Likelihood):
 
         A parameter may be a shape, a scale, a rate, a location, or the rate of a power of the time: all are tried.
         """
-        family, exponent = self.model.identified(), self.model.exponent
-        centre, spread = log_moments(self.data)
-        solved = {*(family.product or ())[1:], *self.model.fixed, *([exponent.name] if exponent else [])}
-        if not (names := [name for name in family.readable if name not in solved]):
+        family, (centre, spread) = self.model.identified(), log_moments(self.data)
+        if not (names := guessed_parameters(self.model)):
             return {}, {}
 
         def options(name: str) -> Array:
@@ -241,6 +241,12 @@ class FamilyLikelihood(Likelihood):
         best = jnp.argmax(values), jnp.argmax(jnp.where(holding, values, -jnp.inf), axis=1)
         first, others = ({name: column[places] for name, column in grid.items()} for places in best)
         return first, others
+
+
+def guessed_parameters(family: Any) -> list[str]:
+    """Those whose starting values come from a grid."""
+    solved = {*(family.product or ())[1:], *family.fixed, *([family.exponent.name] if family.exponent else [])}
+    return [name for name in family.identified().readable if name not in solved]
 
 
 def _grid(size: int, dimensions: int) -> Any:

@@ -4,6 +4,7 @@ Where units are independent, a log-likelihood is a sum over rows of count times 
 row, on its conditions and on its time. `Kernels` gives those terms, and the prior and the targets, at any nodes.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -11,8 +12,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxrel._compile import hardware
+from jaxrel._compile.barriers import computed_once
 from jaxrel._compile.programs import compiled_for
 from jaxrel._core.arrays import Numeric, Values, in_batches
 from jaxrel._core.record import Record, static
@@ -29,8 +32,10 @@ from jaxrel._seam.space import Space
 from jaxrel.priors._prior import Prior
 
 MOST_PARAMETERS = 3
-_TIMES, _NODES = 30, 256
+_TIMES, _NODES = 120, 512
 """The size of one call. Every call is padded to it, so each kernel compiles once."""
+_TILE = 10, 64
+"""A CPU takes so many times and nodes at once, and skips the tiles that are only padding."""
 
 Function = Callable[[Params], Array]
 """From the parameters to a vector. It is a record, so that it can be an argument of a program."""
@@ -93,7 +98,7 @@ class _Nodes(Record):
 
 
 class _RowKind(Record):
-    kind: str = static()
+    name: str = static()
     example: Conditions
     """One row's conditions, which give their form."""
 
@@ -115,15 +120,28 @@ class Points(NamedTuple):
     """In the batches that a kernel takes."""
 
 
-def _terms(model: FullModel, rows: _RowKind, time: Array, upper: Array, label: Array, params: _Parameters) -> Array:
-    def term(given: _Parameters, time: Array, upper: Array, label: Array) -> Array:
-        params, alone = Params(*given), one_row(rows.kind, time, upper, jnp.ones(()), rows.conditions(label))
+def _terms(model: FullModel, kind: _RowKind, rows: Block, params: _Parameters, used: Array) -> Array:
+    """``used`` has the numbers of rows and of nodes that are not padding."""
+
+    def term(given: _Parameters, row: Block) -> Array:
+        params, alone = Params(*given), one_row(kind.name, row.time, row.upper, jnp.ones(()), kind.conditions(row.label))
         value = total(model, alone, params)
         if model.hints.keeps_digits:
             return value
-        return jnp.where(lives_by_kind(model, alone)[rows.kind].has_digits(time[None], params), value, jnp.nan)
+        return jnp.where(lives_by_kind(model, alone)[kind.name].has_digits(row.time[None], params), value, jnp.nan)
 
-    return jax.vmap(jax.vmap(term, (0, None, None, None)), (None, 0, 0, 0))(params, time, upper, label)
+    table = jax.vmap(jax.vmap(term, (0, None)), (None, 0))
+    if not hardware.current().is_cpu:
+        return table(params, rows)
+    (height, width), (down, across) = _TILE, -(-used // np.array(_TILE))
+
+    def tile(place: Array, found: Array) -> Array:
+        row, node = place // across * height, place % across * width
+        some = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, node, width), params)
+        values = table(some, jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, row, height), rows))
+        return lax.dynamic_update_slice(found, computed_once(values), (row, node))
+
+    return lax.fori_loop(0, down * across, tile, jnp.zeros((_TIMES, _NODES)))
 
 
 def _points(nodes: _Nodes, functions: Function | None, x: Array) -> tuple[Array, _Parameters]:
@@ -138,16 +156,16 @@ def _points(nodes: _Nodes, functions: Function | None, x: Array) -> tuple[Array,
 class Kernels:
     """A model, and perhaps a prior and some ``functions``, evaluated for the host.
 
-    ``example`` is stacked data, of which only the form is read. The terms' programs depend on the model alone.
+    ``example`` is one sample, of which only the form is read. The terms' programs depend on the model alone.
     """
 
     def __init__(self, model: FullModel, prior: Prior | None, functions: Function | None, example: LifeData) -> None:
         self._nodes, self._functions = _Nodes(model, prior), functions
         self._model = model.without_hyperparameters
         self._kinds = {
-            kind: _RowKind(kind, jax.tree.map(lambda leaf: leaf[0, 0], _conditions(example, kind, model.accepts)))
+            kind: _RowKind(kind, jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), _conditions(example, kind, model.accepts)))
             for kind in CONDITIONED
-            if getattr(example, kind).size
+            if getattr(example, kind).time.shape[-1]
         }
         self._programs: dict[str, Callable[..., Numeric]] = {}
 
@@ -164,12 +182,27 @@ class Kernels:
 
     def terms(self, kind: str, rows: Block, points: Points) -> Values:
         """What one unit in each of the rows adds to the log-likelihood at each node: shape (rows, nodes)."""
-        batches = zip(*(in_batches(column, _TIMES) for column in (rows.time, rows.upper, rows.label)), strict=True)
-        calls = [
-            [self._call(kind, _terms, self._model, self._kinds[kind], *batch, params) for params in points.params]
-            for batch in batches
-        ]
-        return np.block([list(map(np.asarray, row)) for row in calls])[: len(rows.time), : len(points.log_prior)]
+        found, calls = np.empty((len(rows.time), len(points.log_prior))), []
+        for row, batch in enumerate(zip(*(in_batches(column, _TIMES) for column in rows), strict=True)):
+            for node, params in enumerate(points.params):
+                part = found[row * _TIMES : (row + 1) * _TIMES, node * _NODES : (node + 1) * _NODES]
+                inputs = self._model, self._kinds[kind], Block(*batch), params, np.array(part.shape)
+                calls.append((part, self._call(kind, _terms, *inputs)))
+        for part, values in calls:
+            part[:] = np.asarray(values)[: len(part), : part.shape[1]]
+        return found
+
+    def warm_up(self) -> list[Callable[[], object]]:
+        """Jobs that compile the kernels, and that can run side by side."""
+
+        def points() -> Points:
+            return self.at(np.zeros((1, len(self._nodes.space.names))))
+
+        def terms(kind: _RowKind) -> Values:
+            label = np.zeros((1, sum(leaf.size for leaf in jax.tree.leaves(kind.example))))
+            return self.terms(kind.name, Block(np.ones(1), np.ones(1), np.ones(1), label), points())
+
+        return [points, *(functools.partial(terms, kind) for kind in self._kinds.values())]
 
     def near(self, truth: Mapping[str, Numeric]) -> tuple[Values, Values]:
         """Coordinates to look from, and the size of a large change in each. The ``truth`` may lack any parameter."""

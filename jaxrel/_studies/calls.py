@@ -86,8 +86,8 @@ class Caller:
             given, parts = on_host(given), []
             for start in range(0, total, size):
                 rows = min(size, total - start)
-                piece = slice(start, start + size) if rows == size else start + np.arange(size) % rows
-                parts.append(taken(on_host(call(taken(given, piece))), slice(rows)))
+                piece = taken(given, slice(start, start + size))
+                parts.append(taken(on_host(call(task.filled(piece, size) if rows < size else piece)), slice(rows)))
             return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
         return run

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.batching import side_by_side
+from jaxrel._compile.hardware import CALLS_IN_A_CHUNK
 from jaxrel._core.arrays import Values
 from jaxrel._studies.calls import Caller, on_host, taken
 from jaxrel._studies.device_tally import DeviceTally
@@ -61,6 +62,7 @@ class Chunks:
             tasks.sort(key=lambda pair: -pair[0].passes)
             jobs: list[Callable[[], Any]] = [functools.partial(estimating.compile, *pair) for pair in tasks]
             jobs.insert(0 if self._staged else 1, lambda: self._simulating(self._simulated).compile(self._simulation, _INDEX))
+            jobs += [job for route in self._routes for job in route.warm_up()]
             list(side_by_side(jobs, self._caller.hardware.compilers, "compile"))
             self._compiled = True
 
@@ -96,6 +98,9 @@ class Chunks:
         if keep or self._caller.hardware.is_cpu or not self._caller.hardware.adds_up(self._uses):
             calls = (np.arange(first, min(first + self._size, stop), dtype=np.uint32) for first in firsts)
             return joined([tally(self.outcomes(indices), keep) for indices in calls])
+        if len(firsts) > CALLS_IN_A_CHUNK:
+            middle = firsts[CALLS_IN_A_CHUNK]
+            return add(self.tally(start, middle, keep), self.tally(middle, stop, keep))
         self._compile()
         sums, estimating = DeviceTally(self._caller, self._size), self._estimating(self._size)
         for first in firsts:

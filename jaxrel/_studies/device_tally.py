@@ -24,7 +24,7 @@ _ORDINARY = 1e-17, 1e14
 
 
 class _Sum(NamedTuple):
-    """In float32, ``low`` holds what rounding took from ``high``, which gives about 14 digits. In float64 it is 0."""
+    """In float32, ``low`` holds what rounding took from ``high``, which keeps ten digits or more. In float64 it is 0."""
 
     high: Array
     low: Array
@@ -35,7 +35,10 @@ def _plus(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Arra
     high = first[0] + second[0]
     part = high - first[0]
     lost = (first[0] - (high - part)) + (second[0] - part)
-    return high, first[1] + second[1] + jnp.where(jnp.isfinite(high), lost, 0)
+    low = jnp.where(jnp.isfinite(high), lost + (first[1] + second[1]), 0)
+    # The low part stays small, or its own rounding would grow.
+    whole = high + low
+    return whole, jnp.where(jnp.isfinite(whole), low - (whole - high), 0)
 
 
 def _total(values: Array, rest: Array | None = None) -> _Sum:

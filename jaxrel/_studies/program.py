@@ -125,6 +125,10 @@ class Task(Record):
         """How many replicates its program takes, if it is mostly given this many."""
         return wanted
 
+    def filled(self, given: Any, size: int) -> Any:
+        """Too few replicates, on the host, with others added whose results are dropped."""
+        return jax.tree.map(lambda leaf: leaf[np.arange(size) % len(leaf)], given)
+
     def __call__(self, given: Any) -> Any:
         raise NotImplementedError
 

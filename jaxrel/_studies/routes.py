@@ -37,6 +37,8 @@ _WORTH_A_DEVICE = 2e7
 """Replicates times nodes. For fewer, the host reads a table in less time than an accelerator compiles for it."""
 _CLOSE_PEAK = 6.0
 """If a pilot's likelihood has a second peak within this of its highest, others may have one that the nodes miss."""
+_SCREENED = 100
+"""So many of the pilot are searched from all sides for such peaks."""
 _RESAMPLED_FITS = 32
 """The pilot of a bootstrap is drawn from this many of the cell's pilot's fits."""
 
@@ -87,6 +89,11 @@ class Route:
         self.task, self.setting = task, setting
         self._made, self._making, self._lock = list[Attempt](), self._attempts(), threading.RLock()
         self._retries: dict[tuple[int, int], Programs] = {}
+        self._kernels: Kernels | None = None
+
+    def warm_up(self) -> list[Callable[[], object]]:
+        """Jobs that compile the kernels of its tables."""
+        return self._kernels.warm_up() if self._kernels else []
 
     @functools.cached_property
     def _lean(self) -> Estimation | None:
@@ -167,13 +174,18 @@ class SearchRoute(Route):
         searcher = task.estimator._replace(targets=[], losses=[], interval="", resamples=0, corrected=False)
         self._starting, self._climbing = (kind(task.rows, False, None, searcher) for kind in (Starting, Climbing))
         self._finish = self._finishing()
+        bound, model = _bound(task.estimator, setting.example), task.estimator.family.identified()
+        plain = not (bound.criterion or model.hints.boundary_parameters or bound.model.basis)
+        if plain and eps() < 1e-10 and has_kernels(model, bound.data):
+            self._kernels = Kernels(model, None, None, bound.data)
 
     def first_tasks(self) -> list[tuple[Task, Any]]:
         test, searched = self.setting.example, len(self._observed.searched)
         starts = Starts(_shaped(self._starts, searched), _shaped(self._starts, kind=bool))
         optimum = Optimum(_shaped(len(self._observed.model.identified().free)), _shaped(), _shaped(kind=np.int32))
         finish = [] if self._estimator.resamples else [(self._finish, test._replace(known=Known(optimum)))]
-        return [(self._climbing, (test.whole_data, starts)), (self._starting, test.whole_data), *finish]
+        starting = [] if self._kernels else [(self._starting, test.whole_data)]
+        return [(self._climbing, (test.whole_data, starts)), *starting, *finish]
 
     @property
     def _observed(self) -> Any:
@@ -181,19 +193,12 @@ class SearchRoute(Route):
         return Observed(self._estimator.family, self.setting.example.whole_data, self._estimator.criterion)
 
     def _attempts(self) -> Iterator[Attempt]:
-        searches = self._searches(self.setting.pilot().whole_data if self._has_kernels else None)
+        searches = self._searches(self.setting.pilot().whole_data if self._kernels else None)
         if self._estimator.resamples:
             yield self._bootstrap(searches)
             return
         for search in searches:
             yield Attempt(functools.partial(self._finished, search), self._finish)
-
-    @property
-    def _has_kernels(self) -> bool:
-        observed = self._observed
-        plain = not (observed.criterion or observed.model.hints.boundary_parameters)
-        plain &= not _bound(self._estimator, self.setting.example).model.basis
-        return plain and eps() < 1e-10 and has_kernels(observed.model.identified(), observed.data)
 
     def _finished(self, search: Attempt, programs: Programs, tests: Simulated) -> Scored:
         optimum, rough = search.run(programs, tests.whole_data)
@@ -219,18 +224,21 @@ class SearchRoute(Route):
         return [Attempt(from_peaks, self._finish), Attempt(from_plain_starts, self._finish)]
 
     def _table(self, pilot: Any) -> maxima.PeakTable | None:
-        """A table, if the searches from its peaks end where a plain call's do for the whole pilot."""
-        model, programs = self._observed.model.identified(), self._for_retries(self._finish, PILOT, PILOT)
-        plain = on_host(programs(self._climbing, (pilot, programs(self._starting, pilot))))
-        clear = plain.optimum.code == Status.OK
-        if np.any(plain.lower_peak < _CLOSE_PEAK) or clear.mean() < 0.3:
+        """A table, if the pilot's likelihoods have one peak each, and the searches from the table end there."""
+        assert self._kernels
+        truth, searched, few = self.setting.truth, self._observed.searched, taken(pilot, slice(_SCREENED))
+        programs = self._for_retries(self._finish, PILOT, PILOT)
+        scattered = maxima.scattered_starts(self._kernels, truth, searched, self._starts)
+        starts = Starts(*(np.broadcast_to(field, (count(few), *field.shape)) for field in scattered))
+        wide = on_host(programs(self._climbing, (few, starts)))
+        clear = wide.optimum.code == Status.OK
+        if np.any(wide.lower_peak < _CLOSE_PEAK) or clear.mean() < 0.3:
             return None
-        kernels, samples = Kernels(model, None, None, pilot), samples_of(pilot, model.accepts)
-        table = maxima.lay(kernels, samples, self.setting.truth, self._observed.searched, self._starts)
-        if table is None:
+        samples = samples_of(pilot, self._estimator.family.accepts)
+        if (table := maxima.lay(self._kernels, samples, truth, searched, self._starts)) is None:
             return None
-        ours = on_host(programs(self._climbing, (pilot, self._reading(table).on_host(pilot)))).optimum
-        same = clear & np.isclose(ours.log_likelihood, plain.optimum.log_likelihood, rtol=1e-10, atol=1e-8)
+        ours = on_host(programs(self._climbing, (few, self._reading(table).on_host(few)))).optimum
+        same = clear & np.isclose(ours.log_likelihood, wide.optimum.log_likelihood, rtol=1e-10, atol=1e-8)
         return table if np.all(same[ours.code == Status.OK]) else None
 
     def _maxima(self, searches: list[Attempt], programs: Programs, data: Any) -> Optimum:
@@ -252,7 +260,7 @@ class SearchRoute(Route):
             return tests._replace(known=Known(self._maxima(searches, programs, tests.whole_data)))
 
         pilot = None
-        if self._has_kernels:
+        if self._kernels:
             tests = fitted(self.setting.pilot())
             good = np.flatnonzero(tests.known.optimum.code == Status.OK)[:_RESAMPLED_FITS]
             if good.size:
@@ -284,6 +292,7 @@ class PosteriorRoute(Route):
         assert isinstance(task.estimator, Bayesian)
         self._estimator, self._finish = task.estimator, self._finishing()
         self._wanted = task.estimator.wanted(task.level is not None)
+        self._kernels = Kernels(task.estimator.family, task.estimator.prior, self._wanted, setting.example.whole_data)
 
     def first_tasks(self) -> list[tuple[Task, Any]]:
         return [(self._finish, self.setting.example._replace(known=Known(reading=solution.blank(self._wanted))))]
@@ -291,8 +300,8 @@ class PosteriorRoute(Route):
     def _attempts(self) -> Iterator[Attempt]:
         estimator, pilot = self._estimator, self.setting.pilot().whole_data
         assert isinstance(estimator.method, Quadrature)
-        kernels = Kernels(estimator.family, estimator.prior, self._wanted, pilot)
-        layer = laying.Layer(kernels, self._wanted, self.setting.truth, estimator.method.limit)
+        assert self._kernels
+        layer = laying.Layer(self._kernels, self._wanted, self.setting.truth, estimator.method.limit)
         samples, name = samples_of(pilot, estimator.family.accepts), (estimator, self._wanted.quantiles)
         if laid := kept_tables.recall(name, pilot, lambda: layer.usual(samples)):
             yield self._from(self._reading(laid.table))

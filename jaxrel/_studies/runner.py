@@ -82,13 +82,20 @@ def local_chunks(job: Callable[[Span], Tally], device: hardware.Hardware) -> Com
     return lambda spans, save: side_by_side((functools.partial(finish, span, save) for span in spans), device.threads)
 
 
+class Totals(NamedTuple):
+    """For each cell, its sums and any estimates that were kept."""
+
+    sums: list[Tally]
+    kept: list[Tally] | None
+
+
 class Runner:
     def __init__(self, cells: int, compute: Compute, size: int, keep: bool, store: Checkpoint | None) -> None:
         self.compute, self.size, self.keep, self.store = compute, size, keep, store
         self.sums: list[Tally] = [{} for _ in range(cells)]
         self._kept: list[dict[int, Tally]] = [{} for _ in range(cells)]
 
-    def run(self, replicates: int, precision: float | None, limit: int, progress: bool | None) -> None:
+    def run(self, replicates: int, precision: float | None, limit: int, progress: bool | None) -> Totals:
         from tqdm import tqdm
 
         wanted = [(cell, 0, replicates) for cell in range(len(self.sums))]
@@ -109,6 +116,7 @@ class Runner:
                 wanted = [(cell, stop, min(2 * stop, limit)) for cell, stop in rough if stop < limit]
                 if len(rough) > len(wanted):
                     warn(f"the study stopped at {limit:,} replicates, short of its precision: raise max_replicates")
+        return Totals(self.sums, self._in_order() if self.keep else None)
 
     def _too_rough(self, cell: int, precision: float) -> bool:
         mse, error = (values[0] for values in risks(self.sums[cell]))
@@ -138,6 +146,6 @@ class Runner:
     def _split(self, cell: int, start: int, stop: int) -> Iterator[Span]:
         return ((cell, first, min(first + self.size, stop)) for first in range(start, stop, self.size))
 
-    def kept(self) -> list[Tally]:
+    def _in_order(self) -> list[Tally]:
         chunks = [[parts[start] for start in sorted(parts)] for parts in self._kept]
         return [jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts) for parts in chunks]

@@ -62,6 +62,11 @@ class Climbing(Stage):
     def call_size(self, wanted: int) -> int:
         return min(_QUEUE, 4 * self.width) if hardware.current().is_cpu else wanted
 
+    def filled(self, given: tuple[Any, Starts], size: int) -> tuple[Any, Starts]:
+        """The added replicates have no start, and so take no time."""
+        data, starts = super().filled(given, size)
+        return data, starts._replace(wanted=starts.wanted & (np.arange(size) < len(given[1].z))[:, None])
+
     def over(self, given: tuple[Any, Starts]) -> Climbed:
         def conclude(data: Any, climbs: Any) -> Climbed:
             gaps = jnp.max(jnp.where(jnp.isfinite(climbs.value), climbs.value, -jnp.inf)) - climbs.value

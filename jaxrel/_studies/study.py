@@ -1,5 +1,6 @@
 """The description of a simulation study."""
 
+import contextlib
 import copy
 import os
 from collections.abc import Mapping, Sequence
@@ -23,8 +24,9 @@ from jaxrel._studies.chunks import replay
 from jaxrel._studies.cluster import cluster_chunks
 from jaxrel._studies.design import Arguments, Design, design, working_precision
 from jaxrel._studies.estimators import AnyEstimator
+from jaxrel._studies.hosts import Team, is_distributed
 from jaxrel._studies.result import StudyResult
-from jaxrel._studies.runner import Runner, Sizing, chunk_job, local_chunks
+from jaxrel._studies.runner import Compute, Runner, Sizing, Totals, chunk_job, local_chunks
 from jaxrel._studies.snapshot import Snapshot
 from jaxrel.plans import Plan
 from jaxrel.targets._base import TargetLike
@@ -122,8 +124,9 @@ class Study:
             of each of its MSEs is at most this fraction of the MSE.
         keep : keep every estimate, for `StudyResult.estimates`. Otherwise memory does not grow with the study.
         progress : show a progress bar. By default only on a terminal or in a notebook.
-        chunk : replicates in each compiled call. One that runs out of memory is done in halves.
-        devices : JAX devices to shard each chunk over. By default all local ones.
+        chunk : replicates that are computed, and saved, together. A call that runs out of memory is done in halves.
+        devices : JAX devices to shard each chunk over. By default all local ones, and under ``jax.distributed`` the
+            processes then share the chunks.
         client : a ``dask.distributed.Client`` whose workers run the chunks.
         """
         key = check_key(key, "a study")
@@ -135,26 +138,34 @@ class Study:
         local = tuple(devices or jax.local_devices())
         chosen = None if chunk is None else min(whole(chunk, "chunk"), limit if precision else self.replicates)
         sizing = Sizing(self.replicates, len(self.design.cells), self.design.is_slow, self.design.rows, chosen)
-        planned, store = self.design, None
-        if client is not None or checkpoint is not None:
+        planned, shared = self.design, client is None and devices is None and is_distributed()
+        if client is not None or checkpoint is not None or shared:
             identity = identify(planned, key)
-        if client is None:
-            call, size = sizing.on(local)
-            job = chunk_job(planned.cells, key, limit if precision else self.replicates, call, keep, local)
-            compute = local_chunks(job, hardware.of(local[0]))
-        else:
-            compute, size = cluster_chunks(client, self._snapshot, identity, key, sizing, keep)
-        if checkpoint is not None:
-            store = Checkpoint(
-                checkpoint,
-                identity,
-                lambda record: format1.difference(record, planned, self._snapshot.load(), identity),
-            )
-        runner = Runner(len(planned.cells), compute, size, keep, store)
+        team = Team.join(identity, (self.replicates, precision, limit, keep)) if shared else None
+
+        def lead(compute: Compute, size: int) -> Totals:
+            def compare_format_1(record: dict[str, Any]) -> str | None:
+                return format1.difference(record, planned, self._snapshot.load(), identity)
+
+            store = None if checkpoint is None else Checkpoint(checkpoint, identity, compare_format_1)
+            runner = Runner(len(planned.cells), compute, size, keep, store)
+            return runner.run(self.replicates, precision, limit, progress)
+
         # Each of a study's threads has a core, so the matrix products of its tables must not start threads of their own.
-        with threadpool_limits(1, user_api="blas"):
-            runner.run(self.replicates, precision, limit, progress)
-        result = StudyResult(self.design.labels, runner.sums, runner.kept() if keep else None)
+        with threadpool_limits(1, user_api="blas"), team.telling_of_errors() if team else contextlib.nullcontext():
+            if client is not None:
+                totals = lead(*cluster_chunks(client, self._snapshot, identity, key, sizing, keep))
+            else:
+                call, size = sizing.on(local, len(team.members) if team else 1)
+                job = chunk_job(planned.cells, key, limit if precision else self.replicates, call, keep, local)
+                compute = local_chunks(job, hardware.of(local[0]))
+                if team is None:
+                    totals = lead(compute, size)
+                elif team.leads:
+                    team.finish(totals := lead(team.sharing(compute), size))
+                else:
+                    totals = team.follow(compute, len(planned.cells))
+        result = StudyResult(planned.labels, *totals)
         result.warn()
         return result
 

@@ -2,15 +2,17 @@
 
 import os
 import re
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxrel._compile.internals.parts import expect, private_part
+
+T = TypeVar("T")
 
 _RULE_DEPTH = 4
 """A derivative rule may call its own function, and so itself. Lindley's expansion of a cdf goes four deep."""
@@ -81,6 +83,28 @@ def alone(equation: Any, jaxpr: Any) -> Any:
     core, debug_info = _core(), jaxpr.debug_info.with_unknown_names()
     inputs = [core.Var(atom.aval) for atom in equation.invars]
     return core.Jaxpr([], inputs, equation.outvars, [equation.replace(invars=inputs)], equation.effects, debug_info)
+
+
+def with_constants_computed(function: Callable[[Array], T], example: Array) -> Callable[[Array], T]:
+    """The function, with every single number that does not depend on its argument computed now.
+
+    A loop that calls it is then spared a prior's normalising constants, which XLA would compute at every turn.
+    """
+    if not available():
+        return function
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    core, jaxpr = _core(), closed.jaxpr
+    known, later = dict(zip(jaxpr.constvars, closed.consts, strict=True)), []
+    for equation in jaxpr.eqns:
+        constant = all(isinstance(atom, core.Literal) or atom in known for atom in equation.invars)
+        if constant and not equation.effects and not any(variable.aval.shape for variable in equation.outvars):
+            inputs = [atom.val if isinstance(atom, core.Literal) else known[atom] for atom in equation.invars]
+            known.update(zip(equation.outvars, evaluate(alone(equation, jaxpr), *inputs), strict=True))
+        else:
+            later.append(equation)
+    debug_info = jaxpr.debug_info.with_unknown_names()
+    rest = core.Jaxpr([], [*known, *jaxpr.invars], jaxpr.outvars, later, jaxpr.effects, debug_info)
+    return lambda x: jax.tree.structure(shapes).unflatten(evaluate(rest, *known.values(), x))
 
 
 def fingerprint(jaxpr: Any, depth: int = _RULE_DEPTH) -> Hashable:

@@ -34,7 +34,10 @@ def count_starts(observed: Observed) -> int:
     """From how many points the maximum is sought. Only the shapes of the data are read."""
     if not observed.needs_search:
         return 0
-    return len(jax.eval_shape(lambda given: given.surface().search_starts(), observed))
+    return observed.model.identified().start_count or len(_starts.eval_shape(observed))
+
+
+_starts = jax.jit(lambda observed: jnp.stack(observed.surface().search_starts()))
 
 
 def climb_all(observed_of: Callable[[object], Observed], data: object, starts: Starts, rows: int) -> Maximum:

@@ -1,7 +1,7 @@
 """A target's posterior distribution from the means of a few columns, with no sorting.
 
-The target's link is mapped to an angle, y = 2 arctan((link - centre) / width). The posterior means of cos(j y) and
-sin(j y) are the Fourier coefficients of the density of y, so they give its density and its cdf.
+The target's link is mapped to an angle y between -pi and pi. The posterior means of cos(j y) and sin(j y) are the
+Fourier coefficients of the density of y, so they give its density and its cdf.
 """
 
 from typing import NamedTuple
@@ -16,22 +16,42 @@ from jaxrel._core.status import Status, flag
 from jaxrel._data.columns import namespace
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.estimate import Checked
-from jaxrel._numerics.roots import solve_increasing, solve_keeping
+from jaxrel._numerics.roots import solve_increasing, with_slope
 from jaxrel.targets._scale import Scale
 
 MOST = 64
 """Harmonics of one target."""
-_GRID = 96
-"""Angles at which the cdf is read first, to start the search for a quantile."""
+_GRID, _NEWTON_STEPS = 128, 3
+"""Angles at which the cdf is read first, and the steps to a quantile from between two of them."""
 _EDGE = 7.0
 """The largest logit of the share that a shortest interval may leave to one tail."""
 
 
-def columns(links: Values, centre: float, width: float, count: int) -> Values:
-    """The cosines and then the sines: shape (2 count, nodes)."""
-    turn = np.exp(2j * np.arctan(np.nan_to_num((links - centre) / width)))
-    powers = np.cumprod(np.broadcast_to(turn, (count, len(turn))), axis=0)
-    return np.concatenate([powers.real, powers.imag])
+class Angles(NamedTuple):
+    """The map y = 2 arctan((s - centre) / width), where s = arcsinh((link - origin) / knee) takes out any skewness."""
+
+    origin: Numeric
+    knee: Numeric
+    centre: Numeric
+    width: Numeric
+
+    def straightened(self, link: Numeric) -> Numeric:
+        return namespace(self, link).arcsinh((link - self.origin) / self.knee)
+
+    def of(self, link: Numeric) -> Numeric:
+        return 2 * namespace(self, link).arctan((self.straightened(link) - self.centre) / self.width)
+
+    def link(self, angle: Array) -> Array:
+        return self.origin + self.knee * jnp.sinh(self.centre + self.width * jnp.tan(angle / 2))
+
+    def columns(self, links: Values, count: int) -> Values:
+        """The cosines and the sines: shape (2, count, nodes)."""
+        found, turn = np.empty((2, count, len(links))), np.exp(1j * np.nan_to_num(self.of(links)))
+        power = turn.copy()
+        for order in range(count):
+            found[0, order], found[1, order] = power.real, power.imag
+            power *= turn
+        return found
 
 
 class Series(NamedTuple):
@@ -56,44 +76,46 @@ def truncated(cosines: Numeric, sines: Numeric) -> Series:
 
 class FourierMarginal(Marginal):
     series: Series
-    centre: Array
-    width: Array
-
-    def _angle(self, link: Array) -> Array:
-        return 2 * jnp.arctan((link - self.centre) / self.width)
-
-    def _link(self, angle: Array) -> Array:
-        return self.centre + self.width * jnp.tan(angle / 2)
+    angles: Angles
 
     def _at(self, angle: Array) -> tuple[Array, Array]:
-        """The cdf and the density of the angle."""
+        """The cdf and the density of the angle, by Horner's rule in exp(i angle)."""
         order, (cosines, sines, _) = np.arange(1.0, MOST + 1), self.series
-        cosine, sine = _multiples(angle)
-        mass = jnp.sum((cosines * sine - sines * (cosine - (-1) ** order)) / order)
-        return 0.5 + (angle / 2 + mass) / np.pi, (0.5 + jnp.sum(cosines * cosine + sines * sine)) / np.pi
+        turn, coefficients = lax.complex(jnp.cos(angle), jnp.sin(angle)), lax.complex(cosines, -sines)
+
+        def step(sums: tuple[Array, Array], term: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            return ((sums[0] + term[0] / term[1]) * turn, (sums[1] + term[0]) * turn), None
+
+        zero = jnp.zeros_like(turn)
+        mass, density = lax.scan(step, (zero, zero), (coefficients, order), reverse=True, unroll=8)[0]
+        start = jnp.sum(sines * (-1) ** order / order)
+        return 0.5 + (angle / 2 + mass.imag + start) / np.pi, (0.5 + density.real) / np.pi
 
     def _search(self, p: Array) -> tuple[Array, Array]:
         """The angle of a quantile, and the density there."""
         grid, order = np.linspace(-np.pi, np.pi, _GRID), np.arange(1.0, MOST + 1)[:, None]
         waves = np.vstack([np.sin(order * grid) / order, ((-1) ** order - np.cos(order * grid)) / order])
         masses = 0.5 + (grid / 2 + jnp.matmul(jnp.concatenate(self.series[:2]), waves, precision="highest")) / np.pi
-        step = grid[1] - grid[0]
-        low = -np.pi + step * (jnp.sum(masses < p) - 1)
+        cell, step = jnp.clip(jnp.sum(masses < p) - 1, 0, _GRID - 2), grid[1] - grid[0]
+        below, above = lax.dynamic_slice_in_dim(masses, cell, 2)
+        low = -np.pi + step * cell
 
-        def excess(angle: Array) -> tuple[Array, Array, Array]:
-            mass, density = self._at(angle)
-            return mass - p, density, density
+        def newton(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            mass, density = self._at(state[0])
+            return jnp.clip(state[0] - (mass - p) / density, low, low + step), density, mass - p
 
-        return solve_keeping(excess, jnp.zeros(()), low + step / 2, 1e4 * step, low, low + step)
+        start = low + step * (p - below) / (above - below)
+        angle, density, missed = lax.fori_loop(0, _NEWTON_STEPS, newton, (start, start, start))
+        return angle, jnp.where(jnp.abs(missed) < 1e-6, density, jnp.nan)
 
     def _checked(self, angle: Array, density: Array, p: Array) -> Checked:
         """Near a probability of 0 or 1, the series' error is more than all that the tail holds."""
-        slope = self.width / 2 / jnp.cos(angle / 2) ** 2
+        link, slope = with_slope(self.angles.link)(angle)
         doubtful = ~(density > 0) | ~(100 * self.series.error < jnp.minimum(p, 1 - p))
-        return Checked(self._link(angle), flag(doubtful, Status.INACCURATE), self.series.error / density * slope)
+        return Checked(link, flag(doubtful, Status.INACCURATE), self.series.error / density * slope)
 
     def cdf(self, link: Array) -> Checked:
-        return Checked(jnp.clip(self._at(self._angle(link))[0], 0.0, 1.0), jnp.zeros((), jnp.int32), self.series.error)
+        return Checked(jnp.clip(self._at(self.angles.of(link))[0], 0.0, 1.0), jnp.zeros((), jnp.int32), self.series.error)
 
     def quantile(self, p: Array) -> Checked:
         return self._checked(*self._search(p), p)
@@ -106,18 +128,11 @@ class FourierMarginal(Marginal):
 
         def imbalance(split: Array) -> tuple[Array, None]:
             angles, densities = jax.vmap(self._search)(tails(split))
-            heights = jnp.log(jnp.maximum(densities, 1e-300) * jnp.cos(angles / 2) ** 2)
-            heights -= scale.log_slope(self._link(angles))
+            links, slopes = with_slope(self.angles.link)(angles)
+            heights = jnp.log(jnp.maximum(densities, 1e-300) / slopes) - scale.log_slope(links)
             return heights[0] - heights[1], None
 
         split = solve_increasing(imbalance, jnp.zeros(()), 1.0, -_EDGE, _EDGE)
         links, codes, errors = lax.map(self.quantile, tails(split))
         # A density that never turns puts one limit at the end of the range, which the quadrature finds.
         return Checked(links, flag(codes.any() | ~(jnp.abs(split) < _EDGE - 0.01), Status.INACCURATE), errors.max())
-
-
-def _multiples(angle: Array) -> tuple[Array, Array]:
-    """cos(j angle) and sin(j angle) for j up to `MOST`, from 16 of each by the formulas for a sum of angles."""
-    fine, coarse = angle * np.arange(1.0, 9.0), angle * np.arange(0.0, MOST, 8.0)[:, None]
-    cosine = jnp.cos(coarse) * jnp.cos(fine) - jnp.sin(coarse) * jnp.sin(fine)
-    return cosine.ravel(), (jnp.sin(coarse) * jnp.cos(fine) + jnp.cos(coarse) * jnp.sin(fine)).ravel()

@@ -1,5 +1,6 @@
 """Where many samples' likelihoods have their peaks. Newton's method then needs only a few steps from each."""
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,17 +11,17 @@ from jaxrel._data.columns import namespace
 from jaxrel._inference.classical.many import Starts
 from jaxrel._inference.table import lattice, tails
 from jaxrel._inference.table.knots import Knots
-from jaxrel._inference.table.survey import Source, Survey, TooManyNodesError, finer_knots, rough_survey
+from jaxrel._inference.table.survey import Source, Survey, finer_knots, giving_up, rough_survey
 from jaxrel._seam.kernels import Kernels, Samples
 
-import os
-E=lambda n,d: float(os.environ.get(n,d))
-_MOST_PEAKS = int(E("MP",4))
-_CONTENDS = E("CT",5.0)
+_MOST_PEAKS = 4
+_CONTENDS = 5.0
 """A peak within this of the highest may turn out the highest, or a rival to it, since nodes miss the very top."""
-_REACH = E("RE",8.0)
+_REACH = 8.0
 """In large changes of a coordinate. A likelihood can stay level for ever, so the nodes must stop somewhere."""
-_BEND, _DEPTH, _ERROR = E("MB",5.0), 14.0, 0.003
+_BEND, _DEPTH, _ERROR = 5.0, 14.0, 0.003
+_REFINEMENT = {1: 2.0, 2: 1.5, 3: 1.0}
+"""From the rough survey's step to the table's, by the number of parameters."""
 _MARGINS = (3.0, 8.0)
 _MOST_NODES = 40_000
 
@@ -71,20 +72,34 @@ def lay(
     (start, unit), knots = kernels.near(truth), Knots.for_pilot(kernels, pilot, _MARGINS)
     if knots is None:
         return None
-    try:
-      with np.errstate(all="ignore"):
-        # A weak pull towards the truth gives every sample a width, even one that has no maximum.
-        pulled = Source(kernels, knots, lambda x: np.sum(np.minimum(((x - start) / unit) ** 2, 2 * abs(x - start) / unit), axis=1) / 2)
-        rough = rough_survey(pulled, pilot, start, unit, _BEND)
-        centre = rough.frame.centre
 
-        def wall(x: Values) -> Values:
-            return np.where(np.abs((x - centre) / unit).max(axis=1) > _REACH, np.inf, 0.0)
+    def pull(x: Values) -> Values:
+        """A weak pull towards the truth gives every sample a width, even one that has no maximum."""
+        return np.sum(np.hypot(1.0, (x - start) / unit), axis=1)
 
+    def wall(x: Values) -> Values:
+        return np.where(np.abs((x - rough.frame.centre) / unit).max(axis=1) > _REACH, np.inf, 0.0)
+
+    with giving_up():
+        rough = rough_survey(Source(kernels, knots, pull), pilot, start, unit, _BEND)
         source = Source(kernels, finer_knots(rough, pilot, _ERROR), wall)
-        survey = Survey(source, rough.frame.finer(np.full(len(start),E("MF",1.0))), pilot, rough.seeds(5.0), _MOST_NODES).grow(_DEPTH)
-    except (TooManyNodesError, np.linalg.LinAlgError):
-        return None
+        frame = rough.frame.finer(np.full(len(start), _REFINEMENT[len(start)]))
+        survey = Survey(source, frame, pilot, rough.seeds(_CONTENDS), _MOST_NODES).grow(_DEPTH)
+        return _assemble(survey, unit, searched, starts)
+    return None
+
+
+def scattered_starts(kernels: Kernels, truth: Mapping[str, Numeric], searched: list[int], most: int) -> Starts:
+    """The truth, and points on all sides of it, from which searches would reach any other peaks of a likelihood."""
+    start, unit = (values[searched] for values in kernels.near(truth))
+    sides = np.vstack([np.eye(len(start)), -np.eye(len(start))])
+    corners = np.array(list(itertools.product((-1.0, 1.0), repeat=len(start))))
+    moves = np.vstack([np.zeros(len(start)), 4 * sides, 2.5 * corners])
+    return Starts(start + unit * np.resize(moves, (most, len(start))), np.arange(most) < len(moves))
+
+
+def _assemble(survey: Survey, unit: Values, searched: list[int], starts: int) -> PeakTable:
+    source, centre = survey.source, survey.frame.centre
     kept = survey.is_inner(_DEPTH)
     nodes, outside = survey.nodes.taken(kept), tails.scan_points(centre, unit, _REACH)
     far = source._replace(penalty=None).at(np.vstack([outside[~survey.has(outside)], centre + 40 * unit]))

@@ -15,7 +15,7 @@ from jaxrel._core.arrays import Numeric, Values
 from jaxrel._core.record import Record, static
 from jaxrel._data.columns import namespace
 from jaxrel._inference.table import harmonics, lattice
-from jaxrel._inference.table.harmonics import Series
+from jaxrel._inference.table.harmonics import Angles, Series
 from jaxrel._inference.table.integrands import Scaling
 from jaxrel._inference.table.knots import Knots
 from jaxrel._seam.kernels import Samples
@@ -62,9 +62,7 @@ class Reading(NamedTuple):
     infinite: Numeric
     series: Series
     """For each target, if quantiles are wanted."""
-    centres: Numeric
-    widths: Numeric
-    """These two map each target's link to an angle."""
+    angles: Angles
     sound: Numeric
 
 
@@ -80,8 +78,7 @@ class PosteriorTable(Record):
     scaling: Scaling
     infinite: Numeric
     """For each integrand, whether it is infinite on a set of nodes that every posterior gives some mass."""
-    centres: Numeric
-    widths: Numeric
+    angles: Angles
     layout: Layout = static()
     limit: float = static()
 
@@ -131,8 +128,8 @@ class PosteriorTable(Record):
         series = series._replace(error=series.error + shared[:, None])
         sound = covered & (error < self.limit) & (doubts.tails < math.log(self.limit / 30)) & (peaks == 1)
         sound &= (lowest > -30.0) & (series.error < 10 * self.limit).all(axis=1)
-        constants = (xp.broadcast_to(x, (len(means), len(x))) for x in (self.infinite, self.centres, self.widths))
-        return Reading(means, error[:, None] * size, next(constants), series, *constants, sound), doubts
+        infinite, *angles = (xp.broadcast_to(x, (len(means), len(x))) for x in (self.infinite, *self.angles))
+        return Reading(means, error[:, None] * size, infinite, series, Angles(*angles), sound), doubts
 
 
 def _exponential(heights: Numeric) -> Numeric:
@@ -172,10 +169,9 @@ class _Sums(NamedTuple):
 
 
 def stacked_columns(index: Values, rim: Values, integrands: Values, errors: Values, waves: list[Values]) -> Values:
-    """A column of 1, and then those that `_Sums` names. ``waves`` has each target's `harmonics.columns`."""
+    """A column of 1, and then those that `_Sums` names. ``waves`` has each target's `Angles.columns`."""
     signs, places = lattice.alternating_signs(index), index.T.astype(float)
     first_axes = lattice.parities(index.shape[1]).argmax(axis=1)
-    halves = [np.split(own, 2) for own in waves]
     return np.vstack(
         [
             np.ones(len(index)),
@@ -187,7 +183,7 @@ def stacked_columns(index: Values, rim: Values, integrands: Values, errors: Valu
             (signs[:, None] * integrands).reshape(-1, len(index)),
             rim * np.abs(integrands),
             errors,
-            *(cosines for cosines, _ in halves),
-            *(sines for _, sines in halves),
+            *(cosines for cosines, _ in waves),
+            *(sines for _, sines in waves),
         ]
     )

@@ -1,5 +1,7 @@
 """One sample's `Reading`, in the form that every posterior method gives."""
 
+import operator
+
 import jax
 import jax.numpy as jnp
 
@@ -7,7 +9,7 @@ from jaxrel._core.status import Status, flag
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Solution
 from jaxrel._inference.estimate import Checked
-from jaxrel._inference.table.harmonics import MOST, FourierMarginal, Series
+from jaxrel._inference.table.harmonics import MOST, Angles, FourierMarginal, Series
 from jaxrel._inference.table.integrands import Wanted
 from jaxrel._inference.table.posteriors import Reading
 from jaxrel._seam.problem import Problem
@@ -36,8 +38,8 @@ def solutions(reading: Reading, wanted: Wanted) -> list[list[Tabulated]]:
     for place, by_loss in enumerate(wanted.integrands):
         distribution, own = None, []
         if wanted.quantiles:
-            series = jax.tree.map(lambda leaf, place=place: leaf[place], reading.series)
-            distribution = FourierMarginal(series, reading.centres[place], reading.widths[place])
+            own_part = jax.tree.map(operator.itemgetter(place), (reading.series, reading.angles))
+            distribution = FourierMarginal(*own_part)
         for parts in by_loss:
             columns, column = range(column, column + len(parts)), column + len(parts)
             means = [Checked(reading.means[k], codes[k], reading.errors[k]) for k in columns]
@@ -55,4 +57,4 @@ def blank(wanted: Wanted) -> Reading:
     count, targets = len(wanted.flat), len(wanted.quantities) * wanted.quantiles
     series = Series(shaped(targets, MOST), shaped(targets, MOST), shaped(targets))
     infinite, sound = shaped(count, kind=bool), shaped(kind=bool)
-    return Reading(shaped(count), shaped(count), infinite, series, shaped(targets), shaped(targets), sound)
+    return Reading(shaped(count), shaped(count), infinite, series, Angles(*[shaped(targets)] * 4), sound)

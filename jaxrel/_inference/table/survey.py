@@ -4,7 +4,8 @@ Nodes are evaluated outwards from a start, for as long as they are nearly as hig
 climbs to the samples' maxima and follows their ridges. The pilot's moments then give a better frame, and so on.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,13 @@ class TooManyNodesError(Exception):
     """The samples' likelihoods cover more nodes than a table may have, or have no value at all."""
 
 
+@contextlib.contextmanager
+def giving_up() -> Iterator[None]:
+    """A table is only a short cut, so where none can be laid the block is left. Infinities are expected in it."""
+    with contextlib.suppress(TooManyNodesError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        yield
+
+
 class Nodes(NamedTuple):
     """What is known at some points. They are along the last axis of each field."""
 
@@ -41,7 +49,7 @@ class Nodes(NamedTuple):
     terms: Values
     errors: Values
 
-    def taken(self, places: Values) -> "Nodes":
+    def taken(self, places: Values | slice) -> "Nodes":
         return Nodes(*(field[..., places] for field in self))
 
 
@@ -69,7 +77,7 @@ class Survey:
         self._size = len(frame.centre)
         self._keys, self._parts = np.zeros(0, np.int64), list[Nodes]()
         self._top = np.full(len(self.weights.terms), -np.inf)
-        self._stale = False
+        self._stale, self._lifts, self._mass = False, np.zeros(0), np.zeros((0, 0))
         self.relevance = np.zeros(0)
         """For each node, the least by which any sample is lower there than at its highest node."""
         self._add(lattice.widened(np.unique(lattice.packed(frame.nearest(seeds))), self._size))
@@ -112,21 +120,26 @@ class Survey:
             self.relevance[part] = (self.heights(self.nodes.taken(part)) - self._top[:, None]).max(axis=0)
         self._stale = False
 
-    def is_inner(self, depth: float, lift: Callable[[Values, Values], Values] | None = None) -> Values:
-        """The nodes within ``depth`` of some sample's top. ``lift`` raises them, from their functions and indices."""
+    def is_inner(self, depth: float, lift: Callable[[Values], Values] | None = None) -> Values:
+        """The nodes within ``depth`` of some sample's top. With a ``lift``, from their functions, their mass counts."""
         if self._stale:
             self._judge_again()
-        functions = np.concatenate([part.functions for part in self._parts], axis=-1)
-        return self.relevance + (lift(functions, self.index) if lift else 0.0) > -depth
+        if lift is None:
+            return self.relevance > -depth
+        if (done := len(self._lifts)) < len(self._keys):
+            functions = np.concatenate([part.functions for part in self._parts], axis=-1)[:, done:]
+            volumes = self.frame.log_volumes(lattice.unpacked(self._keys[done:], self._size))
+            self._lifts = np.append(self._lifts, lift(functions) + volumes)
+        return self.relevance + self._lifts > -depth
 
-    def grow(self, depth: float, lift: Callable[[Values, Values], Values] | None = None) -> "Survey":
+    def grow(self, depth: float, lift: Callable[[Values], Values] | None = None) -> "Survey":
         """Evaluate nodes until every inner one has all its neighbours."""
         surrounded = np.zeros(0, np.int64)
         while (fresh := np.setdiff1d(self._keys[self.is_inner(depth, lift)], surrounded, assume_unique=True)).size:
             surrounded = np.append(surrounded, fresh)
             if np.setdiff1d(lattice.widened(fresh, self._size), self._keys, assume_unique=True).size:
                 # A call costs about the same for any small number of nodes, so a small lattice grows faster.
-                steps = (16, 3, 1)[self._size - 1]
+                steps = (16, 2, 1)[self._size - 1]
                 self._add(np.setdiff1d(lattice.widened(fresh, self._size, steps), self._keys, assume_unique=True))
         if self._top.max() < NOTHING / 2:
             raise TooManyNodesError
@@ -134,15 +147,19 @@ class Survey:
 
     def probabilities(self) -> Values:
         """Each sample's, over the nodes."""
-        return _normalised(self.heights(self.nodes) + self.frame.log_volumes(self.index))
+        if self._mass.shape[1] < len(self._keys):
+            self._mass = _normalised(self.heights(self.nodes) + self.frame.log_volumes(self.index))
+        return self._mass
 
     def seeds(self, depth: float) -> Values:
         return self.nodes.x.T[self.is_inner(depth)]
 
 
 def _normalised(heights: Values) -> Values:
-    mass = np.exp(np.maximum(heights - heights.max(axis=1, keepdims=True), -60.0))
-    return mass / mass.sum(axis=1, keepdims=True)
+    heights -= heights.max(axis=1, keepdims=True)
+    mass = np.exp(np.maximum(heights, -60.0, out=heights), out=heights)
+    mass /= mass.sum(axis=1, keepdims=True)
+    return mass
 
 
 def _better_frame(survey: Survey, bend: float) -> Frame:

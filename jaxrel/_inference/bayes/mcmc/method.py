@@ -1,4 +1,4 @@
-"""The two samplers. Their chains start near the modes, in coordinates whitened by the highest one's curvature."""
+"""The samplers. Their chains start near the modes, in coordinates whitened by the highest one's curvature."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile.internals.jaxprs import with_constants_computed
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar, static
 from jaxrel._core.status import usable, worst
@@ -25,6 +26,8 @@ Completion = Callable[[Any, Array], Array]
 
 _BLOCK = 250
 """Steps whose random numbers are made together. That is much faster than singly, and far smaller than all at once."""
+_LONGEST_STEP, _SHORTEST_SHARE = 1.0, 0.2
+"""HMC's step is at most this many standard deviations. Each path takes a share of that, from the shortest up to all."""
 
 
 class Sampler(Method):
@@ -159,6 +162,11 @@ class Metropolis(Sampler):
         return Chain(draws.reshape(blocks * size, -1)[: self.draws], acceptance / blocks, never)
 
 
+def _check_acceptance(value: float) -> None:
+    if not 0 < as_scalar(value, "target_acceptance") < 1:
+        raise ValueError(f"target_acceptance must be between 0 and 1, got {value}")
+
+
 class NUTS(Sampler):
     """NumPyro's No-U-Turn sampler, for any number of parameters.
 
@@ -186,8 +194,7 @@ class NUTS(Sampler):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set(max_tree_depth=whole(self.max_tree_depth, "max_tree_depth"))
-        if not 0 < as_scalar(self.target_acceptance, "target_acceptance") < 1:
-            raise ValueError(f"target_acceptance must be between 0 and 1, got {self.target_acceptance}")
+        _check_acceptance(self.target_acceptance)
 
     def _chain(self, target: Potential, complete: Completion, start: Array, key: Array) -> Chain:
         import numpyro.infer
@@ -206,3 +213,59 @@ class NUTS(Sampler):
         z, acceptance, *records = (leaf[self.warmup :] for leaf in history)
         kept = lax.map(lambda point: target(point)[1], z, batch_size=20)
         return Chain(complete(kept, key), jnp.mean(acceptance), *records)
+
+
+class HMC(Sampler):
+    """NumPyro's Hamiltonian Monte Carlo, with the same number of steps in every path.
+
+    No chain waits for another's long path, as it does under `NUTS`, so this is much faster for many posteriors at
+    once on a GPU. Each path has a step of its own random length, so that none keeps returning to where it began.
+
+    Parameters
+    ----------
+    draws, warmup : paths kept and discarded in each chain.
+    chains : the number of chains.
+    steps : leapfrog steps in a path. Raise it if the chains mix poorly, as they can far from a normal posterior.
+    target_acceptance : raise it towards 1 if there are divergences.
+
+    Examples
+    --------
+    >>> import jax
+    >>> import numpyro.distributions as dist
+    >>> import jaxrel as rel
+    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
+    >>> post = rel.posterior(rel.families.exponential, data, prior, HMC(), jax.random.key(0))
+    >>> print(f"{post.estimate('rate'):.1f}")
+    0.8
+    """
+
+    steps: int = static(default=6)
+    target_acceptance: float = static(default=0.95)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(steps=whole(self.steps, "steps"))
+        _check_acceptance(self.target_acceptance)
+
+    def _chain(self, target: Potential, complete: Completion, start: Array, key: Array) -> Chain:
+        import numpyro.infer
+
+        kernel = numpyro.infer.HMC(
+            potential_fn=with_constants_computed(lambda z: target(z)[0], start),
+            target_accept_prob=self.target_acceptance,
+            num_steps=self.steps,
+            trajectory_length=None,
+        )
+
+        def path(state: Any, share: Array) -> tuple[Any, Any]:
+            # Given a length as well as a number of steps, the kernel divides the one by the other.
+            step = share * jnp.minimum(state.adapt_state.step_size, _LONGEST_STEP)
+            state = kernel.sample(state._replace(trajectory_length=self.steps * step), (), {})
+            return state._replace(trajectory_length=None), (state.z, state.accept_prob, state.diverging)
+
+        moves, lengths = jax.random.split(key)
+        shares = jax.random.uniform(lengths, (self.warmup + self.draws,), minval=_SHORTEST_SHARE)
+        _, history = lax.scan(path, kernel.init(moves, self.warmup, start, (), {}), shares)
+        z, acceptance, diverging = (leaf[self.warmup :] for leaf in history)
+        kept = lax.map(lambda point: target(point)[1], z, batch_size=20)
+        return Chain(complete(kept, key), jnp.mean(acceptance), diverging)
