@@ -2,16 +2,24 @@
 
 import time
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxrel._compile import hardware
 from jaxrel._compile.programs import GPU
-from jaxrel._studies.program import placement, sweep
+from jaxrel._core.arrays import shaped
+from jaxrel._studies.calls import Caller, one_of
+from jaxrel._studies.device_tally import Adding, Call, empty_state
+from jaxrel._studies.program import Scored, placement, replicated, sweep
+from jaxrel._studies.routes.attempts import Setting
+from jaxrel._studies.routes.choice import route_for
+from jaxrel._studies.routes.stages import Reading
 from jaxrel._studies.sharing import shapes, share
+
+_INDEX = jax.ShapeDtypeStruct((), np.uint32)
 
 # From NVIDIA's data sheet, in the form that XLA reads.
 A100 = """
@@ -62,23 +70,62 @@ class Program(NamedTuple):
 
 
 def programs(make_study, accelerator):
-    """What the first chunk of the study's first cell runs: the simulation, and each estimator's first pass."""
+    """What the study's first cell runs: the simulation, each estimator's first attempt, and the adding up."""
     device = hardware.Hardware("gpu" if accelerator.platform == "cuda" else "tpu", accelerator.memory)
-    with jax.enable_x64(accelerator.float64), hardware.described(device):
-        key = jax.random.key(0)
-        cell, layout, *_ = share(make_study().design.cells, key)[0]
+    with jax.enable_x64(accelerator.float64):
+        key, study = jax.random.key(0), make_study()
+        cell, layout, *_ = share(study.design.cells, key)[0]
         simulation = cell.simulation(key, layout)
-        tasks = [(task.first_pass() or task, shapes(simulation)) for task in cell.estimations(layout)]
-        return [compiled(*x, accelerator) for x in ((simulation, jax.ShapeDtypeStruct((), np.uint32)), *tasks)]
+        with hardware.described(device):
+            test = shapes(simulation)
+            setting = Setting(Caller(tuple(jax.devices())), test, None, cell.truth, study.replicates)
+            routes = [route_for(task, setting) for task in cell.estimations(layout)]
+        tasks = [pair for route in routes for pair in route.first_tasks()]
+        tasks += readings(study, test) if any(route.warm_up() for route in routes) else []
+        with hardware.described(device):
+            found = [compiled(*pair, accelerator) for pair in ((simulation, _INDEX), *tasks)]
+            return [*found, adding(cell, test, simulation.width, accelerator)]
 
 
-def compiled(task, example, accelerator):
-    devices, lanes = accelerator.devices(), task.width
-    split = placement(devices)
-    whole = NamedSharding(split.mesh, PartitionSpec()) if len(devices) > 1 else split
-    given = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((lanes * len(devices), *x.shape), x.dtype, sharding=split), example
+def readings(study, test):
+    """The tasks that read the study's first tables. Those are laid by running one replicate on the CPU."""
+    found = {}
+
+    def on_host(task, data):
+        found.setdefault(type(task.table), (task, test.whole_data))
+        return plain(task, data)
+
+    plain = Reading.on_host
+    with mock.patch.object(Reading, "on_host", on_host):
+        study.replay(jax.random.key(0), 0)
+    return list(found.values())
+
+
+def adding(cell, test, lanes, accelerator):
+    def scored(estimator):
+        each = len(estimator.losses), len(cell.targets)
+        limits = (None, None) if cell.level is None else (shaped(*each, 2), shaped(*each, kind=np.int8))
+        losses = shaped(len(cell.losses), *each)
+        return Scored(shaped(*each), shaped(*each, kind=np.int8), *limits, losses, shaped(kind=bool))
+
+    devices = accelerator.devices()
+    call = stacked(Call(_INDEX, list(map(scored, cell.estimators)), test.duration, test.truth), lanes, devices)
+    state = jax.eval_shape(lambda given: empty_state(given, len(devices)), call)
+    program, seconds = compile_for(Adding(np.uint32(0)), (stacked(one_of(state), 1, devices), call), accelerator)
+    return Program(program.as_text(), seconds, lanes, program.memory_analysis().temp_size_in_bytes)
+
+
+def stacked(example, lanes, devices):
+    place = placement(devices)
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((lanes * len(devices), *x.shape), x.dtype, sharding=place), example
     )
+
+
+def compile_for(task, given, accelerator):
+    """The program, and the processor's seconds."""
+    devices = accelerator.devices()
+    whole = replicated(devices)
     numbers = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(
             np.shape(x), jax.typeof(x).dtype, sharding=whole, weak_type=jax.typeof(x).weak_type
@@ -87,14 +134,18 @@ def compiled(task, example, accelerator):
     )
     lowered = jax.jit(sweep(devices)).trace(numbers, given).lower(lowering_platforms=(accelerator.platform,))
     start = time.process_time()
+    return lowered.compile(dict(GPU) if accelerator.platform == "cuda" else None), time.process_time() - start
+
+
+def compiled(task, example, accelerator):
+    lanes = task.width
     try:
-        program = lowered.compile(dict(GPU) if accelerator.platform == "cuda" else None)
+        program, seconds = compile_for(task, stacked(example, lanes, accelerator.devices()), accelerator)
     except jax.errors.JaxRuntimeError as error:
         if not hardware.is_exhausted(error):
             raise
         # As a study does. The TPU's compiler refuses a program that is too large, and the GPU's only reports it.
         return compiled(task._replace(most_lanes=lanes // 2), example, accelerator)
-    seconds = time.process_time() - start
     if (fitting := hardware.current().fitting(lanes, program)) < lanes:
         return compiled(task._replace(most_lanes=fitting), example, accelerator)
     return Program(program.as_text(), seconds, lanes, program.memory_analysis().temp_size_in_bytes)

@@ -91,7 +91,9 @@ if __name__ == "__main__":
     names, everyone, turn = context.Queue(), context.Barrier(count), context.Lock()
     for name in [*chosen, *[None] * count]:
         names.put(name)
-    print("| Study | Replicates a second | On the CPU | Ratio | Largest gap, in errors |\n" + "|---" * 5 + "|", flush=True)
+    print(
+        "| Study | Replicates a second | On the CPU | Ratio | Largest gap, in errors |\n" + "|---" * 5 + "|", flush=True
+    )
     workers = [context.Process(target=work, args=(names, everyone, turn)) for _ in range(count)]
     for worker in workers:
         worker.start()

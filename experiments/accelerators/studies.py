@@ -173,14 +173,18 @@ def distances():
 
 
 FIRST = {"weibull mle": weibull_mle, "typed": typed, "typed bayes": typed_bayes}
-STUDIES = FIRST | {"inspection": inspection, "distances": distances} | {
-    f"{name}{ending}": functools.partial(make, name)
-    for make, names, ending in (
-        (of_paper, PAPERS, " paper"),
-        (of_method, METHODS, ""),
-        (of_lives, LIVES, ""),
-        (of_structure, STRUCTURES, ""),
-    )
-    for name in names
-}
+STUDIES = (
+    FIRST
+    | {"inspection": inspection, "distances": distances}
+    | {
+        f"{name}{ending}": functools.partial(make, name)
+        for make, names, ending in (
+            (of_paper, PAPERS, " paper"),
+            (of_method, METHODS, ""),
+            (of_lives, LIVES, ""),
+            (of_structure, STRUCTURES, ""),
+        )
+        for name in names
+    }
+)
 """By name, functions that make the studies. Each study takes the precision that is set when it is made."""

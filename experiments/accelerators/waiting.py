@@ -15,7 +15,7 @@ import jaxrel as rel
 from experiments.accelerators.studies import STUDIES
 from jaxrel._studies.sharing import share
 
-SEARCHES, TREES = ("typed", "effect", "inspection"), ("nuts",)
+SEARCHES, TREES = ("effect", "inspection"), ("nuts",)
 
 
 def counting_searches(record):

@@ -56,7 +56,9 @@ def check_posteriors():
 
 
 def check_sweeps():
-    print("| Family | Estimator | As the plain method | Answered only here | Largest difference | In a limit | Statuses |")
+    print(
+        "| Family | Estimator | As the plain method | Answered only here | Largest difference | In a limit | Statuses |"
+    )
     print("|---" * 7 + "|")
     found = []
     for name in names:

@@ -12,7 +12,8 @@ import jaxrel as rel
 from experiments.zoo.check import PLAN, family
 from experiments.zoo.families import ZOO
 from experiments.zoo.reference import PRIORS
-from jaxrel._studies import chunks, routes
+from jaxrel._studies import chunks
+from jaxrel._studies.routes.attempts import Route
 
 TOLERANCE = 2e-5
 """Two results that are each within the quadrature's tolerance."""
@@ -53,7 +54,9 @@ def compare(ours, plain):
     gaps = np.abs(ours.estimate / plain.estimate - 1).fillna(0.0)
     limits = (np.maximum(abs(ours.low - plain.low), abs(ours.high - plain.high)) / (plain.high - plain.low)).fillna(0.0)
     rescued = (plain.status == "INACCURATE") & (ours.status == "OK")
-    same = (ours.status == plain.status) & (gaps < TOLERANCE) & (limits < LIMITS) & ~(ours.low.isna() & plain.low.notna())
+    same = (
+        (ours.status == plain.status) & (gaps < TOLERANCE) & (limits < LIMITS) & ~(ours.low.isna() & plain.low.notna())
+    )
     pairs = zip(ours.status[~same], plain.status[~same], strict=True)
     others = {f"{one} for {other}" for one, other in pairs}
     statuses = ours.status.value_counts().to_dict() | dict.fromkeys(others, "differs")
@@ -65,6 +68,6 @@ def agreement(name, replicates):
     sweep, key = study(name, replicates), jax.random.key(36)
     with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
         ours = sweep.run(key, keep=True, progress=False).estimates()
-        with mock.patch.object(chunks, "route_for", routes.Route):
+        with mock.patch.object(chunks, "route_for", Route):
             plain = sweep.run(key, keep=True, progress=False).estimates()
     return {kind: compare(own, plain.loc[own.index]) for kind, own in ours.groupby("estimator", sort=False)}

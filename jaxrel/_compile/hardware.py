@@ -100,7 +100,8 @@ class Hardware(NamedTuple):
 
         A TPU starts no kernels from the host, and takes much longer to compile a wider program.
         """
-        return min(1 << (_WORTH_A_LAUNCH // max(numbers, 1)).bit_length() >> 1, _WIDEST)
+        times = 4 if self.is_large_gpu else 1
+        return min(1 << (times * _WORTH_A_LAUNCH // max(numbers, 1)).bit_length() >> 1, times * _WIDEST)
 
     def fitting(self, lanes: int, program: Any) -> int:
         """The most lanes that fit, in halvings, by the compiled program's own figure for ``lanes``."""
@@ -117,7 +118,11 @@ class Hardware(NamedTuple):
 
     def call(self, replicates: int, rows: int, slow: bool, devices: int) -> int:
         """Replicates in one call on accelerators. A few calls' tests, of so many ``rows``, are in memory at once."""
-        most = self.width if slow else max(min(_LARGEST_CALL * self.width, self.memory // (_BYTES_A_ROW * max(rows, 1))), 1)
+        most = (
+            self.width
+            if slow
+            else max(min(_LARGEST_CALL * self.width, self.memory // (_BYTES_A_ROW * max(rows, 1))), 1)
+        )
         parts = -(-replicates // (devices * most))
         return -(-replicates // (parts * devices)) * devices
 

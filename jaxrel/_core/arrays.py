@@ -3,13 +3,26 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 import numpy.typing as npt
+
+from jaxrel._core.record import is_concrete
 
 Values = npt.NDArray[Any]
 """A NumPy array."""
 Numeric = Any
 """An array of NumPy or of JAX, in code that is written for both. No type describes their common methods."""
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for known values, and JAX's NumPy under a transformation."""
+    return np if is_concrete(*trees) else jax.numpy
+
+
+def shaped(*shape: int, kind: type = float) -> Numeric:
+    """What stands for an array while a program is compiled."""
+    return jax.ShapeDtypeStruct(shape, jax.numpy.result_type(kind))
 
 
 def in_batches(values: Values, size: int) -> Iterator[Values]:

@@ -3,18 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.record import as_floats, is_concrete
 
 Numbers = ArrayLike | Sequence[float]
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for known values, and JAX's NumPy under a transformation."""
-    return np if is_concrete(*trees) else jnp
 
 
 def require(ok: Any, values: Any, problem: str) -> None:

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.record import Record, as_floats, is_concrete, quoted, refuse_masked, show, static
-from jaxrel._data.columns import namespace, require
+from jaxrel._data.columns import require
 
 Conditions = dict[str, Any]
 GROUP, CAUSE, PART = "group", "cause", "part"

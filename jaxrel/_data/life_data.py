@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.record import Record, internal, is_concrete, quoted
 from jaxrel._core.status import warn
 from jaxrel._data import conditions as settings
 from jaxrel._data import row_order
-from jaxrel._data.columns import Numbers, check_times, namespace, read_column, read_counts, require
+from jaxrel._data.columns import Numbers, check_times, read_column, read_counts, require
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.frames import as_frame
 from jaxrel._data.rows import REACHED, Rows, bucket, extend, latest, no_rows, safe_time

@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.record import Record, internal, is_concrete
 from jaxrel._data import conditions as settings
-from jaxrel._data.columns import Numbers, check_times, namespace, require
+from jaxrel._data.columns import Numbers, check_times, require
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.frames import plain_frame
 from jaxrel._data.histories import constant_covariates, known_column, label_of, owners_of, size_class

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel._data.columns import namespace
+from jaxrel._core.arrays import namespace
 
 
 def joined(places: Mapping[str, Any], sizes: Mapping[str, int], rows: int) -> Any:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel._data.columns import namespace
+from jaxrel._core.arrays import namespace
 
 REACHED = ("exact", "right", "lower", "entry")
 """The kinds of row whose time a unit is known to have reached."""

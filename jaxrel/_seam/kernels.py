@@ -17,9 +17,8 @@ from jax import Array, lax
 from jaxrel._compile import hardware
 from jaxrel._compile.barriers import computed_once
 from jaxrel._compile.programs import compiled_for
-from jaxrel._core.arrays import Numeric, Values, in_batches
+from jaxrel._core.arrays import Numeric, Values, in_batches, namespace
 from jaxrel._core.record import Record, static
-from jaxrel._data.columns import namespace
 from jaxrel._data.conditions import Conditions, only
 from jaxrel._data.life_data import CONDITIONED, LifeData
 from jaxrel._model.conditional import lives_by_kind, total
@@ -106,7 +105,7 @@ class _RowKind(Record):
         leaves, form = jax.tree.flatten(self.example)
         parts = jnp.split(label, np.cumsum([leaf.size for leaf in leaves]))
         pairs = zip(parts, leaves, strict=False)
-        return form.unflatten([part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in pairs])
+        return jax.tree.unflatten(form, [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in pairs])
 
 
 class Points(NamedTuple):
@@ -124,7 +123,10 @@ def _terms(model: FullModel, kind: _RowKind, rows: Block, params: _Parameters, u
     """``used`` has the numbers of rows and of nodes that are not padding."""
 
     def term(given: _Parameters, row: Block) -> Array:
-        params, alone = Params(*given), one_row(kind.name, row.time, row.upper, jnp.ones(()), kind.conditions(row.label))
+        params, alone = (
+            Params(*given),
+            one_row(kind.name, row.time, row.upper, jnp.ones(()), kind.conditions(row.label)),
+        )
         value = total(model, alone, params)
         if model.hints.keeps_digits:
             return value
@@ -161,9 +163,16 @@ class Kernels:
 
     def __init__(self, model: FullModel, prior: Prior | None, functions: Function | None, example: LifeData) -> None:
         self._nodes, self._functions = _Nodes(model, prior), functions
+        self.size = len(model.free)
+        """The number of coordinates."""
         self._model = model.without_hyperparameters
         self._kinds = {
-            kind: _RowKind(kind, jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), _conditions(example, kind, model.accepts)))
+            kind: _RowKind(
+                kind,
+                jax.tree.map(
+                    lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), _conditions(example, kind, model.accepts)
+                ),
+            )
             for kind in CONDITIONED
             if getattr(example, kind).time.shape[-1]
         }

@@ -66,6 +66,11 @@ class Problem(Record):
         entries = [self.prior.entries.get(name) for name in names]
         return self.prior.proper and all(isinstance(entry, Entry) and entry.has_moments for entry in entries)
 
+    def is_valid(self) -> Array:
+        """Whether the data, the fixed parameters and the prior's numbers are in range."""
+        entries = [entry.valid for entry in self.prior.entries.values() if isinstance(entry, Entry)]
+        return jnp.stack([self.model.likelihood(self.data).valid(), *entries]).all()
+
     def has_weight(self) -> Array:
         """False for a part whose prior lies outside the range that the data allow."""
         checks = [jnp.array(True)]

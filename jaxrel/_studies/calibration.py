@@ -5,28 +5,31 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._compile.batching import batch, map_alike
-from jaxrel._core.checks import THREEFRY, check_key
-from jaxrel._core.status import Status, worst
+from jaxrel._compile import hardware
+from jaxrel._compile.batching import map_alike
+from jaxrel._core.checks import check_key
+from jaxrel._core.status import usable
 from jaxrel._inference.bayes import summaries
-from jaxrel._inference.bayes.method import Method
+from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.posterior import need_quantiles, solve
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.display import Displayed, Table, frame, summary_frame
 from jaxrel._inference.estimate import Checked
 from jaxrel._inference.reporting import report
+from jaxrel._inference.table.integrands import Wanted
 from jaxrel._model.model import Model
 from jaxrel._seam.problem import Problem
 from jaxrel._studies.drawn import is_drawn
 from jaxrel._studies.estimators import Bayes
-from jaxrel._studies.prepared import Bayesian
-from jaxrel._studies.program import Simulation
+from jaxrel._studies.prepared import Bayesian, Found, Known
+from jaxrel._studies.runner import Runner, Sizing, chunk_job, local_chunks
 from jaxrel._studies.study import Study
 from jaxrel.future._events import Event
+from jaxrel.losses import Absolute
+from jaxrel.plans._full import FullPlan
 from jaxrel.plans._plan import Plan
 from jaxrel.targets._base import Quantity, Target, TargetLike
 
@@ -124,24 +127,38 @@ def calibration(
     if method is None and isinstance(estimator.method, Quadrature):
         # A rank is needed to only two or three digits.
         estimator = estimator._replace(method=estimator.method._replace(tolerance=1e-3))
-    ranks, codes = np.full((study.replicates, len(cell.targets)), np.nan), np.zeros(study.replicates, int)
-    left = np.arange(study.replicates, dtype=np.uint32)
-    while estimator and left.size:
-        rank = functools.partial(_ranks, cell.simulation(key), estimator)
-        ranks[left], codes[left] = batch(rank, width=1 if estimator.heavy else None)(left)
-        left, estimator = left[codes[left] == Status.INACCURATE], estimator.refined()
-    report(codes, "calibration")
-    return Calibration(frame(dict(zip(study.design.labels.targets, ranks.T, strict=True))))
+    cell = cell._replace(estimators=[_Ranking(**vars(estimator))], substreams=np.array([2**32 - 5], np.uint32))
+    devices, count = tuple(jax.local_devices()), study.replicates
+    call, size = Sizing(count, 1, study.design.is_slow, study.design.rows, None).on(devices)
+    compute = local_chunks(chunk_job([cell], key, count, call, True, devices), hardware.of(devices[0]))
+    kept = Runner(1, compute, size, True, None).run(count, None, count, None).kept
+    assert kept
+    ranks, codes = kept[0]["values"][:, 0], kept[0]["codes"][:, 0]
+    report(codes[np.arange(count), np.argmax(2 * ~usable(codes) + (codes != 0), axis=1)], "calibration")
+    return Calibration(frame(dict(zip(study.design.labels.targets, ranks.astype(float).T, strict=True))))
 
 
-def _ranks(simulation: Simulation, estimator: Bayesian, index: Array) -> tuple[Array, Array]:
-    test = simulation(index)
-    key = jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=THREEFRY), 2**32 - 5)
-    problem = Problem(estimator.family.bound(test.whole_data), test.whole_data, estimator.prior)
-    post = solve(problem, estimator.method, key if estimator.method.random else None)
+class _Ranking(Bayesian):
+    """Its estimate of a target is the posterior probability below the truth."""
 
-    def rank(pair: tuple[Target, Array]) -> Checked:
-        return summaries.cdf(post.problem, post.solution, Quantity(pair[0], post.family), pair[1])
+    def first_pass(self, intervals: bool) -> None:
+        return None
 
-    found = map_alike(rank, list(zip(estimator.targets, test.truth, strict=True)))
-    return jnp.stack([x.value for x in found]), worst(*(x.code for x in found))
+    def wanted(self, intervals: bool) -> Wanted:
+        return Wanted.of([Quantity(target, self.family) for target in self.targets], [Absolute()], True)
+
+    def __call__(self, data: Any, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
+        problem = Problem(self.family.bound(data), data, self.prior)
+        assert known.truth is not None
+        pairs = list(zip(self.targets, known.truth, strict=True))
+        if known.reading:
+            solutions = [own for (own,) in self.tabulated(problem, known.reading, True)]
+            found = [_rank(problem, solution, pair) for solution, pair in zip(solutions, pairs, strict=True)]
+        else:
+            post = solve(problem, self.method, key if self.method.random else None)
+            found = map_alike(functools.partial(_rank, post.problem, post.solution), pairs)
+        return self._gathered([[rank] for rank in found], None)
+
+
+def _rank(problem: Problem, solution: Solution, pair: tuple[Target, Array]) -> Checked:
+    return summaries.cdf(problem, solution, Quantity(pair[0], problem.model), pair[1])

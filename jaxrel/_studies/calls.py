@@ -88,13 +88,18 @@ class Caller:
                 rows = min(size, total - start)
                 piece = taken(given, slice(start, start + size))
                 parts.append(taken(on_host(call(task.filled(piece, size) if rows < size else piece)), slice(rows)))
-            return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            return joined(parts)
 
         return run
 
 
 def count(tree: Any) -> int:
     return len(jax.tree.leaves(tree)[0])
+
+
+def joined(parts: list[Any]) -> Any:
+    """Parts that are on the host."""
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def one_of(tree: Any) -> Any:
@@ -111,7 +116,10 @@ def taken(tree: Any, rows: slice | Values) -> Any:
     leaves = jax.tree.leaves(tree)
     far = isinstance(leaves[0], jax.Array) and next(iter(leaves[0].devices())).platform != "cpu"
     if far and (places := np.arange(len(leaves[0]))[rows]).size * 8 < len(leaves[0]):
-        tree, rows = _gathered(tree, np.resize(places, max(1 << (places.size - 1).bit_length(), 512))), slice(places.size)
+        tree, rows = (
+            _gathered(tree, np.resize(places, max(1 << (places.size - 1).bit_length(), 512))),
+            slice(places.size),
+        )
     return jax.tree.map(lambda leaf: leaf[rows], on_host(tree))
 
 

@@ -14,8 +14,9 @@ from jaxrel._compile.hardware import CALLS_IN_A_CHUNK
 from jaxrel._core.arrays import Values
 from jaxrel._studies.calls import Caller, on_host, taken
 from jaxrel._studies.device_tally import DeviceTally
-from jaxrel._studies.program import Cell, JoinedTask, Scored, Simulated, Task
-from jaxrel._studies.routes import PILOT, Programs, Route, Setting, route_for
+from jaxrel._studies.program import Cell, JoinedTask, Scored, Simulated
+from jaxrel._studies.routes.attempts import PILOT, Programs, Route, Setting
+from jaxrel._studies.routes.choice import route_for
 from jaxrel._studies.sharing import Shared, shapes
 from jaxrel._studies.tally import Outcomes, Tally, add, joined, tally
 
@@ -38,9 +39,7 @@ class Chunks:
         self._staged = any(type(route) is not Route for route in self._routes)
         # The pilot and the replicates share a program.
         self._simulated = min(size, PILOT) if self._staged and caller.hardware.is_cpu else size
-        self._simulating = functools.cache(
-            lambda size: Programs(caller, size, replicates * shared.simulated_alike)
-        )
+        self._simulating = functools.cache(lambda size: Programs(caller, size, replicates * shared.simulated_alike))
         self._estimating = functools.cache(lambda size: Programs(caller, size, self._uses))
         self._joined = self._joined_task() if shared.simulated_alike == shared.estimated_alike else None
         self._compiled, self._compiling = False, threading.Lock()
@@ -61,7 +60,9 @@ class Chunks:
             tasks = [pair for route in self._routes for pair in route.first_tasks()]
             tasks.sort(key=lambda pair: -pair[0].passes)
             jobs: list[Callable[[], Any]] = [functools.partial(estimating.compile, *pair) for pair in tasks]
-            jobs.insert(0 if self._staged else 1, lambda: self._simulating(self._simulated).compile(self._simulation, _INDEX))
+            jobs.insert(
+                0 if self._staged else 1, lambda: self._simulating(self._simulated).compile(self._simulation, _INDEX)
+            )
             jobs += [job for route in self._routes for job in route.warm_up()]
             list(side_by_side(jobs, self._caller.hardware.compilers, "compile"))
             self._compiled = True
@@ -70,7 +71,7 @@ class Chunks:
         indices = np.arange(max(PILOT, self._simulated), dtype=np.uint32)
         return taken(self._simulating(self._simulated)(self._piloting, indices), slice(PILOT))
 
-    def simulate(self, indices: Values, size: int | None = None) -> Simulated:
+    def simulate(self, indices: Values | Array, size: int | None = None) -> Simulated:
         return self._simulating(size or self._simulated)(self._simulation, indices)
 
     def outcomes(self, indices: Values, size: int | None = None) -> Outcomes:
@@ -90,7 +91,7 @@ class Chunks:
             results = jax.tree.map(np.array, results)
             for place, route in enumerate(self._routes):
                 route.settle(results.of_estimator(place, slice(*self._ends[place : place + 2])), tests)
-        return Outcomes(*results[:5], duration, truth)
+        return Outcomes._make((*results[:5], duration, truth))
 
     def tally(self, start: int, stop: int, keep: bool) -> Tally:
         """Of the replicates from ``start`` up to ``stop``."""

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrel._compile import hardware
 from jaxrel._compile.programs import compiled_for
-from jaxrel._core.arrays import Values
+from jaxrel._core.arrays import Values, shaped
 from jaxrel._core.record import Record
 from jaxrel._core.status import Status, usable
 from jaxrel._studies.calls import Caller, on_host
@@ -24,7 +24,7 @@ _ORDINARY = 1e-17, 1e14
 
 
 class _Sum(NamedTuple):
-    """In float32, ``low`` holds what rounding took from ``high``, which keeps ten digits or more. In float64 it is 0."""
+    """``low`` holds what rounding took from ``high``, so that a sum in float32 keeps ten digits or more."""
 
     high: Array
     low: Array
@@ -46,7 +46,9 @@ def _total(values: Array, rest: Array | None = None) -> _Sum:
     if values.dtype == jnp.float64:
         return _Sum(values.sum(axis=-1), jnp.zeros(values.shape[:-1]))
     zero = jnp.zeros((), values.dtype)
-    return _Sum(*lax.reduce((values, jnp.zeros_like(values) if rest is None else rest), (zero, zero), _plus, [values.ndim - 1]))
+    return _Sum(
+        *lax.reduce((values, jnp.zeros_like(values) if rest is None else rest), (zero, zero), _plus, [values.ndim - 1])
+    )
 
 
 def _total_of_products(first: Array, second: Array) -> _Sum:
@@ -71,7 +73,9 @@ class _State(NamedTuple):
     """How many those are."""
 
 
-class _Call(NamedTuple):
+class Call(NamedTuple):
+    """The results of one call's replicates, with an entry of ``scored`` for each estimator."""
+
     indices: Array
     scored: list[Scored]
     duration: Array
@@ -83,17 +87,21 @@ def _is_ordinary(*arrays: Array) -> Array:
     return ~(jnp.isfinite(sizes) & (sizes > 0) & ((sizes < _ORDINARY[0]) | (sizes > _ORDINARY[1]))).any(axis=1)
 
 
-def _sums(call: _Call, stop: Array, first_truth: Array) -> tuple[dict[str, _Sum], dict[str, Array], Array]:
+def _sums(call: Call, stop: Array, first_truth: Array) -> tuple[dict[str, _Sum], dict[str, Array], Array]:
     """The sums and counts of `tally.tally`, and which replicates are left out of them to be done again."""
     scored, real = Scored.joined(call.scored), call.indices < stop
     again = scored.rough.any(axis=1)
     if call.truth.dtype != jnp.float64:
         # A loss that is tiny beside its like in other replicates is no trouble, so each replicate's largest counts.
         widths = [] if scored.intervals is None else [jnp.diff(scored.intervals)]
-        again |= ~_is_ordinary(jnp.maximum(scored.losses, (1e-3 * call.truth[:, None, None]) ** 2), call.duration, *widths)
+        again |= ~_is_ordinary(
+            jnp.maximum(scored.losses, (1e-3 * call.truth[:, None, None]) ** 2), call.duration, *widths
+        )
     counted = real & ~again
     # The replicates go last, so that each sum runs along memory.
-    values, codes, losses, truth = (jnp.moveaxis(x, 0, -1) for x in (scored.values, scored.codes, scored.losses, call.truth))
+    values, codes, losses, truth = (
+        jnp.moveaxis(x, 0, -1) for x in (scored.values, scored.codes, scored.losses, call.truth)
+    )
     ok = usable(codes) & counted
     both = ok.swapaxes(0, 1)[:, :, None] & ok.swapaxes(0, 1)[:, None]
     scores = jnp.where(ok, losses, 0).swapaxes(1, 2)
@@ -111,7 +119,10 @@ def _sums(call: _Call, stop: Array, first_truth: Array) -> tuple[dict[str, _Sum]
     every = np.array(list(Status), np.int8)[:, None, None, None]
     flags = {"replicates": counted, "pairs": both, "statuses": (codes == every) & counted}
     if scored.intervals is not None:
-        (low, high), statuses = jnp.moveaxis(scored.intervals, (0, -1), (-1, 0)), jnp.moveaxis(scored.interval_codes, 0, -1)
+        (low, high), statuses = (
+            jnp.moveaxis(scored.intervals, (0, -1), (-1, 0)),
+            jnp.moveaxis(scored.interval_codes, 0, -1),
+        )
         found = ~jnp.isnan(low) & ~jnp.isnan(high) & counted
         width = jnp.where(found, high - low, 0)
         sums |= {"width": _total(width), "width_squared": _total_of_products(width, width)}
@@ -125,7 +136,7 @@ class Adding(Record):
 
     stop: Any
 
-    def over(self, given: tuple[_State, _Call]) -> _State:
+    def over(self, given: tuple[_State, Call]) -> _State:
         state, call = jax.tree.map(lambda leaf: leaf[0], given[0]), given[1]
         # Before the first call the state is all 0.
         truth = jnp.where(state.counts["replicates"] + state.size == 0, call.truth[0], state.truth)
@@ -141,11 +152,11 @@ class Adding(Record):
         return jax.tree.map(lambda leaf: leaf[None], added)
 
 
-def empty_state(call: _Call, devices: int) -> _State:
+def empty_state(call: Call, devices: int) -> _State:
     """For up to `hardware.CALLS_IN_A_CHUNK` calls like this one."""
     sums, counts, _ = jax.eval_shape(_sums, call, jnp.uint32(0), call.truth[0])
     room = hardware.CALLS_IN_A_CHUNK * len(call.indices) // devices
-    one = _State(sums, counts, call.truth[0], jax.ShapeDtypeStruct((room,), np.uint32), counts["replicates"])
+    one = _State(sums, counts, call.truth[0], shaped(room, kind=np.uint32), counts["replicates"])
     return jax.tree.map(lambda x: jnp.zeros((devices, *x.shape), x.dtype), one)
 
 
@@ -176,7 +187,7 @@ class DeviceTally:
 
     def add(self, indices: Array, stop: int, scored: list[Scored], tests: Simulated) -> None:
         """Replicates from ``stop`` on only fill up the last call."""
-        call = jax.device_put(_Call(indices, scored, tests.duration, tests.truth), placement(self._devices))
+        call = jax.device_put(Call(indices, scored, tests.duration, tests.truth), placement(self._devices))
         task = Adding(np.uint32(stop))
         if not self._states:
             self._states.append(_placed(empty_state, self._devices, 1)(call, len(self._devices)))
@@ -189,7 +200,7 @@ class DeviceTally:
     def fetch(self) -> tuple[Tally, Values]:
         """The tally, and the replicates that it leaves out."""
         state, left = self._states[-1], np.zeros(0, np.uint32)
-        sums, counts, truth, _, sizes = on_host(state._replace(left=None))
+        sums, counts, truth, _, sizes = on_host(state._replace(left=state.size))
         if sizes.any():
             most = min(max(1 << (int(sizes.max()) - 1).bit_length(), 512), state.left.shape[1])
             places = on_host(_placed(_first_places, self._devices, 1)(state.left, most))

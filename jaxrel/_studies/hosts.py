@@ -108,15 +108,15 @@ class Team:
 
         def compute(wanted: Iterable[Span], save: Save) -> Iterator[tuple[Span, Tally]]:
             self._send(f"round/{next(self._rounds)}", json.dumps(spans := list(wanted)).encode())
-            ours = local(self._own(spans), save)
-            for place, span in enumerate(spans):
-                if place % len(self.members) == 0:
-                    yield next(ours)
-                    continue
-                (sums,) = _unpacked(self._receive(subject := f"sums/{'_'.join(map(str, span))}"))
-                messages.discard(f"{self._name}/{subject}")
-                save(*span, sums)
-                yield span, sums
+            size = len(self.members)
+            # After each of its own spans it takes those that were dealt to the others in the same turn.
+            for turn, own in enumerate(local(self._own(spans), save)):
+                yield own
+                for span in spans[turn * size + 1 : (turn + 1) * size]:
+                    (sums,) = _unpacked(self._receive(subject := f"sums/{'_'.join(map(str, span))}"))
+                    messages.discard(f"{self._name}/{subject}")
+                    save(*span, sums)
+                    yield span, sums
 
         return compute
 

@@ -15,9 +15,10 @@ from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.e_bayes import averaged, over_nodes
+from jaxrel._inference.bayes.expansions.expansion import Expanding
 from jaxrel._inference.bayes.forecast import Predictive
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import interval_function, solve
+from jaxrel._inference.bayes.posterior import Posterior, interval_function, solve
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.classical import bootstrap
 from jaxrel._inference.classical import summaries as classical
@@ -59,6 +60,8 @@ class Known(NamedTuple):
     optimum: Optimum | None = None
     refits: bootstrap.Refitted | None = None
     reading: Reading | None = None
+    truth: Array | None = None
+    """Each target's true value, which only a calibration reads."""
 
 
 class Prepared(Record):
@@ -183,13 +186,18 @@ class Classical(Prepared):
     def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
         observed = self.observed(data)
         model = observed.model
-        optimum = (classical.checked(observed, known.optimum) if known.optimum else classical.maximum(observed, self.effort))[1]
+        optimum = (
+            classical.checked(observed, known.optimum) if known.optimum else classical.maximum(observed, self.effort)
+        )[1]
         replay = (plan, self.keys(key)) if self.resamples else None
         resampled = level is not None and self.interval in bootstrap.KINDS
         found: list[Any] = [None] * len(self.targets)
         places = [index for index, target in enumerate(self.targets) if not isinstance(target, Event)]
         if replay and places:
-            wanted, kind = [Quantity(self.targets[index], model) for index in places], self.interval if resampled else ""
+            wanted, kind = (
+                [Quantity(self.targets[index], model) for index in places],
+                self.interval if resampled else "",
+            )
             resamples = bootstrap.resample(observed, optimum, known.refits or replay, wanted, kind)
             for index, own in zip(places, resamples, strict=True):
                 found[index] = own
@@ -240,9 +248,9 @@ class Bayesian(Prepared):
 
     def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
         problem = Problem(self.family.bound(data), data, self.prior)
-        if known.reading:
+        if known.reading and isinstance(self.method, Quadrature):
             return self._from_table(problem, known.reading, level)
-        post = solve(problem, self.method, key if self.method.random else None)
+        post = self._posterior(problem, key, known)
         forecast = Predictive(post.problem, post.solution)
 
         def of(function: Callable[..., Checked], target: Target) -> Callable[[Any], Checked]:
@@ -261,13 +269,26 @@ class Bayesian(Prepared):
         targets = self.targets
         return self._gathered(map_alike(estimates, targets), None if level is None else map_alike(interval, targets))
 
+    def _posterior(self, problem: Problem, key: Array, known: Known) -> Posterior:
+        if not (isinstance(self.method, Expanding) and (known.optimum or known.reading)):
+            return solve(problem, self.method, key if self.method.random else None)
+        found = self.method.solve_knowing(problem, known.optimum, is_regular=known.reading is not None)
+        if known.reading:
+            regular = known.reading.sound & ~known.reading.infinite.any()
+            found = found._replace(code=worst(flag(~regular, Status.INACCURATE), found.code))
+        return Posterior(problem, found, self.method)
+
+    def tabulated(self, problem: Problem, reading: Reading, intervals: bool) -> list[list[Tabulated]]:
+        """For each target, a solution for each loss."""
+        sound = reading.sound & problem.is_valid()
+        return solutions(reading._replace(sound=sound), self.wanted(intervals))
+
     def wanted(self, intervals: bool) -> Wanted:
         """What a shared table must hold."""
         return Wanted.of([Quantity(target, self.family) for target in self.targets], self.losses, intervals)
 
     def _from_table(self, problem: Problem, reading: Reading, level: Array | None) -> Found:
-        sound = reading.sound & problem.density().likelihood.valid()
-        by_target = solutions(reading._replace(sound=sound), self.wanted(level is not None))
+        by_target = self.tabulated(problem, reading, level is not None)
         quantities = [Quantity(target, problem.model) for target in self.targets]
 
         def interval(pair: tuple[Tabulated, Quantity]) -> Checked:
@@ -311,14 +332,19 @@ class Averaged(Bayesian):
         return self._replace(method=method or self.method, hyper=hyper or self.hyper) if method or hyper else None
 
     def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
-        found = over_nodes(
-            self.hyper, self.method, lambda prior: Bayesian.__call__(self._replace(prior=prior), data, plan, key, level, known)
-        )
+        def at_node(prior: Prior, reading: Reading | None = None) -> Found:
+            return Bayesian.__call__(self._replace(prior=prior), data, plan, key, level, Known(reading=reading))
+
+        if known.reading:
+            found = jax.vmap(lambda point, own: at_node(self.hyper.at(point), own))(self.hyper.points, known.reading)
+        else:
+            found = over_nodes(self.hyper, self.method, at_node)
         values, codes, _ = averaged(self.hyper, found.values, found.codes)
         intervals, statuses, rough = None, None, found.rough.any() | jnp.any(codes == Status.INACCURATE)
         if found.intervals is not None:
             limits, _, missed = self.hyper.average(found.intervals)
             intervals, rough = jnp.where(missed, jnp.nan, limits), rough | missed.any()
+            assert found.interval_codes is not None
             failed = jnp.where(usable(found.interval_codes), 0, found.interval_codes)
             failures = jnp.where(jnp.any(failed > 0, axis=0), jnp.max(failed, axis=0), jnp.min(failed, axis=0))
             statuses = worst(failures, flag(missed.any(-1), Status.INACCURATE)).astype(jnp.int8)

@@ -15,9 +15,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDev
 from jaxrel._compile import hardware
 from jaxrel._compile.barriers import computed_once
 from jaxrel._compile.batching import map_in_blocks
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import THREEFRY, as_threefry
 from jaxrel._core.record import Record, same_tree, static
-from jaxrel._data.columns import namespace
 from jaxrel._data.life_data import LifeData, named_blocks
 from jaxrel._data.reshaping import resized
 from jaxrel._model.full import FullModel
@@ -114,6 +114,10 @@ class Task(Record):
     @property
     def width(self) -> int:
         """How many replicates to vectorise."""
+        return self.usual_width
+
+    @property
+    def usual_width(self) -> int:
         device = hardware.current()
         lanes = device.lanes(self.rows, self.heavy, self.light)
         if device.platform == "gpu" and not self.heavy:
@@ -150,7 +154,8 @@ class Simulation(Task):
 
     @property
     def passes(self) -> int:
-        return 10
+        """A model that is not built in may need a search for each time."""
+        return 10 if self.family.hints.well_behaved else 100
 
     def __call__(self, index: Any) -> Simulated:
         key = jax.random.fold_in(functools.reduce(jax.random.fold_in, self.stream, self.key), index)
@@ -204,7 +209,7 @@ class Estimation(Task):
     @property
     def width(self) -> int:
         nodes = self.estimator.nodes * hardware.current().is_cpu
-        return min(super().width, hardware.current().lanes(nodes)) if nodes > 128 else super().width
+        return min(self.usual_width, hardware.current().lanes(nodes)) if nodes > 128 else self.usual_width
 
     def first_pass(self) -> Self | None:
         """The task with a leaner method, if there is one."""
@@ -220,7 +225,8 @@ class Estimation(Task):
         return jax.random.fold_in(jax.random.wrap_key_data(test.key, impl=THREEFRY), self.substream)
 
     def __call__(self, test: Simulated) -> Scored:
-        found = self.estimator(test.whole_data, self.plan, self.key(test), self.level, test.known)
+        known = test.known._replace(truth=test.truth)
+        found = self.estimator(test.whole_data, self.plan, self.key(test), self.level, known)
         values, codes, intervals, interval_codes, rough = found
         flat = computed_once((values.ravel(), jnp.tile(test.truth, len(values))))
         losses = jnp.stack(computed_once([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from threadpoolctl import ThreadpoolController
 
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import side_by_side
@@ -79,7 +80,18 @@ def local_chunks(job: Callable[[Span], Tally], device: hardware.Hardware) -> Com
         save(*span, sums := job(span))
         return span, sums
 
-    return lambda spans, save: side_by_side((functools.partial(finish, span, save) for span in spans), device.threads)
+    def compute(spans: Iterable[Span], save: Save) -> Iterator[tuple[Span, Tally]]:
+        # Each thread has a core, so the matrix products of the tables must not start threads of their own.
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield from side_by_side((functools.partial(finish, span, save) for span in spans), device.threads)
+
+    return compute
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding the libraries takes milliseconds."""
+    return ThreadpoolController()
 
 
 class Totals(NamedTuple):

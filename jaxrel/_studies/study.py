@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 from jax import Array
-from threadpoolctl import threadpool_limits
 
 from jaxrel._compile import hardware
 from jaxrel._core.checks import check_key, whole
@@ -151,8 +150,7 @@ class Study:
             runner = Runner(len(planned.cells), compute, size, keep, store)
             return runner.run(self.replicates, precision, limit, progress)
 
-        # Each of a study's threads has a core, so the matrix products of its tables must not start threads of their own.
-        with threadpool_limits(1, user_api="blas"), team.telling_of_errors() if team else contextlib.nullcontext():
+        with team.telling_of_errors() if team else contextlib.nullcontext():
             if client is not None:
                 totals = lead(*cluster_chunks(client, self._snapshot, identity, key, sizing, keep))
             else:

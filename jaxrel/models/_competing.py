@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import namespace
 from jaxrel._core.record import internal, quoted
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data import conditions as settings
-from jaxrel._data.columns import namespace
 from jaxrel._data.conditions import CAUSE, NO_CAUSE, Conditions, Labels
 from jaxrel._data.life_data import CONDITIONED, LifeData
 from jaxrel._data.rows import Rows, no_rows

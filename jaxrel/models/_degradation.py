@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import as_scalar, internal, is_concrete, quoted, show, static
 from jaxrel._core.status import Status, flag, worst
-from jaxrel._data.columns import namespace
 from jaxrel._data.conditions import Conditions, only, take
 from jaxrel._data.histories import label_of
 from jaxrel._data.life_data import CONDITIONED, LifeData

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.record import is_concrete
-from jaxrel._data.columns import namespace
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData, named_blocks
 from jaxrel._data.rows import Rows

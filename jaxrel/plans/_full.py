@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import namespace
 from jaxrel._core.record import arguments, as_floats, as_scalar, internal, is_concrete, show
-from jaxrel._data.columns import Numbers, namespace, require
+from jaxrel._data.columns import Numbers, require
 from jaxrel._data.conditions import Conditions, only
 from jaxrel._data.life_data import LifeData, assemble, is_weighted
 from jaxrel._data.reshaping import labelled

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import internal, is_concrete, show, static
-from jaxrel._data.columns import namespace, require
+from jaxrel._data.columns import require
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.rows import Rows
 from jaxrel._model.lifetime import Lifetime

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import arguments, is_concrete, show, static
-from jaxrel._data.columns import namespace, read_column, require
+from jaxrel._data.columns import read_column, require
 from jaxrel._data.conditions import Conditions, Labels, in_words, read_conditions, take
 from jaxrel._data.readings import UNIT, Readings
 from jaxrel._data.repairs import SYSTEM, Repairs

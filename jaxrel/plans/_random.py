@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar, is_concrete, show, static
 from jaxrel._data import conditions as settings
-from jaxrel._data.columns import Numbers, namespace
+from jaxrel._data.columns import Numbers
 from jaxrel._data.conditions import CAUSE, NO_CAUSE, Labels
 from jaxrel._data.life_data import CONDITIONED, LifeData, assemble, check_single, every_condition
 from jaxrel._data.rows import Rows

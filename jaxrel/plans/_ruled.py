@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import show, static
-from jaxrel._data.columns import namespace
 from jaxrel._data.rows import Rows
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_floats, as_scalar, is_concrete, show, static
-from jaxrel._data.columns import Numbers, namespace, require
+from jaxrel._data.columns import Numbers, require
 from jaxrel._data.life_data import LifeData, assemble
 from jaxrel._data.rows import Rows
 from jaxrel._model.life_model import standard_exponential

@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from jaxrel._compile.programs import program
 from jaxrel._compile.traced import Traced
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import is_concrete, quoted, static
-from jaxrel._data.columns import namespace
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.rows import Rows
 from jaxrel._model.formula import Code

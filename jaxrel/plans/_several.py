@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import as_list, whole
 from jaxrel._core.record import as_floats, internal, is_concrete, quoted, static
 from jaxrel._data import conditions as settings
-from jaxrel._data.columns import Numbers, namespace
+from jaxrel._data.columns import Numbers
 from jaxrel._data.conditions import GROUP, Conditions, Labels
 from jaxrel._data.life_data import CONDITIONED, LifeData, assemble, every_condition, named_blocks
 from jaxrel._data.reshaping import labelled

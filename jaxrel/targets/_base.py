@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import namespace
 from jaxrel._core.record import Record, as_floats, internal, is_concrete, quoted, show, static
 from jaxrel._data import conditions as settings
-from jaxrel._data.columns import namespace
 from jaxrel._data.conditions import Conditions
 from jaxrel._model.full import FullModel
 from jaxrel._model.lifetime import Lifetime

@@ -1,4 +1,4 @@
-"""The accelerator's way to add up a study, taken on whatever device there is. The host's way gives the expected sums."""
+"""The accelerator's way to add up a study, taken on any device. The host's way gives the expected sums."""
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ CALL = 64
 
 @pytest.fixture
 def on_a_device(monkeypatch):
-    """Runs a study in small calls. It gives the result, the bytes that were fetched and the tests that were simulated."""
+    """Runs a study in small calls. It gives the result, the bytes fetched and the number of tests simulated."""
     seen = {}
 
     def fetch(tree):
@@ -52,10 +52,14 @@ def assert_same(result, study, rtol=1e-11):
 
 
 def exponential(replicates, plan=None, rate=0.3):
-    bayes = rel.Bayes({"rate": dist.Gamma(2.0, 1 / rate)}, [losses.SquaredError(), losses.Entropy(1.0)], rel.methods.Lindley())
+    bayes = rel.Bayes(
+        {"rate": dist.Gamma(2.0, 1 / rate)}, [losses.SquaredError(), losses.Entropy(1.0)], rel.methods.Lindley()
+    )
     estimators = {"MLE": rel.MaximumLikelihood(), "Lindley": bayes}
     wanted = ["rate", rel.targets.reliability(0.3 / rate)]
-    return rel.Study(families.exponential, {"rate": rate}, [plan or plans.TypeI(6, 1.0)], estimators, wanted, replicates, 0.9)
+    return rel.Study(
+        families.exponential, {"rate": rate}, [plan or plans.TypeI(6, 1.0)], estimators, wanted, replicates, 0.9
+    )
 
 
 def test_only_sums_leave_the_device(on_a_device):
@@ -88,7 +92,7 @@ def test_only_the_replicates_that_need_it_are_simulated_again(on_a_device):
 
 @pytest.mark.long
 def test_tables_are_read_on_the_device(on_a_device, monkeypatch):
-    monkeypatch.setattr("jaxrel._studies.routes._WORTH_A_DEVICE", 0)
+    monkeypatch.setattr("jaxrel._studies.routes.attempts._WORTH_A_DEVICE", 0)
     family = families.Family("GIE", ["a", "b"], cdf=lambda t, p: 1 - (1 - jnp.exp(-p["b"] / t)) ** p["a"])
     estimators = {"MLE": rel.MaximumLikelihood(), "Bayes": rel.Bayes(dict.fromkeys("ab", dist.Gamma(2.0, 1.0)))}
 

@@ -8,10 +8,11 @@ import pytest
 import jaxrel as rel
 from experiments.accelerators.studies import LIVES, STUDIES
 from jaxrel import families, plans
+from jaxrel._cli import doctor
 from jaxrel._cli.main import main
 from jaxrel._compile import hardware
 from jaxrel._compile.hardware import Hardware
-from jaxrel._studies import chunks
+from jaxrel._studies import calls as calling
 from jaxrel._studies.program import Estimation, JoinedTask
 from tests.support import KEY, ON_CPU, close, quiet
 
@@ -52,22 +53,56 @@ def calls(monkeypatch):
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
             return self.real(task, given)
 
-    seen, compiled_for = Calls(), chunks.compiled_for
-    monkeypatch.setattr(chunks, "compiled_for", Program)
+    seen, compiled_for = Calls(), calling.compiled_for
+    monkeypatch.setattr(calling, "compiled_for", Program)
     return seen
 
 
 def test_an_accelerator_is_kept_full():
-    assert GPU.chunk(10_000, 1, slow=False, devices=1) == 10_000 and GPU.chunk(8192, 1, slow=True, devices=1) == 4096
+    assert GPU.call(10_000, 50, slow=False, devices=1) == 10_000 and GPU.call(8192, 50, slow=True, devices=1) == 4096
+    assert GPU.call(1001, 50, slow=False, devices=4) == 1004 and GPU.call(1 << 20, 1 << 20, slow=False, devices=1) == 16
     assert [GPU.retries(count, 4096) for count in (3, 300, 3000)] == [64, 512, 4096]
     assert 4096 * 41 * GPU.rows(4096) * 8 <= GPU.memory / 64 and Hardware("cpu", 8 << 30).rows(125) == 2048
 
 
 def test_a_large_gpu_takes_more_at_once_and_every_core_gets_a_chunk():
     large = Hardware("gpu", 80 << 30)
-    assert [large.chunk(1 << 20, 1, slow, devices=1) for slow in (True, False)] == [16_384, 65_536]
+    assert [large.call(1 << 20, 50, slow, devices=1) for slow in (True, False)] == [16_384, 262_144]
     assert [device.lanes(50, heavy=True) for device in (large, GPU)] == [512, 64]
-    assert Hardware("cpu", 8 << 30, cores=32).chunk(32_000, 1, slow=False, devices=1) == 1000
+    assert Hardware("cpu", 8 << 30, cores=32).chunk(32_000, 1, slow=False) == 1000
+
+
+def test_a_gpu_is_large_by_its_whole_memory_and_not_by_the_share_that_jax_takes(monkeypatch):
+    class Card:
+        platform = "gpu"
+
+        def __init__(self, gibibytes):
+            self.memory_stats = lambda: {"bytes_limit": int(gibibytes * 2**30)}
+
+    assert [hardware.of(Card(0.75 * size)).is_large_gpu for size in (15.7, 23.6)] == [False, True]
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_MEM_FRACTION", "0.25")
+    assert hardware.of(Card(10)).is_large_gpu
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "250000 100000\n"}, 3),
+        ({"cpu.max": "max 100000\n"}, None),
+        ({"cpu/cpu.cfs_quota_us": "50000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, None),
+        ({}, None),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(tmp_path, files, cores):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert hardware.cpu_quota(str(tmp_path)) == cores
+
+
+def test_the_doctor_warns_of_slow_float64():
+    assert not doctor.precision_advice(2.1) and "40 times as long" in doctor.precision_advice(40.0)[0]
 
 
 def test_a_light_program_is_made_wider_than_a_posterior():
@@ -127,7 +162,7 @@ def test_a_worker_sizes_its_own_calls(calls, expected):
     ):
         close(study().run(KEY, keep=True, client=client).estimates().estimate, expected, rtol=1e-12)
     worker = hardware.of(jax.devices()[0])
-    size = worker.chunk(600, 1, slow=False, devices=1)
+    size = worker.chunk(600, 1, slow=False) if ON_CPU else 600
     assert {lanes for _, lanes in calls} == {None} and calls[0][0] == size and (size <= 75 or not ON_CPU)
     if ON_CPU and worker.cores <= 8:
         assert calls == [(75, None)] * 8

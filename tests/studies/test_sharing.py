@@ -66,14 +66,14 @@ def test_a_long_call_shows_the_wait_on_a_terminal_and_wipes_it(monkeypatch):
 
 
 def test_a_chunk_is_saved_before_the_next_is_finished(tmp_path, monkeypatch):
-    from jaxrel._studies import runner
+    from jaxrel._studies import chunks
 
-    def interrupted(outcomes, keep, tally=runner.tally):
+    def interrupted(outcomes, keep, tally=chunks.tally):
         if list(tmp_path.glob("*.npz")):
             raise KeyboardInterrupt
         return tally(outcomes, keep)
 
-    monkeypatch.setattr(runner, "tally", interrupted)
+    monkeypatch.setattr(chunks, "tally", interrupted)
     with pytest.raises(KeyboardInterrupt):
         study([plans.TypeII(10, 5)]).run(KEY, checkpoint=tmp_path, chunk=2)
     assert 1 <= len(list(tmp_path.glob("*.npz"))) <= os.cpu_count() + 1

@@ -104,7 +104,7 @@ def with_constants_computed(function: Callable[[Array], T], example: Array) -> C
             later.append(equation)
     debug_info = jaxpr.debug_info.with_unknown_names()
     rest = core.Jaxpr([], [*known, *jaxpr.invars], jaxpr.outvars, later, jaxpr.effects, debug_info)
-    return lambda x: jax.tree.structure(shapes).unflatten(evaluate(rest, *known.values(), x))
+    return lambda x: jax.tree.unflatten(jax.tree.structure(shapes), evaluate(rest, *known.values(), x))
 
 
 def fingerprint(jaxpr: Any, depth: int = _RULE_DEPTH) -> Hashable:

@@ -12,11 +12,11 @@ from jax import Array
 
 from jaxrel._compile.internals.state import at_top_level
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import check_choice, simulation_keys
 from jaxrel._core.record import Record, internal, is_concrete, over_batch
 from jaxrel._core.status import Status, as_status, is_known_to_be, usable, warn
 from jaxrel._data import protocol
-from jaxrel._data.columns import namespace
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.by_draws import by_draws
 from jaxrel._inference.classical import bootstrap, runaway, summaries

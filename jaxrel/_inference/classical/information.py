@@ -10,9 +10,9 @@ from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import simulation_keys
 from jaxrel._core.record import as_scalar, quoted
-from jaxrel._data.columns import namespace
 from jaxrel._data.conditions import Conditions, only
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel

@@ -14,8 +14,8 @@ from jaxrel._inference.table.survey import Nodes, Survey
 
 _MOST_LIFT = 12.0
 """A growing integrand takes the nodes at most this much deeper."""
-_PEAK_DEPTH = 14.0
-"""Peaks are sought among the nodes that are within this of the top for some sample of the pilot."""
+_HIGH = 0.7
+"""The high nodes go down to this share of the depth. They serve peaks and limits, which need less of the tails."""
 _NEAR = 16.0
 """A target that is infinite within this many large changes of the centre has no mean. Further out it may overflow."""
 _OUTERMOST, _LOST_IN_ROUNDING = 100.0, 65.0
@@ -45,33 +45,37 @@ class Contents(NamedTuple):
         return np.minimum(np.max(growth, axis=0, where=growth < np.inf, initial=0.0), _MOST_LIFT)
 
 
-def assemble(survey: Survey, contents: Contents, depth: float) -> PosteriorTable:
+def assemble(survey: Survey, contents: Contents, depth: float, peak_radius: int) -> PosteriorTable:
     """The nodes within ``depth`` of the pilot's tops, and a rim around them. The highest come first."""
-    wanted, index = contents.wanted, survey.index
+    wanted, index, high_depth = contents.wanted, survey.index, _HIGH * depth
     inner = survey.is_inner(depth, contents.lift)
     kept = np.flatnonzero(lattice.highest_nearby(inner, lattice.neighbours(index), radius=1))
-    kept = kept[np.argsort(survey.relevance[kept] < -_PEAK_DEPTH, kind="stable")]
+    kept = kept[np.argsort(survey.relevance[kept] < -high_depth, kind="stable")]
     nodes, index, volumes = survey.nodes.taken(kept), index[kept], survey.frame.log_volumes(index[kept])
     beside, errors = lattice.neighbours(index), nodes.errors
     if (unknown := np.isnan(errors)).any():
         # Mass beside a place where the formula has no value may go on into it.
         errors = np.where(lattice.highest_nearby(unknown.T, beside, radius=1).T, 1.0, errors)
-    links = wanted.parts(nodes.functions)[2]
-    waves = [angles.columns(own, contents.harmonics) for angles, own in zip(contents.angles, links, strict=True)]
-    columns = stacked_columns(index, ~inner[kept], contents.scaling.columns(wanted, nodes.functions), errors, waves)
+    high = max(int(np.sum(survey.relevance[kept] >= -high_depth)), 1)
+    columns = stacked_columns(index, ~inner[kept], contents.scaling.columns(wanted, nodes.functions), errors, high)
     columns *= np.exp(volumes)
+    waves = np.empty((2, len(contents.angles), max(contents.harmonics, 3), high))
+    for place, links in enumerate(wanted.parts(nodes.functions)[2]):
+        waves[:, place] = contents.angles[place].columns(links[:high], contents.harmonics) * np.exp(volumes[:high])
     far, infinite = _tails(survey, contents, nodes, volumes)
-    high = max(np.count_nonzero(survey.relevance[kept] >= -_PEAK_DEPTH), 1)
+    order = np.argsort(np.append(~survey.weights.terms.any(axis=0), False), kind="stable")
     return PosteriorTable(
         knots=survey.source.knots,
-        terms=np.vstack([nodes.terms, nodes.level]).T,
+        order=order,
+        terms=np.stack([nodes.level if place == len(nodes.terms) else nodes.terms[place] for place in order]),
         columns=columns,
+        waves=waves.reshape(-1, high),
         beside=lattice.neighbours(index[:high]),
-        far=far,
+        far=far[order],
         scaling=contents.scaling,
         infinite=infinite,
         angles=Angles(*np.array(contents.angles, float).reshape(-1, 4).T),
-        layout=Layout(index.shape[1], len(wanted.flat), len(errors), len(waves), max(contents.harmonics, 3)),
+        layout=Layout(index.shape[1], len(wanted.flat), len(errors), *waves.shape[1:3], peak_radius),
         limit=contents.limit,
     )
 
@@ -112,4 +116,4 @@ def _tails(survey: Survey, contents: Contents, near: Nodes, volumes: Values) -> 
         np.vstack([odd.terms, odd.level + volumes[left_out] + sizes]),
         np.append(np.zeros(len(odd.terms)), NOTHING)[:, None],
     ]
-    return np.hstack(rows).T, infinite
+    return np.hstack(rows), infinite

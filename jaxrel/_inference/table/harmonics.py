@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.arrays import Numeric, Values
+from jaxrel._core.arrays import Numeric, Values, namespace
 from jaxrel._core.status import Status, flag
-from jaxrel._data.columns import namespace
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.estimate import Checked
 from jaxrel._numerics.roots import solve_increasing, with_slope
@@ -64,7 +63,7 @@ class Series(NamedTuple):
 
 
 def truncated(cosines: Numeric, sines: Numeric) -> Series:
-    """Coefficients fall until they reach the lattice's own frequency, and then rise again. They are cut at the least."""
+    """Coefficients fall until the lattice's own frequency shows, and then rise. They are cut at the least."""
     xp, count = namespace(cosines), cosines.shape[-1]
     sizes = xp.hypot(cosines, sines)
     # One coefficient may be small by chance, but three in a row are not.
@@ -87,7 +86,7 @@ class FourierMarginal(Marginal):
             return ((sums[0] + term[0] / term[1]) * turn, (sums[1] + term[0]) * turn), None
 
         zero = jnp.zeros_like(turn)
-        mass, density = lax.scan(step, (zero, zero), (coefficients, order), reverse=True, unroll=8)[0]
+        mass, density = lax.scan(step, (zero, zero), (coefficients, jnp.asarray(order)), reverse=True, unroll=8)[0]
         start = jnp.sum(sines * (-1) ** order / order)
         return 0.5 + (angle / 2 + mass.imag + start) / np.pi, (0.5 + density.real) / np.pi
 
@@ -115,7 +114,9 @@ class FourierMarginal(Marginal):
         return Checked(link, flag(doubtful, Status.INACCURATE), self.series.error / density * slope)
 
     def cdf(self, link: Array) -> Checked:
-        return Checked(jnp.clip(self._at(self.angles.of(link))[0], 0.0, 1.0), jnp.zeros((), jnp.int32), self.series.error)
+        return Checked(
+            jnp.clip(self._at(self.angles.of(link))[0], 0.0, 1.0), jnp.zeros((), jnp.int32), self.series.error
+        )
 
     def quantile(self, p: Array) -> Checked:
         return self._checked(*self._search(p), p)

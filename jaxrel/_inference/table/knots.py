@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._core.arrays import Numeric, Values
+from jaxrel._core.arrays import Numeric, Values, namespace
 from jaxrel._core.record import Record, static
-from jaxrel._data.columns import namespace
 from jaxrel._seam.kernels import Block, Kernels, Points, Samples
 
 ORDER = 10
@@ -161,7 +160,9 @@ class Knots(Record):
         """Knots at the very rows of one sample, so that nothing is interpolated."""
         channels: list[_Times | _Pieces] = []
         for kind, rows in sample.items():
-            distinct = np.unique(np.column_stack([rows.time[0], rows.upper[0], rows.label[0]])[rows.units[0] > 0], axis=0)
+            distinct = np.unique(
+                np.column_stack([rows.time[0], rows.upper[0], rows.label[0]])[rows.units[0] > 0], axis=0
+            )
             for label in np.unique(distinct[:, 2:], axis=0):
                 time, upper = distinct[(distinct[:, 2:] == label).all(axis=1), :2].T
                 channels.append(_Times(kind, label, time, upper))
@@ -180,8 +181,12 @@ class Knots(Record):
 
     def with_edges_of(self, other: "Knots") -> "Knots":
         """Also cut where the ``other`` knots for the same pilot are cut."""
-        pairs = zip(self.channels, other.channels, strict=True)
-        return Knots([a._replace(edges=np.union1d(a.edges, b.edges)) if isinstance(b, _Pieces) else a for a, b in pairs])
+        channels = []
+        for ours, theirs in zip(self.channels, other.channels, strict=True):
+            if isinstance(ours, _Pieces) and isinstance(theirs, _Pieces):
+                ours = ours._replace(edges=np.union1d(ours.edges, theirs.edges))
+            channels.append(ours)
+        return Knots(channels)
 
     def halved(self) -> "Knots":
         return self.split(np.ones(sum(channel.size for channel in self.channels), bool))

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._core.arrays import Numeric, Values
-from jaxrel._data.columns import namespace
+from jaxrel._core.arrays import Numeric, Values, namespace
 
 _SPAN = 1 << 20
 """Indices are packed into one integer, as digits in this base."""
-_PEAK_RADIUS = 2
-"""A peak is the highest node within this many steps. A ridge that crosses the lattice has false ones within one step."""
+PEAK_RADIUS = 2
+"""A peak is the highest node within this many steps. A ridge that crosses the lattice has false ones within one."""
 
 
 class Frame(NamedTuple):
@@ -48,8 +47,15 @@ def unpacked(keys: Values, size: int) -> Values:
 def widened(keys: Values, size: int, steps: int = 1) -> Values:
     """These nodes and all within so many ``steps`` of them along each axis, in order."""
     for axis in range(size):
-        keys = np.unique(keys[:, None] + np.arange(-steps, steps + 1) * _SPAN**axis)
+        keys = np.sort(keys + np.arange(-steps, steps + 1)[:, None] * _SPAN**axis, axis=None)
+        keys = keys[np.append(True, keys[1:] != keys[:-1])]
     return keys
+
+
+def without(keys: Values, others: Values) -> Values:
+    """The ``keys`` that are not among the ``others``. NumPy's own functions for sets take several times as long."""
+    others = np.sort(np.append(others, np.iinfo(np.int64).max))
+    return keys[others[np.searchsorted(others, keys)] != keys]
 
 
 def neighbours(index: Values) -> Values:
@@ -61,7 +67,7 @@ def neighbours(index: Values) -> Values:
     return np.where(keys[places] == wanted, places, own).astype(np.int32)
 
 
-def highest_nearby(values: Numeric, beside: Numeric, radius: int = _PEAK_RADIUS) -> Numeric:
+def highest_nearby(values: Numeric, beside: Numeric, radius: int = PEAK_RADIUS) -> Numeric:
     """The highest of the ``values`` within a cube about each node. Nodes are along their first axis."""
     xp = namespace(values, beside)
     for before, after in [*beside] * radius:

@@ -22,7 +22,7 @@ _FIRST_REFINEMENT = {1: 3.0, 2: 2.6, 3: 1.7}
 """From the rough survey's step to the first that is tried, by the number of parameters."""
 _TRIAL_DEPTH = 15.0
 """The step is chosen on nodes down to this depth, beyond which an alternating sum is well below its limit."""
-_JUDGES = 64
+_JUDGES = 48
 """So many of the pilot show how well a table serves."""
 NEARLY_ALL = 0.9
 """If a table serves this share of its pilot, the samples that it fails are few enough for tables of their own."""
@@ -37,21 +37,27 @@ class _Effort(NamedTuple):
     """How many times smaller than their limit the pilot's errors are made."""
     most: int
     """Nodes."""
+    peak_radius: int = lattice.PEAK_RADIUS
 
 
 _USUAL = {1: _Effort(36.0, 100.0, 2000), 2: _Effort(28.0, 10.0, 30_000), 3: _Effort(22.0, 2.0, 120_000)}
-_OWN = {1: _Effort(24.0, 4.0, 4000), 2: _Effort(22.0, 4.0, 60_000), 3: _Effort(19.0, 3.0, 300_000)}
 """By the number of parameters."""
+_OWN = _Effort(22.0, 12.0, 200_000, peak_radius=4), _Effort(32.0, 300.0, 300_000, peak_radius=5)
+"""A sample's own table, and one to try if that is too coarse."""
 _WIDER_DEPTH, _WIDER_STEPS, _WIDER_NODES = 50.0, 1.4, 80_000
 
 
 class Laid(NamedTuple):
     table: PosteriorTable
-    served: float
-    """The share of the pilot."""
+    judged: Reading
+    """Of the first of the pilot."""
     frame: Frame
     seeds: Values
     contents: Contents
+
+    @property
+    def served(self) -> float:
+        return float(self.judged.sound.mean())
 
 
 class Layer(NamedTuple):
@@ -63,7 +69,7 @@ class Layer(NamedTuple):
     limit: float
 
     def usual(self, pilot: Samples) -> Laid | None:
-        laid = self._lay(pilot, Knots.for_pilot(self.kernels, pilot, _MARGINS), _USUAL)
+        laid = self._lay(pilot, Knots.for_pilot(self.kernels, pilot, _MARGINS), _USUAL[self.kernels.size])
         return laid if laid and laid.served > 0.2 else None
 
     def wider(self, pilot: Samples, usual: Laid) -> PosteriorTable | None:
@@ -75,33 +81,39 @@ class Layer(NamedTuple):
         with giving_up():
             survey = Survey(source, usual.frame.finer(np.full(size, _WIDER_STEPS)), pilot, usual.seeds, _WIDER_NODES)
             contents = usual.contents._replace(harmonics=harmonics.MOST)
-            return assemble(survey.grow(_WIDER_DEPTH, contents.lift), contents, _WIDER_DEPTH)
+            return assemble(survey.grow(_WIDER_DEPTH, contents.lift), contents, _WIDER_DEPTH, lattice.PEAK_RADIUS + 1)
         return None
 
     def own(self, sample: Samples) -> Reading | None:
         """What a table that is laid for this one sample says of it."""
-        laid = self._lay(sample, Knots.for_one(sample), _OWN)
-        with giving_up():
-            return laid.table.read(sample) if laid else None
+        for effort in _OWN:
+            if (laid := self._lay(sample, Knots.for_one(sample), effort)) is None:
+                break
+            if laid.served:
+                return laid.judged
+            # No finer table helps with a second mode, or with a tail that does not fall.
+            with giving_up():
+                doubts = laid.table.read_with_doubts(sample)[1]
+                if doubts.peaks[0] > 1 or doubts.tails[0] > 0:
+                    break
         return None
 
-    def _lay(self, pilot: Samples, knots: Knots | None, efforts: dict[int, _Effort]) -> Laid | None:
+    def _lay(self, pilot: Samples, knots: Knots | None, effort: _Effort) -> Laid | None:
         start, unit = self.kernels.near(self.truth)
-        depth, safety, _ = efforts[len(start)]
+        depth, safety = effort.depth, effort.safety
         if not (knots and knots.channels):
             return None
         with giving_up():
             rough = rough_survey(Source(self.kernels, knots), pilot, start, unit, _BEND)
             source = Source(self.kernels, finer_knots(rough, pilot, self.limit / (2 * safety**0.5)))
             contents = Contents(self.wanted, Scaling.of(self.wanted, rough), [], 0, unit, self.limit)
-            survey, contents = _fine_enough(rough, source, pilot, contents, efforts[len(start)])
+            survey, contents = _fine_enough(rough, source, pilot, contents, effort)
             try:
                 survey.grow(depth, contents.lift)
             except TooManyNodesError:
                 depth = _TRIAL_DEPTH
-            table = assemble(survey, contents, depth)
-            served = table.read(some_of(pilot, slice(_JUDGES))).sound.mean()
-            return Laid(table, float(served), survey.frame, survey.seeds(depth), contents)
+            table = assemble(survey, contents, depth, effort.peak_radius)
+            return Laid(table, table.read(some_of(pilot, slice(_JUDGES))), survey.frame, survey.seeds(depth), contents)
         return None
 
 
@@ -142,7 +154,7 @@ def _refinement(sums: Values, wanted: float, size: int) -> Values:
 def _with_harmonics(contents: Contents, survey: Survey, share: float) -> tuple[Contents, float]:
     """The angles and the number of harmonics that suit the pilot, and the error of all but its worst samples."""
     inner = survey.is_inner(_TRIAL_DEPTH + 2)
-    mass, chosen, count, worst = survey.probabilities()[:, inner], [], 0, 0.0
+    mass, chosen, count, worst = survey.probabilities()[:, inner], list[Angles](), 0, 0.0
     enough = 2 * contents.limit
     for links in contents.wanted.parts(survey.nodes.functions[:, inner])[2]:
         tried = []
@@ -163,7 +175,16 @@ def _candidates(links: Values, mass: Values) -> Iterator[Angles]:
     """First a map that is linear in the link, and then those that shorten one of its tails or both."""
     (centre,), (spread,), (scatter,) = typical(links[None], mass)
     size = max(spread, scatter, 1e-100)
-    for shift, knee in ((0.0, 1e3), (-2.0, 1.0), (2.0, 1.0), (-4.0, 1.0), (4.0, 1.0), (-1.0, 0.5), (1.0, 0.5), (0.0, 2.0)):
+    for shift, knee in (
+        (0.0, 1e3),
+        (-2.0, 1.0),
+        (2.0, 1.0),
+        (-4.0, 1.0),
+        (4.0, 1.0),
+        (-1.0, 0.5),
+        (1.0, 0.5),
+        (0.0, 2.0),
+    ):
         angles = Angles(centre + shift * size, knee * size, 0.0, 1.0)
         (middle,), (within,), (between,) = typical(angles.straightened(links)[None], mass)
         # A wide map is nearly linear where the mass is, so its harmonics do not outrun the lattice in one tail.

@@ -5,9 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxrel._core.arrays import Numeric, Values
+from jaxrel._core.arrays import Numeric, Values, namespace
 from jaxrel._core.record import Record, static
-from jaxrel._data.columns import namespace
 from jaxrel._inference.classical.many import Starts
 from jaxrel._inference.table import lattice, tails
 from jaxrel._inference.table.knots import Knots

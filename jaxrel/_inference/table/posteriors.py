@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._core.arrays import Numeric, Values
+from jaxrel._core.arrays import Numeric, Values, namespace
 from jaxrel._core.record import Record, static
-from jaxrel._data.columns import namespace
 from jaxrel._inference.table import harmonics, lattice
 from jaxrel._inference.table.harmonics import Angles, Series
 from jaxrel._inference.table.integrands import Scaling
@@ -26,18 +25,21 @@ _BEYOND = 10.0
 """The mass beyond the rim counts as this many times the mass on it."""
 _SECOND_MODE = 12.0
 """A peak within this of the highest may hold real mass."""
+_SECOND_MASS = 1e-4
+"""Real mass is this much."""
 _FLOOR = -300.0
 """Lower heights are raised to this, since subnormal numbers are slow."""
 
 
 class Layout(NamedTuple):
-    """How many columns there are of each kind."""
+    """The sizes that a program for the table depends on."""
 
     axes: int
     integrands: int
     pieces: int
     targets: int
     harmonics: int
+    peak_radius: int
 
 
 class Doubts(NamedTuple):
@@ -68,11 +70,15 @@ class Reading(NamedTuple):
 
 class PosteriorTable(Record):
     knots: Knots
+    order: Numeric
+    """The places of the weights, and then of a 1 for the log prior, with those that are seldom used put last."""
     terms: Numeric
-    """Shape (nodes, weights + 1). The last is the log prior."""
+    """Shape (weights + 1, nodes), in that order. The nodes that are high for some sample of the pilot come first."""
     columns: Numeric
+    waves: Numeric
+    """The harmonics, on the high nodes alone: shape (2 targets harmonics, high nodes)."""
     beside: Numeric
-    """See `lattice.neighbours`."""
+    """See `lattice.neighbours`. It too covers only the high nodes."""
     far: Numeric
     """Like ``terms``, for the tails. The last also holds the cell's volume, and the size of the largest integrand."""
     scaling: Scaling
@@ -84,7 +90,7 @@ class PosteriorTable(Record):
 
     @property
     def size(self) -> int:
-        return len(self.terms)
+        return self.terms.shape[1]
 
     def read(self, samples: Samples) -> Reading:
         return self.read_with_doubts(samples)[0]
@@ -92,12 +98,18 @@ class PosteriorTable(Record):
     def read_with_doubts(self, samples: Samples) -> tuple[Reading, Doubts]:
         xp, layout, scaling = namespace(samples, self), self.layout, self.scaling
         terms, units, covered = self.knots.weigh(samples)
-        weights = xp.concatenate([terms, xp.ones((len(terms), 1))], axis=1).T
-        heights = self.terms @ weights
+        weights = xp.concatenate([terms, xp.ones((len(terms), 1))], axis=1).T[self.order]
+        # On the host, the weights at the end that no sample uses are skipped.
+        used = np.flatnonzero(weights.any(axis=1)).max() + 1 if xp is np else len(weights)
+        heights = self.terms[:used].T @ weights[:used]
         top = heights.max(axis=0)
         heights -= top
-        peaks = _count_peaks(heights, self.beside)
-        sums = (self.columns @ _exponential(heights)).T
+        peaks = _count_peaks(heights, self.beside, layout.peak_radius)
+        mass = _exponential(heights)
+        sums, waves = (self.columns @ mass).T, (self.waves @ mass[: self.waves.shape[1]]).T
+        cosines, sines = (
+            (waves / sums[:, :1]).T.reshape(2, layout.targets, layout.harmonics, len(sums)).transpose(0, 3, 1, 2)
+        )
         total, sums = sums[:, 0], _Sums.of(sums[:, 1:] / sums[:, :1], layout)
 
         # For a function in logarithms, ``mean`` is relative to exp(centre), less any offset.
@@ -119,14 +131,15 @@ class PosteriorTable(Record):
             aliased=2.5 * ALIASED * largest(abs(centred).max(axis=1)),
             rim=_BEYOND * (sums.rim + largest(sums.rim_integrands)),
             interpolated=(abs(units) * sums.errors).sum(axis=1),
-            tails=(self.far @ weights).max(axis=0) - top - xp.log(total) - lowest,
+            tails=(self.far[:used].T @ weights[:used]).max(axis=0) - top - xp.log(total) - lowest,
             peaks=peaks,
         )
         shared = doubts.alternating.max(axis=1) + doubts.rim + doubts.interpolated
         error = shared + doubts.aliased
-        series = harmonics.truncated(sums.cosines, sums.sines)
-        series = series._replace(error=series.error + shared[:, None])
+        series = harmonics.truncated(cosines, sines)
+        series = series._replace(error=series.error + (shared + sums.low)[:, None])
         sound = covered & (error < self.limit) & (doubts.tails < math.log(self.limit / 30)) & (peaks == 1)
+        sound &= sums.low < _SECOND_MASS
         sound &= (lowest > -30.0) & (series.error < 10 * self.limit).all(axis=1)
         infinite, *angles = (xp.broadcast_to(x, (len(means), len(x))) for x in (self.infinite, *self.angles))
         return Reading(means, error[:, None] * size, infinite, series, Angles(*angles), sound), doubts
@@ -138,10 +151,10 @@ def _exponential(heights: Numeric) -> Numeric:
     return namespace(heights).exp(heights)
 
 
-def _count_peaks(heights: Numeric, beside: Numeric) -> Numeric:
-    """Only the first nodes, which have an entry in ``beside``, are high enough to hold one."""
+def _count_peaks(heights: Numeric, beside: Numeric, radius: int) -> Numeric:
+    """Among the high nodes. Any peak with real mass on the others shows in ``_Sums.low``."""
     rough = heights[: beside.shape[-1]].astype(np.float32)
-    return ((rough >= lattice.highest_nearby(rough, beside)) & (rough > -_SECOND_MODE)).sum(axis=0)
+    return ((rough >= lattice.highest_nearby(rough, beside, radius)) & (rough > -_SECOND_MODE)).sum(axis=0)
 
 
 class _Sums(NamedTuple):
@@ -155,21 +168,20 @@ class _Sums(NamedTuple):
     alternating_integrands: Numeric
     rim_integrands: Numeric
     errors: Numeric
-    cosines: Numeric
-    sines: Numeric
+    low: Numeric
+    """The mass on the nodes that are not high."""
 
     @classmethod
     def of(cls, means: Numeric, layout: Layout) -> "_Sums":
-        axes, integrands, pieces, targets, count = layout
-        sets, waves = 2**axes - 1, (targets, count)
-        shapes = (axes,), (sets,), (sets,), (), (integrands,), (sets, integrands), (integrands,), (pieces,), waves, waves
+        axes, integrands, pieces, sets = layout.axes, layout.integrands, layout.pieces, 2**layout.axes - 1
+        shapes = (axes,), (sets,), (sets,), (), (integrands,), (sets, integrands), (integrands,), (pieces,), ()
         ends = np.cumsum([0, *map(math.prod, shapes)])
         parts = zip(ends, ends[1:], shapes, strict=False)
         return cls(*(means[:, start:stop].reshape(len(means), *shape) for start, stop, shape in parts))
 
 
-def stacked_columns(index: Values, rim: Values, integrands: Values, errors: Values, waves: list[Values]) -> Values:
-    """A column of 1, and then those that `_Sums` names. ``waves`` has each target's `Angles.columns`."""
+def stacked_columns(index: Values, rim: Values, integrands: Values, errors: Values, high: int) -> Values:
+    """A column of 1, and then those that `_Sums` names. The first ``high`` nodes are high."""
     signs, places = lattice.alternating_signs(index), index.T.astype(float)
     first_axes = lattice.parities(index.shape[1]).argmax(axis=1)
     return np.vstack(
@@ -183,7 +195,6 @@ def stacked_columns(index: Values, rim: Values, integrands: Values, errors: Valu
             (signs[:, None] * integrands).reshape(-1, len(index)),
             rim * np.abs(integrands),
             errors,
-            *(cosines for cosines, _ in waves),
-            *(sines for _, sines in waves),
+            np.arange(len(index)) >= high,
         ]
     )

@@ -3,8 +3,8 @@
 import operator
 
 import jax
-import jax.numpy as jnp
 
+from jaxrel._core.arrays import shaped
 from jaxrel._core.status import Status, flag
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Solution
@@ -50,10 +50,6 @@ def solutions(reading: Reading, wanted: Wanted) -> list[list[Tabulated]]:
 
 def blank(wanted: Wanted) -> Reading:
     """The shapes of one sample's reading."""
-
-    def shaped(*shape: int, kind: type = float) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(shape, jnp.result_type(kind))
-
     count, targets = len(wanted.flat), len(wanted.quantities) * wanted.quantiles
     series = Series(shaped(targets, MOST), shaped(targets, MOST), shaped(targets))
     infinite, sound = shaped(count, kind=bool), shaped(kind=bool)

@@ -18,13 +18,17 @@ from jaxrel._seam.kernels import Kernels, Samples, some_of
 
 _ROUGH_STEP, _ROUGH_DEPTH = 1.25, 9.0
 """While the frame is sought: the step in standard deviations, and how far below a maximum the nodes go."""
-_ROUGH_NODES, _ROUNDS = 30_000, 20
+_ROUGH_NODES, _ROUNDS = 30_000, 24
 _ROUGH_ERROR = 0.01
 """In a log-likelihood, while the frame is sought."""
 _FEW = 48
 """How many of the pilot's samples seek the frame."""
 _AT_ONCE = 4096
 """Nodes whose heights are found together."""
+_FURTHER_STEPS = {1: 16, 2: 1, 3: 0}
+"""A call costs about the same for any small number of nodes, so a lattice of few axes grows by more at a time."""
+_LEFT_OVER = 0.005
+"""The share of a pilot that may be left to a finer table."""
 _MOST_WEIGHTS = 600
 
 
@@ -80,7 +84,7 @@ class Survey:
         self._stale, self._lifts, self._mass = False, np.zeros(0), np.zeros((0, 0))
         self.relevance = np.zeros(0)
         """For each node, the least by which any sample is lower there than at its highest node."""
-        self._add(lattice.widened(np.unique(lattice.packed(frame.nearest(seeds))), self._size))
+        self._add(lattice.widened(lattice.packed(frame.nearest(seeds)), self._size))
 
     @property
     def index(self) -> Values:
@@ -135,12 +139,13 @@ class Survey:
     def grow(self, depth: float, lift: Callable[[Values], Values] | None = None) -> "Survey":
         """Evaluate nodes until every inner one has all its neighbours."""
         surrounded = np.zeros(0, np.int64)
-        while (fresh := np.setdiff1d(self._keys[self.is_inner(depth, lift)], surrounded, assume_unique=True)).size:
+        while (fresh := lattice.without(self._keys[self.is_inner(depth, lift)], surrounded)).size:
             surrounded = np.append(surrounded, fresh)
-            if np.setdiff1d(lattice.widened(fresh, self._size), self._keys, assume_unique=True).size:
-                # A call costs about the same for any small number of nodes, so a small lattice grows faster.
-                steps = (16, 2, 1)[self._size - 1]
-                self._add(np.setdiff1d(lattice.widened(fresh, self._size, steps), self._keys, assume_unique=True))
+            new = lattice.without(lattice.widened(fresh, self._size), self._keys)
+            if new.size and (steps := _FURTHER_STEPS[self._size]):
+                new = lattice.without(lattice.widened(new, self._size, steps), self._keys)
+            if new.size:
+                self._add(new)
         if self._top.max() < NOTHING / 2:
             raise TooManyNodesError
         return self
@@ -177,18 +182,19 @@ def _better_frame(survey: Survey, bend: float) -> Frame:
 
 def rough_survey(source: Source, pilot: Samples, start: Values, unit: Values, bend: float) -> Survey:
     """A coarse survey whose frame suits the pilot. The frame bends at about ``bend`` standard deviations."""
-    frame, seeds, few = Frame(start, np.diag(unit) / 3, np.full(len(start), 3.0)), start[None], some_of(pilot, slice(_FEW))
+    frame, seeds = Frame(start, np.diag(unit) / 3, np.full(len(start), 3.0)), start[None]
+    samples, has_frame = some_of(pilot, slice(_FEW)), False
     for _ in range(_ROUNDS):
-        survey = Survey(source, frame, few, seeds, _ROUGH_NODES).grow(_ROUGH_DEPTH)
-        seeds, knots = survey.seeds(_ROUGH_DEPTH), finer_knots(survey, few, _ROUGH_ERROR)
-        if knots is not source.knots:
-            # An upper bound on a curve may have put mass where there is none.
-            source, seeds = source._replace(knots=knots), survey.seeds(1.0)
+        survey = Survey(source, frame, samples, seeds, _ROUGH_NODES).grow(_ROUGH_DEPTH)
+        if (knots := finer_knots(survey, samples, _ROUGH_ERROR)) is not source.knots:
+            source = source._replace(knots=knots)
             continue
-        frame = _better_frame(survey, bend)
+        if has_frame:
+            return survey
+        frame, seeds = _better_frame(survey, bend), survey.seeds(_ROUGH_DEPTH)
         # The moments can be trusted once the steps that they call for are not much shorter than those just taken.
         if np.linalg.svd(np.linalg.solve(survey.frame.axes, frame.axes), compute_uv=False).min() > 0.6:
-            return Survey(source, frame, pilot, seeds, _ROUGH_NODES).grow(_ROUGH_DEPTH)
+            samples, has_frame = pilot, True
     raise TooManyNodesError
 
 
@@ -197,14 +203,18 @@ def finer_knots(survey: Survey, pilot: Samples, tolerance: float) -> Knots:
     inner = survey.is_inner(_ROUGH_DEPTH)
     nodes, volumes = survey.nodes.taken(inner), survey.frame.log_volumes(survey.index[inner])
     knots, weights, curves = survey.source.knots, survey.weights, Curves(nodes.terms, nodes.errors)
-    kernels = survey.source.kernels
+    kernels, tops = survey.source.kernels, np.full(len(weights.terms), -np.inf)
     while weights.terms.shape[1] < _MOST_WEIGHTS:
-        mass = _normalised(weights.terms @ curves.terms + nodes.level + volumes)
-        each = weights.units * (mass @ np.nan_to_num(curves.errors.T))
-        # The very worst samples may be left to a finer table.
-        if np.quantile(each.sum(axis=1), 0.995) < tolerance:
+        heights = weights.terms @ curves.terms + nodes.level + volumes
+        tops = np.maximum(tops, heights.max(axis=1))
+        if np.mean(heights.max(axis=1) < tops - 1.0) > _LEFT_OVER:
+            # An upper bound on a curve had put mass where there is none, so these nodes can show no more.
             break
-        worst = np.quantile(each, 0.995, axis=0)
+        mass = _normalised(heights)
+        each = weights.units * (mass @ np.nan_to_num(curves.errors.T))
+        if (failing := each.sum(axis=1) > tolerance).mean() <= _LEFT_OVER:
+            break
+        worst = each[failing].max(axis=0)
         knots = knots.split(worst >= min(worst.max(), max(tolerance / 3, worst.max() / 1e3)))
         weights, curves = knots.weigh(pilot), knots.curves(kernels, kernels.at(nodes.x.T))
     return knots

@@ -1,4 +1,4 @@
-"""Nodes far outside a lattice, at which a sample shows that an integral diverges or that the lattice missed some mass."""
+"""Nodes far outside a lattice, which show that an integral diverges or that the lattice missed some mass."""
 
 import itertools
 

@@ -1,12 +1,16 @@
 """What the two analytic approximations share."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.record import internal
 from jaxrel._core.status import worst
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.method import Solution
-from jaxrel._inference.bayes.tails import Tails
+from jaxrel._inference.bayes.method import Method, Solution
+from jaxrel._inference.bayes.tails import Tails, second_mode
+from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.estimate import Checked
 from jaxrel._seam.problem import Problem
 from jaxrel.targets._base import Quantity
@@ -32,3 +36,24 @@ class Expansion(Solution):
 
     def log_evidence(self, problem: Problem) -> Checked:
         return Checked(self.laplace, jnp.zeros((), jnp.int32))
+
+
+class Expanding(Method):
+    """A method whose solution is an `Expansion`."""
+
+    has_quantiles = False
+    needs_mle: ClassVar[bool] = False
+
+    def solve(self, problem: Problem, key: Array | None) -> Expansion:
+        return self.solve_knowing(problem, None, is_regular=False)
+
+    @internal
+    def solve_knowing(self, problem: Problem, optimum: Optimum | None, is_regular: bool) -> Expansion:
+        """With the MLE, if that is known. A posterior ``is_regular`` if it is known to have one mode, and its means."""
+        if is_regular:
+            return self._expand(problem, Tails([None]), optimum)
+        found = self._expand(problem, Tails.of(problem), optimum)
+        return found._replace(code=worst(found.code, second_mode(problem)))
+
+    def _expand(self, problem: Problem, tails: Tails, optimum: Optimum | None) -> Expansion:
+        raise NotImplementedError

@@ -16,11 +16,10 @@ import numpy as np
 from jax import Array
 
 from jaxrel._core.status import Status, flag, worst
-from jaxrel._inference.bayes.expansions.expansion import Expansion
+from jaxrel._inference.bayes.expansions.expansion import Expanding, Expansion
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.tails import Tails, second_mode
-from jaxrel._inference.classical.optimum import find_optimum
+from jaxrel._inference.bayes.tails import Tails
+from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.estimate import Checked
 from jaxrel._model.params import Params
 from jaxrel._numerics.linalg import dot, factor, quadratic_form
@@ -29,7 +28,7 @@ from jaxrel._seam.problem import Problem
 from jaxrel.targets._base import Quantity
 
 
-class Lindley(Method):
+class Lindley(Expanding):
     """Lindley's expansion about the MLE, with an error of order 1 / n^2 for a smooth target.
 
     It has no quantiles, and its intervals are normal on the target's link scale. On the KIE it
@@ -44,7 +43,7 @@ class Lindley(Method):
     0.54
     """
 
-    has_quantiles = False
+    needs_mle = True
 
     def check(self, problem: Problem) -> None:
         if problem.hyperparameters:
@@ -55,9 +54,9 @@ class Lindley(Method):
         if not problem.chart().has_identified_prior:
             raise ValueError("Lindley needs a regular MLE, which the ridge denies: put the prior on the product s")
 
-    def solve(self, problem: Problem, key: Array | None) -> "AroundMLE":
-        observed, density, tails = problem.observed, problem.density(), Tails.of(problem)
-        x, _, code = find_optimum(observed)
+    def _expand(self, problem: Problem, tails: Tails, optimum: Optimum | None) -> "AroundMLE":
+        observed, density = problem.observed, problem.density()
+        x, _, code = optimum or find_optimum(observed)
         surface, origin = observed.surface(), jnp.zeros(x.size)
 
         def hessian(z: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -80,7 +79,6 @@ class Lindley(Method):
             flag(problem.jumps(params), Status.SPLIT_PRIOR),
             flag(~jnp.all(factors.pivots > 0), Status.SINGULAR_HESSIAN),
             flag(~inside, Status.BOUNDARY_MODE),
-            second_mode(problem),
         )
         log_volume = observed.log_stretch(x) + (x.size * np.log(2 * np.pi) - factors.log_determinant()) / 2
         return AroundMLE(code, tails, peak + log_prior + log_volume, x, sigma, shift)

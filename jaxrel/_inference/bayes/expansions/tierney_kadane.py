@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._core.status import Status, flag, worst
-from jaxrel._inference.bayes.expansions.expansion import Expansion
+from jaxrel._inference.bayes.expansions.expansion import Expanding, Expansion
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.peak import too_large
-from jaxrel._inference.bayes.tails import Tails, second_mode
+from jaxrel._inference.bayes.tails import Tails
+from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.estimate import Checked, outcome_status
 from jaxrel._model.params import Params
 from jaxrel._numerics.linalg import factor
@@ -64,7 +64,7 @@ def _laplace(tilted: Tilted, mode: Array) -> Array:
     return value + _params(tilted[0], y)[2] + (y.size * np.log(2 * np.pi) - factor(-hessian).log_determinant()) / 2
 
 
-class TierneyKadane(Method):
+class TierneyKadane(Expanding):
     """The ratio of two Laplace approximations, with a relative error of order 1 / n^2.
 
     It expands about the posterior mode, so it needs no MLE. It has no quantiles, and its
@@ -78,17 +78,13 @@ class TierneyKadane(Method):
     0.8
     """
 
-    has_quantiles = False
-
-    def solve(self, problem: Problem, key: Array | None) -> "AroundMode":
-        density, tails = problem.density(), Tails.of(problem)
+    def _expand(self, problem: Problem, tails: Tails, optimum: Optimum | None) -> "AroundMode":
+        density = problem.density()
         mode, code = _climb((problem, (), None), density.start())
         jump = flag(problem.jumps(_params(problem, mode)[0]), Status.SPLIT_PRIOR)
         # An estimate is the difference of two log integrals, so their rounding is its relative error.
         laplace = _laplace((problem, (), None), mode)
-        code = worst(
-            density.checks(), tails.verdict(problem), jump, too_large(laplace, 1e-3), code, second_mode(problem)
-        )
+        code = worst(density.checks(), tails.verdict(problem), jump, too_large(laplace, 1e-3), code)
         return AroundMode(code, tails, laplace, mode)
 
 

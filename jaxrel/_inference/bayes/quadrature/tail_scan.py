@@ -88,9 +88,7 @@ def scan_tails(problem: Problem) -> TailScan:
         peak = density.at(peak)[1]
     peak, scale = computed_once((peak, scale))
     points = jnp.asarray(trapezoid.scan_points()), jnp.zeros(())
-    lattice = build(
-        density, density, peak, (peak[0] + scale * points[0], points[1]), [points] * (peak.size - 1)
-    )
+    lattice = build(density, density, peak, (peak[0] + scale * points[0], points[1]), [points] * (peak.size - 1))
 
     lattice = lattice.folded(lambda _, line: (line - line[..., trapezoid.MIDDLE, None], line[..., trapezoid.MIDDLE]))
     mass = lattice.log_weight

@@ -1,8 +1,7 @@
-"""The tasks that do part of an estimator's work for many replicates together. `routes` puts them in order."""
+"""The tasks that do part of an estimator's work for many replicates together."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,8 +14,13 @@ from jaxrel._inference.classical.many import Starts, climb_all, plain_starts
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.table.maxima import PeakTable
 from jaxrel._inference.table.posteriors import PosteriorTable
+from jaxrel._model.full import FullModel
+from jaxrel._model.likelihood import FURTHER_GUESSES
 from jaxrel._numerics.newton import Outcome
+from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.kernels import samples_of, some_of
+from jaxrel._seam.surface import Observed
+from jaxrel._studies.calls import joined, on_host
 from jaxrel._studies.prepared import Classical
 from jaxrel._studies.program import Estimation, Simulated, Task
 
@@ -31,17 +35,25 @@ class Stage(Task):
         return self.width if hardware.current().is_cpu else wanted
 
 
-class Starting(Stage):
-    """From data to the starts of a plain call."""
+class _Searching(Stage):
+    """It reads no target, so every study of the model shares its program."""
 
-    estimator: Classical
+    model: FullModel
+    criterion: Criterion | None
+
+    def observed(self, data: Any) -> Observed:
+        return Observed(self.model.bound(data), data, self.criterion)
+
+
+class Starting(_Searching):
+    """From data to the starts of a plain call."""
 
     @property
     def passes(self) -> int:
-        return 9 ** len(self.estimator.family.free)
+        return min(FURTHER_GUESSES ** len(self.model.free), 1000)
 
     def __call__(self, data: Any) -> Starts:
-        return plain_starts(self.estimator.observed(data))
+        return plain_starts(self.observed(data))
 
 
 class Climbed(NamedTuple):
@@ -50,10 +62,8 @@ class Climbed(NamedTuple):
     """How far below the highest search another one ended, or inf."""
 
 
-class Climbing(Stage):
+class Climbing(_Searching):
     """From data and starts to the maximum."""
-
-    estimator: Classical
 
     @property
     def passes(self) -> int:
@@ -71,18 +81,22 @@ class Climbing(Stage):
         def conclude(data: Any, climbs: Any) -> Climbed:
             gaps = jnp.max(jnp.where(jnp.isfinite(climbs.value), climbs.value, -jnp.inf)) - climbs.value
             lower_peak = jnp.min(jnp.where((climbs.outcome != Outcome.RUNNING) & (gaps > 1e-3), gaps, jnp.inf))
-            return Climbed(find_optimum(self.estimator.observed(data), climbs=climbs), lower_peak)
+            return Climbed(find_optimum(self.observed(data), climbs=climbs), lower_peak)
 
-        climbs = climb_all(self.estimator.observed, *given, self.rows)
+        climbs = climb_all(self.observed, *given, self.rows)
         return map_in_blocks(conclude, (given[0], climbs), _QUEUE if hardware.current().is_cpu else self.width)
 
 
 class Finishing(Stage, Estimation):
     """An estimation whose hard part is `Known`."""
 
+    @classmethod
+    def of(cls, task: Estimation) -> Self:
+        return cls(**vars(task._replace(light=False)))
+
     @property
     def passes(self) -> int:
-        return 50 if self.estimator.prior else self.estimator.passes
+        return 200 if self.estimator.prior else self.estimator.passes
 
     @property
     def heavy(self) -> bool:
@@ -90,7 +104,7 @@ class Finishing(Stage, Estimation):
 
     @property
     def width(self) -> int:
-        return Task.width.fget(self)  # type: ignore[attr-defined]
+        return self.usual_width
 
 
 class Resampling(Finishing):
@@ -122,8 +136,8 @@ class Reading(Task):
         return in_blocks(self.table.read, samples_of(given, self.conditions), self.width)
 
     def on_host(self, data: Any) -> Any:
-        samples, width = samples_of(jax.tree.map(np.asarray, data), self.conditions), hardware.HOST_TABLE_LANES
+        samples, width = samples_of(on_host(data), self.conditions), hardware.HOST_TABLE_LANES
         with np.errstate(all="ignore"):
             blocks = range(0, len(data.exact.time), width)
             found = [self.table.read(some_of(samples, slice(start, start + width))) for start in blocks]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *found)
+        return joined(found)
