@@ -10,6 +10,7 @@ import jax
 import jaxrel as rel
 
 PARTS = [
+    "zoo",
     "whole_jobs",
     "weibull",
     "regression",

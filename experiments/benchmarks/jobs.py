@@ -30,17 +30,46 @@ def _inverted_exponential(t, p):
 
 
 def _study(cdf, truth, sizes, replicates):
+    rel = _start()
+    _table(rel, rel.families.Family("typed", ["a", "b"], cdf=cdf), truth, sizes, replicates)
+
+
+def _table(rel, family, truth, sizes, replicates):
     import jax
     import numpyro.distributions as dist
 
-    rel = _start()
-    family = rel.families.Family("typed", ["a", "b"], cdf=cdf)
     tests = [rel.plans.ProgressiveTypeII([n - m] + [0] * (m - 1)) for n, m in sizes]
-    bayes = rel.Bayes(dict.fromkeys("ab", dist.Gamma(2.0, 1.0)), [rel.losses.SquaredError(), rel.losses.Linex(1.0)])
+    ranges = family.ranges.items()
+    prior = {name: dist.Gamma(2.0, 1.0) if bounds.is_positive else dist.Uniform(*bounds) for name, bounds in ranges}
+    method = rel.methods.Quadrature() if len(prior) <= 3 else rel.methods.Importance()
+    bayes = rel.Bayes(prior, [rel.losses.SquaredError(), rel.losses.Linex(1.0)], method)
     estimators, wanted = {"MLE": rel.MaximumLikelihood(), "Bayes": bayes}, ["a", rel.targets.reliability(T)]
     result = rel.Study(family, truth, tests, estimators, wanted, replicates, level=0.95).run(jax.random.key(0))
     print(result)
     print([row["mse"] for row in result.rows() if row["estimator"] == "Bayes" and row["target"] == "a"][::2])
+
+
+def zoo_study(place, replicates=1000):
+    """`study`, of the zoo's family at this place. With four parameters the posterior is by importance sampling."""
+    rel = _start()
+    from experiments.zoo.families import ZOO, family
+
+    name = list(ZOO)[place]
+    model = family(name)
+    _table(rel, model, dict(zip(model.free, ZOO[name].truth, strict=True)), SIZES, replicates)
+
+
+def bootstrap_study(replicates=1000):
+    """The coverage of the bootstrap-t, from 1,000 resamples of each replicate of a typed family."""
+    import jax
+
+    rel = _start()
+    from experiments.zoo.families import family
+
+    plan, estimators = rel.plans.ProgressiveTypeII([12] + [0] * 23), {"MLE": rel.MaximumLikelihood("bootstrap-t")}
+    wanted = ["a", rel.targets.reliability(T)]
+    study = rel.Study(family("power Lindley"), {"a": 1.5, "b": 1.0}, [plan], estimators, wanted, replicates, level=0.95)
+    print([row["coverage"] for row in study.run(jax.random.key(0)).rows()])
 
 
 def study(replicates=1000):
@@ -48,10 +77,8 @@ def study(replicates=1000):
     _study(_inverted_exponential, {"a": 2.0, "b": 1.0}, SIZES, replicates)
 
 
-def study_without_exponent(replicates=1000):
-    import jax.numpy as jnp
-
-    _study(lambda t, p: 1 - jnp.exp(1 - jnp.exp((p["b"] * t) ** p["a"])), {"a": 1.3, "b": 0.7}, SIZES, replicates)
+def larger_samples(times):
+    _study(_inverted_exponential, {"a": 2.0, "b": 1.0}, [(times * n, times * m) for n, m in SIZES], 1000)
 
 
 def many_plans(count):

@@ -34,10 +34,11 @@ def in_turn(functions, repeats=7):
     return [(time, max(first - time, 0.0), result) for time, (first, result) in zip(warm, firsts, strict=True)]
 
 
-def process(*arguments, env=None):
+def process(*arguments, env=None, timeout=None):
     """Run Python to completion, and return what it printed. Only ``env=COLD`` turns its disk cache off."""
     env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "1"} | (env or {})
-    return subprocess.run([sys.executable, *arguments], env=env, capture_output=True, text=True, check=True).stdout
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, env=env, capture_output=True, text=True, check=True, timeout=timeout).stdout
 
 
 def report_cost(function):

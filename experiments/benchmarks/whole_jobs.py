@@ -16,10 +16,12 @@ class Run(NamedTuple):
     last_line: str
 
 
-def job(name, *sizes, cache=None, seed=0):
+def job(name, *sizes, cache=None, seed=0, timeout=None):
     """Run one of `jobs`. It compiles everything, unless ``cache`` is the folder of an earlier run."""
     env = {"PYTHONHASHSEED": str(seed)} | ({"XDG_CACHE_HOME": cache} if cache else COLD)
-    taken, text = once(lambda: process("-m", "experiments.benchmarks.jobs", name, *map(str, sizes), env=env))
+    taken, text = once(
+        lambda: process("-m", "experiments.benchmarks.jobs", name, *map(str, sizes), env=env, timeout=timeout)
+    )
     *_, last, memory = ["", *text.splitlines()]
     return Run(taken, int(memory) / 1e9, last)
 
@@ -39,12 +41,14 @@ def cold_and_cached(work, name, goals):
 
 
 def run():
-    cold_and_cached("A paper's study, 6 plans of 1,000 replicates", "study", (8, 4))
+    cold_and_cached("A paper's study, 6 plans of 1,000 replicates", "study", (5, 4))
     ours, theirs = job("study", 10_000), job("numpy_study", 10_000)
     # The two draw different samples. These are the Bayes estimates' mean squared errors, each known to about 2%.
     np.testing.assert_allclose(json.loads(ours.last_line), json.loads(theirs.last_line), rtol=0.1)
-    line("The same with 10,000 replicates, cold", "NumPy", ours.seconds, theirs.seconds, 2, at_most=True)
-    in_units("The study with a family that has no exponent, cold", "study_without_exponent", 15)
+    line("The same with 10,000 replicates, cold", "NumPy", ours.seconds, theirs.seconds, 0.5, at_most=True)
+    usual, larger = (job("larger_samples", times) for times in (1, 10))
+    line("The same with ten times the units, cold", "The usual sizes", larger.seconds, usual.seconds, 3, at_most=True)
+    in_units("A study of the bootstrap-t, 1,000 replicates of 1,000 resamples, cold", "bootstrap_study", 30)
 
     few, many, most = (job("many_plans", count) for count in (6, 60, 500))
     line("60 plans of 100 replicates, cold", "6 plans", many.seconds, few.seconds, 2, at_most=True)

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxrel as rel
-from experiments.zoo.families import ZOO
+from experiments.zoo.families import ZOO, family
 from experiments.zoo.reference import (
     FAILURES,
     PRIORS,
@@ -37,13 +37,6 @@ class Score(NamedTuple):
     """For each answer: whether it is within its stated error, and the grid's own, of the reference."""
     distance: np.ndarray
     """For each answer that the grid resolves to 1e-6: the largest relative difference."""
-
-
-def family(name):
-    case, names = ZOO[name], "abcd"[: len(ZOO[name].truth)]
-    ranges = dict.fromkeys(names, (0.0, np.inf)) | dict(case.ranges)
-    formula = {case.role: lambda t, p: case.cdf(t, *(p[key] for key in names))}
-    return rel.families.Family(name, ranges, upper=case.upper, **formula)
 
 
 def posteriors(model, times, priors):

@@ -4,8 +4,7 @@ import jax
 import numpy as np
 
 from experiments.zoo import exact
-from experiments.zoo.check import family
-from experiments.zoo.families import ZOO
+from experiments.zoo.families import ZOO, family
 
 
 def agreement(name, count):

@@ -8,9 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import softplus
 from jax.numpy import arctan, exp, expm1, log, log1p, pi, sin, sqrt
 from jax.scipy.special import betainc, gamma, gammainc, log_ndtr, ndtr
+
+import jaxrel as rel
 
 
 class Case(NamedTuple):
@@ -198,3 +201,10 @@ ZOO = {
         upper=1.0,
     ),
 }
+
+
+def family(name):
+    case, names = ZOO[name], "abcd"[: len(ZOO[name].truth)]
+    ranges = dict.fromkeys(names, (0.0, np.inf)) | dict(case.ranges)
+    formula = {case.role: lambda t, p: case.cdf(t, *(p[key] for key in names))}
+    return rel.families.Family(name, ranges, upper=case.upper, **formula)

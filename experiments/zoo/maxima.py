@@ -11,8 +11,7 @@ from scipy import optimize
 
 import jaxrel as rel
 from experiments.zoo import exact
-from experiments.zoo.check import family
-from experiments.zoo.families import ZOO
+from experiments.zoo.families import ZOO, family
 
 _BOUND, _FAR = 14.0, 6.0
 

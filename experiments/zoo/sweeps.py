@@ -9,10 +9,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 import jaxrel as rel
-from experiments.zoo.check import PLAN, family
-from experiments.zoo.families import ZOO
+from experiments.zoo.check import PLAN
+from experiments.zoo.families import ZOO, family
 from experiments.zoo.reference import PRIORS
 from jaxrel._studies import chunks
+from jaxrel._studies.program import Estimation
 from jaxrel._studies.routes.attempts import Route
 
 TOLERANCE = 2e-5
@@ -68,6 +69,6 @@ def agreement(name, replicates):
     sweep, key = study(name, replicates), jax.random.key(36)
     with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
         ours = sweep.run(key, keep=True, progress=False).estimates()
-        with mock.patch.object(chunks, "route_for", Route):
+        with mock.patch.object(chunks, "route_for", Route), mock.patch.object(Estimation, "first_pass", lambda _: None):
             plain = sweep.run(key, keep=True, progress=False).estimates()
     return {kind: compare(own, plain.loc[own.index]) for kind, own in ours.groupby("estimator", sort=False)}

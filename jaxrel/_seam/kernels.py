@@ -20,7 +20,7 @@ from jaxrel._compile.programs import compiled_for
 from jaxrel._core.arrays import Numeric, Values, in_batches, namespace
 from jaxrel._core.record import Record, static
 from jaxrel._data.conditions import Conditions, only
-from jaxrel._data.life_data import CONDITIONED, LifeData
+from jaxrel._data.life_data import CONDITIONED, LifeData, no_data
 from jaxrel._model.conditional import lives_by_kind, total
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
@@ -93,7 +93,7 @@ class _Nodes(Record):
 
     @property
     def space(self) -> Space:
-        return Space(self.model, None, self.prior.order if self.prior else self.model.free, self.prior)
+        return Space(self.model, no_data(), self.prior.order if self.prior else self.model.free, self.prior)
 
 
 class _RowKind(Record):

@@ -58,6 +58,41 @@ def test_a_second_run_traces_nothing_and_takes_new_data(folder):
         assert afresh(rate()) == (pytest.approx(3 / 8), True)
 
 
+PRIORS = """
+import sys, jax, numpyro.distributions as dist, jaxrel as rel
+from jaxrel._compile import executable_cache
+rel.setup(cache=sys.argv[1])
+stored, store = [], executable_cache._store
+executable_cache._store = lambda *given: stored.append(given[0]) or store(*given)
+kinds = {
+    "gamma": dist.Gamma(2.0, 1.0), "beta": dist.Beta(2.0, 3.0), "inverse": dist.InverseGamma(3.0, 1.0),
+    "student": dist.FoldedDistribution(dist.StudentT(4.0)), "lognormal": dist.LogNormal(0.0, 1.0),
+    "truncated": dist.TruncatedNormal(1.0, 1.0, low=0.0), "uniform": dist.Uniform(0.0, 3.0),
+    "power": rel.priors.Power(1), "flat": rel.priors.Flat(),
+}
+data = rel.LifeData.from_times([1.0, 2.0, 5.0])
+means = [float(rel.posterior(rel.families.exponential, data, {"rate": kinds[x]}).estimate("rate")) for x in sys.argv[2:]]
+print(len(stored), *means)
+"""
+
+
+@pytest.mark.parametrize(
+    "kinds",
+    [
+        ["gamma", "beta"],
+        pytest.param(
+            ["gamma", "inverse", "student", "lognormal", "truncated", "uniform", "power", "flat"],
+            marks=pytest.mark.exhaustive,
+        ),
+    ],
+)
+def test_a_second_process_compiles_no_posterior_again(tmp_path, kinds):
+    """From jax 0.12, the gamma function in a prior is a call out of the program."""
+    command, env = [sys.executable, "-c", PRIORS, str(tmp_path), *kinds], {"JAX_ENABLE_COMPILATION_CACHE": "1"}
+    first, second = (subprocess.check_output(command, env=os.environ | env, text=True).split() for _ in range(2))
+    assert int(first[0]) >= len(kinds) and second == ["0", *first[1:]] and float(second[1]) == pytest.approx(5 / 9)
+
+
 def test_a_damaged_or_deleted_file_is_built_again(folder):
     afresh(rate())
     for damage in (lambda path: path.write_bytes(path.read_bytes()[:-9]), os.remove):

@@ -114,6 +114,7 @@ def test_crossing(name, plan, method, x64):
     [
         methods.Quadrature(),
         *(pytest.param(m, marks=pytest.mark.slow) for m in (methods.Metropolis(800, 300, 2), METHODS[4])),
+        pytest.param(methods.HMC(400, 200, 2), marks=pytest.mark.slow),
     ],
     ids=repr,
 )

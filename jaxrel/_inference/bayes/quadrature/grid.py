@@ -37,6 +37,8 @@ class Settings(NamedTuple):
     """The range covers densities down to exp(-drop) of the peak."""
     limit: float
     """The largest relative error to accept."""
+    lean: bool = False
+    """For a sweep's first pass: place the nodes by plain searches, and read quantiles from the same lattice."""
 
 
 class Grid(Solution):
@@ -47,12 +49,12 @@ class Grid(Solution):
     @classmethod
     def of(cls, problem: Problem, settings: Settings, found: TailScan | None = None) -> "Grid":
         cliffs = settings.nodes >= _SURE_FROM and not problem.chart().well_behaved
-        found = (found or scan_tails(problem))._replace(cliffs=jnp.asarray(cliffs))
-        weighed = weigh(problem, found, settings.drop, settings.nodes)
+        found = (found or scan_tails(problem, settings.lean))._replace(cliffs=jnp.asarray(cliffs))
+        weighed = weigh(problem, found, settings.drop, settings.nodes, precise=settings.lean, lean=settings.lean)
         # Between few nodes a cliff can pass for the edge of a formula, so there the result is only inaccurate.
         rounding = (settings.nodes >= _SURE_FROM) & (weighed.rounded > settings.limit / 2)
         code = worst(found.code, flag(rounding, Status.ROUNDING))
-        return cls(code, found, weighed, settings)
+        return cls(_unless_in_doubt(code, problem, settings), found, weighed, settings)
 
     @property
     def evidence(self) -> Checked:
@@ -105,6 +107,7 @@ class Grid(Solution):
         error = jnp.where(mean == -jnp.inf, 0.0, error)
         # On a lattice that has missed the posterior's shape, a small variation of the integrand proves nothing.
         rough = ~(self.evidence.error < 100 * limit) | (error > limit * size) | (mean == jnp.inf)
+        code = _unless_in_doubt(code, problem, self.settings)
         return Checked(mean, worst(code, flag(rough, Status.INACCURATE)), MARGIN * error)
 
     def _largest_beyond(self, log_terms: Array, axes: Sequence[int]) -> Array:
@@ -130,8 +133,17 @@ class Grid(Solution):
         axes = chart.axes_read(quantity.reads)
         nodes = min((6 if chart.size == 1 else 3) * (self.settings.nodes - 1), (2400, 600, 160)[len(axes)]) + 1
         nodes = min(2 * self.settings.nodes - 1, max(self.settings.nodes, 161)) if chart.nested else nodes
-        fine = _weigh_finely(problem, self.scan, min(self.settings.drop, 50.0), nodes)
+        fine = (
+            self.weighed
+            if self.settings.lean
+            else _weigh_finely(problem, self.scan, min(self.settings.drop, 50.0), nodes)
+        )
         return LatticeMarginal([_lines(*_links(problem, fine, quantity))], 10 * self.settings.limit)
+
+
+def _unless_in_doubt(code: Array, problem: Problem, settings: Settings) -> Array:
+    """A lean pass leaves each diagnosis to the full one, if that would have placed its nodes with more care."""
+    return flag(code != 0, Status.INACCURATE) if settings.lean and not problem.chart().well_behaved else code
 
 
 @functools.partial(program, static=(2, 3))

@@ -74,6 +74,7 @@ def build(
     inner: Sequence[Rule],
     *,
     precise: bool = False,
+    lean: bool = False,
 ) -> Lattice:
     """Evaluate the density. Only ``detached`` places the nodes, so derivatives act on the weights alone."""
     units = detached.chart.unit(peak)
@@ -84,7 +85,7 @@ def build(
         level, axes = section.level, list[Axis]()
         for index, (line, guide) in enumerate(zip(section.lines, guides, strict=True)):
             height, axis = _lay(
-                line, inner[index], *place(guide, units[index + 1], precise, density.chart.well_behaved)
+                line, inner[index], *place(guide, units[index + 1], precise, density.chart.well_behaved or lean)
             )
             level, axes = level + height, [*axes, axis]
         if last := section.last:

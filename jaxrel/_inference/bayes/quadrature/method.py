@@ -49,6 +49,7 @@ class Quadrature(Method):
     _nested: bool = static(init=False)
     _collapsed: bool = static(default=False, init=False)
     """Whether the last of three nested axes has a known distribution, so that the other two can afford more nodes."""
+    _lean: bool = static(default=False, init=False)
 
     def __post_init__(self) -> None:
         self._set(nodes=whole(self.nodes, "nodes", 11), _nested=False)
@@ -68,13 +69,15 @@ class Quadrature(Method):
         return self._nested
 
     def passes(self, parameters: int) -> int:
-        return 4 * self.nodes**parameters
+        return (1 if self._lean else 4) * self.nodes**parameters
 
     def first_pass(self, problem: Problem, quantiles: bool) -> Method | None:
         if len(problem.parts()) > 1 or problem.prior.plug_in or self.nodes != Quadrature.nodes or eps() > 1e-10:
             return None
-        quick = len(problem.names) == 1 and problem.well_behaved and not quantiles
-        return FixedRule(self.limit / 10) if quick else None
+        if len(problem.names) == 1:
+            return FixedRule(self.limit / 10) if problem.well_behaved and not quantiles else None
+        pays = quantiles or not problem.model.hints.well_behaved
+        return self._replace(_lean=True) if pays and not self._nested else None
 
     @property
     @internal
@@ -101,6 +104,9 @@ class Quadrature(Method):
     def _lay(self, problem: Problem, scans: list[Any]) -> Solution:
         nodes = 61 if self._collapsed and self.nodes == Quadrature.nodes else self.nodes
         drop = min(0.8 * self.nodes, 36.0 if self._nested else 200.0) * math.log(eps()) / math.log(2.0**-52)
-        settings, pairs = Settings(nodes, drop, self.limit), list(zip(problem.parts(), scans, strict=True))
+        settings, pairs = (
+            Settings(nodes, drop, self.limit, self._lean),
+            list(zip(problem.parts(), scans, strict=True)),
+        )
         grids = map_alike(lambda pair: Grid.of(pair[0], settings, pair[1]), pairs)
         return grids[0] if len(grids) == 1 else GridMixture.of(problem, grids)

@@ -70,13 +70,13 @@ class TailScan(NamedTuple):
         return terms, jnp.array(signs).any()
 
 
-def scan_tails(problem: Problem) -> TailScan:
+def scan_tails(problem: Problem, lean: bool = False) -> TailScan:
     density = problem.without_gradients().density()
     chart = density.chart
     collapse = chart.collapsible and density.size > 1
     found, code = (find_highest_peak if density.may_have_rivals else find_peak)(density, collapse)
     centre, unit = found.x, chart.unit(found.x)
-    if not chart.well_behaved:
+    if not chart.well_behaved and not lean:
         centre, step = centre_and_step(height(density, collapse), found.x, unit, 0.03)
         scale = step[0]
         # On a plateau there may be no telling where the mode is. The error estimate judges the nodes instead.
@@ -88,7 +88,9 @@ def scan_tails(problem: Problem) -> TailScan:
         peak = density.at(peak)[1]
     peak, scale = computed_once((peak, scale))
     points = jnp.asarray(trapezoid.scan_points()), jnp.zeros(())
-    lattice = build(density, density, peak, (peak[0] + scale * points[0], points[1]), [points] * (peak.size - 1))
+    lattice = build(
+        density, density, peak, (peak[0] + scale * points[0], points[1]), [points] * (peak.size - 1), lean=lean
+    )
 
     lattice = lattice.folded(lambda _, line: (line - line[..., trapezoid.MIDDLE, None], line[..., trapezoid.MIDDLE]))
     mass = lattice.log_weight

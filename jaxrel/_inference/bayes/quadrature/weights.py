@@ -45,12 +45,16 @@ class WeightedLattice(NamedTuple):
         return sums.Weights(logs, spread(axes, outer, inner), [outer, *(self.marginals[index + 1] for index in axes)])
 
 
-def weigh(problem: Problem, found: TailScan, drop: float, nodes: int, precise: bool = False) -> WeightedLattice:
+def weigh(
+    problem: Problem, found: TailScan, drop: float, nodes: int, precise: bool = False, lean: bool = False
+) -> WeightedLattice:
     """``nodes`` on each axis, out to where the density has fallen by exp(-drop)."""
     (offsets, log_steps), *inner = rules = [trapezoid.nodes(extent, nodes) for extent in found.extents(drop)]
     outer = found.peak[0] + found.scale * offsets, log_steps + computed_once(jnp.log(found.scale))
     density = problem.density()
-    lattice = build(density, problem.without_gradients().density(), found.peak, outer, inner, precise=precise)
+    lattice = build(
+        density, problem.without_gradients().density(), found.peak, outer, inner, precise=precise, lean=lean
+    )
 
     conditionals: list[Any] = [None] * len(inner)
 

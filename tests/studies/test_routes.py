@@ -1,0 +1,275 @@
+"""Replicates that shared tables and queues serve get the estimator's own results.
+
+The expected values are closed forms, SciPy's searches and dense grids, and the statuses are those of plain calls.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import jaxrel as rel
+from experiments.zoo import sweeps
+from experiments.zoo.families import family as zoo_family
+from jaxrel import families, losses, methods, models, plans, targets, terms
+from jaxrel._inference.table import laying
+from jaxrel._studies.program import Estimation
+from jaxrel._studies.routes import attempts, kept_tables
+from jaxrel._studies.routes.stages import Starting
+from tests.support import KEY, close, quiet
+
+LOG_LOGISTIC = families.Family("typed", ["a", "b"], cdf=lambda t, p: 1 / (1 + (t / p["b"]) ** -p["a"]))
+RATE = families.Family("typed", ["rate"], cdf=lambda t, p: 1 - jnp.exp(-p["rate"] * t))
+TRUTH, PLAN, PRIOR = {"a": 2.5, "b": 1.2}, plans.TypeII(30, 24), dict.fromkeys("ab", dist.Gamma(2.0, 1.0))
+
+
+@pytest.fixture
+def plain(monkeypatch):
+    """The tasks that a study ran as a plain call would, with the number of replicates in each call."""
+    seen, call = [], attempts.Programs.__call__
+
+    def watched(self, task, given):
+        if type(task) in (Estimation, Starting):
+            seen.append(len(jax.tree.leaves(given)[0]))
+        return call(self, task, given)
+
+    monkeypatch.setattr(attempts.Programs, "__call__", watched)
+    return seen
+
+
+def run(study, **options):
+    """Each estimate's rows, by estimator, loss and target, and each replicate's data."""
+    with quiet():
+        frame = study.run(KEY, keep=True, **options).estimates()
+    cell = study.design.cells[0]
+    stacked = jax.jit(jax.vmap(lambda index: cell.data(KEY, index)))(np.arange(study.replicates, dtype=np.uint32))
+    stacked = jax.tree.map(np.asarray, stacked)
+    tests = [jax.tree.map(lambda leaf, k=k: leaf[k], stacked) for k in range(study.replicates)]
+    return [
+        rows.reset_index(drop=True) for _, rows in frame.groupby(["estimator", "loss", "target"], sort=False)
+    ], tests
+
+
+def conjugate(tests, shape, rate):
+    exposures = [sum(rows.count @ rows.time for rows in (data.exact, data.right)) for data in tests]
+    return shape + np.array([data.failures for data in tests]), rate + np.array(exposures)
+
+
+def log_logistic(data, a, b):
+    a, b = np.asarray(a)[..., None], np.asarray(b)[..., None]
+    failed, running = (a * np.log(rows.time / b) for rows in (data.exact, data.right))
+    density = np.log(a / data.exact.time) + failed - 2 * np.logaddexp(0, failed)
+    return density @ data.exact.count - np.logaddexp(0, running) @ data.right.count
+
+
+def paper(replicates=40):
+    bayes = rel.Bayes(PRIOR, [losses.SquaredError(), losses.Linex(1.0)])
+    estimators, wanted = {"MLE": rel.MaximumLikelihood(), "Bayes": bayes}, ["a", targets.reliability(0.5)]
+    return rel.Study(LOG_LOGISTIC, TRUTH, [PLAN], estimators, wanted, replicates, level=0.95)
+
+
+def test_a_typed_familys_study_needs_no_plain_method_and_matches_scipy_and_a_grid(plain):
+    (mle, _, mean, mean_r, linex, _), tests = run(paper())
+    assert not plain and all((rows.status == "OK").all() for rows in (mle, mean, mean_r, linex))
+    log_a, log_b = np.linspace(-1.0, 2.5, 2801), np.linspace(-1.6, 2.0, 91)
+    a, b = np.meshgrid(np.exp(log_a), np.exp(log_b), indexing="ij")
+    for k, data in enumerate(tests[:4]):
+        best = optimize.minimize(lambda u, data=data: -log_logistic(data, *np.exp(u)), [1.0, 0.0], tol=1e-9)
+        close(mle.estimate[k], np.exp(best.x[0]), rtol=1e-5)
+        mass = special.softmax(log_logistic(data, a, b) + 2 * np.log(a * b) - a - b)
+        expected = np.sum(mass * a), np.sum(mass / (1 + (0.5 / b) ** a)), -np.log(np.sum(mass * np.exp(-a)))
+        close([mean.estimate[k], mean_r.estimate[k], linex.estimate[k]], expected, rtol=1e-6)
+        below = np.cumsum(mass.sum(axis=1)) - mass.sum(axis=1) / 2
+        close(np.interp(np.log([mean.low[k], mean.high[k]]), log_a, below), [0.025, 0.975], rtol=0, atol=2e-5)
+
+
+def test_a_replicate_does_not_depend_on_the_others_or_on_a_table_that_was_kept():
+    whole = paper().run(KEY, keep=True).estimates()
+    kept_tables.recall.__self__.cache_clear()
+    few = paper(9).run(KEY, keep=True, chunk=4).estimates()
+    pd.testing.assert_frame_equal(few, whole[whole.replicate < 9].reset_index(drop=True), rtol=1e-11)
+    replayed = [value for value, _ in paper().replay(KEY, 31).estimates.values()]
+    close(replayed, whole[whole.replicate == 31].estimate, rtol=1e-11)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e-9, 1e6])
+def test_every_kind_of_estimate_and_limit_is_the_conjugate_one_in_any_unit_of_time(plain, unit):
+    chosen = [losses.Absolute(), losses.DeGroot(), losses.Linex(1e-10 * unit), losses.SquaredLogError()]
+    bayes = rel.Bayes({"rate": dist.Gamma(2.0, unit)}, chosen, interval="hpd")
+    study = rel.Study(
+        RATE, {"rate": 1 / unit}, [plans.HybridTypeI(25, 20, 1.5 * unit)], {"B": bayes}, ["rate"], 40, 0.9
+    )
+    (median, de_groot, tiny, geometric), tests = run(study)
+    shape, rate = conjugate(tests, 2.0, unit)
+    law = stats.gamma(shape, scale=1 / rate)
+    assert not plain
+    close([median.estimate, de_groot.estimate], [law.median(), (shape + 1) / rate], rtol=1e-6)
+    close([tiny.estimate, geometric.estimate], [shape / rate, np.exp(special.digamma(shape)) / rate], rtol=1e-6)
+    close(law.cdf(median.high) - law.cdf(median.low), 0.9, rtol=1e-6)
+    close(law.pdf(median.high), law.pdf(median.low), rtol=1e-4)
+
+
+@pytest.mark.long
+def test_a_mean_that_diverges_far_out_is_left_to_the_quadrature(plain):
+    """exp(a rate) has a mean only if the posterior's rate is above a. Just below, the terms turn up very late."""
+    bayes = rel.Bayes({"rate": dist.Gamma(2.0, 1.0)}, [losses.Linex(-13.0)])
+    (found,), tests = run(rel.Study(RATE, {"rate": 1.0}, [plans.TypeII(20, 15)], {"B": bayes}, ["rate"], 60))
+    shape, rate = conjugate(tests, 2.0, 1.0)
+    exists = rate > 13
+    assert 0 < np.sum(~exists) <= sum(plain) and (found.status[~exists] == "DOES_NOT_EXIST").all()
+    assert (found.status[rate > 13.5] == "OK").all()
+    answered = found.status == "OK"
+    close(found.estimate[answered], (-shape * np.log1p(-13 / np.where(exists, rate, np.inf)) / 13)[answered], rtol=1e-5)
+
+
+@pytest.mark.long
+def test_a_mean_life_that_is_infinite_for_some_parameters_has_no_posterior_mean(plain):
+    (mean,), _ = run(rel.Study(LOG_LOGISTIC, TRUTH, [PLAN], {"B": rel.Bayes(PRIOR)}, [targets.mean_life()], 10))
+    assert (mean.status == "DOES_NOT_EXIST").all() and not plain
+
+
+def test_a_sample_that_the_cells_tables_fail_gets_one_of_its_own(plain, monkeypatch):
+    """With no margin, the knots end where the pilot's times do."""
+    expected = paper(300).run(jax.random.key(5), keep=True).estimates()
+    own, alone = [], laying.Layer.own
+    monkeypatch.setattr(laying, "_MARGINS", (1e-9,))
+    monkeypatch.setattr(laying.Layer, "wider", lambda *_: None)
+    monkeypatch.setattr(laying.Layer, "own", lambda *given: own.append(1) or alone(*given))
+    monkeypatch.setattr(kept_tables, "recall", lambda name, pilot, lay: lay())
+    found = paper(300).run(jax.random.key(5), keep=True).estimates()
+    assert own and not plain and found.status.equals(expected.status)
+    close(found[["estimate", "low", "high"]], expected[["estimate", "low", "high"]], rtol=2e-5)
+
+
+@pytest.mark.long
+def test_samples_with_no_maximum_have_a_plain_calls_status():
+    """A Lomax has none if the sample is less spread than an exponential one would be."""
+    lomax = zoo_family("Lomax")
+    study = rel.Study(lomax, {"a": 3.0, "b": 1.0}, [PLAN], {"MLE": rel.MaximumLikelihood()}, ["a"], 30)
+    (found,), tests = run(study)
+    with quiet():
+        fits = [rel.mle(lomax, data) for data in tests]
+    assert found.status.tolist() == [fit.status.name for fit in fits] and 3 < sum(found.status == "NO_FINITE_MLE") < 27
+    close(found.estimate.dropna(), [fit.params["a"] for fit in fits if fit.ok], rtol=1e-7)
+
+
+@pytest.mark.long
+def test_two_maxima_and_two_modes_have_a_plain_calls_cautions():
+    """The rate is one of two values that are nearly alike, so the data can hardly tell which sign x has."""
+    ranges = {"x": (-np.inf, np.inf)}
+    family = families.Family(
+        "two", ranges, log_reliability=lambda t, p: -t * (p["x"] ** 2 + 0.01 * jnp.tanh(p["x"]) + 0.02)
+    )
+    prior = {"x": dist.Normal(0.0, 2.0)}
+    estimators = {"MLE": rel.MaximumLikelihood(), "Bayes": rel.Bayes(prior)}
+    (mle, bayes), tests = run(rel.Study(family, {"x": 1.0}, [plans.Complete(12)], estimators, ["x"], 6))
+    with quiet():
+        fits = [rel.mle(family, data) for data in tests]
+        posts = [rel.posterior(family, data, prior).assess("x") for data in tests]
+    assert mle.status.tolist() == [fit.status.name for fit in fits]
+    assert bayes.status.tolist() == [post.status.name for post in posts] and "OK" not in bayes.status.tolist()
+
+
+def by_group(data, name, value):
+    chosen = [data.conditions[kind][name] for kind in ("exact", "right")]
+    masks = [column.equal(value) if name == "group" else column == value for column in chosen]
+    blocks = list(zip((data.exact, data.right), masks, strict=True))
+    return data.exact.count @ masks[0], sum((rows.count * mask) @ rows.time for rows, mask in blocks)
+
+
+@pytest.mark.long
+def test_groups_under_different_plans(plain):
+    model, prior = models.Groups({"x": RATE, "y": RATE}), dict.fromkeys(["x.rate", "y.rate"], dist.Gamma(2.0, 1.0))
+    plan = plans.Arms([(plans.TypeI(20, 1.0), {"group": "x"}), (plans.ProgressiveTypeII([1] * 10), {"group": "y"})])
+    study = rel.Study(model, {"x.rate": 1.0, "y.rate": 2.0}, [plan], {"B": rel.Bayes(prior)}, list(prior), 20, 0.9)
+    found, tests = run(study)
+    assert not plain
+    for rows, group in zip(found, "xy", strict=True):
+        failures, exposure = np.transpose([by_group(data, "group", group) for data in tests])
+        law = stats.gamma(2 + failures, scale=1 / (1 + exposure))
+        close([rows.estimate, rows.low], [law.mean(), law.ppf(0.05)], rtol=2e-5)
+
+
+@pytest.mark.long
+def test_competing_modes(plain):
+    model, prior = (
+        models.CompetingRisks({"x": RATE, "y": RATE}),
+        dict.fromkeys(["x.rate", "y.rate"], dist.Gamma(2.0, 1.0)),
+    )
+    study = rel.Study(model, {"x.rate": 1.0, "y.rate": 2.0}, [PLAN], {"B": rel.Bayes(prior)}, ["x.rate"], 20)
+    (found,), tests = run(study)
+    failures = np.array([data.exact.count @ data.conditions["exact"]["cause"].equal("x") for data in tests])
+    assert not plain
+    close(found.estimate, (2 + failures) / conjugate(tests, 0.0, 1.0)[1], rtol=1e-6)
+
+
+@pytest.mark.long
+def test_a_step_in_stress_is_the_end_of_a_piece(plain):
+    model = models.Regression(families.exponential, rate=terms.Linear("x"))
+    plan = plans.Arms([(plans.TypeII(40, 32), {"x": rel.Steps([0.5], [0, 1])})])
+    prior = {"rate.intercept": dist.Normal(0.0, 1.0), "rate.x": dist.Normal(0.0, 1.0)}
+    truth = {"rate.intercept": -0.5, "rate.x": 1.0}
+    (found,), tests = run(rel.Study(model, truth, [plan], {"B": rel.Bayes(prior)}, ["rate.x"], 10, 0.9))
+    first, slope = np.meshgrid(*[np.linspace(-4, 4, 161)] * 2)
+    assert not plain
+    for data, estimate in zip(tests, found.estimate, strict=True):
+        time, units = (np.concatenate(pair) for pair in zip(data.exact, data.right, strict=True))
+        late = data.exact.count @ (data.exact.time > 0.5)
+        exposure = np.exp(first) * (units @ np.minimum(time, 0.5) + np.exp(slope) * (units @ np.maximum(time - 0.5, 0)))
+        mass = special.softmax(32 * first + late * slope - exposure - (first**2 + slope**2) / 2)
+        close(estimate, np.sum(mass * slope), rtol=1e-5)
+
+
+@pytest.mark.long
+def test_inspections_need_no_knots(plain):
+    bayes = rel.Bayes({"rate": dist.Gamma(2.0, 1.0)})
+    (found,), tests = run(
+        rel.Study(RATE, {"rate": 1.0}, [plans.Inspection(30, [0.4, 0.9, 1.5])], {"B": bayes}, ["rate"], 10)
+    )
+    rate = np.exp(np.linspace(-4, 3, 701))[:, None]
+    assert not plain
+    for data, estimate in zip(tests, found.estimate, strict=True):
+        between = np.log(np.exp(-rate * data.lower.time) - np.exp(-rate * data.upper.time)) @ data.lower.count
+        ends = np.log(-np.expm1(-rate * data.left.time)) @ data.left.count - rate * data.right.time @ data.right.count
+        close(estimate, special.softmax(between + ends + np.ravel(2 * np.log(rate) - rate)) @ rate.ravel(), rtol=1e-6)
+
+
+@pytest.mark.long
+def test_a_drawn_truth_and_e_bayes(plain):
+    prior = {"rate": dist.Gamma(2.0, 1.0)}
+    e_bayes = rel.EBayes(lambda h: {"rate": dist.Gamma(2.0, h["b"])}, {"b": dist.Uniform(0.0, 1.0)})
+    (bayes, averaged), tests = run(rel.Study(RATE, prior, [PLAN], {"B": rel.Bayes(prior), "E": e_bayes}, ["rate"], 40))
+    shape, exposure = conjugate(tests, 2.0, 0.0)
+    assert not plain
+    close([bayes.estimate, averaged.estimate], [shape / (1 + exposure), shape * np.log1p(1 / exposure)], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [methods.Lindley(), pytest.param(methods.TierneyKadane(), marks=pytest.mark.exhaustive)]
+)
+def test_an_expansion_takes_its_diagnosis_from_a_table(plain, method):
+    (found,), tests = run(rel.Study(LOG_LOGISTIC, TRUTH, [PLAN], {"B": rel.Bayes(PRIOR, method=method)}, ["a"], 4))
+    assert not plain
+    close(found.estimate, [rel.posterior(LOG_LOGISTIC, data, PRIOR, method).estimate("a") for data in tests], rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_bootstraps_resamples_share_a_table_and_give_a_plain_calls_limits():
+    estimator = rel.MaximumLikelihood("bootstrap-t", resamples=200)
+    study = rel.Study(LOG_LOGISTIC, TRUTH, [PLAN], {"MLE": estimator}, ["a"], 3, level=0.9)
+    (found,), tests = run(study)
+    cell = study.design.cells[0]
+    for index, data in enumerate(tests):
+        key = cell.estimations()[0].key(cell.simulation(KEY)(np.uint32(index)))
+        limits = rel.mle(LOG_LOGISTIC, data).interval("a", 0.9, "bootstrap-t", plan=PLAN, key=key, resamples=200)
+        close([found.low[index], found.high[index]], limits, rtol=1e-7)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["power Lindley", "alpha-power exponential", "Kumaraswamy", "modified Weibull"])
+def test_the_zoos_sweeps_agree_with_the_plain_methods(name):
+    assert all(found.same.all() for found in sweeps.agreement(name, 60).values())
