@@ -71,7 +71,8 @@ kinds = {
     "power": rel.priors.Power(1), "flat": rel.priors.Flat(),
 }
 data = rel.LifeData.from_times([1.0, 2.0, 5.0])
-means = [float(rel.posterior(rel.families.exponential, data, {"rate": kinds[x]}).estimate("rate")) for x in sys.argv[2:]]
+priors = [{"rate": kinds[x]} for x in sys.argv[2:]]
+means = [float(rel.posterior(rel.families.exponential, data, prior).estimate("rate")) for prior in priors]
 print(len(stored), *means)
 """
 
