@@ -163,6 +163,7 @@ REMOVALS = [
     ("jax._src.config", "persistent_cache_min_compile_time_secs", ["cache threshold", "executables"]),
     ("jax._src.compilation_cache", "decompress_executable", ["cache files"]),
     ("jax.experimental.serialize_executable", "serialize", ["executables"]),
+    ("jax._src.distributed", "global_state", ["coordinator"]),
 ]
 
 
