@@ -61,7 +61,8 @@ def refits(observed: Observed, optimum: Optimum, replay: Replay | Refitted, stat
     def through_a_queue(some: Array) -> Any:
         data = draw(observed, optimum, (plan, some))
         starts = map_in_blocks(lambda one: plain_starts(with_data(one)), (data,))
-        return map_in_blocks(refit, (data, climb_all(with_data, data, starts, plan.slots)))
+        rows = max(leaf.size for leaf in jax.tree.leaves(data)) // len(some)
+        return map_in_blocks(refit, (data, climb_all(with_data, data, starts, rows)))
 
     return in_blocks(through_a_queue, keys, _AT_ONCE)
 
