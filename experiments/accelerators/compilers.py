@@ -1,5 +1,6 @@
 """A study's programs, compiled by the real CUDA and TPU compilers for devices that are only described."""
 
+import functools
 import time
 from typing import NamedTuple
 from unittest import mock
@@ -47,10 +48,16 @@ class Accelerator(NamedTuple):
     """The seconds that the model of the rate allows for starting a kernel."""
 
     def devices(self):
-        jax.devices()
-        if self.platform == "cuda":
-            return tuple(topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices)
-        return tuple(topologies.get_topology_desc("v5e:2x2", "tpu").devices)
+        return described_devices(self.platform)
+
+
+@functools.cache
+def described_devices(platform):
+    """Each description makes new devices, which one program cannot mix."""
+    jax.devices()
+    if platform == "cuda":
+        return tuple(topologies.get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices)
+    return tuple(topologies.get_topology_desc("v5e:2x2", "tpu").devices)
 
 
 ACCELERATORS = {
