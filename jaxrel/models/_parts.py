@@ -1,7 +1,7 @@
 """What models with several labelled parts share."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -19,6 +19,12 @@ from jaxrel._model.model import Hints, check_names
 from jaxrel._model.params import Params, Range
 from jaxrel._numerics.special import finite_or
 from jaxrel.models._composite import Composite, check_part, part_in_words, renamed
+
+
+def _any(flags: Iterable[Array | bool]) -> Array:
+    """Flags that are known to be false are left out. In a GPU's wide batch, XLA takes seconds to fold them."""
+    possible = [x for x in flags if x is not False]
+    return jnp.array(possible).any() if possible else jnp.array(False)
 
 
 class Parts(Composite):
@@ -127,7 +133,7 @@ class Parts(Composite):
         return params
 
     def has_empty_part(self, params: Params) -> Any:
-        return jnp.array([self.members[k].has_empty_part(self.local(k, params)) for k in self.labels]).any()
+        return _any(self.members[k].has_empty_part(self.local(k, params)) for k in self.labels)
 
     def range(self, name: str, data: LifeData) -> Range:
         limits = [
@@ -225,10 +231,10 @@ class Separable(Likelihood):
         return [self.model.start({label: part.data for label, part in self._parts.items()})]
 
     def is_spike(self, params: Params, converged: Array) -> Any:
-        return jnp.array([x.is_spike(self.model.local(k, params), converged) for k, x in self._parts.items()]).any()
+        return _any(x.is_spike(self.model.local(k, params), converged) for k, x in self._parts.items())
 
     def irregular(self, params: Params) -> Any:
-        return jnp.array([part.irregular(self.model.local(k, params)) for k, part in self._parts.items()]).any()
+        return _any(part.irregular(self.model.local(k, params)) for k, part in self._parts.items())
 
     def valid(self) -> Array:
         return jnp.stack([super().valid(), *(part.valid() for part in self._parts.values())]).all()
