@@ -11,7 +11,7 @@ from jax import Array
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import map_alike
 from jaxrel._core.checks import check_key
-from jaxrel._core.status import usable
+from jaxrel._core.status import worst
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.posterior import need_quantiles, solve
@@ -134,7 +134,7 @@ def calibration(
     kept = Runner(1, compute, size, True, None).run(count, None, count, None).kept
     assert kept
     ranks, codes = kept[0]["values"][:, 0], kept[0]["codes"][:, 0]
-    report(codes[np.arange(count), np.argmax(2 * ~usable(codes) + (codes != 0), axis=1)], "calibration")
+    report(worst(*codes.T), "calibration")
     return Calibration(frame(dict(zip(study.design.labels.targets, ranks.astype(float).T, strict=True))))
 
 

@@ -33,10 +33,14 @@ class Refitted(NamedTuple):
     optimum: Optimum
 
 
+def _resampled(observed: Observed, optimum: Optimum, plan: Any, key: Array) -> Any:
+    return observed.simulated(plan.sample, key, optimum.x).data
+
+
 def draw(observed: Observed, optimum: Optimum, replay: Replay) -> Any:
     """Stacked tests, simulated from the fit."""
     plan, keys = replay
-    return map_in_blocks(lambda key: observed.simulated(plan.sample, key, optimum.x).data, (keys,))
+    return map_in_blocks(lambda key: _resampled(observed, optimum, plan, key), (keys,))
 
 
 def refits(observed: Observed, optimum: Optimum, replay: Replay | Refitted, statistic: Any) -> Any:
@@ -52,11 +56,8 @@ def refits(observed: Observed, optimum: Optimum, replay: Replay | Refitted, stat
     def refit(data: Any, climbs: Maximum | None) -> Any:
         return statistic(with_data(data), find_optimum(with_data(data), climbs=climbs))
 
-    def simulated(key: Array) -> Any:
-        return observed.simulated(plan.sample, key, optimum.x).data
-
     if observed.model.hints.well_behaved or count_starts(observed) < 2:
-        return map_in_blocks(lambda key: refit(simulated(key), None), (keys,))
+        return map_in_blocks(lambda key: refit(_resampled(observed, optimum, plan, key), None), (keys,))
 
     def through_a_queue(some: Array) -> Any:
         data = draw(observed, optimum, (plan, some))

@@ -167,6 +167,15 @@ def _check_acceptance(value: float) -> None:
         raise ValueError(f"target_acceptance must be between 0 and 1, got {value}")
 
 
+def _after_warmup(
+    history: tuple[Array, ...], warmup: int, target: Potential, complete: Completion, key: Array
+) -> Chain:
+    """``history`` has each path's end, its chance of acceptance, and then the later fields of a `Chain`."""
+    z, acceptance, *records = (leaf[warmup:] for leaf in history)
+    kept = lax.map(lambda point: target(point)[1], z, batch_size=20)
+    return Chain(complete(kept, key), jnp.mean(acceptance), *records)
+
+
 class NUTS(Sampler):
     """NumPyro's No-U-Turn sampler, for any number of parameters.
 
@@ -210,9 +219,7 @@ class NUTS(Sampler):
             return state, (state.z, state.accept_prob, state.diverging, state.num_steps >= 2**self.max_tree_depth - 1)
 
         _, history = lax.scan(step, kernel.init(key, self.warmup, start, (), {}), length=self.warmup + self.draws)
-        z, acceptance, *records = (leaf[self.warmup :] for leaf in history)
-        kept = lax.map(lambda point: target(point)[1], z, batch_size=20)
-        return Chain(complete(kept, key), jnp.mean(acceptance), *records)
+        return _after_warmup(history, self.warmup, target, complete, key)
 
 
 class HMC(Sampler):
@@ -266,6 +273,4 @@ class HMC(Sampler):
         moves, lengths = jax.random.split(key)
         shares = jax.random.uniform(lengths, (self.warmup + self.draws,), minval=_SHORTEST_SHARE)
         _, history = lax.scan(path, kernel.init(moves, self.warmup, start, (), {}), shares)
-        z, acceptance, diverging = (leaf[self.warmup :] for leaf in history)
-        kept = lax.map(lambda point: target(point)[1], z, batch_size=20)
-        return Chain(complete(kept, key), jnp.mean(acceptance), diverging)
+        return _after_warmup(history, self.warmup, target, complete, key)
