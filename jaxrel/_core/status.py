@@ -72,6 +72,7 @@ class Status(IntEnum):
     THIN_TAIL = 29
     TREE_DEPTH = 30
     INEXACT_EFFECTS = 31
+    BELOW_ZERO = 32
     NO_VALID_START = -1
     TOO_FEW_LOTS = -2
 
@@ -108,6 +109,10 @@ _MESSAGES = {
     Status.INEXACT_EFFECTS: (
         "The integral over the lots' effects missed its tolerance, as it can if lots differ hugely and some have no"
         " failure. Give the model more nodes."
+    ),
+    Status.BELOW_ZERO: (
+        "The formula gives some lives below 0, and they are taken to be 0, which changes this result. Divide its"
+        " reliability by that at time 0, or use a family of positive lives, such as the lognormal."
     ),
     Status.NOT_CONVERGED: "The search did not converge. Fix a parameter, or try a simpler family.",
     Status.SINGULAR_HESSIAN: (

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxrel._core.arrays import namespace
 from jaxrel._core.record import as_floats, is_concrete
+from jaxrel._numerics.special import as_weight
 
 Numbers = ArrayLike | Sequence[float]
 
@@ -39,7 +40,7 @@ def read_counts(count: Any, weight: Any, like: Any) -> Any:
         return count
     weight = read_column(weight, "weight", like)
     require((weight >= 0) & (weight < np.inf), weight, "weight must be finite and not negative, but is")
-    return count * weight
+    return count * (weight if is_concrete(weight) else as_weight(weight))
 
 
 def check_times(time: Any, name: str) -> None:

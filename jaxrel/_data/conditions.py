@@ -20,6 +20,8 @@ GROUP, CAUSE, PART = "group", "cause", "part"
 NO_CAUSE = NO_GROUP = ""
 _OR = "\x1f"
 """Joins the labels in a set of causes. It is ASCII's unit separator."""
+_WHOLE_FLOATS = 2**53
+"""Up to here, a float holds every whole number."""
 _NEVER = 1e30
 """The time of a change that only pads a shorter schedule."""
 
@@ -63,7 +65,21 @@ def _floats(value: Any, name: str) -> Any:
 
 
 def as_label(value: Any) -> str:
-    return f"{value:.15g}" if isinstance(value, float | np.floating) else str(value)
+    """A whole number keeps all its digits."""
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    return f"{value:.0f}" if 1e15 <= abs(value) < 1e25 else f"{value:.15g}"
+
+
+def _is_serial(value: Any) -> bool:
+    """Whether it holds a whole number that a float cannot hold. Such a number names something."""
+    items = np.asarray(value)
+    if items.dtype.kind in "iu":
+        items = items[np.abs(items) > _WHOLE_FLOATS].astype(object)
+    elif isinstance(value, list | tuple) and items.dtype.kind == "f" and np.any(np.abs(items) >= _WHOLE_FLOATS):
+        items = np.asarray(value, object)
+    whole = (int(x) for x in items.flat if isinstance(x, int | np.integer)) if items.dtype.kind == "O" else ()
+    return any(abs(x) > _WHOLE_FLOATS and (abs(x) > 1e300 or int(float(x)) != x) for x in whole)
 
 
 def _read_labels(items: Any, name: str) -> Labels:
@@ -87,6 +103,8 @@ def _read_column(value: Any, name: str) -> Any:
     kind = np.asarray(value).dtype.kind if is_concrete(value) else "f"
     if kind in "Mmc":
         raise ValueError(f"{name} must hold real numbers or labels: give dates and durations as numbers, such as days")
+    if is_concrete(value) and _is_serial(value):
+        return _read_labels(np.asarray(value, dtype=object), name)
     if is_concrete(value) and (name in (GROUP, CAUSE, PART) or kind in "OSUT"):
         items = np.asarray(value, dtype=object)
         if any(isinstance(item, Steps) for item in items.flat):
@@ -220,7 +238,10 @@ def matching(conditions: Conditions, wanted: Conditions) -> Any:
         ours, theirs = map(jax.tree.leaves, _alike([conditions[name], value], name))
         for a, b in zip(ours, theirs, strict=True):
             xp = namespace(a, b)
-            close = a == b if isinstance(value, Labels) else xp.isclose(a, b, rtol=8 * np.finfo(a.dtype).eps, atol=0)
+            close = a == b
+            if not isinstance(value, Labels):
+                # Two whole numbers are never one by rounding, however long they are.
+                close |= xp.isclose(a, b, rtol=8 * np.finfo(a.dtype).eps, atol=0) & (abs(a - b) < 0.5)
             same = same & (xp.all(close, axis=-1) if np.ndim(b) else close)
     return same
 

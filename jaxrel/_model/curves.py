@@ -13,23 +13,25 @@ from jaxrel._compile import fast
 from jaxrel._core.record import Record, static
 from jaxrel._model import integrated
 from jaxrel._model.params import Params
+from jaxrel._model.support import Support
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
-from jaxrel._numerics.special import eps, log1mexp, log1mexp_of_log, log_huge, log_sum_exp
+from jaxrel._numerics.special import eps, finite_or, log1mexp, log1mexp_of_log, log_huge, log_sum_exp
 
 Curve = Callable[[Array, Params], Array]
 CURVES = ("log_pdf", "log_hazard", "log_cdf", "log_reliability", "log_cumulative_hazard")
 _DEFINING = ("log_reliability", "log_cumulative_hazard", "log_cdf", "cdf", "reliability")
 
 
-def _within_support(beyond: float) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
-    """Give a curve this value from the end of a bounded support on."""
+def _within_support(before: float, beyond: float) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
+    """Give a curve these values before the start of a bounded support, and from its end on."""
 
     def wrap(curve: Callable[..., Array]) -> Callable[..., Array]:
         def bounded(self: "Curves", t: Array, params: Params) -> Array:
-            if not self.has_end:
+            if not self.is_bounded:
                 return curve(self, t, params)
-            end, inner = self.end(params), self._replace(has_end=False)
-            return jnp.where(t >= end, beyond, curve(inner, jnp.where(t >= end, end / 2, t), params))
+            early, late, inside = self.support(params).inside(t)
+            value = jnp.where(late, beyond, curve(self._replace(is_bounded=False), inside, params))
+            return value if early is False else jnp.where(early, before, value)
 
         return bounded
 
@@ -49,8 +51,13 @@ class Curves(Record):
     """Each curve is the one that was given, or else comes from the given one that keeps most digits."""
 
     given: dict[str, Any]
-    has_end: bool = static(default=False)
-    """Whether times beyond the end of the support, which ``given`` then has, are still to be set apart."""
+    is_bounded: bool = static(default=False)
+    """Whether times outside the support, whose ``start`` or ``end`` is then given, are still to be set apart."""
+    has_several_modes: bool = static(default=False)
+    """Whether a density that must be integrated may have mass beyond a valley."""
+
+    def support(self, params: Params) -> Support:
+        return Support(*(self.given[name](params) if name in self.given else None for name in ("start", "end")))
 
     def end(self, params: Params) -> Any:
         """Where the support ends."""
@@ -63,7 +70,7 @@ class Curves(Record):
             self.given.keys() & {"log_reliability", "log_cumulative_hazard"}
         )
 
-    @_within_support(-math.inf)
+    @_within_support(0.0, -math.inf)
     def log_reliability(self, t: Array, params: Params) -> Array:
         if given := self.given.get("log_reliability"):
             return given(t, params)
@@ -76,22 +83,21 @@ class Curves(Record):
         return fast.log1p(-self.given["cdf"](t, params)) if "cdf" in self.given else self._integrated(t, params)[1]
 
     def _integrated(self, t: Array, params: Params) -> tuple[Array, Array]:
-        end = self.end(params) if "end" in self.given else None
-        given = self.given["log_pdf"]
+        support, given = self.support(params), self.given["log_pdf"]
         if hasattr(given, "from_log"):
-            density = integrated.Density(
-                lambda log_t: given.from_log(log_t, params), end, isinstance(end, float) and end == 1
-            )
+            ends_at_one = isinstance(support.end, float) and support.end == 1
+            density = integrated.Density(lambda log_t: given.from_log(log_t, params), support, ends_at_one)
         else:
-            density = integrated.Density(lambda log_t: given(jnp.exp(log_t), params), end)
-        return integrated.log_tails(density, jnp.asarray(t, float))
+            density = integrated.Density(lambda log_t: given(jnp.exp(log_t), params), support)
+        log_tails = integrated.log_tails_of_several_modes if self.has_several_modes else integrated.log_tails
+        return log_tails(density, jnp.asarray(t, float))
 
-    @_within_support(0.0)
+    @_within_support(1.0, 0.0)
     def reliability(self, t: Array, params: Params) -> Array:
         given = self.given.get("reliability")
         return given(t, params) if given else jnp.exp(self.log_reliability(t, params))
 
-    @_within_support(0.0)
+    @_within_support(-math.inf, 0.0)
     def log_cdf(self, t: Array, params: Params) -> Array:
         if given := self.given.get("log_cdf"):
             return given(t, params)
@@ -107,7 +113,7 @@ class Curves(Record):
         cdf = self.given["cdf"](t, params)
         return jnp.where(cdf == 0, -math.inf, fast.log(jnp.where(cdf == 0, 1.0, cdf)))
 
-    @_within_support(math.inf)
+    @_within_support(-math.inf, math.inf)
     def log_cumulative_hazard(self, t: Array, params: Params) -> Array:
         if given := self.given.get("log_cumulative_hazard"):
             return given(t, params)
@@ -115,7 +121,7 @@ class Curves(Record):
         tiny = early < math.log(eps())
         return jnp.where(tiny, early, jnp.log(jnp.where(tiny, 1.0, -self.log_reliability(t, params))))
 
-    @_within_support(math.inf)
+    @_within_support(-math.inf, math.inf)
     def log_hazard(self, t: Array, params: Params) -> Array:
         if given := self.given.get("log_hazard"):
             return given(t, params)
@@ -127,7 +133,7 @@ class Curves(Record):
         value, slope = with_slope(lambda time: self.log_cumulative_hazard(time, params))(jnp.asarray(t))
         return value + fast.log(slope)
 
-    @_within_support(-math.inf)
+    @_within_support(-math.inf, -math.inf)
     def log_pdf(self, t: Array, params: Params) -> Array:
         if given := self.given.get("log_pdf"):
             return given(t, params)
@@ -174,7 +180,7 @@ def _residual(log_t: Array, inputs: Any) -> Array:
 
 def _from_log_time(curves: Curves) -> Curve | None:
     """log H as a function of log t, if there is one. It has a value at times that are too large to represent."""
-    return None if curves.has_end else getattr(curves.given.get("log_cumulative_hazard"), "from_log", None)
+    return None if curves.is_bounded else getattr(curves.given.get("log_cumulative_hazard"), "from_log", None)
 
 
 def _invert(inputs: Any) -> Array:
@@ -182,9 +188,9 @@ def _invert(inputs: Any) -> Array:
     edge = 0.1 / eps() if in_logs else log_huge()
 
     def gap(log_t: Array) -> Array:
-        # A formula that overflows gives NaN; the side it is on tells the sign.
-        value = _residual(log_t, detached)
-        return jnp.where(jnp.isnan(value) | (jnp.abs(log_t) > edge), log_t * jnp.inf, value)
+        # At a time that is too large or too small to represent, no value means that the root is out of reach.
+        value, size = _residual(log_t, detached), jnp.abs(log_t)
+        return jnp.where((size > edge) | (jnp.isnan(value) & (size > log_huge())), log_t * jnp.inf, value)
 
     root = implicit(_residual, solve_increasing(with_slope(gap), jnp.zeros(()), 1.0), inputs)
     found = lax.stop_gradient(root)
@@ -196,22 +202,19 @@ def _invert(inputs: Any) -> Array:
 
 
 def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
-    """The logarithm of the integral of R(t): inf if its tail does not decay, NaN if it decays too slowly."""
-    first, middle, third = lax.stop_gradient(curves.log_time(jnp.log(-jnp.log(jnp.array([0.75, 0.5, 0.25]))), params))
-    upper, x = curves.has_end, np.linspace(-9.0, 9.0, 289)
-    spread = jnp.minimum(third - first, 1.0)
-    y, log_step = spread * np.sinh(x), jnp.log(spread * np.cosh(x) * (x[1] - x[0]))
-    if upper:
-        y = y + middle - jnp.log(curves.end(params) - jnp.exp(middle))
-        log_t = jnp.log(curves.end(params)) + jax.nn.log_sigmoid(y)
-        log_step = log_step + jax.nn.log_sigmoid(-y)
-    else:
-        log_t = middle + y
+    """The logarithm of the integral of R(t): inf if its tail does not decay, NaN if too much of it is unknown."""
+    quartiles = lax.stop_gradient(curves.log_time(jnp.log(-jnp.log(jnp.array([0.75, 0.5, 0.25]))), params))
+    support, u, middle = curves.support(params), np.linspace(-9.0, 9.0, 289), quartiles[1]
+    if curves.is_bounded:
+        quartiles = lax.stop_gradient(support.coordinate(jnp.exp(quartiles)))
+    spread = jnp.fmin(quartiles[2] - quartiles[0], 1.0)
+    log_t, log_slope = support.log_time(finite_or(quartiles[1], 0.0) + spread * np.sinh(u))
+    log_step = log_slope + jnp.log(spread * np.cosh(u) * (u[1] - u[0]))
 
     def log_reliability(keep: Array) -> Array:
         return curves.log_reliability(jnp.exp(jnp.where(keep, log_t, middle)), params)
 
-    inside = jnp.abs(log_t) < log_huge()
+    inside = jnp.abs(log_slope) < log_huge()
     survival = lax.stop_gradient(log_reliability(inside))
     known = inside & (survival > (-math.inf if curves.exact_tail else math.log(100 * eps())))
     # A reliability that is down to its rounding error and has stopped falling is not a heavy tail.
@@ -219,12 +222,19 @@ def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
     known &= jnp.cumsum(stalled & jnp.append(inside[1:], False)) == 0
     # Where R(t) is smaller still, a term adds nothing to the sum, but its derivative may overflow.
     used, terms = known & (survival > -4 * log_huge()), log_t + survival
-    total = log_sum_exp(log_t + log_reliability(used) + log_step, used * 1.0)
-    last = x.size - 1 - jnp.argmax(known[::-1])
-    slope = (terms[last] - terms[last - 1]) / (log_t[last] - log_t[last - 1])
-    if upper:
-        return total
+    total = log_sum_exp(log_reliability(used) + log_step, used * 1.0)
+    if support.start is not None:
+        total = jnp.log(support.start + jnp.exp(total))
+
+    last = u.size - 1 - jnp.argmax(known[::-1])
+    # Where R(t) has no value, it is at most what it last was.
+    blank = inside & jnp.isnan(survival) & ((np.arange(u.size) < last) | support.ends)
+    at_most = log_step + lax.cummin(jnp.where(known, survival, 0.0))
+    negligible = total + math.log(eps()) / 2.5
+    unknown = (log_sum_exp(lax.stop_gradient(at_most), blank * 1.0) > negligible) | jnp.isnan(middle)
     # Beyond the last usable node the tail is a power of t, or else negligible.
-    cut_short = terms[last] - jnp.log(jnp.abs(slope)) - total > math.log(eps()) / 2.5
-    vanished = curves.exact_tail & (survival[jnp.minimum(last + 1, x.size - 1)] == -math.inf)
-    return jnp.where(slope > -1e-9, jnp.inf, jnp.where(cut_short & ~vanished, jnp.nan, total))
+    slope = (terms[last] - terms[last - 1]) / (log_t[last] - log_t[last - 1])
+    cut_short = terms[last] - jnp.log(jnp.abs(slope)) > negligible
+    vanished = curves.exact_tail & (survival[jnp.minimum(last + 1, u.size - 1)] == -math.inf)
+    with_tail = jnp.where(slope > -1e-9, jnp.inf, jnp.where(cut_short & ~vanished, jnp.nan, total))
+    return jnp.where(unknown, jnp.nan, jnp.where(support.ends, total, with_tail))

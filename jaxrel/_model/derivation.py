@@ -12,13 +12,14 @@ from jaxrel._numerics.algebra.expressions import (
     ZERO,
     Expression,
     exp,
+    factors,
     log,
     may_cancel,
     parts,
     substituted,
     variable,
 )
-from jaxrel._numerics.algebra.limits import TIME, limit, moves
+from jaxrel._numerics.algebra.limits import TIME, is_infinite, limit, moves
 from jaxrel._numerics.algebra.reading import Reading
 
 
@@ -45,18 +46,19 @@ def _may_round(e: Expression) -> bool:
 
 
 def _unproved(rewrite: Rewriter, positive: tuple[Expression, ...]) -> list[Expression]:
-    return [x for x in dict.fromkeys(map(rewrite, positive)) if x.sign <= 0]
+    """Those that may be negative, and whatever else the rewrites so far have taken to be positive."""
+    rewritten = list(map(rewrite, positive))
+    return [x for x in dict.fromkeys([*rewritten, *rewrite.assumed]) if x.sign <= 0]
 
 
-def from_density(pdf: Reading, end: Expression) -> Derivation:
-    rewrite = Rewriter((ZERO, end))
+def from_density(pdf: Reading, rewrite: Rewriter) -> Derivation:
     needed = _unproved(rewrite, (*pdf.positive, pdf.expression))
     return Derivation({"log_pdf": log_size(rewrite(pdf.expression))}, {"log_pdf": needed})
 
 
-def from_cdf(reading: Reading, end: Expression, exponents: Mapping[str, Range]) -> Derivation:
+def from_cdf(reading: Reading, rewrite: Rewriter, end: Expression, exponents: Mapping[str, Range]) -> Derivation:
     """``exponents`` has the parameters among which to look for one."""
-    cdf, rewrite = reading.expression, Rewriter((ZERO, end))
+    cdf = reading.expression
     log_cdf, log_reliability = (rewrite(log(x)) for x in (cdf, ONE - cdf))
     hazard, reversed_hazard = (derivative(x, TIME) for x in (-log_reliability, log_cdf))
     if hazard.sign <= 0 < reversed_hazard.sign:
@@ -91,6 +93,25 @@ def from_cdf(reading: Reading, end: Expression, exponents: Mapping[str, Range]) 
         curves |= {"log_base": log_size(base), "log_rate": log_size(slope)} | ({} if power == ONE else {"power": power})
         conditions |= {"log_base": own, "log_rate": own + [rising] * (rising.sign <= 0)}
     return Derivation(curves, conditions, found[:2] if found else None, whole and not conditions["log_pdf"])
+
+
+class Edge(NamedTuple):
+    """A time at which the support may start or end, since a logarithm or a power has a value on only one side of it."""
+
+    time: Expression
+    argument: Expression
+    """That of the logarithm or the power, as a function of the time."""
+
+
+def possible_edges(reading: Reading) -> list[Edge]:
+    """The zeros of the factors of those arguments. Whether a sign changes there depends on the parameters."""
+    found: dict[Expression, Edge] = {}
+    for argument in filter(moves, reading.positive):
+        for factor, power in factors(argument)[1]:
+            time = inverse(factor, ZERO) if power % 2 and moves(factor) and not factor.sign else None
+            if time and time.high > 0 and not any(map(is_infinite, parts(time))):
+                found.setdefault(time, Edge(time, argument))
+    return list(found.values())
 
 
 def _find_exponent(sides: dict[str, Expression], names: list[str]) -> tuple[str, str, Expression] | None:

@@ -44,6 +44,7 @@ class Family(LifeModel, Lifetime):
     Give one of ``cdf``, ``reliability``, ``pdf``, ``log_cdf``, ``log_reliability`` and ``log_cumulative_hazard``, and
     what is missing is derived. Each is a pure, elementwise ``jax.numpy`` function of ``(t, params)``. Type it as the
     paper prints it: it is rewritten so that it keeps its digits in both tails, and refused if it is no distribution.
+    Where a power or a logarithm in it has no value, as before a threshold, no unit fails.
     The functions are read at each call, so a constant that they use may be edited in between.
 
     Parameters
@@ -174,7 +175,7 @@ class Family(LifeModel, Lifetime):
     @property
     def curves(self) -> Curves:
         derived, own = self.rewritten.curves if self.rewritten else {}, dict[str, Any](self.functions)
-        if self.rewritten:
+        if self.rewritten and self.rewritten.program.role:
             del own[self.rewritten.program.role]
         if "pdf" in own:
             own["log_pdf"] = Logarithm(own.pop("pdf"))
@@ -182,7 +183,8 @@ class Family(LifeModel, Lifetime):
         replaced = {"log_pdf", "log_hazard"} if own.keys() & {"log_pdf", "log_hazard"} else set()
         given = {role: x for role, x in derived.items() if role not in replaced} | own
         given |= {"end": End(self.upper)} if self.upper else {}
-        return Curves(given, "end" in given)
+        several_modes = bool(self.rewritten and self.rewritten.program.findings.has_several_modes)
+        return Curves(given, "start" in given or "end" in given, several_modes)
 
     @internal
     def as_written(self) -> Self:

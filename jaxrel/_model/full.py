@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel._core.record import as_floats, internal, is_concrete, quoted, show
+from jaxrel._core.record import as_floats, internal, is_concrete, quoted, remembered, show
 from jaxrel._core.status import Status
 from jaxrel._data import protocol
 from jaxrel._data.conditions import Conditions
@@ -21,6 +21,7 @@ from jaxrel._model.exponent import Shortcut
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Model, allows, check_names, check_ranges
 from jaxrel._model.params import REAL, Params, Range
+from jaxrel._model.rewriting import Findings, findings_in
 
 
 class Likelihood:
@@ -194,6 +195,13 @@ class FullModel(Model):
     def has_nodes(self) -> bool:
         """Whether its likelihood may be a numerical integral."""
         return False
+
+    @property
+    @internal
+    @remembered
+    def findings(self) -> Findings:
+        """What trials have shown of any typed formula in the traced model."""
+        return findings_in(self)
 
     @internal
     def refined(self) -> Self | None:

@@ -1,6 +1,5 @@
 """The two tails of a distribution whose author gave only its density."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,59 +8,75 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._model.support import Support
 from jaxrel._numerics.special import eps, finite_or, log1mexp, log_huge
 
 LogDensity = Callable[[Array], Array]
+
+_NOTHING = -1e30
+"""The logarithm of a density that is 0 or has no value. Unlike -inf, it has derivatives."""
 
 
 class Density(NamedTuple):
     log_pdf: LogDensity
     """As a function of log t."""
-    end: Any
-    """Of the support, or None."""
+    support: Support
     exact: bool = False
     """Whether it keeps the digits of a time that is closer to the end than rounding can tell."""
 
     def unbounded(self, x: Array) -> Array:
-        """The log density of x, which is log T, or the log odds of T / end."""
-        if self.end is None:
-            return self.log_pdf(x) + x
-        log_t = jnp.log(self.end) + jax.nn.log_sigmoid(x)
-        return self.log_pdf(log_t) + log_t + jax.nn.log_sigmoid(-x)
+        """The log density of the support's coordinate."""
+        log_t, log_slope = self.support.log_time(x)
+        return self.log_pdf(log_t) + log_slope
 
     @property
-    def highest(self) -> float:
-        """The largest x at which the density has digits."""
-        return log_huge() if self.end is None or self.exact else -0.5 * math.log(eps())
+    def resolved(self) -> tuple[Any, Any]:
+        """The coordinates between which the density has digits."""
+        lowest, highest = self.support.resolved()
+        return lowest, log_huge() if self.exact else highest
 
 
-_STEP = 1 / 30
-_U = np.arange(-3.6, 5.6, _STEP)
+class _Rule(NamedTuple):
+    """The trapezoid rule over the distances from a point."""
+
+    distances: Any
+    weights: Any
+
+
+def _spreading_rule() -> _Rule:
+    """The distance is exp(u - exp(-u)), in units of that over which the density falls by a factor e."""
+    step = 1 / 30
+    u = np.arange(-3.6, 5.6, step)
+    distances = np.exp(u - np.exp(-u))
+    return _Rule(distances, step * distances * (1 + np.exp(-u)))
+
+
+def _even_rule() -> _Rule:
+    """The nodes crowd at the point, are 0.008 apart out to a distance of 16, and then spread."""
+    step = 0.25
+    u = np.arange(-32.0, 540.0, step)
+    further = np.exp((u - 500.0) / 4)
+    return _Rule(0.032 * np.logaddexp(0.0, u) + 0.128 * further, step * 0.032 * (1 / (1 + np.exp(-u)) + further))
+
+
 _WIDTHS = 2.0 ** np.arange(-16, 12, 1.5)
 
 
-def _log_integral(density: Density, start: Array, side: Array) -> tuple[Array, Array]:
-    """From ``start`` to the infinity on that ``side``, and its relative error. The nodes run along a first axis.
+def _along(density: Density, start: Array, side: Any, distances: Array) -> Array:
+    """The log density at these distances. Past the times that can be told apart, it goes on along its last slope."""
+    x = start + side * distances
+    inside = jnp.clip(x, *density.resolved)
+    points = jnp.concatenate([inside, inside[-1:] - side])
+    # A density that has no value far out, as where its formula overflows, must not spoil the gradient.
+    known = jnp.isfinite(lax.stop_gradient(density.unbounded(points)))
+    values = jnp.where(known, density.unbounded(jnp.where(known, points, start)), _NOTHING)
+    return values[:-1] + jnp.abs(x - inside) * jnp.minimum(values[-2] - values[-1], 0.0)
 
-    It is the trapezoid rule in u, where the distance exp(u - exp(-u)) is in units of that over which the density falls
-    by a factor e. Past the times that can be represented, the log density goes on along its last slope.
-    """
-    log_density = density.unbounded
 
-    def at(distance: Array) -> Array:
-        x = start + side * distance
-        inside = jnp.clip(x, -log_huge(), density.highest)
-        points = jnp.concatenate([inside, inside[-1:] - side])
-        # A density that has no value far out, as where its formula overflows, must not spoil the gradient.
-        known = jnp.isfinite(lax.stop_gradient(log_density(points)))
-        values = jnp.where(known, log_density(jnp.where(known, points, start)), -1e30)
-        return values[:-1] + jnp.abs(x - inside) * jnp.minimum(values[-2] - values[-1], 0.0)
-
-    column = (-1,) + (1,) * start.ndim
-    falls = lax.stop_gradient(log_density(start) - at(jnp.asarray(_WIDTHS).reshape(column)))
-    unit = jnp.max(jnp.where(falls < 1.0, _WIDTHS.reshape(column), _WIDTHS[0]), axis=0)
-    distance, slope = (x.reshape(column) for x in (np.exp(_U - np.exp(-_U)), 1 + np.exp(-_U)))
-    log_terms = at(unit * distance) + np.log(_STEP * distance * slope)
+def _log_sum(density: Density, start: Array, side: Any, rule: _Rule, unit: Any = 1.0) -> tuple[Array, Array]:
+    """From ``start`` to the infinity on that ``side``, and its relative error. The nodes run along a first axis."""
+    distances, weights = (x.reshape((-1,) + (1,) * start.ndim) for x in rule)
+    log_terms = _along(density, start, side, unit * distances) + np.log(weights)
     shift = lax.stop_gradient(finite_or(jnp.max(log_terms, axis=0), 0.0))
     terms = jnp.exp(log_terms - shift)
     total = jnp.sum(terms, axis=0)
@@ -70,23 +85,59 @@ def _log_integral(density: Density, start: Array, side: Array) -> tuple[Array, A
     return shift + jnp.log(total * unit), lax.stop_gradient(error)
 
 
-def log_tails(density: Density, t: Array) -> tuple[Array, Array]:
-    """log F and log R. The side on which the density falls is integrated, and both are NaN if that is too rough."""
-    log_density, x = density.unbounded, jnp.log(t) - (0.0 if density.end is None else jnp.log(density.end - t))
-    x = jnp.broadcast_to(x, jax.eval_shape(log_density, x).shape)
-    upper = lax.stop_gradient(log_density(x + 1e-3) < log_density(x - 1e-3)) | (x > density.highest)
-    near, error = _log_integral(density, x, jnp.where(upper, 1.0, -1.0))
-    near += jnp.where(error < eps() ** 0.45, 0.0, jnp.nan)
-    # So far out that the density is 0, the side is that of the time.
-    lost = ~(log_density(x) > -1e29)
-    upper, near = jnp.where(lost, x > 0, upper), jnp.where(lost, -1e30, near)
+def _log_falling_integral(density: Density, start: Array, side: Array) -> tuple[Array, Array]:
+    widths = _WIDTHS.reshape((-1,) + (1,) * start.ndim)
+    falls = lax.stop_gradient(density.unbounded(start) - _along(density, start, side, jnp.asarray(widths)))
+    unit = jnp.max(jnp.where(falls < 1.0, widths, _WIDTHS[0]), axis=0)
+    return _log_sum(density, start, side, _spreading_rule(), unit)
+
+
+def _coordinate(density: Density, t: Array) -> Array:
+    x = density.support.coordinate(t)
+    return jnp.broadcast_to(x, jax.eval_shape(density.unbounded, x).shape)
+
+
+def _from_one_side(near: Array, is_upper: Array) -> tuple[Array, Array]:
     far = log1mexp(jnp.minimum(-near, 1e4))
-    return jnp.where(upper, far, near), jnp.where(upper, near, far)
+    return jnp.where(is_upper, far, near), jnp.where(is_upper, near, far)
 
 
-def total_mass(density: Density) -> Array:
-    """The integral of the density, from its highest point both ways. NaN if that is too rough."""
+def log_tails(density: Density, t: Array) -> tuple[Array, Array]:
+    """log F and log R, for one mode. The side on which the density falls is integrated. NaN if that is too rough."""
+    log_density, x, (lowest, highest) = density.unbounded, _coordinate(density, t), density.resolved
+    falls = lax.stop_gradient(log_density(x + 1e-3) < log_density(x - 1e-3))
+    is_upper = (falls & (x > lowest)) | (x > highest)
+    near, error = _log_falling_integral(density, x, jnp.where(is_upper, 1.0, -1.0))
+    near += jnp.where(error < eps() ** 0.45, 0.0, jnp.nan)
+    # Where there is no density, all the mass is on the side that has some.
+    lost, mass = ~(log_density(x) > _NOTHING / 10), _where_there_is_mass(density, x.ndim)
+    nothing = jnp.where(jnp.isnan(mass), jnp.nan, _NOTHING)
+    return _from_one_side(jnp.where(lost, nothing, near), jnp.where(lost, x > mass, is_upper))
+
+
+def _where_there_is_mass(density: Density, rank: int) -> Array:
+    """The best of some coordinates, or NaN if the density has no value at any."""
+    probes = np.sinh(np.linspace(-4.0, 4.0, 41)).reshape((-1,) + (1,) * rank)
+    heights = finite_or(lax.stop_gradient(density.unbounded(jnp.asarray(probes))), -jnp.inf)
+    best = jnp.max(heights, axis=0)
+    return jnp.where(best > -jnp.inf, jnp.max(jnp.where(heights == best, probes, -jnp.inf), axis=0), jnp.nan)
+
+
+def log_tails_of_several_modes(density: Density, t: Array) -> tuple[Array, Array]:
+    """log F and log R. Both sides are integrated, and both are NaN unless they add up to 1."""
+    x = _coordinate(density, t)
+    (lower, _), (upper, _) = (_log_sum(density, x, side, _even_rule()) for side in (-1.0, 1.0))
+    whole = jnp.abs(jnp.logaddexp(lower, upper)) < eps() ** 0.45
+    return _from_one_side(jnp.minimum(lower, upper) + jnp.where(whole, 0.0, jnp.nan), upper < lower)
+
+
+def total_mass(density: Density) -> tuple[Array, Array]:
+    """The integral of the density, which is NaN if it is too rough, and whether a deep valley lies between modes."""
     x = jnp.linspace(-15.0, 15.0, 601)
-    mode = x[jnp.argmax(finite_or(density.unbounded(x), -jnp.inf))]
-    sides, errors = _log_integral(density, jnp.full(2, mode), jnp.array([-1.0, 1.0]))
-    return jnp.where(jnp.max(errors) < 1e-4, jnp.sum(jnp.exp(sides)), jnp.nan)
+    lowest, highest = density.resolved
+    heights = finite_or(density.unbounded(jnp.clip(x, lowest, highest)), -jnp.inf)
+    sides, errors = _log_falling_integral(density, jnp.full(2, x[jnp.argmax(heights)]), jnp.array([-1.0, 1.0]))
+    # Far below the top, a formula's rounding makes valleys of its own.
+    rims = jnp.minimum(lax.cummax(heights), lax.cummax(heights, reverse=True))
+    has_valley = jnp.any((heights < rims - 3.0) & (rims > jnp.max(heights) - 10.0))
+    return jnp.where(jnp.max(errors) < 1e-4, jnp.sum(jnp.exp(sides)), jnp.nan), has_valley

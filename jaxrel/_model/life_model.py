@@ -11,14 +11,16 @@ from jax.typing import ArrayLike
 
 from jaxrel._compile import fast
 from jaxrel._core.record import as_floats, internal, is_concrete, show
-from jaxrel._core.status import warn
-from jaxrel._data.conditions import CAUSE, PART, Conditions
+from jaxrel._core.status import Status, warn
+from jaxrel._data.conditions import CAUSE, PART, Conditions, only
 from jaxrel._data.life_data import LifeData, check_single, every_condition
 from jaxrel._model.full import FullModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import check_model
 from jaxrel._model.params import Params
 from jaxrel._model.pointwise import pointwise
+from jaxrel._model.support import NEGLIGIBLE_MASS
+from jaxrel._numerics.special import earliest_time
 
 
 class PartsWithoutFailures(NamedTuple):
@@ -119,7 +121,20 @@ class LifeModel(FullModel):
         p, values = as_floats(p, "p"), self.read(params)
         if is_concrete(p) and not np.all((p >= 0) & (p <= 1)):
             raise ValueError(f"p must be between 0 and 1, got {show(p)}")
+        self.warn_below_zero("the quantile", {}, values, np.where(p > 0, p, 1.0) if is_concrete(p) else 1.0)
         return self._alone().quantile_anywhere(p, values)
+
+    @internal
+    def warn_below_zero(
+        self, subject: str, conditions: Conditions, params: Params, allowed: Any = NEGLIGIBLE_MASS
+    ) -> None:
+        """Warn if more than the ``allowed`` share of lives lies below 0, at known parameters."""
+        model = self.traced()
+        if model.findings.reaches_below_zero and is_concrete(dict(params), conditions):
+            life = model.resolved(conditions).under(only(conditions, [x for x in model.needs if x != model.lots]))
+            mass = jnp.exp(life.curve("log_cdf", jnp.asarray(earliest_time()), params))
+            if is_concrete(mass) and np.any(np.asarray(mass) > allowed):
+                warn(f"{subject}: {Status.BELOW_ZERO.message}")
 
     def sample(self, key: Array, params: Mapping[str, Any] | None = None, shape: tuple[int, ...] = ()) -> Array:
         """Independent lifetimes, with one for each value of a parameter that is an array.
@@ -128,6 +143,7 @@ class LifeModel(FullModel):
         """
         values = self.read(params)
         shape, own = np.broadcast_shapes(shape), np.broadcast_shapes(*map(np.shape, values.values()))
+        self.warn_below_zero("the sample", {}, values)
         fits = all(1 in (a, b) or a == b for a, b in zip(shape[::-1], own[::-1], strict=False))
         return self._alone().time_at(
             standard_exponential(key, np.broadcast_shapes(shape, own) if fits else shape + own), values

@@ -14,7 +14,7 @@ from jaxrel._compile import fast
 from jaxrel._core.record import internal
 from jaxrel._model.curves import CURVES, Curve, Curves
 from jaxrel._model.params import Params, without_gradients
-from jaxrel._numerics.roots import with_slope
+from jaxrel._numerics.roots import differentiable_root
 from jaxrel._numerics.special import eps, finite_or, log_huge, log_sum_exp
 
 _LIMITS = {
@@ -70,7 +70,7 @@ class Lifetime:
     def quantile_anywhere(self, p: Any, params: Params) -> Array:
         """The time by which a fraction ``p`` has failed, which may be 0 or 1."""
         time = self.time_at(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), params)
-        return jnp.where(p == 0, 0.0, jnp.where(p == 1, self.end(params), time))
+        return jnp.where(p == 0, self.curves.support(params).origin, jnp.where(p == 1, self.end(params), time))
 
     def has_digits(self, t: Array, params: Params) -> Array:
         """`Curves.has_digits` of the formula that lies beneath."""
@@ -226,20 +226,6 @@ def inverted(log_cumulative_hazard: Curve, guess: Curve | None = None) -> Curve:
     The search starts at a time of 1, or at the ``guess``, which is a rough ``log_time``.
     """
 
-    def solve(gap: Callable[[Array], Array], start: Array) -> Array:
-        def step(state: Any) -> Any:
-            x, low, high, move, count = state
-            value, slope = with_slope(gap)(x)
-            below = jnp.where(jnp.isnan(value), x < 0, value <= 0)
-            low, high, newton = jnp.where(below, x, low), jnp.where(below, high, x), x - value / slope
-            good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) < 0.7 * move) & jnp.isfinite(slope)
-            new = jnp.where(move < tolerance, x, jnp.where(good, newton, (low + high) / 2))
-            return new, low, high, jnp.abs(new - x), count + 1
-
-        edge, tolerance = jnp.full_like(start, log_huge()), eps() ** 0.75
-        begin = start, -edge, edge, 4 * edge, jnp.array(0)
-        return lax.while_loop(lambda state: jnp.any(state[3] >= tolerance) & (state[4] < 120), step, begin)[0]
-
     def log_time(level: Array, params: Params) -> Array:
         def gap(x: Array) -> Array:
             return log_cumulative_hazard(jnp.exp(x), params) - level
@@ -247,7 +233,7 @@ def inverted(log_cumulative_hazard: Curve, guess: Curve | None = None) -> Curve:
         start = jnp.zeros(jax.eval_shape(gap, jnp.zeros(())).shape)
         if guess:
             start += finite_or(guess(lax.stop_gradient(level), without_gradients(params)), 0.0)
-        root = lax.custom_root(gap, start, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
+        root = differentiable_root(gap, start, -log_huge(), log_huge())
         return jnp.where(jnp.abs(root) > log_huge() - 1, lax.stop_gradient(root) * jnp.inf, root)
 
     return log_time

@@ -59,7 +59,7 @@ def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, k
 
 def log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Array:
     """log(F(upper) - F(lower)), as a difference in whichever tail is smaller."""
-    if "log_cumulative_hazard" in curves.given and not (curves.has_end or "log_reliability" in curves.given):
+    if "log_cumulative_hazard" in curves.given and not (curves.is_bounded or "log_reliability" in curves.given):
         first, last = (curves.log_cumulative_hazard(rows.time, params) for rows in (lower, upper))
         rise = last + log1mexp(jnp.where((lower.count > 0) & (first > -jnp.inf), last - first, 800.0))
         return log1mexp_of_log(rise) - jnp.exp(first)

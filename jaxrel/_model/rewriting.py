@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
@@ -21,9 +22,23 @@ from jaxrel._numerics.special import eps, log_sum_exp
 _CURVES = ("log_pdf", "log_hazard", "log_cdf", "log_reliability", "log_cumulative_hazard", "log_time", "end")
 
 
+class Findings(NamedTuple):
+    """What trials of a typed formula have shown, at some of its parameters."""
+
+    starts_late: bool = False
+    ends_early: bool = False
+    """Whether the support may start, or end, at one of the edges."""
+    reaches_below_zero: bool = False
+    has_several_modes: bool = False
+
+    @property
+    def has_moving_support(self) -> bool:
+        return self.starts_late or self.ends_early
+
+
 class Program(NamedTuple):
-    role: str
-    """That of the formula which it replaces."""
+    role: str | None
+    """That of the formula which it replaces, if it replaces one."""
     steps: tuple[steps.Step, ...]
     results: tuple[tuple[str, int], ...]
     """The step that gives each curve."""
@@ -33,6 +48,10 @@ class Program(NamedTuple):
     closed: tuple[tuple[str, Range], ...]
     keeps_digits: bool
     """Whether no step subtracts like numbers, or runs an operation that might."""
+    edges: int = 0
+    """How many results named ``edge 0``, ``edge 1`` and so on it has. Each has a ``side 0`` and so on, which is the
+    sign of a part of the formula that must not be negative."""
+    findings: Findings = Findings()
 
 
 class Rewritten(Record):
@@ -42,20 +61,38 @@ class Rewritten(Record):
     program: Program = static()
 
     @property
-    def curves(self) -> dict[str, "Result"]:
-        return {name: Result(self, name) for name, _ in self.program.results if name in _CURVES}
+    def curves(self) -> dict[str, "Result | MovingEnd"]:
+        findings = self.program.findings
+        moving = ["start"] * findings.starts_late + ["end"] * findings.ends_early
+        results = {name: Result(self, name) for name, _ in self.program.results if name in _CURVES}
+        return results | {name: MovingEnd(self, name) for name in moving}
 
     @property
     def exponent(self) -> Exponent | None:
         if self.program.exponent is None:
             return None
         power = Result(self, "power") if "power" in dict(self.program.results) else None
-        return Exponent(*self.program.exponent, power, self._totals)
+        # These totals would have no value for a unit that is suspended before the support starts.
+        totals = None if self.program.findings.has_moving_support else self._totals
+        return Exponent(*self.program.exponent, power, totals)
 
     def evaluate(self, names: tuple[str, ...], t: Any, params: Mapping[str, Any]) -> list[Array]:
         read = {step[1] for step in self.program.steps if step[0] in ("variable", "log_variable")}
         values, logs = ({name: x[name] for name in read & x.keys()} for x in (params, getattr(params, "logs", {})))
         return _evaluate(self, names, jnp.asarray(t, float), values, logs)
+
+    def crossings(self, params: Mapping[str, Any]) -> list[tuple[Array, Array, Array]]:
+        """For each edge, its time, whether the formula gains a value there, and whether it loses one."""
+        found = []
+        for index in range(self.program.edges):
+            (time,) = self.evaluate((f"edge {index}",), 1.0, params)
+            real = (time > 0) & (time < jnp.inf)
+            around = jnp.multiply.outer(1 + eps() ** 0.5 * np.array([-1.0, 1.0]), jnp.where(real, time, 1.0))
+            rank = max([time.ndim, *map(np.ndim, params.values())])
+            around = around.reshape(2, *[1] * (rank - time.ndim), *time.shape)
+            earlier, later = lax.stop_gradient(self.evaluate((f"side {index}",), around, params)[0])
+            found.append((time, real & (earlier < later), real & (earlier > later)))
+        return found
 
     def _totals(self, exact: Rows, censored: Rows) -> Totals:
         blocks = [exact, *[censored] * bool(censored.size)]
@@ -102,3 +139,23 @@ class Result(Record):
     def from_log(self, log_t: Array, params: Params) -> Array:
         """The curve at a time whose logarithm is known exactly."""
         return self(jnp.exp(log_t), Params(params, params.logs | {TIME: log_t}))
+
+
+class MovingEnd(Record):
+    """The ``start`` or the ``end`` of a support that moves with the parameters."""
+
+    formula: Rewritten
+    name: str = static()
+
+    def __call__(self, params: Params) -> Array:
+        crossings = self.formula.crossings(params)
+        if self.name == "start":
+            return functools.reduce(jnp.maximum, [jnp.where(gains, time, 0.0) for time, gains, _ in crossings])
+        return functools.reduce(jnp.minimum, [jnp.where(loses, time, jnp.inf) for time, _, loses in crossings])
+
+
+def findings_in(model: Any) -> Findings:
+    """What has been found of any typed formula in a model."""
+    formulas = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Rewritten))
+    found = [formula.program.findings for formula in formulas if isinstance(formula, Rewritten)]
+    return Findings(*map(any, zip(*found, strict=True)))

@@ -1,4 +1,4 @@
-"""Whether a typed formula is a distribution, and where its support ends.
+"""Whether a typed formula is a distribution, where its support lies, and whether its rewritten form is equal to it.
 
 A formula may be a cdf for only some of the parameters in their ranges. So it is refused only if it fails at every
 point that is tried.
@@ -18,9 +18,12 @@ from jaxrel._compile.programs import TABLE, program
 from jaxrel._model import integrated
 from jaxrel._model.formula import Formula, Logarithm
 from jaxrel._model.params import Params, Range
+from jaxrel._model.rewriting import MovingEnd, Rewritten
+from jaxrel._model.support import Support
 from jaxrel._numerics.special import eps
 
-_POINTS = 24
+_POINTS, _MODERATE = 24, 16
+_DENSITIES: dict[str, Any] = {"pdf": lambda x: x, "log_pdf": np.exp}
 _AS_CDF: dict[str, Any] = {
     "cdf": lambda x: x,
     "reliability": lambda x: 1 - x,
@@ -43,7 +46,7 @@ class Trial(NamedTuple):
     def of(cls, formula: Formula, role: str, label: str, ranges: Mapping[str, Range]) -> "Trial":
         """The first points are moderate, and the last are far out in each range."""
         rows = np.arange(1, _POINTS + 1)[:, None]
-        u = (2 * (rows * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1) - 1) * np.where(rows > 16, 7.0, 1.5)
+        u = (2 * (rows * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1) - 1) * np.where(rows > _MODERATE, 7.0, 1.5)
         return cls(formula, role, label, {n: _placed(u[:, i % 8], x) for i, (n, x) in enumerate(ranges.items())})
 
     def cdf(self, times: Any) -> Any:
@@ -52,20 +55,59 @@ class Trial(NamedTuple):
             return _AS_CDF[self.role](np.asarray(_tabulated(self.formula, times, self.points), float))
 
     def ends_at(self, end: Any) -> bool:
-        """Whether the formula is 1 at these times, one for each point, and is no cdf somewhere beyond them."""
+        """Whether the formula rises to these times, one for each point, is 1 there, and is no cdf somewhere beyond."""
         ends = np.broadcast_to(end, _POINTS)[:, None]
-        values = self.cdf(ends * np.append(1.0, np.geomspace(1.01, 30.0, len(_log_times()) - 1)))
-        beyond = ~np.all(np.abs(values[:, 1:] - 1) < _slack(), axis=1)
-        return bool(np.mean(((np.abs(values[:, 0] - 1) < _slack()) | np.isnan(values[:, 0])) & beyond) > 0.7)
+        shares = np.append([0.99, 1 - eps() ** 0.5, 1.0], np.geomspace(1.01, 30.0, len(_log_times()) - 3))
+        earlier, just_before, at_end, *later = self.cdf(ends * shares).T
+        # At the very end a formula may be 0 / 0.
+        reached = (np.abs(at_end - 1) < _slack()) | (np.isnan(at_end) & (just_before >= earlier - _slack()))
+        beyond = ~np.all(np.abs(np.array(later) - 1) < _slack(), axis=0)
+        return bool(np.mean(reached & beyond) > 0.7)
 
-    def check(self, end: Any) -> None:
-        """Raise unless it is a distribution up to ``end``, which is None or has a time for each point."""
-        ends = None if end is None else np.broadcast_to(np.asarray(end, float), _POINTS)
-        self._check_density(ends) if self.role in ("pdf", "log_pdf") else self._check_cdf(ends)
+    def moving_support(self, edges: Rewritten) -> Support:
+        """A start and an end for each point, from the formula's edges. Each is None if no point has one."""
+        with jax.ensure_compile_time_eval():
+            start, end = (np.broadcast_to(x, _POINTS) for x in _moving_ends(edges, self.points))
+        return Support(start if np.any(start > 0) else None, end if np.any(end < np.inf) else None)
 
-    def _check_cdf(self, end: Any) -> None:
+    def check(self, support: Support) -> tuple[bool, bool]:
+        """Raise unless it is a distribution. Return whether it may have mass below 0, and several modes."""
+        support = Support(*(x if x is None else np.broadcast_to(np.asarray(x, float), _POINTS) for x in support))
+        if self.role in _DENSITIES:
+            return False, self._check_density(support)
+        return self._check_cdf(support), False
+
+    def agrees_with(self, rewritten: Rewritten | None) -> bool:
+        """Whether a rewritten formula has the typed one's values, wherever those have their digits."""
+        assert rewritten
+        step, is_density = eps() ** 0.45, self.role in _DENSITIES
+        times = np.exp(np.clip(_log_times(), -80.0, 80.0))
+        upper = rewritten.program.upper
+        ends = np.broadcast_to(self.points[upper] if isinstance(upper, str) else upper or np.inf, _POINTS)[:, None]
+        times = times / (1 + times / ends) if upper else np.broadcast_to(times, (_POINTS, times.size))
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            typed, ours = jax.tree.map(np.asarray, _both(self.formula, rewritten, times, step, self.points))
+            first, second, third = (_AS_CDF | _DENSITIES)[self.role](typed.astype(float))
+            rise = second - first
+            # A formula that has lost its digits moves in steps.
+            smooth = (np.abs(third - second - rise) < 0.01 * np.abs(rise)) & (np.abs(rise) > 1e3 * eps() * first)
+            smooth &= (first > 0) & (times * (1 + 2 * step) < ends)
+            if is_density:
+                same = np.abs(np.exp(ours["log_pdf"]) / first - 1) < 100 * _slack()
+                return bool(np.all(same[smooth & (first > 1e-3 * np.max(first, 1, where=smooth, initial=0)[:, None])]))
+            same = np.abs(np.exp(ours["log_cdf"]) - first) < _slack()
+            same &= np.abs(np.exp(ours["log_reliability"]) + first - 1) < _slack()
+            same &= np.abs(np.exp(ours["log_pdf"]) * times * step / rise - 1) < 0.1
+            return bool(np.all(same[smooth & (rise > 0) & (first > 1e-4) & (third < 1 - 1e-4)]))
+
+    def _check_cdf(self, support: Support) -> bool:
         x = np.broadcast_to(_log_times(), (_POINTS, len(_log_times())))
-        times = np.exp(x) if end is None else end[:, None] / (1 + np.exp(-np.minimum(x, -math.log(_slack()))))
+        start, end = (
+            np.broadcast_to(a if b is None else b, _POINTS)[:, None] for a, b in zip((0, np.inf), support, strict=True)
+        )
+        with np.errstate(all="ignore"):
+            shares = 1 / (1 + np.exp(-np.minimum(x, -math.log(_slack()))))
+            times = start + np.where(end < np.inf, (end - start) * shares, np.exp(x))
         values = self.cdf(times)
         outside = (values < -_slack()) | (values > 1 + _slack())
         falls = values < np.fmax.accumulate(values, axis=1) - _slack()
@@ -82,12 +124,15 @@ class Trial(NamedTuple):
                 f" {values[0, known[-1]]:.4g} at t = {times[0, known[-1]]:.4g}, with {self._point(0)}. If some units"
                 " never fail, wrap a whole cdf in models.Defective"
             )
+        # A life with a tiny shape has mass at the earliest times too, but its cdf still falls there.
+        earliest, early = values[:, 0], values[:, 10]
+        return bool(np.any((earliest > _slack()) & (earliest < 1) & (early == earliest) & (start[:, 0] == 0)))
 
-    def _check_density(self, end: Any) -> None:
+    def _check_density(self, support: Support) -> bool:
+        log_pdf = self.formula if self.role == "log_pdf" else Logarithm(self.formula)
         with jax.ensure_compile_time_eval():
-            masses = np.asarray(
-                _masses(self.formula if self.role == "log_pdf" else Logarithm(self.formula), end, self.points)
-            )[:16]
+            masses, valleys = map(np.asarray, _masses(log_pdf, support, self.points))
+        masses = masses[:_MODERATE]
         if not np.mean(np.abs(masses - 1) < max(1e-4, _slack())) > 0.3:
             place = int(np.argmax(~(np.abs(masses - 1) < max(1e-4, _slack()))))
             found = "has no finite integral" if not np.isfinite(masses[place]) else f"integrates to {masses[place]:.6g}"
@@ -95,6 +140,7 @@ class Trial(NamedTuple):
                 f"{self.label} {found}, and not to 1, with {self._point(place)}. Check its constant, and give upper= if"
                 " its support ends"
             )
+        return bool(valleys.any())
 
     def _point(self, place: int) -> str:
         return ", ".join(f"{name} = {values[place]:.4g}" for name, values in self.points.items())
@@ -121,9 +167,25 @@ def _tabulated(formula: Formula, times: Array, points: dict[str, Array]) -> Arra
     return formula(times, Params({name: values[:, None] for name, values in points.items()}))
 
 
-@program
-def _masses(log_pdf: Any, end: Any, points: dict[str, Array]) -> Array:
-    def one(end: Any, point: dict[str, Array]) -> Array:
-        return integrated.total_mass(integrated.Density(lambda log_t: log_pdf(jnp.exp(log_t), Params(point)), end))
+@functools.partial(program, small=TABLE)
+def _moving_ends(edges: Rewritten, points: dict[str, Array]) -> list[Array]:
+    return [MovingEnd(edges, name)(Params(points)) for name in ("start", "end")]
 
-    return jax.vmap(one)(end, points)
+
+@functools.partial(program, small=10 * TABLE)
+def _both(
+    formula: Formula, rewritten: Rewritten, times: Array, step: float, points: dict[str, Array]
+) -> tuple[Array, dict[str, Array]]:
+    """The typed formula at each time and just after it, and the rewritten curves at each time."""
+    params = Params({name: values[:, None] for name, values in points.items()})
+    names = tuple(name for name in ("log_pdf", "log_cdf", "log_reliability") if name in rewritten.curves)
+    typed = formula(times * (1 + step * np.arange(3.0).reshape(3, 1, 1)), params)
+    return typed, dict(zip(names, rewritten.evaluate(names, times, params), strict=True))
+
+
+@program
+def _masses(log_pdf: Any, support: Support, points: dict[str, Array]) -> tuple[Array, Array]:
+    def one(support: Support, point: dict[str, Array]) -> tuple[Array, Array]:
+        return integrated.total_mass(integrated.Density(lambda log_t: log_pdf(jnp.exp(log_t), Params(point)), support))
+
+    return jax.vmap(one)(support, points)

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics.special import eps, log1mexp
+from jaxrel._numerics.stirling import log_beta
 
-_PAIRS = 96
-"""Of terms in the continued fraction. They suffice until both shapes pass about 3,000."""
+_LARGE_SHAPE = 100.0
+_PAIRS = 56
+"""Of terms in the continued fraction. They suffice up to the large shape."""
 
 
 def log_gamma_tails(a: Any, log_x: Array) -> tuple[Array, Array]:
@@ -53,12 +55,23 @@ def log_gamma_tails(a: Any, log_x: Array) -> tuple[Array, Array]:
 def log_beta_tails(a: Any, b: Any, log_odds: Array) -> tuple[Array, Array]:
     """Logarithms of I_x(a, b) and 1 - I_x(a, b), from log(x / (1 - x)). JAX's ``betainc`` has no derivative in a or b.
 
-    The tail on the side of x comes from its continued fraction, by Lentz's method. Both are NaN if it does not settle.
+    The tail on the side of x is x^a (1 - x)^b / B(a, b) times a factor, which has one form for a small a and another
+    for a large one.
     """
     a, b, log_odds = jnp.broadcast_arrays(a, b, log_odds)
     upper = log_odds > jnp.log((a + 1.0) / (b + 1.0))
     a, b, log_odds = jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, -log_odds, log_odds)
-    log_x, x = jax.nn.log_sigmoid(log_odds), jax.nn.sigmoid(log_odds)
+    large = a > _LARGE_SHAPE
+    by_fraction = _continued_fraction(jnp.where(large, 1.0, a), b, jnp.where(large, 0.0, jax.nn.sigmoid(log_odds)))
+    by_rule = _beta_integral(*(jnp.where(large, x, safe) for x, safe in ((a, _LARGE_SHAPE), (b, 1.0), (log_odds, 0.0))))
+    near = a * jax.nn.log_sigmoid(log_odds) + b * jax.nn.log_sigmoid(-log_odds) - log_beta(a, b)
+    near += jnp.log(jnp.where(large, by_rule, by_fraction))
+    far = log1mexp(-near)
+    return jnp.where(upper, far, near), jnp.where(upper, near, far)
+
+
+def _continued_fraction(a: Array, b: Array, x: Array) -> Array:
+    """By Lentz's method. It is NaN if it does not settle."""
 
     def extend(state: Any, m: Array) -> tuple[Any, None]:
         c, d, fraction, _ = state
@@ -70,8 +83,22 @@ def log_beta_tails(a: Any, b: Any, log_odds: Array) -> tuple[Array, Array]:
 
     first = 1 / (1 - (a + b) * x / (a + 1))
     *_, fraction, last = lax.scan(extend, (jnp.ones_like(x), first, first, first), jnp.arange(1.0, _PAIRS + 1))[0]
-    log_beta = lax.lgamma(a + 1) + lax.lgamma(b) - lax.lgamma(a + b)
-    near = a * log_x + b * jax.nn.log_sigmoid(-log_odds) - log_beta + jnp.log(fraction)
-    near += jnp.where(jnp.abs(last - 1) < eps() ** 0.7, 0.0, jnp.nan)
-    far = log1mexp(-near)
-    return jnp.where(upper, far, near), jnp.where(upper, near, far)
+    return fraction / a + jnp.where(jnp.abs(last - 1) < eps() ** 0.7, 0.0, jnp.nan)
+
+
+def _beta_integral(a: Array, b: Array, log_odds: Array) -> Array:
+    """The integral over s > 0 of the density of the log odds at ``log_odds - s``, relative to that at s = 0."""
+    a, b, log_odds = a[..., None], b[..., None], log_odds[..., None]
+    x, rest = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
+
+    def exponent(s: Array) -> Array:
+        return -a * jnp.log1p(rest * jnp.expm1(s)) - b * jnp.log1p(x * jnp.expm1(-s))
+
+    # Where the integrand has fallen by exp(-40): a quadratic guess, refined by Newton's method.
+    slope = a * rest - b * x
+    end = jnp.minimum(80.0 / (slope + jnp.sqrt(slope**2 + 80.0 * (a + b) * x * rest)), 4.5)
+    for _ in range(2):
+        end += (exponent(end) + 40.0) / (a - (a + b) * jax.nn.sigmoid(log_odds - end))
+    end = lax.stop_gradient(end)
+    nodes, weights = np.polynomial.legendre.leggauss(40)
+    return jnp.sum(end * weights / 2 * jnp.exp(exponent(end * (nodes + 1) / 2)), axis=-1)

@@ -110,6 +110,7 @@ def _zeros(
     def step(state: Any) -> Any:
         x, low, high, move, done, count = state[:6]
         value, slope, other = evaluate(x)
+        # From a point with no value the search goes back towards its start.
         below = jnp.where(jnp.isnan(value), x < start, value <= 0)
         low, high, newton = jnp.where(below, x, low), jnp.where(below, high, x), -value / slope
         closed, regular = high - low < jnp.inf, (slope > 0) & (slope < jnp.inf)

@@ -8,31 +8,40 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile.internals.rules import keeping_rule
 from jaxrel._numerics.special import eps
 
 T = TypeVar("T")
+Residual = Callable[[Array, Any], Array]
+
+_MOST_STEPS = 150
+_MOST_PROBES = 20
+"""Of a function that has had no value yet. The last are a thousand times as far from the start as the first."""
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def implicit(residual: Callable[[Array, Any], Array], root: Array, inputs: Any) -> Array:
+def implicit(residual: Residual, root: Array, inputs: Any) -> Array:
     """Return ``root`` with the derivatives, of every order, that ``residual(root, inputs) = 0`` implies.
 
     Find the root from ``stop_gradient(inputs)``, and pass everything traced in ``inputs``.
     Unlike ``lax.custom_root`` this traces ``residual`` only when a derivative is wanted.
     """
+    return _implicit(residual, root.size == 1, root, inputs)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(residual: Residual, elementwise: bool, root: Array, inputs: Any) -> Array:
     return root
 
 
-@implicit.defjvp
+@_implicit.defjvp
 def _implicit_jvp(
-    residual: Callable[[Array, Any], Array], primals: tuple[Array, Any], tangents: tuple[Array, Any]
+    residual: Residual, elementwise: bool, primals: tuple[Array, Any], tangents: tuple[Array, Any]
 ) -> tuple[Array, Array]:
-    root, inputs = implicit(residual, *primals), primals[1]
-    slope = jax.jacfwd(residual)(root, inputs)
+    root, inputs = keeping_rule(partial(_implicit, residual, elementwise), *primals), primals[1]
     _, push = jax.jvp(lambda changed: residual(root, changed), (inputs,), (tangents[1],))
-    if root.size == 1:
-        return root, -push / slope.reshape(())
-    return root, -jnp.linalg.solve(slope, push)
+    if elementwise:
+        return root, -push / with_slope(lambda x: residual(x, inputs))(root)[1]
+    return root, -jnp.linalg.solve(jax.jacfwd(residual)(root, inputs), push)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -43,17 +52,26 @@ def precomputed(function: Callable[[Any], Any], result: Any, inputs: Any) -> Any
 
 @precomputed.defjvp
 def _precomputed_jvp(function: Callable[[Any], Any], primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
-    return precomputed(function, *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
+    return keeping_rule(partial(precomputed, function), *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
 
 
-class _Bracket(NamedTuple):
+class _Search(NamedTuple):
+    """Each field but ``steps`` has an entry for each root."""
+
     x: Array
     low: Array
     high: Array
-    reach: Array
+    """The root is looked for between these two."""
+    low_is_blank: Array
+    high_is_blank: Array
+    """Whether that end is a point at which the function has no value, and which therefore brackets nothing."""
+    last_x: Array
+    last_value: Array
+    """The latest point that had a value. Both are NaN until there is one."""
     move: Array
-    iteration: Array
-    previous: Array
+    failed: Array
+    """Whether the search would have found no root, if it ended here."""
+    steps: Array
 
 
 def solve_increasing(
@@ -62,13 +80,17 @@ def solve_increasing(
     scale: Array | float,
     low: Array | float = -jnp.inf,
     high: Array | float = jnp.inf,
+    tolerance: float | None = None,
 ) -> Array:
-    """The zero of an increasing scalar function, by Newton steps kept inside a bracket.
+    """The zeros of an elementwise increasing function, by Newton steps kept inside a bracket.
 
-    An open side of the bracket is searched in doubling steps, the first of length ``scale``.
-    A slope of None gives secant steps, which spares compiling a derivative.
+    An open side of the bracket is searched in doubling steps, the first of length ``scale``. A slope of None gives
+    secant steps, which spares compiling a derivative. The ``tolerance`` is in units of ``scale``.
+
+    NaN says nothing about where the zero is: the search goes back towards a point that had a value. The result is NaN
+    unless Newton's steps converged, or the sign changes across it, or it is the given ``low`` or ``high``.
     """
-    return solve_keeping(lambda x: (*value_and_slope(x), ()), (), start, scale, low, high)[0]
+    return solve_keeping(lambda x: (*value_and_slope(x), ()), (), start, scale, low, high, tolerance)[0]
 
 
 def solve_keeping(
@@ -78,35 +100,92 @@ def solve_keeping(
     scale: Array | float,
     low: Array | float = -jnp.inf,
     high: Array | float = jnp.inf,
+    tolerance: float | None = None,
 ) -> tuple[Array, T]:
     """Like `solve_increasing`, and keeps the third result of the last evaluation, which is shaped like ``blank``.
 
     That evaluation is within the tolerance of the root, so it spares compiling the function a second time.
     """
-    tolerance = eps() ** 0.75
+    start = jnp.asarray(start, float)
 
-    def iterate(carry: tuple[_Bracket, T]) -> tuple[_Bracket, T]:
+    def is_moving(state: _Search) -> Array:
+        return state.move > (tolerance or eps() ** 0.75) * scale + 2 * eps() * jnp.abs(state.x)
+
+    def iterate(carry: tuple[_Search, T]) -> tuple[_Search, T]:
         state = carry[0]
         value, slope, kept = evaluate(state.x)
-        slope = (value - state.previous[1]) / (state.x - state.previous[0]) if slope is None else slope
-        low, high = jnp.where(value <= 0, state.x, state.low), jnp.where(value <= 0, state.high, state.x)
-        newton = state.x - value / slope
-        closed = jnp.isfinite(low) & jnp.isfinite(high)
-        limit = jnp.where(closed, 0.7 * state.move, state.reach)
-        good = (newton >= low) & (newton <= high) & (jnp.abs(newton - state.x) <= limit) & jnp.isfinite(slope)
-        fallback = jnp.where(closed, (low + high) / 2, state.x + jnp.where(value <= 0, state.reach, -state.reach))
-        x = jnp.where(value == 0, state.x, jnp.where(good, newton, fallback))
-        previous = jnp.stack([state.x, value])
-        return _Bracket(x, low, high, 2 * state.reach, jnp.abs(x - state.x), state.iteration + 1, previous), kept
+        moved = _step(state, value, slope, start, scale)
+        if start.ndim:
+            moving = is_moving(state)
+            ends = {name: jnp.where(moving, getattr(moved, name), getattr(state, name)) for name in _RESULT}
+            moved = moved._replace(**ends)
+        return moved, kept
 
-    def unfinished(carry: tuple[_Bracket, T]) -> Array:
-        state = carry[0]
-        return (state.move > tolerance * scale + 2 * eps() * jnp.abs(state.x)) & (state.iteration < 120)
+    def unfinished(carry: tuple[_Search, T]) -> Array:
+        return jnp.any(is_moving(carry[0])) & (carry[0].steps < _MOST_STEPS)
 
-    start, low, high, reach, move = (jnp.asarray(x, dtype=float) for x in (start, low, high, scale, jnp.inf))
-    initial = _Bracket(start, low, high, reach, move, jnp.array(0), jnp.full(2, jnp.nan))
+    low, high, unknown, move = (jnp.full(start.shape, x, float) for x in (low, high, jnp.nan, jnp.inf))
+    no = jnp.zeros(start.shape, bool)
+    initial = _Search(start, low, high, no, no, unknown, unknown, move, no, jnp.array(0))
     state, kept = lax.while_loop(unfinished, iterate, (initial, blank))
-    return state.x, kept
+    return jnp.where(state.failed | is_moving(state), jnp.nan, state.x), kept
+
+
+_RESULT = ("x", "move", "failed")
+
+
+def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale: Array | float) -> _Search:
+    x, blank = state.x, jnp.isnan(value)
+    slope = (value - state.last_value) / (x - state.last_x) if slope is None else slope
+    raises_low = (value <= 0) | (blank & (x < state.last_x))
+    lowers_high = (value > 0) | (blank & (x > state.last_x))
+    low, high = jnp.where(raises_low, x, state.low), jnp.where(lowers_high, x, state.high)
+    low_is_blank = jnp.where(raises_low, blank, state.low_is_blank)
+    high_is_blank = jnp.where(lowers_high, blank, state.high_is_blank)
+
+    closed, reach = high - low < jnp.inf, scale * 2.0**state.steps
+    newton = x - value / slope
+    longest = jnp.where(closed, 0.7 * state.move, reach)
+    good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= longest) & jnp.isfinite(slope)
+    good |= value == 0
+    halved = jnp.where(closed, (low + high) / 2, jnp.where(jnp.isfinite(low), low + reach, high - reach))
+    following = jnp.where(good, jnp.where(value == 0, x, newton), halved)
+
+    # Until the function has had a value, the probes go to each side of the start in turn, ever further.
+    probing = blank & jnp.isnan(state.last_x)
+    probe = jnp.clip(start + scale * (1 - 2 * (state.steps % 2)) * 2.0 ** (state.steps // 2), low, high)
+    following = jnp.where(probing, jnp.where(state.steps < _MOST_PROBES, probe, x), following)
+
+    last_x, last_value = jnp.where(blank, state.last_x, x), jnp.where(blank, state.last_value, value)
+    failed = probing | (~good & (low_is_blank | high_is_blank))
+    move = jnp.abs(following - x)
+    return _Search(following, low, high, low_is_blank, high_is_blank, last_x, last_value, move, failed, state.steps + 1)
+
+
+def differentiable_root(function: Callable[[Array], Array], start: Array, low: float, high: float) -> Array:
+    """`solve_increasing`, with derivatives in whatever traced values the elementwise ``function`` closes over."""
+    traced = jax.make_jaxpr(function)(start)
+    steps = traced.jaxpr
+
+    def residual(x: Array, constants: list[Array]) -> Array:
+        return jax.core.eval_jaxpr(steps, constants, x)[0]  # type: ignore[no-any-return]
+
+    fixed = lax.stop_gradient(list(traced.consts))
+    root = solve_increasing(with_slope(lambda x: residual(x, fixed)), lax.stop_gradient(start), 1.0, low, high)
+    return _implicit(residual, True, root, list(traced.consts))
+
+
+def least_count(cdf: Residual, inputs: Any, p: Any, most: Any) -> Array:
+    """The least count, up to ``most``, at which ``cdf(count, inputs)`` reaches ``p``."""
+    inputs, p, most = lax.stop_gradient((inputs, p, jnp.round(jnp.asarray(most, float))))
+
+    def side(x: Array) -> tuple[Array, Array]:
+        count = jnp.floor(x)
+        gap = jnp.where(count >= most, 1.0, cdf(jnp.clip(count, 0.0, most), inputs) - p)
+        return jnp.where(count < 0, -1.0, jnp.where(gap == 0, 1.0, jnp.sign(gap))), jnp.full((), jnp.nan)
+
+    # The side changes at the count itself.
+    return jnp.abs(jnp.round(solve_increasing(side, jnp.full((), 0.5), 4.0, low=-0.5, tolerance=0.1)))
 
 
 def with_slope(f: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:

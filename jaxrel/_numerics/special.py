@@ -21,6 +21,30 @@ def log_huge() -> float:
     return math.log(float(jnp.finfo(jnp.result_type(float)).max)) - 2.0
 
 
+def earliest_time() -> float:
+    """A time that stands for the limit at 0."""
+    return math.exp(-0.8 * log_huge())
+
+
+def least_weight() -> float:
+    """One that changes no sum, and whose square is not lost."""
+    return math.exp(-log_huge() / 3)
+
+
+@jax.custom_jvp
+def as_weight(weight: Array) -> Array:
+    """The weight itself. While it is differentiated, 0 becomes the `least_weight`.
+
+    Whatever has a weight of 0 is left out of a sum, since it may have no value. But it is what the derivative adds.
+    """
+    return weight
+
+
+@as_weight.defjvp
+def _as_weight_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return primals[0] + jnp.where(primals[0] == 0, least_weight(), 0.0), tangents[0]
+
+
 @jax.jit
 def finite_or(x: Array, fallback: Any) -> Array:
     return jnp.where(jnp.isfinite(x), x, fallback)

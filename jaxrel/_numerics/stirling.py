@@ -31,6 +31,15 @@ def _stirling_error(b: Array) -> Array:
     return b * (1 / 12 - b**2 * (1 / 360 - b**2 * (1 / 1260 - b**2 * (1 / 1680 - b**2 / 1188))))
 
 
+def log_beta(a: Array, b: Array) -> Array:
+    """log B(a, b). Stirling's series gives the two gamma functions that would cancel if a shape is large."""
+    small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+    n = jnp.where(large > 16.0, large, 16.0)
+    by_series = small - (n - 0.5) * jnp.log1p(small / n) - small * jnp.log(n + small)
+    by_series += _stirling_error(1 / n) - _stirling_error(1 / (n + small))
+    return lax.lgamma(small) + jnp.where(large > 16.0, by_series, lax.lgamma(large) - lax.lgamma(a + b))
+
+
 def log_gamma_density(w: Array, q: Array) -> Array:
     """The log density of w, if exp(q w) is gamma with mean 1 and variance q^2. At q = 0, w is standard normal."""
     near = jnp.abs(q) < SMALL_Q

@@ -62,7 +62,8 @@ def has_kernels(model: FullModel, data: object) -> bool:
     beneath = model.without_hyperparameters
     if not (isinstance(beneath, LifeModel) and isinstance(data, LifeData)):
         return False
-    return len(model.free) <= MOST_PARAMETERS and not (model.lots or model.data_bound or beneath.is_mixed)
+    moves = model.data_bound or model.findings.has_moving_support
+    return len(model.free) <= MOST_PARAMETERS and not (model.lots or moves or beneath.is_mixed)
 
 
 def _conditions(data: LifeData, kind: str, names: Sequence[str]) -> Conditions:

@@ -1,5 +1,6 @@
 """What defines a posterior."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -61,6 +62,13 @@ class Problem(Record):
         """Problems with smooth priors, whose densities add up to this one's."""
         return [self._replace(prior=prior) for prior in self.prior.parts()]
 
+    def apart_from_weight(self) -> tuple["Problem", Any]:
+        """A part without the weight that a mixture gives it, and that weight."""
+        entries = {name: entry for name, entry in self.prior.entries.items() if isinstance(entry, Entry)}
+        plain = self.prior.entries | {name: entry.without_weight() for name, entry in entries.items()}
+        weight = math.prod((entry.pieces[0].share for entry in entries.values()), start=jnp.ones(()))
+        return self._replace(prior=self.prior._replace(entries=plain)), weight
+
     def has_moments(self, names: frozenset[str]) -> bool:
         """Whether the prior is proper and gives these parameters every moment, which a likelihood leaves them."""
         entries = [self.prior.entries.get(name) for name in names]
@@ -77,7 +85,7 @@ class Problem(Record):
         for name, entry in self.prior.entries.items():
             if isinstance(entry, Entry):
                 low, high = entry.range.intersect(self.model.range(name, self.data))
-                checks.append((low < high) & (entry.pieces[0].log_weight > -jnp.inf))
+                checks.append((low < high) & (entry.pieces[0].share > 0))
         return jnp.stack(checks).all()
 
     def log_prior(self, params: Params) -> Array:

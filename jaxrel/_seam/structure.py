@@ -134,7 +134,7 @@ class _StructuredDensity(Density):
         log_rate = log_exposure if kernel.rate is None else jnp.logaddexp(log_exposure, jnp.log(kernel.rate))
         last = LogGamma(kernel.shape + self._kernel.failures, log_rate)
         others = (term for term in (chart.terms if terms is None else terms) if term.name != chart.exponent.name)
-        constant = kernel.log_constant + entry.pieces[0].log_weight
+        constant = kernel.log_constant + entry.pieces[0].log_share
         return sum(
             (term.log_density(params) for term in others), log_rates + last.log_mass + constant + log_jacobian
         ), last

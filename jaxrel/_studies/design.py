@@ -16,6 +16,7 @@ from jaxrel._inference.classical.criteria.own import Own
 from jaxrel._inference.classical.fit import check_own
 from jaxrel._inference.estimate import check_level
 from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import Params
 from jaxrel._model.ready import traced_model
 from jaxrel._model.user import UserModel
@@ -29,11 +30,8 @@ from jaxrel._studies.words import stream
 from jaxrel.future._events import Event
 from jaxrel.losses import Loss, SquaredError
 from jaxrel.plans._full import FullPlan
-from jaxrel.plans._ready import traced_plan
+from jaxrel.plans._ready import MOST_DRAWS, traced_plan
 from jaxrel.targets._ready import scalars
-
-MOST_DRAWS = 10_000_000
-"""In one simulated test."""
 
 
 class Arguments(NamedTuple):
@@ -97,6 +95,9 @@ def design(arguments: Arguments) -> Design:
     *_, scalar_targets = (scalars(targets, _completed(family.reading(truths[0]), prior)) for prior in kinds)
 
     names = list(map(str, plans) if isinstance(plans, Mapping) else map(repr, given))
+    if family.findings.reaches_below_zero and isinstance(family, LifeModel):
+        for plan, values in itertools.product(given, truths):
+            family.warn_below_zero("the study", plan.conditions, family.read(values))
     settings = _label_truths(truths, priors)
     units = [_units(plan, family, truths[0]) for plan in given]
     for event, plan in itertools.product((x for x in scalar_targets if isinstance(x, Event)), given):

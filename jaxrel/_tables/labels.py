@@ -45,12 +45,52 @@ def _greek() -> dict[str, str]:
     }
 
 
+_SIGNS = {
+    "LESS-THAN OR EQUAL TO": r"\leq",
+    "GREATER-THAN OR EQUAL TO": r"\geq",
+    "NOT EQUAL TO": r"\neq",
+    "ALMOST EQUAL TO": r"\approx",
+    "IDENTICAL TO": r"\equiv",
+    "TILDE OPERATOR": r"\sim",
+    "PROPORTIONAL TO": r"\propto",
+    "MUCH LESS-THAN": r"\ll",
+    "MUCH GREATER-THAN": r"\gg",
+    "INFINITY": r"\infty",
+    "ELEMENT OF": r"\in",
+    "N-ARY SUMMATION": r"\sum",
+    "N-ARY PRODUCT": r"\prod",
+    "INTEGRAL": r"\int",
+    "SQUARE ROOT": r"\surd",
+    "PARTIAL DIFFERENTIAL": r"\partial",
+    "INCREMENT": r"\Delta",
+    "DOT OPERATOR": r"\cdot",
+    "MINUS SIGN": "-",
+    "PRIME": "'",
+    "SUPERSCRIPT MINUS": "^-",
+    "SCRIPT SMALL L": r"\ell",
+    "GREEK PHI SYMBOL": r"\phi",
+    "GREEK THETA SYMBOL": r"\vartheta",
+    "GREEK RHO SYMBOL": r"\varrho",
+    "GREEK LUNATE EPSILON SYMBOL": r"\epsilon",
+    "GREEK SMALL LETTER FINAL SIGMA": r"\varsigma",
+}
+"""By their names in Unicode. pdfLaTeX has these too only in mathematics."""
+
+
+def _signs() -> dict[str, str]:
+    raised = {char: f"^{unicodedata.digit(char)}" for char in "⁰⁴⁵⁶⁷⁸⁹"}
+    lowered = {char: f"_{unicodedata.digit(char)}" for char in "₀₁₂₃₄₅₆₇₈₉"}
+    named = {unicodedata.lookup(name): code for name, code in _SIGNS.items()}
+    return {char: f"${code}$" for char, code in (named | raised | lowered).items()}
+
+
 _LATEX = str.maketrans(
     {char: "\\" + char for char in "&%$#_{}"}
     | {char: "{" + char + "}" for char in "[]*"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}"}
     | _greek()
+    | _signs()
 )
 
 

@@ -13,7 +13,7 @@ from jaxrel._data.conditions import CAUSE, Conditions, in_words, only, read_cond
 from jaxrel._data.life_data import LifeData, is_weighted
 from jaxrel._model.params import Params, Range
 from jaxrel._numerics.counts import at_most, deviate
-from jaxrel._numerics.roots import implicit, solve_increasing
+from jaxrel._numerics.roots import implicit, least_count, solve_increasing
 from jaxrel._numerics.special import log_huge
 from jaxrel.targets._base import Target, check_conditions
 
@@ -79,7 +79,7 @@ class Event(Target):
 
         def gap(u: Array) -> tuple[Array, None]:
             value = cdf(origin + unit * jnp.exp(jnp.minimum(u, log_huge() / 2)), detached[0]) - detached[1]
-            return jnp.where((jnp.abs(u) > log_huge() / 2) | jnp.isnan(value), jnp.sign(u), value), None
+            return jnp.where(jnp.abs(u) > log_huge() / 2, jnp.sign(u), value), None
 
         u = solve_increasing(gap, jnp.zeros(()), 1.0)
         time = implicit(lambda x, given: cdf(x, given[0]) - given[1], origin + unit * jnp.exp(u), (inputs, p))
@@ -89,19 +89,6 @@ class Event(Target):
         inputs = self, model, data, dict(params), params.logs
         value = self.invert(lambda x, a: a[0].cdf(x, a[1], a[2], Params(*a[3:])), inputs, data, jax.random.uniform(key))
         return jnp.where(self.possible(data), value, jnp.nan)
-
-
-def least_count(cdf: Cdf, inputs: Any, p: Any, most: Any) -> Array:
-    """The least count whose cdf reaches ``p``, by doubling and then halving."""
-    inputs, p, most = lax.stop_gradient((inputs, p, jnp.asarray(most, float)))
-
-    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        middle = jnp.minimum(jnp.floor((low + high) / 2), 4 * low + 8)
-        enough = cdf(middle, inputs) >= p
-        return jnp.where(enough, low, middle), jnp.where(enough, middle, high)
-
-    return lax.while_loop(lambda ends: ends[1] - ends[0] > 1, narrow, (jnp.full((), -1.0), jnp.round(most)))[1]
 
 
 def _running(data: LifeData) -> Any:

@@ -13,8 +13,9 @@ from jaxrel._data.conditions import only
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
 from jaxrel._model.params import Params
+from jaxrel._numerics.roots import least_count
 from jaxrel._numerics.special import eps
-from jaxrel.future._events import Cdf, Event, least_count
+from jaxrel.future._events import Cdf, Event
 
 
 class MoreRepairs(Event):
@@ -36,7 +37,7 @@ class MoreRepairs(Event):
 
     def invert(self, cdf: Cdf, inputs: Any, data: Any, p: Any) -> Array:
         count = least_count(cdf, inputs, p, most := 0.1 / eps())
-        return jnp.where(count < most / 2, count, jnp.inf)
+        return jnp.where(count >= most / 2, jnp.inf, count)
 
     def __repr__(self) -> str:
         return f"repairs({show(self.within)})"

@@ -85,6 +85,8 @@ class CompetingRisks(Parts):
     ('surge.rate', 'wear.shape', 'wear.scale')
     """
 
+    is_outermost = True
+
     __init__ = Parts.__init__
 
     @property

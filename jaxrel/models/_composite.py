@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 
@@ -32,6 +32,9 @@ def over_starts(start: Callable[[Any], Params], inputs: Any) -> list[Params]:
 class Composite(LifeModel):
     """Its parts hold no fixed value. It holds them all, under its own names."""
 
+    is_outermost: ClassVar[bool] = False
+    """Whether it can be no part of another model."""
+
     def _arguments(self) -> str:
         raise NotImplementedError
 
@@ -54,8 +57,11 @@ def at_ends(model: FullModel, code: int, params: Mapping[str, Any]) -> str:
     return ", ".join(ends) if code == Status.ON_BOUNDARY else ""
 
 
-def check_part(model: Any) -> None:
+def check_part(model: Any, whole: "Composite") -> None:
     check_life_model(model, "a model that is made from others", with_lots=True)
+    if whole.is_outermost and isinstance(model, Composite) and model.is_outermost:
+        names = type(whole).__name__, type(model).__name__
+        raise ValueError("{} and {} cannot be combined, since each must be the outermost model".format(*names))
     if model.lots:
         raise ValueError(f"{type(model).__name__} must be the outermost model: put it around this one")
     if model.is_discrete:
@@ -74,7 +80,7 @@ class Wrapper(Composite):
     base: Any
 
     def _wrap(self, base: LifeModel, *added: str) -> None:
-        check_part(base)
+        check_part(base, self)
         for name in filter(base.ranges.__contains__, added):
             raise ValueError(f"{base.name} already has a parameter named {name}")
         self._set(base=base._replace(fixed={}), fixed=dict(base.fixed))

@@ -36,6 +36,8 @@ class Discrete(Wrapper):
     0.500
     """
 
+    is_outermost = True
+
     def __init__(self, family: LifeModel) -> None:
         self._wrap(family)
         if family.data_bound:

@@ -57,7 +57,7 @@ class InLots(WrapsProcesses, Wrapper):
     has_closed_form: ClassVar[bool] = False
     """Whether `integrated` applies where the hazards are proportional."""
 
-    wrapped = "model"
+    wrapped, is_outermost = "model", True
 
     @classmethod
     @internal
@@ -72,7 +72,7 @@ class InLots(WrapsProcesses, Wrapper):
         if not isinstance(by, str) or not by or by in (CAUSE, PART):
             raise ValueError(f'by must name a covariate of labels, such as "lot", not {quoted(by)}')
         self._set(by=by, nodes=whole(nodes, "nodes", 11), _data=None, _most_lots=None)
-        check_part(model)
+        check_part(model, self)
         if (traced := model.traced()).is_mixed:
             raise ValueError(f"{type(self).__name__} takes a family or a regression, and not a mixture")
         if by in traced.needs:
@@ -120,10 +120,20 @@ class InLots(WrapsProcesses, Wrapper):
     def bound(self, data: LifeData) -> Self:
         column = lot_column(data, self.by)
         counted = is_concrete(column) and not isinstance(column, Labels)
-        if counted and np.unique(column).size > np.unique(np.asarray(column, jnp.result_type(float))).size:
-            raise ValueError(f"some numbers in {self.by} are equal in float32: give them as text")
+        self._check_distinct(column)
         most = padded_count(np.unique(column).size) if counted else None
         return self._replace(base=self.member.bound(data)._replace(fixed={}), _data=data, _most_lots=most)
+
+    def resolved(self, conditions: Conditions) -> Self:
+        if self.by in conditions:
+            self._check_distinct(conditions[self.by])
+        return super().resolved(conditions)
+
+    def _check_distinct(self, lots: Any) -> None:
+        if isinstance(lots, Labels | Steps) or not is_concrete(lots):
+            return
+        if np.unique(lots).size > np.unique(np.asarray(lots, jnp.result_type(float))).size:
+            raise ValueError(f"some numbers in {self.by} are equal in float32: give them as text")
 
     def recentred(self, params: Params, sign: float) -> Params:
         return self.member.recentred(params, sign)
@@ -262,5 +272,20 @@ class GivenEffects(Wrapper):
         if isinstance(lot, Labels):
             word = take(np.array([zlib.crc32(name.encode()) for name in lot.names], np.uint32), lot.codes)
         else:
-            word = lax.bitcast_convert_type(jnp.asarray(lot, jnp.float32), jnp.uint32)
+            word = _word_of(lax.stop_gradient(jnp.asarray(lot, float)))
         return self.base.draw(jax.random.fold_in(self.key, word), params)
+
+
+def _word_of(number: Array) -> Array:
+    """Its bits in single precision. If those lose some of its digits, the lost ones are mixed in."""
+    rounded = jnp.asarray(number, jnp.float32)
+    word = lax.bitcast_convert_type(rounded, jnp.uint32)
+    if number.dtype == jnp.float32:
+        return word
+    # Single precision tells apart any two numbers of six digits.
+    digits = number * 10 ** (5 - jnp.floor(jnp.log10(jnp.maximum(jnp.abs(number), 1e-30))))
+    is_short = (jnp.abs(digits - jnp.round(digits)) < 1e-10) & (jnp.abs(number) < 1e6)
+    bits = lax.bitcast_convert_type(number, jnp.uint64)
+    # The last 29 bits are those that rounding loses. An odd multiplier spreads them, and keeps them distinct.
+    lost = (bits & np.uint64(2**29 - 1)).astype(jnp.uint32) * np.uint32(0x9E3779B1)
+    return jnp.where(is_short, word, word ^ lost)

@@ -41,7 +41,7 @@ class Parts(Composite):
             )
         members, names = {as_label(k): x for k, x in families.items()}, (shared,) if isinstance(shared, str) else shared
         for label, member in members.items():
-            check_part(member)
+            check_part(member, self)
             if names and member.traced().is_mixed:
                 raise ValueError("the parts of an inner Mixture are relabelled by their order, so none can be shared")
             members[label] = member = member.reading(dict.fromkeys(names))

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
@@ -19,7 +20,7 @@ from jaxrel._model.likelihood import log_moments
 from jaxrel._model.model import check_names
 from jaxrel._model.params import Params, without_gradients
 from jaxrel._numerics.peaked import placed
-from jaxrel._numerics.special import log1mexp_of_log, log_huge, log_neg_log1mexp
+from jaxrel._numerics.special import eps, log1mexp_of_log, log_huge, log_neg_log1mexp
 from jaxrel.models._lots import InLots
 from jaxrel.models._regression import HAZARD, Regression
 
@@ -156,7 +157,24 @@ class RandomEffect(InLots):
                 return life.curves.log_mean(params)
 
             own = typical.curves.log_mean(params)
-            return jnp.where(jnp.isfinite(own), log_mean_of(of_one, None, params), own)
+            return jnp.where(
+                diverges(params), jnp.inf, jnp.where(jnp.isfinite(own), log_mean_of(of_one, None, params), own)
+            )
+
+        def diverges(params: Params) -> Array:
+            """Whether far-off lots add ever more to the mean, though they may be too rare for any rule to reach."""
+            still = without_gradients(params)
+            deviation = jnp.maximum(still[self.spread], eps() ** 0.35)
+
+            def log_term(shift: Array) -> Array:
+                z = shift / deviation
+                return self.given(conditions, lambda _: z).curves.log_mean(still) + self.log_density(z, still)
+
+            # A lot's mean may grow like exp(effect) and still have a mean. It takes more to outrun the normal density.
+            shifts = -math.log(eps()) * np.array([[-0.5, 0.5], [-1.0, 1.0]])
+            far, further = jax.vmap(jax.vmap(log_term))(shifts)
+            grows = (further == jnp.inf) | (further > jnp.maximum(4 * far, 0.0) + log_huge())
+            return (still[self.spread] >= deviation) & jnp.any(grows, axis=0)
 
         typical = self.given(conditions, lambda _: 0.0)
         return Derived(
@@ -166,6 +184,5 @@ class RandomEffect(InLots):
             log_cumulative_hazard=log_cumulative_hazard,
             log_pdf=functools.partial(log_mean_of, lambda life, t, params: life.curve("log_pdf", t, params)),
             log_time=inverted(log_cumulative_hazard, typical.curves.log_time),
-            # Lots that differ in shape may make the mean infinite, which only the tail of the whole life shows.
-            **({"log_mean": log_mean} if self.on in ("scale", "mu", "rate") else {}),
+            log_mean=log_mean,
         )

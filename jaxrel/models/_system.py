@@ -39,18 +39,28 @@ def _diagram(start: Any, settle: Callable[[Any, int, bool], Any]) -> tuple[Decis
 
     ``settle`` gives what is still needed once a part is known to work or not, or else True or False.
     """
+    too_many = ValueError(f"the structure needs over {_MOST_DECISIONS:,} decisions: make subsystems of some parts")
+    # For each part, what may still be needed when it is reached, and what is needed if it works and if it fails.
+    levels: list[dict[Any, tuple[Any, Any]]] = []
+    needs, count = [start], 0
+    while needs:
+        levels.append({x: (settle(x, len(levels), True), settle(x, len(levels), False)) for x in needs})
+        needs = list(dict.fromkeys(x for pair in levels[-1].values() for x in pair if not isinstance(x, bool)))
+        count += len(needs)
+        if count > 20 * _MOST_DECISIONS:
+            raise too_many
+
     decisions: dict[Decision, int] = {}
-
-    @functools.cache
-    def decide(needed: Any, part: int) -> int:
-        if isinstance(needed, bool):
-            return int(needed)
-        working, failed = (decide(settle(needed, part, works), part + 1) for works in (True, False))
-        if len(decisions) > _MOST_DECISIONS:
-            raise ValueError(f"the structure needs over {_MOST_DECISIONS:,} decisions: make subsystems of some parts")
-        return working if working == failed else decisions.setdefault((part, working, failed), 2 + len(decisions))
-
-    decide(start, 0)
+    later: dict[Any, int] = {}
+    for part, level in reversed(list(enumerate(levels))):
+        places = {}
+        for needed, pair in level.items():
+            working, failed = (int(x) if isinstance(x, bool) else later[x] for x in pair)
+            matters = working != failed
+            places[needed] = decisions.setdefault((part, working, failed), 2 + len(decisions)) if matters else working
+        later = places
+    if len(decisions) > _MOST_DECISIONS:
+        raise too_many
     return tuple(decisions)
 
 

@@ -1,23 +1,25 @@
 """The chance that a test is passed: at a given truth, or under a prior."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel._compile.batching import batch
 from jaxrel._compile.programs import program
 from jaxrel._core.checks import as_list, simulation_keys, whole
 from jaxrel._core.record import Record, as_scalar, is_concrete, static
-from jaxrel._core.status import Status, flag
+from jaxrel._core.status import Status, flag, warn
 from jaxrel._data import protocol
 from jaxrel._data.conditions import only
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.importance.method import Importance
+from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import Posterior, choose_method, solve
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.estimate import without_derivative
@@ -202,7 +204,8 @@ def assurance(
     prior : a proper prior, or a `Posterior` from earlier data.
     target : what the requirement is about, such as ``targets.reliability(500)``.
     acceptable, rejectable : a good value of the target and a bad one. Their order tells which way is better. If they
-        are equal, or only one is given, more is better, except for a hazard, a cdf and a parameter called rate.
+        are equal, or only one is given, a life or a reliability is better if larger, and a hazard or a cdf if smaller.
+        For a parameter or a function of your own, the better side is that of the products that pass the test.
 
     Examples
     --------
@@ -222,13 +225,11 @@ def assurance(
     if wanted and wanted.shape:
         raise ValueError("give one scalar target")
     levels = [None if x is None else as_scalar(x, "a level of the target") for x in (rejectable, acceptable)]
-    rises = not repr(wanted).startswith(("h(", "F(", "rate", "mean_repairs"))
-    if all(level is not None for level in levels):
-        rises = jnp.where(levels[0] == levels[1], rises, levels[0] < levels[1])  # type: ignore[assignment,operator]
     passing = _Passing.of(known.model, plan, accept) if known.names else None
     found: list[Any]
     if passing:
         found = _by_integrals(known, passing, wanted, levels)
+        advantage = functools.partial(_advantage_by_integrals, known, passing, wanted)
     else:
         keys = simulation_keys(jax.random.key(0) if key is None else key, "the simulation", replicates, "replicates")
         if isinstance(prior, Posterior):
@@ -243,9 +244,46 @@ def assurance(
             None if level is None else _share(values <= level, weights)  # type: ignore[operator]
             for level, weights in zip(levels, (passed, 1 - passed), strict=True)
         ]
+        advantage = functools.partial(_advantage_in_draws, values, passed)
     (chance, _), bad, good = found  # type: ignore[misc]
+    rises = wanted is None or _more_is_better(wanted.target, *levels, advantage)
     risks = bad and jnp.where(rises, bad[0], 1 - bad[0]), good and jnp.where(rises, 1 - good[0], good[0])
     return Assurance(chance, *risks, jnp.max(jnp.array([pair[1] for pair in found if pair])))  # type: ignore[arg-type]
+
+
+def _more_is_better(target: Target, rejectable: Any, acceptable: Any, advantage: Callable[[], Array]) -> Any:
+    """``advantage`` is above 0 if the target is larger in products that pass the test than in those that fail it."""
+    both = rejectable is not None and acceptable is not None
+    if both and is_concrete(rejectable, acceptable) and rejectable != acceptable:
+        return rejectable < acceptable
+    rises: Any = target.more_is_better
+    if rises is None:
+        gain = lax.stop_gradient(advantage())
+        rises = ~(gain < 0)
+        if is_concrete(gain) and not abs(gain) > 0:
+            warn(f"the test does not show whether more {target!r} is better, as is assumed: give both of its levels")
+    return jnp.where(rejectable == acceptable, rises, rejectable < acceptable) if both else rises
+
+
+def _advantage_in_draws(values: Array, passed: Array) -> Array:
+    """The correlation of passing with the target's rank, or 0 if that may be chance."""
+    correlation = jnp.corrcoef(jnp.searchsorted(jnp.sort(values), values) * 1.0, passed)[0, 1]
+    return jnp.where(jnp.abs(correlation) > 3 / math.sqrt(passed.size), correlation, 0.0)
+
+
+def _advantage_by_integrals(known: Problem, passing: _Passing, wanted: Any) -> Array:
+    """How far the chance of a target above its median in failed products exceeds a half in passed ones."""
+    passed, failed = (_given_outcome(lax.stop_gradient(known), lax.stop_gradient(passing), x) for x in (True, False))
+    below = passed.summarise(summaries.cdf, wanted.target, failed.median(wanted.target))
+    return jnp.where(jnp.abs(0.5 - below.value) > 1e-4 + 3 * below.error, 0.5 - below.value, 0.0)
+
+
+def _method_for(known: Problem) -> Method:
+    return choose_method(known, Quadrature() if len(known.names) <= 3 else Importance())
+
+
+def _given_outcome(known: Problem, passing: _Passing, passed: bool) -> Posterior:
+    return solve(known._replace(tilt=_Outcome(passing, known.model, np.array(passed))), _method_for(known), None)
 
 
 def _before_any_data(model: FullModel, prior: Any) -> Problem:
@@ -266,14 +304,12 @@ def _by_integrals(
     known: Problem, passing: _Passing, wanted: Any, levels: list[Any]
 ) -> list[tuple[Array, Array] | None]:
     """The chance of passing, and that of a target below each level, given a pass and given a fail."""
-    method = choose_method(known, Quadrature() if len(known.names) <= 3 else Importance())
-    chance = solve(known, method, None).summarise(summaries.estimate, passing, SquaredError())
+    chance = solve(known, _method_for(known), None).summarise(summaries.estimate, passing, SquaredError())
     found: list[Any] = [(chance.value - 1, chance.error)]
     for level, passed in zip(levels, (True, False), strict=True):
         if level is None:
             found.append(None)
             continue
-        post = solve(known._replace(tilt=_Outcome(passing, known.model, np.array(passed))), method, None)
-        below = post.summarise(summaries.cdf, wanted.target, level)
+        below = _given_outcome(known, passing, passed).summarise(summaries.cdf, wanted.target, level)
         found.append((below.value, below.error))
     return found

@@ -11,9 +11,8 @@ from jaxrel._compile.programs import program
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar, is_concrete, quoted
 from jaxrel._numerics.incomplete import log_beta_tails, log_gamma_tails
-from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
+from jaxrel._numerics.roots import implicit, least_count, solve_increasing, with_slope
 from jaxrel._numerics.special import eps, log_expm1_of_log
-from jaxrel.future._events import least_count
 from jaxrel.priors._distributions import is_distribution
 from jaxrel.targets._base import points
 
@@ -78,7 +77,9 @@ def demonstration(
     power = _positive(1.0 if shape is None else shape, "shape")
     if units is None:
         found, passing = _least_units(level + power * jnp.log(missions), risk, failures)
-        return Demonstration(int(found) if is_concrete(found) else found, missions[()], passing)
+        return Demonstration(
+            int(found) if is_concrete(found) and not jnp.isnan(found) else found, missions[()], passing
+        )
     if longer:
         raise ValueError("give units or missions, and the other is solved for")
     if whole(units, "units") <= failures:

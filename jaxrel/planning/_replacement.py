@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.programs import program
-from jaxrel._core.record import as_scalar
-from jaxrel._core.status import ReliabilityWarning
+from jaxrel._core.record import as_scalar, is_concrete
+from jaxrel._core.status import ReliabilityWarning, warn
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.params import Params, Range
@@ -20,8 +20,8 @@ from jaxrel._model.ready import traced_model
 from jaxrel._numerics.roots import implicit, solve_increasing
 from jaxrel._numerics.special import eps, finite_or, log_huge
 from jaxrel.models._repairable import Repairable
-from jaxrel.targets import mean_repairs
-from jaxrel.targets._base import Pointwise, Quantity, each, points
+from jaxrel.targets import mean_life, mean_repairs
+from jaxrel.targets._base import Pointwise, Quantity, Target, each, points
 from jaxrel.targets._ready import quantity
 
 _NODES = 129
@@ -32,8 +32,9 @@ _ZOOMS = 2
 class Replacement(NamedTuple):
     """From `replacement`: the best ``age``, and the long-run ``cost_rate`` of replacing at that age.
 
-    ``cost_rate_without`` is that of running to failure, or NaN for a repairable system. ``error`` is the relative error
-    of the cost rate that comes from interpolating the life.
+    ``cost_rate_without`` is that of running to failure. It is NaN for a repairable system, and from a posterior whose
+    mean life does not exist. ``error`` is the relative error of the cost rate that comes from interpolating the life,
+    and from the ages beyond those that were tried.
 
     >>> from jaxrel import families
     >>> float(replacement(families.exponential.fix(rate=0.01), planned=1.0, failure=5.0).age)
@@ -92,18 +93,55 @@ def replacement(result: Any, planned: float, failure: float, *, at: Mapping[str,
     def curve(source: Any, log_t: Array) -> Array:
         """R, or the mean number of repairs."""
         t = jnp.exp(log_t)
-        target = (mean_repairs(t) if is_repaired else _OnePlusReliability(t)).at(**at or {})
-        found = source.estimate(target) if model.free else _known(quantity(target, source))
-        return found if is_repaired else found - 1
+        return estimate(source, mean_repairs(t)) if is_repaired else estimate(source, _OnePlusReliability(t)) - 1
+
+    def estimate(source: Any, target: Target) -> Array:
+        target = target.at(**at or {})
+        return source.estimate(target) if model.free else _known(quantity(target, source))
 
     source, ratio = result if model.free else model, lax.stop_gradient(planned / failure)
     low, high = jnp.full((), -log_huge() / 3), jnp.full((), log_huge() / 3)
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        if is_repaired:
+            # As many times as on the grids, so that one program serves them all.
+            far = jnp.linspace(0.0, high, _NODES)
+            rate = _if_it_has_a_value(lambda given: _last_rate(far, curve(given, far)), source)
+        else:
+            rate = 1 / _if_it_has_a_value(lambda given: estimate(given, mean_life()), source)
         for _ in range(_ZOOMS):
             log_t = jnp.linspace(low, high, _NODES)
             low, high = _zoomed(log_t, curve(lax.stop_gradient(source), log_t), ratio, is_repaired)
     log_t = low + (high - low) * (1 + np.cos(_ANGLES)) / 2
-    return _best(low, high, curve(source, log_t), planned, failure, is_repaired)
+    found = _best(low, high, curve(source, log_t), rate, planned, failure, is_repaired)
+    if is_concrete(found.cost_rate) and np.isnan(found.cost_rate):
+        warn("the cost rate still falls at the greatest age that could be tried, and its least value was not found")
+    return found
+
+
+def _if_it_has_a_value(function: Callable[[Any], Array], source: Any) -> Array:
+    """``function(source)``. If that is not finite it has no derivative, so that it spoils none of the others."""
+    still = lax.stop_gradient(source)
+    value = function(still)
+    if is_concrete(source):
+        return value
+
+    def gated(leaf: Any, fixed: Any) -> Any:
+        return leaf if is_concrete(leaf) else jnp.where(jnp.isfinite(value), leaf, fixed)
+
+    return function(jax.tree.map(gated, source, still))
+
+
+@program
+def _last_rate(log_t: Array, repairs: Array) -> Array:
+    """What the rate of repairs tends to: 0, a constant or infinity, as its last known values fall, stay or rise."""
+    known = (repairs > 0) & (repairs < jnp.inf)
+    last = jnp.maximum(_NODES - 1 - jnp.argmax(known[::-1]), 1)
+    earlier, later = (repairs[place] * jnp.exp(-log_t[place]) for place in (last - 1, last))
+    return jnp.where(
+        jnp.abs(later / earlier - 1) < eps() ** 0.4,
+        later,
+        jnp.where(later < earlier, 0.0, lax.stop_gradient(later) * jnp.inf),
+    )
 
 
 @program
@@ -145,21 +183,29 @@ def _log_rate(u: Array, inputs: Any, is_repaired: bool) -> Array:
     return jnp.log(failure + (planned - failure) * _at(series, u)) - jnp.log(running) - log_t
 
 
-@functools.partial(program, static=(5,))
-def _best(low: Array, high: Array, values: Array, planned: Array, failure: Array, is_repaired: bool) -> Replacement:
+@functools.partial(program, static=(6,))
+def _best(
+    low: Array, high: Array, values: Array, last_rate: Array, planned: Array, failure: Array, is_repaired: bool
+) -> Replacement:
+    """``last_rate`` is that of failures, in the long run and with no planned replacement."""
     series = _series(jnp.log(values) if is_repaired else values)
     inputs, rate = (series, low, high, planned, failure), functools.partial(_log_rate, is_repaired=is_repaired)
     still, grid = lax.stop_gradient(inputs), jnp.asarray(np.cos(_ANGLES))
     rates = jax.vmap(rate, (0, None))(grid, still)
     place, error = jnp.argmin(finite_or(rates, jnp.inf)), 10 * jnp.max(jnp.abs(still[0][-8:]))
-    pays = rates[place] < rates[-1] - jnp.maximum(10 * eps() ** 0.5, error)
+    is_known = jnp.isfinite(last_rate)
+    without = jnp.where(is_known, failure * finite_or(last_rate, 0.0), lax.stop_gradient(last_rate))
+    margin, log_without = jnp.maximum(10 * eps() ** 0.5, error), jnp.log(lax.stop_gradient(without))
+    pays = rates[place] < jnp.fmin(rates[-1], log_without) - margin
     place, slope = jnp.clip(jnp.where(pays, place, 1), 1, _NODES - 2), jax.grad(rate)
     root = solve_increasing(lambda u: (slope(u, still), None), grid[place], 0.1, grid[place - 1], grid[place + 1])
-    u, last = implicit(slope, root, inputs), jnp.exp(rate(grid[-1], inputs))
-    age = jnp.where(pays, jnp.exp(low + (high - low) * (1 + u) / 2), jnp.where(jnp.isnan(last), jnp.nan, jnp.inf))
+    u = implicit(slope, jnp.where(pays, root, grid[place]), inputs)
+    # If the limit is above a rate that still falls, the best age lies beyond the grid.
+    never = log_without < rates[-1] + margin
+    age = jnp.where(pays, jnp.exp(low + (high - low) * (1 + u) / 2), jnp.where(never, jnp.inf, jnp.nan))
+    cost = jnp.where(pays, jnp.exp(rate(u, inputs)), jnp.where(never, without, jnp.nan))
     if is_repaired:
-        # With no replacement, a power law's rate of repairs ends at 0 unless it is constant.
-        level = jnp.abs(jnp.log(values[-1] / values[-9]) / ((high - low) * (grid[-1] - grid[-9]) / 2) - 1) < 1e-4
-        last = jnp.where(level, failure * values[-1] * jnp.exp(-low - (high - low) * (1 + grid[-1]) / 2), 0.0 * last)
-    cost = jnp.where(pays, jnp.exp(rate(u, inputs)), last)
-    return Replacement(age, cost, last * (jnp.nan if is_repaired else 1.0), error)
+        return Replacement(age, cost, jnp.full((), jnp.nan), error)
+    # At a greater age the rate is at least that of the failures so far, spread over the whole mean life.
+    least = lax.stop_gradient(without * (1 - values[-1]) / cost)
+    return Replacement(age, cost, without, error + jnp.fmax(1 - least, 0.0))

@@ -110,7 +110,8 @@ class AdaptiveProgressiveTypeI(Progressive):
 class ProgressiveHybridTypeII(Progressive):
     """Withdraws ``removals[i]`` units at each failure before the m-th, and stops at max(X_m, T).
 
-    If the m-th failure comes before ``T``, the survivors run on until then. The last removal only sets n.
+    If the m-th failure comes before ``T``, the survivors run on until then. The last removal only sets n. Some papers
+    call the plan that stops at min(X_m, T) "Type-II progressive hybrid". That one is `ProgressiveHybrid`.
 
     >>> ProgressiveHybridTypeII(removals=(2, 3), T=9.5).observe([4.1, 7.7, 9.2])
     LifeData(3 failures, 4 suspensions)

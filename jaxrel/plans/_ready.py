@@ -10,13 +10,19 @@ from jax import Array
 from jaxrel._compile.programs import program
 from jaxrel._core.checks import check_key
 from jaxrel._core.record import is_concrete, quoted
+from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData, check_single, pairing
 from jaxrel._model.full import FullModel
+from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import Params
 from jaxrel._model.ready import traced_model
 from jaxrel.plans._full import FullPlan, is_built_in
 from jaxrel.plans._plan import Plan
 from jaxrel.plans._user import UserPlan
+
+MOST_DRAWS = 10_000_000
+"""In one simulated test. A study refuses more, and a single test warns."""
+_BYTES_PER_DRAW = 50
 
 
 def traced_plan(plan: Any, model: FullModel) -> FullPlan:
@@ -44,10 +50,17 @@ def traced_plan(plan: Any, model: FullModel) -> FullPlan:
 def sample(plan: Plan, key: Array, family: Any, params: Mapping[str, Any] | None) -> Any:
     model = traced_model(family)
     key, traced = check_key(key, "sampling"), traced_plan(plan, model.reading(params or {}))
+    if traced.draws > MOST_DRAWS:
+        warn(
+            f"{quoted(plan)} has room for {traced.draws:,} lifetimes, which may take"
+            f" {traced.draws * _BYTES_PER_DRAW / 1e9:.1f} GB. Simulate it in parts, or give a Fleet its most repairs"
+        )
     model = model.resolved(traced.conditions)
     values = model.checked(params)
     for name in (name for name, value in values.items() if np.ndim(value)):
         raise ValueError(f"{name} is an array, but a test has one value of each parameter: use jax.vmap for several")
+    if model.findings.reaches_below_zero and isinstance(model, LifeModel):
+        model.warn_below_zero("the simulated test", traced.conditions, model.derive(Params(values)))
     return _sample(traced, key, model, values)
 
 

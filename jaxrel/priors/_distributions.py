@@ -19,6 +19,7 @@ from jax import lax
 from jaxrel._compile.traced import Traced
 from jaxrel._core.record import as_floats, is_concrete
 from jaxrel._model.params import POSITIVE, Range, plain
+from jaxrel._numerics.special import as_weight
 from jaxrel.priors import _laws as laws
 
 
@@ -27,7 +28,8 @@ class _Part(NamedTuple):
 
     range: Range
     law: Callable[[Any, Any], Any]
-    log_weight: Any = 0.0
+    weight: Any = None
+    """None if it is no part of a mixture."""
 
 
 def is_distribution(entry: Any) -> bool:
@@ -51,7 +53,7 @@ def read_distribution(distribution: Any, bounds: Range, subject: str) -> laws.En
     parts = [part for part in parts if not _is_empty(part)]
     if not parts:
         raise ValueError(f"{subject} gives no weight to its range ({bounds.low:g}, {bounds.high:g})")
-    pieces = [laws.Piece.on(part.range, _as_law(part.law, subject), part.log_weight) for part in parts]
+    pieces = [laws.Piece.on(part.range, _as_law(part.law, subject), part.weight) for part in parts]
     valid = functools.reduce(jnp.logical_and, reader.checks) if reader.checks else np.True_
     return laws.Entry(
         pieces, valid, reader.proper, laws.hull([part.range for part in parts]).is_positive, cut=cut, mass=mass
@@ -80,7 +82,7 @@ def _cut(first: Range, second: Range) -> Range:
 
 
 def _is_empty(part: _Part) -> bool:
-    weightless = is_concrete(part.log_weight) and np.all(np.asarray(part.log_weight) == -math.inf)
+    weightless = part.weight is not None and is_concrete(part.weight) and not np.any(part.weight)
     return bool(weightless or (is_concrete(part.range) and np.all(np.greater_equal(*map(np.asarray, part.range)))))
 
 
@@ -178,7 +180,7 @@ class _Reader:
         return parts if np.all(mask) else self.level(laws.hull([part.range for part in parts]))
 
     def mixed(self, d: Any) -> list[_Part]:
-        log_weights, size = jnp.log(d.mixing_distribution.probs), d.mixture_size
+        weights, size = as_weight(jnp.asarray(d.mixing_distribution.probs, float)), d.mixture_size
         if "MixtureGeneral" in _kinds(d):
             components = [self.parts(component) for component in d.component_distributions]
         else:
@@ -186,7 +188,7 @@ class _Reader:
             components = [[_component(part, index, size) for part in together] for index in range(size)]
         declared = Range.of(vars(d).get("_support")) or Range()
         return [
-            _Part(_cut(part.range, declared), part.law, part.log_weight + log_weights[..., index])
+            _Part(_cut(part.range, declared), part.law, weights[..., index] * _whole_or(part.weight))
             for index, parts in enumerate(components)
             for part in parts
         ]
@@ -218,7 +220,11 @@ class _Reader:
             before = log_value if exponential else transform.inv(value)
             return part.law(before, jnp.log(before)) - transform.log_abs_det_jacobian(before, value)
 
-        return _Part(Range(plain(low), plain(jnp.where(empty, low, high))), law, part.log_weight)
+        return _Part(Range(plain(low), plain(jnp.where(empty, low, high))), law, part.weight)
+
+
+def _whole_or(weight: Any) -> Any:
+    return 1.0 if weight is None else weight
 
 
 def _end(transform: Any, end: Any, bounds: Range) -> Any:
@@ -235,7 +241,7 @@ def _end(transform: Any, end: Any, bounds: Range) -> Any:
 
 def _reflected(part: _Part) -> _Part:
     bounds = Range(-part.range.high, -part.range.low)
-    return _Part(bounds, lambda value, _: part.law(-value, jnp.log(-value)), part.log_weight)
+    return _Part(bounds, lambda value, _: part.law(-value, jnp.log(-value)), part.weight)
 
 
 def _component(part: _Part, index: int, size: int) -> _Part:
@@ -248,7 +254,7 @@ def _component(part: _Part, index: int, size: int) -> _Part:
 
     known = isinstance(part.law, laws.Law)
     chosen = jax.tree.map(lambda leaf: as_floats(pick(leaf), "a hyperparameter"), part.law) if known else law
-    return _Part(Range(*map(pick, part.range)), chosen, pick(part.log_weight))
+    return _Part(Range(*map(pick, part.range)), chosen, pick(part.weight))
 
 
 def _known_law(d: Any) -> laws.Law | None:

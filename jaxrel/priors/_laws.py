@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxrel._compile.traced import Traced
 from jaxrel._core.record import Record, as_floats, static
 from jaxrel._model.params import POSITIVE, Params, Range, plain
-from jaxrel._numerics.special import eps, finite_or, log_sum_exp
+from jaxrel._numerics.special import eps, finite_or, least_weight, log_sum_exp
 
 
 class Law(Record):
@@ -68,18 +68,19 @@ class Written(Law):
 
 class Piece(Record):
     law: Law
-    log_weight: Any
+    weight: Any
+    """Its share of a mixture, or None."""
     low: Any
     high: Any
     """None stands for an end that is known to be infinite, or for both ends of the positive numbers."""
     positive: bool = static()
 
     @classmethod
-    def on(cls, bounds: Range, law: Law, log_weight: Any = 0.0) -> "Piece":
+    def on(cls, bounds: Range, law: Law, weight: Any = None) -> "Piece":
         bounds = Range(*map(plain, bounds))
         unlimited = [bounds.is_positive or (isinstance(end, float) and math.isinf(end)) for end in bounds]
         low, high = (None if gone else as_floats(end, "a bound") for end, gone in zip(bounds, unlimited, strict=True))
-        return cls(law, as_floats(log_weight, "a weight"), low, high, bounds.is_positive)
+        return cls(law, None if weight is None else as_floats(weight, "a weight"), low, high, bounds.is_positive)
 
     @property
     def range(self) -> Range:
@@ -87,8 +88,21 @@ class Piece(Record):
             return POSITIVE
         return Range(-math.inf if self.low is None else self.low, math.inf if self.high is None else self.high)
 
+    @property
+    def share(self) -> Any:
+        return 1.0 if self.weight is None else self.weight
+
+    @property
+    def log_share(self) -> Any:
+        """At a weight of 0 a second derivative through it would be rounding error alone, so that is infinite."""
+        if self.weight is None:
+            return 0.0
+        at_zero = (self.weight > 0) & (self.weight < 2 * least_weight())
+        change = jnp.where(at_zero, self.weight - lax.stop_gradient(self.weight), 1.0)
+        return jnp.log(self.weight) + jnp.where(at_zero, change**1.5, 0.0)
+
     def at(self, value: Any, log_value: Any, inside: Any = True) -> Array:
-        """The weighted log density, or -inf unless ``inside``."""
+        """The log density without the weight, or -inf unless ``inside``."""
         if not self.positive:
             # Outside its range a formula may be NaN, which would poison a gradient. So it may on an end, by rounding.
             bounds = lax.stop_gradient(self.range)
@@ -99,7 +113,7 @@ class Piece(Record):
             )
             value += lax.stop_gradient(finite_or(jnp.clip(value, low, high) - value, 0.0))
             log_value = jnp.log(value)
-        log_density = self.law(value, log_value) + self.log_weight
+        log_density = self.law(value, log_value)
         return log_density if inside is True else jnp.where(inside, log_density, -jnp.inf)
 
     def holds(self, value: Any) -> Any:
@@ -145,7 +159,8 @@ class Entry(Record):
         v, columns = jnp.linspace(-5.8, 5.8, 20_001), []
         for piece in self.pieces:
             x, log_slope = piece.range.constrain(4 * jnp.sinh(v))
-            columns.append((x, jnp.exp(piece.at(x, jnp.log(x)) + log_slope) * 4 * jnp.cosh(v) * 11.6 / (v.size - 1)))
+            density = piece.share * jnp.exp(piece.at(x, jnp.log(x)) + log_slope)
+            columns.append((x, density * 4 * jnp.cosh(v) * 11.6 / (v.size - 1)))
         points, masses = map(jnp.concatenate, zip(*columns, strict=True))
         return points, masses
 
@@ -174,12 +189,21 @@ class Entry(Record):
     def only(self, index: int) -> "Entry":
         return self._replace(pieces=[self.pieces[index]], positive=self.pieces[index].positive)
 
+    def without_weight(self) -> "Entry":
+        """For an entry of one piece."""
+        return self._replace(pieces=[self.pieces[0]._replace(weight=None)])
+
     def log_density(self, params: Mapping[str, Any], name: str, *, anywhere: bool = False) -> Array:
         """Unless told that the value may be ``anywhere``, this trusts it to lie in the range."""
         value, log_value = params[name], params.log(name) if isinstance(params, Params) else jnp.log(params[name])
         if len(self.pieces) == 1 and not anywhere:
-            return self.pieces[0].at(value, log_value)
-        return log_sum_exp(jnp.stack([piece.at(value, log_value, piece.holds(value)) for piece in self.pieces]))
+            return self.pieces[0].at(value, log_value) + self.pieces[0].log_share
+        return self._mixed([piece.at(value, log_value, piece.holds(value)) for piece in self.pieces])
+
+    def _mixed(self, log_densities: list[Array]) -> Array:
+        """It is linear in the weights, so it has derivatives at a weight of 0."""
+        shares = jnp.stack([piece.share for piece in self.pieces])
+        return log_sum_exp(jnp.stack(log_densities, axis=-1), shares, axis=-1)
 
     def jumps(self, within: Range) -> Array:
         """Whether the density jumps, or starts from nothing, at a point inside both its own range and ``within``."""
@@ -189,8 +213,7 @@ class Entry(Record):
         points, spans = jnp.stack(ends), [piece.range for piece in self.pieces]
 
         def limit(held: list[Array]) -> Array:
-            terms = [piece.at(points, jnp.log(points), h) for piece, h in zip(self.pieces, held, strict=True)]
-            return log_sum_exp(jnp.stack(terms), axis=0)
+            return self._mixed([x.at(points, jnp.log(points), h) for x, h in zip(self.pieces, held, strict=True)])
 
         before = limit([(points > low) & (points <= high) for low, high in spans])
         after = limit([(points >= low) & (points < high) for low, high in spans])

@@ -98,6 +98,7 @@ def _nan_if_rough(error: Array) -> Array:
 
 class MeanResidualLife(Pointwise):
     symbol = "mean residual life"
+    more_is_better = True
 
     def log_value(self, family: Any, params: Params) -> Array:
         def log_wait(log_t: Array) -> Array:

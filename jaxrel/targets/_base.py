@@ -17,6 +17,7 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import check_names
 from jaxrel._model.params import POSITIVE, PROBABILITY, Params, Range
+from jaxrel._model.support import NEGLIGIBLE_MASS
 from jaxrel.targets._scale import ComplementaryLogLog, LogLog, Scale
 
 T = TypeVar("T")
@@ -34,6 +35,8 @@ class Target(Record):
     """Whether `log_value` is immune to overflow, so that an infinity there is a real one."""
     reads_effect: ClassVar[bool] = False
     """Whether it depends on a tested lot's effect, and so is not known even given the parameters."""
+    more_is_better: ClassVar[bool | None] = None
+    """None if that depends on the model, as it does for a parameter."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,6 +63,11 @@ class Target(Record):
     def averaged(self, family: Any, params: Params, function: Callable[[Params], Array], in_logs: bool) -> Array:
         """The mean of a ``function`` of the target over what the parameters leave unknown, such as an effect."""
         return function(params)
+
+    @internal
+    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+        """The conditions of each life that it reads, and how much of that life may lie below 0 without changing it."""
+        return []
 
     def log_value(self, family: Any, params: Params) -> Array:
         raise NotImplementedError
@@ -151,6 +159,9 @@ class OfLife(Target):
     def at(self, **conditions: Any) -> Target:
         return At(self, {}).at(**conditions)
 
+    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+        return [({}, NEGLIGIBLE_MASS)]
+
     def check(self, model: Any, conditions: Conditions) -> None:
         """Raise if the model's lifetime under these conditions lacks the property."""
 
@@ -193,6 +204,13 @@ class At(Target):
     def exact_logs(self) -> bool:  # type: ignore[override]
         return self.target.exact_logs
 
+    @property
+    def more_is_better(self) -> bool | None:  # type: ignore[override]
+        return self.target.more_is_better
+
+    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+        return [(self.conditions, allowed) for _, allowed in self.target.allowed_below_zero()]
+
     def link(self, family: Any, params: Params) -> Array:
         return self.target.link(family.under(self.conditions), params)
 
@@ -231,12 +249,16 @@ class Pointwise(OfLife):
         point = self.point if is_concrete(index) else jnp.asarray(self.point)
         return self._replace(point=point.reshape(-1)[index])
 
+    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+        return []
+
     def __repr__(self) -> str:
         return f"{self.symbol}{show(self.point)}" if self.point.ndim else f"{self.symbol}({show(self.point)})"
 
 
 class Reliability(Pointwise):
     symbol = "R"
+    more_is_better = True
     of_discrete_lives = True
 
     def range(self, family: Any) -> Range:
@@ -257,6 +279,7 @@ class Reliability(Pointwise):
 
 class FractionFailed(Pointwise):
     symbol = "F"
+    more_is_better = False
     of_discrete_lives = True
 
     def range(self, family: Any) -> Range:
@@ -274,6 +297,7 @@ class FractionFailed(Pointwise):
 
 class Hazard(Pointwise):
     symbol = "h"
+    more_is_better = False
     of_discrete_lives = True
 
     def log_value(self, family: Any, params: Params) -> Array:
@@ -282,12 +306,17 @@ class Hazard(Pointwise):
 
 class Quantile(Pointwise):
     symbol = "quantile"
+    more_is_better = True
+
+    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+        return [({}, self.point)]
 
     def log_value(self, family: Any, params: Params) -> Array:
         return family.curve("log_time", jnp.log(-jnp.log1p(-self.point)), params)
 
 
 class MeanLife(OfLife):
+    more_is_better = True
     of_discrete_lives = True
 
     def log_value(self, family: Any, params: Params) -> Array:

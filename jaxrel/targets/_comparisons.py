@@ -12,6 +12,7 @@ from jaxrel._core.record import show, static
 from jaxrel._data.conditions import CAUSE, Conditions, in_words, read_conditions
 from jaxrel._model.lifetime import Lifetime, hazard_nodes
 from jaxrel._model.params import PROBABILITY, Params, Range
+from jaxrel._model.support import NEGLIGIBLE_MASS
 from jaxrel._numerics.special import eps, finite_or, log1mexp_of_log
 from jaxrel.targets._base import Pointwise, Target, check_conditions
 
@@ -20,6 +21,8 @@ class Incidence(Pointwise):
     """The mean, over failures up to t, of the cause's share of the hazard."""
 
     cause: str = static()
+
+    more_is_better = False
 
     def range(self, family: Any) -> Range:
         return PROBABILITY
@@ -60,12 +63,18 @@ class Comparison(Target):
             check_conditions(family, conditions)
         return self
 
+    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+        return [(self.first, NEGLIGIBLE_MASS), (self.second, NEGLIGIBLE_MASS)]
+
     def _sides(self) -> str:
         return "; ".join(map(in_words, (self.first, self.second)))
 
 
 class AccelerationFactor(Comparison):
     p: Any
+
+    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+        return [(self.first, self.p), (self.second, self.p)]
 
     def log_value(self, family: Any, params: Params) -> Array:
         level = jnp.log(-jnp.log1p(-self.p))
@@ -85,6 +94,8 @@ class StressStrength(Comparison):
 
     s: int = static()
     k: int = static()
+
+    more_is_better = True
 
     def range(self, family: Any) -> Range:
         return PROBABILITY

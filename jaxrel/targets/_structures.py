@@ -49,6 +49,7 @@ class MeanRepairs(_OfModel):
     most: int = static()
 
     hook, needed, exact_logs = "log_mean_repairs", "models.Repairable", False
+    more_is_better = False
 
     def log_value(self, family: Any, params: Params) -> Array:
         return family.without_hyperparameters.log_mean_repairs(self._time, self.at_time.conditions, params, self.most)

@@ -18,6 +18,7 @@ from jaxrel._core.status import ReliabilityWarning, Status, as_status, is_known_
 from jaxrel._data import protocol
 from jaxrel._data.columns import Numbers
 from jaxrel._data.reshaping import compact
+from jaxrel._inference import below_zero
 from jaxrel._inference.bayes import export, summaries
 from jaxrel._inference.bayes.forecast import Predictive
 from jaxrel._inference.bayes.importance.method import Importance
@@ -42,7 +43,7 @@ from jaxrel.future._events import Event
 from jaxrel.losses import Absolute, Loss, SquaredError
 from jaxrel.priors._prior import PriorLike, prepare_prior
 from jaxrel.targets import reliability
-from jaxrel.targets._base import OneOf, Quantity, TargetLike, each, points
+from jaxrel.targets._base import OneOf, Quantity, Target, TargetLike, each, points
 from jaxrel.targets._ready import named_scalars, quantity
 
 if TYPE_CHECKING:
@@ -243,9 +244,16 @@ class Posterior(Displayed, Record):
     def summarise(self, function: Callable[..., Any], target: TargetLike, *arguments: Any) -> Any:
         """One of the `summaries`, for a target of any shape, with more nodes if it needs them, and its warnings."""
         wanted = self._quantity(target)
+        # By Markov's inequality, under 1% of the posterior then has more of that mass than the target allows.
+        below_zero.caution(self.family, wanted.target, self._mean_of, margin=100.0)
         return self._run(
             _of_array(function) if wanted.shape else _of_scalar(function), wanted, wanted.target, *arguments
         )
+
+    def _mean_of(self, target: Target) -> Checked:
+        """With neither more nodes nor warnings."""
+        function = (_of_array if target.shape else _of_scalar)(summaries.estimate)
+        return over_batch(function, np.ndim(self.solution.code), self, target, SquaredError())
 
     def _quantity(self, target: TargetLike) -> Quantity:
         return quantity(target, self.family)

@@ -43,7 +43,8 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     If the smaller model has a parameter of the larger one at an end of its range, such as a spread of 0, the statistic
     follows an equal mixture of chi-squares with those degrees of freedom and with one fewer (Self and Liang, 1987).
     With several such parameters, that mixture bounds the p-value from above. It warns if it finds no parameters at
-    which the larger model equals the smaller fit.
+    which the larger model equals the smaller fit, or finds several. It refuses to count the parts of a mixture, since
+    the parameters of a part that is absent are not identified (Davies, 1977).
 
     Parameters
     ----------
@@ -67,17 +68,52 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
         raise ValueError("the fits have as many parameters as each other, so neither is nested: use rank_families")
     if not same_data(small.data, large.data):
         raise ValueError("the fits are to different data, so their likelihoods cannot be compared")
+    if _subpopulations(large.family) > _subpopulations(small.family):
+        raise ValueError(
+            f"if {small.family!r} is true, the further part of {large.family!r} is not identified, so the statistic has"
+            " no chi-square distribution. Compare the fits' BIC, or refit both to tests simulated from the smaller one"
+        )
     statistic = 2 * (float(large.log_likelihood) - float(small.log_likelihood))
     if statistic < -(eps() ** 0.5) * (1 + abs(float(large.log_likelihood))):
         raise ValueError(f"{large.family!r} fits worse than {small.family!r}, so it does not contain it")
     if (closest := _closest(small, large)) is None:
         warn(f"{small.family!r} does not seem to be a case of {large.family!r}, so the p-value may mean nothing")
+    elif _is_reached_twice(small, large, closest):
+        warn(
+            f"{large.family!r} equals the smaller fit at many values of its parameters, so the statistic has no"
+            " chi-square distribution, and the p-value may be far off"
+        )
     p_value = scipy.stats.chi2.sf(statistic, extra)
     if closest and _on_boundary(small, large, closest):
         # With one further parameter, half of the mixture lies at 0.
         at_zero = statistic < eps() ** 0.6 * (1 + abs(float(large.log_likelihood)))
         p_value = 1.0 if at_zero else (p_value + (scipy.stats.chi2.sf(statistic, extra - 1) if extra > 1 else 0.0)) / 2
     return LikelihoodRatio(max(statistic, 0.0), extra, float(p_value))
+
+
+def _subpopulations(model: Any) -> int:
+    return len(model.components) if isinstance(model, LifeModel) and model.is_mixed else 1
+
+
+def _is_reached_twice(small: Fit, large: Fit, closest: dict[str, Any]) -> bool:
+    """Whether a search from elsewhere finds other parameters at which the larger model equals the smaller fit."""
+    model = large.family
+    if not (isinstance(model, LifeModel) and isinstance(small.family, LifeModel)) or model.lots:
+        return False
+    if not set(covariates_of(large.data)) >= set(small.family.needs):
+        return False
+    observed = large.observed
+    unit = observed.space.unit(large.optimum.x)
+    start = large.optimum.x + 0.7 * unit * (-1.0) ** np.arange(unit.size)
+    distance, other = _distance(Observed(small.family, large.data), small.optimum.x, observed, start)
+    # Where the smaller model is a limit of the larger, the searches run off, and stop at different places.
+    moderate = jnp.abs(observed.space.locate(Params(other)) - large.optimum.x) < 6 * unit
+    gaps = [
+        abs(other[n] - closest[n]) / (abs(closest[n]) + abs(large.params[n]))
+        for n in model.identified().free
+        if n in closest
+    ]
+    return bool(distance < 1e-5 and moderate.all() and max(gaps) > 0.02)
 
 
 def _closest(small: Fit, large: Fit) -> dict[str, Any] | None:

@@ -18,6 +18,7 @@ from jaxrel._core.record import Record, internal, is_concrete, over_batch
 from jaxrel._core.status import Status, as_status, is_known_to_be, usable, warn
 from jaxrel._data import protocol
 from jaxrel._data.life_data import LifeData
+from jaxrel._inference import below_zero
 from jaxrel._inference.by_draws import by_draws
 from jaxrel._inference.classical import bootstrap, runaway, summaries
 from jaxrel._inference.classical.criteria.own import Own, most_padded
@@ -280,8 +281,15 @@ class Fit(Displayed, Record):
         return _rows(self.observed, self.optimum, targets, level)
 
     def _summarise(self, function: Callable[..., Checked], target: TargetLike) -> Array:
+        def mass(wanted: Target) -> Checked:
+            return over_batch(functools.partial(of, summaries.estimate, wanted), np.ndim(self.optimum.code), self)
+
+        def of(summary: Callable[..., Checked], wanted: Target, fit: Fit) -> Checked:
+            return summary(fit.observed, fit.optimum, Quantity(wanted, fit.family))
+
         target = prepare(target, self.family)
-        return self._run(lambda fit: function(fit.observed, fit.optimum, Quantity(target, fit.family)), target)
+        below_zero.caution(self.family, target, mass)
+        return self._run(functools.partial(of, function, target), target)
 
     def _run(self, function: Callable[["Fit"], Checked], subject: Any) -> Array:
         result = over_batch(function, np.ndim(self.optimum.code), self)

@@ -76,7 +76,7 @@ def inverse(e: Expression, value: Expression) -> Expression | None:
         case "product":
             power = dict(factors(e)[1])[x]
             rest = e / multiply([(x, power)])
-            if not rest.sign or not (x.sign or power == 1):
+            if power != 1 and not (rest.sign and x.sign):
                 return None
             return inverse(
                 x, value / rest if power == 1 else number(x.sign) * exp(log_size(value / rest) / number(power))

@@ -109,10 +109,12 @@ def as_one_fraction(e: Expression) -> Expression | None:
 
 
 class Rewriter:
-    """For a variable whose support has these two ends."""
+    """For a variable whose support has these ends. With none, it makes only the rewrites that always hold."""
 
     def __init__(self, ends: Sequence[Expression]) -> None:
         self._ends, self._known = ends, dict[Expression, Expression]()
+        self.assumed = list[Expression]()
+        """What it has rewritten is equal to what it was given only where none of these is negative."""
 
     def __call__(self, e: Expression) -> Expression:
         if e not in self._known:
@@ -147,6 +149,7 @@ class Rewriter:
         if not moves(e) or (apart.sign and not may_cancel(apart)):
             return apart
         if e.op != "sum" and (fraction := as_one_fraction(e - ONE)):
+            self.assumed += [self(e)] * (self(e).sign <= 0 and e.sign <= 0)
             return log_one_plus(self(fraction), apart)
         for end in self._ends:
             if limit(e, end) == ONE:
@@ -181,4 +184,7 @@ class Rewriter:
             return self._change(e.args[0], end)
         if own != [(e, 1)]:
             return add((power, self._log_ratio(factor, end)) for factor, power in own)
-        return log_one_plus(self._change(e, end) / final, log_size(self(e) / final))
+        ratio = self(e) / final
+        # The logarithm forgets the sign, so e must keep that of its limit.
+        self.assumed += [ratio] * (ratio.sign <= 0 and (e / final).sign <= 0)
+        return log_one_plus(self._change(e, end) / final, log_size(ratio))

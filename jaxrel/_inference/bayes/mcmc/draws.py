@@ -12,6 +12,7 @@ from jax.custom_batching import sequential_vmap
 
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import map_alike, map_in_blocks
+from jaxrel._compile.internals.rules import keeping_rule
 from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.record import Record
 from jaxrel._core.status import Status, flag, worst
@@ -90,7 +91,8 @@ def _reweighting_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Ar
     problem, x = primals
     slope = jax.jvp(lambda changed: _log_densities(changed, x), (problem,), (tangents[0],))[1]
     # Reweighting cannot see the mass that a moving jump sweeps over.
-    return _reweighting(problem, x), nan_unless(~problem.jumps(problem.chart().params(x[0, 0])), slope)
+    zeros = keeping_rule(lambda _, given: _reweighting(*given), jnp.zeros(slope.shape), primals)
+    return zeros, nan_unless(~problem.jumps(problem.chart().params(x[0, 0])), slope)
 
 
 def _missed_a_part(problem: Problem, x: Array) -> Array:

@@ -19,10 +19,17 @@ from jaxrel._seam.problem import Problem
 from jaxrel.targets._base import Quantity
 
 
+def unweighted_parts(problem: Problem) -> list[Problem]:
+    """The weights are applied last and outside any logarithm, so that there are derivatives at a weight of 0."""
+    return [part.apart_from_weight()[0] for part in problem.parts()]
+
+
 class GridMixture(Solution):
     grids: list[Grid]
-    log_shares: Array
-    """Each part's posterior probability."""
+    weights: Array
+    """Each part's prior probability."""
+    log_factors: Array
+    """What the data multiply those by."""
     errors: Array
     """The relative error of each part's evidence."""
     log_total: Array
@@ -32,24 +39,30 @@ class GridMixture(Solution):
         present = jnp.stack([part.has_weight() for part in problem.parts()])
         values, _, errors = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(grid.evidence for grid in grids))
         values, codes = jnp.where(present, values, -jnp.inf), flag(present, jnp.stack([grid.code for grid in grids]))
-        code, total = worst(flag(~present.any(), Status.INVALID_INPUT), *codes), log_sum_exp(values)
-        return cls(code, grids, values - total, jnp.where(present, errors, 0.0), total)
+        weights = jnp.stack([part.apart_from_weight()[1] for part in problem.parts()])
+        code, total = worst(flag(~present.any(), Status.INVALID_INPUT), *codes), log_sum_exp(values, weights)
+        return cls(code, grids, weights, values - total, jnp.where(present, errors, 0.0), total)
+
+    @property
+    def shares(self) -> Array:
+        """Each part's posterior probability."""
+        return self.weights * jnp.exp(self.log_factors)
 
     def log_evidence(self, problem: Problem) -> Checked:
-        error = jnp.sum(lax.stop_gradient(jnp.exp(self.log_shares)) * self.errors)
+        error = jnp.sum(lax.stop_gradient(self.shares) * self.errors)
         return Checked(self.log_total, flag(~(error <= self.grids[0].settings.limit), Status.INACCURATE), error)
 
     def expect(self, problem: Problem, integrand: Integrand) -> Checked:
-        pairs = list(zip(problem.parts(), self.grids, strict=True))
+        pairs = list(zip(unweighted_parts(problem), self.grids, strict=True))
         results = map_alike(lambda pair: pair[1].expect(pair[0], integrand), pairs)
-        present, shares = self.log_shares > -jnp.inf, jnp.exp(self.log_shares)
+        present, shares = self.log_factors > -jnp.inf, self.shares
         values, codes, errors = (jnp.where(present, jnp.stack(column), 0) for column in zip(*results, strict=True))
         if integrand.in_logs:
             # Close to 1 the mean lies in digits that a sum of exponentials would round away.
             small = jnp.all(jnp.abs(values) < 1.0)
             close = jnp.log1p(jnp.sum(shares * jnp.expm1(jnp.where(small, values, 0.0))))
-            mean = jnp.where(small, close, log_sum_exp(values + self.log_shares))
-            portions = jnp.exp(self.log_shares + values - finite_or(mean, 0.0))
+            mean = jnp.where(small, close, log_sum_exp(values + self.log_factors, self.weights))
+            portions = self.weights * jnp.exp(self.log_factors + values - finite_or(mean, 0.0))
             error = jnp.sum(portions * errors + self.errors * jnp.abs(portions - shares))
             size = jnp.sum(portions * jnp.minimum(jnp.abs(values), 1.0)) if integrand.near_one else 1.0
         else:
@@ -67,10 +80,10 @@ class GridMixture(Solution):
 
     def sample(self, problem: Problem, key: Array, count: int) -> tuple[dict[str, Array], Array]:
         first, second = jax.random.split(key)
-        pairs = list(zip(problem.parts(), self.grids, strict=True))
+        pairs = list(zip(unweighted_parts(problem), self.grids, strict=True))
         points, codes = zip(*map_alike(lambda pair: pair[1].random_points(pair[0], first, count), pairs), strict=True)
-        parts = jax.random.choice(second, len(pairs), (count,), p=jnp.exp(self.log_shares))
-        return draws_of_parts(problem, list(points), parts), worst(*flag(self.log_shares > -20.0, jnp.stack(codes)))
+        parts = jax.random.choice(second, len(pairs), (count,), p=self.shares)
+        return draws_of_parts(problem, list(points), parts), worst(*flag(self.shares > 2e-9, jnp.stack(codes)))
 
     def marginal(self, problem: Problem, quantity: Quantity) -> LatticeMarginal:
         return _marginal(self, problem, quantity)
@@ -78,7 +91,7 @@ class GridMixture(Solution):
 
 @functools.partial(program, small=TABLE)
 def _marginal(blend: GridMixture, problem: Problem, quantity: Quantity) -> LatticeMarginal:
-    pairs = list(zip(problem.parts(), blend.grids, strict=True))
+    pairs = list(zip(unweighted_parts(problem), blend.grids, strict=True))
     found = map_alike(lambda pair: pair[1].marginal(pair[0], quantity), pairs)
-    shares = zip(found, jnp.exp(blend.log_shares), blend.errors, strict=True)
+    shares = zip(found, blend.shares, blend.errors, strict=True)
     return found[0]._replace(parts=[marginal.parts[0].scaled(share, error) for marginal, share, error in shares])
