@@ -108,3 +108,8 @@ def test_plots_draw_the_sample(fit):
     with quiet():
         ax = plots.autocorrelation(rel.from_draws(families.exponential, DATA, {"rate": draws}), "rate")
     close(drawn(ax)[1], [1, -0.99])
+
+
+def test_signs_that_pdflatex_cannot_read_are_written_as_mathematics():
+    table = rel.to_latex(pd.DataFrame({"x": [1]}, ["\N{GREEK PHI SYMBOL}₁ ≤ \N{MINUS SIGN}2"]))
+    assert r"$\phi$$_1$ $\leq$ $-$2 &" in table

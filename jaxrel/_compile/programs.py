@@ -46,6 +46,13 @@ GPU: Options = (
     # Trying each kernel several ways takes memory while the program compiles.
     ("xla_gpu_autotune_level", 0),
 )
+ALWAYS: Options = (
+    # Inside a large sum, these versions take expm1(c x) for expm1(x), and log1p(c x) for log1p(x). It is the library
+    # that does the sum which is at fault, so it is left only the matrix products.
+    (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),)
+    if jax.__version_info__ < (0, 12)
+    else ()
+)
 
 LARGE = 5_000_000
 """From this many numbers in a call's arguments, XLA's defaults pay."""
@@ -78,7 +85,7 @@ def _with_options(options: Options, attempt: Callable[[Options], Any]) -> Any:
 
     So is one that the user has set.
     """
-    flags = os.environ.get("XLA_FLAGS", "")
+    flags, options = os.environ.get("XLA_FLAGS", ""), options + ALWAYS
     while True:
         options = tuple(pair for pair in options if pair[0] not in _refused and f"--{pair[0]}=" not in flags)
         try:

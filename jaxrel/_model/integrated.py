@@ -105,12 +105,14 @@ def _from_one_side(near: Array, is_upper: Array) -> tuple[Array, Array]:
 def log_tails(density: Density, t: Array) -> tuple[Array, Array]:
     """log F and log R, for one mode. The side on which the density falls is integrated. NaN if that is too rough."""
     log_density, x, (lowest, highest) = density.unbounded, _coordinate(density, t), density.resolved
-    falls = lax.stop_gradient(log_density(x + 1e-3) < log_density(x - 1e-3))
-    is_upper = (falls & (x > lowest)) | (x > highest)
+    height, fall = lax.stop_gradient((log_density(x), log_density(x - 1e-3) - log_density(x + 1e-3)))
+    is_upper = ((fall > 0) & (x > lowest)) | (x > highest)
     near, error = _log_falling_integral(density, x, jnp.where(is_upper, 1.0, -1.0))
-    near += jnp.where(error < eps() ** 0.45, 0.0, jnp.nan)
+    # A tail that is too steep for the rule, and far too small to represent, is the density over its rate of fall.
+    steep = finite_or(height, 0.0) - jnp.log(jnp.maximum(finite_or(jnp.abs(fall), 1.0), 1e-3) / 2e-3)
+    near = jnp.where(error < eps() ** 0.45, near, jnp.where(height < -1e3, steep, near + jnp.nan))
     # Where there is no density, all the mass is on the side that has some.
-    lost, mass = ~(log_density(x) > _NOTHING / 10), _where_there_is_mass(density, x.ndim)
+    lost, mass = ~(height > _NOTHING / 10), _where_there_is_mass(density, x.ndim)
     nothing = jnp.where(jnp.isnan(mass), jnp.nan, _NOTHING)
     return _from_one_side(jnp.where(lost, nothing, near), jnp.where(lost, x > mass, is_upper))
 

@@ -92,7 +92,9 @@ def _beta_integral(a: Array, b: Array, log_odds: Array) -> Array:
     x, rest = jax.nn.sigmoid(log_odds), jax.nn.sigmoid(-log_odds)
 
     def exponent(s: Array) -> Array:
-        return -a * jnp.log1p(rest * jnp.expm1(s)) - b * jnp.log1p(x * jnp.expm1(-s))
+        # Inside a sum, jaxlib 0.10 takes expm1(-s) for expm1(s), so one is made from the other.
+        grown = jnp.expm1(s)
+        return -a * jnp.log1p(rest * grown) - b * jnp.log1p(-x * grown / (1 + grown))
 
     # Where the integrand has fallen by exp(-40): a quadratic guess, refined by Newton's method.
     slope = a * rest - b * x

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
-from jaxrel._numerics.roots import with_slope
+from jaxrel._numerics.roots import solve_keeping, with_slope
 from jaxrel._numerics.special import eps, finite_or
 
 LogIntegrand = Callable[[Array], Array]
@@ -83,6 +83,7 @@ def placed(log_integrand: LogIntegrand, shape: tuple[int, ...]) -> Rule:
 
     mode, curvature, height = _zeros(descent, jnp.zeros(shape), lambda step, slope: step**2 * slope < 1e-3)
     spread, drop = lax.rsqrt(jnp.maximum(finite_or(curvature, 1.0), 0.25)), min(24.0, -0.9 * math.log(eps()))
+    is_lost = jnp.isnan(height)
     height, sides = finite_or(height, jnp.nan), np.array([-1.0, 1.0]).reshape(2, *[1] * len(shape))
 
     def excess(log_distance: Array) -> tuple[Array, Array, Array]:
@@ -96,35 +97,24 @@ def placed(log_integrand: LogIntegrand, shape: tuple[int, ...]) -> Rule:
     # A wall beside the mode is sharper than the curvature there shows.
     width = jnp.minimum(1.5, 0.3 * fast.exp(jnp.min(ends, axis=0)))
     first, last = sides * jnp.arcsinh(fast.exp(ends) / width)
+    # An integrand that is 0 everywhere has an integral. One whose mode was not found has none.
+    width += jnp.where(is_lost, jnp.nan, 0.0)
     return Rule(mode, finite_or(height, 0.0), width * spread, first, last)
 
 
 def _zeros(
     evaluate: Callable[[Array], tuple[Array, Array, Array]], start: Array, is_small: Callable[[Array, Array], Array]
 ) -> tuple[Array, Array, Array]:
-    """The zeros of increasing functions, by Newton's steps inside brackets, and the last slopes and third results.
+    """The zeros of increasing functions, to within a step that `is_small`, and the last slopes and third results.
 
-    A search whose first third result is NaN stops at once.
+    A search whose third result is NaN at the start stops at once. One that fails makes that result NaN.
     """
 
-    def step(state: Any) -> Any:
-        x, low, high, move, done, count = state[:6]
+    def roughly(x: Array) -> tuple[Array, Array, tuple[Array, Array, Array]]:
         value, slope, other = evaluate(x)
-        # From a point with no value the search goes back towards its start.
-        below = jnp.where(jnp.isnan(value), x < start, value <= 0)
-        low, high, newton = jnp.where(below, x, low), jnp.where(below, high, x), -value / slope
-        closed, regular = high - low < jnp.inf, (slope > 0) & (slope < jnp.inf)
-        reach = jnp.where(closed, 0.7 * move, jnp.maximum(2.0 * jnp.abs(x - start), 1.0))
-        good = regular & (x + newton >= low) & (x + newton <= high) & (jnp.abs(newton) <= reach)
-        # Down an exponential wall Newton's steps stay equal, so there it pays to take longer ones.
-        good &= closed | (jnp.abs(newton) < 0.9 * move)
-        onward = jnp.where(below, 1.0, -1.0) * jnp.where(regular, jnp.minimum(2 * move, reach), reach)
-        change = jnp.where(done, 0.0, jnp.where(good, newton, jnp.where(closed, (low + high) / 2 - x, onward)))
-        done |= (good & is_small(newton, slope)) | (high - low < 1e-6) | (jnp.abs(x) > 1e6)
-        done |= (count == 0) & jnp.isnan(other)
-        return x + change, low, high, jnp.abs(change), done, count + 1, slope, other
+        near = (slope > 0) & (slope < jnp.inf) & is_small(value / slope, slope)
+        stop = near | (jnp.isnan(other) & (x == start)) | (jnp.abs(x) > 1e6)
+        return jnp.where(stop, 0.0, value), slope, (jnp.where(near, -value / slope, 0.0), slope, other)
 
-    far = jnp.full_like(start, jnp.inf)
-    begin = start, -far, far, far, jnp.zeros(start.shape, bool), jnp.array(0), start, start
-    found = lax.while_loop(lambda state: ~jnp.all(state[4]) & (state[5] < 40), step, begin)
-    return found[0], found[6], found[7]
+    x, (last_step, slope, other) = solve_keeping(roughly, (start, start, start), start, 1.0, tolerance=1e-6)
+    return finite_or(x + last_step, start), slope, jnp.where(jnp.isnan(x), jnp.nan, other)

@@ -67,7 +67,7 @@ class _Search(NamedTuple):
     """Whether that end is a point at which the function has no value, and which therefore brackets nothing."""
     last_x: Array
     last_value: Array
-    """The latest point that had a value. Both are NaN until there is one."""
+    """The latest point with a finite value, or else the first with any. Both are NaN until there is one."""
     move: Array
     failed: Array
     """Whether the search would have found no root, if it ended here."""
@@ -145,7 +145,8 @@ def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale
 
     closed, reach = high - low < jnp.inf, scale * 2.0**state.steps
     newton = x - value / slope
-    longest = jnp.where(closed, 0.7 * state.move, reach)
+    # Down an exponential wall Newton's steps stay equal, so a step must be shorter than the last.
+    longest = jnp.where(closed, 0.7 * state.move, jnp.minimum(0.9 * state.move, reach))
     good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= longest) & jnp.isfinite(slope)
     good |= value == 0
     halved = jnp.where(closed, (low + high) / 2, jnp.where(jnp.isfinite(low), low + reach, high - reach))
@@ -156,7 +157,9 @@ def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale
     probe = jnp.clip(start + scale * (1 - 2 * (state.steps % 2)) * 2.0 ** (state.steps // 2), low, high)
     following = jnp.where(probing, jnp.where(state.steps < _MOST_PROBES, probe, x), following)
 
-    last_x, last_value = jnp.where(blank, state.last_x, x), jnp.where(blank, state.last_value, value)
+    # An infinite value may lie beyond a stretch with none, so it is a poorer place to go back to.
+    is_last = jnp.isfinite(value) | (~blank & jnp.isnan(state.last_x))
+    last_x, last_value = jnp.where(is_last, x, state.last_x), jnp.where(is_last, value, state.last_value)
     failed = probing | (~good & (low_is_blank | high_is_blank))
     move = jnp.abs(following - x)
     return _Search(following, low, high, low_is_blank, high_is_blank, last_x, last_value, move, failed, state.steps + 1)

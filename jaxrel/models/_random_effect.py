@@ -144,8 +144,10 @@ class RandomEffect(InLots):
             return rule.log_integral(functools.partial(integrand, *given, params), self.nodes, in_turn=True)
 
         def smaller_tail(life: Lifetime, inputs: tuple[Array, Array], params: Params) -> Array:
-            level = jnp.minimum(life.curve("log_cumulative_hazard", inputs[0], params), log_huge() / 2)
-            return jnp.where(inputs[1], log1mexp_of_log(level), -fast.exp(level))
+            level = jnp.minimum(life.curve("log_cumulative_hazard", inputs[0], params), 1e6)
+            # Where the cumulative hazard would overflow it goes on linearly, which still shows the way to the mode.
+            capped = jnp.minimum(level, log_huge() / 2)
+            return jnp.where(inputs[1], log1mexp_of_log(capped), -fast.exp(capped) * (1 + (level - capped)))
 
         def log_cumulative_hazard(t: Array, params: Params) -> Array:
             early = typical.curve("log_cumulative_hazard", t, params) < math.log(math.log(2))

@@ -87,3 +87,9 @@ def test_a_long_wait_is_counted_aloud_and_then_wiped(monkeypatch, capsys):
 
     assert progress.shown(work) == 7 and "jaxrel: compiling and computing" in seen[-1]
     assert capsys.readouterr().err.endswith(" \r")
+
+
+def test_a_large_sum_tells_a_function_of_x_from_that_of_its_multiple():
+    x = np.linspace(0.1, 0.9, 12_000).reshape(300, 40)
+    found = program(lambda x: jnp.sum(jnp.expm1(x) + jnp.expm1(-x) + jnp.log1p(x) + jnp.log1p(x / 2), axis=-1))(x)
+    close(found, np.sum(2 * np.cosh(x) - 2 + np.log((1 + x) * (1 + x / 2)), axis=-1), rtol=1e-12)

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -75,3 +76,19 @@ def test_labels_stay_text():
     ax.figure.canvas.draw()
     assert len(ax.get_legend().texts) == 2 and "<b>." not in fit._repr_html_()
     plt.close("all")
+
+
+@pytest.mark.long
+def test_a_likelihood_ratio_cannot_count_the_parts_of_a_mixture():
+    def cdf(t, p):
+        return 1 - p["w"] * jnp.exp(-p["a"] * t) - (1 - p["w"]) * jnp.exp(-p["b"] * t)
+
+    rng = np.random.default_rng(0)
+    data = rel.LifeData.from_times(rng.exponential(np.repeat([1.0, 8.0], 50)))
+    mixture = models.Mixture({"weak": families.exponential, "strong": families.exponential})
+    typed = families.Family("two rates", {"w": (0, 1), "a": (0, np.inf), "b": (0, np.inf)}, cdf=cdf)
+    one = rel.mle(families.exponential, data)
+    with pytest.raises(ValueError, match="not identified"):
+        rel.likelihood_ratio_test(one, rel.mle(mixture, data))
+    with pytest.warns(rel.ReliabilityWarning, match="no chi-square distribution"):
+        rel.likelihood_ratio_test(one, rel.mle(typed, data))

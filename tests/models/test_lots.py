@@ -1,5 +1,6 @@
 """Random effects and frailties, against SciPy's integrals and NumPyro's explicit effects."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -164,3 +165,26 @@ def test_the_posterior_is_that_of_explicit_effects():
         close(post.estimate(target), draws[name].mean(), atol=4 * error)
     close(post.interval(B10.at(lot=2), 0.8), np.quantile(draws["b10"], [0.1, 0.9]), 0.03)
     close(rel.lot_effects(post).effect, (draws["z"] * draws["lot.sd"][:, None]).mean(0), atol=0.04)
+
+
+def test_a_new_lot_where_lots_differ_far_more_than_units():
+    z, params = np.linspace(-12, 12, 240_001), {"shape": 40.0, "scale": 1000.0, "lot.sd": 1.0}
+    times = models.RandomEffect(families.weibull, on="scale").quantile(np.array([0.93, 0.99]), params)
+    hazards = np.exp(np.minimum(40 * (np.log(times / 1000)[:, None] - z), 50))
+    close(np.exp(-hazards) @ stats.norm.pdf(z) * 1e-4, [0.07, 0.01], rtol=1e-5)
+
+
+def test_lots_that_differ_in_shape_have_no_mean_life():
+    """The mean of Gamma(1 + 1 / shape) over a lognormal shape is infinite."""
+    model = models.RandomEffect(families.weibull, on="shape").traced()
+    mean = jax.jit(
+        lambda sd: targets.mean_life().at().value(model, model.read({"shape": 3.0, "scale": 1.0, "lot.sd": sd}))
+    )
+    assert mean(1.0) == mean(0.05) == np.inf
+    close(mean(0.0), stats.weibull_min(3).mean())
+
+
+def test_two_outermost_models_do_not_advise_each_other():
+    for outer, inner in ((models.Frailty, models.Discrete), (models.Discrete, models.Frailty)):
+        with pytest.raises(ValueError, match="cannot be combined"):
+            outer(inner(families.weibull))

@@ -118,3 +118,10 @@ def test_the_simulator_matches_the_first_of_two_dependent_lives(copula):
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_system_may_have_more_parts_than_python_has_frames():
+    parts = dict.fromkeys(map(str, range(1200)), families.exponential)
+    assert models.System(parts, k=1200, shared=["rate"]).parameters == ("rate",)
+    with pytest.raises(ValueError, match="make subsystems"):
+        models.System(parts, k=600, shared=["rate"])

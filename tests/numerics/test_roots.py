@@ -8,7 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import lambertw
 
-from jaxrel._numerics.roots import implicit, precomputed, solve_increasing, solve_keeping, with_slope
+from jaxrel._numerics.roots import (
+    differentiable_root,
+    implicit,
+    least_count,
+    precomputed,
+    solve_increasing,
+    solve_keeping,
+    with_slope,
+)
 from tests.support import close
 
 
@@ -52,3 +60,50 @@ def test_the_last_evaluation_is_kept():
 
 def test_a_precomputed_value_has_its_functions_derivative():
     close(jax.value_and_grad(lambda x: precomputed(jnp.square, jnp.array(9.0), x))(3.0), [9, 6])
+
+
+@jax.jit
+def with_a_window(root, first, last):
+    """The zero of x - root, which has a value only between two points."""
+
+    def function(x):
+        return jnp.where((x > first) & (x < last), jnp.tanh(x - root), jnp.nan)
+
+    return solve_increasing(with_slope(function), 0.0, 1.0)
+
+
+@given(st.floats(-30, 30), st.floats(-30, 30), st.floats(0.01, 60))
+def test_no_value_is_never_a_direction(root, first, width):
+    found, last = with_a_window(root, first, first + width), first + width
+    assert np.isnan(found) or abs(found - root) < 1e-9
+    probes = np.array([0, *(side * 2.0**k for k in range(6) for side in (-1, 1))])
+    if first + 1e-6 < root < last - 1e-6 and np.any((probes > first) & (probes < last)):
+        close(found, root, atol=1e-9)
+
+
+def test_each_root_of_a_batch_is_its_own():
+    goals = np.array([1e-30, 0.5, np.nan, 1e200])
+    found = solve_increasing(with_slope(lambda x: jnp.exp(x) - goals), jnp.zeros(4), 1.0)
+    np.testing.assert_allclose(found, np.log(goals), rtol=1e-11)
+
+
+@jax.jit
+def least_above(goal, most):
+    return least_count(lambda count, _: jnp.where(goal < 0, jnp.nan, count), (), jnp.abs(goal), most)
+
+
+@given(st.integers(0, 10**13), st.integers(0, 10**13))
+def test_the_least_count(goal, most):
+    assert least_above(1.0 * goal, 1.0 * most) == min(goal, most)
+    assert most < 1000 or np.isnan(least_above(-1.0, 1.0 * most))
+
+
+@pytest.mark.parametrize("loop", [jax.lax.map, lambda function, x: jax.vmap(function)(x)], ids=["map", "vmap"])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_higher_derivatives_inside_a_loop(loop, outer):
+    def closed_over(x):
+        return differentiable_root(lambda w: residual(w, x), jnp.zeros(()), -1.0, 9.0)
+
+    for root in (lambert, closed_over):
+        first = jax.grad(lambda x, root=root: loop(lambda k: root(k * x), jnp.array([1.0, 2.0])).sum())
+        close([first(0.0), outer(first)(0.0), outer(outer(first))(0.0)], [3, -2 * 5, 9 * 9])

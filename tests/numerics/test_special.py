@@ -2,6 +2,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
+import scipy.special
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -80,3 +81,25 @@ def test_incomplete_gamma_tails(a):
         ranges = [[(0, point) for point in x], [(point, mp.inf) for point in x]]
         expected = [[float(mp.log(mp.gammainc(a, *ends, regularized=True))) for ends in side] for side in ranges]
     close(jax.jit(incomplete.log_gamma_tails)(a, np.log(x)), expected, rtol=1e-9, atol=1e-50)
+
+
+def test_incomplete_beta_tails_for_any_shapes():
+    shapes = [0.02, 1.0, 7.5, 99.0, 101.0, 3e3, 2.3e6, 1e9]
+    a, b, p = (x.ravel() for x in np.meshgrid(shapes, shapes, [1e-30, 1e-6, 0.1, 0.45, 0.5]))
+    x = scipy.special.betaincinv(a, b, p)
+    # With two huge shapes, rounding x moves the tail by more than is asked here.
+    a, b, x = (column[(x > 1e-200) & (x < 1 - 1e-6) & (np.minimum(a, b) < 1e7)] for column in (a, b, x))
+    lower, upper = np.log(scipy.special.betainc(a, b, x)), np.log(scipy.special.betaincc(a, b, x))
+    both = jax.jit(incomplete.log_beta_tails)
+    close(both(a, b, scipy.special.logit(x)), [lower, upper], rtol=1e-7)
+    close(both(b, a, -scipy.special.logit(x)), [upper, lower], rtol=1e-7)
+
+
+def test_the_incomplete_beta_has_slopes_in_large_shapes():
+    point = np.array([400.0, 300.0, 0.2])
+    slopes = jax.grad(lambda x: incomplete.log_beta_tails(*x)[0])(point)
+    steps = [
+        np.log(scipy.special.betainc(a, b, scipy.special.expit(y)))
+        for a, b, y in point + 1e-5 * np.vstack([np.eye(3), -np.eye(3)])
+    ]
+    close(slopes, (np.array(steps[:3]) - steps[3:]) / 2e-5, rtol=1e-6)

@@ -116,3 +116,24 @@ def test_replacement_uses_the_predictive_life():
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_demonstration_with_millions_of_units():
+    assert planning.demonstration(0.999999, 0.9).units == np.ceil(np.log(0.1) / np.log(0.999999))
+    units = planning.demonstration(1 - 1e-7, 0.9, failures=5).units
+    assert stats.binom(units, 1e-7).cdf(5) <= 0.1 < stats.binom(units - 1, 1e-7).cdf(5)
+
+
+def test_never_replacing_costs_what_the_whole_life_does():
+    repaired = planning.replacement(models.Repairable(families.gamma.fix(shape=0.5, scale=1000.0)), 1, 5)
+    heavy = planning.replacement(families.loglogistic.fix(shape=1.02, scale=1.0), 1, 5)
+    assert repaired.age == heavy.age == np.inf
+    close([repaired.cost_rate, heavy.cost_rate], [5 / 1000, 5 / stats.fisk(1.02).mean()])
+
+
+@pytest.mark.parametrize("exact", [pytest.param(True, marks=pytest.mark.long), False])
+def test_the_better_side_of_a_parameter_does_not_come_from_its_name(exact):
+    family = families.Family("renamed", ["life"], cdf=lambda t, params: 1 - jax.numpy.exp(-params["life"] * t))
+    accept, prior = 0 if exact else lambda data: data.failures == 0, {"life": dist.Gamma(1.0, 9.0)}
+    found = planning.assurance(family, prior, plans.TypeI(1, 1.0), accept, "life", rejectable=0.1)
+    close(found.consumer_risk, np.exp(-1), atol=1e-5 if exact else 0.012)
