@@ -5,6 +5,7 @@ import importlib.metadata
 import importlib.util
 import os
 import tempfile
+from pathlib import Path
 
 # Compiling is most of the suite's time, so the default run compiles without optimisation.
 # JAXREL_TEST_OPTIMISED=1 gives what users run: the package's own compiler options, and the disk cache.
@@ -35,6 +36,15 @@ settings.load_profile("seeded")
 collect_ignore = ["tests/compile/on_two_devices.py"]
 _CACHE = tempfile.TemporaryDirectory()
 os.environ["XDG_CACHE_HOME"] = _CACHE.name
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    lines = (Path(__file__).parent / "tests" / "exhaustive.txt").read_text().splitlines()
+    names = tuple(f"tests/{line}" for line in lines if line and not line.startswith("#"))
+    for item in items:
+        if item.nodeid.startswith(names):
+            item.add_marker(pytest.mark.exhaustive)
 
 
 def _short_of_maps():

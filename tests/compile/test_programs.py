@@ -7,13 +7,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxrel._compile import programs, progress
 from jaxrel._compile.barriers import computed_once
 from jaxrel._numerics.special import top
-from tests.support import compilations, needs_a_cpu
+from tests.support import close, compilations, needs_a_cpu
 
 SCRIPT = """
 import jax, numpyro.distributions as dist, jaxrel as rel
@@ -91,5 +92,7 @@ def test_a_long_wait_is_counted_aloud_and_then_wiped(monkeypatch, capsys):
 
 def test_a_large_sum_tells_a_function_of_x_from_that_of_its_multiple():
     x = np.linspace(0.1, 0.9, 12_000).reshape(300, 40)
-    found = program(lambda x: jnp.sum(jnp.expm1(x) + jnp.expm1(-x) + jnp.log1p(x) + jnp.log1p(x / 2), axis=-1))(x)
+    found = programs.program(
+        lambda x: jnp.sum(jnp.expm1(x) + jnp.expm1(-x) + jnp.log1p(x) + jnp.log1p(x / 2), axis=-1)
+    )(x)
     close(found, np.sum(2 * np.cosh(x) - 2 + np.log((1 + x) * (1 + x / 2)), axis=-1), rtol=1e-12)
