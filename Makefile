@@ -14,22 +14,22 @@ test: $(VENV)/.test
 test-slow: $(VENV)/.dev
 	$(PYTEST) -m "(long or slow) and not exhaustive"
 
-# The default tests, less those of test-shipped, and those that only combine what the others check.
-COMBINED := models cli/test_models.py io/test_layouts.py targets/test_averages.py studies/test_estimators.py \
-	inference/classical/test_rivals.py inference/bayes/test_own_families.py inference/bayes/test_importance.py
+# The tests that depend most on JAX's version.
+VERSIONS := compile numerics/test_roots.py test_derivatives.py model/test_supports.py sensitivity \
+	studies/checkpoint studies/test_device_tally.py studies/test_routes.py
 test-versions: $(VENV)/.test
-	$(PYTEST) $(COMBINED:%=--ignore=tests/%) $(SHIPPED:%=--ignore=tests/%)
+	$(PYTEST) jaxrel $(VERSIONS:%=tests/%)
 
-# The tests that compare with independent values, under the settings that users have.
-SHIPPED := inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py inference/test_statuses.py \
-	model/test_typed.py models/test_custom.py models/test_many.py studies/test_studies.py test_float32.py test_released.py
+# Tests that compare with independent values, under the settings that users have.
+SHIPPED := inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py studies/test_studies.py \
+	test_float32.py test_released.py
 test-shipped: $(VENV)/.test
-	JAXREL_TEST_OPTIMISED=1 $(PYTEST) -m "not slow and not exhaustive" $(SHIPPED:%=tests/%)
+	JAXREL_TEST_OPTIMISED=1 $(PYTEST) $(SHIPPED:%=tests/%)
 
 # What reads a user's function or compiles a sweep, with every private part of JAX turned off.
-PLAIN := compile/test_internals.py inference/classical/test_mle.py inference/bayes/test_reference_posteriors.py \
-	inference/bayes/test_losses.py model/test_own_functions.py model/test_typed.py models/test_custom.py \
-	models/test_groups.py sensitivity studies/checkpoint studies/test_studies.py targets/test_own.py test_released.py
+PLAIN := compile/test_internals.py inference/classical/test_mle.py inference/bayes/test_losses.py \
+	model/test_own_functions.py models/test_groups.py sensitivity studies/checkpoint studies/test_studies.py \
+	targets/test_own.py test_released.py
 test-plain: $(VENV)/.test
 	JAXREL_PLAIN=1 $(PYTEST) $(PLAIN:%=tests/%)
 

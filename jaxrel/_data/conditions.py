@@ -68,7 +68,7 @@ def as_label(value: Any) -> str:
     """A whole number keeps all its digits."""
     if not isinstance(value, float | np.floating):
         return str(value)
-    return f"{value:.0f}" if 1e15 <= abs(value) < 1e25 else f"{value:.15g}"
+    return f"{value:.0f}" if 1e15 <= abs(float(value)) < 1e25 else f"{value:.15g}"
 
 
 def _is_serial(value: Any) -> bool:

@@ -50,7 +50,7 @@ class Support(NamedTuple):
     def resolved(self) -> tuple[Any, Any]:
         """The coordinates between which a time keeps half the digits of its distance from each end."""
         half = -0.5 * math.log(eps())
-        lowest = -log_huge()
+        lowest: Any = -log_huge()
         if self.start is not None:
             lowest = jnp.maximum(jnp.log(jax.lax.stop_gradient(self.start)) - self._log_width - half, lowest)
         return lowest, log_huge() if self.end is None else jnp.where(self.ends, half, log_huge())

@@ -86,11 +86,18 @@ def _worked_out(formula: Formula, request: Request) -> Rewritten | None:
         edges, findings = _tried(reading, request, end, trial)
         derived = _derived(reading, request, end, edges)
 
-    # A rewrite that is guided by limits may rest on a sign that changes. The next leaves those out.
-    while derived and not trial.agrees_with(written := _written(reading, derived, request, end, edges, findings)):
-        cautious = _derived(reading, request, end, edges, by_limits=False)
-        derived = None if cautious == derived else cautious
-    return written if derived else _written(reading, None, request, end, edges, findings)
+    # A rewrite that is guided by limits may rest on a sign that changes. If it fails, those rewrites are left out.
+    for by_limits in (True, False):
+        derived = derived if by_limits else _derived(reading, request, end, edges, by_limits)
+        if derived is None:
+            break
+        written = _written(reading, derived, request, end, edges, findings)
+        assert written
+        if (comparison := trial.compared_with(written)).agrees:
+            # The rewritten cdf keeps its digits near 0, where the typed one may be rounding error.
+            findings = findings._replace(reaches_below_zero=comparison.reaches_below_zero)
+            return written._replace(program=written.program._replace(findings=findings))
+    return _written(reading, None, request, end, edges, findings)
 
 
 def _read(formula: Formula, request: Request, end: Expression) -> Reading | None:

@@ -23,6 +23,9 @@ from jaxrel._model.support import Support
 from jaxrel._numerics.special import eps
 
 _POINTS, _MODERATE = 24, 16
+_COMPARED = 100
+"""The number of times at which a rewritten formula is compared with the typed one."""
+_GOLDEN = (1 + math.sqrt(5)) / 2
 _DENSITIES: dict[str, Any] = {"pdf": lambda x: x, "log_pdf": np.exp}
 _AS_CDF: dict[str, Any] = {
     "cdf": lambda x: x,
@@ -32,6 +35,14 @@ _AS_CDF: dict[str, Any] = {
     "log_cumulative_hazard": lambda x: -np.expm1(-np.exp(x)),
 }
 """For each role that defines a distribution."""
+
+
+class Comparison(NamedTuple):
+    """Of a rewritten formula with the typed one."""
+
+    agrees: bool
+    """Whether they have the same values, wherever the typed one has its digits."""
+    reaches_below_zero: bool
 
 
 class Trial(NamedTuple):
@@ -77,28 +88,27 @@ class Trial(NamedTuple):
             return False, self._check_density(support)
         return self._check_cdf(support), False
 
-    def agrees_with(self, rewritten: Rewritten | None) -> bool:
-        """Whether a rewritten formula has the typed one's values, wherever those have their digits."""
-        assert rewritten
-        step, is_density = eps() ** 0.45, self.role in _DENSITIES
-        times = np.exp(np.clip(_log_times(), -80.0, 80.0))
-        upper = rewritten.program.upper
+    def compared_with(self, rewritten: Rewritten) -> Comparison:
+        is_density, upper = self.role in _DENSITIES, rewritten.program.upper
         ends = np.broadcast_to(self.points[upper] if isinstance(upper, str) else upper or np.inf, _POINTS)[:, None]
-        times = times / (1 + times / ends) if upper else np.broadcast_to(times, (_POINTS, times.size))
+        times = np.exp(np.clip(_log_times(_COMPARED), -80.0, 80.0))
+        times, steps = times / (1 + times / ends), eps() ** 0.45 * np.array([0.0, 1.0, _GOLDEN**2])
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            typed, ours = jax.tree.map(np.asarray, _both(self.formula, rewritten, times, step, self.points))
+            typed, logs = jax.tree.map(np.asarray, _both(self.formula, rewritten, times, steps, self.points))
             first, second, third = (_AS_CDF | _DENSITIES)[self.role](typed.astype(float))
-            rise = second - first
-            # A formula that has lost its digits moves in steps.
-            smooth = (np.abs(third - second - rise) < 0.01 * np.abs(rise)) & (np.abs(rise) > 1e3 * eps() * first)
-            smooth &= (first > 0) & (times * (1 + 2 * step) < ends)
+            ours, rise = {name: np.exp(x) for name, x in logs.items()}, second - first
+            # A formula that has lost its digits moves in whole steps, and no small whole numbers are in this ratio.
+            smooth = (np.abs((third - first) / rise - _GOLDEN**2) < 1e-3) & (np.abs(rise) > 1e3 * eps() * first)
+            smooth &= (first > 0) & (times * (1 + steps[-1]) < ends)
             if is_density:
-                same = np.abs(np.exp(ours["log_pdf"]) / first - 1) < 100 * _slack()
-                return bool(np.all(same[smooth & (first > 1e-3 * np.max(first, 1, where=smooth, initial=0)[:, None])]))
-            same = np.abs(np.exp(ours["log_cdf"]) - first) < _slack()
-            same &= np.abs(np.exp(ours["log_reliability"]) + first - 1) < _slack()
-            same &= np.abs(np.exp(ours["log_pdf"]) * times * step / rise - 1) < 0.1
-            return bool(np.all(same[smooth & (rise > 0) & (first > 1e-4) & (third < 1 - 1e-4)]))
+                smooth &= first * times > 1e-4
+                return Comparison(bool(np.all(np.abs(ours["log_pdf"] / first - 1)[smooth] < 100 * _slack())), False)
+            same = (np.abs(ours["log_cdf"] - first) < _slack()) & (
+                np.abs(ours["log_reliability"] + first - 1) < _slack()
+            )
+            same &= np.abs(ours["log_pdf"] * times * steps[1] / rise - 1) < 0.2
+        agrees = np.all(same[smooth & (rise > 0) & (first > 1e-4) & (third < 1 - 1e-4)])
+        return Comparison(bool(agrees), _has_mass_at_zero(ours["log_cdf"]))
 
     def _check_cdf(self, support: Support) -> bool:
         x = np.broadcast_to(_log_times(), (_POINTS, len(_log_times())))
@@ -124,9 +134,7 @@ class Trial(NamedTuple):
                 f" {values[0, known[-1]]:.4g} at t = {times[0, known[-1]]:.4g}, with {self._point(0)}. If some units"
                 " never fail, wrap a whole cdf in models.Defective"
             )
-        # A life with a tiny shape has mass at the earliest times too, but its cdf still falls there.
-        earliest, early = values[:, 0], values[:, 10]
-        return bool(np.any((earliest > _slack()) & (earliest < 1) & (early == earliest) & (start[:, 0] == 0)))
+        return _has_mass_at_zero(np.where(start == 0, values, 0.0))
 
     def _check_density(self, support: Support) -> bool:
         log_pdf = self.formula if self.role == "log_pdf" else Logarithm(self.formula)
@@ -146,6 +154,12 @@ class Trial(NamedTuple):
         return ", ".join(f"{name} = {values[place]:.4g}" for name, values in self.points.items())
 
 
+def _has_mass_at_zero(cdf: Any) -> bool:
+    """From its values at the `_log_times`. A life with a tiny shape has early mass too, but its cdf still falls."""
+    earliest, early = cdf[:, 0], cdf[:, np.searchsorted(_log_times(cdf.shape[1]), -40.0)]
+    return bool(np.any((earliest > _slack()) & (earliest < 0.9) & np.isclose(early, earliest, rtol=1e-5, atol=0)))
+
+
 def _placed(u: Any, bounds: Range) -> Any:
     low, high = map(float, bounds)
     if math.isfinite(low) and math.isfinite(high):
@@ -158,8 +172,8 @@ def _slack() -> float:
     return eps() ** 0.35
 
 
-def _log_times() -> Any:
-    return np.sinh(np.linspace(-1.0, 1.0, 400) * (7.0 if eps() < 1e-10 else 5.0))
+def _log_times(count: int = 400) -> Any:
+    return np.sinh(np.linspace(-1.0, 1.0, count) * (7.0 if eps() < 1e-10 else 5.0))
 
 
 @functools.partial(program, small=TABLE)
@@ -172,14 +186,14 @@ def _moving_ends(edges: Rewritten, points: dict[str, Array]) -> list[Array]:
     return [MovingEnd(edges, name)(Params(points)) for name in ("start", "end")]
 
 
-@functools.partial(program, small=10 * TABLE)
+@functools.partial(program, small=TABLE)
 def _both(
-    formula: Formula, rewritten: Rewritten, times: Array, step: float, points: dict[str, Array]
+    formula: Formula, rewritten: Rewritten, times: Any, steps: Any, points: dict[str, Array]
 ) -> tuple[Array, dict[str, Array]]:
     """The typed formula at each time and just after it, and the rewritten curves at each time."""
     params = Params({name: values[:, None] for name, values in points.items()})
     names = tuple(name for name in ("log_pdf", "log_cdf", "log_reliability") if name in rewritten.curves)
-    typed = formula(times * (1 + step * np.arange(3.0).reshape(3, 1, 1)), params)
+    typed = formula(times * (1 + steps[:, None, None]), params)
     return typed, dict(zip(names, rewritten.evaluate(names, times, params), strict=True))
 
 

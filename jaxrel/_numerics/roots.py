@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._compile.internals.rules import keeping_rule
+from jaxrel._compile.internals.rules import keeping_rule, without_closure
 from jaxrel._numerics.special import eps
 
 T = TypeVar("T")
@@ -167,15 +167,10 @@ def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale
 
 def differentiable_root(function: Callable[[Array], Array], start: Array, low: float, high: float) -> Array:
     """`solve_increasing`, with derivatives in whatever traced values the elementwise ``function`` closes over."""
-    traced = jax.make_jaxpr(function)(start)
-    steps = traced.jaxpr
-
-    def residual(x: Array, constants: list[Array]) -> Array:
-        return jax.core.eval_jaxpr(steps, constants, x)[0]  # type: ignore[no-any-return]
-
-    fixed = lax.stop_gradient(list(traced.consts))
+    residual, constants = without_closure(function, start)
+    fixed = lax.stop_gradient(constants)
     root = solve_increasing(with_slope(lambda x: residual(x, fixed)), lax.stop_gradient(start), 1.0, low, high)
-    return _implicit(residual, True, root, list(traced.consts))
+    return _implicit(residual, True, root, constants)
 
 
 def least_count(cdf: Residual, inputs: Any, p: Any, most: Any) -> Array:

@@ -246,7 +246,7 @@ def assurance(
         ]
         advantage = functools.partial(_advantage_in_draws, values, passed)
     (chance, _), bad, good = found  # type: ignore[misc]
-    rises = wanted is None or _more_is_better(wanted.target, *levels, advantage)
+    rises = wanted is None or _more_is_better(wanted.target, levels[0], levels[1], advantage)
     risks = bad and jnp.where(rises, bad[0], 1 - bad[0]), good and jnp.where(rises, 1 - good[0], good[0])
     return Assurance(chance, *risks, jnp.max(jnp.array([pair[1] for pair in found if pair])))  # type: ignore[arg-type]
 
@@ -265,7 +265,7 @@ def _more_is_better(target: Target, rejectable: Any, acceptable: Any, advantage:
     return jnp.where(rejectable == acceptable, rises, rejectable < acceptable) if both else rises
 
 
-def _advantage_in_draws(values: Array, passed: Array) -> Array:
+def _advantage_in_draws(values: Any, passed: Array) -> Array:
     """The correlation of passing with the target's rank, or 0 if that may be chance."""
     correlation = jnp.corrcoef(jnp.searchsorted(jnp.sort(values), values) * 1.0, passed)[0, 1]
     return jnp.where(jnp.abs(correlation) > 3 / math.sqrt(passed.size), correlation, 0.0)

@@ -89,7 +89,7 @@ def test_incomplete_beta_tails_for_any_shapes():
     x = scipy.special.betaincinv(a, b, p)
     # With two huge shapes, rounding x moves the tail by more than is asked here.
     a, b, x = (column[(x > 1e-200) & (x < 1 - 1e-6) & (np.minimum(a, b) < 1e7)] for column in (a, b, x))
-    lower, upper = np.log(scipy.special.betainc(a, b, x)), np.log(scipy.special.betaincc(a, b, x))
+    lower, upper = np.log(scipy.special.betainc(a, b, x)), np.log1p(-scipy.special.betainc(a, b, x))
     both = jax.jit(incomplete.log_beta_tails)
     close(both(a, b, scipy.special.logit(x)), [lower, upper], rtol=1e-7)
     close(both(b, a, -scipy.special.logit(x)), [upper, lower], rtol=1e-7)

@@ -2,7 +2,7 @@
 
 JAX forgets a ``custom_jvp`` rule inside ``lax.scan`` or ``lax.map`` once it has taken a reverse derivative there. A
 second derivative then takes a root for a constant. JAX cannot look inside a primitive, so a primitive keeps the rule.
-No public call can stand in for it, so it is not among the parts that can be turned off.
+No public call can stand in for it, so it is not among the parts that can be turned off. Nor is `without_closure`.
 """
 
 import functools
@@ -18,13 +18,24 @@ Flat = Callable[..., list[Array]]
 
 def keeping_rule(function: Callable[[T, Any], T], result: T, inputs: Any) -> T:
     """``function(result, inputs)``, for a function that returns its first argument and has derivatives of its own."""
+    structure: Any
     leaves, structure = jax.tree.flatten((result, inputs))
-    results = jax.tree.structure(result)
+    results: Any = jax.tree.structure(result)
 
     def flat(*arrays: Array) -> list[Array]:
         return jax.tree.leaves(function(*structure.unflatten(arrays)))
 
     return results.unflatten(_primitive().bind(*leaves, function=flat, count=results.num_leaves))  # type: ignore[no-any-return]
+
+
+def without_closure(function: Callable[[Array], Array], example: Array) -> tuple[Callable[[Array, Any], Array], Any]:
+    """A function of x and of every traced value that ``function`` closes over, and those values.
+
+    ``jax.closure_convert`` would leave traced integers inside.
+    """
+    traced = jax.make_jaxpr(function)(example)
+    steps = traced.jaxpr
+    return lambda x, constants: jax.core.eval_jaxpr(steps, constants, x)[0], list(traced.consts)
 
 
 @functools.cache

@@ -149,6 +149,10 @@ class _Conditional(FullPlan):
     entries: Any
     """For the failed units and then the suspended ones, or None."""
 
+    @property
+    def slots(self) -> int:
+        return int(self.reached.size + self.suspended.size)
+
     @classmethod
     def of(cls, data: LifeData) -> "_Conditional":
         if data.left.size or data.lower.size:
