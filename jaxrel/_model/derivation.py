@@ -108,7 +108,7 @@ def possible_edges(reading: Reading) -> list[Edge]:
     found: dict[Expression, Edge] = {}
     for argument in filter(moves, reading.positive):
         for factor, power in factors(argument)[1]:
-            time = inverse(factor, ZERO) if power % 2 and moves(factor) and not factor.sign else None
+            time = inverse(factor, ZERO, reading.positive) if power % 2 and moves(factor) and not factor.sign else None
             if time and time.high > 0 and not any(map(is_infinite, parts(time))):
                 found.setdefault(time, Edge(time, argument))
     return list(found.values())

@@ -14,7 +14,7 @@ from jaxrel._numerics.special import eps
 T = TypeVar("T")
 Residual = Callable[[Array, Any], Array]
 
-_MOST_STEPS = 150
+_MOST_STEPS, _MOST_SKIPS = 150, 3
 _MOST_PROBES = 20
 """Of a function that has had no value yet. The last are a thousand times as far from the start as the first."""
 
@@ -71,6 +71,7 @@ class _Search(NamedTuple):
     move: Array
     failed: Array
     """Whether the search would have found no root, if it ended here."""
+    skipped: Array
     steps: Array
 
 
@@ -108,13 +109,16 @@ def solve_keeping(
     """
     start = jnp.asarray(start, float)
 
+    def least_move(x: Array) -> Array:
+        return (tolerance or eps() ** 0.75) * scale + 2 * eps() * jnp.abs(x)
+
     def is_moving(state: _Search) -> Array:
-        return state.move > (tolerance or eps() ** 0.75) * scale + 2 * eps() * jnp.abs(state.x)
+        return state.move > least_move(state.x)
 
     def iterate(carry: tuple[_Search, T]) -> tuple[_Search, T]:
         state = carry[0]
         value, slope, kept = evaluate(state.x)
-        moved = _step(state, value, slope, start, scale)
+        moved = _step(state, value, slope, start, scale, least_move(state.x))
         if start.ndim:
             moving = is_moving(state)
             ends = {name: jnp.where(moving, getattr(moved, name), getattr(state, name)) for name in _RESULT}
@@ -126,7 +130,7 @@ def solve_keeping(
 
     low, high, unknown, move = (jnp.full(start.shape, x, float) for x in (low, high, jnp.nan, jnp.inf))
     no = jnp.zeros(start.shape, bool)
-    initial = _Search(start, low, high, no, no, unknown, unknown, move, no, jnp.array(0))
+    initial = _Search(start, low, high, no, no, unknown, unknown, move, no, no.astype(int), jnp.array(0))
     state, kept = lax.while_loop(unfinished, iterate, (initial, blank))
     return jnp.where(state.failed | is_moving(state), jnp.nan, state.x), kept
 
@@ -134,11 +138,17 @@ def solve_keeping(
 _RESULT = ("x", "move", "failed")
 
 
-def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale: Array | float) -> _Search:
+def _step(
+    state: _Search, value: Array, slope: Array | None, start: Array, scale: Array | float, least: Array
+) -> _Search:
     x, blank = state.x, jnp.isnan(value)
-    slope = (value - state.last_value) / (x - state.last_x) if slope is None else slope
-    raises_low = (value <= 0) | (blank & (x < state.last_x))
-    lowers_high = (value > 0) | (blank & (x > state.last_x))
+    secant = (value - state.last_value) / (x - state.last_x)
+    slope = secant if slope is None else slope
+    # On an open side the function may have values again further on, so the first few blanks there end nothing.
+    is_open = jnp.isinf(jnp.where(x < state.last_x, state.low, state.high))
+    skips = blank & is_open & ~jnp.isnan(state.last_x) & (state.skipped < _MOST_SKIPS)
+    raises_low = (value <= 0) | (blank & ~skips & (x < state.last_x))
+    lowers_high = (value > 0) | (blank & ~skips & (x > state.last_x))
     low, high = jnp.where(raises_low, x, state.low), jnp.where(lowers_high, x, state.high)
     low_is_blank = jnp.where(raises_low, blank, state.low_is_blank)
     high_is_blank = jnp.where(lowers_high, blank, state.high_is_blank)
@@ -148,6 +158,8 @@ def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale
     # Down an exponential wall Newton's steps stay equal, so a step must be shorter than the last.
     longest = jnp.where(closed, 0.7 * state.move, jnp.minimum(0.9 * state.move, reach))
     good = (newton >= low) & (newton <= high) & (jnp.abs(newton - x) <= longest) & jnp.isfinite(slope)
+    # A slope that is far too steep makes any step look like the last. The secant must find the residual small too.
+    good &= ~((jnp.abs(newton - x) <= least) & (jnp.abs(value / secant) > 1e4 * least))
     good |= value == 0
     halved = jnp.where(closed, (low + high) / 2, jnp.where(jnp.isfinite(low), low + reach, high - reach))
     following = jnp.where(good, jnp.where(value == 0, x, newton), halved)
@@ -160,9 +172,20 @@ def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale
     # An infinite value may lie beyond a stretch with none, so it is a poorer place to go back to.
     is_last = jnp.isfinite(value) | (~blank & jnp.isnan(state.last_x))
     last_x, last_value = jnp.where(is_last, x, state.last_x), jnp.where(is_last, value, state.last_value)
-    failed = probing | (~good & (low_is_blank | high_is_blank))
-    move = jnp.abs(following - x)
-    return _Search(following, low, high, low_is_blank, high_is_blank, last_x, last_value, move, failed, state.steps + 1)
+    failed = probing | skips | (~good & (low_is_blank | high_is_blank))
+    return _Search(
+        x=following,
+        low=low,
+        high=high,
+        low_is_blank=low_is_blank,
+        high_is_blank=high_is_blank,
+        last_x=last_x,
+        last_value=last_value,
+        move=jnp.abs(following - x),
+        failed=failed,
+        skipped=state.skipped + skips,
+        steps=state.steps + 1,
+    )
 
 
 def differentiable_root(function: Callable[[Array], Array], start: Array, low: float, high: float) -> Array:

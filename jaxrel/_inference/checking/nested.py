@@ -80,8 +80,8 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
         warn(f"{small.family!r} does not seem to be a case of {large.family!r}, so the p-value may mean nothing")
     elif _is_reached_twice(small, large, closest):
         warn(
-            f"{large.family!r} equals the smaller fit at many values of its parameters, so the statistic has no"
-            " chi-square distribution, and the p-value may be far off"
+            f"{large.family!r} equals the smaller fit at many values of its parameters, or only in a limit, so the"
+            " statistic has no chi-square distribution, and the p-value may be far off"
         )
     p_value = scipy.stats.chi2.sf(statistic, extra)
     if closest and _on_boundary(small, large, closest):
@@ -103,17 +103,13 @@ def _is_reached_twice(small: Fit, large: Fit, closest: dict[str, Any]) -> bool:
     if not set(covariates_of(large.data)) >= set(small.family.needs):
         return False
     observed = large.observed
-    unit = observed.space.unit(large.optimum.x)
-    start = large.optimum.x + 0.7 * unit * (-1.0) ** np.arange(unit.size)
+    found = observed.space.locate(model.derive(Params(closest | model.fixed)))
+    found = jnp.where(jnp.isfinite(found), found, large.optimum.x)
+    start = found + 0.7 * observed.space.unit(found) * (-1.0) ** np.arange(found.size)
     distance, other = _distance(Observed(small.family, large.data), small.optimum.x, observed, start)
-    # Where the smaller model is a limit of the larger, the searches run off, and stop at different places.
-    moderate = jnp.abs(observed.space.locate(Params(other)) - large.optimum.x) < 6 * unit
-    gaps = [
-        abs(other[n] - closest[n]) / (abs(closest[n]) + abs(large.params[n]))
-        for n in model.identified().free
-        if n in closest
-    ]
-    return bool(distance < 1e-5 and moderate.all() and max(gaps) > 0.02)
+    names = [name for name in model.identified().free if name in closest]
+    gaps = [abs(other[name] - closest[name]) / (abs(closest[name]) + abs(large.params[name])) for name in names]
+    return bool(distance < 1e-5 and max(gaps) > 0.01)
 
 
 def _closest(small: Fit, large: Fit) -> dict[str, Any] | None:

@@ -1,6 +1,7 @@
 """Derivatives and inverses of expressions."""
 
 import functools
+from collections.abc import Collection
 
 from jaxrel._numerics.algebra.digits import as_one_fraction, log_one_plus, log_size
 from jaxrel._numerics.algebra.expressions import (
@@ -61,34 +62,38 @@ def _partial(e: Expression, place: int) -> Expression:
     return call(e.data[0], *e.args, slope=place)
 
 
-def inverse(e: Expression, value: Expression) -> Expression | None:
-    """The time at which ``e`` has this value, if the time enters it once and through monotone operations."""
+def inverse(e: Expression, value: Expression, positive: Collection[Expression] = ()) -> Expression | None:
+    """The time at which ``e`` has this value, if the time enters it once and through monotone operations.
+
+    The expressions in ``positive`` are taken to be so.
+    """
     if e.op == "variable":
         return value
     moving = [arg for arg in e.args if moves(arg)]
     if len(moving) != 1:
         return None
     (x,) = moving
+    solve = functools.partial(inverse, positive=positive)
     match e.op:
         case "sum":
             own = next(number(k) for k, term in terms(e) if term == x)
-            return inverse(x, (value - (e - own * x)) / own)
+            return solve(x, (value - (e - own * x)) / own)
         case "product":
             power = dict(factors(e)[1])[x]
             rest = e / multiply([(x, power)])
             if power != 1 and not (rest.sign and x.sign):
                 return None
-            return inverse(
+            return solve(
                 x, value / rest if power == 1 else number(x.sign) * exp(log_size(value / rest) / number(power))
             )
         case "exp":
-            return inverse(x, log_size(value))
-        case "log" if x.sign:
-            return inverse(x, number(x.sign) * exp(value))
+            return solve(x, log_size(value))
+        case "log" if x.sign or x in positive:
+            return solve(x, number(x.sign or 1) * exp(value))
         case "expm1":
-            return inverse(x, log_one_plus(value, log_size(ONE + value)))
+            return solve(x, log_one_plus(value, log_size(ONE + value)))
         case "log1mexp":
-            return inverse(x, -log1mexp(-value))
+            return solve(x, -log1mexp(-value))
         case "softplus":
-            return inverse(x, log_size(expm1(value)))
+            return solve(x, log_size(expm1(value)))
     return None

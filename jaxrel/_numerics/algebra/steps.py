@@ -173,7 +173,9 @@ def _sum_in_logs(*inputs: Array) -> tuple[Array, Array]:
     terms = [weight * fast.exp(x - shift) for weight, x in zip(weights, logs, strict=True)]
     total, noise = sum(terms), lax.stop_gradient(eps() * sum(map(jnp.abs, terms)))
     clear = ~(jnp.abs(total) < 64 * noise)
-    return shift + fast.log(jnp.where(clear, jnp.abs(total), noise)), jnp.where(clear & (total < 0), -1.0, 1.0)
+    # Each term is as rough as its logarithm is large, and rounding alone must not make the sum negative.
+    is_negative = total < -(64 + 4 * jnp.abs(shift)) * noise
+    return shift + fast.log(jnp.where(clear, jnp.abs(total), noise)), jnp.where(is_negative, -1.0, 1.0)
 
 
 def _call(setting: tuple[Any, int | None], *inputs: Array) -> Array:

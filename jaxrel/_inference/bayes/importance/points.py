@@ -80,7 +80,7 @@ class WeightedPoints(Solution):
 
         # A point with no weight may have no value either, which would poison a gradient.
         points = [
-            jnp.where(weight[..., None] > -200.0, x, lax.stop_gradient(x[0, jnp.argmax(weight[0])]))
+            jnp.where(weight[..., None] > jnp.max(weight) - 200.0, x, lax.stop_gradient(x[0, jnp.argmax(weight[0])]))
             for x, weight in zip(self.x, jnp.split(self.log_weight, len(self.x), axis=1), strict=True)
         ]
         return jnp.hstack(map_alike(on_part, list(zip(problem.parts(), points, strict=True))))
