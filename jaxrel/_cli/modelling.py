@@ -165,6 +165,8 @@ def _setting(text: str) -> tuple[str, Any]:
         if re.fullmatch(r"[^,:]+(,[^,:]+:[^,:]+)+", value):
             first, *rest = map(float, re.split("[,:]", value))
             return name, Steps(rest[::2], [first, *rest[1::2]])
+        if value.isdecimal() and len(value) > 15:
+            return name, int(value)
         return name, float(value) if NUMBER.fullmatch(value) else value
     except ValueError as error:
         raise ValueError(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel._core.record import quoted
+from jaxrel._data.conditions import as_label
 from jaxrel._data.life_data import ZERO_FAILURE, LifeData
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
@@ -262,7 +263,7 @@ class Records:
 
     def _causes(self) -> Any:
         column, failed = self.roles["cause"], self.high < np.inf
-        labels = np.array([None if is_missing(x) or code(x) in _UNKNOWN else _label(x) for x in column.cells], object)
+        labels = np.array([None if is_missing(x) or code(x) in _UNKNOWN else as_label(x) for x in column.cells], object)
         if column is not self.roles.get("status"):
             column.require(
                 ~failed | [not _is_running(x) for x in column.cells], "is no cause, but the row is a failure"
@@ -294,10 +295,6 @@ def _is_running(cell: Any) -> bool:
     return len(text := code(cell)) > 1 and WORDS.get(text) == RUNNING
 
 
-def _label(cell: Any) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else cell
-
-
 def _check_spelling(column: Column, labels: set[str]) -> None:
     seen: dict[str, str] = {}
     for label in sorted(labels):
@@ -309,14 +306,18 @@ def _check_spelling(column: Column, labels: set[str]) -> None:
 
 def _labels(column: Column) -> Any:
     column.require([cell != "" for cell in column.cells], "needs a label")
-    labels = np.array(list(map(_label, column.cells)), object)
+    labels = np.array(list(map(as_label, column.cells)), object)
     _check_spelling(column, set(labels))
     return labels
 
 
 def _covariate(column: Column, mark: str) -> Any:
     if 2 * sum(map(is_number, column.sample)) >= len(column.sample):
-        return numbers(column, mark, signed=True)[0]
+        values = numbers(column, mark, signed=True)[0]
+        if np.any(np.abs(values) >= 1e15) and all(isinstance(x, float) or x.isdecimal() for x in column.cells):
+            # They may be serial numbers, which need all their digits.
+            return np.array([x if isinstance(x, float) else int(x) for x in column.cells], object)
+        return values
     return _labels(column)
 
 

@@ -162,7 +162,8 @@ def _without_extra_tabs(rows: list[Row]) -> list[Row]:
 def as_cell(value: Any) -> Any:
     if isinstance(value, Duration | datetime.timedelta):
         return value if isinstance(value, Duration) else Duration(value / datetime.timedelta(seconds=1))
-    if isinstance(value, bool) or not isinstance(value, int | float):
+    # A long whole number stays text, as it is in a file, since a float may not hold its digits.
+    if isinstance(value, bool) or not isinstance(value, int | float) or (isinstance(value, int) and abs(value) >= 1e15):
         text = "" if value is None else str(value)
         return (text if text.isascii() else narrow(text)).strip()
     return float(value) if value == value else ""

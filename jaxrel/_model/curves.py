@@ -192,7 +192,14 @@ def _invert(inputs: Any) -> Array:
         value, size = _residual(log_t, detached), jnp.abs(log_t)
         return jnp.where((size > edge) | (jnp.isnan(value) & (size > log_huge())), log_t * jnp.inf, value)
 
-    root = implicit(_residual, solve_increasing(with_slope(gap), jnp.zeros(()), 1.0), inputs)
+    def with_known_slope(log_t: Array) -> tuple[Array, Array]:
+        """The slope of log H in log t is t f / (R H), which spares differentiating an integral."""
+        (curves, level, values, logs), value = detached, gap(log_t)
+        log_pdf = curves.log_pdf(jnp.exp(log_t), Params(values, logs))
+        return value, jnp.exp(log_t + log_pdf + jnp.exp(value + level) - (value + level))
+
+    value_and_slope = with_slope(gap) if inputs[0].given.keys() & _DEFINING else with_known_slope
+    root = implicit(_residual, solve_increasing(value_and_slope, jnp.zeros(()), 1.0), inputs)
     found = lax.stop_gradient(root)
     lost = jnp.abs(found) >= log_huge() - 1
     if in_logs:

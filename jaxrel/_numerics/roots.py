@@ -69,6 +69,8 @@ class _Search(NamedTuple):
     last_value: Array
     """The latest point with a finite value, or else the first with any. Both are NaN until there is one."""
     move: Array
+    reach: Array
+    """The longest step into an open side. It doubles each time."""
     failed: Array
     """Whether the search would have found no root, if it ended here."""
     skipped: Array
@@ -128,9 +130,9 @@ def solve_keeping(
     def unfinished(carry: tuple[_Search, T]) -> Array:
         return jnp.any(is_moving(carry[0])) & (carry[0].steps < _MOST_STEPS)
 
-    low, high, unknown, move = (jnp.full(start.shape, x, float) for x in (low, high, jnp.nan, jnp.inf))
+    low, high, unknown, move, reach = (jnp.full(start.shape, x, float) for x in (low, high, jnp.nan, jnp.inf, scale))
     no = jnp.zeros(start.shape, bool)
-    initial = _Search(start, low, high, no, no, unknown, unknown, move, no, no.astype(int), jnp.array(0))
+    initial = _Search(start, low, high, no, no, unknown, unknown, move, reach, no, no.astype(jnp.int8), jnp.array(0))
     state, kept = lax.while_loop(unfinished, iterate, (initial, blank))
     return jnp.where(state.failed | is_moving(state), jnp.nan, state.x), kept
 
@@ -153,7 +155,7 @@ def _step(
     low_is_blank = jnp.where(raises_low, blank, state.low_is_blank)
     high_is_blank = jnp.where(lowers_high, blank, state.high_is_blank)
 
-    closed, reach = high - low < jnp.inf, scale * 2.0**state.steps
+    closed, reach = high - low < jnp.inf, state.reach
     newton = x - value / slope
     # Down an exponential wall Newton's steps stay equal, so a step must be shorter than the last.
     longest = jnp.where(closed, 0.7 * state.move, jnp.minimum(0.9 * state.move, reach))
@@ -166,7 +168,7 @@ def _step(
 
     # Until the function has had a value, the probes go to each side of the start in turn, ever further.
     probing = blank & jnp.isnan(state.last_x)
-    probe = jnp.clip(start + scale * (1 - 2 * (state.steps % 2)) * 2.0 ** (state.steps // 2), low, high)
+    probe = jnp.clip(start + jnp.where(x > start, start - x, jnp.maximum(2 * (start - x), scale)), low, high)
     following = jnp.where(probing, jnp.where(state.steps < _MOST_PROBES, probe, x), following)
 
     # An infinite value may lie beyond a stretch with none, so it is a poorer place to go back to.
@@ -182,6 +184,7 @@ def _step(
         last_x=last_x,
         last_value=last_value,
         move=jnp.abs(following - x),
+        reach=2 * reach,
         failed=failed,
         skipped=state.skipped + skips,
         steps=state.steps + 1,

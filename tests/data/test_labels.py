@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -39,3 +40,13 @@ def test_a_forecast_is_for_the_unit_that_is_named():
     data = rel.Readings.from_values(np.repeat(serials, 3), [1, 2, 3] * 3, [1, 2.1, 3, 2, 4.2, 6, 3, 5.9, 9.0])
     fit = rel.mle(models.Degradation("wiener", threshold=10.0), data)
     close([fit.predict(future.remaining_life(unit)).mean for unit in serials], [3.5, 2, 0.5], rtol=1e-4)
+
+
+@pytest.mark.parametrize("first", [4000123412341231, 202401010000000001])
+@pytest.mark.parametrize("options", [{"group": "batch"}, {"lot": "batch"}, {"covariates": ["batch"]}])
+def test_serial_numbers_in_a_file_or_a_frame(first, options, tmp_path):
+    frame = pd.DataFrame({"time": [1.5, 2.5, 3.5], "batch": [first, first + 1, first + 2]})
+    frame.to_csv(tmp_path / "lives.csv", index=False)
+    for source in (frame, tmp_path / "lives.csv"):
+        column = rel.read(source, **options).to_frame().iloc[:, -1]
+        assert list(map(int, column)) == list(frame.batch)

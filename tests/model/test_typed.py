@@ -244,7 +244,8 @@ def test_three_parameters_in_a_sweep():
     family = Family("typed", list("abc"), cdf=lambda t, p: 1 - jnp.exp(-p["a"] * t ** p["b"] * jnp.exp(p["c"] * t)))
     bayes, plan = rel.Bayes(dict.fromkeys("abc", dist.Gamma(2.0, 3.0))), plans.ProgressiveTypeII([10] + [0] * 19)
     study = rel.Study(family, {"a": 0.5, "b": 0.7, "c": 0.8}, [plan], {"Bayes": bayes}, list("abc"), 100)
-    table = study.run(KEY).to_frame()
+    with quiet():
+        table = study.run(KEY).to_frame()
     assert (table.failed + table.flagged).max() <= 1
 
 
