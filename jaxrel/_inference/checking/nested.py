@@ -44,7 +44,7 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     follows an equal mixture of chi-squares with those degrees of freedom and with one fewer (Self and Liang, 1987).
     With several such parameters, that mixture bounds the p-value from above. It warns if it finds no parameters at
     which the larger model equals the smaller fit, or finds several. It refuses to count the parts of a mixture, since
-    the parameters of a part that is absent are not identified (Davies, 1977).
+    the parameters of a part that is absent are not identified.
 
     Parameters
     ----------
