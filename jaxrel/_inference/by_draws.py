@@ -5,14 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program
-from jaxrel._core.record import static
+from jaxrel._core.record import is_concrete, static
 from jaxrel._data import protocol
 from jaxrel._data.conditions import Conditions
+from jaxrel._data.histories import size_class
 from jaxrel._data.life_data import LifeData
+from jaxrel._data.repairs import Repairs
 from jaxrel._inference.estimate import Checked, without_derivative
 from jaxrel._inference.prediction import Forecast
 from jaxrel._model.params import Params
@@ -81,13 +84,23 @@ def by_draws(kind: str, model: Any, data: Any, event: Event, params: dict[str, A
     effects = drawn_effects(model, rows, conditions, params) if model.lots else None
     if isinstance(data, LifeData):
         return _OverLots(kind, data, code, model, params, effects)  # type: ignore[arg-type]
-    return _Counts(kind, data, code, _simulated(model, data, event, params, effects))
+    return _Counts(kind, data, code, _simulated(model, data, _last_rows(data), event, params, effects))
+
+
+def _last_rows(data: Repairs) -> Array:
+    """The place of each system's last row, with others to make up one of a few sizes. If the data are traced, all."""
+    if not is_concrete(data):
+        return jnp.arange(data.time.size)
+    is_last = np.asarray(data.is_last)
+    return jax.device_put(np.argsort(~is_last, kind="stable")[: size_class(int(is_last.sum()), 16)])
 
 
 @functools.partial(program, small=0)
-def _simulated(model: Any, data: Any, event: Any, params: dict[str, Array], effects: Array | None) -> Array:
+def _simulated(
+    model: Any, data: Any, rows: Array, event: Any, params: dict[str, Array], effects: Array | None
+) -> Array:
     def one(key: Array, values: dict[str, Array], own: Array | None) -> Array:
-        return model.further_repairs(key, data, event.within, model.derive(Params(values | model.fixed)), own)
+        return model.further_repairs(key, data, rows, event.within, model.derive(Params(values | model.fixed)), own)
 
     keys = jax.random.split(jax.random.key(1), DRAWS)
     return map_in_blocks(one, (keys, params, effects), max(2**16 // protocol.size(data), 1))

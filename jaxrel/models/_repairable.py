@@ -225,20 +225,24 @@ class Repairable(Process):
         return jnp.cumsum(lax.scan(step, jnp.zeros(shape), standard_exponential(key, (count, *shape)))[1], axis=0)
 
     @internal
-    def further_repairs(self, key: Array, data: Repairs, within: Any, params: Params, effects: Any) -> Array:
-        """One simulated total of the repairs to come, given the lots' ``effects``. NaN if it would take too long."""
+    def further_repairs(
+        self, key: Array, data: Repairs, rows: Array, within: Any, params: Params, effects: Any
+    ) -> Array:
+        """One simulated total of the repairs to come, given the lots' ``effects``. NaN if it would take too long.
+
+        ``rows`` holds the place of each system's last row, and perhaps of others.
+        """
         places = self.member.places(self.as_lives(data))[0]["exact"] if self.lots else None
-        life = self._life(data.conditions, effects[places] if self.lots else None)
-        start, gap = self._ages(data, params), data.time - data.start
+        life = self._life(take(data.conditions, rows), effects[take(places, rows)] if self.lots else None)
+        start, gap, repaired = take((self._ages(data, params), data.time - data.start, data.repaired > 0), rows)
         # A stretch that the end of the watch cut short goes on, and its repair acts on the whole of it.
-        ran = jnp.where(data.repaired > 0, 0.0, gap)
-        start = jnp.where(data.repaired > 0, self._after_repair(start, gap, params), start)
+        ran = jnp.where(repaired, 0.0, gap)
+        start = jnp.where(repaired, self._after_repair(start, gap, params), start)
 
         def step(state: Any) -> Any:
             start, ran, left, total, index = state
-            more = self._stretch(
-                life, start + ran, standard_exponential(jax.random.fold_in(key, index), ran.shape), params
-            )
+            level = standard_exponential(jax.random.fold_in(key, index), data.time.shape)[rows]
+            more = self._stretch(life, start + ran, level, params)
             comes = more <= left
             start = jnp.where(comes, self._after_repair(start, ran + more, params), start)
             return (
@@ -249,7 +253,7 @@ class Repairable(Process):
                 index + 1,
             )
 
-        state = start, ran, jnp.where(data.is_last, within, -1.0), jnp.zeros(()), jnp.array(0)
+        state = start, ran, jnp.where(take(data.is_last, rows), within, -1.0), jnp.zeros(()), jnp.array(0)
         *_, left, total, _ = lax.while_loop(lambda x: jnp.any(x[2] >= 0) & (x[4] < 20_000), step, state)
         return jnp.where(jnp.any(left >= 0), jnp.nan, total)
 
