@@ -82,7 +82,7 @@ def _cut(first: Range, second: Range) -> Range:
 
 
 def _is_empty(part: _Part) -> bool:
-    weightless = part.weight is not None and is_concrete(part.weight) and not np.any(part.weight)
+    weightless = part.weight is not None and is_concrete(part.weight) and not np.asarray(part.weight).any()
     return bool(weightless or (is_concrete(part.range) and np.all(np.greater_equal(*map(np.asarray, part.range)))))
 
 
