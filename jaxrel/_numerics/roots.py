@@ -67,7 +67,10 @@ class _Search(NamedTuple):
     """Whether that end is a point at which the function has no value, and which therefore brackets nothing."""
     last_x: Array
     last_value: Array
-    """The latest point with a finite value, or else the first with any. Both are NaN until there is one."""
+    """The latest point with a finite value, for the secant. Both are NaN until there is one."""
+    best_x: Array
+    best_size: Array
+    """The point whose value was nearest to 0, or NaN. From a blank, the search goes back towards it."""
     move: Array
     reach: Array
     """The longest step into an open side. It doubles each time."""
@@ -132,7 +135,9 @@ def solve_keeping(
 
     low, high, unknown, move, reach = (jnp.full(start.shape, x, float) for x in (low, high, jnp.nan, jnp.inf, scale))
     no = jnp.zeros(start.shape, bool)
-    initial = _Search(start, low, high, no, no, unknown, unknown, move, reach, no, no.astype(jnp.int8), jnp.array(0))
+    initial = _Search(
+        start, low, high, no, no, unknown, unknown, unknown, unknown, move, reach, no, no.astype(jnp.int8), jnp.array(0)
+    )
     state, kept = lax.while_loop(unfinished, iterate, (initial, blank))
     return jnp.where(state.failed | is_moving(state), jnp.nan, state.x), kept
 
@@ -147,10 +152,10 @@ def _step(
     secant = (value - state.last_value) / (x - state.last_x)
     slope = secant if slope is None else slope
     # On an open side the function may have values again further on, so the first few blanks there end nothing.
-    is_open = jnp.isinf(jnp.where(x < state.last_x, state.low, state.high))
-    skips = blank & is_open & ~jnp.isnan(state.last_x) & (state.skipped < _MOST_SKIPS)
-    raises_low = (value <= 0) | (blank & ~skips & (x < state.last_x))
-    lowers_high = (value > 0) | (blank & ~skips & (x > state.last_x))
+    is_open = jnp.isinf(jnp.where(x < state.best_x, state.low, state.high))
+    skips = blank & is_open & ~jnp.isnan(state.best_x) & (state.skipped < _MOST_SKIPS)
+    raises_low = (value <= 0) | (blank & ~skips & (x < state.best_x))
+    lowers_high = (value > 0) | (blank & ~skips & (x > state.best_x))
     low, high = jnp.where(raises_low, x, state.low), jnp.where(lowers_high, x, state.high)
     low_is_blank = jnp.where(raises_low, blank, state.low_is_blank)
     high_is_blank = jnp.where(lowers_high, blank, state.high_is_blank)
@@ -167,13 +172,12 @@ def _step(
     following = jnp.where(good, jnp.where(value == 0, x, newton), halved)
 
     # Until the function has had a value, the probes go to each side of the start in turn, ever further.
-    probing = blank & jnp.isnan(state.last_x)
+    probing = blank & jnp.isnan(state.best_x)
     probe = jnp.clip(start + jnp.where(x > start, start - x, jnp.maximum(2 * (start - x), scale)), low, high)
     following = jnp.where(probing, jnp.where(state.steps < _MOST_PROBES, probe, x), following)
 
-    # An infinite value may lie beyond a stretch with none, so it is a poorer place to go back to.
-    is_last = jnp.isfinite(value) | (~blank & jnp.isnan(state.last_x))
-    last_x, last_value = jnp.where(is_last, x, state.last_x), jnp.where(is_last, value, state.last_value)
+    is_finite = jnp.isfinite(value)
+    is_best = (jnp.abs(value) < state.best_size) | (~blank & jnp.isnan(state.best_size))
     failed = probing | skips | (~good & (low_is_blank | high_is_blank))
     return _Search(
         x=following,
@@ -181,8 +185,10 @@ def _step(
         high=high,
         low_is_blank=low_is_blank,
         high_is_blank=high_is_blank,
-        last_x=last_x,
-        last_value=last_value,
+        last_x=jnp.where(is_finite, x, state.last_x),
+        last_value=jnp.where(is_finite, value, state.last_value),
+        best_x=jnp.where(is_best, x, state.best_x),
+        best_size=jnp.where(is_best, jnp.abs(value), state.best_size),
         move=jnp.abs(following - x),
         reach=2 * reach,
         failed=failed,
