@@ -167,11 +167,10 @@ def _written(
     if not (derived or any(findings) or (end != INFINITY and request.upper is None)):
         return None
     simple, writer = end.op in ("number", "variable"), steps.Writer()
-    results = [
-        (name, writer.provided(writer.value(x), derived.conditions.get(name, ())))
-        for name, x in (derived.curves.items() if derived else ())
-        if derived
-    ]
+    results: list[tuple[str, int]] = []
+    if derived:
+        for name, curve in derived.curves.items():
+            results.append((name, writer.provided(writer.value(curve), derived.conditions.get(name, ()))))
     if not simple:
         results.append(("end", writer.value(end)))
     for index, edge in enumerate(edges):

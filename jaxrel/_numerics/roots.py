@@ -14,9 +14,13 @@ from jaxrel._numerics.special import eps
 T = TypeVar("T")
 Residual = Callable[[Array, Any], Array]
 
-_MOST_STEPS, _MOST_SKIPS = 150, 3
+_MOST_STEPS = 150
+_MOST_SKIPS = 3
+"""A blank is a point at which the function is NaN. A search steps over this many before it takes one for a wall."""
 _MOST_PROBES = 20
-"""Of a function that has had no value yet. The last are a thousand times as far from the start as the first."""
+"""How many points are tried while the function has had no value. The last is 512 times as far out as the first."""
+_RESULT = ("x", "move", "failed")
+"""The fields of a search that stay as they are once its root is found, while the rest of its batch goes on."""
 
 
 def implicit(residual: Residual, root: Array, inputs: Any) -> Array:
@@ -77,6 +81,7 @@ class _Search(NamedTuple):
     failed: Array
     """Whether the search would have found no root, if it ended here."""
     skipped: Array
+    """How many blanks it has stepped over."""
     steps: Array
 
 
@@ -101,14 +106,14 @@ def solve_increasing(
 
 def solve_keeping(
     evaluate: Callable[[Array], tuple[Array, Array | None, T]],
-    blank: T,
+    example: T,
     start: Array,
     scale: Array | float,
     low: Array | float = -jnp.inf,
     high: Array | float = jnp.inf,
     tolerance: float | None = None,
 ) -> tuple[Array, T]:
-    """Like `solve_increasing`, and keeps the third result of the last evaluation, which is shaped like ``blank``.
+    """Like `solve_increasing`, and keeps the third result of the last evaluation, which is shaped like ``example``.
 
     That evaluation is within the tolerance of the root, so it spares compiling the function a second time.
     """
@@ -138,11 +143,8 @@ def solve_keeping(
     initial = _Search(
         start, low, high, no, no, unknown, unknown, unknown, unknown, move, reach, no, no.astype(jnp.int8), jnp.array(0)
     )
-    state, kept = lax.while_loop(unfinished, iterate, (initial, blank))
+    state, kept = lax.while_loop(unfinished, iterate, (initial, example))
     return jnp.where(state.failed | is_moving(state), jnp.nan, state.x), kept
-
-
-_RESULT = ("x", "move", "failed")
 
 
 def _step(

@@ -27,7 +27,7 @@ def earliest_time() -> float:
 
 
 def least_weight() -> float:
-    """One that changes no sum, and whose square is not lost."""
+    """A weight that is too small to change a sum, but whose square does not underflow."""
     return math.exp(-log_huge() / 3)
 
 

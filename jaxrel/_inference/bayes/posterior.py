@@ -251,7 +251,7 @@ class Posterior(Displayed, Record):
         )
 
     def _mean_of(self, target: Target) -> Checked:
-        """With neither more nodes nor warnings."""
+        """The posterior mean, without adding nodes if it is rough, and without a warning."""
         function = (_of_array if target.shape else _of_scalar)(summaries.estimate)
         return over_batch(function, np.ndim(self.solution.code), self, target, SquaredError())
 
