@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import topologies
 
 from jaxrel._compile import hardware
-from jaxrel._compile.programs import GPU
+from jaxrel._compile.options import GPU
 from jaxrel._core.arrays import shaped
 from jaxrel._studies.calls import Caller, one_of
 from jaxrel._studies.device_tally import Adding, Call, empty_state

@@ -1,4 +1,4 @@
-"""Compiled programs on disk, found by the `Signature` of their call.
+"""Programs on disk, compiled or as routines for the host, found by the `Signature` of their call.
 
 JAX's own cache finds a program by its lowered text, so it spares neither tracing nor lowering.
 """
@@ -57,22 +57,65 @@ def _versions() -> list[str | None]:
     return [jax.__version__, np.__version__, *map(version, ("jaxlib", "numpyro", "scipy"))]
 
 
+class Entry:
+    """The file for one call. This cache only saves time, so whatever is wrong with a file, it counts as absent."""
+
+    def __init__(self, signature: Signature) -> None:
+        self._folder = os.path.join(jax.config.jax_compilation_cache_dir, "jaxrel-programs")  # type: ignore[attr-defined]
+        self._path, self._known = os.path.join(self._folder, signature.digest), signature.unpicklable
+
+    def read(self) -> Any:
+        """What was written, or None."""
+        known = self._known
+
+        class Reader(pickle.Unpickler):
+            def persistent_load(self, place: int) -> Any:
+                return known[place]
+
+        with contextlib.suppress(Exception):
+            with open(self._path, "rb") as file:
+                check, content = file.read(32), file.read()
+            with contextlib.suppress(OSError):
+                os.utime(self._path)
+            if check == hashlib.sha256(content).digest():
+                return Reader(io.BytesIO(content)).load()
+        return None
+
+    def write(self, stored: Any) -> None:
+        known, kinds = self._known, tuple(set(map(type, self._known)))
+
+        class Writer(pickle.Pickler):
+            def persistent_id(self, item: Any) -> int | None:
+                return known.index(item) if isinstance(item, kinds) and item in known else None
+
+        with contextlib.suppress(Exception):
+            Writer(content := io.BytesIO()).dump(stored)
+            os.makedirs(self._folder, mode=0o700, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=self._folder) as scratch:
+                with open(partial := os.path.join(scratch, "program"), "wb") as file:
+                    file.write(hashlib.sha256(content.getvalue()).digest() + content.getvalue())
+                os.replace(partial, self._path)
+            _clear_unused(self._folder)
+
+
+def entry(call: Any, inputs: Any) -> Entry | None:
+    """For a call whose ``inputs`` have this tree. None if the cache is closed, or the call has no `Signature`."""
+    with contextlib.suppress(NamelessError):
+        return Entry(Signature(SOURCE, sys.version, _versions(), compiler_state(), call, inputs)) if is_open() else None
+    return None
+
+
 def fetch(call: Any, inputs: Any, build: Callable[..., Any]) -> Any:
     """The stored program for this call, whose ``inputs`` have this tree. ``build`` takes a prefix for its name."""
-    try:
-        signature = Signature(SOURCE, sys.version, _versions(), compiler_state(), call, inputs)
-    except NamelessError:
+    if not (file := entry(call, inputs)):
         return build()
-    path = os.path.join(jax.config.jax_compilation_cache_dir, "jaxrel-programs", signature.digest)  # type: ignore[attr-defined]
-    # This cache only saves time, so whatever is wrong with a file, the program is built instead.
     with contextlib.suppress(Exception):
-        return _load(path, inputs, signature.unpicklable)
+        return _load(file, inputs)
     # A program that came from JAX's cache loses its kernels if it is saved again. No name like this is ever there.
     with keeping_no_program():
         executable = build("cached_")
     with contextlib.suppress(Exception):
-        _store(path, executable, signature.unpicklable)
-        _clear_unused(os.path.dirname(path))
+        _store(file, executable)
     return executable
 
 
@@ -82,38 +125,16 @@ def _clear_unused(folder: str) -> None:
             os.remove(entry.path)
 
 
-def _load(path: str, inputs: Any, known: list[Any]) -> Any:
-    class Reader(pickle.Unpickler):
-        def persistent_load(self, place: int) -> Any:
-            return known[place]
-
-    with open(path, "rb") as file:
-        check, content = file.read(32), file.read()
-    if check != hashlib.sha256(content).digest():
-        raise OSError("damaged")
-    with contextlib.suppress(OSError):
-        os.utime(path)
-    code, outputs, uses_lapack = Reader(io.BytesIO(content)).load()
+def _load(file: Entry, inputs: Any) -> Any:
+    code, outputs, uses_lapack = file.read()
     if uses_lapack:
         # JAX links LAPACK only when it lowers a call to it. Without that, the program would crash the process.
         jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
     return storage.load(code, inputs, outputs)
 
 
-def _store(path: str, executable: Any, known: list[Any]) -> None:
-    kinds = tuple(set(map(type, known)))
-
-    class Writer(pickle.Pickler):
-        def persistent_id(self, item: Any) -> int | None:
-            return known.index(item) if isinstance(item, kinds) and item in known else None
-
+def _store(file: Entry, executable: Any) -> None:
     external = set(re.findall(r'custom_call_target="([^"]*)"', executable.as_text())) - _ALWAYS_LINKED
-    if not all(name.startswith("lapack_") for name in external):
-        return
-    code, _, outputs = storage.serialize(executable)
-    Writer(content := io.BytesIO()).dump((code, outputs, bool(external)))
-    os.makedirs(os.path.dirname(path), mode=0o700, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=os.path.dirname(path)) as scratch:
-        with open(partial := os.path.join(scratch, "program"), "wb") as file:
-            file.write(hashlib.sha256(content.getvalue()).digest() + content.getvalue())
-        os.replace(partial, path)
+    if all(name.startswith("lapack_") for name in external):
+        code, _, outputs = storage.serialize(executable)
+        file.write((code, outputs, bool(external)))
