@@ -3,6 +3,7 @@
 import gc
 import importlib.metadata
 import importlib.util
+import math
 import os
 import tempfile
 from pathlib import Path
@@ -26,11 +27,17 @@ from hypothesis import settings
 from jax.experimental.compilation_cache import compilation_cache
 
 import jaxrel
+from jaxrel._compile.host import first_calls
 
 jax.config.update("jax_enable_x64", True)
 # Tracing is the rest of the time. It records every frame of pytest's deep stack, and makes many objects.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(50_000, 50, 100)
+# Whether a plain call is compiled would depend on the tests before it. JAXREL_TEST_COMPILED=1 compiles every one.
+if os.environ.get("JAXREL_TEST_COMPILED"):
+    first_calls.MOST_CALLS = 0
+elif not os.environ.get("JAXREL_TEST_OPTIMISED"):
+    first_calls.MOST_CALLS, first_calls.MOST_WORK = math.inf, math.inf
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 collect_ignore = ["tests/compile/on_two_devices.py"]

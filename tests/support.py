@@ -5,6 +5,7 @@ import json
 import re
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ import pytest
 
 import jaxrel as rel
 from jaxrel import datasets, families, plans, targets
+from jaxrel._compile.host import first_calls
 from jaxrel._compile.internals.parts import PLAIN
 from jaxrel._studies.program import over_replicates
 
@@ -55,21 +57,30 @@ def quiet():
 
 
 @contextlib.contextmanager
-def compilations():
-    """A list that grows by one for each program that is lowered for compilation."""
+def compilations(on_host=True):
+    """A list that grows by one for each program that is lowered for compilation, or is translated for the host."""
     if PLAIN:
         pytest.skip("without JAX's private parts, a new number in a user's function compiles anew")
-    seen = []
+    seen, translate = [], first_calls.translate
 
-    def listen(event, *_, **__):
+    def listen(event, *_, fun_name="", **__):
         if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
+            seen.append(fun_name)
+
+    def counted(program):
+        seen.extend(["on the host"] * on_host)
+        return translate(program)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
-        yield seen
+        with mock.patch.object(first_calls, "translate", counted):
+            yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def compiling_every_call():
+    return mock.patch.object(first_calls, "MOST_CALLS", 0)
 
 
 def whole_sweep(cell, key, size):

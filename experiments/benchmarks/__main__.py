@@ -11,6 +11,7 @@ import jaxrel as rel
 
 PARTS = [
     "zoo",
+    "first_answers",
     "whole_jobs",
     "weibull",
     "regression",

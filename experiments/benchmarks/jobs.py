@@ -6,6 +6,7 @@ import time
 
 SIZES = (20, 10), (20, 15), (40, 20), (40, 30), (60, 40), (60, 50)
 T = 0.5
+TIMES = [0.21, 0.33, 0.38, 0.52, 0.57, 0.66, 0.74, 0.91, 0.98, 1.12, 1.31, 1.44, 1.69, 2.02, 2.61]
 
 
 def numpy_study(replicates=1000):
@@ -34,14 +35,19 @@ def _study(cdf, truth, sizes, replicates):
     _table(rel, rel.families.Family("typed", ["a", "b"], cdf=cdf), truth, sizes, replicates)
 
 
-def _table(rel, family, truth, sizes, replicates):
-    import jax
+def _prior_and_method(rel, family):
     import numpyro.distributions as dist
 
-    tests = [rel.plans.ProgressiveTypeII([n - m] + [0] * (m - 1)) for n, m in sizes]
     ranges = family.ranges.items()
     prior = {name: dist.Gamma(2.0, 1.0) if bounds.is_positive else dist.Uniform(*bounds) for name, bounds in ranges}
-    method = rel.methods.Quadrature() if len(prior) <= 3 else rel.methods.Importance()
+    return prior, rel.methods.Quadrature() if len(prior) <= 3 else rel.methods.Importance()
+
+
+def _table(rel, family, truth, sizes, replicates):
+    import jax
+
+    tests = [rel.plans.ProgressiveTypeII([n - m] + [0] * (m - 1)) for n, m in sizes]
+    prior, method = _prior_and_method(rel, family)
     bayes = rel.Bayes(prior, [rel.losses.SquaredError(), rel.losses.Linex(1.0)], method)
     estimators, wanted = {"MLE": rel.MaximumLikelihood(), "Bayes": bayes}, ["a", rel.targets.reliability(T)]
     result = rel.Study(family, truth, tests, estimators, wanted, replicates, level=0.95).run(jax.random.key(0))
@@ -110,6 +116,45 @@ def many_families(count=300):
         print(rel.mle(rel.families.Family("typed", ["a", "b"], cdf=cdf), rel.datasets.glass_fibres()))
 
 
+def _questions(rel, family, data):
+    """The fit, the posterior and Lindley's; then Wald, profile, LINEX and HPD for three targets."""
+    prior, method = _prior_and_method(rel, family)
+    fit, post = rel.mle(family, data), rel.posterior(family, data, prior, method)
+    print(fit, post, rel.posterior(family, data, prior, rel.methods.Lindley()))
+    for target in (rel.targets.reliability(T), rel.targets.hazard(T), rel.targets.quantile(0.1)):
+        print(fit.interval(target), fit.interval(target, kind="profile"))
+        print(post.estimate(target, rel.losses.Linex(1.0)), post.interval(target, kind="hpd"))
+
+
+def questions():
+    rel = _start()
+    family = rel.families.Family("typed", ["a", "b"], cdf=_inverted_exponential)
+    _questions(rel, family, rel.plans.ProgressiveTypeII([5] + [0] * 14).observe(TIMES))
+
+
+def zoo_questions(place):
+    """`questions`, of a simulated test of the zoo's family at this place."""
+    import jax
+
+    rel = _start()
+    from experiments.zoo.families import ZOO, family
+
+    name = list(ZOO)[place]
+    model, plan = family(name), rel.plans.ProgressiveTypeII([12] + [0] * 23)
+    _questions(rel, model, plan.sample(jax.random.key(0), model, dict(zip(model.free, ZOO[name].truth, strict=True))))
+
+
+def partially_accelerated():
+    import numpyro.distributions as dist
+
+    rel = _start()
+    model = rel.models.PartiallyAccelerated(rel.families.weibull, change=0.8)
+    data = rel.LifeData.from_times([*TIMES, 2.7, 2.9, 3.0], failed=[1] * 17 + [0])
+    post = rel.posterior(model, data, dict.fromkeys(model.free, dist.Gamma(2.0, 1.0)))
+    print(post.estimate("acceleration"), ends := post.interval("acceleration"))
+    assert ends[0] < ends[1]
+
+
 def afternoon():
     """Nine ordinary steps on a small sample. It prints the longest."""
     import jax
@@ -131,12 +176,11 @@ def afternoon():
     three = rel.families.Family(
         "three", list("abc"), cdf=lambda t, p: 1 - jnp.exp(-p["a"] * t ** p["b"] * jnp.exp(p["c"] * t))
     )
-    times = [0.21, 0.33, 0.38, 0.52, 0.57, 0.66, 0.74, 0.91, 0.98, 1.12, 1.31, 1.44, 1.69, 2.02, 2.61]
     plan, reliability = rel.plans.ProgressiveTypeII([5] + [0] * 14), rel.targets.reliability(T)
     pair, stronger = rel.models.Groups({"x": two, "y": two}), rel.targets.stress_strength("x", "y")
     data, both = (
-        plan.observe(times),
-        rel.LifeData.from_times(times + [0.6 * t for t in times[::2]], group=["x"] * 15 + ["y"] * 8),
+        plan.observe(TIMES),
+        rel.LifeData.from_times(TIMES + [0.6 * t for t in TIMES[::2]], group=["x"] * 15 + ["y"] * 8),
     )
 
     fit = step(lambda: rel.mle(two, data))

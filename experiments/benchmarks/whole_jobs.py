@@ -56,10 +56,7 @@ def run():
     families = job("many_families")
     note(f"One process fitted 300 different families in {families.seconds:.0f} s and {families.gigabytes:.1f} GB")
 
-    afternoon, unit = in_units("Nine steps of an analysis with typed families, cold", "afternoon", 10)
-    line("The longest of those steps", "N", float(afternoon.last_line), unit, 3, at_most=True)
     in_units("100 groups, fitted and printed, cold", "groups", 8)
     in_units("A factor of 500 levels, fitted and printed, cold", "factor", 8)
     in_units("A Bayesian forecast for a million running units, cold", "forecast", 8)
-    cold_and_cached("Eight notebook lines with a Weibull", "first_answer", (None, None))
     in_units("Half-triangle Table 4.1, cold", "half_triangle_table", None)

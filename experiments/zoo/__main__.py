@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 
 import jaxrel as rel
-from experiments.zoo import digits, maxima, sweeps
+from experiments.zoo import digits, maxima, routes, sweeps
 from experiments.zoo.check import check
 from experiments.zoo.families import ZOO
 
@@ -71,7 +71,24 @@ def check_sweeps():
     return min(map(np.mean, found))
 
 
-CHECKS = {"digits": check_digits, "maxima": check_maxima, "posteriors": check_posteriors, "sweeps": check_sweeps}
+def check_routes():
+    print("| Family | The same on the host and compiled | Largest difference | Statuses |\n|---|---|---|---|")
+    found = []
+    for name in names:
+        same, largest, statuses = routes.agreement(name, options.tests)
+        print(f"| {name} | {share(same)} | {largest:.0e} | {', '.join(sorted(statuses))} |", flush=True)
+        found += list(same)
+    print(f"\n{share(found)} in all.\n")
+    return np.mean(found)
+
+
+CHECKS = {
+    "digits": check_digits,
+    "maxima": check_maxima,
+    "posteriors": check_posteriors,
+    "sweeps": check_sweeps,
+    "routes": check_routes,
+}
 
 parser = argparse.ArgumentParser(description="Check families typed as printed against mpmath, SciPy and a dense grid.")
 parser.add_argument("names", nargs="*", metavar="FAMILY", help=f"any of {', '.join(ZOO)}; by default all")
@@ -79,6 +96,7 @@ parser.add_argument("--only", choices=CHECKS)
 parser.add_argument("--points", type=int, default=400, help="at which to check the digits")
 parser.add_argument("--fits", type=int, default=6, help="simulated samples to fit, beside two real ones")
 parser.add_argument("--samples", type=int, default=200, help="whose posteriors are checked, and in a sweep")
+parser.add_argument("--tests", type=int, default=2, help="simulated tests on which the two routes are compared")
 options = parser.parse_args()
 if unknown := set(names := options.names or list(ZOO)) - set(ZOO):
     parser.error(f"unknown family {unknown.pop()}")

@@ -162,7 +162,11 @@ def _notice_of_compiling() -> Callable[[bool], None]:
     def show(busy: bool) -> None:
         if busy and not said.is_set():
             said.set()
-            print("jaxrel: compiling, which later runs will not need to repeat...", file=sys.stderr, flush=True)
+            print(
+                "jaxrel: compiling, which later runs of just this kind will skip...",
+                file=sys.stderr,
+                flush=True,
+            )
 
     return show
 

@@ -3,14 +3,17 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
+from jax import Array
 
 from jaxrel._compile import executable_cache, hardware, progress
 from jaxrel._compile.host import first_calls
 from jaxrel._compile.host.translation import UntranslatableError
+from jaxrel._compile.internals import derivatives
 from jaxrel._compile.internals.state import at_top_level, trace_settings, user_context
 from jaxrel._compile.memory_cache import recent
 from jaxrel._compile.meshes import apart_from_mesh
@@ -18,6 +21,8 @@ from jaxrel._compile.options import FAST, GPU, LIGHT, MIDDLING, QUICK, Options, 
 from jaxrel._core.garbage import without_collecting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Fixed = tuple[tuple[int, Any], ...]
+"""The place and the value of each static argument."""
 
 LARGE = 5_000_000
 """From this many numbers in a call's arguments, XLA's defaults pay."""
@@ -57,42 +62,58 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int | Ca
     def call(*arguments: Any) -> Any:
         fixed = tuple((place, arguments[place]) for place in static)
         inputs = tuple(value for place, value in enumerate(arguments) if place not in static)
-        if not at_top_level(arguments):
-            return apart_from_mesh(_with_fixed(nested, fixed), inputs)
         leaves, tree = jax.tree.flatten(inputs)
-        with hardware.holding(leaves):
-            return run(arguments, fixed, inputs, leaves, tree)
-
-    def run(arguments: Any, fixed: Any, inputs: Any, leaves: list[Any], tree: Any) -> Any:
-        sizes = tuple([getattr(leaf, "size", 1) for leaf in leaves])
-        quick = hardware.current().is_cpu and sum(sizes) <= (small(*arguments) if callable(small) else small)
-        wanted = QUICK if quick else MIDDLING if hardware.current().is_cpu and sum(sizes) < LARGE else ()
-        slot = recent.slot((function, fixed, wanted, tree, sizes))
-        if slot.program is None:
-            slot.program = _PlainCall(function, fixed, wanted)
-        with quick_start(quick), without_collecting():
-            return progress.shown(functools.partial(slot.program, inputs, leaves))
+        is_plain = at_top_level(arguments)
+        values = leaves if is_plain else derivatives.known_values(leaves)
+        if values is None or not (is_plain or (hardware.current().is_cpu and first_calls.can_run(values))):
+            return apart_from_mesh(_with_fixed(nested, fixed), inputs)
+        with hardware.holding(values):
+            sizes = tuple([getattr(value, "size", 1) for value in values])
+            wanted = _options_for(sum(sizes), small(*arguments) if callable(small) else small)
+            plain = _PlainCall.of(function, fixed, wanted, tree, sizes)
+            return plain.run(inputs, leaves) if is_plain else plain.differentiated(leaves, values)
 
     return cast(Function, call)
 
 
-class _PlainCall:
-    """A program's calls with arguments of one size. Both routes share its trace, which lasts as long as this does."""
+def _options_for(numbers: int, small: int) -> Options:
+    if not hardware.current().is_cpu or numbers >= max(LARGE, small):
+        return ()
+    return QUICK if numbers <= small else MIDDLING
 
-    def __init__(self, function: Callable[..., Any], fixed: tuple[Any, ...], wanted: Options) -> None:
-        self._function, self._fixed, self._wanted = function, fixed, wanted
+
+class _PlainCall:
+    """A program's calls with arguments of one form. Every route shares its trace, which lasts as long as this does."""
+
+    def __init__(self, function: Callable[..., Any], fixed: Fixed, wanted: Options, tree: Any) -> None:
+        self._function, self._fixed, self.wanted, self._tree = function, fixed, wanted, tree
         self._traced = jax.jit(_with_fixed(function, fixed))
         self._first = first_calls.FirstCalls((function, fixed, wanted), self._traced.trace)
         self._jitted: dict[Options, Callable[..., Any]] = {}
 
-    def __call__(self, inputs: tuple[Any, ...], leaves: list[Any]) -> Any:
+    @classmethod
+    def of(cls, function: Callable[..., Any], fixed: Fixed, wanted: Options, tree: Any, sizes: Any) -> "_PlainCall":
+        slot = recent.slot((function, fixed, wanted, tree, sizes))
+        if slot.program is None:
+            slot.program = cls(function, fixed, wanted, tree)
+        return slot.program
+
+    def content(self) -> Hashable:
+        """For a `Signature`."""
+        return self._function, self._fixed, self.wanted, self._tree
+
+    def run(self, inputs: tuple[Any, ...], leaves: Sequence[Any]) -> Any:
+        with quick_start(self.wanted == QUICK), without_collecting():
+            return progress.shown(lambda: self._run(inputs, leaves))
+
+    def _run(self, inputs: tuple[Any, ...], leaves: Sequence[Any]) -> Any:
         # Only a call on a CPU that is not `LARGE` has options of ours.
-        if self._wanted and not self._first.are_over and first_calls.can_run(leaves):
+        if self.wanted and not self._first.are_over and first_calls.can_run(leaves):
             with contextlib.suppress(UntranslatableError):
                 return self._first.run(inputs, leaves)
         if executable_cache.is_open():
-            return _remembered(self._function, self._fixed, self._wanted, inputs, self._traced)(*inputs)
-        return with_options(self._wanted, lambda options: self._with(options)(*inputs))
+            return _remembered(self._function, self._fixed, self.wanted, inputs, self._traced)(*inputs)
+        return with_options(self.wanted, lambda options: self._with(options)(*inputs))
 
     def _with(self, options: Options) -> Callable[..., Any]:
         if options not in self._jitted:
@@ -100,9 +121,32 @@ class _PlainCall:
             self._jitted[options] = jax.jit(_with_fixed(self._traced, ()), compiler_options=dict(options) or None)
         return self._jitted[options]
 
+    def apply(self, *leaves: Array) -> list[Array]:
+        """The program as a `derivatives.Flat` function."""
+        with quick_start(self.wanted == QUICK), lenient():
+            return jax.tree.leaves(self._traced(*self._tree.unflatten(leaves)))
 
-def _with_fixed(function: Callable[..., Any], fixed: tuple[Any, ...], prefix: str = "") -> Callable[..., Any]:
-    """``fixed`` holds the place and the value of each static argument. JAX's caches last as long as the result."""
+    def differentiated(self, leaves: Sequence[Any], values: Sequence[Any]) -> Any:
+        """Its results, for arguments that are being differentiated and have these values."""
+        with quick_start(self.wanted == QUICK), without_collecting():
+            structure = progress.shown(lambda: self._traced.trace(*self._tree.unflatten(values)).out_tree)
+            return structure.unflatten(derivatives.call(self, leaves, self.run_flat))
+
+    def run_flat(self, function: derivatives.Flat, arrays: Sequence[Array]) -> list[Array]:
+        """``function`` is this program, or a derivative of it."""
+        if function is self:
+            return jax.tree.leaves(self.run(self._tree.unflatten(arrays), arrays))
+        arrays, sizes = tuple(arrays), tuple(map(np.size, arrays))
+        with lenient():
+            return self.of(_apply, ((0, function),), self.wanted, jax.tree.structure(arrays), sizes).run(arrays, arrays)
+
+
+def _apply(function: derivatives.Flat, *arrays: Array) -> list[Array]:
+    return function.apply(*arrays)
+
+
+def _with_fixed(function: Callable[..., Any], fixed: Fixed, prefix: str = "") -> Callable[..., Any]:
+    """JAX's caches last as long as the result."""
 
     def call(*given: Any) -> Any:
         arguments = list(given)
@@ -133,7 +177,7 @@ def compiled_for(function: Callable[..., Any], *inputs: Any, light: bool = False
 
 def _remembered(
     function: Callable[..., Any],
-    fixed: tuple[Any, ...],
+    fixed: Fixed,
     wanted: Options,
     inputs: tuple[Any, ...],
     traced: Callable[..., Any] | None = None,

@@ -26,8 +26,10 @@ from jaxrel._inference.estimate import (
     sides,
     two_sided_level,
 )
+from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import report
 from jaxrel._model.params import POSITIVE
+from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import eps
 from jaxrel.future._events import Event
 from jaxrel.future._fleet import summaries
@@ -82,10 +84,10 @@ class Forecast(Record):
         """For a time, the integral of 1 - cdf in the logarithm of the wait. A far tail is taken to be a power."""
         if event.discrete:
             return settle(self.expect(event, None), self.cdf(event, jnp.zeros(())).code)
-        origin, u = event.origin(self.data), np.linspace(-4.4, 4.4, 177)
+        origin, (u, steps) = event.origin(self.data), trapezoid.on_the_line(-4.4, 4.4, 177)
         (low, high), code, _ = lax.stop_gradient(self.interval(event, 0.5))
         low, high = jnp.log(jnp.stack([low, high]) - origin)
-        log_wait = (low + high) / 2 + (high - low) * np.sinh(u)
+        log_wait = (low + high) / 2 + (high - low) * u
         survival = 1 - lax.map(lambda wait: self.expect(event, origin + wait).value, jnp.exp(log_wait))
         # Below this the survival is mostly rounding, so its last slope carries on.
         known = survival > eps() ** 0.55
@@ -93,10 +95,11 @@ class Forecast(Record):
         slope = lax.stop_gradient(jnp.log(survival[last] / survival[last - 1]) / (log_wait[last] - log_wait[last - 1]))
         beyond = jnp.log(survival[last]) + slope * (log_wait - log_wait[last])
         log_survival = jnp.where(known, jnp.log(jnp.where(known, survival, 1.0)), beyond)
-        terms = jnp.exp(log_wait + log_survival) * (high - low) * np.cosh(u) * (u[1] - u[0])
+        terms = jnp.exp(log_wait + log_survival) * (high - low) * steps
         total, infinite = jnp.sum(terms) + jnp.exp(log_wait[0]), (high == jnp.inf) | (slope > -1.001)
-        rough = ~infinite & (jnp.sum(jnp.where(known, 0.0, terms)) > 1e-2 * total)
-        return settle(Checked(jnp.where(infinite, jnp.inf, origin + total), flag(rough, Status.HEAVY_TAIL)), code)
+        heavy = jnp.sum(jnp.where(known, 0.0, terms)) > 1e-2 * total
+        doubt = worst(flag(heavy, Status.HEAVY_TAIL), flag(trapezoid.is_rough(terms), Status.INACCURATE))
+        return settle(Checked(jnp.where(infinite, jnp.inf, origin + total), flag(~infinite, doubt)), code)
 
 
 @functools.partial(program, static=(0,), small=0)
@@ -177,11 +180,16 @@ class Prediction(Displayed):
 
     def _answer(self, question: str, point: Any, together: bool = False) -> Array:
         """Answers that belong ``together`` have one status."""
-        value, code, _ = over_batch(functools.partial(_ask_of, question), self._forecast.rank, self, point)
-        if self._finer and is_known_to_be(code, Status.INACCURATE):
-            return self._finer()._answer(question, point, together)  # noqa: SLF001
+        _, (value, code, _) = until_accurate(
+            lambda asked: over_batch(functools.partial(_ask_of, question), self._forecast.rank, asked, point),
+            self,
+            Prediction._with_more_nodes,
+        )
         report(worst(*limits(code)) if together else code, self._event)
         return value
+
+    def _with_more_nodes(self, found: Checked) -> "Prediction | None":
+        return self._finer() if self._finer and is_known_to_be(found.code, Status.INACCURATE) else None
 
     def displayed(self) -> Table:
         if not is_concrete(self._forecast, self._event) or self._forecast.rank:

@@ -14,8 +14,9 @@ from jaxrel._core.record import Record, static
 from jaxrel._model import integrated
 from jaxrel._model.params import Params
 from jaxrel._model.support import Support
+from jaxrel._numerics import trapezoid
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
-from jaxrel._numerics.special import eps, finite_or, log1mexp, log1mexp_of_log, log_huge, log_sum_exp
+from jaxrel._numerics.special import eps, finite_or, log1mexp, log1mexp_of_log, log_huge, log_sum_exp, nan_unless
 
 Curve = Callable[[Array, Params], Array]
 CURVES = ("log_pdf", "log_hazard", "log_cdf", "log_reliability", "log_cumulative_hazard")
@@ -209,14 +210,14 @@ def _invert(inputs: Any) -> Array:
 
 
 def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
-    """The logarithm of the integral of R(t): inf if its tail does not decay, NaN if too much of it is unknown."""
+    """The logarithm of the integral of R(t): inf if its tail does not decay, NaN if it is rough or partly unknown."""
     quartiles = lax.stop_gradient(curves.log_time(jnp.log(-jnp.log(jnp.array([0.75, 0.5, 0.25]))), params))
-    support, u, middle = curves.support(params), np.linspace(-9.0, 9.0, 289), quartiles[1]
+    support, (u, steps), middle = curves.support(params), trapezoid.on_the_line(-9.0, 9.0, 289), quartiles[1]
     if curves.is_bounded:
         quartiles = lax.stop_gradient(support.coordinate(jnp.exp(quartiles)))
     spread = jnp.fmin(quartiles[2] - quartiles[0], 1.0)
-    log_t, log_slope = support.log_time(finite_or(quartiles[1], 0.0) + spread * np.sinh(u))
-    log_step = log_slope + jnp.log(spread * np.cosh(u) * (u[1] - u[0]))
+    log_t, log_slope = support.log_time(finite_or(quartiles[1], 0.0) + spread * u)
+    log_step = log_slope + jnp.log(spread * steps)
 
     def log_reliability(keep: Array) -> Array:
         return curves.log_reliability(jnp.exp(jnp.where(keep, log_t, middle)), params)
@@ -230,6 +231,7 @@ def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
     # Where R(t) is smaller still, a term adds nothing to the sum, but its derivative may overflow.
     used, terms = known & (survival > -4 * log_huge()), log_t + survival
     total = log_sum_exp(log_reliability(used) + log_step, used * 1.0)
+    rough = trapezoid.is_rough(jnp.where(used, jnp.exp(survival + log_step - total), 0.0))
     if support.start is not None:
         total = jnp.log(support.start + jnp.exp(total))
 
@@ -243,5 +245,6 @@ def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
     slope = (terms[last] - terms[last - 1]) / (log_t[last] - log_t[last - 1])
     cut_short = terms[last] - jnp.log(jnp.abs(slope)) > negligible
     vanished = curves.exact_tail & (survival[jnp.minimum(last + 1, u.size - 1)] == -math.inf)
+    total = nan_unless(~rough, total)
     with_tail = jnp.where(slope > -1e-9, jnp.inf, jnp.where(cut_short & ~vanished, jnp.nan, total))
     return jnp.where(unknown, jnp.nan, jnp.where(support.ends, total, with_tail))

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxrel._model.support import Support
 from jaxrel._numerics.special import eps, finite_or, log1mexp, log_huge
+from jaxrel._numerics.trapezoid import Rule
 
 LogDensity = Callable[[Array], Array]
 
@@ -36,27 +37,20 @@ class Density(NamedTuple):
         return lowest, log_huge() if self.exact else highest
 
 
-class _Rule(NamedTuple):
-    """The trapezoid rule over the distances from a point."""
-
-    distances: Any
-    weights: Any
-
-
-def _spreading_rule() -> _Rule:
+def _spreading_rule() -> Rule:
     """The distance is exp(u - exp(-u)), in units of that over which the density falls by a factor e."""
     step = 1 / 30
     u = np.arange(-3.6, 5.6, step)
     distances = np.exp(u - np.exp(-u))
-    return _Rule(distances, step * distances * (1 + np.exp(-u)))
+    return Rule(distances, step * distances * (1 + np.exp(-u)))
 
 
-def _even_rule() -> _Rule:
+def _even_rule() -> Rule:
     """The nodes crowd at the point, are 0.008 apart out to a distance of 16, and then spread."""
     step = 0.25
     u = np.arange(-32.0, 540.0, step)
     further = np.exp((u - 500.0) / 4)
-    return _Rule(0.032 * np.logaddexp(0.0, u) + 0.128 * further, step * 0.032 * (1 / (1 + np.exp(-u)) + further))
+    return Rule(0.032 * np.logaddexp(0.0, u) + 0.128 * further, step * 0.032 * (1 / (1 + np.exp(-u)) + further))
 
 
 _WIDTHS = 2.0 ** np.arange(-16, 12, 1.5)
@@ -73,7 +67,7 @@ def _along(density: Density, start: Array, side: Any, distances: Array) -> Array
     return values[:-1] + jnp.abs(x - inside) * jnp.minimum(values[-2] - values[-1], 0.0)
 
 
-def _log_sum(density: Density, start: Array, side: Any, rule: _Rule, unit: Any = 1.0) -> tuple[Array, Array]:
+def _log_sum(density: Density, start: Array, side: Any, rule: Rule, unit: Any = 1.0) -> tuple[Array, Array]:
     """From ``start`` to the infinity on that ``side``, and its relative error. The nodes run along a first axis."""
     distances, weights = (x.reshape((-1,) + (1,) * start.ndim) for x in rule)
     log_terms = _along(density, start, side, unit * distances) + np.log(weights)

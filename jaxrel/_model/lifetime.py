@@ -14,6 +14,7 @@ from jaxrel._compile import fast
 from jaxrel._core.record import internal
 from jaxrel._model.curves import CURVES, Curve, Curves
 from jaxrel._model.params import Params, without_gradients
+from jaxrel._numerics import trapezoid
 from jaxrel._numerics.roots import differentiable_root
 from jaxrel._numerics.special import eps, finite_or, log_huge, log_sum_exp
 
@@ -242,20 +243,21 @@ def inverted(log_cumulative_hazard: Curve, guess: Curve | None = None) -> Curve:
 def hazard_nodes(breaks: Sequence[Any], most: Any) -> tuple[Array, Array]:
     """Cumulative hazards from 0 to ``most``, and weights for a mean over them, which crowd at each of the ``breaks``.
 
-    It is the trapezoid rule in the logit of each segment, so a function may be singular or jump at their ends.
+    It is the trapezoid rule in the logit of each segment, so a function may be singular or jump at their ends. Each
+    segment has a row.
     """
     ends = jnp.sort(jnp.minimum(jnp.array([0.0, *breaks, most]), most))
-    u, length = np.arange(-40.0, 28.0, 0.25), jnp.diff(ends)[:, None]
-    share = 1 / (1 + np.exp(-u))
-    hazards = ends[:-1, None] + length * share
-    return hazards.ravel(), (0.25 * length * share / (1 + np.exp(u)) * jnp.exp(-hazards)).ravel()
+    logits, length = np.arange(-40.0, 28.0, 0.25), jnp.diff(ends)[:, None]
+    rule = trapezoid.on_the_interval(trapezoid.Rule(logits, np.full(logits.shape, 0.25)))
+    hazards = ends[:-1, None] + length * rule.points
+    return hazards, length * rule.weights * jnp.exp(-hazards)
 
 
 def _log_mean(life: Lifetime, params: Params) -> Array:
-    """The mean of the quantile function: inf if its tail grows too fast, and NaN if too much of it is out of reach."""
+    """The mean of the quantile function: inf if its tail grows too fast, and NaN if it is rough or out of reach."""
     most = min(-12 * math.log(eps()), 0.9 * math.log(float(jnp.finfo(jnp.result_type(float)).max)))
     breaks = [jnp.exp(life.curves.log_cumulative_hazard(change, params)) for change in life.changes]
-    hazards, weights = hazard_nodes(breaks, most)
+    hazards, weights = (x.ravel() for x in hazard_nodes(breaks, most))
     levels = jnp.log(jnp.maximum(hazards, eps() ** 2))
     seen = lax.stop_gradient(life.curves.log_time(levels, params))
     known = jnp.isfinite(seen) & (weights > 0)
@@ -263,6 +265,7 @@ def _log_mean(life: Lifetime, params: Params) -> Array:
     last = lax.stop_gradient(jnp.max(jnp.where(known, hazards, 0.0)))
     far, slope = jax.jvp(lambda h: life.curves.log_time(jnp.log(h), params) - h, (0.99 * last,), (jnp.ones(()),))
     lost = far - jnp.log(jnp.abs(slope)) - total > math.log(eps()) / 2.5
+    lost |= trapezoid.is_rough(jnp.where(known, weights * jnp.exp(seen - total), 0.0).reshape(len(breaks) + 1, -1))
     return jnp.where(
         (slope > -1e-9) | jnp.any((seen == jnp.inf) & (hazards < 20)), jnp.inf, jnp.where(lost, jnp.nan, total)
     )

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._numerics import trapezoid
 from jaxrel._numerics.roots import solve_keeping, with_slope
 from jaxrel._numerics.special import eps, finite_or
 
@@ -46,16 +47,24 @@ class Rule(NamedTuple):
         """The nodes along a first axis, and their terms relative to the integrand's ``height``."""
         return jax.vmap(functools.partial(self._term, log_integrand, count))(np.linspace(0.0, 1.0, count))
 
-    def log_integral(self, log_integrand: LogIntegrand, count: int, in_turn: bool = False) -> Array:
-        """Taking the nodes ``in_turn`` saves memory where the caller is vectorised over a large table."""
+    def log_integral(self, log_integrand: LogIntegrand, count: int) -> Array:
+        """It has no check, so that a search can call it often. Ask `misses_tolerance` where the search ends."""
+        return self._log_of(jnp.sum(self.terms(log_integrand, count)[1], axis=0))
 
-        def add(total: Array, share: Array) -> tuple[Array, None]:
-            return total + self._term(log_integrand, count, share)[1], None
+    def checked_log_integral(self, log_integrand: LogIntegrand, count: int) -> Array:
+        """NaN where it is too rough. It takes the nodes in turn, which saves memory in a large table of integrals."""
 
-        if in_turn:
-            total = lax.scan(add, jnp.zeros_like(self.mode), jnp.linspace(0.0, 1.0, count))[0]
-        else:
-            total = jnp.sum(self.terms(log_integrand, count)[1], axis=0)
+        def add(sums: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+            term, waves = self._term(log_integrand, count, node[0])[1], node[1].reshape(-1, *[1] * self.mode.ndim)
+            return (sums[0] + term, sums[1] + waves * lax.stop_gradient(term)), None
+
+        zeros = jnp.zeros_like(self.mode), jnp.zeros((4, *self.mode.shape))
+        total, waves = lax.scan(add, zeros, (jnp.linspace(0.0, 1.0, count), jnp.asarray(trapezoid.waves(count))))[0]
+        # Far in a tail the terms carry the rounding error of their large logarithms, and so does the result.
+        allowed = jnp.maximum(trapezoid.tolerance(), 30 * eps() * jnp.abs(self.height))
+        return self._log_of(jnp.where(trapezoid.aliasing(waves / lax.stop_gradient(total)) > allowed, jnp.nan, total))
+
+    def _log_of(self, total: Array) -> Array:
         # A term can overflow only if the search has missed the mode.
         total = jnp.where(total < jnp.inf, total, jnp.nan)
         return self.height + jnp.where(total == 0, -jnp.inf, jnp.log(jnp.where(total == 0, 1.0, total)))

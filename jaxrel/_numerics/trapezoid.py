@@ -1,22 +1,45 @@
-"""The trapezoid rule after a sinh map, and how its range and its error are found.
+"""The trapezoid rule after a map, and how its range and its error are found.
 
-Distances are in units of the scale at the mode. Near the mode the nodes are evenly spaced, where
-the rule converges geometrically for a smooth density. Further out they spread, to reach slow tails.
+On the real line the map is sinh. Near the middle the nodes are evenly spaced, where the rule converges geometrically
+for a smooth integrand. Further out they spread, to reach slow tails. On an interval the map is the logistic function.
+Whatever the map, a rule's terms show its own error: see `aliasing`.
+
+For a posterior, distances are in units of the scale at the mode.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
+from jaxrel._numerics.special import eps
 
 _BEND = 3.0
 _DISTANCES = np.array([1.5, 3.0, 5.5, 9.0, 14.0, 30.0, 100.0, 1e3, 3e4])
 MIDDLE = _DISTANCES.size
+
+
+class Rule(NamedTuple):
+    """Fixed nodes, and their weights."""
+
+    points: np.ndarray
+    weights: np.ndarray
+
+
+def on_the_line(first: float, last: float, count: int) -> Rule:
+    """For an integral over the real line, from sinh(first) to sinh(last)."""
+    u, step = np.linspace(first, last, count, retstep=True)
+    return Rule(np.sinh(u), step * np.cosh(u))
+
+
+def on_the_interval(line: Rule) -> Rule:
+    """For an integral over (0, 1), from a rule for its logit. The integrand may be singular at either end."""
+    share = 1 / (1 + np.exp(-line.points))
+    return Rule(share, line.weights * share / (1 + np.exp(line.points)))
 
 
 def scan_points() -> Any:
@@ -87,20 +110,44 @@ def cut_off(log_density: Array, offsets: Array, longest: Array) -> Array:
     return onwards(log_density, steps) + onwards(log_density[..., ::-1], steps[::-1])[..., ::-1]
 
 
-def integrate(terms: Array, well_behaved: bool = True) -> tuple[Array, Array]:
-    """Sums along the last axis, and estimates of their errors.
+def waves(count: int) -> np.ndarray:
+    """For each node, the cosines and then the sines of two frequencies. `aliasing` reads a rule's sums against them."""
+    phase = np.pi * np.arange(count)[:, None] * np.array([0.9, 0.45])
+    return np.hstack([np.cos(phase), np.sin(phase)])
 
-    The error of the trapezoid rule is the integrand's Fourier transform at 2 pi per step. That is
-    extrapolated from two lower frequencies, and the end terms stand for what lies beyond the range.
+
+def aliasing(sums: Sequence[Array] | Array, well_behaved: bool = True) -> Array:
+    """An estimate of a rule's error inside its range, from the sums of its terms times each of the `waves`.
+
+    That error is the integrand's Fourier transform at 2 pi per step, which is extrapolated from two lower frequencies.
     A small, narrow bump spoils the extrapolation, so it is trusted less unless the integrand is ``well_behaved``.
     """
+    fine, coarse = jnp.hypot(sums[0], sums[2]), jnp.hypot(sums[1], sums[3])
+    return fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3 if well_behaved else 0.05, 1.0)
+
+
+def integrate(terms: Array, well_behaved: bool = True) -> tuple[Array, Array]:
+    """Sums along the last axis, and estimates of their errors. The end terms stand for what lies beyond the range."""
     count = terms.shape[-1]
-    phase = np.pi * np.arange(count)[:, None] * np.array([0.9, 0.45])
-    columns = np.hstack([np.cos(phase), np.sin(phase), np.eye(count)[:, [0, -1]], np.ones((count, 1))])
-    *waves, first, last, total = jnp.moveaxis(jnp.matmul(terms, columns, precision="highest"), -1, 0)
-    fine, coarse = jnp.hypot(waves[0], waves[2]), jnp.hypot(waves[1], waves[3])
-    aliased = fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3 if well_behaved else 0.05, 1.0)
-    return total, aliased + 10 * (abs(first) + abs(last))
+    columns = np.hstack([waves(count), np.eye(count)[:, [0, -1]], np.ones((count, 1))])
+    *sums, first, last, total = jnp.moveaxis(jnp.matmul(terms, columns, precision="highest"), -1, 0)
+    return total, aliasing(sums, well_behaved) + 10 * (abs(first) + abs(last))
+
+
+def is_rough(terms: Array) -> Array:
+    """Whether the nodes are too far apart for the sum of all these terms. Each rule runs along the last axis.
+
+    What lies beyond the range is the caller's to judge.
+    """
+    terms = lax.stop_gradient(terms)
+    terms /= jnp.sum(jnp.abs(terms))
+    sums = jnp.matmul(terms, waves(terms.shape[-1]), precision="highest")
+    return jnp.sum(aliasing(jnp.moveaxis(sums, -1, 0))) > tolerance()
+
+
+def tolerance() -> float:
+    """The largest relative error to accept of a rule that cannot be given more nodes."""
+    return 1e-4 if eps() < 1e-10 else 1e-3
 
 
 def error(profiles: Sequence[Array], well_behaved: bool = True) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile.programs import SMALL
 from jaxrel._core.record import Record
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
@@ -62,6 +63,10 @@ class Problem(Record):
         """Problems with smooth priors, whose densities add up to this one's."""
         return [self._replace(prior=prior) for prior in self.prior.parts()]
 
+    def unweighted_parts(self) -> list["Problem"]:
+        """A method applies the weights last and outside any logarithm, so that it has derivatives at a weight of 0."""
+        return [part.apart_from_weight()[0] for part in self.parts()]
+
     def apart_from_weight(self) -> tuple["Problem", Any]:
         """A part without the weight that a mixture gives it, and that weight."""
         entries = {name: entry for name, entry in self.prior.entries.items() if isinstance(entry, Entry)}
@@ -113,3 +118,8 @@ class Problem(Record):
         params = Space(self.model, self.data, self.prior.plug_in).point(x)[0]
         fixed = self.model.fixed | {name: params[name] for name in self.prior.plug_in}
         return self._replace(model=self.model._replace(fixed=fixed), prior=self.prior._replace(plug_in=()))
+
+
+def one_posterior(problem: Problem, *_: object) -> int:
+    """For `program`. Where each value of the likelihood is itself an integral, even a small problem is real work."""
+    return 0 if problem.model.has_nodes else SMALL

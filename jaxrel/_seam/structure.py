@@ -21,7 +21,7 @@ from jaxrel._model.params import Params
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.log_gamma import LogGamma
 from jaxrel._numerics.newton import maximise
-from jaxrel._numerics.special import finite_or, log_sum_exp
+from jaxrel._numerics.special import finite_or, log_sum_exp, nan_unless
 from jaxrel._seam.density import Chart, Density, Line, Section, log_prior
 from jaxrel.priors._laws import Entry, GammaKernel
 from jaxrel.priors._prior import Prior, Term
@@ -212,4 +212,6 @@ class _StructuredDensity(Density):
         centre, scale = found.x[0], jnp.minimum(lax.rsqrt(found.curvature[0, 0]), 2.0)
         extent = trapezoid.extent(lax.stop_gradient(jax.vmap(along)(centre + scale * trapezoid.scan_points())), 40.0)
         offsets, log_steps = trapezoid.nodes(extent, 101)
-        return log_sum_exp(finite_or(jax.vmap(along)(centre + scale * offsets), -jnp.inf) + log_steps) + jnp.log(scale)
+        log_terms = finite_or(jax.vmap(along)(centre + scale * offsets), -jnp.inf) + log_steps
+        total = log_sum_exp(log_terms)
+        return nan_unless(~trapezoid.is_rough(jnp.exp(log_terms - total)), total) + jnp.log(scale)

@@ -12,10 +12,11 @@ from jaxrel._core.record import arguments, is_concrete, quoted, show, static
 from jaxrel._data.conditions import CAUSE, Conditions, in_words, only, read_conditions
 from jaxrel._data.life_data import LifeData, is_weighted
 from jaxrel._model.params import Params, Range
+from jaxrel._model.support import NEGLIGIBLE_MASS
 from jaxrel._numerics.counts import at_most, deviate
 from jaxrel._numerics.roots import implicit, least_count, solve_increasing
 from jaxrel._numerics.special import log_huge
-from jaxrel.targets._base import Target, check_conditions
+from jaxrel.targets._base import Allowed, Target, check_conditions
 
 Cdf = Callable[[Array, Any], Array]
 """From a value and any inputs to a probability."""
@@ -134,6 +135,9 @@ class OrderStatistic(Event):
     def prepared(self, family: Any) -> Target:
         check_conditions(family, self.conditions)
         return self
+
+    def allowed_below_zero(self) -> Allowed:
+        return [(self.conditions, NEGLIGIBLE_MASS / self.n)]
 
     def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
         log_survival = model.under(self.conditions).curve_anywhere("log_reliability", x, params)

@@ -22,6 +22,7 @@ from jaxrel._model.full import Likelihood
 from jaxrel._model.lifetime import Derived, Lifetime, inverted
 from jaxrel._model.likelihood import by_row, log_moments, weighted
 from jaxrel._model.params import Params
+from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import log_sum_exp
 from jaxrel.models._parts import Parts, Separable
 
@@ -47,15 +48,9 @@ class FirstOf(Derived):
 
     def log_shares(self, lower: Any, upper: Array, params: Params) -> Array:
         """Each mode's share of the failures in (lower, upper], by the tanh-sinh rule. NaN if that is too rough."""
-        u = np.linspace(-4.0, 3.0, 113)[:, None]
-        odds = np.pi * np.sinh(u)
-        t = lower + (upper - lower) * jax.nn.sigmoid(odds).clip(1e-30)
-        log_step = (
-            jnp.log(upper - lower)
-            + np.log(np.pi * np.cosh(u) * 7 / 112)
-            - np.logaddexp(0, odds)
-            - np.logaddexp(0, -odds)
-        )
+        rule = trapezoid.on_the_interval(trapezoid.Rule(*np.pi * np.array(trapezoid.on_the_line(-4.0, 3.0, 113))))
+        t = lower + (upper - lower) * rule.points[:, None].clip(1e-30)
+        log_step = jnp.log(upper - lower) + np.log(rule.weights[:, None])
         parts = log_sum_exp(
             self.each("log_hazard", t, params) + self.curve("log_reliability", t, params) + log_step, axis=1
         )
@@ -63,8 +58,8 @@ class FirstOf(Derived):
             log_sum_exp(parts, axis=0),
             (self.curve_anywhere("log_reliability", x, params) for x in (lower, upper)),
         )
-        missed = jax.lax.stop_gradient(jnp.abs(total - start - jnp.log(-jnp.expm1(end - start)))) > 1e-4
-        return parts - total + jnp.where(missed, jnp.nan, 0.0)
+        error = jax.lax.stop_gradient(jnp.abs(total - start - jnp.log(-jnp.expm1(end - start))))
+        return parts - total + jnp.where(error > trapezoid.tolerance(), jnp.nan, 0.0)
 
 
 class CompetingRisks(Parts):

@@ -141,7 +141,7 @@ class RandomEffect(InLots):
             given = self, conditions, inputs
             still = functools.partial(integrand, *lax.stop_gradient(given), without_gradients(params))
             rule = placed(still, jax.eval_shape(still, jnp.zeros(())).shape)
-            return rule.log_integral(functools.partial(integrand, *given, params), self.nodes, in_turn=True)
+            return rule.checked_log_integral(functools.partial(integrand, *given, params), self.nodes)
 
         def smaller_tail(life: Lifetime, inputs: tuple[Array, Array], params: Params) -> Array:
             level = jnp.minimum(life.curve("log_cumulative_hazard", inputs[0], params), 1e6)

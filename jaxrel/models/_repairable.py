@@ -25,7 +25,8 @@ from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import ALL_ROWS, row_terms
 from jaxrel._model.model import Hints
 from jaxrel._model.params import PROBABILITY, REAL, Params, Range
-from jaxrel._numerics.special import finite_or, log1mexp, log_sum_exp
+from jaxrel._numerics import trapezoid
+from jaxrel._numerics.special import finite_or, log1mexp, log_sum_exp, nan_unless
 from jaxrel._numerics.stirling import exp_remainder, log1p_ratio
 from jaxrel.models._composite import over_starts, part_in_words
 from jaxrel.models._process import Process
@@ -287,9 +288,14 @@ class Repairable(Process):
 
         if not self.lots:
             return level(None)
-        z = np.sinh(np.linspace(-5.5, 3.0, 161))
-        weights = jnp.exp(self.base.log_density(z, params)) * np.sqrt(1 + z**2)
-        return log_sum_exp(jax.vmap(level)(z), weights / jnp.sum(weights))
+        z, steps = trapezoid.on_the_line(-5.5, 3.0, 161)
+        weights, levels = jnp.exp(self.base.log_density(z, params)) * steps, jax.vmap(level)(z)
+        weights /= jnp.sum(weights)
+        log_mean = log_sum_exp(levels, weights)
+        # The end terms count too, since the mean may lie among the rarest lots.
+        terms = lax.stop_gradient(jnp.where(weights > 0, weights * jnp.exp(levels - log_mean), 0.0))
+        error = trapezoid.integrate(terms)[1]
+        return nan_unless(~(error > trapezoid.tolerance()), log_mean)
 
 
 def _stratum_means() -> Any:

@@ -106,7 +106,7 @@ def optimal_plan(
         each = [of_one_unit(model, vector, plan, read_conditions(arm, ())) for arm in layout.conditions(u)]
         return jnp.log(delta_variance(wanted, vector, units * jnp.sum(shares[:, None, None] * jnp.stack(each), axis=0)))
 
-    evaluate, tolerance = jax.jit(jax.value_and_grad(log_variance, (0, 1))), eps() ** 0.33
+    evaluate, tolerance = program(jax.value_and_grad(log_variance, (0, 1))), eps() ** 0.33
 
     def both(x: Any) -> tuple[Any, Any]:
         """The last entries are weights, of which only the ratios matter."""

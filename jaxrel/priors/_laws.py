@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxrel._compile.traced import Traced
 from jaxrel._core.record import Record, as_floats, static
 from jaxrel._model.params import POSITIVE, Params, Range, plain
-from jaxrel._numerics.special import eps, finite_or, least_weight, log_sum_exp
+from jaxrel._numerics import trapezoid
+from jaxrel._numerics.special import eps, finite_or, least_weight, log_sum_exp, nan_unless
 
 
 class Law(Record):
@@ -152,15 +153,18 @@ class Entry(Record):
     def log_mass(self) -> Any:
         if not (self.cut and self.proper):
             return 0.0
-        return jnp.log(jnp.sum(finite_or(self.tabulated()[1], 0.0)) if self.mass is None else self.mass)
+        if self.mass is not None:
+            return jnp.log(self.mass)
+        masses = finite_or(self.tabulated()[1], 0.0).reshape(len(self.pieces), -1)
+        return jnp.log(nan_unless(~trapezoid.is_rough(masses), jnp.sum(masses)))
 
     def tabulated(self) -> tuple[Array, Array]:
         """Points and their masses, by the trapezoid rule after a sinh map of each piece's own coordinate."""
-        v, columns = jnp.linspace(-5.8, 5.8, 20_001), []
+        (v, steps), columns = trapezoid.on_the_line(-5.8, 5.8, 20_001), []
         for piece in self.pieces:
-            x, log_slope = piece.range.constrain(4 * jnp.sinh(v))
+            x, log_slope = piece.range.constrain(4 * jnp.asarray(v))
             density = piece.share * jnp.exp(piece.at(x, jnp.log(x)) + log_slope)
-            columns.append((x, density * 4 * jnp.cosh(v) * 11.6 / (v.size - 1)))
+            columns.append((x, density * 4 * steps))
         points, masses = map(jnp.concatenate, zip(*columns, strict=True))
         return points, masses
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._compile.programs import program
 from jaxrel._core.checks import as_list
 from jaxrel._core.status import usable, warn
 from jaxrel._data.life_data import LifeData
@@ -74,7 +75,7 @@ def _fit(
     def place(u: Any) -> dict[str, Array]:
         return {name: bounds.constrain(u[i])[0] for i, (name, bounds) in enumerate(zip(names, ranges, strict=True))}
 
-    evaluate = jax.jit(jax.value_and_grad(lambda u: cost(priors.at(place(u)))))
+    evaluate = program(jax.value_and_grad(lambda u: cost(priors.at(place(u)))))
     found = minimise(evaluate, start, -np.inf, np.inf, eps() ** 0.35)
     values = {name: float(value) for name, value in (priors.values | place(found.x)).items()}
 

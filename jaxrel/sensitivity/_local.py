@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.batching import batch
+from jaxrel._compile.programs import program
 from jaxrel._core.record import as_floats
 from jaxrel._core.status import Status
 from jaxrel._data.columns import Numbers
@@ -98,7 +99,7 @@ def table(
         return (jnp.stack([result.value for result in results]), parts), (results, variances)
 
     (slopes, parts), (results, variances) = jax.tree.map(
-        np.asarray, jax.jit(jax.jacfwd(estimates, has_aux=True))(priors.values)
+        np.asarray, program(jax.jacfwd(estimates, has_aux=True))(priors.values)
     )
     rows = []
     for i, (target, result, variance) in enumerate(zip(wanted, results, variances, strict=True)):

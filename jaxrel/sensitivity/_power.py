@@ -19,6 +19,7 @@ from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, need_quantiles, posterior, solve
 from jaxrel._inference.display import summary_frame
+from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import report
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params
@@ -98,12 +99,12 @@ def power_scaling(
             points = np.asarray(post.quantile(target, levels))
         usable_points = np.where(np.isfinite(points), points, np.nanmedian(points))
         given = post.problem, Quantity(target, post.family), chosen, jnp.asarray(usable_points)
-        attempt: Method | None = post.method
-        while attempt:
-            slopes, (estimate, code) = jax.tree.map(
-                np.asarray, _slopes(*given, attempt, key if attempt.random else None)
-            )
-            attempt = attempt.refined() if code == Status.INACCURATE else None
+        _, found = until_accurate(
+            functools.partial(_slopes, *given, key if post.method.random else None),
+            post.method,
+            lambda tried, found: tried.refined() if found[1][1] == Status.INACCURATE else None,
+        )
+        slopes, (estimate, code) = jax.tree.map(np.asarray, found)
         report(code, target)
         known = np.isfinite(points) & np.isfinite(slopes[1:]).all(axis=1)
         sizes = [_distance(points[known], levels[known], slope) for slope in slopes[1:][known].T]
@@ -113,7 +114,7 @@ def power_scaling(
 
 
 @functools.partial(program, small=0)
-def _slopes(problem: Problem, quantity: Quantity, loss: Loss, points: Array, method: Method, key: Any) -> Any:
+def _slopes(problem: Problem, quantity: Quantity, loss: Loss, points: Array, key: Any, method: Method) -> Any:
     """The derivatives of the estimate and of the cdf at the points, and the estimate with its status."""
 
     def summarise(powers: Array) -> Any:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrel._compile.programs import program
 from jaxrel._core.record import as_floats
 from jaxrel._core.status import warn
 from jaxrel._inference.bayes.method import Method
@@ -85,7 +86,7 @@ def extremes(
     def place(u: Any) -> dict[str, Any]:
         return dict(zip(names, low + u * (high - low), strict=True))
 
-    evaluate = jax.jit(
+    evaluate = program(
         jax.value_and_grad(lambda u: posterior(family, data, priors.at(place(u)), method).estimate(wanted, loss))
     )
     lattice = np.array(

@@ -18,9 +18,12 @@ from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import check_names
 from jaxrel._model.params import POSITIVE, PROBABILITY, Params, Range
 from jaxrel._model.support import NEGLIGIBLE_MASS
+from jaxrel._numerics.special import earliest_time
 from jaxrel.targets._scale import ComplementaryLogLog, LogLog, Scale
 
 T = TypeVar("T")
+Allowed = list[tuple[Conditions, Any]]
+"""See `Target.allowed_below_zero`."""
 
 
 class Target(Record):
@@ -65,9 +68,19 @@ class Target(Record):
         return function(params)
 
     @internal
-    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+    def allowed_below_zero(self) -> Allowed:
         """The conditions of each life that it reads, and how much of that life may lie below 0 without changing it."""
         return []
+
+    @internal
+    def masses_below_zero(self, model: FullModel) -> list[tuple["Target", Any]]:
+        """`allowed_below_zero`, with each life's mass below 0 as a prepared target."""
+
+        def mass(conditions: Conditions, allowed: Any) -> Target:
+            shape = self.shape if settings.shape_of(conditions) in ((), self.shape) else np.shape(allowed)
+            return At(FractionFailed(np.full(shape, earliest_time())), conditions).at().prepared(model)
+
+        return [(mass(conditions, allowed), allowed) for conditions, allowed in self.allowed_below_zero()]
 
     def log_value(self, family: Any, params: Params) -> Array:
         raise NotImplementedError
@@ -159,7 +172,7 @@ class OfLife(Target):
     def at(self, **conditions: Any) -> Target:
         return At(self, {}).at(**conditions)
 
-    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+    def allowed_below_zero(self) -> Allowed:
         return [({}, NEGLIGIBLE_MASS)]
 
     def check(self, model: Any, conditions: Conditions) -> None:
@@ -208,7 +221,7 @@ class At(Target):
     def more_is_better(self) -> bool | None:  # type: ignore[override]
         return self.target.more_is_better
 
-    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+    def allowed_below_zero(self) -> Allowed:
         return [(self.conditions, allowed) for _, allowed in self.target.allowed_below_zero()]
 
     def link(self, family: Any, params: Params) -> Array:
@@ -249,7 +262,7 @@ class Pointwise(OfLife):
         point = self.point if is_concrete(index) else jnp.asarray(self.point)
         return self._replace(point=point.reshape(-1)[index])
 
-    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+    def allowed_below_zero(self) -> Allowed:
         return []
 
     def __repr__(self) -> str:
@@ -308,7 +321,7 @@ class Quantile(Pointwise):
     symbol = "quantile"
     more_is_better = True
 
-    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+    def allowed_below_zero(self) -> Allowed:
         return [({}, self.point)]
 
     def log_value(self, family: Any, params: Params) -> Array:

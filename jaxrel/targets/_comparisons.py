@@ -13,8 +13,9 @@ from jaxrel._data.conditions import CAUSE, Conditions, in_words, read_conditions
 from jaxrel._model.lifetime import Lifetime, hazard_nodes
 from jaxrel._model.params import PROBABILITY, Params, Range
 from jaxrel._model.support import NEGLIGIBLE_MASS
-from jaxrel._numerics.special import eps, finite_or, log1mexp_of_log
-from jaxrel.targets._base import Pointwise, Target, check_conditions
+from jaxrel._numerics import trapezoid
+from jaxrel._numerics.special import eps, finite_or, log1mexp_of_log, nan_unless
+from jaxrel.targets._base import Allowed, Pointwise, Target, check_conditions
 
 
 class Incidence(Pointwise):
@@ -41,10 +42,11 @@ class Incidence(Pointwise):
         end, *breaks = (jnp.exp(family.curve("log_cumulative_hazard", t, params)) for t in times)
         end = jnp.where(forever, most, jnp.minimum(end, most))
         hazards, weights = hazard_nodes(breaks, end)
-        levels = jnp.log(jnp.maximum(hazards, end * eps() ** 0.7))
+        levels = jnp.log(jnp.maximum(hazards.ravel(), end * eps() ** 0.7))
         t = jnp.exp(family.curves.log_time(levels, params))
         log_share = family.modes[self.cause].curve("log_hazard", t, params) - family.curve("log_hazard", t, params)
-        return jnp.log(jnp.sum(weights * jnp.exp(log_share)))
+        terms = weights * jnp.exp(log_share).reshape(weights.shape)
+        return jnp.log(nan_unless(~trapezoid.is_rough(terms), jnp.sum(terms)))
 
     def __repr__(self) -> str:
         return f"incidence({self.cause!r}, {show(self.point)})"
@@ -63,7 +65,7 @@ class Comparison(Target):
             check_conditions(family, conditions)
         return self
 
-    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+    def allowed_below_zero(self) -> Allowed:
         return [(self.first, NEGLIGIBLE_MASS), (self.second, NEGLIGIBLE_MASS)]
 
     def _sides(self) -> str:
@@ -73,7 +75,7 @@ class Comparison(Target):
 class AccelerationFactor(Comparison):
     p: Any
 
-    def allowed_below_zero(self) -> list[tuple[Conditions, Any]]:
+    def allowed_below_zero(self) -> Allowed:
         return [(self.first, self.p), (self.second, self.p)]
 
     def log_value(self, family: Any, params: Params) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._data.life_data import LifeData
+from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params, Range
 from jaxrel._numerics.special import log_sum_exp, nan_unless
 from jaxrel.targets._base import At, Target
@@ -38,6 +39,13 @@ class OfLot(Target):
 
     def scale(self, family: Any) -> Scale:
         return self.target.scale(family)
+
+    @property
+    def more_is_better(self) -> bool | None:  # type: ignore[override]
+        return self.target.more_is_better
+
+    def masses_below_zero(self, model: FullModel) -> list[tuple[Target, Any]]:
+        return [(self._replace(target=mass), allowed) for mass, allowed in self.target.masses_below_zero(model)]
 
     def _effect(self, family: Any) -> Any:
         return family.without_hyperparameters.effect_of(self.rows, self.target.conditions)

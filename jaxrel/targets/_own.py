@@ -5,15 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrel._core.record import over_batch, show, static
+from jaxrel._core.record import is_concrete, over_batch, show, static
 from jaxrel._data import conditions as settings
 from jaxrel._data.conditions import Conditions
 from jaxrel._model.formula import Formula
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params, Range
-from jaxrel.targets._base import Target, check_conditions
+from jaxrel._model.support import NEGLIGIBLE_MASS
+from jaxrel.targets._base import Allowed, Target, check_conditions
 
 
 class Custom(Target):
@@ -25,12 +27,16 @@ class Custom(Target):
 
     def prepared(self, family: Any, others: tuple[str, ...] = ()) -> Target:
         """It may read the ``others`` as well as the model's parameters."""
+        allowed: Allowed = []
         formula = Formula.of(
-            lambda params: jnp.asarray(self._value(family, params), float), family.readable + others, "the target"
+            lambda params: jnp.asarray(self._value(family, params, allowed), float),
+            family.readable + others,
+            "the target",
         )
-        return TracedTarget(formula, None, self.bounds, repr(self))
+        return TracedTarget(formula, None, allowed, self.bounds, repr(self))
 
-    def _value(self, family: Any, params: Params) -> Any:
+    def _value(self, family: Any, params: Params, allowed: Allowed) -> Any:
+        """It adds to ``allowed`` whatever it reads that a mass below 0 could change."""
         return self.function(params)
 
     def __repr__(self) -> str:
@@ -45,9 +51,14 @@ class CustomOfLife(Custom):
     def at(self, **conditions: Any) -> Target:
         return self._replace(conditions=settings.read_conditions(self.conditions | conditions))
 
-    def _value(self, family: Any, params: Params) -> Any:
+    def _value(self, family: Any, params: Params, allowed: Allowed) -> Any:
+        def note(conditions: Conditions, share: Any) -> None:
+            known = self.conditions | {name: value for name, value in conditions.items() if is_concrete(value)}
+            if family.findings.reaches_below_zero and known.keys() == conditions.keys():
+                allowed.append((known, np.min(share) if is_concrete(share) else NEGLIGIBLE_MASS))
+
         def one(conditions: Conditions) -> Any:
-            return jnp.asarray(self.function(params, Life(family, conditions, params)), float)
+            return jnp.asarray(self.function(params, Life(family, conditions, params, note)), float)
 
         if family.life is None:
             raise ValueError(family.lacks_life(f"the target {self.label}"))
@@ -62,11 +73,14 @@ class CustomOfLife(Custom):
 class Life:
     """A model's curves at one value of its parameters, as a custom target reads them. Times may be arrays."""
 
-    def __init__(self, model: Any, conditions: Conditions, params: Params) -> None:
-        self._model, self._conditions, self._params = model, conditions, params
+    def __init__(
+        self, model: Any, conditions: Conditions, params: Params, note: Callable[[Conditions, Any], None]
+    ) -> None:
+        """``note`` is told how much of the life may lie below 0 without changing what was read."""
+        self._model, self._conditions, self._params, self._note = model, conditions, params, note
 
     def at(self, **conditions: Any) -> "Life":
-        return Life(self._model, self._conditions | settings.read_conditions(conditions, ()), self._params)
+        return Life(self._model, self._conditions | settings.read_conditions(conditions, ()), self._params, self._note)
 
     @functools.cached_property
     def _lifetime(self) -> Lifetime:
@@ -104,15 +118,18 @@ class Life:
         return jnp.exp(self._curve("log_cumulative_hazard", t))
 
     def quantile(self, p: Any) -> Array:
+        self._note(self._conditions, p)
         return self._lifetime.quantile_anywhere(jnp.asarray(p, float), self._params)
 
     def mean(self) -> Array:
+        self._note(self._conditions, NEGLIGIBLE_MASS)
         return jnp.exp(self._lifetime.curves.log_mean(self._params))
 
 
 class TracedTarget(Target):
     function: Formula
     index: Any
+    allowed: Allowed
     bounds: Range = static()
     label: str = static()
     exact_logs = False
@@ -126,6 +143,9 @@ class TracedTarget(Target):
 
     def range(self, family: Any) -> Range:
         return self.bounds
+
+    def allowed_below_zero(self) -> Allowed:
+        return self.allowed
 
     def reads(self, family: Any) -> frozenset[str]:
         return self.function.reads

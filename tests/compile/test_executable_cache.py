@@ -13,6 +13,7 @@ from jax.experimental.compilation_cache import compilation_cache
 import jaxrel as rel
 from jaxrel import families
 from jaxrel._compile import executable_cache
+from jaxrel._compile.host import first_calls
 from jaxrel._compile.signature import NamelessError, Signature
 from tests.support import needs_a_cpu
 
@@ -20,8 +21,9 @@ pytestmark = needs_a_cpu
 TIMES = np.array([1.0, 2.0, 5.0])
 
 
-@pytest.fixture
-def folder(tmp_path):
+@pytest.fixture(params=[10, 0], ids=["on the host", "compiled"])
+def folder(tmp_path, request, monkeypatch):
+    monkeypatch.setattr(first_calls, "MOST_CALLS", request.param)
     enabled = jax.config.jax_enable_compilation_cache
     jax.config.update("jax_enable_compilation_cache", True)
     rel.setup(cache=tmp_path)
@@ -61,9 +63,11 @@ def test_a_second_run_traces_nothing_and_takes_new_data(folder):
 PRIORS = """
 import sys, jax, numpyro.distributions as dist, jaxrel as rel
 from jaxrel._compile import executable_cache
+from jaxrel._compile.host import first_calls
 rel.setup(cache=sys.argv[1])
-stored, store = [], executable_cache._store
-executable_cache._store = lambda *given: stored.append(given[0]) or store(*given)
+first_calls.MOST_CALLS = int(sys.argv[2])
+stored, write = [], executable_cache.Entry.write
+executable_cache.Entry.write = lambda *given: stored.append(given[0]) or write(*given)
 kinds = {
     "gamma": dist.Gamma(2.0, 1.0), "beta": dist.Beta(2.0, 3.0), "inverse": dist.InverseGamma(3.0, 1.0),
     "student": dist.FoldedDistribution(dist.StudentT(4.0)), "lognormal": dist.LogNormal(0.0, 1.0),
@@ -71,7 +75,7 @@ kinds = {
     "power": rel.priors.Power(1), "flat": rel.priors.Flat(),
 }
 data = rel.LifeData.from_times([1.0, 2.0, 5.0])
-priors = [{"rate": kinds[x]} for x in sys.argv[2:]]
+priors = [{"rate": kinds[x]} for x in sys.argv[3:]]
 means = [float(rel.posterior(rel.families.exponential, data, prior).estimate("rate")) for prior in priors]
 print(len(stored), *means)
 """
@@ -87,9 +91,10 @@ print(len(stored), *means)
         ),
     ],
 )
-def test_a_second_process_compiles_no_posterior_again(tmp_path, kinds):
+@pytest.mark.parametrize("on_host", ["0", "10"])
+def test_a_second_process_compiles_no_posterior_again(tmp_path, kinds, on_host):
     """From jax 0.12, the gamma function in a prior is a call out of the program."""
-    command, env = [sys.executable, "-c", PRIORS, str(tmp_path), *kinds], {"JAX_ENABLE_COMPILATION_CACHE": "1"}
+    command, env = [sys.executable, "-c", PRIORS, str(tmp_path), on_host, *kinds], {"JAX_ENABLE_COMPILATION_CACHE": "1"}
     first, second = (subprocess.check_output(command, env=os.environ | env, text=True).split() for _ in range(2))
     assert int(first[0]) >= len(kinds) and second == ["0", *first[1:]] and float(second[1]) == pytest.approx(5 / 9)
 
@@ -183,6 +188,7 @@ import jax.numpy as jnp, numpy as np, jaxrel as rel
 from jaxrel._compile import signature, programs
 rel.setup(cache={str(tmp_path)!r})
 signature.Signature._code = lambda *_: "inverse"
+programs.first_calls.MOST_CALLS = 0
 print(programs.program(lambda x: jnp.linalg.inv(x))(4 * np.eye(2)).tolist())
 """
     env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "1"}

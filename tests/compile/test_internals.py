@@ -134,7 +134,10 @@ import builtins, importlib, json, sys, types
 module, name, cache = sys.argv[1:]
 import jax, jax.numpy as jnp, numpyro.distributions as dist
 whole = importlib.import_module(module)
-if "._src" not in module:
+if name == "Traced.lojax":
+    usual = whole.Traced.lojax.fget
+    whole.Traced.lojax = property(lambda x: None if "jaxrel" in sys._getframe(1).f_globals["__name__"] else usual(x))
+elif "._src" not in module:
     delattr(whole, name)
 else:
     def guarded(path, scope=None, _=None, names=(), level=0, usual=builtins.__import__):
@@ -159,6 +162,8 @@ REMOVALS = [
     ("jax.interpreters.ad", "defjvp2", ["own primitives"]),
     ("jax.extend.core", "Var", ["jaxprs"]),
     ("jax.core", "eval_jaxpr", ["jaxprs"]),
+    ("jax.extend.core", "take_current_trace", ["derivatives"]),
+    ("jax.stages", "Traced.lojax", ["host"]),
     ("jax._src.config", "trace_context", ["trace settings"]),
     ("jax._src.config", "persistent_cache_min_compile_time_secs", ["cache threshold", "executables"]),
     ("jax._src.compilation_cache", "decompress_executable", ["cache files"]),

@@ -14,7 +14,7 @@ import pytest
 from jaxrel._compile import programs, progress
 from jaxrel._compile.barriers import computed_once
 from jaxrel._numerics.special import top
-from tests.support import close, compilations, needs_a_cpu
+from tests.support import close, compilations, compiling_every_call, needs_a_cpu
 
 SCRIPT = """
 import jax, numpyro.distributions as dist, jaxrel as rel
@@ -41,7 +41,8 @@ def test_setup_caches_the_same_programs_under_any_hash_seed(tmp_path):
 
 def test_an_option_that_jaxlib_lacks_is_left_out(monkeypatch):
     monkeypatch.setattr(programs, "QUICK", (("xla_no_such_option", True), *programs.QUICK))
-    assert programs.program(lambda x: 2 * x)(np.float64(3)) == 6
+    with compiling_every_call():
+        assert programs.program(lambda x: 2 * x)(np.float64(3)) == 6
 
 
 def test_compiling_is_announced_and_then_ended():
@@ -92,7 +93,7 @@ def test_a_long_wait_is_counted_aloud_and_then_wiped(monkeypatch, capsys):
 
 def test_a_large_sum_tells_a_function_of_x_from_that_of_its_multiple():
     x = np.linspace(0.1, 0.9, 12_000).reshape(300, 40)
-    found = programs.program(
-        lambda x: jnp.sum(jnp.expm1(x) + jnp.expm1(-x) + jnp.log1p(x) + jnp.log1p(x / 2), axis=-1)
-    )(x)
+    total = programs.program(lambda x: jnp.sum(jnp.expm1(x) + jnp.expm1(-x) + jnp.log1p(x) + jnp.log1p(x / 2), -1))
+    with compiling_every_call():
+        found = total(x)
     close(found, np.sum(2 * np.cosh(x) - 2 + np.log((1 + x) * (1 + x / 2)), axis=-1), rtol=1e-12)

@@ -36,9 +36,14 @@ def _product(
         groups = batch, [axis for axis in range(x.ndim) if axis not in (*batch, *summed)], summed
         shapes = [[x.shape[axis] for axis in group] for group in groups]
         x = x.astype(preferred_element_type or x.dtype, copy=False)
-        return x.transpose([axis for group in groups for axis in group]).reshape(list(map(math.prod, shapes))), shapes[1]
+        return x.transpose([axis for group in groups for axis in group]).reshape(list(map(math.prod, shapes))), shapes[
+            1
+        ]
 
-    (first, rows), (second, columns) = matrices(left, left_batch, left_summed), matrices(right, right_batch, right_summed)
+    (first, rows), (second, columns) = (
+        matrices(left, left_batch, left_summed),
+        matrices(right, right_batch, right_summed),
+    )
     return (first @ second.swapaxes(1, 2)).reshape([left.shape[axis] for axis in left_batch] + rows + columns)
 
 

@@ -62,7 +62,7 @@ class _Loop:
 
 class While(_Loop):
     def __init__(self, test: Routine, body: Routine, counts: tuple[int, int], whole: Callable[..., list[Any]]) -> None:
-        """The inputs are the test's constants and the body's, of which there are these ``counts``, and then the state."""
+        """The inputs are the test's constants and the body's, in these ``counts``, and then the state."""
         super().__init__(body, whole)
         self.test, self.counts = test, counts
 

@@ -80,6 +80,10 @@ def _digamma(x: Value) -> Value:
     return np.where(x == 0, np.nan, special.digamma(x))
 
 
+def _polygamma(order: Value, x: Value) -> Value:
+    return np.where(order == 0, _digamma(x), special.polygamma(order, x)).astype(x.dtype)
+
+
 def _polynomial(x: Any, *coefficients: Value) -> Value:
     total = coefficients[-1] + np.zeros_like(x)
     for coefficient in coefficients[-2::-1]:
@@ -159,6 +163,7 @@ _COSTLY: dict[str, Callable[..., Value]] = {
     "log1p": np.log1p,
     "logistic": _logistic,
     "nextafter": np.nextafter,
+    "polygamma": _polygamma,
     "polynomial": _polynomial,
     "pow": _power,
     "rem": np.fmod,

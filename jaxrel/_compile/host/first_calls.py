@@ -12,13 +12,13 @@ from jax import lax
 from jaxrel._compile import executable_cache
 from jaxrel._compile.host.control import UntracedError
 from jaxrel._compile.host.routine import Routine, running, work_to_compile
-from jaxrel._compile.host.translation import UntranslatableError, translate
+from jaxrel._compile.host.translation import UntranslatableError, is_plain, translate
 from jaxrel._compile.internals.parts import expect, private_part
 from jaxrel._compile.internals.state import trace_settings
 
 MOST_CALLS = 10
 """A program that has been called this often is compiled."""
-_SHARE = 0.25
+MOST_WORK = 0.25
 """So is one whose calls have taken this share of the work of compiling it. Little is then lost if many more follow."""
 
 
@@ -34,21 +34,30 @@ class _Translated(NamedTuple):
         closed = traced.lojax.jaxpr
         if len(closed.in_avals) != traced.in_tree.num_leaves:
             raise UntranslatableError
-        weak = [aval.weak_type and not aval.shape for aval in closed.out_avals]
+        weak = [x.weak_type and not x.shape and x.dtype in map(jnp.result_type, (int, float)) for x in closed.out_avals]
         return cls(translate(closed), traced.out_tree, weak)
 
     def run(self, leaves: Sequence[Any]) -> tuple[Any, float]:
         """Its results as JAX's arrays, and the work that they took."""
-        inputs = [np.asarray(leaf).astype(jax.typeof(leaf).dtype, copy=False)[()] for leaf in leaves]
+        inputs = list(map(_on_the_host, leaves))
         with running() as run:
             found = self.routine(*inputs)
-        # An argument that is passed on stays the same array. One of NumPy's is copied, since its owner may change it.
-        given = {id(x): leaf for x, leaf in zip(inputs, leaves, strict=True) if isinstance(leaf, jax.Array) and x.ndim}
-        results = [
-            given[id(x)] if id(x) in given else jax.device_put(x.item() if weak else np.array(x))
-            for x, weak in zip(found, self.weak, strict=True)
-        ]
+        given = {id(x): leaf for x, leaf in zip(inputs, leaves, strict=True) if isinstance(leaf, jax.Array)}
+
+        def returned(x: Any, weak: bool) -> Any:
+            """An argument that is passed on stays the same array. One of NumPy's is copied, since it may change."""
+            if id(x) in given and jax.typeof(given[id(x)]).weak_type == weak:
+                return given[id(x)]
+            return jax.device_put(x.item() if weak else np.array(x))
+
+        results = list(map(returned, found, self.weak))
         return jax.tree.unflatten(self.structure, results), run.work
+
+
+def _on_the_host(leaf: Any) -> Any:
+    """A random key stays as it is. A routine can only pass it on."""
+    aval = jax.typeof(leaf)
+    return np.asarray(leaf).astype(aval.dtype, copy=False) if is_plain(aval) else leaf
 
 
 @private_part("host", "answers a first call with NumPy, without waiting for the compiler")
@@ -78,7 +87,13 @@ class FirstCalls:
         self._name, self._trace, self._lock = name, trace, threading.RLock()
         self._translated: dict[Hashable, _Translated] = {}
         self._calls, self._work = 0, 0.0
-        self.are_over = False
+        """The work is a share of that of compiling."""
+        self._must_compile = False
+
+    @property
+    def are_over(self) -> bool:
+        """A second call stays on the host, since it often has no third."""
+        return self._must_compile or self._calls >= MOST_CALLS or (self._calls > 1 and self._work > MOST_WORK)
 
     def run(self, inputs: tuple[Any, ...], leaves: Sequence[Any]) -> Any:
         """The program's results. It raises `UntranslatableError` for one that must be compiled."""
@@ -87,12 +102,13 @@ class FirstCalls:
             try:
                 results, work, translated = self._run(inputs, leaves, types)
             except UntranslatableError:
-                self.are_over = True
+                self._must_compile = True
                 raise
-            self._calls, self._work = self._calls + 1, self._work + work
+            self._calls += 1
+            self._work += work / work_to_compile(translated.routine.size)
             self._translated[types, trace_settings()] = translated
-            if self._calls >= MOST_CALLS or self._work > max(work, _SHARE * work_to_compile(translated.routine.size)):
-                self.are_over, self._translated = True, {}
+            if self.are_over:
+                self._translated.clear()
         return results
 
     def _run(self, inputs: tuple[Any, ...], leaves: Sequence[Any], types: Any) -> tuple[Any, float, _Translated]:

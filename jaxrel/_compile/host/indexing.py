@@ -40,8 +40,8 @@ def _elements(
 ) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
     """For each axis of an array, the place of every element of every window. Also which windows lie inside the array.
 
-    The last axis of ``indices`` gives a window's start on the ``indexed`` axes. ``batched`` maps an axis of the array to
-    the axis of ``indices`` that runs along it, and ``windows`` maps one to the axis of the result that runs along it.
+    The last axis of ``indices`` gives a window's start on the ``indexed`` axes. ``batched`` maps an axis of the array
+    to the axis of ``indices`` that runs along it, and ``windows`` maps one to the axis of the result that does.
     """
     rank = indices.ndim - 1 + len(windows)
     others = [axis for axis in range(rank) if axis not in windows.values()]

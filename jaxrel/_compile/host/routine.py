@@ -62,7 +62,9 @@ class Routine:
         constants = {number: value for number, value in constants.items() if number in read}
         places = _places([*inputs, *constants], steps, outputs)
         self._start = [*constants.values(), *[None] * (len(set(places.values())) - len(inputs) - len(constants))]
-        self._steps = [(step.function, _getter([places[n] for n in step.inputs]), places[step.output]) for step in steps]
+        self._steps = [
+            (step.function, _getter([places[n] for n in step.inputs]), places[step.output]) for step in steps
+        ]
         self._outputs = _getter([places[number] for number in outputs])
         self.work = sum(step.work for step in steps)
         """Of one call, apart from its loops and branches."""
@@ -80,7 +82,7 @@ class Routine:
 
 
 def _flushed(value: Any) -> Any:
-    """With subnormal numbers taken to be 0, as XLA takes them. A logarithm is then infinite on both routes or neither."""
+    """With subnormal numbers taken to be 0, as XLA takes them. So both routes have the same infinite logarithms."""
     if not isinstance(value, Value) or value.dtype.kind != "f":
         return value
     return value * ~(np.abs(value) < np.finfo(value.dtype).tiny)

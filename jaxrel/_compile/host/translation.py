@@ -23,7 +23,12 @@ Shape = tuple[int, ...]
 
 _STEP, _ARRAY_STEP, _KERNEL_STEP = 700.0, 3000.0, 50_000.0
 """The work of a step, apart from that of its elements."""
-_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+_CALLS = {
+    **dict.fromkeys(("jit", "remat2"), "jaxpr"),
+    **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
+    "custom_vmap_call": "call",
+}
+"""Operations that only call a function, with the parameter that holds it."""
 _UNCHANGED = {"copy", "stop_gradient", "optimization_barrier", "jaxrel_rule"}
 """Their results are their first arguments."""
 _NO_BEARING = {
@@ -50,13 +55,29 @@ def translate(closed: Any) -> Routine:
     writer, jaxpr = _Writer(), getattr(closed, "jaxpr", closed)
     if jaxpr.effects:
         raise UntranslatableError
-    inputs = [writer.new(_plain(variable.aval).shape) for variable in jaxpr.invars]
-    outputs = writer.whole(writer.call(closed, inputs), jaxpr.outvars)
+    inputs = [writer.new(variable.aval.shape) for variable in jaxpr.invars]
+    outputs = writer.whole(writer.call(closed, inputs, [True] * len(jaxpr.outvars)), jaxpr.outvars)
     return Routine([x.number for x in inputs], writer.constants, writer.steps, [x.number for x in outputs])
 
 
+def is_plain(aval: Any) -> bool:
+    """Whether NumPy has this type of number."""
+    return getattr(getattr(aval, "dtype", None), "char", "other") in "?bBhHiIlLqQfd"
+
+
+def _needed(equations: Sequence[Any], results: Sequence[Any]) -> list[tuple[Any, list[bool]]]:
+    """The equations that these results depend on, each with which of its own results are used."""
+    wanted, kept = set(map(id, results)), []
+    for equation in reversed(equations):
+        used = [id(variable) in wanted for variable in equation.outvars]
+        if any(used):
+            wanted.update(map(id, equation.invars))
+            kept.append((equation, used))
+    return kept[::-1]
+
+
 def _plain(aval: Any) -> Any:
-    if getattr(getattr(aval, "dtype", None), "char", "") not in set("?bBhHiIlLqQfd"):
+    if not is_plain(aval):
         raise UntranslatableError
     return aval
 
@@ -69,18 +90,26 @@ class _Writer:
     def new(self, shape: Shape) -> _Held:
         return _Held(next(self._numbers), shape)
 
-    def call(self, closed: Any, inputs: Sequence[_Held]) -> list[_Held]:
+    def call(self, closed: Any, inputs: Sequence[_Held], wanted: Sequence[bool]) -> list[_Held]:
+        """The results that are ``wanted``. What the others would need is left out."""
         jaxpr = getattr(closed, "jaxpr", closed)
         held = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            held[variable] = self._constant(value, variable.aval)
+        constants = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
 
-        def read(atoms: Sequence[Any]) -> list[_Held]:
-            return [self._constant(atom.val, atom.aval) if hasattr(atom, "val") else held[atom] for atom in atoms]
+        def read(atom: Any) -> _Held:
+            if hasattr(atom, "val"):
+                return self._constant(atom.val, atom.aval)
+            return held[atom] if atom in held else self._constant(constants[atom], atom.aval)
 
-        for equation in jaxpr.eqns:
-            held.update(zip(equation.outvars, self._apply(equation, read(equation.invars), jaxpr), strict=True))
-        return read(jaxpr.outvars)
+        results = list(itertools.compress(jaxpr.outvars, wanted))
+        for equation, used in _needed(jaxpr.eqns, results):
+            given, outputs = list(map(read, equation.invars)), equation.outvars
+            if equation.primitive.name in _CALLS:
+                found = self.call(equation.params[_CALLS[equation.primitive.name]], given, used)
+                held.update(zip(itertools.compress(outputs, used), found, strict=True))
+            else:
+                held.update(zip(outputs, self._apply(equation, given, jaxpr), strict=True))
+        return list(map(read, results))
 
     def whole(self, values: Sequence[_Held], atoms: Sequence[Any]) -> list[_Held]:
         """The values in their traced shapes."""
@@ -99,7 +128,12 @@ class _Writer:
         return self._seen[name]
 
     def _step(
-        self, function: Callable[..., Any], parameters: dict[str, Any], inputs: Sequence[_Held], shape: Shape, work: float
+        self,
+        function: Callable[..., Any],
+        parameters: dict[str, Any],
+        inputs: Sequence[_Held],
+        shape: Shape,
+        work: float,
     ) -> _Held:
         numbers = tuple([x.number for x in inputs])
         name = function, numbers, *parameters.items()
@@ -110,16 +144,20 @@ class _Writer:
         return result
 
     def _apply(self, equation: Any, inputs: list[_Held], jaxpr: Any) -> list[_Held]:
-        name, types = equation.primitive.name, [_plain(variable.aval) for variable in equation.outvars]
-        if name in _CALLS:
-            return self.call(equation.params.get("jaxpr") or equation.params["call_jaxpr"], inputs)
+        name, types = equation.primitive.name, [variable.aval for variable in equation.outvars]
         if name in _UNCHANGED or (name == "convert_element_type" and types[0].dtype == equation.invars[0].aval.dtype):
             return inputs[: len(types)]
+        for atom in (*equation.invars, *equation.outvars):
+            _plain(atom.aval)
         if name == "broadcast_in_dim":
             return [self._with_axes(inputs[0], equation.params["broadcast_dimensions"], types[0].ndim)]
         parameters = {key: value for key, value in equation.params.items() if key not in _NO_BEARING}
-        function, work = elementwise.rule(name, types[0].dtype) or (None, 0.0) if types else (None, 0.0)
-        if function and types[0].ndim == max(atom.aval.ndim for atom in equation.invars) and _fits(function, parameters):
+        function, work = elementwise.rule(name, types[0].dtype) or (None, 0.0)
+        if (
+            function
+            and types[0].ndim == max(atom.aval.ndim for atom in equation.invars)
+            and _fits(function, parameters)
+        ):
             shape = _broadcast(*[x.shape for x in inputs])
             return [self._step(function, parameters, inputs, shape, _STEP + work * math.prod(shape))]
         function, parameters, work = _of_arrays(equation, parameters, jaxpr)
@@ -134,7 +172,9 @@ class _Writer:
         return x if x.shape in ((), shape) else self._step(_reshaper(shape), {}, [x], shape, _STEP)
 
 
-def _of_arrays(equation: Any, parameters: dict[str, Any], jaxpr: Any) -> tuple[Callable[..., Any], dict[str, Any], float]:
+def _of_arrays(
+    equation: Any, parameters: dict[str, Any], jaxpr: Any
+) -> tuple[Callable[..., Any], dict[str, Any], float]:
     """The function for an operation on whole arrays, the parameters that it takes, and its work."""
     name, sizes = equation.primitive.name, [atom.aval.size for atom in (*equation.outvars, *equation.invars)]
     function, work = arrays.RULES.get(name, (None, 0.0))
@@ -150,7 +190,10 @@ def _of_arrays(equation: Any, parameters: dict[str, Any], jaxpr: Any) -> tuple[C
         test, body = translate(parameters["cond_jaxpr"]), translate(parameters["body_jaxpr"])
         return While(test, body, (parameters["cond_nconsts"], parameters["body_nconsts"]), whole), {}, _ARRAY_STEP
     if name == "scan":
-        counts, order = _constants_and_state(equation), range(parameters["length"])[:: -1 if parameters["reverse"] else 1]
+        counts, order = (
+            _constants_and_state(equation),
+            range(parameters["length"])[:: -1 if parameters["reverse"] else 1],
+        )
         results = [(variable.aval.shape, variable.aval.dtype) for variable in equation.outvars[counts[1] :]]
         return Scan(translate(parameters["jaxpr"]), counts, order, results, whole), {}, _ARRAY_STEP
     if function and not any(sizes[: len(equation.outvars)]) and not equation.primitive.multiple_results:

@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program
-from jaxrel._core.record import is_concrete
-from jaxrel._core.status import Status, as_status, flag, usable, worst
+from jaxrel._core.status import Status, as_status, flag, is_known_to_be, usable, worst
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, choose_method, solve
 from jaxrel._inference.estimate import Checked, Estimate, settle
+from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import report
 from jaxrel._model.full import FullModel
 from jaxrel._model.model import Model
@@ -68,16 +68,20 @@ def e_bayes(
     model, priors = prepare_hyperprior(model, prior, hyper, nodes, tolerance)
     method = deterministic_method(model, data, priors, method)
     wanted, loss = prepare(target, model), check_loss(method, loss)
-    while True:
-        value, code, error, risk, nodes_sound = _assess(model, data, priors, method, wanted, loss)
-        if not is_concrete(code) or not np.any(np.asarray(code) == Status.INACCURATE):
-            break
-        if np.all(nodes_sound) and (more_nodes := priors.refined()):
-            priors = more_nodes
-        elif not np.all(nodes_sound) and (finer := method.refined()):
-            method = finer
-        else:
-            break
+
+    def finer(setting: tuple[Hyperprior, Method], found: tuple[Array, ...]) -> tuple[Hyperprior, Method] | None:
+        (priors, method), (_, code, *_, posteriors_sound) = setting, found
+        if not is_known_to_be(code, Status.INACCURATE):
+            return None
+        if np.all(posteriors_sound):
+            more_nodes = priors.refined()
+            return more_nodes and (more_nodes, method)
+        finer_method = method.refined()
+        return finer_method and (priors, finer_method)
+
+    _, (value, code, error, risk, _) = until_accurate(
+        lambda setting: _assess(model, data, *setting, wanted, loss), (priors, method), finer
+    )
     report(code, wanted)
     return Estimate(value, as_status(code), error, risk)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.batching import side_by_side
-from jaxrel._compile.programs import SMALL, TABLE, program
+from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.checks import check_choice, check_key, whole
 from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
 from jaxrel._core.status import ReliabilityWarning, Status, as_status, is_known_to_be, usable, warn, worst
@@ -33,12 +33,13 @@ from jaxrel._inference.by_draws import DRAWS, by_draws
 from jaxrel._inference.display import Displayed, Table, status_notes, summary_frame
 from jaxrel._inference.estimate import Checked, Estimate, limits, one_sided, settle, two_sided_level, without_derivative
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
+from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import report
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.model import Model
 from jaxrel._model.ready import ready_to_fit
 from jaxrel._numerics.special import nan_unless
-from jaxrel._seam.problem import Problem
+from jaxrel._seam.problem import Problem, one_posterior
 from jaxrel.future._events import Event
 from jaxrel.losses import Absolute, Loss, SquaredError
 from jaxrel.priors._prior import PriorLike, prepare_prior
@@ -151,6 +152,7 @@ class Posterior(Displayed, Record):
         """The predictive distribution of an ``event`` from `jaxrel.future`."""
         need_quantiles(self.method, "a predictive distribution")
         event = checked_event(event, self.family, self.data, self.solution.code)
+        self._check_below_zero(event)
         if event.is_simulated(self.family):
             draws = self.sample(jax.random.key(0), DRAWS)
             given = self.family, self.data, event, draws, self.solution.code
@@ -244,11 +246,14 @@ class Posterior(Displayed, Record):
     def summarise(self, function: Callable[..., Any], target: TargetLike, *arguments: Any) -> Any:
         """One of the `summaries`, for a target of any shape, with more nodes if it needs them, and its warnings."""
         wanted = self._quantity(target)
-        # By Markov's inequality, under 1% of the posterior then has more of that mass than the target allows.
-        below_zero.caution(self.family, wanted.target, self._mean_of, margin=100.0)
+        self._check_below_zero(wanted.target)
         return self._run(
             _of_array(function) if wanted.shape else _of_scalar(function), wanted, wanted.target, *arguments
         )
+
+    def _check_below_zero(self, target: Target) -> None:
+        # By Markov's inequality, under 1% of the posterior then has more of that mass than the target allows.
+        below_zero.caution(self.family, target, self._mean_of, margin=100.0)
 
     def _mean_of(self, target: Target) -> Checked:
         """The posterior mean, without adding nodes if it is rough, and without a warning."""
@@ -259,12 +264,12 @@ class Posterior(Displayed, Record):
         return quantity(target, self.family)
 
     def _run(self, function: Callable[..., Any], subject: Any, *arguments: Any) -> Any:
-        rank, post = np.ndim(self.solution.code), self
-        result = over_batch(function, rank, post, *arguments)
         # Under jax.grad alone the status is known too, so a derivative gets the nodes that its value would.
-        while post.method.refined() and _rough(*result):
-            post = post._finer()
-            result = over_batch(function, rank, post, *arguments)
+        _, result = until_accurate(
+            lambda post: over_batch(function, np.ndim(self.solution.code), post, *arguments),
+            self,
+            lambda post, found: Posterior._finer(post) if post.method.refined() and _rough(*found) else None,
+        )
         report(result[1], subject)
         return result
 
@@ -339,9 +344,12 @@ def posterior(
     if method.heavy and isinstance(model, LifeModel) and is_concrete(data):
         problem = problem._replace(data=compact(data))
     key = check_key(key, repr(method)) if method.random else None
-    post = solve(problem, method, key)
-    while (finer := post.family.refined()) and is_known_to_be(post.solution.code, Status.INEXACT_EFFECTS):
-        post = solve(problem._replace(model=finer._replace(fixed=family.fixed)), method, key)
+
+    def with_more_nodes(_: Problem, post: Posterior) -> Problem | None:
+        finer = post.family.refined() if is_known_to_be(post.solution.code, Status.INEXACT_EFFECTS) else None
+        return finer and problem._replace(model=finer._replace(fixed=family.fixed))
+
+    _, post = until_accurate(lambda given: solve(given, method, key), problem, with_more_nodes)
     report(post.solution.code, f"the posterior of {family.name}")
     return post
 
@@ -357,8 +365,16 @@ def choose_method(problem: Problem, method: Method | None, has_key: bool = True)
     return method.adapted(problem)
 
 
-@functools.partial(program, small=lambda problem, *_: 0 if problem.model.has_nodes else SMALL)
 def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
+    """A sampler has programs of its own, so that only its chains are compiled."""
+    if method.random and not problem.prior.plug_in:
+        method.check(problem)
+        return Posterior(problem, method.solve(problem, key), method)
+    return _solve(problem, method, key)
+
+
+@functools.partial(program, small=one_posterior)
+def _solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
     code: Any = 0
     if problem.prior.plug_in:
         problem, code = plug_in(problem)

@@ -1,17 +1,19 @@
 """The quadrature's tail scan, for methods that would otherwise give a finite number for an infinite integral."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile.batching import map_alike
+from jaxrel._compile.programs import program
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.peak import find_highest_peak
 from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
 from jaxrel._inference.bayes.quadrature.tail_scan import TailScan, scan_tails
-from jaxrel._seam.problem import Problem
+from jaxrel._seam.problem import Problem, one_posterior
 
 _PASSED_ON = (Status.IMPROPER_POSTERIOR, Status.ROUNDING, Status.SECOND_MODE)
 
@@ -19,9 +21,14 @@ _PASSED_ON = (Status.IMPROPER_POSTERIOR, Status.ROUNDING, Status.SECOND_MODE)
 def _look(problem: Problem) -> TailScan:
     """Only a lattice shows whether mass lies where a formula fails. It counts if a sampler could see it."""
     if problem.model.hints.well_behaved:
-        return scan_tails(problem)
+        return scan_tails(problem, False)
     grid = Grid.of(problem.without_gradients(), Settings(81, 15.0, 2e-3))
     return grid.scan._replace(code=grid.code)
+
+
+@functools.partial(program, small=one_posterior)
+def _scans(problem: Problem) -> list[TailScan | None]:
+    return map_alike(lambda part: _look(part) if part.chart().has_sections else None, problem.parts())
 
 
 def second_mode(problem: Problem) -> Array:
@@ -39,7 +46,7 @@ class Tails(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> "Tails":
-        return cls(map_alike(lambda part: _look(part) if part.chart().has_sections else None, problem.parts()))
+        return cls(_scans(problem))
 
     def _seen(self, problem: Problem) -> list[tuple[Problem, TailScan]]:
         return [(part, found) for part, found in zip(problem.parts(), self.scans, strict=True) if found is not None]

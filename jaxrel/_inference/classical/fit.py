@@ -28,6 +28,7 @@ from jaxrel._inference.classical.remainder import Remainder
 from jaxrel._inference.display import Displayed, Table, status_notes, summary_frame
 from jaxrel._inference.estimate import Checked, check_level, limits, one_sided, two_sided_level
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
+from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import pass_on_status, report
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
@@ -201,7 +202,8 @@ class Fit(Displayed, Record):
         else:
             found = self.rows(list(named.values()), check_level(level))
             rows, codes = [row[:4] for row in found], [self.status, *(Status(int(row[4])) for row in found)]
-            for label, code in zip(named, codes[1:], strict=True):
+            for (label, target), code in zip(named.items(), codes[1:], strict=True):
+                self._check_below_zero(target)
                 report(code, label)
         notes = status_notes(codes)
         return summary_frame(list(named), ["estimate", "standard_error", "low", "high"][: len(rows[0])], rows, notes)
@@ -267,6 +269,7 @@ class Fit(Displayed, Record):
         event, fit, replay = checked_event(event, self.family, self.data, self.optimum.code), self, None
         if (plan is not None or key is not None) and (self.family.lots or not isinstance(self.data, LifeData)):
             raise ValueError(f"a prediction from {self.family.name} cannot be calibrated: predict from a posterior")
+        self._check_below_zero(event)
         if event.is_simulated(self.family):
             point = {name: jnp.reshape(self.params[name], 1) for name in self.family.free}
             return Prediction(event, by_draws("plug-in", self.family, self.data, event, point, self.optimum.code))
@@ -281,15 +284,15 @@ class Fit(Displayed, Record):
         return _rows(self.observed, self.optimum, targets, level)
 
     def _summarise(self, function: Callable[..., Checked], target: TargetLike) -> Array:
-        def mass(wanted: Target) -> Checked:
-            return over_batch(functools.partial(of, summaries.estimate, wanted), np.ndim(self.optimum.code), self)
-
-        def of(summary: Callable[..., Checked], wanted: Target, fit: Fit) -> Checked:
-            return summary(fit.observed, fit.optimum, Quantity(wanted, fit.family))
-
         target = prepare(target, self.family)
-        below_zero.caution(self.family, target, mass)
-        return self._run(functools.partial(of, function, target), target)
+        self._check_below_zero(target)
+        return self._run(functools.partial(_of_fit, function, target), target)
+
+    def _check_below_zero(self, target: Target) -> None:
+        def estimate(mass: Target) -> Checked:
+            return over_batch(functools.partial(_of_fit, summaries.estimate, mass), np.ndim(self.optimum.code), self)
+
+        below_zero.caution(self.family, target, estimate)
 
     def _run(self, function: Callable[["Fit"], Checked], subject: Any) -> Array:
         result = over_batch(function, np.ndim(self.optimum.code), self)
@@ -349,6 +352,10 @@ class _FitOfSomeGroups(Fit):
         return self._run(lambda _: self.remainder.summarise(function, target), target)
 
 
+def _of_fit(summary: Callable[..., Checked], target: Target, fit: Fit) -> Checked:
+    return summary(fit.observed, fit.optimum, Quantity(target, fit.family))
+
+
 def _rows(observed: Observed, optimum: Optimum, targets: list[Target], level: float) -> list[list[float]]:
     wanted = [Quantity(target, observed.model) for target in targets]
     rows = [
@@ -388,9 +395,11 @@ def fitted(family: Model, data: Any, criterion: Criterion | None) -> Fit:
     family, data = ready_to_fit(family, data)
     if criterion:
         criterion.check(family, data)
-    params, optimum = summaries.maximum(Observed(family, data, criterion))
-    while (finer := family.refined()) and is_known_to_be(optimum.code, Status.INEXACT_EFFECTS):
-        params, optimum = summaries.maximum(Observed(family := finer, data, criterion))
+    family, (params, optimum) = until_accurate(
+        lambda model: summaries.maximum(Observed(model, data, criterion)),
+        family,
+        lambda model, found: model.refined() if is_known_to_be(found[1].code, Status.INEXACT_EFFECTS) else None,
+    )
     fit = Fit(family, data, params, optimum, criterion)
     pass_on_status(optimum.code)
     if is_concrete(optimum.code):

@@ -19,7 +19,8 @@ from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import hazard_nodes
 from jaxrel._model.params import Params
 from jaxrel._model.ready import check_free, traced_model
-from jaxrel._numerics.special import eps
+from jaxrel._numerics import trapezoid
+from jaxrel._numerics.special import eps, nan_unless
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._ready import traced_plan
 
@@ -64,10 +65,12 @@ def of_one_unit(model: FullModel, truth: Array, plan: Any, conditions: Condition
     breaks = [jnp.exp(life.curve("log_cumulative_hazard", t, params)) for t in (*times, *life.changes)]
     most = -0.75 * math.log(eps())
     hazards, weights = hazard_nodes([*breaks, *(-jnp.log1p(-share) for share in fractions)], most)
-    hazards = jnp.maximum(hazards, eps() ** 0.7)
+    hazards = jnp.maximum(hazards.ravel(), eps() ** 0.7)
     t = life.time_at(hazards, params)
     scores = jax.jacfwd(lambda vector: life.curve("log_hazard", t, at_truth(model, vector)))(truth)
-    return jnp.einsum("n,ni,nj->ij", weights * plan.chance_seen(t, hazards), scores, scores, precision="highest")
+    seen = weights.ravel() * plan.chance_seen(t, hazards)
+    rough = jax.vmap(lambda score: trapezoid.is_rough((seen * score**2).reshape(weights.shape)), 1)(scores)
+    return nan_unless(~rough.any(), jnp.einsum("n,ni,nj->ij", seen, scores, scores, precision="highest"))
 
 
 @program

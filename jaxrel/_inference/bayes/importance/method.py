@@ -58,7 +58,7 @@ class Importance(Method):
         return 2 * self.points
 
     def solve(self, problem: Problem, key: Array | None) -> WeightedPoints:
-        return WeightedPoints.of(problem, map_alike(self._weigh, problem.parts()), Tails.of(problem))
+        return WeightedPoints.of(problem, map_alike(self._weigh, problem.unweighted_parts()), Tails.of(problem))
 
     def _weigh(self, problem: Problem) -> Part:
         """The proposal is fitted without gradients, so derivatives act on the weights alone."""

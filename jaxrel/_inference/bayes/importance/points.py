@@ -47,20 +47,25 @@ class WeightDiagnostics(NamedTuple):
 
 class WeightedPoints(Solution):
     x: list[Array]
-    log_weight: Array
+    weight: Array
     """Normalised, with the parts side by side along the second axis."""
+    log_weight: Array
+    """It has no derivative in a part's prior probability, which may be 0."""
     log_total: Array
     diagnostics: WeightDiagnostics
     tails: Tails
 
     @classmethod
     def of(cls, problem: Problem, parts: list[Part], tails: Tails) -> "WeightedPoints":
+        """The ``parts`` leave out their prior probabilities."""
         present = [part.has_weight() for part in problem.parts()]
         raw = jnp.hstack([jnp.where(there, p.log_weight, -jnp.inf) for there, p in zip(present, parts, strict=True)])
+        shares = jnp.repeat(jnp.stack([part.apart_from_weight()[1] for part in problem.parts()]), len(parts[0].x[0]))
         # The largest is taken off first, since adding a small logarithm to it would round that away.
         top = lax.stop_gradient(finite_or(jnp.max(finite_or(raw, -jnp.inf)), 0.0))
-        log_sum = log_sum_exp(finite_or(raw, -jnp.inf) - top)
-        log_weight, log_total = (finite_or(raw, -jnp.inf) - top) - log_sum, top + log_sum
+        log_sum = log_sum_exp(finite_or(raw, -jnp.inf) - top, shares)
+        log_factor, log_total = (finite_or(raw, -jnp.inf) - top) - log_sum, top + log_sum
+        weight, log_weight = shares * jnp.exp(log_factor), log_factor + jnp.log(lax.stop_gradient(shares))
         (k, spike), size = tail(log_weight), lax.stop_gradient(1 / jnp.sum(jnp.exp(2 * log_weight)))
         spiky = spike > 20 * len(parts)
         code = worst(
@@ -71,7 +76,7 @@ class WeightedPoints(Solution):
             flag((spiky & (k > 0.7)) | ~(size > 100), Status.UNEVEN_WEIGHTS),
             flag(spiky & (k > 0.5), Status.DOUBTFUL_WEIGHTS),
         )
-        return cls(code, [part.x for part in parts], log_weight, log_total, WeightDiagnostics(k, size), tails)
+        return cls(code, [part.x for part in parts], weight, log_weight, log_total, WeightDiagnostics(k, size), tails)
 
     def tabulate(self, problem: Problem, function: Callable[[Params], Array]) -> Array:
         def on_part(pair: tuple[Problem, Array]) -> Array:
@@ -86,7 +91,7 @@ class WeightedPoints(Solution):
         return jnp.hstack(map_alike(on_part, list(zip(problem.parts(), points, strict=True))))
 
     def expect(self, problem: Problem, integrand: Integrand) -> Checked:
-        values, weight = self.tabulate(problem, integrand), jnp.exp(self.log_weight)
+        values, weight = self.tabulate(problem, integrand), self.weight
         weights = sums.Weights([self.log_weight], [weight], [jnp.sum(weight, axis=1), jnp.sum(weight, axis=0)])
         mean, profiles = sums.log_mean_near_one(values, weights) if integrand.in_logs else sums.mean(values, weights)[0]
         k, spike = tail(self.log_weight + (values if integrand.in_logs else jnp.log(jnp.abs(values))))
@@ -106,16 +111,16 @@ class WeightedPoints(Solution):
     def sample(self, problem: Problem, key: Array, count: int) -> tuple[dict[str, Array], Array]:
         """The points, drawn with replacement by their weights."""
         copies, points = self.x[0].shape[:2]
-        chosen = jax.random.choice(key, self.log_weight.size, (count,), p=jnp.exp(self.log_weight).ravel())
+        chosen = jax.random.choice(key, self.log_weight.size, (count,), p=self.weight.ravel())
         copy, part, point = jnp.unravel_index(chosen, (copies, len(self.x), points))
         return draws_of_parts(problem, [x[copy, point] for x in self.x], part), jnp.zeros((), jnp.int32)
 
     def log_evidence(self, problem: Problem) -> Checked:
-        error = stated_error(jnp.sum(jnp.exp(self.log_weight), axis=1))
+        error = stated_error(jnp.sum(self.weight, axis=1))
         return Checked(self.log_total, jnp.zeros((), jnp.int32), error)
 
 
 @functools.partial(program, small=TABLE)
 def _marginal(cloud: WeightedPoints, problem: Problem, quantity: Quantity) -> WeightedMarginal:
-    links, weights = cloud.tabulate(problem, quantity.link), jnp.exp(cloud.log_weight)
+    links, weights = cloud.tabulate(problem, quantity.link), cloud.weight
     return WeightedMarginal(jnp.where(jnp.isnan(links) & (weights < 1e-12), jnp.inf, links), weights)

@@ -1,5 +1,6 @@
 """The samplers. Their chains start near the modes, in coordinates whitened by the highest one's curvature."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.internals.jaxprs import with_constants_computed
+from jaxrel._compile.programs import program
 from jaxrel._core.checks import whole
-from jaxrel._core.record import as_scalar, static
+from jaxrel._core.record import as_scalar, internal, static
 from jaxrel._core.status import usable, worst
 from jaxrel._inference.bayes.mcmc.draws import Chain, Draws
 from jaxrel._inference.bayes.method import Method
@@ -17,7 +19,7 @@ from jaxrel._inference.bayes.peak import find_origins
 from jaxrel._inference.bayes.tails import Tails
 from jaxrel._numerics.linalg import dot, factor, square_root
 from jaxrel._seam.density import Density
-from jaxrel._seam.problem import Problem
+from jaxrel._seam.problem import Problem, one_posterior
 
 Potential = Callable[[Array], tuple[Array, Any]]
 """From whitened coordinates to minus the log density, and what to keep of the point."""
@@ -50,8 +52,11 @@ class Sampler(Method):
         raise NotImplementedError
 
     def solve(self, problem: Problem, key: Array | None) -> Draws:
-        assert key is not None
-        density, tails = problem.without_gradients().density(), Tails.of(problem)
+        return _run_chains(problem, self, Tails.of(problem), key)
+
+    @internal
+    def run_chains(self, problem: Problem, tails: Tails, key: Array) -> Draws:
+        density = problem.without_gradients().density()
         collapse = self._collapses(density)
         # A chain that was started in each part of a prior would hide that none can move between the parts.
         peaks, code = find_origins(density, collapse, self.chains if len(problem.parts()) == 1 else 1)
@@ -96,6 +101,11 @@ class Sampler(Method):
 
         keys = jax.random.split(key, self.chains + 1)
         return Draws.of(problem, jax.vmap(run)(keys[1:], peaks if len(peaks.x) > 1 else None), tails, code, keys[0])
+
+
+@functools.partial(program, small=one_posterior)
+def _run_chains(problem: Problem, sampler: Sampler, tails: Tails, key: Any) -> Draws:
+    return sampler.run_chains(problem, tails, key)
 
 
 class Metropolis(Sampler):

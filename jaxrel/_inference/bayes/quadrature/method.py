@@ -17,7 +17,7 @@ from jaxrel._core.record import as_scalar, internal, static
 from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.quadrature.fixed_rule import FixedRule
 from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
-from jaxrel._inference.bayes.quadrature.mixture import GridMixture, unweighted_parts
+from jaxrel._inference.bayes.quadrature.mixture import GridMixture
 from jaxrel._numerics.special import eps
 from jaxrel._seam.problem import Problem
 
@@ -105,6 +105,6 @@ class Quadrature(Method):
         nodes = 61 if self._collapsed and self.nodes == Quadrature.nodes else self.nodes
         drop = min(0.8 * self.nodes, 36.0 if self._nested else 200.0) * math.log(eps()) / math.log(2.0**-52)
         settings = Settings(nodes, drop, self.limit, self._lean)
-        pairs = list(zip(unweighted_parts(problem) if len(scans) > 1 else problem.parts(), scans, strict=True))
+        pairs = list(zip(problem.unweighted_parts() if len(scans) > 1 else problem.parts(), scans, strict=True))
         grids = map_alike(lambda pair: Grid.of(pair[0], settings, pair[1]), pairs)
         return grids[0] if len(grids) == 1 else GridMixture.of(problem, grids)

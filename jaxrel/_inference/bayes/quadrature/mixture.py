@@ -19,11 +19,6 @@ from jaxrel._seam.problem import Problem
 from jaxrel.targets._base import Quantity
 
 
-def unweighted_parts(problem: Problem) -> list[Problem]:
-    """The weights are applied last and outside any logarithm, so that there are derivatives at a weight of 0."""
-    return [part.apart_from_weight()[0] for part in problem.parts()]
-
-
 class GridMixture(Solution):
     grids: list[Grid]
     weights: Array
@@ -53,7 +48,7 @@ class GridMixture(Solution):
         return Checked(self.log_total, flag(~(error <= self.grids[0].settings.limit), Status.INACCURATE), error)
 
     def expect(self, problem: Problem, integrand: Integrand) -> Checked:
-        pairs = list(zip(unweighted_parts(problem), self.grids, strict=True))
+        pairs = list(zip(problem.unweighted_parts(), self.grids, strict=True))
         results = map_alike(lambda pair: pair[1].expect(pair[0], integrand), pairs)
         present, shares = self.log_factors > -jnp.inf, self.shares
         values, codes, errors = (jnp.where(present, jnp.stack(column), 0) for column in zip(*results, strict=True))
@@ -80,7 +75,7 @@ class GridMixture(Solution):
 
     def sample(self, problem: Problem, key: Array, count: int) -> tuple[dict[str, Array], Array]:
         first, second = jax.random.split(key)
-        pairs = list(zip(unweighted_parts(problem), self.grids, strict=True))
+        pairs = list(zip(problem.unweighted_parts(), self.grids, strict=True))
         points, codes = zip(*map_alike(lambda pair: pair[1].random_points(pair[0], first, count), pairs), strict=True)
         parts = jax.random.choice(second, len(pairs), (count,), p=self.shares)
         return draws_of_parts(problem, list(points), parts), worst(*flag(self.shares > 2e-9, jnp.stack(codes)))
@@ -91,7 +86,7 @@ class GridMixture(Solution):
 
 @functools.partial(program, small=TABLE)
 def _marginal(blend: GridMixture, problem: Problem, quantity: Quantity) -> LatticeMarginal:
-    pairs = list(zip(unweighted_parts(problem), blend.grids, strict=True))
+    pairs = list(zip(problem.unweighted_parts(), blend.grids, strict=True))
     found = map_alike(lambda pair: pair[1].marginal(pair[0], quantity), pairs)
     shares = zip(found, blend.shares, blend.errors, strict=True)
     return found[0]._replace(parts=[marginal.parts[0].scaled(share, error) for marginal, share, error in shares])

@@ -1,5 +1,6 @@
 """A coarse look far into the tails: where the posterior lies, and which integrals diverge."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
+from jaxrel._compile.programs import program
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.peak import find_highest_peak, find_peak, height
@@ -17,7 +19,7 @@ from jaxrel._numerics import trapezoid
 from jaxrel._numerics.linalg import factor
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.density import Density
-from jaxrel._seam.problem import Problem
+from jaxrel._seam.problem import Problem, one_posterior
 
 _FAR = (10.0, 30.0, 100.0, 300.0, 600.0, 3e4, 1e9)
 _WIDE = 100.0
@@ -70,7 +72,9 @@ class TailScan(NamedTuple):
         return terms, jnp.array(signs).any()
 
 
-def scan_tails(problem: Problem, lean: bool = False) -> TailScan:
+@functools.partial(program, static=(1,), small=one_posterior)
+def scan_tails(problem: Problem, lean: bool) -> TailScan:
+    """As a program of its own it is traced once, for the quadrature and for every method that it diagnoses."""
     density = problem.without_gradients().density()
     chart = density.chart
     collapse = chart.collapsible and density.size > 1
