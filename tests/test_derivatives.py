@@ -8,8 +8,8 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxrel as rel
-from jaxrel import families, losses, methods, targets
-from tests.support import close
+from jaxrel import families, losses, methods, plans, targets
+from tests.support import KEY, close, quiet
 
 TIMES = np.array([10.0, 2.0, 3.0])
 EXHAUSTIVE = pytest.mark.exhaustive
@@ -22,7 +22,10 @@ def agree(function, right, point, rtol=2e-5):
     first, second = values @ [1, -8, 0, 8, -1] / (12 * step), values @ [-1, 16, -30, 16, -1] / (12 * step**2)
     reverse, forward = jax.jacrev(function), jax.jacfwd(function)
     close([reverse(point), forward(point)], [first] * 2, rtol)
-    close([jax.jacfwd(reverse)(point), jax.jacfwd(forward)(point)], [second] * 2, 10 * rtol)
+    seconds = [jax.jacfwd(reverse)(point), jax.jacfwd(forward)(point), jax.jacrev(reverse)(point)]
+    close(seconds, [second] * 3, 10 * rtol)
+    close(seconds[1:], seconds[:-1], 1e-6)
+    close(reverse(point), forward(point), 1e-8)
 
 
 def weighted(weight):
@@ -120,7 +123,59 @@ def test_a_posterior_at_a_mixture_weight_of_zero():
 
 
 @EXHAUSTIVE
-def test_importance_sampling_has_one_derivative_at_a_mixture_weight_of_zero():
-    slope = jax.grad(lambda x: contaminated(x, methods.Importance()).estimate("rate"))
-    close(slope(0.0), (contaminated_mean(1e-6) - contaminated_mean(-1e-6)) / 2e-6, rtol=2e-3)
-    assert not np.isfinite(jax.jacfwd(slope)(0.0))
+def test_importance_sampling_at_a_mixture_weight_of_zero():
+    agree(lambda x: contaminated(x, methods.Importance()).estimate("rate"), contaminated_mean, 0.0, rtol=2e-3)
+
+
+def many_weighted(x):
+    """Enough failures for an expansion. There are 40 + x of them in a time of 100 + 10 x."""
+    return rel.LifeData.from_times(TIMES, weight=jnp.array([x, 20.0, 20.0]))
+
+
+def lindley(x):
+    rate, failures = (40 + x) / (100 + 10 * x), 40 + x
+    return rate + (2 - (1 + x) * rate) * rate / failures + rate / failures
+
+
+def tierney_kadane(x):
+    power, exposure = 42 + x, 101 + 11 * x
+    return (power + 1) / exposure * (1 + 1 / power) ** (power + 0.5) / np.e
+
+
+@EXHAUSTIVE
+@pytest.mark.parametrize(("method", "right"), [(methods.Lindley(), lindley), (methods.TierneyKadane(), tierney_kadane)])
+def test_an_expansion_at_a_case_weight_of_zero(method, right):
+    def function(x):
+        return rel.posterior(families.exponential, many_weighted(x), {"rate": dist.Gamma(3.0, 1.0 + x)}, method)
+
+    agree(lambda x: function(x).estimate("rate"), right, 0.0)
+
+
+@EXHAUSTIVE
+@pytest.mark.parametrize("kind", ["mean", "limit"])
+@pytest.mark.parametrize(
+    ("method", "rtol"), [(methods.Importance(), 5e-3), (methods.Metropolis(50_000), 0.03), (methods.NUTS(25_000), 0.05)]
+)
+def test_draws_at_a_case_weight_of_zero(method, rtol, kind):
+    """The tolerances are those of Monte Carlo error. Forward and reverse derivatives still agree to rounding."""
+    answer, right = BAYESIAN[kind]
+
+    def function(x):
+        prior = {"rate": dist.Gamma(3.0, 1.0 + x)}
+        return answer(rel.posterior(families.exponential, weighted(x), prior, method, KEY))
+
+    agree(function, lambda x: right(stats.gamma(5 + x, scale=1 / (6 + 11 * x))), 0.0, rtol)
+
+
+@EXHAUSTIVE
+@pytest.mark.parametrize("kind", ["bootstrap", "bootstrap-t", "bca"])
+def test_a_bootstrap_limit_in_a_failure_time(kind):
+    """With the key fixed, an exponential rate's limit is a constant over the total time."""
+
+    def limit(x):
+        fit = rel.mle(families.exponential, plans.Complete(6).observe(jnp.array([1.0, 2, 3, 4, 5, 6 + x])))
+        return fit.interval("rate", 0.8, kind, plan=plans.Complete(6), key=KEY, resamples=500)[1]
+
+    with quiet():
+        constant = 21 * float(limit(0.0))
+        agree(limit, (lambda x: float(limit(x))) if kind == "bca" else lambda x: constant / (21 + x), 0.0)

@@ -180,13 +180,13 @@ class Prediction(Displayed):
 
     def _answer(self, question: str, point: Any, together: bool = False) -> Array:
         """Answers that belong ``together`` have one status."""
-        _, (value, code, _) = until_accurate(
+        _, found = until_accurate(
             lambda asked: over_batch(functools.partial(_ask_of, question), self._forecast.rank, asked, point),
             self,
             Prediction._with_more_nodes,
         )
-        report(worst(*limits(code)) if together else code, self._event)
-        return value
+        report(worst(*limits(found.code)) if together else found.code, self._event)
+        return found.value
 
     def _with_more_nodes(self, found: Checked) -> "Prediction | None":
         return self._finer() if self._finer and is_known_to_be(found.code, Status.INACCURATE) else None

@@ -162,15 +162,23 @@ def test_a_formula_that_cannot_be_read_has_a_right_quantile_or_none():
 NORMAL = Family("normal", {"m": REAL, "s": POSITIVE}, cdf=lambda t, p: norm.cdf(shifted(t, p)))
 
 
+def spread(p):
+    return targets.custom(lambda _, life: life.quantile(0.9) - life.quantile(p), "spread", lifetime=True)
+
+
 def test_mass_below_zero_is_flagged_where_it_matters():
     times = np.array([30.0, 49, 82, 90, 96, 125, 151, 172, 199, 236])
     fit, right = rel.mle(NORMAL, rel.LifeData.from_times(times)), stats.norm(times.mean(), times.std())
     close([fit.estimate(targets.quantile(0.5)), fit.estimate(targets.reliability(50.0))], [123, right.sf(50)])
+    close(fit.estimate(spread(0.5)), right.ppf(0.9) - 123)
     with quiet():
         assert rel.with_status(fit.estimate)(targets.quantile(0.01))[1] == Status.BELOW_ZERO
     study = {"estimators": {"MLE": rel.MaximumLikelihood()}, "targets": ["m"], "replicates": 10}
     for call in (
         lambda: fit.estimate(targets.mean_life()),
+        lambda: fit.summary([targets.mean_life()]),
+        lambda: fit.estimate(spread(0.01)),
+        lambda: fit.predict(rel.future.order_statistic(1, 10)),
         lambda: NORMAL.quantile(0.01, fit.params),
         lambda: NORMAL.sample(KEY, fit.params),
         lambda: plans.Complete(5).sample(KEY, NORMAL, fit.params),
@@ -179,6 +187,17 @@ def test_mass_below_zero_is_flagged_where_it_matters():
         with pytest.warns(rel.ReliabilityWarning, match="lives below 0"):
             call()
     close(rel.mle(NORMAL, rel.LifeData.from_times(times + 1000)).estimate(targets.mean_life()), 1123)
+
+
+@pytest.mark.exhaustive
+def test_a_tested_lots_mass_below_zero_is_flagged():
+    rng = np.random.default_rng(0)
+    times = np.abs(rng.normal([[40.0], [300], [350], [400]], 40.0, (4, 8)))
+    data = rel.LifeData.from_times(times.ravel(), covariates={"lot": np.repeat([1, 2, 3, 4], 8)})
+    fit = rel.mle(rel.models.RandomEffect(NORMAL, on="m"), data)
+    assert 300 < fit.estimate(targets.quantile(0.01).at(lot=4)) < 400
+    with pytest.warns(rel.ReliabilityWarning, match="lives below 0"):
+        fit.estimate(targets.quantile(0.01).at(lot=1))
 
 
 @pytest.mark.long

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import special
 
 import jaxrel as rel
 from jaxrel import families, models, targets, terms
 from jaxrel.families import Family
-from tests.support import close
+from tests.support import close, quiet
 
 WEIBULL = families.weibull
 TWO = {"a": WEIBULL, "b": WEIBULL}
@@ -80,6 +81,22 @@ def check(model, params_in, conditions):
             EXHAUSTIVE,
         ),
         case(
+            "partially accelerated",
+            models.PartiallyAccelerated(WEIBULL),
+            lambda k, u: one(k, u) | {"acceleration": 3.0},
+            LONG,
+            accelerated=1,
+        ),
+        case("repairable", models.Repairable(WEIBULL, "kijima2"), lambda k, u: one(k, u) | {"q": 0.5}, LONG),
+        case("Wiener", models.Degradation("wiener", 10.0), lambda k, u: {"mu": k / u, "sigma": u**-0.5}, EXHAUSTIVE),
+        case("gamma wear", models.Degradation("gamma", 10.0), lambda k, u: {"alpha": k / u, "rate": 2.0}, EXHAUSTIVE),
+        case(
+            "inverse Gaussian wear",
+            models.Degradation("inverse_gaussian", 10.0),
+            lambda k, u: {"mu": k / u, "lam": 2 / u**2},
+            EXHAUSTIVE,
+        ),
+        case(
             "regression",
             models.Regression(WEIBULL, scale=terms.Linear("load")),
             lambda k, u: {"shape": k, "scale.intercept": np.log(u), "scale.load": -0.3},
@@ -90,6 +107,46 @@ def check(model, params_in, conditions):
 )
 def test_every_model(model, params_in, conditions):
     check(model, params_in, conditions)
+
+
+@given(st.floats(1.0, 4.0), st.sampled_from([1e-6, 1.0, 1e6]))
+def test_a_defective_life_has_quantiles_only_below_its_fraction(k, unit):
+    model, params = models.Defective(WEIBULL), one(k, unit) | {"fraction": 0.7}
+    quantiles = model.quantile(SHARES, params)
+    close(quantiles, [*(unit * (-np.log1p(-SHARES[:3] / 0.7)) ** (1 / k)), np.inf, np.inf])
+    close(model.cdf(quantiles[:3], params), SHARES[:3])
+    assert model.mean_life(params) == np.inf
+
+
+@given(st.floats(0.7, 4.0), st.floats(0.5, 30.0))
+def test_a_discrete_life_has_the_least_quantile_and_the_sum_of_r_for_its_mean(k, scale):
+    """Its time is a count, which has no unit to change."""
+    model, params = models.Discrete(WEIBULL), one(k, scale)
+    quantiles = np.asarray(model.quantile(SHARES, params))
+    assert np.all((model.cdf(quantiles, params) >= SHARES) & (model.cdf(quantiles - 1, params) < SHARES))
+    close(model.mean_life(params), np.sum(model.reliability(np.arange(5000.0), params)), rtol=1e-5)
+
+
+@given(st.floats(1.0, 4.0), st.sampled_from([1e-6, 1.0, 1e6]))
+@LONG
+def test_a_life_whose_stress_is_raised(k, unit):
+    model, params = models.PartiallyAccelerated(WEIBULL, 0.7 * unit), one(k, unit) | {"acceleration": 3.0}
+    usual, mean, later = (-np.log1p(-SHARES)) ** (1 / k), special.gamma(1 + 1 / k), special.gammaincc(1 / k, 0.7**k)
+    close(quantiles := model.quantile(SHARES, params), unit * np.minimum(usual, 0.7 + (usual - 0.7) / 3))
+    close(model.cdf(quantiles, params), SHARES)
+    close(model.mean_life(params), unit * mean * (1 - later + later / 3))
+
+
+def test_a_mean_that_the_nodes_cannot_resolve_is_not_given():
+    """A tenth of the units last 1,000 times as long, and almost exactly so."""
+
+    def cdf(t, p):
+        return 0.9 * -jnp.expm1(-((t / p["s"]) ** 2)) + 0.1 * -jnp.expm1(-((t / (1000 * p["s"])) ** p["k"]))
+
+    family = Family("two kinds", ["s", "k"], cdf=cdf)
+    close(family.mean_life({"s": 1.0, "k": 1.0}), 0.9 * special.gamma(1.5) + 100)
+    with quiet():
+        assert np.isnan(family.mean_life({"s": 1.0, "k": 40.0}))
 
 
 BASES = {
@@ -149,3 +206,24 @@ def fitted_to_lots(labels):
 )
 def test_renaming_lots_changes_nothing(labels):
     close(fitted_to_lots(labels), fitted_to_lots((1, 2, 3, 4)), rtol=1e-7)
+
+
+@functools.cache
+def fitted_to_systems(labels):
+    rng, names = np.random.default_rng(0), [x for x in labels for _ in range(8)]
+    ages = np.cumsum(rng.exponential(size=(4, 8)), axis=1) ** 0.6 * np.exp(rng.normal(0, 0.7, (4, 1)))
+    repairs = rel.Repairs.from_events(names, ages.ravel(), np.tile(np.arange(8) < 7, 4))
+    readings = rel.Readings.from_values(names, np.tile(np.arange(1.0, 9.0), 4), ages.ravel())
+    fits = rel.mle(models.Frailty(models.Repairable(WEIBULL)), repairs), rel.mle(WEAR, readings)
+    return [value for fit in fits for value in fit.params.values()]
+
+
+WEAR = models.Degradation("wiener", 10.0, varying=True)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [pytest.param(tuple(10**18 + i for i in (4, 2, 3, 1)), marks=LONG), pytest.param(tuple("dbac"), marks=EXHAUSTIVE)],
+)
+def test_renaming_systems_and_units_changes_nothing(labels):
+    close(fitted_to_systems(labels), fitted_to_systems((1, 2, 3, 4)), rtol=1e-7)

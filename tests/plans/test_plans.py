@@ -333,3 +333,9 @@ def test_bad_input(call, message):
 
 def test_removal_schemes_are_complete():
     assert sorted(tuple(plan.removals) for plan in plans.removal_schemes(4, 2)) == [(0, 2), (1, 1), (2, 0)]
+
+
+def test_a_huge_simulation_warns_of_its_memory_before_it_starts():
+    model = rel.models.Repairable(families.weibull)
+    with pytest.raises(rel.ReliabilityWarning, match="GB. Simulate it in parts"):
+        plans.Fleet(10**6, 1.0).sample(KEY, model, TRUTH)

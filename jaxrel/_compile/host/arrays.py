@@ -10,6 +10,7 @@ import numpy as np
 from jaxrel._compile.host import indexing
 
 Axes = Sequence[int]
+_COMBINING = {"sum": np.add, "prod": np.multiply, "max": np.maximum, "min": np.minimum}
 
 
 def _reduce(operation: np.ufunc, x: np.ndarray, *, axes: Axes) -> np.ndarray:
@@ -123,45 +124,45 @@ def _place_of_cpu(*, platforms: Sequence[Sequence[str] | None]) -> np.int32:
     return np.int32(next(place for place, names in enumerate(platforms) if names is None or "cpu" in names))
 
 
-def _each(function: Callable[..., Any], prefix: str, **kinds: Any) -> dict[str, Callable[..., Any]]:
+def _each(function: Callable[..., Any], prefix: str, kinds: dict[str, Any]) -> dict[str, Callable[..., Any]]:
     return {prefix + name: functools.partial(function, kind) for name, kind in kinds.items()}
 
 
-RULES: dict[str, tuple[Callable[..., Any], float]] = {
+_Functions = dict[str, Callable[..., Any]]
+_VIEWS: _Functions = {
+    "dynamic_slice": indexing.dynamic_slice,
+    "empty": _zeros,
+    "iota": _count,
+    "platform_index": _place_of_cpu,
+    "rev": _reverse,
+    "slice": indexing.static_slice,
+    "split": _split,
+    "squeeze": _squeeze,
+    "transpose": _transpose,
+    "unstack": _unstack,
+}
+_PASSES: _Functions = {
+    "concatenate": _concatenate,
+    "dot_general": _product,
+    "dynamic_update_slice": indexing.dynamic_update,
+    "pad": _pad,
+    "reshape": _reshape,
+    "stack": _stack,
+    "tile": _tile,
+    **_each(_reduce, "reduce_", {**_COMBINING, "and": np.bitwise_and, "or": np.bitwise_or}),
+    **_each(_place_of, "arg", {"max": np.argmax, "min": np.argmin}),
+}
+_SLOW_PASSES: _Functions = {
+    "gather": indexing.gather,
+    "scatter": functools.partial(indexing.scatter, None),
+    **_each(indexing.scatter, "scatter-", {"add": np.add, "mul": np.multiply, "max": np.maximum, "min": np.minimum}),
+    **_each(_accumulate, "cum", _COMBINING),
+}
+_SLOWEST: _Functions = {"sort": _sort, "top_k": _largest, "cumlogsumexp": functools.partial(_accumulate, np.logaddexp)}
+
+RULES = {
     name: (function, work)
-    for work, functions in {
-        0.0: {
-            "empty": _zeros,
-            "iota": _count,
-            "platform_index": _place_of_cpu,
-            "dynamic_slice": indexing.dynamic_slice,
-            "rev": _reverse,
-            "slice": indexing.static_slice,
-            "split": _split,
-            "squeeze": _squeeze,
-            "transpose": _transpose,
-            "unstack": _unstack,
-        },
-        1.5: {
-            "concatenate": _concatenate,
-            "dot_general": _product,
-            "dynamic_update_slice": indexing.dynamic_update,
-            "pad": _pad,
-            "reshape": _reshape,
-            "stack": _stack,
-            "tile": _tile,
-            **_each(_reduce, "reduce_", sum=np.add, prod=np.multiply, max=np.maximum, min=np.minimum),
-            **_each(_reduce, "reduce_", **{"and": np.bitwise_and, "or": np.bitwise_or}),
-            **_each(_place_of, "arg", max=np.argmax, min=np.argmin),
-        },
-        5.0: {
-            "gather": indexing.gather,
-            "scatter": functools.partial(indexing.scatter, None),
-            **_each(indexing.scatter, "scatter-", add=np.add, mul=np.multiply, max=np.maximum, min=np.minimum),
-            **_each(_accumulate, "cum", sum=np.add, prod=np.multiply, max=np.maximum, min=np.minimum),
-        },
-        40.0: {"sort": _sort, "top_k": _largest, "cumlogsumexp": functools.partial(_accumulate, np.logaddexp)},
-    }.items()
+    for functions, work in ((_VIEWS, 0.0), (_PASSES, 1.5), (_SLOW_PASSES, 5.0), (_SLOWEST, 40.0))
     for name, function in functions.items()
 }
 """By an operation's name: its function, and its work for each element of its largest array."""

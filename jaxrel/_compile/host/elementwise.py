@@ -2,12 +2,12 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from jaxrel._compile.host.routine import Value
+Value = np.ndarray
+"""NumPy's scalars serve as well."""
 
 
 def _convert(x: Value, *, new_dtype: np.dtype) -> Value:
@@ -26,7 +26,7 @@ def _select(which: Value, *cases: Value) -> Value:
     return chosen
 
 
-def _divide_integers(x: Any, y: Any) -> Value:
+def _divide_integers(x: Value, y: Value) -> Value:
     """Towards 0. Division by 0 sets every bit."""
     return np.where(y == 0, ~np.zeros((), x.dtype), (x - np.fmod(x, y)) // y)
 
@@ -39,7 +39,7 @@ def _power(x: Value, y: Value) -> Value:
     return np.power(x, y.astype(x.dtype, copy=False))
 
 
-def _integer_power(x: Any, *, y: int) -> Value:
+def _integer_power(x: Value, *, y: int) -> Value:
     """By repeated squaring."""
     if y < 0:
         return 1 / _integer_power(x, y=-y)
@@ -49,7 +49,7 @@ def _integer_power(x: Any, *, y: int) -> Value:
     return half * half * x if y % 2 else half * half
 
 
-def _round(x: Any, *, rounding_method: int) -> Value:
+def _round(x: Value, *, rounding_method: int) -> Value:
     if rounding_method:
         return np.rint(x)
     whole = np.trunc(x)
@@ -68,7 +68,7 @@ def _reciprocal_root(x: Value) -> Value:
     return 1 / np.sqrt(x)
 
 
-def _logistic(x: Any) -> Value:
+def _logistic(x: Value) -> Value:
     return 1 / (1 + np.exp(-x))
 
 
@@ -84,19 +84,19 @@ def _polygamma(order: Value, x: Value) -> Value:
     return np.where(order == 0, _digamma(x), special.polygamma(order, x)).astype(x.dtype)
 
 
-def _polynomial(x: Any, *coefficients: Value) -> Value:
+def _polynomial(x: Value, *coefficients: Value) -> Value:
     total = coefficients[-1] + np.zeros_like(x)
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
     return total
 
 
-def _sorts_before(x: Any, y: Any) -> Value:
+def _sorts_before(x: Value, y: Value) -> Value:
     """NaN sorts last."""
     return (x < y) | ((y != y) & (x == x))
 
 
-def _sorts_no_later(x: Any, y: Any) -> Value:
+def _sorts_no_later(x: Value, y: Value) -> Value:
     return (x <= y) | (y != y)
 
 

@@ -1,5 +1,6 @@
 """Which calls of a program run on the host."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -114,11 +115,10 @@ class FirstCalls:
     def _run(self, inputs: tuple[Any, ...], leaves: Sequence[Any], types: Any) -> tuple[Any, float, _Translated]:
         known = self._translated.get((types, trace_settings()))
         entry = None if known else executable_cache.entry(("host", self._name, types), jax.tree.structure(inputs))
-        if known := known or (entry and entry.read()):
-            try:
+        known = entry.read() if entry else known
+        if known:
+            with contextlib.suppress(UntracedError):
                 return *known.run(leaves), known
-            except UntracedError:
-                pass
         translated = _Translated.of(self._trace(*inputs))
         if translated.routine.work > work_to_compile(translated.routine.size):
             raise UntranslatableError

@@ -75,13 +75,14 @@ def e_bayes(
             return None
         if np.all(posteriors_sound):
             more_nodes = priors.refined()
-            return more_nodes and (more_nodes, method)
+            return (more_nodes, method) if more_nodes else None
         finer_method = method.refined()
-        return finer_method and (priors, finer_method)
+        return (priors, finer_method) if finer_method else None
 
-    _, (value, code, error, risk, _) = until_accurate(
-        lambda setting: _assess(model, data, *setting, wanted, loss), (priors, method), finer
+    _, found = until_accurate(
+        lambda tried: _assess(model, data, tried[0], tried[1], wanted, loss), (priors, method), finer
     )
+    value, code, error, risk, _ = found
     report(code, wanted)
     return Estimate(value, as_status(code), error, risk)
 

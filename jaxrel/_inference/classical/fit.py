@@ -395,11 +395,12 @@ def fitted(family: Model, data: Any, criterion: Criterion | None) -> Fit:
     family, data = ready_to_fit(family, data)
     if criterion:
         criterion.check(family, data)
-    family, (params, optimum) = until_accurate(
+    family, found = until_accurate(
         lambda model: summaries.maximum(Observed(model, data, criterion)),
         family,
         lambda model, found: model.refined() if is_known_to_be(found[1].code, Status.INEXACT_EFFECTS) else None,
     )
+    params, optimum = found
     fit = Fit(family, data, params, optimum, criterion)
     pass_on_status(optimum.code)
     if is_concrete(optimum.code):
