@@ -212,7 +212,7 @@ def _invert(inputs: Any) -> Array:
 def _log_mean_by_quadrature(curves: Curves, params: Params) -> Array:
     """The logarithm of the integral of R(t): inf if its tail does not decay, NaN if it is rough or partly unknown."""
     quartiles = lax.stop_gradient(curves.log_time(jnp.log(-jnp.log(jnp.array([0.75, 0.5, 0.25]))), params))
-    support, (u, steps), middle = curves.support(params), trapezoid.on_the_line(-9.0, 9.0, 289), quartiles[1]
+    support, (u, steps), middle = curves.support(params), trapezoid.on_the_line(-9.0, 9.0, 577), quartiles[1]
     if curves.is_bounded:
         quartiles = lax.stop_gradient(support.coordinate(jnp.exp(quartiles)))
     spread = jnp.fmin(quartiles[2] - quartiles[0], 1.0)

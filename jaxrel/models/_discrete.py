@@ -101,7 +101,12 @@ def _log_mean(base: Lifetime, params: Params) -> Array:
     area = jnp.sum(weights / 2 * powers * u ** (powers - 1) * jnp.exp(inside))
     ends, last = jnp.exp(base.curve("log_reliability", jnp.asarray(starts + 1), params)), jnp.full((), float(_TERMS))
     added = 1 + jnp.sum(ends) - ends[-1] / 2 + jnp.exp(base.curve("log_pdf", last, params)) / 12 - area
-    return jnp.logaddexp(base.curves.log_mean(params), jnp.log(added))
+    continuous = base.curves.log_mean(params)
+    # R may fall too steeply for the nodes of one unit. It is then soon 0, and its sum is the whole mean.
+    is_over = (ends[-1] < eps()) & (continuous < jnp.inf)
+    return jnp.where(
+        is_over, jnp.log1p(jnp.sum(ends)), jnp.logaddexp(continuous, jnp.log(jnp.where(is_over, 1.0, added)))
+    )
 
 
 class _DiscreteLikelihood(Likelihood):

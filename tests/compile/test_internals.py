@@ -152,7 +152,7 @@ typed = rel.families.Family("typed", ["rate"], cdf=lambda t, p: 1 - jnp.exp(-p["
 def fitted(hours):
     return rel.mle(typed, rel.LifeData.from_times(hours * jnp.array([1.0, 3.0]))).estimate(lambda p: 1 / p["rate"])
 far = typed.log_reliability(800.0, {"rate": 1.0})
-answers = list(map(float, [fitted(1.0), jax.grad(fitted)(5.0), far]))
+answers = list(map(float, [jax.grad(fitted)(5.0), fitted(1.0), far]))
 print(json.dumps([answers, [part.name for part in PARTS if part.tools is None]]))
 """
 REMOVALS = [

@@ -30,6 +30,14 @@ def two(k, unit):
     return {"a.shape": k, "a.scale": unit, "b.shape": 2 * k, "b.scale": 3 * unit}
 
 
+def mean_life(model, params):
+    model = model.traced()
+    return _mean_life(targets.mean_life().prepared(model), model, params)
+
+
+_mean_life = jax.jit(lambda target, model, params: target.value(model, model.read(params)))
+
+
 def case(name, model, params, *marks, **conditions):
     return pytest.param(model, params, conditions, id=name, marks=marks)
 
@@ -115,7 +123,7 @@ def test_a_defective_life_has_quantiles_only_below_its_fraction(k, unit):
     quantiles = model.quantile(SHARES, params)
     close(quantiles, [*(unit * (-np.log1p(-SHARES[:3] / 0.7)) ** (1 / k)), np.inf, np.inf])
     close(model.cdf(quantiles[:3], params), SHARES[:3])
-    assert model.mean_life(params) == np.inf
+    assert mean_life(model, params) == np.inf
 
 
 @given(st.floats(0.7, 4.0), st.floats(0.5, 30.0))
@@ -124,7 +132,7 @@ def test_a_discrete_life_has_the_least_quantile_and_the_sum_of_r_for_its_mean(k,
     model, params = models.Discrete(WEIBULL), one(k, scale)
     quantiles = np.asarray(model.quantile(SHARES, params))
     assert np.all((model.cdf(quantiles, params) >= SHARES) & (model.cdf(quantiles - 1, params) < SHARES))
-    close(model.mean_life(params), np.sum(model.reliability(np.arange(5000.0), params)), rtol=1e-5)
+    close(mean_life(model, params), np.sum(model.reliability(np.arange(5000.0), params)), rtol=1e-5)
 
 
 @given(st.floats(1.0, 4.0), st.sampled_from([1e-6, 1.0, 1e6]))
@@ -134,7 +142,7 @@ def test_a_life_whose_stress_is_raised(k, unit):
     usual, mean, later = (-np.log1p(-SHARES)) ** (1 / k), special.gamma(1 + 1 / k), special.gammaincc(1 / k, 0.7**k)
     close(quantiles := model.quantile(SHARES, params), unit * np.minimum(usual, 0.7 + (usual - 0.7) / 3))
     close(model.cdf(quantiles, params), SHARES)
-    close(model.mean_life(params), unit * mean * (1 - later + later / 3))
+    close(mean_life(model, params), unit * mean * (1 - later + later / 3))
 
 
 def test_a_mean_that_the_nodes_cannot_resolve_is_not_given():
@@ -144,9 +152,9 @@ def test_a_mean_that_the_nodes_cannot_resolve_is_not_given():
         return 0.9 * -jnp.expm1(-((t / p["s"]) ** 2)) + 0.1 * -jnp.expm1(-((t / (1000 * p["s"])) ** p["k"]))
 
     family = Family("two kinds", ["s", "k"], cdf=cdf)
-    close(family.mean_life({"s": 1.0, "k": 1.0}), 0.9 * special.gamma(1.5) + 100)
+    close(mean_life(family, {"s": 1.0, "k": 1.0}), 0.9 * special.gamma(1.5) + 100)
     with quiet():
-        assert np.isnan(family.mean_life({"s": 1.0, "k": 40.0}))
+        assert np.isnan(mean_life(family, {"s": 1.0, "k": 40.0}))
 
 
 BASES = {

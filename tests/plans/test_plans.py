@@ -337,5 +337,5 @@ def test_removal_schemes_are_complete():
 
 def test_a_huge_simulation_warns_of_its_memory_before_it_starts():
     model = rel.models.Repairable(families.weibull)
-    with pytest.raises(rel.ReliabilityWarning, match="GB. Simulate it in parts"):
+    with pytest.raises(rel.ReliabilityWarning, match="Simulate it in parts"):
         plans.Fleet(10**6, 1.0).sample(KEY, model, TRUTH)

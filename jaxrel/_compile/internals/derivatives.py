@@ -199,7 +199,8 @@ def _derivatives() -> Any:
         jax.make_jaxpr(jax.grad(square))(np.float32(3))
         return float(jax.grad(square)(np.float32(3))) == 6
 
-    # A new thread is outside every transformation.
+    # A new thread is outside every transformation. It could not probe another part while this one waits for it.
+    trace_settings()
     with ThreadPoolExecutor(1) as thread:
         expect(thread.submit(trial).result() and seen == [False, True], "a program can have derivatives of its own")
     return primitive, take_current_trace
