@@ -6,8 +6,11 @@ import statistics
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import jax
+
+from jaxrel._compile.host import first_calls
 
 COLD = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
 """For a process that must compile everything, whatever cache the machine has."""
@@ -19,17 +22,23 @@ def once(function):
     return time.perf_counter() - start, result
 
 
+def _compiled(function):
+    """`once`, with every plain call compiled, as it is once it has been repeated."""
+    with mock.patch.object(first_calls, "MOST_CALLS", 0):
+        return once(function)
+
+
 def median(function, repeats=7):
     """The median warm time, what the first call took beyond it, and the result."""
-    first, result = once(function)
-    warm = statistics.median(once(function)[0] for _ in range(repeats))
+    first, result = _compiled(function)
+    warm = statistics.median(_compiled(function)[0] for _ in range(repeats))
     return warm, max(first - warm, 0.0), result
 
 
 def in_turn(functions, repeats=7):
     """Like `median` for several functions, which alternate so that a noisy machine treats them alike."""
-    firsts = [once(function) for function in functions]
-    rounds = [[once(function)[0] for function in functions] for _ in range(repeats)]
+    firsts = [_compiled(function) for function in functions]
+    rounds = [[_compiled(function)[0] for function in functions] for _ in range(repeats)]
     warm = map(statistics.median, zip(*rounds, strict=True))
     return [(time, max(first - time, 0.0), result) for time, (first, result) in zip(warm, firsts, strict=True)]
 

@@ -134,6 +134,10 @@ def test_a_loop_that_is_real_work_is_compiled_alone():
     agree(lambda x: 2 * lax.fori_loop(0, 10**6, lambda _, y: y + x, 0.0), 1.0, compiles=1)
 
 
+def test_a_table_too_large_to_hold_is_left_to_xla():
+    agree(lambda x: jnp.sum(x[:, None] < x, axis=1), np.arange(4100.0), compiles=1)
+
+
 def test_a_repeated_call_is_compiled_once():
     double, counts = program(lambda x: 2 * x), []
     for x in range(15):

@@ -103,7 +103,8 @@ class Scan(_Loop):
         state: Sequence[Value] = inputs[first : first + carried]
         tables = [np.empty(shape, dtype) for shape, dtype in self.results]
         for index in self.order:
-            # The loops inside may prove to be real work only as they run.
+            # The loops inside may prove to be real work only as they run. Starting again wastes what was done, so the
+            # bar for that is twice as high.
             if self.is_worth_compiling(-work_to_compile(self.size)):
                 return self.kernel(*inputs)
             found = self.turn(*constants, *state, *[sequence[index] for sequence in sequences])

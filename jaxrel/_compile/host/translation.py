@@ -23,6 +23,8 @@ Shape = tuple[int, ...]
 
 _STEP, _ARRAY_STEP, _KERNEL_STEP = 700.0, 3000.0, 50_000.0
 """The work of a step, apart from that of its elements."""
+_LARGEST = 1 << 24
+"""The most numbers in one array. NumPy holds every intermediate array whole, where XLA would fuse it away."""
 _CALLS = {
     **dict.fromkeys(("jit", "remat2"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
@@ -39,7 +41,7 @@ _NO_BEARING = {
 
 
 class UntranslatableError(Exception):
-    """The program has an effect such as printing, or values of a kind other than plain numbers, such as random keys."""
+    """The program must be compiled: it prints, it draws random numbers, or its arrays are too large."""
 
 
 class _Held(NamedTuple):
@@ -77,7 +79,7 @@ def _needed(equations: Sequence[Any], results: Sequence[Any]) -> list[tuple[Any,
 
 
 def _plain(aval: Any) -> Any:
-    if not is_plain(aval):
+    if not is_plain(aval) or aval.size > _LARGEST:
         raise UntranslatableError
     return aval
 
