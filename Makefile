@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-versions test-shipped test-plain test-exhaustive zoo lint papers benchmark accelerators notebooks examples docs
+.PHONY: demo test test-slow test-versions test-shipped test-plain test-tpu-lowering test-exhaustive zoo lint papers benchmark accelerators notebooks examples docs
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -33,6 +33,10 @@ PLAIN := compile/test_internals.py inference/classical/test_mle.py inference/bay
 test-plain: $(VENV)/.test
 	JAXREL_PLAIN=1 $(PYTEST) $(PLAIN:%=tests/%)
 
+# What can be checked of a TPU's programs without its compiler.
+test-tpu-lowering: $(VENV)/.test
+	$(BIN)/python -m pytest -m exhaustive "tests/studies/test_studies.py::test_programs_lower_for_accelerators[tpu]"
+
 # These take longer to run than to compile, so they are optimised.
 HEAVY := test_calibration.py or generalized_gamma or plateau
 test-exhaustive: $(VENV)/.test
@@ -61,12 +65,20 @@ accelerators: accelerator-a100 accelerator-v5e
 accelerator-a100: STUDIES ?= $(A100)
 accelerator-v5e: STUDIES ?= $(V5E)
 
-accelerator-%: $(COMPILERS)/.installed
+accelerator-a100: $(COMPILERS)/.gpu-compiler
+accelerator-v5e: $(COMPILERS)/.tpu
+
+accelerator-a100 accelerator-v5e: accelerator-%:
 	$(OFFLINE) $(COMPILERS)/bin/python -m experiments.accelerators $* $(STUDIES)
 
-$(COMPILERS)/.installed: pyproject.toml
+# Two installs must not write to the environment at once.
+$(COMPILERS)/.tpu: | $(COMPILERS)/.gpu-compiler
+
+$(COMPILERS)/bin/python:
 	$(PYTHON) -m venv $(COMPILERS)
-	$(COMPILERS)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[compilers]"
+
+$(COMPILERS)/.%: pyproject.toml | $(COMPILERS)/bin/python
+	$(COMPILERS)/bin/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	@touch $@
 
 notebooks: $(VENV)/.dev
