@@ -118,7 +118,8 @@ class FirstCalls:
         known = entry.read() if entry else known
         if known:
             with contextlib.suppress(UntracedError):
-                return *known.run(leaves), known
+                results, work = known.run(leaves)
+                return results, work, known
         translated = _Translated.of(self._trace(*inputs))
         if translated.routine.work > work_to_compile(translated.routine.size):
             raise UntranslatableError

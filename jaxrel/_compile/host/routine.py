@@ -85,7 +85,7 @@ def _flushed(value: Any) -> Any:
     """With subnormal numbers taken to be 0, as XLA takes them. So both routes have the same infinite logarithms."""
     if not isinstance(value, Value) or value.dtype.kind != "f":
         return value
-    return value * ~(np.abs(value) < np.finfo(value.dtype).tiny)
+    return value * ~(np.abs(value) < np.finfo(value.dtype.name).tiny)
 
 
 def _needed(steps: Sequence[Step], outputs: Sequence[int]) -> list[Step]:

@@ -113,7 +113,7 @@ def _resample(
     return refits(observed, optimum, replay, statistic)
 
 
-resample = program(_resample, static=(4,), small=0)
+resample = program(_resample, static=(4,), small=few_refits)
 
 
 def _status(values: Array, tails: Any = 0.5) -> Array:

@@ -137,13 +137,15 @@ FROM_RESAMPLES: dict[str, Callable[..., Checked]] = {
 _covariance = program(wald.covariance, small=one_fit)
 
 
-@functools.partial(program, static=(5,), small=bootstrap.few_refits)
 def _bootstrap(observed: Observed, optimum: Optimum, replay: Any, quantity: Quantity, level: Any, kind: str) -> Checked:
     def one(element: Quantity) -> Checked:
         (found,) = bootstrap.resample(observed, optimum, replay, [element], kind)
         return FROM_RESAMPLES[kind](observed, optimum, found, element, level)
 
     return each(quantity, one)
+
+
+_bootstrap_of_array = program(_bootstrap, static=(5,), small=bootstrap.few_refits)
 
 
 def interval(
@@ -153,7 +155,7 @@ def interval(
     if quantity.target.reads_effect and kind not in ("wald", "plain", "error"):
         raise ValueError(f"{quantity!r} is no function of the parameters alone: use a Wald interval, or a posterior")
     if kind in FROM_RESAMPLES:
-        return _bootstrap(observed, optimum, replay, quantity, level, kind)
+        return (_bootstrap_of_array if quantity.shape else _bootstrap)(observed, optimum, replay, quantity, level, kind)
     return _BY_INFORMATION[kind](observed, optimum, wald.spread(observed, optimum.x), quantity, level)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.internals.jaxprs import with_constants_computed
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar, internal, static
 from jaxrel._core.status import usable, worst
@@ -52,10 +52,17 @@ class Sampler(Method):
         raise NotImplementedError
 
     def solve(self, problem: Problem, key: Array | None) -> Draws:
-        return _run_chains(problem, self, Tails.of(problem), key)
+        tails = Tails.of(problem)
+        chains, code, key = _run_chains(problem, self, tails, key)
+        return _diagnosed(problem, chains, tails, code, key)
 
     @internal
-    def run_chains(self, problem: Problem, tails: Tails, key: Array) -> Draws:
+    def run_chains(self, problem: Problem, tails: Tails, key: Array) -> tuple[Chain, Array, Array]:
+        """The chains, the status before they are diagnosed, and a key that they have not used.
+
+        The search for the modes is compiled with them. On the host its last digits could differ from one call to the
+        next, and a chain would magnify that until the same key gave other draws.
+        """
         density = problem.without_gradients().density()
         collapse = self._collapses(density)
         # A chain that was started in each part of a prior would hide that none can move between the parts.
@@ -100,12 +107,15 @@ class Sampler(Method):
             return self._chain(target, complete, jnp.where(jnp.isfinite(target(start)[0]), start, centre), second)
 
         keys = jax.random.split(key, self.chains + 1)
-        return Draws.of(problem, jax.vmap(run)(keys[1:], peaks if len(peaks.x) > 1 else None), tails, code, keys[0])
+        return jax.vmap(run)(keys[1:], peaks if len(peaks.x) > 1 else None), code, keys[0]
 
 
 @functools.partial(program, small=one_posterior)
-def _run_chains(problem: Problem, sampler: Sampler, tails: Tails, key: Any) -> Draws:
+def _run_chains(problem: Problem, sampler: Sampler, tails: Tails, key: Any) -> tuple[Chain, Array, Array]:
     return sampler.run_chains(problem, tails, key)
+
+
+_diagnosed = program(Draws.of, small=TABLE)
 
 
 class Metropolis(Sampler):

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._compile.latest import keeping_the_latest
 from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.record import static
 from jaxrel._core.status import Status, flag, usable, worst
@@ -146,8 +147,10 @@ def _unless_in_doubt(code: Array, problem: Problem, settings: Settings) -> Array
     return flag(code != 0, Status.INACCURATE) if settings.lean and not problem.chart().well_behaved else code
 
 
+@keeping_the_latest
 @functools.partial(program, static=(2, 3))
 def _weigh_finely(problem: Problem, found: TailScan, drop: float, nodes: int) -> WeightedLattice:
+    """The limits of one target after another are read from the same lattice."""
     return weigh(problem, found, drop, nodes, precise=True)
 
 
