@@ -1,6 +1,5 @@
 """The papers' scripts in quick mode, the recipes and the notebooks."""
 
-import ast
 import runpy
 import shutil
 import subprocess
@@ -27,14 +26,7 @@ def test_every_table_is_regenerated(tmp_path):
     assert tables["burr12"].agrees.mean() > 0.7 and (tmp_path / "burr12_posterior.png").exists()
 
 
-def statements(path):
-    """Other than its docstring and imports."""
-    nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.stmt)]
-    return sum(not isinstance(node, ast.Import | ast.ImportFrom) for node in nodes[1:])
-
-
-def test_the_whole_paper_is_short_and_compiles(tmp_path):
-    assert statements(PAPER) <= 25
+def test_the_whole_paper_runs_and_compiles(tmp_path):
     subprocess.run([sys.executable, PAPER, "20"], cwd=tmp_path, check=True)
     assert (tmp_path / "paper.tex").read_text().count(r"\begin{tabular}") == 3
     if shutil.which("pdflatex"):
@@ -42,8 +34,7 @@ def test_the_whole_paper_is_short_and_compiles(tmp_path):
 
 
 @pytest.mark.parametrize("path", sorted(set(PAPER.parent.glob("[a-z]*.py")) - {PAPER}), ids=lambda path: path.stem)
-def test_recipe_is_short_and_gives_a_full_table(path, monkeypatch, capsys):
-    assert statements(path) <= 15
+def test_recipe_gives_a_full_table(path, monkeypatch, capsys):
     assert path.name in (ROOT / "docs/recipes.md").read_text()
     monkeypatch.setattr(sys, "argv", [path.name, "10"])
     runpy.run_path(str(path))

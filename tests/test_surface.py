@@ -98,3 +98,51 @@ def test_a_docstring_names_each_argument_and_has_an_example(member):
     made_by_library = member in (rel.Fit, rel.Posterior, rel.Prediction, rel.Ranking, rel.Status, rel.StudyResult)
     names = () if made_by_library or member is rel.ReliabilityWarning else inspect.signature(member).parameters
     assert example and not [name for name in names if not re.search(rf"\b{name}\b", prose)]
+
+
+def test_every_argument_called_family_can_be_called_model():
+    """A function that knows both names refuses to be given both."""
+    takers = [*public_callables(), plans.Complete(5).sample, plans.Sequential.sample.__get__(object())]
+    checked = 0
+    for member in (member for member in takers if member not in (rel.Fit, rel.ReliabilityWarning)):
+        parameters = inspect.signature(member).parameters
+        if "family" in parameters and not any(x.kind == x.VAR_KEYWORD for x in parameters.values()):
+            with pytest.raises(TypeError, match="two names for one argument"):
+                member(family=families.weibull, model=families.weibull)
+            checked += 1
+    assert checked > 30
+
+
+def test_the_second_name_of_an_argument_gives_the_same_result():
+    weibull, data = families.weibull, LifeData.from_times([1.0, 3.0])
+    assert rel.mle(model=families.exponential, data=data).params["rate"] == pytest.approx(0.5)
+    assert rel.MaximumLikelihood(model=weibull).family is weibull
+    for base in (weibull, rel.models.Repairable(weibull)):
+        term = {"scale": rel.terms.Factor("lot")}
+        assert repr(rel.models.Regression(model=base, **term)) == repr(rel.models.Regression(base, **term))
+    # 0.9 to the power 22 is the first that is below 0.1.
+    assert rel.planning.demonstration(0.9, level=0.9).units == 22
+    assert rel.planning.total_time(100.0, level=0.9) == pytest.approx(100 * np.log(10))
+
+
+def test_a_parameter_may_still_be_called_model():
+    family = families.Family("odd", ["model"], cdf=lambda t, p: 1 - jax.numpy.exp(-t / p["model"]))
+    assert "model.lot" in repr(rel.models.Regression(family, model=rel.terms.Linear("lot")).parameters)
+
+
+def test_tab_completion_leaves_out_what_is_internal():
+    shown = {name for name in dir(families.weibull) if not name.startswith("_")}
+    assert {"cdf", "fix", "parameters", "quantile", "sample"} <= shown and len(shown) <= 35
+    assert not shown & {"traced", "under", "curves", "rewritten"}
+
+
+@pytest.mark.parametrize(("status", "usable"), [("OK", True), ("SECOND_MODE", True), ("TOO_FEW_LOTS", False)])
+def test_usable_means_the_same_for_a_fit_and_a_posterior(status, usable):
+    data, code = LifeData.from_times([1.0, 3.0]), np.int32(rel.Status[status])
+    fit, post = (
+        rel.mle(families.exponential, data),
+        rel.posterior(families.exponential, data, {"rate": dist.Gamma(2, 1)}),
+    )
+    fit = fit._replace(optimum=fit.optimum._replace(code=code))
+    post = post._replace(solution=post.solution._replace(code=code))
+    assert (fit.usable, post.usable, fit.ok, post.ok) == (usable, usable, usable, status == "OK")

@@ -19,9 +19,20 @@ def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
 
 
 def internal(member: T) -> T:
-    """Mark a member of a public class as for the package's own use, which keeps it out of the API reference."""
+    """Mark a member of a public class as for the package's own use, so that users are not shown it."""
     vars(member)["internal"] = True
     return member
+
+
+def is_internal(cls: type, name: str) -> bool:
+    """Whether this class, or one that it derives from, marks the member as `internal` or lists it in ``_internal``."""
+
+    def marks(base: type) -> bool:
+        member = vars(base).get(name)
+        function = getattr(member, "fget", getattr(member, "__func__", member))
+        return name in vars(base).get("_internal", ()) or "internal" in getattr(function, "__dict__", ())
+
+    return any(map(marks, cls.__mro__))
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static, dataclasses.field))
@@ -79,6 +90,10 @@ class Record:
         vars(copy).update(vars(self), **changes)
         vars(copy).pop("_derived", None)
         return copy
+
+    def __dir__(self) -> list[str]:
+        """Tab completion leaves out what is `internal`."""
+        return [name for name in object.__dir__(self) if not is_internal(type(self), name)]
 
     def __repr__(self) -> str:
         given = ", ".join(f"{name}={show(value)}" for name, value in arguments(self).items())

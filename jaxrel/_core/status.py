@@ -246,6 +246,11 @@ def worst_element(codes: Any) -> Array:
     return codes[jnp.argmax(2 * ~usable(codes) + (codes != 0))]
 
 
+def is_one_of(code: Array, *statuses: Status) -> Array:
+    """For each code, whether it is among these. The order of the statuses' numbers means nothing."""
+    return jnp.isin(code, np.array(statuses, np.int32))
+
+
 def is_known_to_be(code: Any, status: Status) -> bool:
     """Whether any of these codes is that status. False inside a JAX transformation."""
     return is_concrete(code) and bool(np.any(np.asarray(code) == status))

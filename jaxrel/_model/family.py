@@ -79,6 +79,7 @@ class Family(LifeModel, Lifetime):
     """The curves that algebra has derived from a user's formula, once the family is traced."""
     _identified: bool = static()
     _is_traced: bool = static()
+    _internal = ("definition", "functions", "rewritten", "curves")
 
     def __init__(
         self,

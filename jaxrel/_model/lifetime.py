@@ -37,14 +37,17 @@ class Lifetime:
         def curves(self) -> Curves: ...
 
     @property
+    @internal
     def changes(self) -> Sequence[Any]:
         """The times at which the hazard may jump, in order."""
         return ()
 
     @property
+    @internal
     def exact_tail(self) -> bool:
         return self.curves.exact_tail
 
+    @internal
     def end(self, params: Params) -> Any:
         """Where the support ends."""
         return self.curves.end(params)
@@ -73,6 +76,7 @@ class Lifetime:
         time = self.time_at(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), params)
         return jnp.where(p == 0, self.curves.support(params).origin, jnp.where(p == 1, self.end(params), time))
 
+    @internal
     def has_digits(self, t: Array, params: Params) -> Array:
         """`Curves.has_digits` of the formula that lies beneath."""
         return self.curves.has_digits(t, params)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.keywords import takes_model
 from jaxrel._data.conditions import read_conditions
 from jaxrel._data.life_data import every_condition, no_data
 from jaxrel._data.protocol import NoData
@@ -53,6 +54,7 @@ def ready_to_fit(model: Any, data: Any) -> tuple[Any, Any]:
     return model.bound(data), data
 
 
+@takes_model
 def log_likelihood(family: Model, data: Any, params: Mapping[str, Any] | None = None, pointwise: bool = False) -> Array:
     """The log-likelihood, without the plan's combinatorial constant.
 

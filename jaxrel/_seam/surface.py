@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrel._compile.programs import SMALL
 from jaxrel._core.record import Record
-from jaxrel._core.status import Status, flag, usable, worst
+from jaxrel._core.status import Status, flag, is_one_of, usable, worst
 from jaxrel._model.exponent import ExponentLikelihood
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
@@ -156,15 +156,14 @@ class Surface:
         """A failure's status, or a plainer cause if the data show one."""
         data = self._space.data
         if self._space.model.accepts:
-            lost = (code >= Status.NO_FINITE_MLE) & (code <= Status.SINGULAR_HESSIAN)
+            lost = is_one_of(code, Status.NO_FINITE_MLE, Status.NOT_CONVERGED, Status.SINGULAR_HESSIAN)
             lost &= getattr(data, "failures", 1) > 0
             code = worst(flag(lost, self._likelihood.suspected_flaw()), code)
         if not (self._of_lives and data.left.size):
             return code
         only_left = jnp.sum(data.left.count) - data.units + data.unused == 0
-        return jnp.where(
-            only_left & (code > Status.INVALID_INPUT) & ~usable(code), Status.ALL_LEFT_CENSORED, code
-        ).astype(jnp.int32)
+        has_a_cause = is_one_of(code, Status.INVALID_INPUT, Status.NO_VALID_START, Status.TOO_FEW_LOTS)
+        return jnp.where(only_left & ~usable(code) & ~has_a_cause, Status.ALL_LEFT_CENSORED, code).astype(jnp.int32)
 
     @property
     def has_boundary(self) -> bool:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import map_alike
 from jaxrel._core.checks import check_key
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import worst
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.method import Method, Solution
@@ -83,6 +84,7 @@ class Calibration(Displayed):
         return Table(f"{len(self.ranks):,} replicates: {verdict}", ["", *table.columns], rows)
 
 
+@takes_model
 def calibration(
     family: Model,
     prior: Mapping[str, Any],

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._core.checks import as_list, check_choice
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import ReliabilityWarning, Status
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.posterior import check_loss, choose_method, posterior
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@takes_model
 def compare_methods(
     family: Model,
     data: Any,
@@ -89,6 +91,7 @@ def compare_methods(
     return frame([row for index in range(len(wanted)) for row in rows[index :: len(wanted)]])
 
 
+@takes_model
 def rank_plans(
     family: Model,
     truth: Mapping[str, Any],

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxrel._core.checks import as_list, check_choice, whole
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete, quoted
 from jaxrel._data.conditions import concatenate, only
 from jaxrel._data.life_data import LifeData
@@ -43,6 +44,7 @@ class _Resampled:
     bias_corrected: bool = False
 
 
+@takes_model
 @dataclasses.dataclass(frozen=True)
 class MaximumLikelihood(_Resampled):
     """The MLE as an estimator in a `Study`.
@@ -66,6 +68,7 @@ class MaximumLikelihood(_Resampled):
     family: Model | None = None
 
 
+@takes_model
 @dataclasses.dataclass(frozen=True)
 class MaximumSpacing(_Resampled):
     """`mps` as an estimator in a `Study`.
@@ -88,6 +91,7 @@ class MaximumSpacing(_Resampled):
     ties: str = "density"
 
 
+@takes_model
 @dataclasses.dataclass(frozen=True)
 class LeastSquares(_Resampled):
     """`least_squares` as an estimator in a `Study`.
@@ -111,6 +115,7 @@ class LeastSquares(_Resampled):
     family: Model | None = None
 
 
+@takes_model
 @dataclasses.dataclass(frozen=True)
 class MinimumDistance(_Resampled):
     """`minimum_distance` as an estimator in a `Study` of complete samples.
@@ -133,6 +138,7 @@ class MinimumDistance(_Resampled):
     family: Model | None = None
 
 
+@takes_model
 @dataclasses.dataclass(frozen=True)
 class Estimator(_Resampled):
     """Your own estimator: a ``jax.numpy`` function from the data to a dict of the free parameters.
@@ -168,6 +174,7 @@ class Estimator(_Resampled):
         return fitted(family, data, Own.of(self.function, data))
 
 
+@takes_model
 @dataclasses.dataclass(frozen=True)
 class Bayes:
     """Bayes estimates in a `Study`: one posterior for each replicate, and one estimate for each loss.
@@ -195,6 +202,7 @@ class Bayes:
     family: Model | None = None
 
 
+@takes_model
 @dataclasses.dataclass(frozen=True)
 class EBayes:
     """`e_bayes` as an estimator in a `Study`.

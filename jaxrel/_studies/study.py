@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrel._compile import hardware
 from jaxrel._core.checks import check_key, whole
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, internal, show
 from jaxrel._core.status import Status
 from jaxrel._data.life_data import LifeData
@@ -38,6 +39,7 @@ class Replay(NamedTuple):
     estimates: dict[tuple[str, str, str], tuple[float, Status]]
 
 
+@takes_model
 class Study:
     """A simulation of every plan at every truth, in which all estimators see the same data.
 

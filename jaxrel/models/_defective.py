@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import internal
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
@@ -21,6 +22,7 @@ from jaxrel.models._mixture import mixed_curves
 FRACTION = "fraction"
 
 
+@takes_model
 class Defective(Wrapper):
     """Only the share ``"fraction"`` of the units can ever fail, and those follow the family.
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
@@ -24,6 +25,7 @@ _TERMS = 200
 """The mean adds this many terms one by one, and the rest by the Euler-Maclaurin formula."""
 
 
+@takes_model
 class Discrete(Wrapper):
     """Lives 1, 2, ... with P(X > x) = R(x), the reliability of ``family``. A suspension at x means that X > x.
 

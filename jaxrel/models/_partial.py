@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._core.checks import check_choice
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, is_concrete, show, static
 from jaxrel._core.status import Status, flag
 from jaxrel._data.conditions import Conditions, Labels, Steps
@@ -20,6 +21,7 @@ from jaxrel.models._composite import Wrapper, part_in_words
 FACTOR, SWITCH = "acceleration", "accelerated"
 
 
+@takes_model
 class PartiallyAccelerated(Wrapper):
     """Time, or with ``on="hazard"`` the hazard, runs faster by the parameter ``"acceleration"``.
 

@@ -140,8 +140,9 @@ class WrapsProcesses:
     """The name of its first argument."""
 
     def __new__(cls, *arguments: Any, **options: Any) -> Any:
-        given = arguments[0] if arguments else options.get(cls.wrapped)
-        others = {name: value for name, value in options.items() if name != cls.wrapped}
+        keyword = cls.wrapped if arguments or cls.wrapped in options else "model"
+        given = arguments[0] if arguments else options.get(keyword)
+        others = {name: value for name, value in options.items() if name != keyword}
         found = cls.inside(given, *arguments[1:], **others) if isinstance(given, Process) else None
         return super().__new__(cls) if found is None else found
 

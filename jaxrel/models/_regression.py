@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxrel._compile import vectors
 from jaxrel._compile.programs import SMALL, program
 from jaxrel._core.checks import check_choice
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import internal, quoted, remembered, static
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.conditions import CAUSE, Conditions, Steps, by_step, only
@@ -35,6 +36,7 @@ Columns = dict[str, Array]
 """By the name of their coefficient."""
 
 
+@takes_model
 class Regression(WrapsProcesses, Wrapper):
     """Any of a family's parameters as link(parameter) = intercept + the sum of coefficient x term.
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._core.checks import check_choice
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import internal, is_concrete, static
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.conditions import Conditions, only, shape_of, take
@@ -61,6 +62,7 @@ _LOG_LINEAR = Family(
 )
 
 
+@takes_model
 class Repairable(Process):
     """A system that fails at its family's hazard, taken at a virtual age that each repair sets back. Data: `Repairs`.
 

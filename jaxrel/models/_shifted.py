@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._core.arrays import namespace
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData, named_blocks
@@ -22,6 +23,7 @@ from jaxrel.models._composite import Wrapper, over_starts
 THRESHOLD = "threshold"
 
 
+@takes_model
 class Shifted(Wrapper):
     """No unit fails before the parameter ``"threshold"``, which is 0 or more, and the family's clock starts there.
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrel._compile.programs import program
 from jaxrel._core.checks import whole
+from jaxrel._core.keywords import also_named
 from jaxrel._core.record import as_scalar, is_concrete, quoted
 from jaxrel._numerics.incomplete import log_beta_tails, log_gamma_tails
 from jaxrel._numerics.roots import implicit, least_count, solve_increasing, with_slope
@@ -44,6 +45,7 @@ def log_passing(units: Any, failures: int, log_hazard: Array) -> tuple[Array, Ar
     return log_beta_tails(1.0 * (units - failures), failures + 1.0, -log_expm1_of_log(log_hazard))
 
 
+@also_named("confidence", "level")
 def demonstration(
     reliability: float,
     confidence: float,
@@ -56,7 +58,8 @@ def demonstration(
 
     Parameters
     ----------
-    reliability, confidence : what is to be shown for one mission, and how surely.
+    reliability, confidence : what is to be shown for one mission, and how surely. ``level`` is another name for
+        the confidence.
     failures : how many are allowed.
     shape : a known Weibull shape, with which a longer test can stand for more units.
     missions : the test's length, as a multiple of the mission's.
@@ -114,12 +117,13 @@ def _needed_level(units: Any, risk: Array, failures: int) -> Array:
     return _root(excess, jnp.log((failures + 1) / units), (units, risk))
 
 
+@also_named("confidence", "level")
 def total_time(mean_life: float, confidence: float, failures: int = 0, prior: Any = None) -> Array:
     """The running time, over all units, that shows a mean life under a constant hazard. It is exact.
 
     Parameters
     ----------
-    mean_life, confidence : what is to be shown, and how surely.
+    mean_life, confidence : what is to be shown, and how surely. ``level`` is another name for the confidence.
     failures : how many are allowed. Units that fail are replaced or repaired.
     prior : a NumPyro gamma distribution of the failure rate. The confidence is then the posterior probability after
         that many failures, and the time is 0 if the prior alone is enough.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile.programs import program
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import Status, flag
 from jaxrel._inference.classical.information import at_truth, expected, inverse, planned
 from jaxrel._inference.reporting import report
@@ -18,6 +19,7 @@ from jaxrel.targets._base import Quantity, TargetLike, each
 from jaxrel.targets._ready import quantity
 
 
+@takes_model
 def information(
     family: Model, truth: Mapping[str, Any], plan: Plan, key: Array | None = None, replicates: int = 20_000
 ) -> Array:
@@ -35,6 +37,7 @@ def information(
     return expected(*planned(family, truth, plan), key, replicates)
 
 
+@takes_model
 def variance(
     family: Model,
     truth: Mapping[str, Any],

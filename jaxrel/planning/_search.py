@@ -12,6 +12,7 @@ from jax import Array
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program
 from jaxrel._core.checks import as_list, simulation_keys
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, quoted, show
 from jaxrel._core.status import warn
 from jaxrel._data.conditions import read_conditions
@@ -53,6 +54,7 @@ class OptimalPlan(NamedTuple):
     converged: bool
 
 
+@takes_model
 def optimal_plan(
     family: Model,
     truth: Mapping[str, Any],

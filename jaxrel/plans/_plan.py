@@ -5,6 +5,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record
 from jaxrel._data.columns import Numbers
 from jaxrel._model.model import Model
@@ -38,6 +39,7 @@ class Plan(Record):
             return self.sample(key, model, params)
         raise ValueError(f"{type(self).__name__} needs a method simulate(self, key, model, params) that returns data")
 
+    @takes_model
     def sample(self, key: Array, family: Model, params: Mapping[str, Any] | None = None) -> Any:
         """Simulate one test of ``family`` at ``params``, with a random ``key``. Use ``jax.vmap`` over keys for many."""
         from jaxrel.plans._ready import sample

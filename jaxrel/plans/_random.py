@@ -10,6 +10,7 @@ from jax import Array
 from jaxrel._compile.barriers import computed_once
 from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import whole
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, is_concrete, show, static
 from jaxrel._data import conditions as settings
 from jaxrel._data.columns import Numbers
@@ -121,6 +122,7 @@ class BinomialRemovals(FullPlan):
         return tally(self.n, times, withdrawn, times[-1])
 
 
+@takes_model
 class RandomCensoring(FullPlan):
     """Each of ``n`` units has its own independent censoring time, from ``family`` at ``params``.
 

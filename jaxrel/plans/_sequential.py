@@ -13,6 +13,7 @@ from jaxrel._compile.programs import program
 from jaxrel._compile.traced import Traced
 from jaxrel._core.arrays import namespace
 from jaxrel._core.checks import whole
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete, quoted, static
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.rows import Rows
@@ -70,6 +71,7 @@ class Sequential(Ruled):
         inputs["stop"] = {"times": inputs["withdraw"]["times"]}
         return self._replace(_rules={name: _read(rule, inputs[name], name) for name, rule in self._rules.items()})
 
+    @takes_model
     def sample(self, key: Array, family: Model, params: Mapping[str, Any] | None = None) -> LifeData:
         data = super().sample(key, family, params)
         if is_concrete(data) and np.any(np.isnan(data.right.count)):

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel._compile.programs import program
 from jaxrel._core.checks import as_list
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import usable, warn
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes.posterior import posterior
@@ -94,6 +95,7 @@ def _fit(
     return FittedPrior(priors.at(values), values, found.converged, found.value), least_curvature
 
 
+@takes_model
 def empirical_bayes(
     family: Model,
     tests: Sequence[LifeData],
@@ -143,6 +145,7 @@ def empirical_bayes(
     return fitted._replace(converged=converged, objective=-fitted.objective * len(tests))
 
 
+@takes_model
 def elicit(
     family: Model,
     statements: Sequence[Statement],

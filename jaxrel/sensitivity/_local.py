@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel._compile.batching import batch
 from jaxrel._compile.programs import program
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_floats
 from jaxrel._core.status import Status
 from jaxrel._data.columns import Numbers
@@ -42,6 +43,7 @@ def checked_targets(family: Model, data: Any, priors: Template, targets: Any, si
     return found
 
 
+@takes_model
 def table(
     family: Model,
     data: Any,
@@ -122,6 +124,7 @@ def table(
     return frame(rows)
 
 
+@takes_model
 def grid(
     family: Model,
     data: Any,

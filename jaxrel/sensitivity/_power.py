@@ -13,6 +13,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from jaxrel._compile.programs import program
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record
 from jaxrel._core.status import ReliabilityWarning, Status, usable, worst, worst_element
 from jaxrel._inference.bayes import summaries
@@ -55,6 +56,7 @@ class _Powers(Record):
         return jnp.sum((self.powers - 1) * finite_or(jnp.stack(logs), 0.0))
 
 
+@takes_model
 def power_scaling(
     family: Model,
     data: Any,

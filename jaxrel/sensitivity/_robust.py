@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxrel._compile.programs import program
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_floats
 from jaxrel._core.status import warn
 from jaxrel._inference.bayes.method import Method
@@ -41,6 +42,7 @@ class Extremes(NamedTuple):
     converged: bool
 
 
+@takes_model
 def extremes(
     family: Model,
     data: Any,

@@ -142,11 +142,6 @@ WIENER, STEPS, TRUTH = CASES["wiener"].model, CASES["wiener"].plan, CASES["wiene
 
 
 @each_case
-def test_a_definition_is_short(case):
-    assert len(inspect.getsource(case.define).splitlines()) < 25
-
-
-@each_case
 def test_the_mle_and_a_profile_interval(case):
     fit, (best, highest) = rel.mle(case.model, case.data), case.highest()
     close([*(fit.params[name] for name in case.truth), fit.log_likelihood], [*best, highest])

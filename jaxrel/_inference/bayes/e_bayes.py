@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import Status, as_status, flag, is_known_to_be, usable, worst
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes import summaries
@@ -28,6 +29,7 @@ from jaxrel.targets._base import Quantity, Target, TargetLike, each
 from jaxrel.targets._ready import prepare
 
 
+@takes_model
 def e_bayes(
     family: Model,
     data: Any,

@@ -13,6 +13,7 @@ from jax import Array
 from jaxrel._compile.batching import side_by_side
 from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.checks import check_choice, check_key, whole
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
 from jaxrel._core.status import ReliabilityWarning, Status, as_status, is_known_to_be, usable, warn, worst
 from jaxrel._data import protocol
@@ -86,8 +87,13 @@ class Posterior(Displayed, Record):
 
     @property
     def ok(self) -> Any:
-        """Whether the posterior was found, with no caution."""
+        """Whether the posterior was found, with no caution. A fit's ``ok`` differs: it allows one."""
         return self.status == Status.OK
+
+    @property
+    def usable(self) -> Any:
+        """Whether the posterior was found. Its `status` may still be a caution."""
+        return usable(self.status)
 
     def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
         """The ``target``'s estimate under a ``loss``. The default, squared error, gives the posterior mean."""
@@ -315,6 +321,7 @@ class Posterior(Displayed, Record):
         return rows, notes
 
 
+@takes_model
 def posterior(
     family: Model, data: Any, prior: PriorLike, method: Method | None = None, key: Array | None = None
 ) -> Posterior:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.reshaping import one_failure_a_row
@@ -12,6 +13,7 @@ from jaxrel._inference.classical.fit import Fit, fitted
 from jaxrel._model.model import Model
 
 
+@takes_model
 def mle(family: Model, data: Any) -> Fit:
     """Fit a family by maximum likelihood. No starting values are needed.
 
@@ -31,6 +33,7 @@ def mle(family: Model, data: Any) -> Fit:
     return fitted(family, data, None)
 
 
+@takes_model
 def mps(family: Model, data: LifeData, ties: str = "density") -> Fit:
     """Fit by maximum product of spacings, which stays bounded where a threshold makes the likelihood infinite.
 
@@ -53,6 +56,7 @@ def mps(family: Model, data: LifeData, ties: str = "density") -> Fit:
     return fitted(family, data, Spacings(ties))
 
 
+@takes_model
 def least_squares(family: Model, data: LifeData, weighted: bool = False) -> Fit:
     """Fit by least squares between F at each timed failure and its expectation, i / (n + 1) in a complete sample.
 
@@ -73,6 +77,7 @@ def least_squares(family: Model, data: LifeData, weighted: bool = False) -> Fit:
     return fitted(family, data, Squares(bool(weighted)))
 
 
+@takes_model
 def minimum_distance(family: Model, data: LifeData, kind: str = "cvm") -> Fit:
     """Fit a complete sample by the least distance between it and the family. Intervals need the bootstrap.
 

@@ -94,6 +94,11 @@ class Fit(Displayed, Record):
 
     @property
     def ok(self) -> Any:
+        """The same as `usable`. Unlike a posterior's ``ok``, it is true under a caution."""
+        return self.usable
+
+    @property
+    def usable(self) -> Any:
         """Whether a finite maximum was found. Its `status` may still be a caution."""
         return usable(self.status)
 

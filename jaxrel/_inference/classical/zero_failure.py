@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.programs import program
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.life_data import LifeData
@@ -21,6 +22,7 @@ from jaxrel.targets._base import Quantity, Target, TargetLike, each
 from jaxrel.targets._ready import prepare
 
 
+@takes_model
 def zero_failure_bound(family: Model, data: LifeData, target: TargetLike, level: float = 0.95) -> Array:
     """The target in the worst model that passes the test with probability 1 - ``level``.
 
