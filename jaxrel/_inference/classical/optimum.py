@@ -113,7 +113,7 @@ def search(
         found = found._replace(value=jnp.where(spike, -jnp.inf, found.value), outcome=outcome)
     # A search that ran off to a clearly higher value shows that the others found only a local maximum.
     noise = eps() ** 0.5 * (1.0 + jnp.abs(found.value))
-    merit = finite_or(found.value, -jnp.inf) + found.converged * noise
+    merit = finite_or(found.value, -jnp.inf) + _preference(found, noise) * noise
     best = jax.tree.map(lambda leaf: leaf[jnp.argmax(finite_or(merit, -jnp.inf))], found)
     gaps = best.value - found.value
     rival = flag(jnp.any(found.converged & ~emptied & (gaps > 10 * noise) & (gaps < _RIVAL)), Status.RIVAL_MAXIMUM)
@@ -121,6 +121,18 @@ def search(
         return best, [rival], settled
     x = surface.canonical(best.x)
     return best._replace(x=x), [surface.boundary(x), rival], settled
+
+
+def _preference(found: Maximum, noise: Array) -> Array:
+    """Which of the searches that end equally high should give the status, so that rounding does not decide it.
+
+    One that converged comes first. On a plateau none does, and then the commonest reason for stopping counts.
+    """
+    value = finite_or(found.value, -jnp.inf)
+    highest = value + noise >= jnp.max(value)
+    flat, unbounded = (jnp.sum(highest & (found.outcome == reason)) for reason in (Outcome.FLAT, Outcome.UNBOUNDED))
+    commonest = jnp.where(flat > unbounded, Outcome.FLAT, Outcome.UNBOUNDED)
+    return jnp.where(found.converged, 1.0, jnp.where(found.outcome == commonest, 0.0, -1.0))
 
 
 def _height(inputs: tuple[Array, Observed]) -> tuple[Array, Any]:

@@ -132,6 +132,11 @@ def test_a_search_goes_on_where_the_printed_formula_has_no_digits():
         fits = [rel.mle(check.family("exponentiated Weibull"), check.PLAN.observe(t)) for t in data.scale[data.ranks]]
     assert [fit.status for fit in fits] == [Status.OK, Status.NO_FINITE_MLE]
     assert float(re.search(r"log-likelihood is (\S+)\. ", repr(fits[1]))[1]) > exact.highest[1]
+    # The searches end on one plateau, so a change in the last digits must not change the status.
+    for nudge in 1e-14 * np.arange(1, 13):
+        with quiet():
+            nudged = check.PLAN.observe(data.scale[data.ranks][1] * (1 + nudge))
+            assert rel.mle(check.family("exponentiated Weibull"), nudged).status == Status.NO_FINITE_MLE
 
 
 @pytest.mark.slow
