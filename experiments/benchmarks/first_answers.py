@@ -4,12 +4,14 @@ import statistics
 import tempfile
 from pathlib import Path
 
+import jax
 import numpy as np
 
 from experiments.benchmarks.timing import COLD, line, note, once, process
 from experiments.benchmarks.whole_jobs import cold_and_cached, in_units, job
 from experiments.benchmarks.zoo import EVERY
-from experiments.zoo.families import ZOO
+from experiments.zoo.families import ZOO, family
+from experiments.zoo.routes import PLAN
 
 
 def from_a_file():
@@ -23,12 +25,19 @@ def from_a_file():
     line("jaxrel fit FILE --target B10 --interval profile, cold", "N", taken, unit, 2, at_most=True)
 
 
+def failure_times(name):
+    """They are simulated here, since the job begins with the data in hand."""
+    model = family(name)
+    data = PLAN.sample(jax.random.key(0), model, dict(zip(model.free, ZOO[name].truth, strict=True)))
+    return data.exact.time[data.exact.count > 0].tolist()
+
+
 def whole_zoo():
     found = {}
     for place, name in enumerate(ZOO):
         if place % EVERY == 0:
             unit = job("numpy_study").seconds
-        run = job("zoo_questions", place)
+        run = job("zoo_questions", place, failure_times(name))
         found[name] = run.seconds / unit
         line(f"Fifteen questions of the {name}, cold", "N", run.seconds, unit, None, at_most=True)
     worst = max(found, key=found.get)

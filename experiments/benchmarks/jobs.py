@@ -1,5 +1,6 @@
-"""Whole jobs as their users would write them. Each is timed as a process of its own: python -m ...jobs NAME [SIZE]."""
+"""Whole jobs as their users would write them. Each is timed as a process of its own: python -m ...jobs NAME [JSON]."""
 
+import json
 import resource
 import sys
 import time
@@ -132,16 +133,12 @@ def questions():
     _questions(rel, family, rel.plans.ProgressiveTypeII([5] + [0] * 14).observe(TIMES))
 
 
-def zoo_questions(place):
-    """`questions`, of a simulated test of the zoo's family at this place."""
-    import jax
-
+def zoo_questions(place, times):
+    """`questions`, of the zoo's family at this place, with these 24 failure times."""
     rel = _start()
     from experiments.zoo.families import ZOO, family
 
-    name = list(ZOO)[place]
-    model, plan = family(name), rel.plans.ProgressiveTypeII([12] + [0] * 23)
-    _questions(rel, model, plan.sample(jax.random.key(0), model, dict(zip(model.free, ZOO[name].truth, strict=True))))
+    _questions(rel, family(list(ZOO)[place]), rel.plans.ProgressiveTypeII([12] + [0] * 23).observe(times))
 
 
 def partially_accelerated():
@@ -258,5 +255,5 @@ def forecast(units=1_000_000):
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]](*map(int, sys.argv[2:]))
+    globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from scipy import special
 
@@ -77,7 +78,8 @@ def _log_gamma(x: Value) -> Value:
 
 
 def _digamma(x: Value) -> Value:
-    return np.where(x == 0, np.nan, special.digamma(x))
+    """At 0, older versions of JAX give NaN, and newer ones the limit from that zero's side, as SciPy does."""
+    return np.where((x == 0) & (jax.__version_info__ < (0, 12)), np.nan, special.digamma(x))
 
 
 def _polygamma(order: Value, x: Value) -> Value:
