@@ -20,7 +20,7 @@ class _Latest(Generic[Result]):
 
     def cache_clear(self) -> None:
         self.call: tuple[Hashable, list[object], Result] | None = None
-        """Its name and its result. It holds the arguments too, so that no other arrays can take their addresses."""
+        """Its name, its arguments and its result. While the arguments are held, no other array can have their ids."""
 
 
 def keeping_the_latest(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -39,6 +39,7 @@ def keeping_the_latest(function: Callable[Arguments, Result]) -> Callable[Argume
         with latest.lock:
             known = latest.call
             if known is None or known[0] != name:
+                # The old result is released first, so that two are never in memory at once.
                 known = latest.call = None
                 known = latest.call = name, leaves, function(*arguments, **named)
             return known[2]

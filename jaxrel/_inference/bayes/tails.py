@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxrel._compile.batching import map_alike
 from jaxrel._compile.programs import program
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._core.status import Status, flag, is_one_of, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.peak import find_highest_peak
 from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
@@ -54,7 +54,7 @@ class Tails(NamedTuple):
     def verdict(self, problem: Problem) -> Array:
         """What a tail scan found of the posterior itself. Other failures are left to the method's own search."""
         codes = [flag(part.has_weight(), found.code) for part, found in self._seen(problem)]
-        return worst(0, *(flag(jnp.isin(code, jnp.array(_PASSED_ON)), code) for code in codes))
+        return worst(0, *(flag(is_one_of(code, *_PASSED_ON), code) for code in codes))
 
     def existence(self, problem: Problem, integrand: Integrand) -> Array:
         """DOES_NOT_EXIST if a tail scan shows that the expectation is infinite."""

@@ -124,7 +124,7 @@ def search(
 
 
 def _preference(found: Maximum, noise: Array) -> Array:
-    """Which of the searches that end equally high should give the status, so that rounding does not decide it.
+    """A rank of 1, 0 or -1 for each search. It breaks ties, so that rounding does not decide the status.
 
     One that converged comes first. On a plateau none does, and then the commonest reason for stopping counts.
     """

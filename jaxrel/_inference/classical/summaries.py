@@ -146,6 +146,7 @@ def _bootstrap(observed: Observed, optimum: Optimum, replay: Any, quantity: Quan
 
 
 _bootstrap_of_array = program(_bootstrap, static=(5,), small=bootstrap.few_refits)
+"""The loop over a target's elements has to be one program. For a scalar target, only the resampling is compiled."""
 
 
 def interval(
