@@ -23,20 +23,20 @@ if TYPE_CHECKING:
     from jaxrel._inference.bayes.e_bayes import e_bayes
     from jaxrel._inference.bayes.given import from_draws
     from jaxrel._inference.bayes.posterior import Posterior, posterior
-    from jaxrel._inference.checking.claims import claims
     from jaxrel._inference.checking.distances import Distances, distances
-    from jaxrel._inference.checking.effects import lot_effects
     from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
-    from jaxrel._inference.checking.log_rank import LogRank, log_rank
     from jaxrel._inference.checking.nested import LikelihoodRatio, likelihood_ratio_test
-    from jaxrel._inference.checking.nonparametric import kaplan_meier
-    from jaxrel._inference.checking.recurrence import Trend, mean_cumulative, trend_test
     from jaxrel._inference.checking.residuals import residuals
     from jaxrel._inference.checking.selection import Ranking, rank_families
-    from jaxrel._inference.checking.turnbull import Turnbull, turnbull
+    from jaxrel._inference.claims import claims
     from jaxrel._inference.classical.burr import burr12_bounds
     from jaxrel._inference.classical.zero_failure import zero_failure_bound
     from jaxrel._inference.estimate import Estimate
+    from jaxrel._inference.lot_effects import lot_effects
+    from jaxrel._inference.nonparametric.kaplan_meier import kaplan_meier
+    from jaxrel._inference.nonparametric.log_rank import LogRank, log_rank
+    from jaxrel._inference.nonparametric.recurrence import Trend, mean_cumulative, trend_test
+    from jaxrel._inference.nonparametric.turnbull import Turnbull, turnbull
     from jaxrel._io.read import read
     from jaxrel._studies.calibration import Calibration, calibration
     from jaxrel._studies.compare import compare_methods, rank_plans
@@ -136,7 +136,7 @@ _LATER = {
     "_inference.bayes.given": ["from_draws"],
     "_inference.estimate": ["Estimate"],
     "_inference.checking.goodness": ["GoodnessOfFit", "goodness_of_fit"],
-    "_inference.checking.nonparametric": ["kaplan_meier"],
+    "_inference.nonparametric.kaplan_meier": ["kaplan_meier"],
     "_inference.checking.nested": ["LikelihoodRatio", "likelihood_ratio_test"],
     "_inference.checking.residuals": ["residuals"],
     "_inference.bayes.posterior": ["Posterior", "posterior"],
@@ -154,11 +154,11 @@ _LATER = {
         "MinimumDistance",
     ],
     "_inference.checking.distances": ["Distances", "distances"],
-    "_inference.checking.turnbull": ["Turnbull", "turnbull"],
-    "_inference.checking.effects": ["lot_effects"],
-    "_inference.checking.recurrence": ["Trend", "mean_cumulative", "trend_test"],
-    "_inference.checking.claims": ["claims"],
-    "_inference.checking.log_rank": ["LogRank", "log_rank"],
+    "_inference.nonparametric.turnbull": ["Turnbull", "turnbull"],
+    "_inference.lot_effects": ["lot_effects"],
+    "_inference.nonparametric.recurrence": ["Trend", "mean_cumulative", "trend_test"],
+    "_inference.claims": ["claims"],
+    "_inference.nonparametric.log_rank": ["LogRank", "log_rank"],
     "_tables.labels": ["TeX"],
     "_tables.writing": ["to_latex", "to_markdown"],
     "_inference.bayes.e_bayes": ["e_bayes"],

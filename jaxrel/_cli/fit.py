@@ -27,13 +27,12 @@ from jaxrel._inference.checking.selection import USUAL
 from jaxrel._inference.classical.fit import Fit, ridge_note
 from jaxrel._inference.display import Table
 from jaxrel._inference.estimate import two_sided_level
-from jaxrel._io import nested, syntax
 from jaxrel._io.read import SETTINGS, Reading, read_with_notes
 from jaxrel._io.roles import ROLES
-from jaxrel._model.family import Family
+from jaxrel._language import nested, syntax
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.ready import ready_to_fit
-from jaxrel._studies.checkpoint.files import atomically
+from jaxrel._studies.files import atomically
 from jaxrel.targets._base import Parameter, Target
 from jaxrel.targets._ready import scalars
 
@@ -54,7 +53,7 @@ def command(options: argparse.Namespace) -> int:
             family, model = _add_ranking(report, structure, data)
         else:
             model = structure.model(family := family or rel.families.weibull, data)
-            if options.report and isinstance(model, Family):
+            if options.report and model.plain_family:
                 _add_ranking(report, structure, data, model)
         fit = (rel.mps if options.estimator == "mps" else rel.mle)(model, data)
         (asked, notes), words = structure.targets(fit.family, data), Words(fit.family, reading.unit, reading.headings)

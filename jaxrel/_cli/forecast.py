@@ -13,7 +13,7 @@ from jaxrel._core.record import quoted
 from jaxrel._core.status import ReliabilityWarning
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
-from jaxrel._inference.checking.claims import claims_by, limits_of, with_doubt
+from jaxrel._inference.claims import claims_by, limits_of, with_doubt
 from jaxrel._inference.display import frame
 
 _MOST_PERIODS = 24

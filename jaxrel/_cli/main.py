@@ -19,7 +19,7 @@ from jaxrel._core.status import ReliabilityWarning
 from jaxrel._inference.display import cell
 from jaxrel._io.headings import FOUND
 from jaxrel._io.read import CHOICES
-from jaxrel._io.syntax import FAMILIES
+from jaxrel._language.syntax import FAMILIES
 from jaxrel._setup import setup
 from jaxrel._version import __version__
 

@@ -11,9 +11,9 @@ from jaxrel._data.life_data import LifeData, every_condition, levels_of
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
 from jaxrel._data.reshaping import labelled
-from jaxrel._io import nested
 from jaxrel._io.cells import NUMBER
 from jaxrel._io.read import Reading
+from jaxrel._language import nested
 from jaxrel.targets._base import OfLife
 from jaxrel.targets._structures import MeanRepairs
 
@@ -35,7 +35,7 @@ class Structure:
         needs = family.traced().needs if family else ()
         names = dict.fromkeys([*(term.name for term in self._terms), *needs])
         self._stresses = [
-            name for name in names if name != GROUP or not (options.group or isinstance(family, models.System))
+            name for name in names if name != GROUP or not (options.group or (family and family.structure))
         ]
         self.covariates = [name for name in self._stresses if name not in self._steps]
         """Those that the file must hold."""
@@ -82,11 +82,11 @@ class Structure:
 
     def model(self, family: Any, data: Any, by_group: bool = True) -> Any:
         options = self._options
-        if isinstance(data, Readings) and not isinstance(family, models.Degradation):
+        if isinstance(data, Readings) and not (family and family.wear):
             if options.threshold is None or options.family or options.lot:
                 raise ValueError("readings of wear need --threshold, and take --process in place of --family or --lot")
             family = models.Degradation(options.process or "wiener", options.threshold, options.varying or None)
-        elif isinstance(data, Repairs) and not isinstance(family, models.Repairable):
+        elif isinstance(data, Repairs) and not family.repairs:
             family = models.Repairable(family, options.repair or "minimal")
         if self._relations:
             stand_in = next((name for name in _LIKE_SCALE if name in family.ranges), "scale")
@@ -113,13 +113,13 @@ class Structure:
         default = [f"R({float(data.duration)!r})"] if "fraction" in model.ranges else ["B10", "B50"]
         if isinstance(data, Repairs):
             default = [f"mean_repairs({float(data.duration)!r}, {40 + 2 * int(data.failures / data.systems)})"]
-            default += [f"h({float(data.duration)!r})"] * (model.repair == "minimal" and not model.lots)
+            default += [f"h({float(data.duration)!r})"] * (model.repairs.repair == "minimal" and not model.lots)
         asked = [nested.target(text, model) for text in self._options.target or default]
         needs, settings = model.traced().needs, self._settings()
         if not needs and settings == [{}]:
             return asked, []
         # Groups that --at leaves open are all shown. With no --at, so are the tested stresses.
-        places, data = [], data if isinstance(data, LifeData) else model.as_lives(data)
+        places, data = [], model.as_lives(data)
         for setting in settings:
             free = tuple(name for name in needs if name not in setting and (name == GROUP or not self._options.at))
             places += [setting | level for level in levels_of(data, free)]

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 
 from jaxrel._core.extras import require_extra
-from jaxrel._io.study_file import read_study
+from jaxrel._language.study_file import read_study
 
 
 def command(options: argparse.Namespace) -> int:

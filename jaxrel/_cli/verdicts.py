@@ -10,7 +10,8 @@ from jaxrel._cli.modelling import Structure
 from jaxrel._cli.report import CHECKS, Report
 from jaxrel._cli.words import Words, capital, number
 from jaxrel._core.status import Status
-from jaxrel._data.conditions import GROUP
+from jaxrel._data.conditions import CAUSE, GROUP
+from jaxrel._data.life_data import every_condition
 from jaxrel._data.repairs import Repairs
 from jaxrel._inference.classical.fit import Fit
 from jaxrel.targets._ready import prepare
@@ -35,8 +36,10 @@ def add_verdicts(report: Report, fit: Fit, family: Any, structure: Structure, wo
     with contextlib.suppress(ValueError):
         if fit.family.lots:
             _add_lots(report, fit)
-        elif isinstance(fit.family, rel.models.Groups) and not isinstance(family, rel.models.Groups):
-            _add_groups(report, fit, structure.model(family, fit.data, by_group=False), structure.use, words, level)
+        elif GROUP in fit.family.needs and CAUSE not in fit.family.accepts:
+            pooled = structure.model(family, fit.data, by_group=False)
+            if GROUP not in pooled.traced().needs:
+                _add_groups(report, fit, pooled, structure.use, words, level)
 
 
 def _add_trend(report: Report, fit: Fit) -> None:
@@ -66,7 +69,7 @@ def _add_groups(report: Report, fit: Fit, pooled: Any, use: dict[str, Any], word
     _add_test(report, "groups_differ", "Likelihood-ratio test that the groups are alike", test.statistic, test.p_value)
     verdict = "The lives differ" if test.p_value < 0.05 else "The data do not show that the lives differ"
     report.answers.insert(0, f"{verdict} by {noun} ({_p(test.p_value)}).")
-    (first, *others), rows = fit.family.labels, []
+    (first, *others), rows = every_condition(fit.data)[GROUP].names, []
     for label in others:
         ratio = rel.targets.acceleration_factor(use | {GROUP: first}, use | {GROUP: label})
         value, _, low, high, code = fit.rows([prepare(ratio, fit.family)], level)[0]

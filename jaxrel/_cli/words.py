@@ -5,10 +5,9 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-
-from jaxrel import models, terms
+from jaxrel import terms
 from jaxrel._data.conditions import CAUSE, GROUP, Steps, as_given, read_conditions
+from jaxrel.models._regression import every_term
 from jaxrel.targets._averages import MeanResidualLife
 from jaxrel.targets._base import (
     At,
@@ -63,15 +62,13 @@ class Words:
     """Those of one analysis."""
 
     def __init__(self, model: Any, unit: str | None, headings: Mapping[str, str]) -> None:
-        self.unit, self.headings, self._repaired = unit, headings, isinstance(model, models.Repairable)
+        self.unit, self.headings, self._repaired = unit, headings, model.repairs is not None
         self.energies: dict[str, float] = {}
         """The coefficients that are activation energies, each with the sign that makes it one."""
-        for inner in jax.tree.leaves(model, lambda node: isinstance(node, models.Regression)):
-            for target, own in getattr(inner, "terms", {}).items():
-                for term in (term for term in own if isinstance(term, terms.Arrhenius)):
-                    sign = {"scale": 1.0, "mu": 1.0, "rate": -1.0}.get(target, 0.0)
-                    sign *= -1.0 if isinstance(model, models.Degradation) else 1.0
-                    self.energies |= {x: sign for x in model.free if sign and x.endswith(f"{target}.{term.name}")}
+        for target, term in every_term(model):
+            sign = {"scale": 1.0, "mu": 1.0, "rate": -1.0}.get(target, 0.0) * (-1.0 if model.wear else 1.0)
+            if sign and isinstance(term, terms.Arrhenius):
+                self.energies |= {name: sign for name in model.free if name.endswith(f"{target}.{term.name}")}
 
     def time(self, value: float, exact: bool = False) -> str:
         return " ".join(filter(None, [f"{value:,.6g}" if exact and value < 1e6 else number(value), self.unit]))

@@ -15,6 +15,10 @@ Numeric = Any
 """An array of NumPy or of JAX, in code that is written for both. No type describes their common methods."""
 
 
+Flag = jax.Array | bool
+"""A truth value. It is a Python bool where that is known before any data are seen."""
+
+
 def namespace(*trees: Any) -> Any:
     """NumPy for known values, and JAX's NumPy under a transformation."""
     return np if is_concrete(*trees) else jax.numpy

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._core.record import is_concrete
 
@@ -240,10 +241,15 @@ def worst(*codes: Any) -> Array:
     return functools.reduce(_either, (jnp.asarray(code, dtype=jnp.int32) for code in codes))
 
 
-def worst_element(codes: Any) -> Array:
+def worst_along(codes: Array) -> Array:
+    """`worst`, along the first axis."""
+    gravity = 2 * ~usable(codes) + (codes != 0)
+    return jnp.take_along_axis(codes, jnp.argmax(gravity, axis=0, keepdims=True), axis=0)[0]
+
+
+def worst_element(codes: ArrayLike) -> Array:
     """`worst`, of one array's elements."""
-    codes = jnp.append(jnp.asarray(codes, jnp.int32), jnp.int32(0))
-    return codes[jnp.argmax(2 * ~usable(codes) + (codes != 0))]
+    return worst_along(jnp.append(jnp.asarray(codes, jnp.int32), jnp.int32(0)))
 
 
 def is_one_of(code: Array, *statuses: Status) -> Array:

@@ -15,6 +15,9 @@ from jax import Array
 from jaxrel._core.record import Record, is_concrete, quoted, refuse_masked
 from jaxrel._data.life_data import LifeData, check_single
 
+Data = Any
+"""A model's data: `LifeData`, `Repairs`, `Readings`, or a user's pytree of arrays, whose form only its model knows."""
+
 
 class NoData(Record):
     """Stands for data that say nothing, where a model has no such data of its own kind."""

@@ -1,1 +1,1 @@
-"""Reading life data, and study files."""
+"""Reading files of failure times, repairs and wear."""

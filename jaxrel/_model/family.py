@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +17,7 @@ from jaxrel._data.rows import Rows
 from jaxrel._model.curves import Curve, Curves, End
 from jaxrel._model.exponent import Exponent, Shortcut
 from jaxrel._model.formula import Code, Formula, Logarithm
+from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import FURTHER_GUESSES, FamilyLikelihood, guessed_parameters, rows_outside_kernel
@@ -24,6 +26,7 @@ from jaxrel._model.params import POSITIVE, Params, Range, read_boundary_paramete
 from jaxrel._model.rewriting import Rewritten
 from jaxrel._model.typed import DEFINING, Request, understood
 
+T = TypeVar("T")
 _OWN = ("jaxrel.families.", "jaxrel.models.")
 
 
@@ -162,6 +165,10 @@ class Family(LifeModel, Lifetime):
         return self.definition.product
 
     @property
+    def plain_family(self) -> Self:
+        return self
+
+    @property
     def upper(self) -> str | float | None:
         """The parameter or the number at which the support ends, as it was given or, in a fit, found."""
         return self.definition.upper or (self.rewritten.program.upper if self.rewritten else None)
@@ -186,11 +193,6 @@ class Family(LifeModel, Lifetime):
         given |= {"end": End(self.upper)} if self.upper else {}
         several_modes = bool(self.rewritten and self.rewritten.program.findings.has_several_modes)
         return Curves(given, "start" in given or "end" in given, several_modes)
-
-    @internal
-    def as_written(self) -> Self:
-        """Without what algebra has derived. A checkpoint knows a family by its formulas as they were typed."""
-        return self._replace(rewritten=None)
 
     def identified(self) -> Self:
         return self._replace(_identified=True) if self.unidentified else self
@@ -278,6 +280,24 @@ class Family(LifeModel, Lifetime):
         if exponent is None or not data.exact.size or exponent.name not in self.free:
             return None
         return Shortcut(exponent, not rows_outside_kernel(exponent, data))
+
+
+def exponent_of(model: FullModel) -> Exponent | None:
+    return model.plain_family.exponent if model.plain_family else None
+
+
+def families_in(tree: object) -> list[Family]:
+    """Every family from which the models in a pytree are made."""
+    return [leaf for leaf in jax.tree.leaves(tree, _is_family) if _is_family(leaf)]
+
+
+def without_rewriting(tree: T) -> T:
+    """A pytree with each family's formulas as they were typed, and without what algebra has derived from them."""
+    return jax.tree.map(lambda x: x._replace(rewritten=None) if _is_family(x) else x, tree, is_leaf=_is_family)
+
+
+def _is_family(node: object) -> bool:
+    return isinstance(node, Family)
 
 
 def _read_upper(upper: Any) -> str | float | None:

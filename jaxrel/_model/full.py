@@ -5,7 +5,7 @@ defaults, through `UserModel`.
 """
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,12 +16,18 @@ from jaxrel._core.record import as_floats, internal, is_concrete, quoted, rememb
 from jaxrel._core.status import Status
 from jaxrel._data import protocol
 from jaxrel._data.conditions import Conditions
-from jaxrel._model.basis import Basis
-from jaxrel._model.exponent import Shortcut
+from jaxrel._data.life_data import LifeData
+from jaxrel._data.protocol import Data
+from jaxrel._model.coordinates import Coordinates
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.model import Model, allows, check_names, check_ranges
-from jaxrel._model.params import REAL, Params, Range
+from jaxrel._model.model import Model, check_names, check_ranges
+from jaxrel._model.params import Params
+from jaxrel._model.parts import Effects, RepairProcess, Structure, WearProcess
 from jaxrel._model.rewriting import Findings, findings_in
+
+if TYPE_CHECKING:
+    from jaxrel._model.family import Family
+    from jaxrel._model.life_model import LifeModel
 
 
 class Likelihood:
@@ -48,7 +54,7 @@ class Likelihood:
     def valid(self) -> Array:
         """The checks of `FullModel.check`, for inputs that were traced."""
         model = self.model
-        checks = [model.allows(name, value, model.range(name, self.data)) for name, value in model.fixed.items()]
+        checks = [model.allows(name, x, model.range(name, self.data)) for name, x in model.fixed.items()]
         return jnp.stack([protocol.is_valid(self.data), *checks]).all()
 
     def flaw(self) -> Any:
@@ -79,8 +85,57 @@ class Likelihood:
         return False
 
 
-class FullModel(Model):
-    """Its members come in three groups: for data, for conditions, and for the parameters' ranges and values."""
+class FullModel(Coordinates):
+    """Its core is a likelihood for data and a lifetime under conditions. The `parts` that it lacks are None."""
+
+    @property
+    @internal
+    def lives(self) -> "LifeModel | None":
+        """The model as one of life data, with a term for each row. None if it has a likelihood of its own."""
+        return None
+
+    @property
+    @internal
+    def plain_family(self) -> "Family | None":
+        """The model, if it is one distribution and nothing more."""
+        return None
+
+    @property
+    @internal
+    def as_given(self) -> Model | None:
+        """A user's own `Model`, which this one completes."""
+        return None
+
+    @property
+    @internal
+    def effects(self) -> Effects | None:
+        return None
+
+    @property
+    @internal
+    def repairs(self) -> RepairProcess | None:
+        return None
+
+    @property
+    @internal
+    def wear(self) -> WearProcess | None:
+        return None
+
+    @property
+    @internal
+    def structure(self) -> Structure | None:
+        return None
+
+    @property
+    @internal
+    def lots(self) -> str | None:
+        """The covariate that says which units share an effect, if any do. Their rows are then not independent."""
+        return self.effects.by if self.effects else None
+
+    @internal
+    def as_lives(self, data: Data, params: Params | None = None) -> LifeData:
+        """Life data with the same conditions and lots. Those of a process may depend on the parameters."""
+        return data
 
     @internal
     def likelihood(self, data: Any) -> Likelihood:
@@ -130,15 +185,15 @@ class FullModel(Model):
 
     @property
     @internal
-    def is_discrete(self) -> bool:
-        """Whether its lives are whole numbers."""
-        return False
+    def example(self) -> dict[str, object]:
+        """Conditions that it accepts, as a user would give them."""
+        return {}
 
     @property
     @internal
-    def lots(self) -> str | None:
-        """The covariate that says which units share an effect, if any do. Their rows are then not independent."""
-        return None
+    def is_discrete(self) -> bool:
+        """Whether its lives are whole numbers."""
+        return False
 
     @internal
     def resolved(self, conditions: Conditions) -> Self:
@@ -171,27 +226,6 @@ class FullModel(Model):
 
     @property
     @internal
-    def basis(self) -> Basis | None:
-        return None
-
-    @internal
-    def recentred(self, params: Params, sign: float) -> Params:
-        """With sign 1, the parameters from an average unit's, which are less correlated. With -1, the inverse."""
-        return params
-
-    @property
-    @internal
-    def spreads(self) -> dict[str, int]:
-        """The boundary parameters that are standard deviations, with the power 1, or variances, with the power 2."""
-        return {}
-
-    @internal
-    def large_spread(self, data: Any) -> Any:
-        """The size of a large one of those standard deviations."""
-        return 1.0
-
-    @property
-    @internal
     def has_nodes(self) -> bool:
         """Whether its likelihood may be a numerical integral."""
         return False
@@ -210,28 +244,9 @@ class FullModel(Model):
 
     @property
     @internal
-    def without_hyperparameters(self) -> Any:
+    def without_hyperparameters(self) -> "FullModel":
         """The model as its likelihood knows it, before a prior added parameters."""
         return self
-
-    @internal
-    def allows(self, name: str, value: Any, bounds: Range) -> Any:
-        return allows(self.hints, name, value, bounds)
-
-    @internal
-    def room(self, name: str, params: Params) -> Range:
-        """A further limit on a parameter, given those that are set."""
-        return REAL
-
-    @internal
-    def canonical(self, params: Params) -> Params:
-        """The same distribution, with interchangeable parts in their order. If there are none, ``params`` itself."""
-        return params
-
-    @internal
-    def has_empty_part(self, params: Params) -> Any:
-        """Whether some part has no weight, so that its parameters mean nothing."""
-        return False
 
     @property
     @internal
@@ -243,33 +258,6 @@ class FullModel(Model):
     def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
         """A sentence to add to the message of a fit's status."""
         return ""
-
-    @property
-    @internal
-    def data_bound(self) -> tuple[str, ...]:
-        """The parameters whose `range` the data narrow."""
-        return ()
-
-    @internal
-    def range(self, name: str, data: Any) -> Range:
-        """Where a parameter can lie, given the data."""
-        return self.ranges[name]
-
-    @internal
-    def shortcut(self, data: Any) -> Shortcut | None:
-        """A free parameter that is an exponent, if there is one. The likelihood is then an `ExponentLikelihood`."""
-        return None
-
-    @property
-    @internal
-    def product(self) -> tuple[str, str, str] | None:
-        """``(s, a, b)`` if the parameters a and b enter only through s = a b, which `derive` adds."""
-        return None
-
-    @property
-    def unidentified(self) -> tuple[str, ...]:
-        factors = (self.product or ())[1:]
-        return factors if all(name in self.free for name in factors) else ()
 
     def fix(self, **values: ArrayLike) -> Self:
         model = Model.fix(self.reading(values), **values)
@@ -312,11 +300,3 @@ class FullModel(Model):
     def read(self, params: Mapping[str, Any] | None) -> Params:
         """A user's parameter values, checked and completed."""
         return self.derive(Params(self.checked(params)))
-
-    @internal
-    def derive(self, params: Params) -> Params:
-        """Add the product of two parameters, once both are set."""
-        product = self.product
-        if product and all(name in params and name in self.ranges for name in product[1:]):
-            return params.with_log(product[0], params.log(product[1]) + params.log(product[2]))
-        return params

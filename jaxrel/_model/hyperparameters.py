@@ -1,19 +1,28 @@
 """A model with further parameters that only its prior reads."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Self
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._core.record import static
-from jaxrel._model.full import FullModel
-from jaxrel._model.params import Range
+from jaxrel._data.conditions import Conditions
+from jaxrel._data.life_data import LifeData
+from jaxrel._data.protocol import Data
+from jaxrel._model.around import Around
+from jaxrel._model.exponent import Shortcut
+from jaxrel._model.full import FullModel, Likelihood
+from jaxrel._model.life_model import LifeModel
+from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.model import Hints, Model
+from jaxrel._model.params import Params, Range
+from jaxrel._model.parts import RepairProcess, Structure, WearProcess
 
 
-class WithHyperparameters(FullModel):
-    """Whatever concerns the data or the lifetime goes to the model beneath."""
+class WithHyperparameters(Around):
+    """Its likelihood, its lifetime and its parts are those of its base, so no estimator need know of it."""
 
-    _base: FullModel
     _hyperparameters: tuple[tuple[str, Range], ...] = static()
 
     @classmethod
@@ -21,54 +30,76 @@ class WithHyperparameters(FullModel):
         return cls(model._replace(fixed={}), tuple(ranges.items()), fixed=model.fixed)
 
     @property
-    def without_hyperparameters(self) -> Any:
-        return self._base._replace(fixed={name: x for name, x in self.fixed.items() if name in self._base.ranges})
+    def without_hyperparameters(self) -> FullModel:
+        return self.member
+
+    @property
+    def name(self) -> str:
+        return self.base.name
 
     @property
     def ranges(self) -> dict[str, Range]:
-        return self._base.ranges | dict(self._hyperparameters)
+        return self.base.ranges | dict(self._hyperparameters)
 
-    def range(self, name: str, data: Any) -> Range:
-        return self.without_hyperparameters.range(name, data) if name in self._base.ranges else self.ranges[name]
+    @property
+    def hints(self) -> Hints:
+        return self.base.hints
 
-    def log_likelihood(self, data: Any, params: Mapping[str, Any]) -> Array:
-        own = {name: value for name, value in params.items() if name in self._base.readable}
-        return self.without_hyperparameters.log_likelihood(data, own)
+    def log_likelihood(self, data: Data, params: Mapping[str, ArrayLike]) -> Array:
+        return self.member.log_likelihood(data, {name: x for name, x in params.items() if name in self.base.readable})
 
-    def refined(self) -> Self | None:
-        return self._replace(_base=finer) if (finer := self._base.refined()) else None
+    def likelihood(self, data: Data) -> Likelihood:
+        return self.member.likelihood(data)
+
+    def shortcut(self, data: Data) -> Shortcut | None:
+        return self.member.shortcut(data)
+
+    def read_data(self, data: Data) -> Data:
+        return self.base.read_data(data)
+
+    def check(self, data: Data) -> None:
+        self.member.check(data)
+
+    def traced_for(self, data: Data) -> Self:
+        return self._with_base(self.member.traced_for(data))
+
+    def as_lives(self, data: Data, params: Params | None = None) -> LifeData:
+        return self.base.as_lives(data, params)
+
+    def under(self, conditions: Conditions) -> Lifetime:
+        return self.member.under(conditions)
+
+    @property
+    def accepts(self) -> tuple[str, ...]:
+        return self.base.accepts
+
+    @property
+    def components(self) -> dict[str, Conditions]:
+        return self.base.components
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.base.is_discrete
+
+    @property
+    def life(self) -> Model | None:
+        return self.member.life
+
+    @property
+    def lives(self) -> LifeModel | None:
+        return self.member.lives
+
+    @property
+    def repairs(self) -> RepairProcess | None:
+        return self.member.repairs
+
+    @property
+    def wear(self) -> WearProcess | None:
+        return self.member.wear
+
+    @property
+    def structure(self) -> Structure | None:
+        return self.member.structure
 
     def __repr__(self) -> str:
-        return f"{self.without_hyperparameters!r} with {', '.join(dict(self._hyperparameters))}"
-
-
-def _passed_on(name: str) -> property:
-    return property(lambda self: getattr(self.without_hyperparameters, name))
-
-
-def _rewrapped(name: str) -> Callable[..., Any]:
-    def method(self: WithHyperparameters, *arguments: Any) -> WithHyperparameters:
-        return self._replace(_base=getattr(self.without_hyperparameters, name)(*arguments)._replace(fixed={}))
-
-    return method
-
-
-for _name in (
-    *("name", "hints", "life", "likelihood", "check", "read_data", "units", "needs", "accepts", "is_discrete", "lots"),
-    *(
-        "under",
-        "has_nodes",
-        "lacks_life",
-        "basis",
-        "spreads",
-        "room",
-        "canonical",
-        "components",
-        "data_bound",
-        "shortcut",
-        "product",
-    ),
-):
-    setattr(WithHyperparameters, _name, _passed_on(_name))
-for _name in ("traced_for", "resolved", "bound", "identified"):
-    setattr(WithHyperparameters, _name, _rewrapped(_name))
+        return f"{self.member!r} with {', '.join(dict(self._hyperparameters))}"

@@ -45,6 +45,10 @@ class LifeModel(FullModel):
     def life(self) -> Self:
         return self
 
+    @property
+    def lives(self) -> Self:
+        return self
+
     def read_data(self, data: Any) -> LifeData:
         check_single(data)
         return data
@@ -58,12 +62,6 @@ class LifeModel(FullModel):
     def is_mixed(self) -> bool:
         """Whether the traced model is or holds a mixture. To any other, ``part`` is a covariate like the rest."""
         return PART in self.accepts and PART not in self.needs
-
-    @property
-    @internal
-    def example(self) -> dict[str, Any]:
-        """Conditions that it accepts, as a user would give them."""
-        return {}
 
     @internal
     def resolved_for_data(self, conditions: Conditions) -> Self:
@@ -156,8 +154,7 @@ class LifeModel(FullModel):
 def check_life_model(model: Any, user: str, with_lots: bool = False) -> None:
     """For what reads a family's curves row by row, and so would ignore a likelihood of the user's own, or lots."""
     check_model(model)
-    model = model.without_hyperparameters if isinstance(model, FullModel) else model
-    if not isinstance(model, LifeModel):
+    if not (isinstance(model, FullModel) and model.lives):
         raise ValueError(f"{user} needs a family or a model of life data, but {model.name} has a likelihood of its own")
     if model.lots and not with_lots:
         raise ValueError(f"{user} needs independent units, but in {model.name} those of one {model.lots} are alike")
@@ -165,7 +162,7 @@ def check_life_model(model: Any, user: str, with_lots: bool = False) -> None:
 
 def warn_of_pooling(model: FullModel, conditions: Any) -> None:
     names = [name for name in conditions if name not in (CAUSE, model.lots)]
-    if names and isinstance(model, LifeModel) and not model.needs:
+    if names and model.lives and not model.needs:
         warn(f"{model.name} pools the data over {', '.join(names)}. To model them, see jaxrel.models.")
 
 

@@ -44,6 +44,12 @@ class Lifetime:
 
     @property
     @internal
+    def may_have_parts(self) -> bool:
+        """Whether it is made from other lifetimes, so that its density may have several peaks."""
+        return False
+
+    @property
+    @internal
     def exact_tail(self) -> bool:
         return self.curves.exact_tail
 
@@ -103,6 +109,10 @@ class Derived(Lifetime):
     @property
     def exact_tail(self) -> bool:
         return self._exact_tail
+
+    @property
+    def may_have_parts(self) -> bool:
+        return True
 
     def has_digits(self, t: Array, params: Params) -> Array:
         return self._digits(t, params)

@@ -39,8 +39,8 @@ def check_free(model: Model) -> None:
 
 def without_data(model: Any) -> Any:
     """Data that say nothing, so that a posterior given them is the prior."""
-    model = traced_model(model).without_hyperparameters
-    return labelled(no_data(), read_conditions(model.example, ())) if isinstance(model, LifeModel) else NoData()
+    model = traced_model(model)
+    return labelled(no_data(), read_conditions(model.example, ())) if model.lives else NoData()
 
 
 def ready_to_fit(model: Any, data: Any) -> tuple[Any, Any]:

@@ -23,7 +23,6 @@ from jaxrel._data.conditions import Conditions, only
 from jaxrel._data.life_data import CONDITIONED, LifeData, no_data
 from jaxrel._model.conditional import lives_by_kind, total
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import Params
 from jaxrel._model.pointwise import one_row
 from jaxrel._seam.density import log_prior
@@ -59,11 +58,10 @@ Samples = dict[str, Block]
 
 def has_kernels(model: FullModel, data: object) -> bool:
     """Whether the log-likelihood is a sum over rows, on a region of few parameters that no sample changes."""
-    beneath = model.without_hyperparameters
-    if not (isinstance(beneath, LifeModel) and isinstance(data, LifeData)):
+    if not (model.lives and isinstance(data, LifeData)):
         return False
     moves = model.data_bound or model.findings.has_moving_support
-    return len(model.free) <= MOST_PARAMETERS and not (model.lots or moves or beneath.is_mixed)
+    return len(model.free) <= MOST_PARAMETERS and not (model.lots or moves or model.lives.is_mixed)
 
 
 def _conditions(data: LifeData, kind: str, names: Sequence[str]) -> Conditions:
@@ -166,7 +164,7 @@ class Kernels:
         self._nodes, self._functions = _Nodes(model, prior), functions
         self.size = len(model.free)
         """The number of coordinates."""
-        self._model = model.without_hyperparameters
+        self._model = model.lives or model
         self._kinds = {
             kind: _RowKind(
                 kind,

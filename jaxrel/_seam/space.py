@@ -116,7 +116,7 @@ class CentredSpace(Space):
         """It stops just short of a failure time."""
         return bounds.high * (1 - 4 * eps() * (name in self.model.data_bound)) - bounds.low
 
-    def _ray(self, name: str) -> tuple[Any, Array] | None:
+    def _ray(self, name: str) -> tuple[float, Array | float] | None:
         """For a range with one finite end: that end, and a length that is small for a shape, a scale and a rate."""
         low, high = self.model.ranges[name]
         if name in self.model.data_bound or (math.isfinite(low) and math.isfinite(high)):

@@ -12,7 +12,6 @@ from jaxrel._core.record import Record
 from jaxrel._core.status import Status, flag, is_one_of, usable, worst
 from jaxrel._model.exponent import ExponentLikelihood
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import Params
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.criterion import Criterion
@@ -130,7 +129,7 @@ class Surface:
         self._space = observed.space
         self._searched: Space = self._space
         self._likelihood = self._space.model.likelihood(observed.data)
-        self._of_lives = isinstance(observed.model, LifeModel)
+        self._of_lives = observed.model.lives is not None
 
     def __call__(self, x: Array) -> Array:
         return self.at(self._space.point(x)[0])

@@ -16,10 +16,8 @@ from jaxrel._inference.classical.criteria.own import Own
 from jaxrel._inference.classical.fit import check_own
 from jaxrel._inference.estimate import check_level
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import Params
 from jaxrel._model.ready import traced_model
-from jaxrel._model.user import UserModel
 from jaxrel._studies.drawn import DrawnTruth, is_drawn
 from jaxrel._studies.estimators import Bayes, EBayes, Setting, prepare_estimator, resolved_for
 from jaxrel._studies.prepared import Prepared
@@ -29,8 +27,8 @@ from jaxrel._studies.sharing import widened
 from jaxrel._studies.words import stream
 from jaxrel.future._events import Event
 from jaxrel.losses import Loss, SquaredError
-from jaxrel.plans._full import FullPlan
-from jaxrel.plans._ready import MOST_DRAWS, traced_plan
+from jaxrel.plans._full import MOST_DRAWS, FullPlan
+from jaxrel.plans._plan import traced_plan
 from jaxrel.targets._ready import scalars
 
 
@@ -95,9 +93,9 @@ def design(arguments: Arguments) -> Design:
     *_, scalar_targets = (scalars(targets, _completed(family.reading(truths[0]), prior)) for prior in kinds)
 
     names = list(map(str, plans) if isinstance(plans, Mapping) else map(repr, given))
-    if family.findings.reaches_below_zero and isinstance(family, LifeModel):
+    if family.findings.reaches_below_zero and family.lives:
         for plan, values in itertools.product(given, truths):
-            family.warn_below_zero("the study", plan.conditions, family.read(values))
+            family.lives.warn_below_zero("the study", plan.conditions, family.read(values))
     settings = _label_truths(truths, priors)
     units = [_units(plan, family, truths[0]) for plan in given]
     for event, plan in itertools.product((x for x in scalar_targets if isinstance(x, Event)), given):
@@ -180,7 +178,7 @@ def _units(plan: Any, model: FullModel, truth: dict[str, Any]) -> Any:
     # Inside a JAX transformation the values are not known, and no table is printed.
     if not is_concrete(data := plan.sample(jax.random.key(0), model, truth)):
         return plan.slots
-    known = model.traced_for(data) if isinstance(model, UserModel) and not isinstance(data, LifeData) else None
+    known = model.traced_for(data) if model.as_given is not None and not isinstance(data, LifeData) else None
     count = known.units(data) if known else protocol.declared_units(data)
     return plan.slots if count is None else round(float(count))
 

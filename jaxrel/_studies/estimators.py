@@ -22,7 +22,7 @@ from jaxrel._inference.classical.criteria.spacings import Spacings
 from jaxrel._inference.classical.criteria.squares import Squares
 from jaxrel._inference.classical.fit import INTERVALS, Fit, check_interval, fitted
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import LifeModel, warn_of_pooling
+from jaxrel._model.life_model import warn_of_pooling
 from jaxrel._model.model import Model
 from jaxrel._model.ready import check_free, traced_model
 from jaxrel._seam.criterion import Criterion
@@ -31,7 +31,7 @@ from jaxrel._studies.prepared import Averaged, Bayesian, Classical, Prepared
 from jaxrel.future._events import Event
 from jaxrel.losses import Loss, SquaredError
 from jaxrel.plans._full import FullPlan
-from jaxrel.plans._ready import traced_plan
+from jaxrel.plans._plan import traced_plan
 from jaxrel.plans._user import UserPlan
 from jaxrel.priors._hyperprior import prepare_hyperprior
 from jaxrel.priors._prior import PriorLike, prepare_prior
@@ -262,7 +262,7 @@ def prepare_estimator(given: Any, study: Setting) -> Prepared:
     family = study.simulated if given.family is None else given.family
     family = resolved_for(traced_model(family), study.plans)
     # A built-in model takes any built-in plan's data, and tracing every plan would be slow.
-    for plan in (x for x in study.plans if isinstance(x, UserPlan) or not isinstance(family, LifeModel)):
+    for plan in (x for x in study.plans if isinstance(x, UserPlan) or not family.lives):
         family = family.traced_for(study.example(plan))
     for plan in study.plans if family.lots else ():
         traced_plan(plan, family)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import map_alike
 from jaxrel._core.record import Record, static
-from jaxrel._core.status import Status, flag, usable, worst
+from jaxrel._core.status import Status, flag, usable, worst, worst_along
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.e_bayes import averaged, over_nodes
@@ -29,7 +29,6 @@ from jaxrel._inference.table.integrands import Wanted
 from jaxrel._inference.table.posteriors import Reading
 from jaxrel._inference.table.solution import Tabulated, solutions
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import LifeModel
 from jaxrel._numerics.special import eps
 from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.problem import Problem
@@ -111,7 +110,7 @@ class Prepared(Record):
     @property
     def reads_rows(self) -> bool:
         """Whether it or its model is a user's, which may rely on the rows being as the plan lays them out."""
-        return not isinstance(self.family.without_hyperparameters, LifeModel)
+        return self.family.lives is None
 
     def first_pass(self, intervals: bool) -> Self | None:
         """A leaner one, which gives INACCURATE wherever this one is needed."""
@@ -345,7 +344,6 @@ class Averaged(Bayesian):
             limits, _, missed = self.hyper.average(found.intervals)
             intervals, rough = jnp.where(missed, jnp.nan, limits), rough | missed.any()
             assert found.interval_codes is not None
-            failed = jnp.where(usable(found.interval_codes), 0, found.interval_codes)
-            failures = jnp.where(jnp.any(failed > 0, axis=0), jnp.max(failed, axis=0), jnp.min(failed, axis=0))
+            failures = worst_along(flag(~usable(found.interval_codes), found.interval_codes))
             statuses = worst(failures, flag(missed.any(-1), Status.INACCURATE)).astype(jnp.int8)
         return Found(jnp.where(usable(codes), values, jnp.nan), codes.astype(jnp.int8), intervals, statuses, rough)

@@ -162,7 +162,7 @@ class Simulation(Task):
         model, drawn = self.family.resolved(self.plan.conditions), self.prior(key) if self.prior else {}
         values = {name: drawn.get(name, value) for name, value in self.truth.items()}
         params = model.derive(Params(drawn | model.checked(values)))
-        if type(self.plan).sample is Plan.sample:
+        if type(self.plan).sample in (Plan.sample, FullPlan.sample):
             data = self.plan.simulate(key, model, params)
         else:
             data = self.plan.sample(key, self.family, values)

@@ -5,12 +5,14 @@ import io
 import math
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from jaxrel._inference.display import Table, cell
-from jaxrel._studies.checkpoint.files import atomically
+from jaxrel._studies.files import atomically
 from jaxrel._tables.labels import in_latex, in_markdown
+from jaxrel._tables.writing import latex_tabular, markdown_table
 
 Row = dict[str, Any]
 
@@ -38,24 +40,21 @@ def as_csv(rows: list[Row]) -> str:
     return text.getvalue()
 
 
-def _text(value: Any) -> str:
-    return value if isinstance(value, str) else cell(value)
+def _escaped(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+    """The header, and then the rows."""
+    return [[escape(x if isinstance(x, str) else cell(x)) for x in row] for row in (table.header, *table.rows)]
 
 
 def as_markdown(table: Table) -> str:
-    def escaped(value: Any) -> str:
-        return in_markdown(_text(value))
-
-    lines = ["| " + " | ".join(map(escaped, row)) + " |" for row in (table.header, *table.rows)]
-    lines.insert(1, "|" + "---|" * len(table.header))
-    return "\n".join([escaped(table.title), "", *lines, "", *map(escaped, table.notes)]) + "\n"
+    header, *rows = _escaped(table, in_markdown)
+    lines = markdown_table(header, rows, len(header))
+    return "\n".join([in_markdown(table.title), "", *lines, "", *map(in_markdown, table.notes)]) + "\n"
 
 
 def as_latex(table: Table) -> str:
-    header, *body = (" & ".join(in_latex(_text(x)) for x in row) + r" \\" for row in (table.header, *table.rows))
+    header, *rows = _escaped(table, in_latex)
     comments = [f"% {cell(line)}" for line in (table.title, *table.notes)]
-    begin = r"\begin{tabular}{" + "l" * len(table.header) + "}"
-    return "\n".join([*comments, begin, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"]) + "\n"
+    return "\n".join([*comments, *latex_tabular([header], rows, len(header))]) + "\n"
 
 
 def save(text: str, path: str | os.PathLike[str] | None) -> str:

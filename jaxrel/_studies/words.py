@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from jaxrel._core.record import Record, arguments, is_concrete
-from jaxrel._model.family import Family
 from jaxrel._model.full import FullModel
 from jaxrel.plans._user import UserPlan
 
@@ -15,7 +14,7 @@ from jaxrel.plans._user import UserPlan
 def describe(value: Any) -> Any:
     """With numbers in full."""
     if isinstance(value, FullModel):
-        name = value.name if isinstance(value, Family) else repr(value)
+        name = value.name if value.plain_family else repr(value)
         return {"name": name, "free": list(value.free), "fixed": describe(value.fixed)}
     if isinstance(value, UserPlan):
         return {"your plan": repr(value)}

@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import Any, NamedTuple
 
 from jaxrel._core.checks import whole
@@ -100,6 +100,23 @@ def _cells(table: Any, digits: Any, labels: Mapping[Any, str] | None, style: _St
     return _Cells(header, body, stubs, blocks, list(frame.attrs.get("notes", ())))
 
 
+def latex_tabular(header: list[list[str]], rows: list[list[str]], left: int, blocks: Container[int] = ()) -> list[str]:
+    """The first ``left`` columns are aligned to the left. A rule stands above each of the rows in ``blocks``."""
+    aligns = "l" * left + "r" * (len(header[-1]) - left)
+    lines = [rf"\begin{{tabular}}{{{aligns}}}", r"\hline", *(" & ".join(row) + r" \\" for row in header)]
+    for place, row in enumerate(rows):
+        if place == 0 or place in blocks:
+            lines.append(r"\hline")
+        lines.append(" & ".join(row) + r" \\")
+    return [*lines, r"\hline", r"\end{tabular}"]
+
+
+def markdown_table(header: list[str], rows: list[list[str]], left: int) -> list[str]:
+    """The first ``left`` columns are aligned to the left."""
+    first, *body = ("| " + " | ".join(row) + " |" for row in (header, *rows))
+    return [first, "|" + "---|" * left + "---:|" * (len(header) - left), *body]
+
+
 def _latex_number(text: str) -> str:
     mantissa, _, power = text.replace("inf", r"\infty").partition("e")
     return f"${mantissa}" + (rf" \times 10^{{{int(power)}}}" if power else "") + "$"
@@ -130,16 +147,13 @@ def to_latex(
     a\_1 & $0.012$ \\
     """
     cells = _cells(table, digits, labels, _Style(in_latex, _latex_number, r"{{\boldmath{}}}"))
-    stubs, lines = cells.stubs, [r"\hline"]
+    stubs, header = cells.stubs, []
     for level, row in enumerate(cells.header):
         above = zip(*(upper[stubs:] for upper in cells.header[: level + 1]), strict=True)
         spans = [(key[-1], len(list(run))) for key, run in itertools.groupby(above)]
         joined = [text if width == 1 else rf"\multicolumn{{{width}}}{{c}}{{{text}}}" for text, width in spans]
-        lines.append(" & ".join(row if row is cells.header[-1] else row[:stubs] + joined) + r" \\")
-    for place, row in enumerate(cells.rows):
-        lines += [r"\hline"] * (place == 0 or place in cells.blocks) + [" & ".join(row) + r" \\"]
-    begin = r"\begin{tabular}{" + "l" * stubs + "r" * (len(cells.rows[0]) - stubs) + "}"
-    lines = [begin, *lines, r"\hline", r"\end{tabular}"]
+        header.append(row if row is cells.header[-1] else row[:stubs] + joined)
+    lines = latex_tabular(header, cells.rows, stubs, cells.blocks)
     if caption is None:
         return "\n".join([*lines, *(f"% {printable(note)}" for note in cells.notes)]) + "\n"
     notes = [rf"\par\smallskip{{\footnotesize {in_latex(note)}\par}}" for note in cells.notes]
@@ -162,6 +176,5 @@ def to_markdown(table: Any, digits: int | Mapping[Any, int] = 4, *, labels: Mapp
     """
     cells = _cells(table, digits, labels, _Style(in_markdown, str, "**{}**"))
     header = [", ".join(filter(None, column)) for column in zip(*cells.header, strict=True)]
-    lines = ["| " + " | ".join(row) + " |" for row in (header, *cells.rows)]
-    lines.insert(1, "|" + "---|" * cells.stubs + "---:|" * (len(header) - cells.stubs))
+    lines = markdown_table(header, cells.rows, cells.stubs)
     return "\n".join([*lines, *(f"\n{in_markdown(note)}" for note in cells.notes)]) + "\n"

@@ -1,7 +1,7 @@
 """Things that have yet to happen, and their distributions given the parameters."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,10 @@ from jax import Array, lax
 from jaxrel._core.record import arguments, is_concrete, quoted, show, static
 from jaxrel._data.conditions import CAUSE, Conditions, in_words, only, read_conditions
 from jaxrel._data.life_data import LifeData, is_weighted
+from jaxrel._model.full import FullModel
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params, Range
+from jaxrel._model.parts import Modes
 from jaxrel._model.support import NEGLIGIBLE_MASS
 from jaxrel._numerics.counts import at_most, deviate
 from jaxrel._numerics.roots import implicit, least_count, solve_increasing
@@ -98,9 +101,13 @@ def _running(data: LifeData) -> Any:
     return data.right.count.sum()
 
 
+def _running_lives(model: FullModel, data: LifeData) -> Lifetime:
+    return model.under(only(data.conditions["right"], model.needs) if data.conditions else {})
+
+
 def _log_survival(model: Any, data: LifeData, params: Params, until: Array) -> Array:
     """Of each running unit, to the age ``until``."""
-    life = model.under(only(data.conditions["right"], model.needs) if data.conditions else {})
+    life = _running_lives(model, data)
     now, then = (
         life.curve("log_reliability", t, params) for t in (data.right.time, jnp.maximum(until, data.right.time))
     )
@@ -179,7 +186,7 @@ class Failures(Event):
                 jnp.append(trials, self.sales),
             )
         if self.cause is not None:
-            life = model.under(only(data.conditions["right"], model.needs) if data.conditions else {})
+            life = cast(Modes, _running_lives(model, data))
             shares = life.log_shares(age, jnp.where(until > age, until, age + 1e-3 * self.within), params)
             share = jnp.exp(jnp.where(log_survival < 0, shares[list(life.modes).index(self.cause)], 0.0))
             log_survival = jnp.log1p(share * jnp.expm1(log_survival))

@@ -24,7 +24,7 @@ class MoreRepairs(Event):
     discrete, reads_fleet, data_kind = True, False, Repairs
 
     def is_simulated(self, model: Any) -> bool:
-        return bool(model.lots) or model.without_hyperparameters.repair != "minimal"
+        return bool(model.lots) or model.repairs.repair != "minimal"
 
     def mean(self, model: Any, data: Any, params: Params) -> Array:
         life = model.under(only(data.conditions, model.needs))
@@ -51,12 +51,12 @@ class RemainingLife(Event):
 
     def located(self, model: Any, data: Any) -> Event:
         place = data.place(self.label)
-        model.without_hyperparameters.check_in_service(data, place, self.label)
+        model.wear.check_in_service(data, place, self.label)
         return self._replace(place=np.int32(place))
 
     def cdf(self, x: Array, model: Any, data: Any, params: Params) -> Array:
         unit = jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.place][None], data)
-        chance = model.without_hyperparameters.passes_within(unit, jnp.where(x > 0, x, data.duration), params)
+        chance = model.wear.passes_within(unit, jnp.where(x > 0, x, data.duration), params)
         return jnp.where(x > 0, chance, 0.0)
 
     def __repr__(self) -> str:

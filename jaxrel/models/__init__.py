@@ -19,6 +19,7 @@ from jaxrel.models._partial import PartiallyAccelerated
 from jaxrel.models._random_effect import RandomEffect
 from jaxrel.models._regression import Regression
 from jaxrel.models._repairable import Repairable
+from jaxrel.models._shared_effect import SharedEffect
 from jaxrel.models._shifted import Shifted
 from jaxrel.models._system import System
 
@@ -38,6 +39,7 @@ __all__ = [
     "RandomEffect",
     "Regression",
     "Repairable",
+    "SharedEffect",
     "Shifted",
     "System",
 ]

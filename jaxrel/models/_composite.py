@@ -9,12 +9,11 @@ import jax
 from jaxrel._core.record import remembered, show
 from jaxrel._core.status import Status
 from jaxrel._data.conditions import CAUSE, Conditions
-from jaxrel._data.life_data import LifeData
-from jaxrel._model.basis import Basis
+from jaxrel._model.around import Around
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel, check_life_model
 from jaxrel._model.model import Hints
-from jaxrel._model.params import Params, Range
+from jaxrel._model.params import Params
 
 
 def renamed(params: Mapping[str, Any], names: Mapping[str, str]) -> Params:
@@ -70,38 +69,22 @@ def check_part(model: Any, whole: "Composite") -> None:
         raise ValueError("CompetingRisks must be the outermost model: put this one inside each of its modes")
 
 
-def part_in_words(part: LifeModel) -> str:
+def part_in_words(part: FullModel) -> str:
     return repr(part) if isinstance(part, Composite) else part.name
 
 
-class Wrapper(Composite):
+class Wrapper(Composite, Around):
     """A model made from one other, whose parameters keep their names."""
-
-    base: Any
 
     def _wrap(self, base: LifeModel, *added: str) -> None:
         check_part(base, self)
-        for name in filter(base.ranges.__contains__, added):
-            raise ValueError(f"{base.name} already has a parameter named {name}")
+        for name in added:
+            if name in base.ranges:
+                raise ValueError(f"{base.name} already has a parameter named {name}")
         self._set(base=base._replace(fixed={}), fixed=dict(base.fixed))
 
     def _arguments(self) -> str:
         return part_in_words(self.base)
-
-    @property
-    def member(self) -> Any:
-        """The base, with the values that are fixed here."""
-        return self.base._replace(fixed={name: x for name, x in self.fixed.items() if name in self.base.ranges})
-
-    @property
-    def product(self) -> tuple[str, str, str] | None:
-        return self.base.product
-
-    def identified(self) -> Self:
-        return self._replace(base=self.base.identified()) if self.unidentified else self
-
-    def traced(self) -> Self:
-        return self._replace(base=self.base.traced())
 
     @property
     @remembered
@@ -114,36 +97,10 @@ class Wrapper(Composite):
         regular = base.well_behaved and self.data_bound == self.base.data_bound
         return base._replace(boundary_parameters=kept, well_behaved=regular, matrix_products=False)
 
-    def canonical(self, params: Params) -> Params:
-        return self.member.canonical(params)
-
-    def has_empty_part(self, params: Params) -> Any:
-        return self.base.has_empty_part(params)
-
-    def room(self, name: str, params: Params) -> Range:
-        return self.base.room(name, params)
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return self.base.needs
-
     @property
     def accepts(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.needs + self.base.accepts))
 
-    @property
-    def example(self) -> dict[str, Any]:
-        return self.base.example
-
     def resolved(self, conditions: Conditions) -> Self:
-        return super().resolved(conditions)._replace(base=self.base.resolved(conditions))
-
-    def bound(self, data: LifeData) -> Self:
-        return self._replace(base=self.base.bound(data))
-
-    @property
-    def basis(self) -> Basis | None:
-        return self.base.basis
-
-    def range(self, name: str, data: LifeData) -> Range:
-        return self.base.range(name, data) if name in self.data_bound else self.ranges[name]
+        FullModel.resolved(self, conditions)
+        return super().resolved(conditions)

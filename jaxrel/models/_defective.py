@@ -90,7 +90,7 @@ class _DefectiveLikelihood(ConditionalLikelihood):
         """Timed failures go to the base's own likelihood, which may have fast sums."""
         super().__init__(model, data)
         self._timed = None
-        if data.exact.size and model.base.hints.well_behaved and isinstance(model.base, Lifetime):
+        if data.exact.size and model.base.hints.well_behaved and model.base.plain_family:
             # A block that is all padding is summed and then discarded, since log(0) has no derivative.
             exact = Rows(data.exact.time, jnp.where(jnp.sum(data.exact.count) > 0, data.exact.count, 1.0))
             self._timed = model.member.likelihood(LifeData(exact, *[no_rows()] * 5, data.unused))  # type: ignore[call-arg,arg-type]

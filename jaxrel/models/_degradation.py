@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxrel._data.histories import label_of
 from jaxrel._data.life_data import CONDITIONED, LifeData
 from jaxrel._data.readings import UNIT, Readings
 from jaxrel._data.rows import Rows, no_rows
-from jaxrel._model.full import Likelihood
+from jaxrel._model.full import FullModel, Likelihood
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime, with_parameters
 from jaxrel._model.model import Hints, check_names
@@ -26,7 +26,7 @@ from jaxrel._model.params import Params, without_gradients
 from jaxrel._numerics.peaked import LogIntegrand, Rule, placed
 from jaxrel.models._process import Process
 from jaxrel.models._random_effect import RandomEffect
-from jaxrel.models._regression import Regression
+from jaxrel.models._regression import Regression, terms_of
 from jaxrel.models._wear import DISTANCE, KINDS, UNIT_SD, Path, Wear
 
 
@@ -72,11 +72,11 @@ class Degradation(Process):
             raise ValueError(f"the threshold {show(threshold)} is already passed at the start")
 
     @property
-    def _wear(self) -> Wear:
+    def _growth(self) -> Wear:
         return KINDS[self.process]
 
     def _with_effects(self, base: LifeModel) -> LifeModel:
-        return RandomEffect(base, self._wear.rate, UNIT)._replace(fixed={})
+        return RandomEffect(base, self._growth.rate, UNIT)
 
     @property
     def _has_effects(self) -> bool:
@@ -84,17 +84,23 @@ class Degradation(Process):
         return isinstance(self.base, RandomEffect)
 
     @property
-    def _independent(self) -> Any:
-        """The base without such effects."""
-        return self.base.base if self._has_effects else self.base
+    def independent(self) -> FullModel:
+        return self.base.base if isinstance(self.base, RandomEffect) else self.base
+
+    @property
+    def wear(self) -> Self:
+        return self
+
+    @property
+    def effects(self) -> None:
+        """Its units are independent, since each has an effect of its own."""
 
     def around(self, wrapper: Callable[..., LifeModel], *arguments: Any, **options: Any) -> Self:
         check_names(self, options, "there are terms for the unknown parameter")
-        if options.keys() & {*self.fixed, UNIT_SD} or isinstance(self._independent, Regression):
+        if options.keys() & {*self.fixed, UNIT_SD} or isinstance(self.independent, Regression):
             raise ValueError(f"give all terms in one Regression, and none for {UNIT_SD} or a fixed parameter")
-        base = wrapper(self._independent, *arguments, **options)
-        fixed, base = self.fixed | base.fixed, base._replace(fixed={})
-        return self._replace(base=self._with_effects(base) if self._has_effects else base, fixed=fixed)
+        base = wrapper(self.independent, *arguments, **options)
+        return self._with_base(self._with_effects(base) if self._has_effects else base)
 
     @property
     def name(self) -> str:
@@ -103,7 +109,7 @@ class Degradation(Process):
     def _arguments(self) -> str:
         given = [repr(self.process), f"threshold={show(self.threshold)}"] + ["varying=True"] * (UNIT_SD in self.ranges)
         given += [f"start={show(self.start)}"] * (self.start is not None)
-        return ", ".join(given + [f"{name}={x!r}" for name, x in getattr(self._independent, "terms", {}).items()])
+        return ", ".join(given + [f"{name}={x!r}" for name, x in terms_of(self.independent).items()])
 
     @property
     def hints(self) -> Hints:
@@ -119,7 +125,6 @@ class Degradation(Process):
     @property
     @internal
     def origin(self) -> Any:
-        """A new unit's value."""
         return self._found_start if self.start is None else self.start
 
     @property
@@ -152,12 +157,13 @@ class Degradation(Process):
         first = np.where(data.has_initial > 0, data.initial, data.value[:, 0])
         if not direction or np.all((direction * (first - self.threshold) >= 0)[real]):
             raise ValueError(f"{where} is already passed at each unit's first reading: check it, or give start=")
-        if np.all(path.wear[real, -1] < 0) and (self._wear.only_rises or real.sum() > 3):
+        if np.all(path.wear[real, -1] < 0) and (self._growth.only_rises or real.sum() > 3):
             raise ValueError(
                 f"every unit moves away from {where}, so from the start {show(model.origin)} it is already passed"
             )
         falls = (np.diff(path.wear, prepend=0.0) <= 0) & (data.count > 0)
-        for unit, place in np.argwhere(falls)[:1] if self._wear.only_rises else ():
+        if self._growth.only_rises and falls.any():
+            unit, place = np.argwhere(falls)[0]
             raise ValueError(
                 f"the wear of unit {label_of(labels, unit)} falls or stands still at time {data.time[unit, place]:g},"
                 f' and under a {self.process} process it can only rise: use "wiener" or "linear"'
@@ -167,10 +173,11 @@ class Degradation(Process):
     def check_in_service(self, data: Readings, place: int, label: str) -> None:
         if is_concrete(data, self.threshold, self.origin):
             beyond = np.sign(self.threshold - self.origin) * (np.asarray(data.value)[place] - self.threshold) >= 0
-            for time in np.asarray(data.time)[place][beyond][:1]:
+            if beyond.any():
+                time = np.asarray(data.time)[place][beyond][0]
                 raise ValueError(f"unit {quoted(label)} had already passed the threshold at time {time:g}")
 
-    def as_lives(self, data: Readings) -> LifeData:
+    def as_lives(self, data: Readings, params: Params | None = None) -> LifeData:
         table = {name: x for name, x in data.conditions.items() if name != UNIT or self._has_effects}
         conditions = {kind: take(table, slice(None if kind == "exact" else 0)) for kind in CONDITIONED}
         rows = Rows(data.time[:, -1], data.count[:, 0])
@@ -184,18 +191,18 @@ class Degradation(Process):
 
     def _of_units(self, conditions: Conditions, params: Params, z: Any = None) -> Params:
         """The process's parameters, with a row for each unit if they differ. ``z`` holds the standardised effects."""
-        base, own = self._independent, self._completed(params)
+        base, own = self.independent, self._completed(params)
         if isinstance(base, Regression):
             own = base.local(jax.tree.map(lambda column: column[:, None], only(conditions, self.needs)), own)
         if not self._has_effects:
             return own
-        return own.with_log(self._wear.rate, own.log(self._wear.rate) + params[UNIT_SD] * z[..., None])
+        return own.with_log(self._growth.rate, own.log(self._growth.rate) + params[UNIT_SD] * z[..., None])
 
     @internal
     def unit_likelihoods(self, data: Readings, params: Params, z: Any = None) -> Array:
         """For each unit. Given its standardised effect, it includes the density of that."""
-        found = self._wear.log_likelihood(self.path(data), self._of_units(data.conditions, params, z))[:, 0]
-        return found + self.base.log_density(z, params) if self._has_effects else found
+        found = self._growth.log_likelihood(self.path(data), self._of_units(data.conditions, params, z))[:, 0]
+        return found + cast(RandomEffect, self.base).log_density(z, params) if self._has_effects else found
 
     @internal
     def rule(self, data: Readings, params: Params) -> tuple[Rule, LogIntegrand]:
@@ -209,30 +216,28 @@ class Degradation(Process):
 
     @internal
     def passes_within(self, unit: Readings, further: Array, params: Params) -> Array:
-        """The chance that one unit reaches the threshold within this much time after its last reading."""
-        life, path = self._wear.life(UNIT_SD in self.ranges), self.path(unit)
+        life, path = self._growth.life(UNIT_SD in self.ranges), self.path(unit)
 
         def given(z: Any) -> Array:
             own = self._of_units(unit.conditions, params, z)
             own = own.with_value(DISTANCE, self._direction * (self.threshold - self._starts(unit)))
-            return self._wear.passes_within(life, path, further, own).reshape(())
+            return self._growth.passes_within(life, path, further, own).reshape(())
 
         if not self._has_effects:
             return given(None)
         rule, integrand = self.rule(unit, params)
-        z, terms = rule.terms(integrand, 2 * self.base.nodes)
+        z, terms = rule.terms(integrand, 2 * cast(RandomEffect, self.base).nodes)
         return jnp.sum(terms[:, 0] * jax.vmap(given)(z)) / jnp.sum(terms)
 
     @internal
     def simulate(self, key: Array, conditions: Conditions, times: Array, params: Params) -> Array:
-        """Each unit's values at the ``times``, which have a row for each."""
         z = jax.random.normal(jax.random.fold_in(key, 2), times.shape[:1])
-        return self.origin + self._direction * self._wear.draw(key, times, self._of_units(conditions, params, z))
+        return self.origin + self._direction * self._growth.draw(key, times, self._of_units(conditions, params, z))
 
     @internal
     def starting_point(self, data: Readings) -> Params:
-        pooled = Params(self._wear.start(self.path(data)))
-        base = self.member.member if self._has_effects else self.member
+        pooled = Params(self._growth.start(self.path(data)))
+        base = cast(RandomEffect, self.member).member if self._has_effects else self.member
         start = base.start(pooled) if isinstance(base, Regression) else pooled
         return Params({name: start[name] for name in self.free} | self.fixed)
 

@@ -60,8 +60,9 @@ class Discrete(Wrapper):
     def check(self, data: LifeData) -> None:
         if is_concrete(data.exact):
             time, count = map(np.asarray, data.exact)
-            for wrong in time[(count > 0) & (time % 1 != 0)][:1]:
-                raise ValueError(f"a discrete life must be a whole number, but a failure is at {wrong:g}")
+            wrong = time[(count > 0) & (time % 1 != 0)]
+            if wrong.size:
+                raise ValueError(f"a discrete life must be a whole number, but a failure is at {wrong[0]:g}")
 
     def under(self, conditions: Conditions) -> Lifetime:
         base = self.base.under(conditions)

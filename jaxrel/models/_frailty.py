@@ -60,15 +60,16 @@ class Frailty(InLots):
     @internal
     def given(self, conditions: Conditions, effect: Callable[[Params], Any]) -> Lifetime:
         base = self.base.under(only(conditions, self.base.accepts))
-        return with_hazard(base, lambda params: self.log_factor(effect(params), params))
+        return with_hazard(base, lambda params: self.shift(effect(params), params))
 
-    @internal
-    def log_factor(self, z: Array, params: Params) -> Array:
+    @property
+    def shifted(self) -> None:
+        return None
+
+    def shift(self, z: Array, params: Params) -> Array:
         return self._deviation(params) * z
 
-    @internal
-    def effect(self, z: Array, params: Params) -> Array:
-        return jnp.exp(self.log_factor(z, params))
+    log_factor = internal(shift)
 
     @internal
     def log_density(self, z: Array, params: Params) -> Array:

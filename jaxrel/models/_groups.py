@@ -44,7 +44,7 @@ class Groups(Parts):
         first, *others = model.members.values()
         plain = (
             not (first.hints.boundary_parameters or first.data_bound)
-            and isinstance(first, Lifetime)
+            and first.plain_family is not None
             and len(self.ranges) >= MANY
         )
         return model._replace(_alike=plain and len(others) > 3 and all(same_tree(first, other) for other in others))

@@ -37,6 +37,7 @@ from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Hints
 from jaxrel._model.params import POSITIVE, Params, Range, without_gradients
+from jaxrel._model.parts import EFFECT
 from jaxrel._numerics.peaked import placed
 from jaxrel.models._composite import Wrapper, check_part, part_in_words
 from jaxrel.models._lot_likelihood import LotLikelihood
@@ -46,7 +47,7 @@ _MOST_NODES = 700
 
 
 class InLots(WrapsProcesses, Wrapper):
-    """A subclass says how a standardised effect z is distributed, and what it does to a lifetime."""
+    """It is its own `Effects`. A subclass says how z is distributed, and what it does to a lifetime."""
 
     by: str = static()
     nodes: int = static()
@@ -89,17 +90,9 @@ class InLots(WrapsProcesses, Wrapper):
         return self.base.ranges | {self.spread: POSITIVE}
 
     @property
-    def data_bound(self) -> tuple[str, ...]:
-        return self.base.data_bound
-
-    @property
     def hints(self) -> Hints:
         hints = super().hints
         return hints._replace(boundary_parameters=(*hints.boundary_parameters, self.spread), well_behaved=False)
-
-    @property
-    def lots(self) -> str:
-        return self.by
 
     @property
     def accepts(self) -> tuple[str, ...]:
@@ -122,7 +115,7 @@ class InLots(WrapsProcesses, Wrapper):
         counted = is_concrete(column) and not isinstance(column, Labels)
         self._check_distinct(column)
         most = padded_count(np.unique(column).size) if counted else None
-        return self._replace(base=self.member.bound(data)._replace(fixed={}), _data=data, _most_lots=most)
+        return super().bound(data)._replace(_data=data, _most_lots=most)
 
     def resolved(self, conditions: Conditions) -> Self:
         if self.by in conditions:
@@ -134,9 +127,6 @@ class InLots(WrapsProcesses, Wrapper):
             return
         if np.unique(lots).size > np.unique(np.asarray(lots, jnp.result_type(float))).size:
             raise ValueError(f"some numbers in {self.by} are equal in float32: give them as text")
-
-    def recentred(self, params: Params, sign: float) -> Params:
-        return self.member.recentred(params, sign)
 
     @property
     def has_nodes(self) -> bool:
@@ -156,17 +146,8 @@ class InLots(WrapsProcesses, Wrapper):
         terms = _terms(model.bound(data), data, values)
         return terms[np.array(list(tested_lots(data, self.by).values()))]
 
-    @internal
-    def lot_likelihood(self, data: LifeData, params: Params) -> LotLikelihood:
-        return self.likelihood(data)
-
-    @internal
-    def lots_of(self, data: LifeData) -> dict[str, int]:
-        return tested_lots(data, self.by)
-
     @property
-    @internal
-    def in_lots(self) -> Self:
+    def effects(self) -> Self:
         return self
 
     @internal
@@ -175,15 +156,15 @@ class InLots(WrapsProcesses, Wrapper):
 
     @internal
     def tested(self, conditions: Conditions) -> LifeData:
-        """Rows that hold those of the lots that the conditions name. It raises for a lot that was not tested."""
         if (data := self._data) is None:
             raise ValueError(f"a tested {self.by} has no fixed true value: ask a fit or a posterior about it")
         if not is_concrete(data, conditions[self.by]):
             return data
         known, column = tested_lots(data, self.by), lot_column(data, self.by)
         labels = list(dict.fromkeys(map(as_label, np.ravel(as_given(only(conditions, [self.by]))[self.by]))))
-        for label in (label for label in labels if label not in known):
-            raise ValueError(f"no unit came from {self.by} {quoted(label)}. For a new one, leave {self.by} out")
+        for label in labels:
+            if label not in known:
+                raise ValueError(f"no unit came from {self.by} {quoted(label)}. For a new one, leave {self.by} out")
         wanted = [same_kind(read_conditions({self.by: label})[self.by], column) for label in labels]
         return compact(
             subset(data, lambda rows: np.any([matching(rows, {self.by: x}) for x in wanted], axis=0), pad=True)
@@ -191,7 +172,6 @@ class InLots(WrapsProcesses, Wrapper):
 
     @internal
     def effect_of(self, data: LifeData, conditions: Conditions) -> LotLikelihood:
-        """The likelihood of the one lot that the conditions name. If they name none, it is a new lot with no unit."""
 
         def chosen(rows: Conditions) -> Any:
             if self.by not in conditions:
@@ -217,20 +197,35 @@ class InLots(WrapsProcesses, Wrapper):
 
     @internal
     def given_effects(self, key: Array | None = None) -> "GivenEffects":
-        """The model of independent units whose effects are a covariate, or are drawn for each lot with ``key``."""
         return GivenEffects(self._replace(fixed={}), key, fixed=self.fixed)
 
+    @property
     @internal
-    def given(self, conditions: Conditions, effect: Callable[[Params], Any]) -> Lifetime:
-        """The lifetime of units with this standardised effect."""
+    def shifted(self) -> str | None:
         raise NotImplementedError
+
+    @internal
+    def shift(self, z: Array, params: Params) -> Array:
+        raise NotImplementedError
+
+    @internal
+    def given(self, conditions: Conditions, effect: Callable[[Params], Array]) -> Lifetime:
+        raise NotImplementedError
+
+    @internal
+    def log_density(self, z: Array, params: Params) -> Array:
+        raise NotImplementedError
+
+    @internal
+    def draw(self, key: Array, params: Params) -> Array:
+        """A new lot's standardised effect."""
+        return self.spread_evenly(jax.random.uniform(key, (1,)), params)[0]
 
     @internal
     def spread_evenly(self, p: Array, params: Params) -> Array:
         """The quantiles of a new lot's standardised effect."""
-        model: Any = self
-        rule = placed(lambda z: model.log_density(z, without_gradients(params)), (1,))
-        return rule.quantiles(lambda z: model.log_density(z, params), p)
+        rule = placed(lambda z: self.log_density(z, without_gradients(params)), (1,))
+        return rule.quantiles(lambda z: self.log_density(z, params), p)
 
     def _of_new_lot(self, conditions: Conditions) -> Lifetime:
         raise NotImplementedError
@@ -245,10 +240,12 @@ def _terms(model: InLots, data: LifeData, values: dict[str, Array]) -> Array:
 
 
 class GivenEffects(Wrapper):
-    key: Any
+    base: InLots
+    key: Array | None
 
-    effect: ClassVar[str] = "\0effect"
-    """The name of the covariate that holds each row's standardised effect, if there is no key."""
+    @property
+    def effects(self) -> None:
+        """Given their effects, the units are independent."""
 
     @property
     def name(self) -> str:
@@ -260,11 +257,11 @@ class GivenEffects(Wrapper):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return *self.base.needs, self.effect if self.key is None else self.base.by
+        return *self.base.needs, EFFECT if self.key is None else self.base.by
 
     def under(self, conditions: Conditions) -> Lifetime:
         if self.key is None:
-            return self.base.given(conditions, lambda _: conditions[self.effect])
+            return self.base.given(conditions, lambda _: conditions[EFFECT])
         return self.base.given(conditions, functools.partial(self.drawn, conditions[self.base.by]))
 
     def drawn(self, lot: Any, params: Params) -> Array:
@@ -273,6 +270,7 @@ class GivenEffects(Wrapper):
             word = take(np.array([zlib.crc32(name.encode()) for name in lot.names], np.uint32), lot.codes)
         else:
             word = _word_of(lax.stop_gradient(jnp.asarray(lot, float)))
+        assert self.key is not None
         return self.base.draw(jax.random.fold_in(self.key, word), params)
 
 

@@ -19,6 +19,7 @@ from jaxrel._model.model import Hints, check_names
 from jaxrel._model.params import Params, Range
 from jaxrel._numerics.special import finite_or
 from jaxrel.models._composite import Composite, check_part, part_in_words, renamed
+from jaxrel.models._regression import terms_of
 
 
 def _any(flags: Iterable[Array | bool]) -> Array:
@@ -145,7 +146,7 @@ class Parts(Composite):
         return functools.reduce(Range.intersect, limits, self.ranges[name])
 
     def check(self, data: LifeData) -> None:
-        laws = [term for x in self.members.values() for own in getattr(x, "terms", {}).values() for term in own]
+        laws = [term for x in self.members.values() for own in terms_of(x).values() for term in own]
         for term in {repr(term): term for term in laws}.values():
             term.check_data(every_condition(data))
         for label, sample in self.samples(data).items() if self.fixed.keys() & set(self.data_bound) else ():

@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxrel._core.record import internal
 from jaxrel._data import protocol
-from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData, every_condition, pairing
-from jaxrel._model.basis import Basis
+from jaxrel._data.readings import Readings
+from jaxrel._data.repairs import Repairs
+from jaxrel._model.around import Around
 from jaxrel._model.full import FullModel, Likelihood
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import Params, Range
@@ -18,32 +19,24 @@ from jaxrel._model.user import NoLikelihood
 from jaxrel.models._composite import at_ends, in_words_with_fixed
 
 
-class Process(FullModel):
+class Process(Around):
     """``base`` is a model of that life. It brings the parameters, the covariates' terms and any effects."""
-
-    base: Any
 
     data_kind: ClassVar[type]
     takes_lots: ClassVar[bool] = False
     hidden: ClassVar[tuple[str, ...]] = ()
     """Parameters of the base that the process sets itself."""
 
-    @property
-    @internal
-    def member(self) -> Any:
-        """The base, with the values that are fixed here."""
-        return self.base._replace(fixed={name: x for name, x in self.fixed.items() if name in self.base.ranges})
-
     @internal
     def around(self, wrapper: Callable[..., LifeModel], *arguments: Any, **options: Any) -> Self:
         """The same process, with its base inside a model such as a regression."""
-        base = wrapper(self.member, *arguments, **options)
-        return self._replace(base=base._replace(fixed={}), fixed=self.fixed | base.fixed)
+        return self._with_base(wrapper(self.member, *arguments, **options))
 
+    @property
     @internal
-    def as_lives(self, data: Any) -> LifeData:
-        """Life data with the same conditions, by which the base is checked and centred."""
-        raise NotImplementedError
+    def independent(self) -> FullModel:
+        """The life as the user gave it, without any effects that the process added itself."""
+        return self.base
 
     def _likelihood(self, data: Any) -> Likelihood:
         raise NotImplementedError
@@ -71,60 +64,32 @@ class Process(FullModel):
             return data
         if not isinstance(data, self.data_kind):
             kinds = type(data).__name__, self.data_kind.__name__
-            advice = f" {pairing(type(data))}" * (isinstance(data, LifeData) or hasattr(data, "PAIRING"))
+            advice = f" {pairing(type(data))}" if isinstance(data, LifeData | Repairs | Readings) else ""
             raise ValueError(f"{self.name} takes jaxrel.{kinds[1]}, not {kinds[0]}.{advice}")
         if np.ndim(cast(Any, data).duration):
             raise ValueError("these data are a batch of tests: wrap the call in jax.vmap or jaxrel.batch")
         return data
-
-    def traced(self) -> Self:
-        return self._replace(base=self.base.traced())
 
     def traced_for(self, data: Any) -> Self:
         if not isinstance(data, self.data_kind):
             raise ValueError(f"{self.name} cannot be fitted to {type(data).__name__}. {pairing(self.data_kind)}")
         return self
 
-    def resolved(self, conditions: Conditions) -> Self:
-        return self._replace(base=self.base.resolved(conditions))
-
     def bound(self, data: Any) -> Self:
         if isinstance(data, protocol.NoData):
             return self
         lives = self.as_lives(data)
-        base = self.member.resolved_for_data(every_condition(lives))
+        base = self.life.resolved_for_data(every_condition(lives))
         base.check(lives)
-        return self._replace(base=base.bound(lives)._replace(fixed={}))
+        return self._with_base(base.bound(lives))
 
     @property
     def life(self) -> LifeModel:
-        return self.member
+        return cast(LifeModel, self.member)
 
     @property
     def ranges(self) -> dict[str, Range]:
         return {name: bounds for name, bounds in self.base.ranges.items() if name not in self.hidden}
-
-    @property
-    def needs(self) -> tuple[str, ...]:
-        return self.base.needs
-
-    @property
-    def accepts(self) -> tuple[str, ...]:
-        return self.base.needs
-
-    @property
-    def basis(self) -> Basis | None:
-        return self.base.basis
-
-    @property
-    def has_nodes(self) -> bool:
-        return self.base.has_nodes
-
-    def refined(self) -> Self | None:
-        return (finer := self.base.refined()) and self._replace(base=finer)
-
-    def recentred(self, params: Params, sign: float) -> Params:
-        return self.member.recentred(params, sign)
 
     def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
         return at_ends(self, code, params)
@@ -133,7 +98,13 @@ class Process(FullModel):
         return in_words_with_fixed(self, self._arguments())
 
 
-class WrapsProcesses:
+class _SeesInsideProcesses(type):
+    def __instancecheck__(cls, model: object) -> bool:
+        """``Frailty(Repairable(...))`` is a `Repairable` whose life is a `Frailty`. It counts as both."""
+        return super().__instancecheck__(model.independent if isinstance(model, Process) else model)
+
+
+class WrapsProcesses(metaclass=_SeesInsideProcesses):
     """A model that is made from another. Given a process, it goes inside, around the life that the process implies."""
 
     wrapped: ClassVar[str]

@@ -14,6 +14,7 @@ from jaxrel._compile import fast
 from jaxrel._core.record import internal, static
 from jaxrel._data.conditions import Conditions, only
 from jaxrel._data.life_data import LifeData
+from jaxrel._model.family import exponent_of
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Derived, Lifetime, inverted, with_hazard, with_parameters
 from jaxrel._model.likelihood import log_moments
@@ -22,7 +23,7 @@ from jaxrel._model.params import Params, without_gradients
 from jaxrel._numerics.peaked import placed
 from jaxrel._numerics.special import eps, log1mexp_of_log, log_huge, log_neg_log1mexp
 from jaxrel.models._lots import InLots
-from jaxrel.models._regression import HAZARD, Regression
+from jaxrel.models._regression import HAZARD, Regression, terms_of
 
 
 class RandomEffect(InLots):
@@ -71,7 +72,7 @@ class RandomEffect(InLots):
         return {f"{self.by}.sd": 1}
 
     @property
-    def _shifted(self) -> str | None:
+    def _moved(self) -> str | None:
         """The parameter that takes the effect, or None if the hazard does."""
         return next((name for name in (self.on, f"{self.on}.intercept") if name in self.base.ranges), None)
 
@@ -81,19 +82,21 @@ class RandomEffect(InLots):
 
     @internal
     def given(self, conditions: Conditions, effect: Callable[[Params], Any]) -> Lifetime:
-        base, name = self.base.under(only(conditions, self.base.accepts)), self._shifted
+        base, name = self.base.under(only(conditions, self.base.accepts)), self._moved
         if name is None:
-            return with_hazard(base, lambda params: self.effect(effect(params), params))
+            return with_hazard(base, lambda params: self.shift(effect(params), params))
 
         def moved(params: Params) -> Params:
-            bounds, shift = self.ranges[name], self.effect(effect(params), params)
+            bounds, shift = self.ranges[name], self.shift(effect(params), params)
             return self.base.derive(bounds.place(params, name, bounds.locate(params, name) + shift)[0])
 
         return with_parameters(base, moved)
 
-    @internal
-    def effect(self, z: Array, params: Params) -> Array:
-        """The effect as it is reported."""
+    @property
+    def shifted(self) -> str | None:
+        return self.on
+
+    def shift(self, z: Array, params: Params) -> Array:
         return params[self.spread] * z
 
     @internal
@@ -107,17 +110,17 @@ class RandomEffect(InLots):
     @internal
     def scales_hazard(self, steady: bool) -> bool:
         """Whether the effect multiplies the hazard of every row by one factor."""
-        exponent, terms = getattr(self._family, "exponent", None), getattr(self.base, "terms", {})
-        if self._shifted is None or not (exponent and exponent.of == "reliability" and exponent.name == self.on):
-            return self._shifted is None
+        exponent, terms = exponent_of(self._family), terms_of(self.base)
+        if self._moved is None or not (exponent and exponent.of == "reliability" and exponent.name == self.on):
+            return self._moved is None
         return steady and (exponent.power is None or terms.keys() <= {self.on, HAZARD})
 
     @internal
     def log_factor(self, z: Array, params: Params) -> Array:
-        return self._power(params) * self.effect(z, params)
+        return self._power(params) * self.shift(z, params)
 
     def _power(self, params: Params) -> Any:
-        power = self._shifted and self._family.exponent.power
+        power = self._moved and self._family.exponent.power
         return power(params) if power else 1.0
 
     @internal

@@ -2,8 +2,9 @@
 
 import collections
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,6 +20,8 @@ from jaxrel._data.life_data import LifeData, every_condition
 from jaxrel._model.basis import Basis
 from jaxrel._model.conditional import ConditionalLikelihood
 from jaxrel._model.exponent import Exponent
+from jaxrel._model.family import exponent_of
+from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel, check_life_model
 from jaxrel._model.lifetime import Lifetime, in_steps, tampered, with_hazard, with_parameters
 from jaxrel._model.model import Hints, check_names
@@ -203,7 +206,7 @@ class Regression(WrapsProcesses, Wrapper):
     @property
     def _absorbing(self) -> Exponent | None:
         """The parameter that takes up a constant factor of the hazard, if there is one."""
-        exponent = getattr(self.base, "exponent", None)
+        exponent = exponent_of(self.base)
         plain = exponent and exponent.of == "reliability" and exponent.name in self.free
         return exponent if plain and self.terms.keys() == {HAZARD} else None
 
@@ -251,10 +254,10 @@ class Regression(WrapsProcesses, Wrapper):
 
     @property
     def is_power_law(self) -> bool:
-        return "time_power" in getattr(self.base, "functions", ()) and self.terms.keys() <= {
-            self.base.exponent.name,
-            HAZARD,
-        }
+        family = self.base.plain_family
+        if not (family and family.exponent and "time_power" in family.functions):
+            return False
+        return self.terms.keys() <= {family.exponent.name, HAZARD}
 
     @property
     @remembered
@@ -263,6 +266,17 @@ class Regression(WrapsProcesses, Wrapper):
 
     def likelihood(self, data: LifeData) -> "_RegressionLikelihood":
         return _RegressionLikelihood(self, data)
+
+
+def terms_of(model: FullModel) -> dict[str, list[BaseTerm]]:
+    """By the parameter that they move. Only a regression has any."""
+    return cast(Regression, model).terms if issubclass(type(model), Regression) else {}
+
+
+def every_term(model: FullModel) -> list[tuple[str, BaseTerm]]:
+    """The terms of each regression within a model, each with the parameter that it moves."""
+    inner = jax.tree.leaves(model, lambda node: issubclass(type(node), Regression))
+    return [(target, term) for x in inner for target, own in terms_of(x).items() for term in own]
 
 
 _measure = program(Regression.measure, small=1000 * SMALL)

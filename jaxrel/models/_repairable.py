@@ -1,7 +1,7 @@
 """Systems that are repaired and run on."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,20 +16,22 @@ from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.conditions import Conditions, only, shape_of, take
 from jaxrel._data.histories import label_of
 from jaxrel._data.life_data import CONDITIONED, LifeData
+from jaxrel._data.lots import tested_lots
 from jaxrel._data.repairs import SYSTEM, Repairs
 from jaxrel._data.rows import Rows, no_rows
-from jaxrel._model.exponent import Shortcut
-from jaxrel._model.family import Family
+from jaxrel._model.exponent import Exponent, Shortcut
+from jaxrel._model.family import Family, exponent_of
 from jaxrel._model.full import Likelihood
 from jaxrel._model.life_model import LifeModel, check_life_model, standard_exponential
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.likelihood import ALL_ROWS, row_terms
+from jaxrel._model.likelihood import ALL_ROWS, FamilyLikelihood, row_terms
 from jaxrel._model.model import Hints
 from jaxrel._model.params import PROBABILITY, REAL, Params, Range
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import finite_or, log1mexp, log_sum_exp, nan_unless
 from jaxrel._numerics.stirling import exp_remainder, log1p_ratio
 from jaxrel.models._composite import over_starts, part_in_words
+from jaxrel.models._lots import InLots
 from jaxrel.models._process import Process
 
 REPAIRS = ("minimal", "perfect", "kijima1", "kijima2")
@@ -115,21 +117,9 @@ class Repairable(Process):
         return self.base.ranges | dict.fromkeys(self._own, PROBABILITY)
 
     @property
-    def product(self) -> tuple[str, str, str] | None:
-        return self.base.product
-
-    @property
     def hints(self) -> Hints:
         hints = self.base.hints
         return Hints((*hints.boundary_parameters, *self._own), hints.well_behaved and not self._own, hints.keeps_digits)
-
-    @property
-    def lots(self) -> str | None:
-        return self.base.lots
-
-    @property
-    def spreads(self) -> dict[str, int]:
-        return self.base.spreads
 
     def under(self, conditions: Conditions) -> Lifetime:
         return self.base.under(conditions)
@@ -140,7 +130,8 @@ class Repairable(Process):
         if not data.is_valid:
             raise ValueError("a simulated system had more repairs than there was room for: give plans.Fleet repairs=")
         tied = np.flatnonzero((np.asarray(data.time) == np.asarray(data.start)) & (np.asarray(data.repaired) > 0))
-        for row in tied[:1] if self.repair == "perfect" else ():
+        if self.repair == "perfect" and tied.size:
+            row = tied[0]
             raise ValueError(
                 f"system {label_of(data.conditions[SYSTEM], row)} has two repairs at {data.time[row]:g}, which under"
                 " perfect repair is a life of 0: count them as one"
@@ -162,7 +153,6 @@ class Repairable(Process):
 
         return lax.scan(step, jnp.zeros(()), (data.start, data.time))[1]
 
-    @internal
     def as_lives(self, data: Repairs, params: Mapping[str, Any] | None = None) -> LifeData:
         """Each stretch is a life that was entered at its virtual age."""
         age = self._ages(data, {Q: 0.5} if params is None else params)
@@ -180,32 +170,31 @@ class Repairable(Process):
         return LifeData(**every, unused=np.zeros(()), conditions=conditions if table else None)  # type: ignore[arg-type]
 
     def _likelihood(self, data: Repairs) -> Likelihood:
-        return (_KernelLikelihood if self._has_exponent else _RepairLikelihood)(self, data)
+        exponent = self.hazard_factor
+        return _KernelLikelihood(self, data, exponent) if exponent else _RepairLikelihood(self, data)
 
     @property
-    def _has_exponent(self) -> bool:
-        exponent = getattr(self.base, "exponent", None)
-        return bool(exponent and exponent.of == "reliability" and exponent.name in self.free and not self._own)
+    @internal
+    def hazard_factor(self) -> Exponent | None:
+        """A free parameter that multiplies the hazard of every stretch, if there is one."""
+        exponent = None if self._own else exponent_of(self.base)
+        return exponent if exponent and exponent.of == "reliability" and exponent.name in self.free else None
 
     def shortcut(self, data: Any) -> Shortcut | None:
-        return Shortcut(self.base.exponent, True) if self._has_exponent and isinstance(data, Repairs) else None
+        exponent = self.hazard_factor
+        return Shortcut(exponent, True) if exponent and isinstance(data, Repairs) else None
 
     @property
-    @internal
-    def in_lots(self) -> Any:
-        return self.member
+    def repairs(self) -> Self:
+        return self
 
-    @internal
-    def lot_likelihood(self, data: Repairs, params: Params) -> Any:
-        return self.member.likelihood(self.as_lives(data, params))
-
-    @internal
-    def lots_of(self, data: Repairs) -> dict[str, int]:
-        return self.member.lots_of(self.as_lives(data))
+    @property
+    def _in_lots(self) -> InLots:
+        return cast(InLots, self.member)
 
     def _life(self, conditions: Conditions, effects: Any) -> Lifetime:
         conditions = only(conditions, self.needs)
-        return self.base.given(conditions, lambda _: effects) if self.lots else self.base.under(conditions)
+        return self._in_lots.given(conditions, lambda _: effects) if self.lots else self.base.under(conditions)
 
     def _stretch(self, life: Lifetime, age: Array, level: Array, params: Params) -> Array:
         """The running time from this virtual age, in which the cumulative hazard grows by ``level``."""
@@ -214,10 +203,9 @@ class Repairable(Process):
 
     @internal
     def simulate(self, key: Array, conditions: Conditions, count: int, params: Params) -> Array:
-        """The ages at each system's first ``count`` repairs, with shape (count, systems)."""
         effects = None
         if self.lots:
-            drawn = self.member.given_effects(jax.random.fold_in(key, 2**32 - 4))
+            drawn = self._in_lots.given_effects(jax.random.fold_in(key, 2**32 - 4))
             effects = jax.vmap(drawn.drawn, (0, None))(conditions[self.lots], params)
         life, shape = self._life(conditions, effects), shape_of(conditions)
 
@@ -231,11 +219,7 @@ class Repairable(Process):
     def further_repairs(
         self, key: Array, data: Repairs, rows: Array, within: Any, params: Params, effects: Any
     ) -> Array:
-        """One simulated total of the repairs to come, given the lots' ``effects``. NaN if it would take too long.
-
-        ``rows`` holds the place of each system's last row, and perhaps of others.
-        """
-        places = self.member.places(self.as_lives(data))[0]["exact"] if self.lots else None
+        places = self._in_lots.places(self.as_lives(data))[0]["exact"] if self.lots else None
         life = self._life(take(data.conditions, rows), effects[take(places, rows)] if self.lots else None)
         start, gap, repaired = take((self._ages(data, params), data.time - data.start, data.repaired > 0), rows)
         # A stretch that the end of the watch cut short goes on, and its repair acts on the whole of it.
@@ -262,11 +246,10 @@ class Repairable(Process):
 
     @internal
     def log_mean_repairs(self, t: Array, conditions: Conditions, params: Params, most: int) -> Array:
-        """For a new system. Unless repairs are minimal, it is a mean over fixed paths, and NaN beyond ``most``."""
         if self.repair == "minimal":
             return self._log_mean_hazard(t, conditions, params)
         rows = np.random.RandomState(0).uniform(size=(most + 1, _PATHS)).argsort(axis=1)
-        effects = self.base.spread_evenly((rows[0] + 0.5) / _PATHS, params) if self.lots else None
+        effects = self._in_lots.spread_evenly((rows[0] + 0.5) / _PATHS, params) if self.lots else None
         life = self._life(conditions, effects)
 
         def step(state: Any, level: Array) -> tuple[Any, None]:
@@ -291,7 +274,7 @@ class Repairable(Process):
         if not self.lots:
             return level(None)
         z, steps = trapezoid.on_the_line(-5.5, 3.0, 161)
-        weights, levels = jnp.exp(self.base.log_density(z, params)) * steps, jax.vmap(level)(z)
+        weights, levels = jnp.exp(self._in_lots.log_density(jnp.asarray(z), params)) * steps, jax.vmap(level)(z)
         weights /= jnp.sum(weights)
         log_mean = log_sum_exp(levels, weights)
         # The end terms count too, since the mean may lie among the rarest lots.
@@ -328,7 +311,9 @@ class _RepairLikelihood(Likelihood):
         if not is_concrete(data):
             return self(params)
         if model.lots:
-            return self._at(params).terms(params)[np.array(list(model.lots_of(data).values()))]
+            return self._at(params).terms(params)[
+                np.array(list(tested_lots(model.as_lives(data), model.lots).values()))
+            ]
         lives = model.as_lives(data, params)
         terms = row_terms(model.under(only(data.conditions, model.needs)).curves, lives, params, ALL_ROWS)
         rows = sum(sign * jnp.where(getattr(lives, kind).count > 0, x, 0.0) for kind, sign, x in terms)
@@ -361,14 +346,14 @@ class _RepairLikelihood(Likelihood):
 class _KernelLikelihood(_RepairLikelihood):
     """A parameter theta that multiplies the hazard gives a gamma kernel, as it does for lives."""
 
-    def __init__(self, model: Repairable, data: Repairs) -> None:
+    def __init__(self, model: Repairable, data: Repairs, exponent: Exponent) -> None:
         super().__init__(model, data)
-        self.failures, self._exponent, lives = data.failures, model.base.exponent, model.as_lives(data)
+        self.failures, self._exponent, lives = data.failures, exponent, model.as_lives(data)
         # Under minimal repair, the hazard that a system has run is that of one life as long as its watch.
         runs = Rows(lives.exact.time, 1.0 * data.is_last if model.repair == "minimal" else data.count)
         repairs = Rows(lives.exact.time, jnp.where(self.failures > 0, data.repaired, data.count))
         samples = (lives._replace(exact=rows, right=no_rows(), entry=no_rows()) for rows in (repairs, runs))
-        self._of_repairs, self._of_runs = map(model.member.likelihood, samples)
+        self._of_repairs, self._of_runs = (cast(FamilyLikelihood, model.member.likelihood(x)) for x in samples)
 
     def totals(self, params: Params) -> tuple[Array, Array]:
         return self._of_repairs.totals(params)[0] * (self.failures > 0), self._of_runs.totals(params)[1]

@@ -126,6 +126,10 @@ class System(Parts):
     def name(self) -> str:
         return f"system of {self._kinds}"
 
+    @property
+    def structure(self) -> Self:
+        return self
+
     def _arguments(self) -> str:
         return f"{super()._arguments()}, {self._structure}"
 
@@ -189,7 +193,6 @@ class System(Parts):
 
     @internal
     def importance(self, label: str, t: Array, conditions: Conditions, params: Params) -> Array:
-        """The chance that the system works with this part, less that without it."""
         place = self.labels.index(label)
         parts = self._parts_at([self.life_of(k, conditions) for k in self.labels], t, params)
         with_it, without = (

@@ -37,9 +37,8 @@ from jaxrel.planning._demonstration import log_passing
 from jaxrel.plans import TypeI
 from jaxrel.plans._conventional import HybridTypeI
 from jaxrel.plans._full import FullPlan
-from jaxrel.plans._plan import Plan
+from jaxrel.plans._plan import Plan, traced_plan
 from jaxrel.plans._processes import Fleet
-from jaxrel.plans._ready import traced_plan
 from jaxrel.priors._prior import prepare_prior
 from jaxrel.targets._base import Target, TargetLike
 from jaxrel.targets._ready import quantity
@@ -54,11 +53,10 @@ class _Passing(Target):
     @classmethod
     def of(cls, model: Any, plan: Any, accept: Any) -> "_Passing | None":
         """None where there is no formula."""
-        model = model.without_hyperparameters
         if callable(accept) or model.lots or type(plan) not in (TypeI, HybridTypeI, Fleet):
             return None
         if isinstance(plan, Fleet):
-            poisson = model.repair == "minimal" and plan.T is not None and (plan.repairs or np.inf) > accept
+            poisson = model.repairs.repair == "minimal" and plan.T is not None and (plan.repairs or np.inf) > accept
             return cls(plan, accept) if poisson else None
         return cls(plan, accept) if is_concrete(plan.n) and getattr(plan, "r", plan.n) > accept else None
 
@@ -145,16 +143,16 @@ def operating_characteristic(
     [0.905, 0.368]
     """
     listed = [truths] if isinstance(truths, Mapping) else as_list(truths, "truths")
-    model, plan, accept = _prepared(traced_model(model).reading(listed[0]), plan, accept)
+    model, test, accept = _prepared(traced_model(model).reading(listed[0]), plan, accept)
     given = [model.checked(truth) for truth in listed]
     table = given[0] if isinstance(truths, Mapping) else jax.tree.map(lambda *values: jnp.stack(values), *given)
     shape = np.broadcast_shapes(*map(np.shape, table.values()))
     flat = {name: jnp.broadcast_to(table[name], shape).ravel() for name in model.ranges}
-    if passing := _Passing.of(model, plan, accept):
+    if passing := _Passing.of(model, test, accept):
         return _exactly(passing, model, flat).reshape(shape)
     keys = simulation_keys(jax.random.key(0) if key is None else key, "the simulation", replicates, "replicates")
     every = jnp.tile(keys, math.prod(shape)), {name: jnp.repeat(x, len(keys)) for name, x in flat.items()}
-    return _simulated(model, plan, accept, *every).reshape(*shape, -1).mean(-1)
+    return _simulated(model, test, accept, *every).reshape(*shape, -1).mean(-1)
 
 
 @program
@@ -217,15 +215,15 @@ def assurance(
     """
     if (target is None) != (acceptable is None and rejectable is None):
         raise ValueError("the risks need a target, and its acceptable or rejectable value")
-    model, plan, accept = _prepared(model, plan, accept)
-    if isinstance(prior, Posterior) and prior.family.without_hyperparameters.parameters != model.parameters:
+    model, test, accept = _prepared(model, plan, accept)
+    if isinstance(prior, Posterior) and prior.problem.observed.model.parameters != model.parameters:
         raise ValueError(f"the posterior is that of {prior.family!r}, and not of {model!r}")
     known = prior.problem if isinstance(prior, Posterior) else _before_any_data(model, prior)
     wanted = None if target is None else quantity(target, known.model)
     if wanted and wanted.shape:
         raise ValueError("give one scalar target")
     levels = [None if x is None else as_scalar(x, "a level of the target") for x in (rejectable, acceptable)]
-    passing = _Passing.of(known.model, plan, accept) if known.names else None
+    passing = _Passing.of(known.model, test, accept) if known.names else None
     found: list[Any]
     if passing:
         found = _by_integrals(known, passing, wanted, levels)
@@ -236,8 +234,8 @@ def assurance(
             truths = prior.sample(jax.random.fold_in(keys[0], 1), len(keys))
         else:
             truths = jax.vmap(DrawnTruth.of(model, prior))(keys)
-        simulated = known.model.without_hyperparameters
-        passed = _simulated(simulated, plan, accept, keys, truths)
+        simulated = known.observed.model
+        passed = _simulated(simulated, test, accept, keys, truths)
         values = wanted and batch(lambda x: wanted.value(simulated.derive(Params(x | simulated.fixed))))(truths)
         found = [_share(passed, jnp.ones_like(passed))]
         found += [

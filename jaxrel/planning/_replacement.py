@@ -19,7 +19,6 @@ from jaxrel._model.params import Params, Range
 from jaxrel._model.ready import traced_model
 from jaxrel._numerics.roots import implicit, solve_increasing
 from jaxrel._numerics.special import eps, finite_or, log_huge
-from jaxrel.models._repairable import Repairable
 from jaxrel.targets import mean_life, mean_repairs
 from jaxrel.targets._base import Pointwise, Quantity, Target, each, points
 from jaxrel.targets._ready import quantity
@@ -86,8 +85,8 @@ def replacement(result: Any, planned: float, failure: float, *, at: Mapping[str,
     model = result.family if isinstance(result, Fit | Posterior) else traced_model(result)
     if model.free and not isinstance(result, Fit | Posterior):
         raise ValueError(f"replacement needs a fit or a posterior, or else fixed values of {', '.join(model.free)}")
-    is_repaired = isinstance(model.without_hyperparameters, Repairable)
-    if is_repaired and model.without_hyperparameters.repair != "minimal":
+    is_repaired = model.repairs is not None
+    if model.repairs and model.repairs.repair != "minimal":
         raise ValueError("the best age needs minimal repair. For another, compare the costs of targets.mean_repairs")
 
     def curve(source: Any, log_t: Array) -> Array:

@@ -8,7 +8,7 @@ from jax.scipy.special import betainc
 
 from jaxrel._core.checks import whole
 from jaxrel._numerics.special import eps
-from jaxrel.plans._full import Blocks
+from jaxrel.plans._built_in import Blocks
 from jaxrel.plans._ruled import Ruled, earlier, later
 
 

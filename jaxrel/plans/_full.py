@@ -1,66 +1,69 @@
-"""All that studies, the bootstrap and planning ask of a plan, and what the built-in plans share."""
+"""All that studies, the bootstrap and planning ask of a plan."""
 
-import itertools
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._compile.barriers import computed_once
-from jaxrel._core.arrays import namespace
-from jaxrel._core.record import arguments, as_floats, as_scalar, internal, is_concrete, show
-from jaxrel._data.columns import Numbers, require
-from jaxrel._data.conditions import Conditions, only
-from jaxrel._data.life_data import LifeData, assemble, is_weighted
-from jaxrel._data.reshaping import labelled
-from jaxrel._data.rows import Rows
+from jaxrel._compile.programs import program
+from jaxrel._core.record import Record, internal, quoted
+from jaxrel._core.status import warn
+from jaxrel._data.conditions import Conditions
+from jaxrel._data.life_data import LifeData
+from jaxrel._data.protocol import Data
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import LifeModel, standard_exponential
-from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.model import Model
 from jaxrel._model.params import Params
-from jaxrel.plans._plan import Plan
+from jaxrel._model.ready import traced_model
 
-Blocks = dict[str, Rows]
+MOST_DRAWS = 10_000_000
+"""In one simulated test. A study refuses more, and a single test warns."""
+
+_BYTES_PER_DRAW = 50
 
 
-class FullPlan(Plan):
-    """Its numbers are inputs to compiled programs, so plans of one kind and size share them."""
+class FullPlan(Record):
+    """A plan that is ready to enter a compiled program: a built-in one, or a user's that has been traced."""
 
     acts_at_failures: ClassVar[bool] = True
     """Whether it withdraws units at a failure, or stops at one, or ranks them."""
+
     truncates: ClassVar[bool] = False
     """Whether its data are truncated."""
+
     data_kind: ClassVar[type] = LifeData
 
-    def observe(self, times: Numbers) -> LifeData:
-        return FullPlan._observe(self.traced(), self._ordered(read_times(times)))
+    def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> Data:
+        raise NotImplementedError
 
-    def _observe(self, times: Any) -> LifeData:
-        if is_concrete(self, times):
-            self._check_observed(times)
-        xp = namespace(times)
-        unseen = xp.full(self.slots - times.size, np.inf)
-        return assemble(**self._record(xp.concatenate([times, unseen])), pad=True)
+    def sample(self, key: Array, family: Model, params: Mapping[str, Any] | None = None) -> Data:
+        """One test, from parameters that are checked first."""
+        if self.draws > MOST_DRAWS:
+            warn(
+                f"{quoted(self)} has room for {self.draws:,} lifetimes, which may take"
+                f" {self.draws * _BYTES_PER_DRAW / 1e9:.1f} GB. Simulate it in parts, or give a Fleet its most repairs"
+            )
+        model = traced_model(family).resolved(self.conditions)
+        values = model.checked(params)
+        for name, value in values.items():
+            if np.ndim(value):
+                raise ValueError(
+                    f"{name} is an array, but a test has one value of each parameter: use jax.vmap for several"
+                )
+        if model.findings.reaches_below_zero and model.lives:
+            model.lives.warn_below_zero("the simulated test", self.conditions, model.derive(Params(values)))
+        return _sample(self, key, model, values)
+
+    @internal
+    def check_produced(self, data: Data) -> None:
+        """Raise unless the plan could have produced these known data."""
+        raise NotImplementedError
 
     @internal
     def traced(self) -> Self:
         """The plan with any user's functions as they are now, ready to enter a compiled program."""
         return self
-
-    def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> LifeData:
-        params = params if isinstance(params, Params) else Params(params)
-        effects = model.given_effects(jax.random.fold_in(key, 2**32 - 4)) if model.lots else model
-        data = self.run(key, effects, params, {})
-        return model.with_causes(key, data, params) if isinstance(model, LifeModel) else data
-
-    @internal
-    def run(self, key: Array, model: FullModel, params: Params, conditions: Conditions) -> LifeData:
-        """Simulate the test under conditions that an enclosing plan has set."""
-        life = model.under(only(conditions, model.needs))
-        return labelled(assemble(**self._simulate(key, life, params), pad=False), conditions)
 
     @property
     @internal
@@ -73,16 +76,6 @@ class FullPlan(Plan):
     def parts(self) -> list[tuple[Any, Conditions]]:
         """The independent tests of which it consists."""
         return [(self, {})]
-
-    @internal
-    def check_produced(self, data: LifeData) -> None:
-        """Raise unless the plan could have produced these known data."""
-        given = self.observation(data)
-        replayed = self.observe(*given) if isinstance(given, tuple) else self.observe(given)
-        for ours, theirs in zip(replayed.blocks, data.blocks, strict=True):
-            left, right = unit_times(ours), unit_times(theirs)
-            if left.shape != right.shape or not np.allclose(left, right, rtol=1e-5, atol=0):
-                raise ValueError(f"{self!r} cannot have produced these data: it would give {replayed!r} at other times")
 
     @property
     @internal
@@ -112,109 +105,7 @@ class FullPlan(Plan):
         """The same plan with spare rows, if it can have them, so that it shares a program with a larger one."""
         return self
 
-    @internal
-    def observation(self, data: LifeData) -> Any:
-        """What `observe` would be given to record these data: a tuple, if it takes several arguments."""
-        return unit_times(data.exact)
 
-    def __repr__(self) -> str:
-        given = arguments(self)
-        texts = {name: in_shorthand(x) if name == "removals" else show(x) for name, x in given.items()}
-        # With the total beside it, a shorthand that is pasted into code is refused, and not read as a product.
-        total = {"n": show(getattr(self, "n", None))} if "*" in texts.get("removals", "") else {}
-        return f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in (texts | total).items())})"
-
-    def _ordered(self, times: Any) -> Any:
-        return namespace(times).sort(times)
-
-    def _check_observed(self, times: Any) -> None:
-        raise NotImplementedError
-
-    def _record(self, times: Any) -> Blocks:
-        """The rows that result when the failures would come at these increasing times."""
-        raise NotImplementedError
-
-    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        raise NotImplementedError
-
-
-def is_built_in(plan: Plan) -> bool:
-    """Whether this package simulates it, and not a method of the user's."""
-    return isinstance(plan, FullPlan) and type(plan).simulate.__module__.startswith("jaxrel.")
-
-
-def in_shorthand(removals: Any) -> str:
-    """As papers print them: (10, 0*49) has 49 zeros."""
-    if np.ndim(removals) != 1 or not is_concrete(removals):
-        return show(removals)
-    runs = [(show(value), len(list(run))) for value, run in itertools.groupby(np.asarray(removals))]
-    return f"({', '.join(f'{x}*{count}' if count > 4 else ', '.join([x] * count) for x, count in runs)})"
-
-
-def read_times(times: Numbers) -> Any:
-    values = as_floats(times, "times")
-    if values.ndim != 1:
-        raise ValueError(f"times must be a list of numbers, but has shape {values.shape}")
-    require(values == values, values, "a failure time must not be NaN, but is")
-    require((values > 0) & (values < np.inf), values, "a failure time must be positive and finite, but is")
-    return values
-
-
-def check_increasing(times: Any) -> Any:
-    """Sorting would silently pair the times with other removals."""
-    require(times[1:] >= times[:-1], times[:-1], "times must increase, to match the removals, but fall after")
-    return times
-
-
-def running_sum(x: Array) -> Array:
-    """A cumulative sum. For short rows a triangular product is faster than ``cumsum`` on CPU."""
-    if x.size > 128:
-        return jnp.cumsum(x)
-    return jnp.matmul(x, np.triu(np.ones((x.size, x.size))), precision="highest")
-
-
-def ordered_hazards(key: Array, at_risk: Array) -> Array:
-    """H(T) at successive failures, when ``at_risk[i]`` units are running before the i-th.
-
-    H(T) is standard exponential, so its spacings are independent exponentials and need no sort.
-    """
-    return computed_once(running_sum(standard_exponential(key, at_risk.shape) / at_risk))
-
-
-def one_row(time: Any, count: Any) -> Rows:
-    xp = namespace(time, count)
-    return Rows(xp.reshape(time, 1), xp.reshape(count, 1))
-
-
-def whole_numbers(values: Any, name: str) -> Any:
-    values = as_floats(values, name)
-    if values.ndim != 1 or values.size == 0:
-        raise ValueError(f"{name} must be a non-empty list of whole numbers")
-    ok = (values >= 0) & (values < np.inf) & (values == namespace(values).floor(values))
-    require(ok, values, f"{name} must be whole numbers, 0 or more, but one is")
-    return values
-
-
-def positive_time(value: Any, name: str) -> Any:
-    value = as_scalar(value, name)
-    if is_concrete(value) and value <= 0:
-        raise ValueError(f"{name} must be positive, got {show(value)}")
-    return value
-
-
-def expect_failures(plan: Plan, times: Any, least: int, most: int) -> None:
-    if not least <= times.size <= most:
-        wanted = f"{most}" if least == most else f"from {least} to {most}"
-        raise ValueError(f"{plan!r} records {wanted} failure times, but {times.size} were given")
-
-
-def expect_before(plan: Plan, times: Any, end: Any) -> None:
-    if times.size and times[-1] > end:
-        raise ValueError(f"{plan!r} ends by time {show(end)}, but a failure is given at {times[-1]:g}")
-
-
-def unit_times(rows: Rows) -> Any:
-    """One time for each unit, in order."""
-    if is_weighted(rows):
-        raise ValueError("this needs whole units, and the data have fractional weights")
-    return np.sort(np.repeat(np.asarray(rows.time), np.asarray(rows.count).astype(int)))
+@program
+def _sample(plan: FullPlan, key: Array, model: FullModel, params: dict[str, Array]) -> Data:
+    return plan.simulate(key, model, model.derive(Params(params)))

@@ -15,11 +15,12 @@ from jaxrel._data.life_data import LifeData, assemble, covariates_of, named_bloc
 from jaxrel._data.lots import lot_column, padded_count, tested_lots
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
-from jaxrel.plans._full import FullPlan, is_built_in
+from jaxrel.plans._built_in import BuiltInPlan
+from jaxrel.plans._plan import is_built_in
 from jaxrel.plans._several import Arms
 
 
-class Lots(FullPlan):
+class Lots(BuiltInPlan):
     """The same test on each of several lots, which are labelled "1", "2" and so on.
 
     Under a `models.RandomEffect` or a `models.Frailty`, each lot gets an effect of its own. For lots that are tested
@@ -43,7 +44,7 @@ class Lots(FullPlan):
     by: str = static(default="lot")
 
     def __post_init__(self) -> None:
-        if not isinstance(self.plan, FullPlan) or not is_built_in(self.plan) or self.plan.data_kind is not LifeData:
+        if not isinstance(self.plan, BuiltInPlan) or not is_built_in(self.plan) or self.plan.data_kind is not LifeData:
             raise ValueError(f"Lots repeats a life test, such as plans.TypeI(10, 500), not {quoted(self.plan)}")
         if not isinstance(self.by, str) or self.by in self.plan.conditions:
             raise ValueError(f"by must name a covariate that the plan does not set, not {quoted(self.by)}")

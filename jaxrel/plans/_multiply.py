@@ -15,10 +15,18 @@ from jaxrel._data.life_data import LifeData
 from jaxrel._data.rows import Rows
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
-from jaxrel.plans._full import Blocks, FullPlan, expect_failures, one_row, ordered_hazards, unit_times, whole_numbers
+from jaxrel.plans._built_in import (
+    Blocks,
+    BuiltInPlan,
+    expect_failures,
+    one_row,
+    ordered_hazards,
+    unit_times,
+    whole_numbers,
+)
 
 
-class MultiplyTypeII(FullPlan):
+class MultiplyTypeII(BuiltInPlan):
     """Of ``n`` units, only the failures of these ``ranks`` are timed, counting from 1. The last ends the test.
 
     >>> MultiplyTypeII(n=10, ranks=[2, 3, 6]).observe([4.1, 7.7, 9.2])

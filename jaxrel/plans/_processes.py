@@ -15,13 +15,13 @@ from jaxrel._data.conditions import Conditions, Labels, in_words, read_condition
 from jaxrel._data.readings import UNIT, Readings
 from jaxrel._data.repairs import SYSTEM, Repairs
 from jaxrel._model.params import Params
-from jaxrel.plans._full import FullPlan, positive_time
+from jaxrel.plans._built_in import BuiltInPlan, positive_time
 
 _ROOM = 64
 """For each system's repairs, if a plan does not limit them."""
 
 
-class _OfUnits(FullPlan):
+class _OfUnits(BuiltInPlan):
     """Its units are numbered from 1."""
 
     acts_at_failures = False
@@ -95,7 +95,7 @@ class Fleet(_OfUnits):
 
     def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> Any:
         params, size = params if isinstance(params, Params) else Params(params), self.repairs or _ROOM
-        ages, end = model.simulate(key, self.conditions, size, params).T, jnp.inf if self.T is None else self.T
+        ages, end = model.repairs.simulate(key, self.conditions, size, params).T, jnp.inf if self.T is None else self.T
         start = jnp.pad(ages[:, :-1], ((0, 0), (1, 0)))
         seen, repaired, time = start < end, ages <= end, jnp.minimum(ages, end)
         time = time if self.repairs else jnp.where(repaired[:, -1:], jnp.nan, time)
@@ -157,8 +157,8 @@ class Measurements(_OfUnits):
     def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> Any:
         params, ones = params if isinstance(params, Params) else Params(params), jnp.ones(self.units)
         times = ones[:, None] * self.times
-        values = model.simulate(key, self.conditions, times, params)
-        return Readings(times, values, jnp.ones_like(times), model.origin * ones, ones, self.conditions)
+        values = model.wear.simulate(key, self.conditions, times, params)
+        return Readings(times, values, jnp.ones_like(times), model.wear.origin * ones, ones, self.conditions)
 
     def check_produced(self, data: Any) -> None:
         times = data.time[data.count > 0]

@@ -12,7 +12,7 @@ import numpy as np
 from jaxrel._core.checks import whole
 from jaxrel._core.record import is_concrete, static
 from jaxrel._data.rows import Rows
-from jaxrel.plans._full import (
+from jaxrel.plans._built_in import (
     Blocks,
     check_increasing,
     one_row,

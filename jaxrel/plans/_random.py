@@ -21,9 +21,9 @@ from jaxrel._model.life_model import LifeModel, check_life_model, standard_expon
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import join
 from jaxrel._model.params import Params
-from jaxrel.plans._full import (
+from jaxrel.plans._built_in import (
     Blocks,
-    FullPlan,
+    BuiltInPlan,
     check_increasing,
     expect_failures,
     read_times,
@@ -43,7 +43,7 @@ class RemovalRate(NamedTuple):
     kept: Any
 
 
-class BinomialRemovals(FullPlan):
+class BinomialRemovals(BuiltInPlan):
     """``n`` units run until the ``m``-th failure. At each earlier one, each spare unit is withdrawn with chance ``p``.
 
     The spare units are the n - m that need not fail, less those withdrawn so far. p does not enter the likelihood of
@@ -123,7 +123,7 @@ class BinomialRemovals(FullPlan):
 
 
 @takes_model
-class RandomCensoring(FullPlan):
+class RandomCensoring(BuiltInPlan):
     """Each of ``n`` units has its own independent censoring time, from ``family`` at ``params``.
 
     >>> from jaxrel import families

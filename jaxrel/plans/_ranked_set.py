@@ -13,10 +13,10 @@ from jaxrel._data.rows import Rows
 from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
-from jaxrel.plans._full import Blocks, FullPlan, read_times
+from jaxrel.plans._built_in import Blocks, BuiltInPlan, read_times
 
 
-class RankedSet(FullPlan):
+class RankedSet(BuiltInPlan):
     """In each of ``cycles``, ``size`` sets of ``size`` units are ranked, and the i-th life of the i-th set is measured.
 
     The ranking is taken to be perfect. The other units of a set are censored at the measured life, to the left or the

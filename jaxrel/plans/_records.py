@@ -16,10 +16,10 @@ from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.lifetime import Lifetime, reachable_log_time
 from jaxrel._model.params import Params
 from jaxrel._numerics.special import log_neg_log1mexp
-from jaxrel.plans._full import Blocks, FullPlan, expect_failures, read_times, running_sum, unit_times
+from jaxrel.plans._built_in import Blocks, BuiltInPlan, expect_failures, read_times, running_sum, unit_times
 
 
-class Records(FullPlan):
+class Records(BuiltInPlan):
     """The first ``n`` records of a sequence of lives: each is longer than all before it, or with ``lower`` shorter.
 
     Given the last upper record, the next is a life that is known to exceed it, so the data are left-truncated there.

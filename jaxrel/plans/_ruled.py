@@ -12,9 +12,9 @@ from jaxrel._core.record import show, static
 from jaxrel._data.rows import Rows
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
-from jaxrel.plans._full import (
+from jaxrel.plans._built_in import (
     Blocks,
-    FullPlan,
+    BuiltInPlan,
     expect_before,
     expect_failures,
     one_row,
@@ -24,7 +24,7 @@ from jaxrel.plans._full import (
 )
 
 
-class Ruled(FullPlan):
+class Ruled(BuiltInPlan):
     """Both rules read the failure times, in which one that never comes is infinite."""
 
     _rows: int = static(init=False)

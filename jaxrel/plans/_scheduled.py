@@ -17,10 +17,10 @@ from jaxrel._data.rows import Rows
 from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
-from jaxrel.plans._full import Blocks, FullPlan, expect_before, expect_failures, running_sum, whole_numbers
+from jaxrel.plans._built_in import Blocks, BuiltInPlan, expect_before, expect_failures, running_sum, whole_numbers
 
 
-class Scheduled(FullPlan):
+class Scheduled(BuiltInPlan):
     """At each of ``times`` but the last, up to ``removals[j]`` units are withdrawn; at the last, all."""
 
     n: int = static()

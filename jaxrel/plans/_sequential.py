@@ -22,7 +22,7 @@ from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params
-from jaxrel.plans._full import Blocks, check_increasing
+from jaxrel.plans._built_in import Blocks, check_increasing
 from jaxrel.plans._ruled import Ruled, tally
 
 

@@ -20,8 +20,8 @@ from jaxrel._data.rows import Rows
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.params import Params
-from jaxrel.plans._full import FullPlan, in_shorthand, is_built_in, whole_numbers
-from jaxrel.plans._plan import Plan
+from jaxrel.plans._built_in import BuiltInPlan, in_shorthand, whole_numbers
+from jaxrel.plans._plan import Plan, is_built_in
 from jaxrel.plans._progressive import ProgressiveTypeII
 
 
@@ -34,7 +34,7 @@ def _combined(tests: Sequence[LifeData], pad: bool) -> LifeData:
     return assemble(conditions, pad=pad, **jax.tree.map(joined, *map(named_blocks, tests)))
 
 
-class Arms(FullPlan):
+class Arms(BuiltInPlan):
     """Independent tests side by side: stress levels, groups or blocks.
 
     Each of the ``arms`` is a pair of a plan and a dict of conditions.
@@ -130,7 +130,7 @@ class Arms(FullPlan):
         return f"Arms({'; '.join(f'{plan!r} at {settings.in_words(c)}' if c else repr(plan) for plan, c in self.arms)})"
 
 
-class JointProgressive(FullPlan):
+class JointProgressive(BuiltInPlan):
     """Groups on one rig. At the i-th failure, ``removals[i]`` units are withdrawn at random from all that are running.
 
     ``sizes`` is a dict from each group's label to its number of units.

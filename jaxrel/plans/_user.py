@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,10 @@ from jaxrel._data.life_data import LifeData, every_condition
 from jaxrel._model.formula import ArrayFormula
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
-from jaxrel._model.user import UserModel
 from jaxrel.plans._full import FullPlan
-from jaxrel.plans._plan import Plan
+
+if TYPE_CHECKING:
+    from jaxrel.plans._plan import Plan
 
 _ABOUT_SHAPES = re.compile("static|concrete|Tracer|traced|jax.numpy")
 """In the messages of the errors that JAX raises for a shape that depends on a value."""
@@ -35,7 +36,7 @@ class UserPlan(FullPlan):
     data_kind = object
 
     @classmethod
-    def of(cls, source: Plan, model: FullModel) -> "UserPlan":
+    def of(cls, source: "Plan", model: FullModel) -> "UserPlan":
         label = re.sub(r" at 0x[0-9a-fA-F]+", "", repr(source))
         first, second = (_trace(source, model, label) for _ in range(2))
         if _shapes(first[0].result) != _shapes(second[0].result):
@@ -91,13 +92,13 @@ def _fixed_shapes(label: str) -> str:
     )
 
 
-def _trace(source: Plan, model: FullModel, label: str) -> tuple[ArrayFormula, Conditions]:
+def _trace(source: "Plan", model: FullModel, label: str) -> tuple[ArrayFormula, Conditions]:
     """The simulator, and the conditions under which it runs units. Any that are random stand as 1."""
     conditions: Conditions = {}
 
     def simulate(words: Array, params: Params) -> Any:
         key = jax.random.wrap_key_data(words, impl=THREEFRY)
-        given = source.simulate(key, model.as_given if isinstance(model, UserModel) else model, params)
+        given = source.simulate(key, model if model.as_given is None else model.as_given, params)
         data = protocol.as_arrays(given, f"the result of {label}")
         if isinstance(data, LifeData):
             table = every_condition(data)

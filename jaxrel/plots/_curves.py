@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,7 +12,7 @@ from jaxrel import targets
 from jaxrel._data.columns import Numbers
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._model.family import Family
+from jaxrel._model.family import families_in
 from jaxrel.plots._levels import by_level, label, residuals, units_at
 from jaxrel.plots._parameters import likelihood_contour, prior_and_posterior
 from jaxrel.plots._style import (
@@ -135,11 +134,7 @@ def _parts(result: Fit | Posterior, target: Target, at: Mapping[str, Any] | None
 
 def _paper(model: Any) -> Any:
     """A straight line's scale for the fraction failed."""
-    own = {
-        _PAPERS.get(family.name)
-        for family in jax.tree.leaves(model, lambda node: isinstance(node, Family))
-        if isinstance(family, Family)
-    }
+    own = {_PAPERS.get(family.name) for family in families_in(model)}
     scale = (own.pop() if len(own) == 1 else None) or (lambda p: np.log(-np.log1p(-p)))
     return lambda p: scale(np.clip(p, 1e-15, 1 - 1e-15))
 

@@ -11,8 +11,8 @@ from jaxrel._data.conditions import as_label
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
 from jaxrel._inference.bayes.posterior import Posterior
-from jaxrel._inference.checking import recurrence
 from jaxrel._inference.classical.fit import Fit
+from jaxrel._inference.nonparametric import recurrence
 from jaxrel.plots._style import axes, band, check, draw_band, text
 from jaxrel.targets import mean_repairs
 
@@ -96,8 +96,8 @@ def paths(source: Any, ax: Axes | None = None) -> Axes:
     (data, result), ax = _source(source, Readings), axes(ax)
     for _, unit in data.to_frame().groupby("unit"):
         ax.plot(unit.time, unit.value, ".-", color="C0", ms=3, lw=0.8, alpha=0.7)
-    if result and (threshold := getattr(result.family.without_hyperparameters, "threshold", None)) is not None:
-        ax.axhline(float(threshold), color="C3", ls="--", label="threshold")
+    if result and result.family.wear:
+        ax.axhline(float(result.family.wear.threshold), color="C3", ls="--", label="threshold")
         ax.legend()
     ax.set(xlabel="time", ylabel="reading", xlim=(0, None))
     return ax

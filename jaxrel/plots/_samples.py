@@ -11,9 +11,9 @@ from jaxrel._core.checks import as_list
 from jaxrel._data.life_data import LifeData, check_single
 from jaxrel._data.rows import in_use
 from jaxrel._inference.checking.nested import same_data
-from jaxrel._inference.checking.turnbull import at_risk
 from jaxrel._inference.classical.criteria.distances import is_censored
 from jaxrel._inference.classical.fit import Fit
+from jaxrel._inference.nonparametric.turnbull import at_risk
 from jaxrel.plots._style import axes, check, plotting_positions, text
 
 

@@ -12,8 +12,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from jaxrel._core.status import Status, usable, warn
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes.posterior import Posterior
-from jaxrel._inference.checking.nonparametric import steps
 from jaxrel._inference.classical.fit import Fit
+from jaxrel._inference.nonparametric.kaplan_meier import steps
 from jaxrel._model.life_model import check_life_model
 
 

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,6 @@ from jaxrel.priors._distributions import is_distribution, read_distribution
 from jaxrel.priors._laws import Entry
 from jaxrel.priors._prior import Prior, PriorLike, prepare_prior
 
-M = TypeVar("M", bound=FullModel)
 _MOST_POINTS = 20_000
 
 
@@ -85,12 +84,12 @@ class Hyperprior(Record):
 
 
 def prepare_hyperprior(
-    model: M,
+    model: FullModel,
     prior: Callable[[dict[str, Any]], PriorLike],
     hyper: Mapping[str, Any],
     nodes: int | None,
     tolerance: float,
-) -> tuple[M, Hyperprior]:
+) -> tuple[FullModel, Hyperprior]:
     if not callable(prior) or is_distribution(prior) or not isinstance(hyper, Mapping) or not hyper:
         raise ValueError(
             'E-Bayes needs a function from hyperparameters to a prior, such as lambda h: {"k": dist.Gamma(1, h["b"])},'
@@ -101,7 +100,7 @@ def prepare_hyperprior(
     if nodes > gauss.MOST_NODES or nodes ** len(axes) > _MOST_POINTS:
         raise ValueError(f"E-Bayes takes at most {gauss.MOST_NODES} nodes a hyperparameter and {_MOST_POINTS:,} in all")
 
-    def read(values: dict[str, Any]) -> tuple[M, Prior]:
+    def read(values: dict[str, Any]) -> tuple[FullModel, Prior]:
         try:
             return prepare_prior(model, prior(values))
         except KeyError as error:

@@ -4,7 +4,7 @@ import graphlib
 import itertools
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,6 @@ from jaxrel.priors._distributions import is_distribution, read_distribution
 from jaxrel.priors._laws import Entry, GammaKernel, Level, Piece
 
 PriorLike = Mapping[str, Any] | Callable[[Mapping[str, Array]], Any]
-M = TypeVar("M", bound=FullModel)
 _MOST_PARTS = 256
 _LOG_CONCAVE = {
     *("Beta", "Chi2", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
@@ -168,7 +167,7 @@ class Prior(Record):
         ]
 
 
-def prepare_prior(model: M, prior: PriorLike) -> tuple[M, Prior]:
+def prepare_prior(model: FullModel, prior: PriorLike) -> tuple[FullModel, Prior]:
     """Check a prior. The model comes back with any hyperparameters, and identified if the prior is on a product."""
     model = model.without_hyperparameters
     if not isinstance(prior, Mapping):
@@ -228,7 +227,7 @@ def _hyperparameter_range(model: FullModel, name: str, given: Any) -> Range:
     return POSITIVE if is_concrete(low := entry.range.low) and low >= 0 else REAL
 
 
-def _prepare_joint(model: M, prior: Any) -> tuple[M, Prior]:
+def _prepare_joint(model: FullModel, prior: Any) -> tuple[FullModel, Prior]:
     if not callable(prior) or is_distribution(prior):
         raise ValueError(f"a prior is a dict such as {{{model.free[0]!r}: dist.Gamma(2.0, 1.0)}}, or a function")
     joint = Formula.of(lambda params: jnp.asarray(prior(params), float), model.readable, "the prior")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._core.record import show
-from jaxrel._model.lifetime import Derived, Lifetime
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import REAL, Params, Range
 from jaxrel._numerics.special import eps, finite_or, log_huge, log_sum_exp
 from jaxrel.targets._base import OfLife, Pointwise
@@ -39,7 +39,7 @@ class _Panels:
         used = known[:-1] & known[1:] & (jnp.diff(seen) > 1e3 * eps() * jnp.maximum(jnp.abs(seen[1:]), 1.0))
         low, width = jnp.where(used, ends[:-1], ends[middle]), jnp.where(used, jnp.diff(ends), 0.0)
         # A mixture's parts may lie at the two ends of one panel.
-        nodes, weights = np.polynomial.legendre.leggauss(64 if isinstance(life, Derived) else 16)
+        nodes, weights = np.polynomial.legendre.leggauss(64 if life.may_have_parts else 16)
         self.log_t = low[:, None] + width[:, None] * (nodes + 1) / 2
         self.log_pdf = life.curve("log_pdf", jnp.exp(self.log_t), params)
         raw = self.log_pdf + before + self.log_t + jnp.log(jnp.where(used, width, 1.0)[:, None] * weights / 2)

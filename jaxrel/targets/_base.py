@@ -14,7 +14,6 @@ from jaxrel._core.record import Record, as_floats, internal, is_concrete, quoted
 from jaxrel._data import conditions as settings
 from jaxrel._data.conditions import Conditions
 from jaxrel._model.full import FullModel
-from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import check_names
 from jaxrel._model.params import POSITIVE, PROBABILITY, Params, Range
 from jaxrel._model.support import NEGLIGIBLE_MASS
@@ -179,7 +178,7 @@ class OfLife(Target):
         """Raise if the model's lifetime under these conditions lacks the property."""
 
     def prepared(self, family: Any) -> Target:
-        return self if isinstance(family, Lifetime) else self.at().prepared(family)
+        return self if family.plain_family else self.at().prepared(family)
 
 
 class At(Target):

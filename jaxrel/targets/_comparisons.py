@@ -1,7 +1,7 @@
 """Targets that compare lives: under two sets of conditions, or of competing modes."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxrel._core.record import show, static
 from jaxrel._data.conditions import CAUSE, Conditions, in_words, read_conditions
 from jaxrel._model.lifetime import Lifetime, hazard_nodes
 from jaxrel._model.params import PROBABILITY, Params, Range
+from jaxrel._model.parts import Modes
 from jaxrel._model.support import NEGLIGIBLE_MASS
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import eps, finite_or, log1mexp_of_log, nan_unless
@@ -44,7 +45,8 @@ class Incidence(Pointwise):
         hazards, weights = hazard_nodes(breaks, end)
         levels = jnp.log(jnp.maximum(hazards.ravel(), end * eps() ** 0.7))
         t = jnp.exp(family.curves.log_time(levels, params))
-        log_share = family.modes[self.cause].curve("log_hazard", t, params) - family.curve("log_hazard", t, params)
+        mode = cast(Modes, family).modes[self.cause]
+        log_share = mode.curve("log_hazard", t, params) - family.curve("log_hazard", t, params)
         terms = weights * jnp.exp(log_share).reshape(weights.shape)
         return jnp.log(nan_unless(~trapezoid.is_rough(terms), jnp.sum(terms)))
 

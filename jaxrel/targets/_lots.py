@@ -10,12 +10,10 @@ from jax import Array, lax
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params, Range
+from jaxrel._model.parts import EFFECT
 from jaxrel._numerics.special import log_sum_exp, nan_unless
 from jaxrel.targets._base import At, Target
 from jaxrel.targets._scale import Scale
-
-_EFFECT = "\0effect"
-"""The name under which the parameters carry one value of the lot's standardised effect."""
 
 
 class OfLot(Target):
@@ -48,13 +46,13 @@ class OfLot(Target):
         return [(self._replace(target=mass), allowed) for mass, allowed in self.target.masses_below_zero(model)]
 
     def _effect(self, family: Any) -> Any:
-        return family.without_hyperparameters.effect_of(self.rows, self.target.conditions)
+        return family.effects.effect_of(self.rows, self.target.conditions)
 
     def averaged(self, family: Any, params: Params, function: Callable[[Params], Array], in_logs: bool) -> Array:
-        if _EFFECT in params:
+        if EFFECT in params:
             return function(params)
         effects, weights = (table[:, 0] for table in self._effect(family).nodes(params))
-        values = jax.vmap(lambda z: function(params.with_value(_EFFECT, z)))(effects)
+        values = jax.vmap(lambda z: function(params.with_value(EFFECT, z)))(effects)
         mean = log_sum_exp(values, weights) if in_logs else jnp.sum(weights * values)
         # If the last nodes still count, the mean lies beyond them, and may be infinite.
         sizes = lax.stop_gradient(weights * (jnp.exp(values - mean) if in_logs else jnp.abs(values)))
@@ -62,11 +60,11 @@ class OfLot(Target):
 
     def drawn(self, family: Any, params: Params, p: Array) -> Params:
         """The parameters, with the effect that has the probability ``p`` below it."""
-        return params.with_value(_EFFECT, self._effect(family).quantiles(params, p)[0])
+        return params.with_value(EFFECT, self._effect(family).quantiles(params, p)[0])
 
     def _mean(self, measure: str, family: Any, params: Params) -> Array:
         def given(point: Params) -> Array:
-            life = family.without_hyperparameters.given(self.target.conditions, lambda _: point[_EFFECT])
+            life = family.effects.given(self.target.conditions, lambda _: point[EFFECT])
             return getattr(self.target.target, measure)(life, point)
 
         return self.averaged(family, params, given, measure == "log_value")

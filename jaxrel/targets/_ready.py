@@ -29,8 +29,8 @@ def as_target(target: TargetLike) -> Target:
 
 def prepare(target: TargetLike, model: Any) -> Target:
     prepared = as_target(target).prepared(model)
-    if isinstance(prepared, At) and model.lots in prepared.conditions:
-        return OfLot(prepared, model.without_hyperparameters.tested(prepared.conditions))
+    if model.effects and isinstance(prepared, At) and model.lots in prepared.conditions:
+        return OfLot(prepared, model.effects.tested(prepared.conditions))
     if type(prepared).__module__.startswith("jaxrel."):
         return prepared
     # A user's subclass may read anything, so it is traced like a user's function.

@@ -1,12 +1,13 @@
 """Targets that read more of a model than its lifetime: its repairs, or its parts."""
 
-from typing import Any, ClassVar, cast
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._core.record import show, static
 from jaxrel._data.conditions import GROUP, in_words, read_conditions
+from jaxrel._model.full import FullModel
 from jaxrel._model.params import PROBABILITY, Params, Range
 from jaxrel.targets._base import At, Pointwise, Target, check_conditions
 
@@ -16,9 +17,6 @@ class _OfModel(Target):
 
     at_time: At
     """It holds the times and the conditions."""
-
-    hook: ClassVar[str]
-    needed: ClassVar[str]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -30,11 +28,10 @@ class _OfModel(Target):
     def element(self, index: Any) -> Target:
         return self._replace(at_time=self.at_time.element(index))
 
-    def prepared(self, family: Any) -> Target:
-        if not hasattr(family.without_hyperparameters, self.hook):
-            raise ValueError(f"{self!r} needs {self.needed}, and not {family.name}")
+    def _check(self, family: FullModel, part: object, needed: str) -> None:
+        if part is None:
+            raise ValueError(f"{self!r} needs {needed}, and not {family.name}")
         check_conditions(family, self.at_time.conditions)
-        return self
 
     @property
     def _time(self) -> Any:
@@ -48,11 +45,15 @@ class _OfModel(Target):
 class MeanRepairs(_OfModel):
     most: int = static()
 
-    hook, needed, exact_logs = "log_mean_repairs", "models.Repairable", False
+    exact_logs = False
     more_is_better = False
 
+    def prepared(self, family: FullModel) -> Target:
+        self._check(family, family.repairs, "models.Repairable")
+        return self
+
     def log_value(self, family: Any, params: Params) -> Array:
-        return family.without_hyperparameters.log_mean_repairs(self._time, self.at_time.conditions, params, self.most)
+        return family.repairs.log_mean_repairs(self._time, self.at_time.conditions, params, self.most)
 
     def __repr__(self) -> str:
         return self._shown("mean_repairs")
@@ -61,10 +62,10 @@ class MeanRepairs(_OfModel):
 class Birnbaum(_OfModel):
     part: str = static()
 
-    hook, needed, exact_logs = "importance", "models.System", False
+    exact_logs = False
 
     def prepared(self, family: Any) -> Target:
-        super().prepared(family)
+        self._check(family, family.structure, "models.System")
         if GROUP in self.at_time.conditions:
             raise ValueError(f"{self!r} is a property of the whole system, so it takes no group")
         family.resolved(self.at_time.conditions | read_conditions({GROUP: self.part}))
@@ -74,7 +75,7 @@ class Birnbaum(_OfModel):
         return PROBABILITY
 
     def value(self, family: Any, params: Params) -> Array:
-        return family.without_hyperparameters.importance(self.part, self._time, self.at_time.conditions, params)
+        return family.structure.importance(self.part, self._time, self.at_time.conditions, params)
 
     def log_value(self, family: Any, params: Params) -> Array:
         return jnp.log(self.value(family, params))

@@ -6,7 +6,7 @@ import pytest
 
 import jaxrel as rel
 from jaxrel import families, models, plans, targets, terms
-from jaxrel._io.study_file import read_study
+from jaxrel._language.study_file import read_study
 from tests.support import KEY, close
 
 FILE = """

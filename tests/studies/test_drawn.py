@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import jaxrel as rel
 from jaxrel import LifeData, families, plans
-from jaxrel._io.study_file import read_study
+from jaxrel._language.study_file import read_study
 from tests.support import KEY, close
 
 EXPONENTIAL, TIMES = families.exponential, LifeData.from_times([1.0, 3.0, 2.0, 0.5])

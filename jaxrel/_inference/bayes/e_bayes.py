@@ -10,7 +10,7 @@ from jax import Array
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program
 from jaxrel._core.keywords import takes_model
-from jaxrel._core.status import Status, as_status, flag, is_known_to_be, usable, worst
+from jaxrel._core.status import Status, as_status, flag, is_known_to_be, usable, worst, worst_along
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.method import Method
@@ -107,9 +107,7 @@ def over_nodes(priors: Hyperprior, method: Method, function: Callable[[Any], Any
 def averaged(priors: Hyperprior, values: Array, codes: Array) -> Checked:
     """Over the first axis. A failure at any node is the average's."""
     value, error, rough = priors.average(values)
-    failure = jnp.min(jnp.where(usable(codes), max(Status) + 1, codes), axis=0)
-    code = jnp.where(jnp.all(usable(codes), axis=0), jnp.max(codes, axis=0), failure)
-    return Checked(value, worst(code, flag(rough, Status.INACCURATE)), error)
+    return Checked(value, worst(worst_along(codes), flag(rough, Status.INACCURATE)), error)
 
 
 @program

@@ -30,13 +30,13 @@ from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.own_loss import traced_loss
 from jaxrel._inference.bayes.plug_in import plug_in
 from jaxrel._inference.bayes.quadrature.method import Quadrature
-from jaxrel._inference.by_draws import DRAWS, by_draws
 from jaxrel._inference.display import Displayed, Table, status_notes, summary_frame
 from jaxrel._inference.estimate import Checked, Estimate, limits, one_sided, settle, two_sided_level, without_derivative
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import report
-from jaxrel._model.life_model import LifeModel
+from jaxrel._inference.simulated_forecast import by_draws
+from jaxrel._model.draws import DRAWS
 from jaxrel._model.model import Model
 from jaxrel._model.ready import ready_to_fit
 from jaxrel._numerics.special import nan_unless
@@ -348,7 +348,7 @@ def posterior(
     family, checked = prepare_prior(model, prior)
     problem = Problem(family, data, checked)
     method = choose_method(problem, method, key is not None)
-    if method.heavy and isinstance(model, LifeModel) and is_concrete(data):
+    if method.heavy and model.lives and is_concrete(data):
         problem = problem._replace(data=compact(data))
     key = check_key(key, repr(method)) if method.random else None
 

@@ -14,11 +14,11 @@ from jaxrel._core.status import Status, as_status, flag, usable, worst
 from jaxrel._data.life_data import LifeData, assemble
 from jaxrel._data.rows import Rows
 from jaxrel._inference.checking import distances
-from jaxrel._inference.checking.nonparametric import kaplan_meier
 from jaxrel._inference.checking.residuals import on_hazard_scale
 from jaxrel._inference.classical.bootstrap import refits
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.optimum import Optimum
+from jaxrel._inference.nonparametric.kaplan_meier import kaplan_meier
 from jaxrel._inference.reporting import report
 from jaxrel._model.life_model import check_life_model, standard_exponential
 from jaxrel._model.lifetime import Lifetime
@@ -27,8 +27,9 @@ from jaxrel._model.params import Params
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.surface import Observed
 from jaxrel.plans import Plan
-from jaxrel.plans._full import Blocks, FullPlan, unit_times
-from jaxrel.plans._ready import plan_of
+from jaxrel.plans._built_in import Blocks, BuiltInPlan, unit_times
+from jaxrel.plans._full import FullPlan
+from jaxrel.plans._plan import plan_of
 
 _MOST_UNITS = 20_000
 
@@ -91,11 +92,11 @@ def goodness_of_fit(
     if plan is None:
         if fit.family.needs:
             raise ValueError("for a model with covariates or groups, goodness_of_fit needs plan=plans.Arms(...)")
-        plan = _Conditional.of(fit.data)
+        replayed: FullPlan = _Conditional.of(fit.data)
     else:
-        plan = plan_of(fit.family.identified(), fit.data, plan, "goodness_of_fit")
+        replayed = plan_of(fit.family.identified(), fit.data, plan, "goodness_of_fit")
     keys = simulation_keys(key, "goodness_of_fit", resamples, "resamples")
-    result = _test(fit.observed, fit.optimum, plan, keys, statistic)
+    result = _test(fit.observed, fit.optimum, replayed, keys, statistic)
     report(result.status, "goodness of fit")
     return result._replace(status=as_status(result.status))
 
@@ -129,7 +130,7 @@ def _statistic(name: str | None, observed: Any, optimum: Optimum) -> Array:
 
 
 @functools.partial(program, static=(4,), small=0)
-def _test(fitted: Observed, optimum: Optimum, plan: Plan, keys: Array, name: str | None) -> GoodnessOfFit:
+def _test(fitted: Observed, optimum: Optimum, plan: FullPlan, keys: Array, name: str | None) -> GoodnessOfFit:
     observed = _statistic(name, fitted, optimum)
     simulated = refits(fitted, optimum, (plan, keys), functools.partial(_statistic, name))
     failed = jnp.sum(jnp.isnan(simulated))
@@ -138,7 +139,7 @@ def _test(fitted: Observed, optimum: Optimum, plan: Plan, keys: Array, name: str
     return GoodnessOfFit(observed, nan_unless(usable(code), p_value), failed, code)
 
 
-class _Conditional(FullPlan):
+class _Conditional(BuiltInPlan):
     """Suspends each unit as the data suggest that it would have been."""
 
     suspended: Any

@@ -1,7 +1,7 @@
 """The likelihood-ratio test between nested fits."""
 
 import itertools
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData, covariates_of, named_blocks
 from jaxrel._inference.checking.residuals import check_fit, log_levels
 from jaxrel._inference.classical.fit import Fit
-from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import Params
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.special import eps
@@ -92,13 +91,13 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
 
 
 def _subpopulations(model: Any) -> int:
-    return len(model.components) if isinstance(model, LifeModel) and model.is_mixed else 1
+    return len(model.components) if model.lives and model.lives.is_mixed else 1
 
 
 def _is_reached_twice(small: Fit, large: Fit, closest: dict[str, Any]) -> bool:
     """Whether a search from elsewhere finds other parameters at which the larger model equals the smaller fit."""
     model = large.family
-    if not (isinstance(model, LifeModel) and isinstance(small.family, LifeModel)) or model.lots:
+    if not (model.lives and small.family.lives) or model.lots:
         return False
     if not set(covariates_of(large.data)) >= set(small.family.needs):
         return False
@@ -124,14 +123,14 @@ def _closest(small: Fit, large: Fit) -> dict[str, Any] | None:
                 1 + abs(small.log_likelihood)
             ):
                 return point
-    if not (isinstance(model, LifeModel) and isinstance(small.family, LifeModel)):
+    if not (model.lives and small.family.lives):
         return None
     # The smaller model may have been fitted without the conditions that only the larger one reads.
     if not set(covariates_of(large.data)) >= set(small.family.needs):
         return None
     observed, start = large.observed, large.optimum.x
     if spreads := {name: 0.0 for name in model.spreads if name in ends}:
-        observed = Observed(cast(Any, model).member, large.data)
+        observed = Observed(model.effects.member, large.data)
         start = observed.space.locate(Params(large.params))
     distance, point = _distance(Observed(small.family, large.data), small.optimum.x, observed, start)
     return point | spreads if distance < 1e-3 else None

@@ -19,7 +19,6 @@ from jaxrel._core.status import Status, as_status, is_known_to_be, usable, warn
 from jaxrel._data import protocol
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference import below_zero
-from jaxrel._inference.by_draws import by_draws
 from jaxrel._inference.classical import bootstrap, runaway, summaries
 from jaxrel._inference.classical.criteria.own import Own, most_padded
 from jaxrel._inference.classical.forecast import plug_in
@@ -30,8 +29,8 @@ from jaxrel._inference.estimate import Checked, check_level, limits, one_sided, 
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import pass_on_status, report
+from jaxrel._inference.simulated_forecast import by_draws
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import LifeModel
 from jaxrel._model.model import Model
 from jaxrel._model.ready import ready_to_fit
 from jaxrel._seam.criterion import Criterion
@@ -39,7 +38,7 @@ from jaxrel._seam.surface import Observed
 from jaxrel.future._events import Event
 from jaxrel.plans import Plan
 from jaxrel.plans._full import FullPlan
-from jaxrel.plans._ready import plan_of
+from jaxrel.plans._plan import plan_of
 from jaxrel.targets._base import Parameter, Quantity, Target, TargetLike
 from jaxrel.targets._ready import named_scalars, prepare
 
@@ -231,7 +230,7 @@ class Fit(Displayed, Record):
         truth = {name: self.params[name] for name in self.estimated}
         if isinstance(self.criterion, Own) and is_concrete(self, plan) and self.ok:
             check_own(self.criterion, self.family, plan, model, truth)
-        if isinstance(model, LifeModel):
+        if model.lives:
             return self, (plan, keys)
         example = jax.eval_shape(lambda values: plan.sample(keys[0], model, values), truth)
         return self._replace(family=self.family.traced_for(example)), (plan, keys)
@@ -254,7 +253,7 @@ class Fit(Displayed, Record):
         if self.status != Status.NO_FINITE_MLE or not is_concrete(self) or self.family.data_bound:
             return self.status.message
         if "_message" not in vars(self):
-            none_failed = isinstance(self.family, LifeModel) and self.data.failures == 0
+            none_failed = self.family.lives and self.data.failures == 0
             cause = "There is no failure." if none_failed else runaway.in_words(self.observed)
             advice = "Use a proper prior, or zero_failure_bound." if none_failed else _WITHOUT_A_MAXIMUM
             self._set(

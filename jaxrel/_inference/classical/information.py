@@ -15,14 +15,13 @@ from jaxrel._core.checks import simulation_keys
 from jaxrel._core.record import as_scalar, quoted
 from jaxrel._data.conditions import Conditions, only
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import hazard_nodes
 from jaxrel._model.params import Params
 from jaxrel._model.ready import check_free, traced_model
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import eps, nan_unless
 from jaxrel.plans._full import FullPlan
-from jaxrel.plans._ready import traced_plan
+from jaxrel.plans._plan import traced_plan
 
 
 def at_truth(model: FullModel, vector: Array) -> Params:
@@ -45,9 +44,7 @@ def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[FullModel,
 
 def has_formula(model: FullModel) -> bool:
     """Whether `of_one_unit` applies."""
-    return isinstance(model, LifeModel) and not (
-        model.hints.boundary_parameters or model.components or model.is_discrete
-    )
+    return model.lives is not None and not (model.hints.boundary_parameters or model.components or model.is_discrete)
 
 
 def expected(model: FullModel, truth: Array, plan: FullPlan, key: Array | None, replicates: int) -> Array:

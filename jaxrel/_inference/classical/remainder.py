@@ -20,7 +20,6 @@ from jaxrel._inference.classical import profile, summaries
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.wald import Spread
 from jaxrel._inference.estimate import Checked, invalid_level, settle
-from jaxrel._model.life_model import LifeModel
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed
@@ -39,9 +38,9 @@ class Remainder(Record):
 
     @classmethod
     def of(cls, whole: Observed) -> "Remainder | None":
-        if whole.criterion or not isinstance(whole.model, LifeModel):
+        if whole.criterion or not whole.model.lives:
             return None
-        if not (unfailed := whole.model.without_failures(whole.data)):
+        if not (unfailed := whole.model.lives.without_failures(whole.data)):
             return None
         start = _start(whole)
         rest = Observed(

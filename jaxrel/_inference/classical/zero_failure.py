@@ -12,7 +12,7 @@ from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.estimate import Checked, check_level, invalid_level, settle
 from jaxrel._inference.reporting import report
-from jaxrel._model.family import Family
+from jaxrel._model.family import Family, exponent_of
 from jaxrel._model.life_model import check_life_model
 from jaxrel._model.model import Model
 from jaxrel._model.params import Params
@@ -45,7 +45,7 @@ def zero_failure_bound(family: Model, data: LifeData, target: TargetLike, level:
     """
     check_life_model(family, "zero_failure_bound")
     family, data = ready_to_fit(family, data)
-    exponent = getattr(family, "exponent", None)
+    exponent = exponent_of(family)
     if exponent is None or family.free != (exponent.name,):
         advice = f"fix every parameter but {exponent.name}" if exponent else "use a posterior with a proper prior"
         raise ValueError(f"a test with no failure cannot bound {family!r}: {advice}")

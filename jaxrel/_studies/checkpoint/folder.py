@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxrel._core.record import quoted
 from jaxrel._core.status import warn
-from jaxrel._studies.checkpoint.files import PARTIAL, atomically
 from jaxrel._studies.checkpoint.identity import Identity
+from jaxrel._studies.files import PARTIAL, atomically
 from jaxrel._studies.tally import KEPT, Tally
 from jaxrel._version import __version__
 

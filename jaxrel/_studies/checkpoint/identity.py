@@ -26,12 +26,10 @@ from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.rows import Rows
 from jaxrel._inference.bayes.own_loss import OwnLoss
-from jaxrel._model.family import Family
+from jaxrel._model.family import Family, without_rewriting
 from jaxrel._model.formula import Formula
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import LifeModel
 from jaxrel._model.params import POSITIVE, Params
-from jaxrel._model.user import UserModel
 from jaxrel._numerics.special import finite_or
 from jaxrel._studies.design import Design
 from jaxrel._studies.drawn import DrawnTruth
@@ -128,12 +126,9 @@ def identify(design: Design, key: Array) -> Identity:
 def as_written(design: Design) -> Design:
     """With each family's formulas as they were typed, whose values no better way to evaluate them can move."""
 
-    def strip(node: Any) -> Any:
-        return node.as_written() if isinstance(node, Family) else node
-
     @functools.cache
     def once(place: int) -> Any:
-        return jax.tree.map(strip, parts[place], is_leaf=lambda node: isinstance(node, Family))
+        return without_rewriting(parts[place])
 
     parts = {id(part): part for cell in design.cells for part in (cell.family, cell.estimators)}
     cells = [cell._replace(family=once(id(cell.family)), estimators=once(id(cell.estimators))) for cell in design.cells]
@@ -174,8 +169,8 @@ def _first_replicates(cell: Cell, key: Array, indices: Any, offsets: Any) -> dic
         found = {part: finite_or(jnp.arcsinh(values * 1e9), 0.0) for part, values in found.items()}
         found.setdefault("the plans", _digest(data))
         for place, item in enumerate(cell.estimators):
-            if not isinstance(item.family.without_hyperparameters, LifeModel):
-                model = item.family if isinstance(item.family, UserModel) else item.family.bound(data)
+            if not item.family.lives:
+                model = item.family.bound(data)
                 value = model.likelihood(data)(_point(model, cell.truth, offsets, jnp.zeros(()), True))
                 found[f"the likelihood of {{{place}}}"] = value[None]
         return found
@@ -203,14 +198,14 @@ def _conditions(model: FullModel, design: Design) -> Conditions:
 
 
 def _family(family: FullModel) -> dict[str, Any]:
-    if not isinstance(family, Family):
-        ends = list(family.hints.boundary_parameters) if isinstance(family, UserModel) else []
+    if not family.plain_family:
+        ends = [] if family.as_given is None else list(family.hints.boundary_parameters)
         return (
             describe(family)
             | ({"closed": ends} if ends else {})
             | {"ranges": {n: [repr(float(end)) for end in x] for n, x in family.ranges.items()}}
         )
-    definition = family.definition
+    definition = family.plain_family.definition
     ranges = {name: [repr(float(end)) for end in bounds] for name, bounds in definition.ranges}
     words = describe(family) | {"ranges": ranges, "upper": definition.upper, "product": definition.product}
     return words | ({"closed": definition.closed} if definition.closed else {})
@@ -247,7 +242,7 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], w
     families = {"the family": cell.family} | {
         f"the family of {{{index}}}": estimator.family for index, estimator in enumerate(cell.estimators)
     }
-    needs_time = any(not isinstance(x, Family) or _own_functions(x) for x in families.values()) or any(
+    needs_time = any(not x.plain_family or _own_functions(x.plain_family) for x in families.values()) or any(
         name not in cell.truth for estimator in cell.estimators for name in estimator.family.free
     )
 
@@ -269,8 +264,8 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], w
 
             found = {}
             for (name, family), row in zip(families.items(), rows, strict=True):
-                if isinstance(family, Family):
-                    own = _own_functions(family)
+                if family.plain_family:
+                    own = _own_functions(family.plain_family)
                     found[name] = [_own_value(role, f, log_time, offsets[0], around(family)) for role, f in own]
                 elif family.life:
                     life, t = family.under(row), jnp.exp(log_time + offsets[0])
@@ -278,8 +273,7 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], w
             found["the targets"] = [
                 target.value(cell.family, (around if isinstance(target, TracedTarget) else near)(simulated))
                 for target in cell.targets
-                if isinstance(target, TracedTarget)
-                or not (isinstance(cell.family, Family) or isinstance(target, Event))
+                if isinstance(target, TracedTarget) or not (cell.family.plain_family or isinstance(target, Event))
             ]
             for index, estimator in enumerate(cell.estimators):
                 found[f"the prior of {{{index}}}"] = [

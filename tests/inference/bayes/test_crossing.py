@@ -11,7 +11,7 @@ from scipy import stats
 import jaxrel as rel
 from jaxrel import families, methods, plans, targets
 from jaxrel._inference.bayes import summaries
-from tests.model.test_families import CASES
+from tests.families.test_families import CASES
 from tests.support import HALF_LOGISTIC, KEY, close
 
 MODELS = {name: (getattr(families, name), case[0]) for name, case in CASES.items()} | {

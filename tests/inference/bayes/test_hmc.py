@@ -11,7 +11,7 @@ from scipy import stats
 import jaxrel as rel
 from jaxrel import families, methods
 from jaxrel._compile.internals.jaxprs import with_constants_computed
-from jaxrel._io import syntax
+from jaxrel._language import syntax
 from tests.support import KEY, close, needs_private_parts
 
 DATA = rel.LifeData.from_times([1.0, 2.0, 4.0, 5.0])

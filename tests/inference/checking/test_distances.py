@@ -72,19 +72,3 @@ def test_censored_data_have_no_distance():
         rel.minimum_distance(families.weibull, data)
     table = rel.rank_families(data, [families.weibull]).table()
     assert "KS" not in table and "censored" in table.attrs["notes"][0]
-
-
-def test_log_rank_matches_scipy():
-    rng = np.random.default_rng(1)
-    failed, first = rng.random(N) < 0.7, rng.random(N) < TIMES / 4
-    found = rel.log_rank(LifeData.from_times(TIMES, failed, group=np.where(first, "a", "b")))
-    theirs = stats.logrank(*(stats.CensoredData.right_censored(TIMES[x], ~failed[x]) for x in (first, ~first)))
-    close(found[:2], [theirs.statistic**2, theirs.pvalue])
-
-
-def test_turnbull_is_isotonic_regression_when_each_unit_is_inspected_once():
-    rng = np.random.default_rng(2)
-    seen = np.sort(rng.uniform(0.1, 3, 60))
-    failed = rng.weibull(1.5, 60) < seen
-    found = rel.turnbull(LifeData.from_intervals(np.where(failed, 0, seen), np.where(failed, seen, np.inf)))
-    close(1 - found.reliability(seen), optimize.isotonic_regression(1.0 * failed).x, atol=1e-8)

@@ -15,7 +15,7 @@ import pytest
 
 import jaxrel as rel
 from jaxrel import Bayes, MaximumLikelihood, Study, families, losses, methods, plans, targets
-from jaxrel._io.study_file import read_study
+from jaxrel._language.study_file import read_study
 from jaxrel._studies.snapshot import Snapshot
 from tests.studies.test_studies import same, snapshot
 from tests.support import DATA, KEY, close, quiet

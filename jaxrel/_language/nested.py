@@ -9,9 +9,10 @@ from typing import Any
 from jaxrel import future, models, plans, targets, terms
 from jaxrel._core.record import quoted
 from jaxrel._data.conditions import Steps
-from jaxrel._io import syntax
+from jaxrel._language import syntax
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
+from jaxrel._model.model import Model
 from jaxrel.losses import Loss
 
 _MODELS = syntax.members(models, "Custom", "Hints", "Model")
@@ -90,7 +91,7 @@ def model(text: Any) -> LifeModel:
 
 def _mixture(*parts: Any, **options: Any) -> LifeModel:
     """``mixture(weibull, weibull)`` labels its parts a, b and so on."""
-    if parts and all(isinstance(part, LifeModel) for part in parts):
+    if parts and all(isinstance(part, Model) for part in parts):
         parts = (dict(zip(string.ascii_lowercase, parts, strict=False)),)
     return models.Mixture(*parts, **options)
 

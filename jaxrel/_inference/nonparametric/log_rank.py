@@ -10,7 +10,7 @@ from jaxrel._core.record import quoted
 from jaxrel._data.conditions import Steps, check_grouped
 from jaxrel._data.life_data import LifeData, check_single, covariates_of, every_condition, is_weighted, levels_of
 from jaxrel._data.rows import Rows
-from jaxrel._inference.checking.turnbull import at_risk
+from jaxrel._inference.nonparametric.turnbull import at_risk
 
 
 class LogRank(NamedTuple):

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxrel._data.life_data import LifeData, check_single, is_weighted
-from jaxrel._inference.checking.turnbull import turnbull
-from jaxrel.plans._full import unit_times
+from jaxrel._inference.nonparametric.turnbull import turnbull
+from jaxrel.plans._built_in import unit_times
 
 _MOST_UNITS = 20_000_000
 

@@ -1,6 +1,6 @@
 """Each tested lot's effect."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +9,18 @@ from jax import Array
 
 from jaxrel._compile.programs import program
 from jaxrel._core.status import usable
+from jaxrel._data.lots import tested_lots
 from jaxrel._inference.bayes.posterior import Posterior
-from jaxrel._inference.by_draws import DRAWS, drawn_effects
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.wald import spread
 from jaxrel._inference.display import summary_frame
 from jaxrel._inference.estimate import check_level, normal_quantile, sides
 from jaxrel._inference.reporting import report
+from jaxrel._model.draws import DRAWS, drawn_effects
 from jaxrel._model.params import Params
+from jaxrel._model.parts import Effects
 from jaxrel._numerics.linalg import quadratic_form
 from jaxrel._seam.surface import Observed
-from jaxrel.models._frailty import Frailty
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,7 +49,7 @@ def lot_effects(result: Fit | Posterior, level: float = 0.95) -> "pd.DataFrame":
         raise ValueError("lot_effects needs one fit or posterior of a models.RandomEffect or a models.Frailty")
     if not usable(result.status):
         raise ValueError(f"there are no effects to give. {result.status.message}")
-    model, level = result.family.without_hyperparameters, check_level(level)
+    model, level = result.family, check_level(level)
     if isinstance(result, Fit):
         local = spread(result.observed, result.optimum.x)
         report(local.code, "the effects' errors")
@@ -59,28 +60,32 @@ def lot_effects(result: Fit | Posterior, level: float = 0.95) -> "pd.DataFrame":
         params = {name: sample[name] for name in model.free}
         z = drawn_effects(model, result.data, None, params)
         columns = Params({name: x[:, None] for name, x in params.items()} | model.fixed)
-        draws = np.asarray(model.in_lots.effect(z, columns))
+        draws = np.asarray(_as_reported(model.effects, model.effects.shift(z, columns)))
         header = ["effect", "standard_error", "low", "high"]
         table = np.vstack([draws.mean(0), draws.std(0), np.quantile(draws, (1 + sides() * level) / 2, axis=0)])
-    lots = model.lots_of(result.data)
+    lots = tested_lots(model.as_lives(result.data), model.lots)
     return summary_frame(list(lots), header, table.T[list(lots.values())], []).rename_axis(model.lots)
+
+
+def _as_reported(effects: Effects, shift: Array) -> Array:
+    return shift if effects.shifted else jnp.exp(shift)
 
 
 @program
 def _at_estimates(observed: Observed, x: Array, covariance: Array, level: Array) -> Array:
-    whole: Any = observed.model
-    model, is_factor = whole.in_lots, isinstance(whole.in_lots, Frailty)
+    model, effects = observed.model, observed.model.effects
+    assert effects
 
     def moments(point: Array) -> tuple[Array, Array]:
         """The means and variances of the effects, and of those on the scale that keeps the limits in range."""
         params = observed.params(point)
-        z, weights = whole.lot_likelihood(observed.data, params).nodes(params)
-        effects = model.effect(z, params)
-        both = jnp.stack([effects, model.log_factor(z, params) if is_factor else effects], axis=1)
+        z, weights = effects.likelihood(model.as_lives(observed.data, params)).nodes(params)
+        shifts = effects.shift(z, params)
+        both = jnp.stack([_as_reported(effects, shifts), shifts], axis=1)
         means = jnp.sum(weights[:, None] * both, axis=0)
         return means, jnp.stack([means, jnp.sum(weights[:, None] * (both - means) ** 2, axis=0)])
 
     slopes, (means, variances) = jax.jacfwd(moments, has_aux=True)(x)
     errors = jnp.sqrt(variances + quadratic_form(slopes, covariance))
     ends = means[1] + sides()[:, None] * normal_quantile(level) * errors[1]
-    return jnp.vstack([means[0], jnp.sqrt(variances[0]), errors[0], jnp.exp(ends) if is_factor else ends])
+    return jnp.vstack([means[0], jnp.sqrt(variances[0]), errors[0], _as_reported(effects, ends)])

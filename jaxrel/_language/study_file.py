@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 from jaxrel._core.checks import as_list, check_cells, whole
 from jaxrel._core.record import quoted
 from jaxrel._inference.classical.criteria import distances
-from jaxrel._io import nested, sources, syntax
+from jaxrel._io import sources
+from jaxrel._language import nested, syntax
 from jaxrel._studies.estimators import (
     AnyEstimator,
     Bayes,

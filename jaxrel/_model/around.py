@@ -1,0 +1,93 @@
+"""A model that is made from one other."""
+
+from typing import Self
+
+from jaxrel._core.arrays import Flag
+from jaxrel._core.record import internal
+from jaxrel._data.conditions import Conditions
+from jaxrel._data.protocol import Data
+from jaxrel._model.basis import Basis
+from jaxrel._model.full import FullModel
+from jaxrel._model.params import Params, Range
+from jaxrel._model.parts import Effects
+
+
+class Around(FullModel):
+    """It has the conditions, the coordinates and the effects of its ``base``, unless a subclass says otherwise.
+
+    The base holds no fixed value. This model holds them all.
+    """
+
+    base: FullModel
+
+    @property
+    @internal
+    def member(self) -> FullModel:
+        """The base, with the values that are fixed here."""
+        return self.base._replace(fixed={name: x for name, x in self.fixed.items() if name in self.base.ranges})
+
+    def _with_base(self, base: FullModel) -> Self:
+        return self._replace(base=base._replace(fixed={}), fixed=self.fixed | base.fixed)
+
+    def traced(self) -> Self:
+        return self._replace(base=self.base.traced())
+
+    def resolved(self, conditions: Conditions) -> Self:
+        return self._replace(base=self.base.resolved(conditions))
+
+    def bound(self, data: Data) -> Self:
+        return self._with_base(self.member.bound(data))
+
+    def identified(self) -> Self:
+        return self._replace(base=self.base.identified()) if self.unidentified else self
+
+    def refined(self) -> Self | None:
+        finer = self.base.refined()
+        return self._replace(base=finer) if finer else None
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.base.needs
+
+    @property
+    def example(self) -> dict[str, object]:
+        return self.base.example
+
+    @property
+    def effects(self) -> Effects | None:
+        return self.member.effects if self.base.effects else None
+
+    @property
+    def has_nodes(self) -> bool:
+        return self.base.has_nodes
+
+    @property
+    def product(self) -> tuple[str, str, str] | None:
+        return self.base.product
+
+    @property
+    def basis(self) -> Basis | None:
+        return self.base.basis
+
+    @property
+    def spreads(self) -> dict[str, int]:
+        return self.base.spreads
+
+    @property
+    def data_bound(self) -> tuple[str, ...]:
+        return self.base.data_bound
+
+    def range(self, name: str, data: Data) -> Range:
+        return self.base.range(name, data) if name in self.data_bound else self.ranges[name]
+
+    def room(self, name: str, params: Params) -> Range:
+        return self.base.room(name, params)
+
+    def recentred(self, params: Params, sign: float) -> Params:
+        return self.member.recentred(params, sign)
+
+    def canonical(self, params: Params) -> Params:
+        return self.member.canonical(params)
+
+    def has_empty_part(self, params: Params) -> Flag:
+        return self.base.has_empty_part(params)
