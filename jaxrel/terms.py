@@ -217,7 +217,7 @@ class Arrhenius(_Transform):
             )
 
     def __repr__(self) -> str:
-        return super().__repr__()[:-1] + f", unit={self._unit!r}" * (self._unit != "C") + ")"
+        return super().__repr__()[:-1] + (f", unit={self._unit!r}" if self._unit != "C" else "") + ")"
 
 
 class Eyring(Arrhenius):

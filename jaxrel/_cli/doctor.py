@@ -93,7 +93,9 @@ def command(options: argparse.Namespace) -> int:
     print(f"jaxrel {rel.__version__}, Python {platform.python_version()},", ", ".join(map(" ".join, versions.items())))
     for each in jax.local_devices():
         own = hardware.of(each)
-        print(f"{each}: {each.device_kind}, {own.memory / 2**30:.1f} GiB" + f", {own.cores} cores" * own.is_cpu)
+        print(
+            f"{each}: {each.device_kind}, {own.memory / 2**30:.1f} GiB" + (f", {own.cores} cores" if own.is_cpu else "")
+        )
     print(f"Precision: float{32 if single else 64}")
     print(_private_parts().text(), flush=True)
 

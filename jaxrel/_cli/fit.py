@@ -20,7 +20,7 @@ from jaxrel._cli.report import CHECKS, READING, Report, with_flags
 from jaxrel._cli.verdicts import add_verdicts
 from jaxrel._cli.words import Words, capital, model_name, number, with_limits
 from jaxrel._core.record import quoted
-from jaxrel._core.status import ReliabilityWarning, Status, as_status, usable, warn, worst
+from jaxrel._core.status import ReliabilityWarning, Status, as_status, quietly, usable, warn, worst
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes.posterior import interval_function
 from jaxrel._inference.checking.selection import USUAL
@@ -48,7 +48,7 @@ def command(options: argparse.Namespace) -> int:
     _add_reading(report, reading, options.level)
     _warn_of_units(report, structure.model(family or rel.families.weibull, data), data)
     # The report gives every status, so warnings would only repeat it.
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with quietly():
         if family is None and isinstance(data, LifeData) and not options.lot:
             family, model = _add_ranking(report, structure, data)
         else:
@@ -224,7 +224,7 @@ def _add_fit(
     report.fields |= {"family": fit.family.name, "status": fit.status.name, "message": fit.message}
     report.fields |= {"params": {name: float(value) for name, value in fit.params.items()}}
     report.fields |= {name: float(getattr(fit, name)) for name in ("log_likelihood", "aic", "aicc", "bic")}
-    remarks = [" ".join([f"{fit.status.name}: {fit.message}", *(f"({x})" for x in fit.details)])] * bool(fit.status)
+    remarks = [" ".join([f"{fit.status.name}: {fit.message}", *(f"({x})" for x in fit.details)])] if fit.status else []
     remarks = [text.replace("jaxrel.mps", "--estimator mps") for text in remarks]
     report.cautions += remarks * (not fit.ok)
     if not fit.has_estimates:
@@ -247,7 +247,7 @@ def _add_fit(
         if fit.ok
         else fit.details
     )
-    notes += [ridge_note(fit.family)] * bool(fit.family.unidentified) + hints
+    notes += ([ridge_note(fit.family)] if fit.family.unidentified else []) + hints
     limits = _limits_in_words(kind.replace("wald", "Wald"), options)
     report.add(f"{title}, with {limits}", rows, notes, heading=f"{heading}, with {limits}")
     _answer(report, list(zip(wanted, rows, strict=True)), words, "confidence", options)

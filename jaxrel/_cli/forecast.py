@@ -74,7 +74,9 @@ def add_forecast(report: Report, shown: Any, warranty: float | None, words: Word
         if repaired
         else f"the {float(shown.data.suspensions):g} suspended units"
     )
-    title = f"{'Repairs' if repaired else 'Failures'} to come among {among}" + " and those to be sold" * bool(sales)
+    title = f"{'Repairs' if repaired else 'Failures'} to come among {among}" + (
+        " and those to be sold" if sales else ""
+    )
     title += f", up to the age {warranty:g}" if warranty else ", if all of them run on"
     listed = [{name: x for name, x in row.items() if name != "kind"} | {"status": "OK"} for row in rows.values()]
     report.add(f"{title}, with a {100 * level:g}% interval", listed, notes)

@@ -113,7 +113,7 @@ class Structure:
         default = [f"R({float(data.duration)!r})"] if "fraction" in model.ranges else ["B10", "B50"]
         if isinstance(data, Repairs):
             default = [f"mean_repairs({float(data.duration)!r}, {40 + 2 * int(data.failures / data.systems)})"]
-            default += [f"h({float(data.duration)!r})"] * (model.repairs.repair == "minimal" and not model.lots)
+            default += [f"h({float(data.duration)!r})"] if model.repairs.repair == "minimal" and not model.lots else []
         asked = [nested.target(text, model) for text in self._options.target or default]
         needs, settings = model.traced().needs, self._settings()
         if not needs and settings == [{}]:
@@ -134,7 +134,7 @@ class Structure:
             for target in asked
             for x in ([target.at(**p) for p in places] if isinstance(target, OfLife | MeanRepairs) else [target])
         ]
-        return found, ["For life under use conditions, give --at."] * bool(self._stresses and not self._options.at)
+        return found, (["For life under use conditions, give --at."] if self._stresses and not self._options.at else [])
 
     def _settings(self) -> list[dict[str, Any]]:
         """A name that comes again starts a new set."""
@@ -149,7 +149,7 @@ class Structure:
                 None,
             )
             name, value = _setting(text if name is None else f"{name}={text.partition('=')[2]}")
-            settings += [{}] * (name in settings[-1])
+            settings += [{}] if name in settings[-1] else []
             settings[-1] = settings[-1] | {name: value}
         return settings
 

@@ -5,7 +5,6 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 import jaxrel as rel
 from jaxrel._cli.modelling import Structure
 from jaxrel._cli.words import Words, number
+from jaxrel._core.arrays import on_host
 from jaxrel._data.conditions import Steps
 from jaxrel._data.life_data import levels_of
 from jaxrel._data.readings import Readings
@@ -73,14 +73,14 @@ def _life_against(result: Any, name: str, use: dict[str, Any], words: Words, lev
     """With another stress, there is a line at its use level, and a thin one at each level that was tested."""
     others = {key: value for key, value in use.items() if key != name}
     rel.plots.life_stress(result, name, use=use.get(name), level=level, ax=ax, at=others)
-    ax.lines[0].set_label("B10 life" + f" at {text(words.conditions(others))}" * bool(others))
+    ax.lines[0].set_label("B10 life" + (f" at {text(words.conditions(others))}" if others else ""))
     stresses = np.asarray(ax.lines[0].get_xdata())
     span = np.linspace(stresses[0], stresses[-1], 12)
     tested = levels_of(result.data, tuple(others)) if others else []
     for index, own in enumerate(tested if len(tested) <= 6 else [], 1):
         life = centre(result, rel.targets.quantile(0.1).at(**own, **{name: span}))
         ax.plot(span, life, "--", lw=1, color=f"C{index}", label=f"tested at {text(words.conditions(own))}")
-        units = jax.tree.map(np.asarray, result.data.at(**own))
+        units = on_host(result.data.at(**own))
         if not isinstance(stress := units.conditions["exact"][name], Steps):
             ax.plot(
                 stress[units.exact.count > 0], units.exact.time[units.exact.count > 0], ".", color=f"C{index}", ms=4
@@ -98,7 +98,7 @@ def _failed(result: Any, use: dict[str, Any], words: Words, level: float, ax: Ax
     for line in ax.lines:
         prefix, _, own = str(line.get_label()).rpartition("use: ")
         if own in names:
-            line.set_label("in use: " * (own != line.get_label()) + prefix + text(names[own]))
+            line.set_label(("in use: " if own != line.get_label() else "") + prefix + text(names[own]))
 
 
 def pictures(

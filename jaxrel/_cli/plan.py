@@ -10,7 +10,9 @@ from jaxrel._core.checks import whole
 
 def command(options: argparse.Namespace) -> int:
     allowed = (
-        "no failure" if not options.failures else f"at most {options.failures} failure" + "s" * (options.failures > 1)
+        "no failure"
+        if not options.failures
+        else f"at most {options.failures} failure" + ("s" if options.failures > 1 else "")
     )
     sure = f"with {100 * options.confidence:g}% confidence"
     if options.mtbf is not None:

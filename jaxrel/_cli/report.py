@@ -92,7 +92,7 @@ class Report:
         )
 
     def text(self) -> str:
-        short = [Table("In short", notes=self.answers)] * bool(self.answers)
+        short = [Table("In short", notes=self.answers)] if self.answers else []
         return "\n\n".join(table.text() for table in (*self.tables, *short))
 
     def _for_page(self, table: Table, heading: str | None) -> Table:
@@ -115,7 +115,7 @@ class Report:
         items = "".join(f"<li>{text(caution)}</li>" for caution in dict.fromkeys(self.cautions))
         answers = "".join(f"<p>{text(answer)}</p>" for answer in self.answers or ["These data give no estimate."])
         sections = [f'<section class="answer">{answers}</section>']
-        sections += [f'<section class="cautions"><b>Cautions</b><ul>{items}</ul></section>'] * bool(items)
+        sections += [f'<section class="cautions"><b>Cautions</b><ul>{items}</ul></section>'] if items else []
         for description, figure in figures.items():
             figure.savefig(picture := io.BytesIO(), format="png", dpi=150)
             data = base64.b64encode(picture.getvalue()).decode()
@@ -127,7 +127,7 @@ class Report:
                 for x, (place, heading) in zip(self.tables, self._places, strict=True)
                 if place == part
             ]
-            sections += [f"<h2>{part}</h2>"] * bool(own) + [f"<section>{table.html()}</section>" for table in own]
+            sections += ([f"<h2>{part}</h2>"] if own else []) + [f"<section>{table.html()}</section>" for table in own]
         title = f"Life data analysis of {text(source)}"
         return "\n".join(
             [

@@ -59,7 +59,9 @@ def _add_lots(report: Report, fit: Fit) -> None:
         {fit.family.lots: name, **row, "status": "OK"} for name, row in rel.lot_effects(fit).to_dict("index").items()
     ]
     report.add(
-        f"The effects of the {lots}", rows[:50], [f"These are the first 50 of {len(rows):,}."] * (len(rows) > 50)
+        f"The effects of the {lots}",
+        rows[:50],
+        ([f"These are the first 50 of {len(rows):,}."] if len(rows) > 50 else []),
     )
     report.fields["lot_effects"] = rows
 

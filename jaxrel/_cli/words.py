@@ -36,7 +36,7 @@ _CURVES = {"R": "reliability at", "F": "fraction failed by", "h": "failure rate 
 def number(value: float, digits: int = 3) -> str:
     """With this many significant digits, and with no exponent at ordinary sizes."""
     if not math.isfinite(value):
-        return "-" if math.isnan(value) else "-" * (value < 0) + "infinity"
+        return "-" if math.isnan(value) else ("-" if value < 0 else "") + "infinity"
     if value and not 1e-4 <= abs(value) < 1e10:
         return f"{value:.{digits - 1}e}"
     rounded = float(f"{value:.{digits}g}")
@@ -86,8 +86,10 @@ class Words:
         at = getattr(target, "at_time", target)
         own: Any
         own, conditions = (at.target, at.conditions) if isinstance(at, At) else (at, {})
-        where = f", {'for' if conditions.keys() <= {GROUP, CAUSE} else 'at'} {self.conditions(conditions)}" * bool(
-            conditions
+        where = (
+            f", {'for' if conditions.keys() <= {GROUP, CAUSE} else 'at'} {self.conditions(conditions)}"
+            if conditions
+            else ""
         )
         if isinstance(target, MeanRepairs):
             return f"mean number of repairs by {self.time(float(own.point), True)}{where}"
@@ -104,7 +106,9 @@ class Words:
         *owners, last = name.split(".")
         if name in self.energies:
             return (
-                "minus " * (self.energies[name] < 0) + "activation energy (eV)" + f", {owners[0]}" * (len(owners) > 1)
+                ("minus " if self.energies[name] < 0 else "")
+                + "activation energy (eV)"
+                + (f", {owners[0]}" if len(owners) > 1 else "")
             )
         if last in ("sd", "variance") and owners:
             return f"{last.replace('sd', 'standard deviation')} between {owners[-1]}s"

@@ -76,6 +76,13 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int | Ca
     return cast(Function, call)
 
 
+def program_with(
+    *, static: tuple[int, ...] = (), small: int | Callable[..., int] = SMALL
+) -> Callable[[Function], Function]:
+    """`program` with these settings, as a decorator."""
+    return functools.partial(program, static=static, small=small)
+
+
 def _options_for(numbers: int, small: int) -> Options:
     if not hardware.current().is_cpu or numbers >= max(LARGE, small):
         return ()

@@ -1,7 +1,7 @@
 """Arrays on the host, and those that may be on a device."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -9,11 +9,19 @@ import numpy.typing as npt
 
 from jaxrel._core.record import is_concrete
 
+T = TypeVar("T")
+
 Values = npt.NDArray[Any]
 """A NumPy array."""
 Numeric = Any
 """An array of NumPy or of JAX, in code that is written for both. No type describes their common methods."""
 
+
+AnyArray = jax.Array | Values
+"""An array of JAX or of NumPy. A record holds NumPy's on the host, and JAX's inside a program."""
+
+Real = AnyArray | float
+"""A number, or an array of them."""
 
 Flag = jax.Array | bool
 """A truth value. It is a Python bool where that is known before any data are seen."""
@@ -22,6 +30,11 @@ Flag = jax.Array | bool
 def namespace(*trees: Any) -> Any:
     """NumPy for known values, and JAX's NumPy under a transformation."""
     return np if is_concrete(*trees) else jax.numpy
+
+
+def on_host(tree: T) -> T:
+    """Known arrays as NumPy's, on which each operation is immediate."""
+    return jax.tree.map(np.asarray, tree)
 
 
 def shaped(*shape: int, kind: type = float) -> Numeric:

@@ -1,5 +1,6 @@
 """What can go wrong statistically, and how it is reported."""
 
+import contextlib
 import functools
 import inspect
 import os
@@ -81,8 +82,11 @@ class Status(IntEnum):
     def message(self) -> str:
         """What happened and what to try."""
         single = self in _HELPED_BY_FLOAT64 and not jax.config.read("jax_enable_x64")
-        return _MESSAGES[self] + " This is float32: call jaxrel.setup() first, to use float64." * single
+        return _MESSAGES[self] + (" This is float32: call jaxrel.setup() first, to use float64." if single else "")
 
+
+StatusCode = Array | int
+"""A `Status`, or an array of their codes."""
 
 FIRST_CAUTION = 20
 
@@ -231,6 +235,11 @@ def flag(condition: Any, status: Any) -> Array:
     return jnp.where(condition, status, 0).astype(jnp.int32)
 
 
+def no_flag() -> Array:
+    """OK, as `flag` gives it."""
+    return jnp.zeros((), jnp.int32)
+
+
 def usable(code: Any) -> Any:
     """Whether a result with this status has a number."""
     return (code == 0) | (code >= FIRST_CAUTION)
@@ -265,6 +274,11 @@ def is_known_to_be(code: Any, status: Status) -> bool:
 def as_status(code: Any) -> Any:
     """A `Status` for one known code; the array itself otherwise."""
     return Status(int(code)) if is_concrete(code) and np.ndim(code) == 0 else code
+
+
+def quietly() -> contextlib.AbstractContextManager[object]:
+    """For a step whose statuses are reported in another way."""
+    return warnings.catch_warnings(action="ignore", category=ReliabilityWarning)
 
 
 def warn(message: str) -> None:

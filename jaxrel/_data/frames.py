@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxrel._core.arrays import on_host
 from jaxrel._data import conditions as settings
 from jaxrel._data import row_order
 
@@ -12,7 +12,7 @@ from jaxrel._data import row_order
 def as_frame(data: Any, sizes: dict[str, int]) -> Any:
     import pandas as pd
 
-    data = jax.tree.map(np.asarray, data)
+    data = on_host(data)
     in_use = {kind: getattr(data, kind).count != 0 for kind in sizes}
     if data.order is None and (data.entry.size or data.cutoff.size):
         raise ValueError("these truncated data do not say which rows they came from: record them with plan.observe")

@@ -31,7 +31,8 @@ def constant_covariates(covariates: Any, owner: Any, places: Any, name: str) -> 
         if covariate == name or isinstance(column, Steps):
             raise ValueError(f"the covariate {covariate} must be constant, and must not be called {name}")
         values = column.codes if isinstance(column, Labels) else column
-        for row in np.flatnonzero(values != values[first])[:1] if is_concrete(values) else ():
+        if is_concrete(values) and np.any(values != values[first]):
+            row = int(np.argmax(values != values[first]))
             raise ValueError(f"{covariate} changes within {name} {label_of(owner, row)}, and must be constant")
     return table
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import namespace, on_host
 from jaxrel._core.record import Record, internal, is_concrete, quoted
 from jaxrel._core.status import warn
 from jaxrel._data import conditions as settings
@@ -258,7 +258,7 @@ class LifeData(Record):
 
 def _host(data: LifeData) -> LifeData:
     """NumPy arrays where possible: JAX would compile each small operation."""
-    return jax.tree.map(np.asarray, data) if is_concrete(data) else data
+    return on_host(data) if is_concrete(data) else data
 
 
 ZERO_FAILURE = (
@@ -337,6 +337,16 @@ def assemble(
 
 def block_sizes(data: LifeData) -> dict[str, int]:
     return {kind: getattr(data, kind).size for kind in CONDITIONED}
+
+
+def used_kinds(data: LifeData) -> list[str]:
+    """The kinds of row for which the data have a block."""
+    return [kind for kind, size in block_sizes(data).items() if size]
+
+
+def conditions_of(data: LifeData, kind: str, names: Sequence[str]) -> Conditions:
+    """Those of one block's conditions that have these names."""
+    return settings.only(data.conditions[kind], names) if data.conditions else {}
 
 
 def resized_order(data: LifeData, sizes: Mapping[str, int]) -> Any:

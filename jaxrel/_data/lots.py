@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel._core.arrays import on_host
 from jaxrel._core.record import is_concrete
 from jaxrel._data import conditions as settings
 from jaxrel._data.conditions import GROUP, Labels, as_label
@@ -43,7 +44,7 @@ def lot_places(data: LifeData, by: str, most: int | None) -> tuple[dict[str, Any
 
 def tested_lots(data: LifeData, by: str) -> dict[str, int]:
     """The label and the place of each lot that has a unit in known data."""
-    column = lot_column(jax.tree.map(np.asarray, data), by)
+    column = lot_column(on_host(data), by)
     used = np.concatenate([getattr(data, kind).count for kind in CONDITIONED]) > 0
     if isinstance(column, Labels):
         found = {column.names[place]: int(place) for place in np.unique(column.codes[used])}

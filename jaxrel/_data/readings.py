@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 
+from jaxrel._core.arrays import on_host
 from jaxrel._core.record import Record, internal, is_concrete, quoted
 from jaxrel._data import conditions as settings
 from jaxrel._data.columns import Numbers, check_times, read_column, require
@@ -64,7 +64,9 @@ class Readings(Record):
         require(abs(value) < np.inf, value, "value must be finite, but is")
         table = constant_covariates(covariates, owner, places, UNIT) | {UNIT: owner}
         order = np.lexsort((time, places))
-        for row in order[1:][(np.diff(places[order]) == 0) & (np.diff(time[order]) == 0)][:1]:
+        repeats = order[1:][(np.diff(places[order]) == 0) & (np.diff(time[order]) == 0)]
+        if repeats.size:
+            row = repeats[0]
             raise ValueError(f"unit {label_of(owner, row)} has two readings at time {time[row]:g}")
         if not (later := order[time[order] > 0]).size:
             raise ValueError("the data hold no reading after time 0")
@@ -113,7 +115,7 @@ class Readings(Record):
 
     def to_frame(self) -> Any:
         """A row for each reading, as `from_values` takes them."""
-        data = jax.tree.map(np.asarray, self)
+        data = on_host(self)
         units, places = np.nonzero(np.column_stack([data.has_initial, data.count]))
         columns = settings.as_given(settings.take(data.conditions, units))
         time, value = np.column_stack([0 * data.initial, data.time]), np.column_stack([data.initial, data.value])

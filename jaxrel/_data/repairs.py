@@ -3,10 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import namespace, on_host
 from jaxrel._core.record import Record, internal, is_concrete
 from jaxrel._data import conditions as settings
 from jaxrel._data.columns import Numbers, check_times, require
@@ -67,7 +66,9 @@ class Repairs(Record):
         table = constant_covariates(covariates, owner, places, SYSTEM) | {SYSTEM: owner}
         order = np.lexsort((1 - repaired, time, places))
         time, repaired, follows = time[order], repaired[order], np.diff(places[order], prepend=-1) == 0
-        for row in np.flatnonzero(follows & (np.roll(repaired, 1) == 0))[:1]:
+        too_late = follows & (np.roll(repaired, 1) == 0)
+        if too_late.any():
+            row = np.argmax(too_late)
             event = "a repair" if repaired[row] else "a second end"
             raise ValueError(
                 f"system {label_of(owner, order[row])} has {event} at {time[row]:g}, after the end of its watch at"
@@ -136,7 +137,7 @@ class Repairs(Record):
 
     def to_frame(self) -> Any:
         """A row for each repair and each end of a watch, as `from_events` takes them."""
-        data = jax.tree.map(np.asarray, self)
+        data = on_host(self)
         columns = settings.as_given(data.conditions)
         table = {SYSTEM: columns.pop(SYSTEM), "time": data.time, "repaired": data.repaired > 0} | columns
         return plain_frame({name: column[data.count > 0] for name, column in table.items()})

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel._core.arrays import on_host
 from jaxrel._data import conditions as settings
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import CONDITIONED, LifeData, block_sizes, named_blocks, resized_order
@@ -45,7 +45,7 @@ def compact(data: LifeData) -> LifeData:
 
 
 def without_padding(data: LifeData) -> LifeData:
-    data = jax.tree.map(np.asarray, data)
+    data = on_host(data)
     used = {kind: rows.count != 0 for kind, rows in named_blocks(data).items()}
     blocks = {kind: Rows(*(column[used[kind]] for column in rows)) for kind, rows in named_blocks(data).items()}
     conditions = data.conditions and {kind: settings.take(own, used[kind]) for kind, own in data.conditions.items()}

@@ -1,6 +1,5 @@
 """A forecast of warranty claims, period by period."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from jaxrel import future
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar
-from jaxrel._core.status import ReliabilityWarning, usable, warn
+from jaxrel._core.status import quietly, usable, warn
 from jaxrel._data.columns import Numbers
 from jaxrel._data.conditions import CAUSE
 from jaxrel._inference.bayes.importance.method import Importance
@@ -37,14 +36,14 @@ def with_doubt(result: Fit | Posterior) -> Fit | Posterior:
         name for name in model.free if model.ranges[name].is_positive and name not in model.hints.boundary_parameters
     ]
     prior = {name: Power(1) if name in logs else Flat() for name in model.free}
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with quietly():
         post = posterior(model, result.data, prior, None if len(prior) < 3 else Importance())
     return post if usable(post.status) else result
 
 
 def limits_of(result: Fit | Posterior, doubting: Fit | Posterior, event: Event, level: float) -> tuple[Any, Any]:
     """The ends of an event's interval, and the prediction that they came from."""
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with quietly():
         ends = np.array((prediction := doubting.predict(event)).interval(level))
     if np.isnan(ends).any():
         ends = np.array((prediction := result.predict(event)).interval(level))

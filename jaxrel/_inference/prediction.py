@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.internals.state import at_top_level
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program_with
 from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
 from jaxrel._core.status import Status, flag, is_known_to_be, worst
 from jaxrel._data.columns import Numbers
@@ -102,7 +102,7 @@ class Forecast(Record):
         return settle(Checked(jnp.where(infinite, jnp.inf, origin + total), flag(~infinite, doubt)), code)
 
 
-@functools.partial(program, static=(0,), small=0)
+@program_with(static=(0,), small=0)
 def _ask(question: str, forecast: Forecast, event: Event, point: Any) -> Checked:
     method = functools.partial(getattr(forecast, question), event)
     if point is None:

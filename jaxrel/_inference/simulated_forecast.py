@@ -12,7 +12,6 @@ from jaxrel._inference.estimate import Checked, without_derivative
 from jaxrel._inference.prediction import Forecast
 from jaxrel._model.draws import DRAWS, drawn_effects, last_rows, simulated_repairs
 from jaxrel._model.full import FullModel
-from jaxrel._model.params import Params
 from jaxrel._model.parts import EFFECT
 from jaxrel.future._events import Event
 from jaxrel.future._processes import MoreRepairs
@@ -59,7 +58,7 @@ class _OverLots(_FromDraws):
         model, running = lots.given_effects(), lots.places(self.data)[0]["right"]
 
         def one(values: dict[str, Array], effects: Array) -> Array:
-            own, data, params = event, self.data, model.derive(Params(values | model.fixed))
+            own, data, params = event, self.data, model.completed(values)
             if event.reads_fleet:
                 assert data.conditions
                 right = data.conditions["right"] | {EFFECT: effects[running]}

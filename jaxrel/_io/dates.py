@@ -88,7 +88,9 @@ def _order(columns: list[Column], table: dict[Any, dict[str, Moment]], given: st
     for column in columns:
         for cell in dict.fromkeys(column.cells):
             if cell in table and not (possible := [order for order in possible if order in table[cell]]):
-                why = "is not a date" + " in the order of the others (see the option `date_order`)" * bool(table[cell])
+                why = "is not a date" + (
+                    " in the order of the others (see the option `date_order`)" if table[cell] else ""
+                )
                 raise column.problem(column.cells.index(cell), why)
     for column in columns:
         for cell in dict.fromkeys(column.cells):

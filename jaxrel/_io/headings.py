@@ -134,7 +134,7 @@ def unit_of(heading: str) -> str | None:
     """The unit of time that a heading names, in the plural."""
     for word in reversed(words_of(heading).split()):
         if (word in UNITS and word != "s") or word.endswith("cycles"):
-            return _UNIT_NAMES.get(word, word + "s" * (word in ("hour", "day")))
+            return _UNIT_NAMES.get(word, word + ("s" if word in ("hour", "day") else ""))
     return None
 
 

@@ -314,9 +314,11 @@ class _Reader:
         for column in {column.place: column for column in timed}.values():
             column.require([x == "" or isinstance(x, Duration) for x in column.cells], "is no duration, as others are")
             column.cells[:] = [x if x == "" else x / dates.SECONDS[unit] for x in column.cells]
-        self.notes += [f"Durations are in {unit}."] * bool(timed)
+        self.notes += [f"Durations are in {unit}."] if timed else []
         if "in_service" not in roles:
-            self._refuse_unused(["until", "date_order", *["unit"] * (not timed)], "the lives do not come from dates")
+            self._refuse_unused(
+                ["until", "date_order", *(["unit"] if not timed else [])], "the lives do not come from dates"
+            )
 
         numeric = [column for role, column in roles.items() if role not in (*_LABELS, "out_of_service")]
         mark = self._mark(numeric + list(roles.covariates.values()))

@@ -186,7 +186,8 @@ class Records:
                     " the option `sales`, or set `status` to none if there are no others."
                 )
         self.notes.append(
-            f"Lives are in {settings.unit}." + f" Units with no end ran until {settings.until}." * (not ended.all())
+            f"Lives are in {settings.unit}."
+            + (f" Units with no end ran until {settings.until}." if not ended.all() else "")
         )
         self.low, self.high = np.where(found == LEFT, 0.0, time), np.where(found == RUNNING, np.inf, time)
 

@@ -88,8 +88,10 @@ def read(
     data = warranty.as_lives(1.0 * ages[seen], counts[seen], oldest, running, options.exact, causes)
     notes = ["These are tables of sales and returns, whose period is the unit of time."]
     notes += [warranty.convention(options.exact)]
-    notes += ["The records are taken to end with the last period that they name: see the option `until`."] * (
-        "until" not in given
+    notes += (
+        ["The records are taken to end with the last period that they name: see the option `until`."]
+        if "until" not in given
+        else []
     )
     spare = [
         x for x in others if x is not count and x is not chosen.get("cause") and 1 < len(set(x.cells)) < len(x.cells)

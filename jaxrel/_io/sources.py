@@ -130,7 +130,9 @@ def from_text(text: str, delimiter: str | None, decimal: str | None, score: Scor
         return score(rows), candidate != " " or len(set(widths)) == 1
 
     if delimiter is None:
-        merits = {candidate: merit(candidate) for candidate in "\t;,|" + "\uff0c" * ("\uff0c" in text[:999]) + " "}
+        merits = {
+            candidate: merit(candidate) for candidate in "\t;,|" + ("\uff0c" if "\uff0c" in text[:999] else "") + " "
+        }
         merits[""] = (score(_split(text[:200_000], "", 200)), False)
         if merits[""][0] > 0:
             del merits[" "]

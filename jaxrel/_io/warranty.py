@@ -156,7 +156,7 @@ def _increments(counts: Any, seen: Any, said: bool | None, is_limited: bool) -> 
         return np.diff(totals, prepend=0.0), []
     doubtful = said is None and rising and np.count_nonzero(steps[:, 1:][pairs]) >= 10 and not is_limited
     advice = "No row's returns ever fall, so they may be running totals. Set the option `cumulative` to yes or no."
-    return counts, [advice] * bool(doubtful)
+    return counts, ([advice] if doubtful else [])
 
 
 def _limit(ages: Any, filled: Any, counts: Any, options: Options) -> tuple[float | None, list[str], list[str]]:
@@ -168,7 +168,7 @@ def _limit(ages: Any, filled: Any, counts: Any, options: Options) -> tuple[float
         limit = float(last)
         notes = [f"Every cell beyond {last:g} periods is blank, so that is taken as the warranty, and nobody saw them."]
     blanks = due & ~filled & (ages <= (limit or np.inf))
-    notes += [f"Blank cells that are read as no return: {blanks.sum()}."] * bool(blanks.any())
+    notes += [f"Blank cells that are read as no return: {blanks.sum()}."] if blanks.any() else []
     latest = ages[counts > 0].max(initial=0.0)
     # Had returns gone on as in the last period that has any, this many more would have come.
     missing = counts[ages == latest].mean() * np.sum(ages > latest) if latest else 0.0
@@ -181,7 +181,7 @@ def _limit(ages: Any, filled: Any, counts: Any, options: Options) -> tuple[float
     return (
         limit,
         notes,
-        ["The chart has both zeros and blanks. If they mean the same, set `blanks` to zero."] * bool(mixed),
+        (["The chart has both zeros and blanks. If they mean the same, set `blanks` to zero."] if mixed else []),
     )
 
 
@@ -246,5 +246,5 @@ def read(headings: Any, columns: list[Column], shipped: int, mark: str, options:
         f"This is a warranty chart with columns {form}, and the unit of time is its period. {convention(options.exact)}"
     )
     second = f"The first row's units are {oldest[0]:g} periods old at the end, and the last row's {oldest[-1]:g}."
-    notes = [first, second, *["The returns are running totals."] * bool(options.cumulative), *on_blanks, *notes]
+    notes = [first, second, *(["The returns are running totals."] if options.cumulative else []), *on_blanks, *notes]
     return Chart(data, notes, cautions + doubts + on_totals, limit, unit_of([column.name for column in returns]))

@@ -65,7 +65,7 @@ class _Xlsx:
             if tag != "row":
                 continue
             number, place = int(element.get("r", number + 1)), 0
-            hidden += [number] * (element.get("hidden") in ("1", "true"))
+            hidden += [number] if element.get("hidden") in ("1", "true") else []
             for cell in element:
                 place = hole(cell.get("r"), False).left + 1 if cell.get("r") else place + 1
                 if (formula := cell.find("{*}f")) is not None:
@@ -73,7 +73,7 @@ class _Xlsx:
                     own = hole(array, False) if array else Hole(number, number, place - 1, place - 1, False)
                     if not value and (value is None or cell.get("t") != "str") and cell.find("{*}is") is None:
                         holes.append(own)
-                    zeros += [own] * (value == "0")
+                    zeros += [own] if value == "0" else []
                     computed |= bool(value) and value != "0"
             element.clear()
         # Some writers save 0 for every formula, and leave the work to the program that opens the file.

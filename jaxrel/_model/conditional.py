@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile import fast
-from jaxrel._data.conditions import CAUSE, only
-from jaxrel._data.life_data import CONDITIONED, LifeData, named_blocks
+from jaxrel._data.conditions import CAUSE
+from jaxrel._data.life_data import LifeData, conditions_of, named_blocks, used_kinds
 from jaxrel._data.rows import Rows
 from jaxrel._model.full import FullModel, Likelihood
 from jaxrel._model.lifetime import Lifetime
@@ -19,8 +19,15 @@ from jaxrel._model.params import Params, without_gradients
 
 def lives_by_kind(model: FullModel, data: LifeData) -> dict[str, Lifetime]:
     """The lifetimes of the rows in each block that has any."""
-    kinds = [kind for kind in CONDITIONED if getattr(data, kind).size]
-    return {kind: model.under(only(data.conditions[kind], model.needs) if data.conditions else {}) for kind in kinds}
+    kinds = used_kinds(data)
+    return {kind: model.under(conditions_of(data, kind, model.needs)) for kind in kinds}
+
+
+def with_digits(value: Array, lives: dict[str, Lifetime], data: LifeData, params: Params) -> Array:
+    """The log-likelihood ``value``, or NaN if it is infinite or a user's formula has lost its digits in any row."""
+    held = without_gradients(params)
+    checks = [life.has_digits(getattr(data, kind).time, held) for kind, life in lives.items()]
+    return value + jnp.where(functools.reduce(jnp.logical_and, checks, value < jnp.inf), 0.0, jnp.nan)
 
 
 class ConditionalLikelihood(Likelihood):
@@ -37,11 +44,7 @@ class ConditionalLikelihood(Likelihood):
         value = by_row(
             {kind: life.curves for kind, life in self._lives.items()}, self.data._replace(**blocks), params, ALL_ROWS
         )
-        if self.model.hints.keeps_digits:
-            return value
-        held = without_gradients(params)
-        checks = [life.has_digits(getattr(self.data, kind).time, held) for kind, life in self._lives.items()]
-        return value + jnp.where(functools.reduce(jnp.logical_and, checks, value < jnp.inf), 0.0, jnp.nan)
+        return value if self.model.hints.keeps_digits else with_digits(value, self._lives, self.data, params)
 
     def is_spike(self, params: Params, converged: Array) -> Any:
         """A model that wraps a mixture has its spikes."""

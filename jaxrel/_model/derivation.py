@@ -74,7 +74,7 @@ def from_cdf(reading: Reading, rewrite: Rewriter, end: Expression, exponents: Ma
     }
     needed = _unproved(rewrite, (*reading.positive, cdf, ONE - cdf))
     conditions = dict.fromkeys(curves, needed) | dict.fromkeys(
-        ("log_pdf", "log_hazard"), needed + [rate] * (rate.sign <= 0)
+        ("log_pdf", "log_hazard"), needed + ([rate] if rate.sign <= 0 else [])
     )
 
     whole, level = limit(cdf, ZERO) == ZERO and limit(cdf, end) == ONE, variable("\0level")
@@ -91,7 +91,7 @@ def from_cdf(reading: Reading, rewrite: Rewriter, end: Expression, exponents: Ma
         base, slope, *own = (substituted(x, theta, ONE) for x in (sides[side], derivative(sides[side], TIME), *needed))
         rising = slope if side == "reliability" else -slope
         curves |= {"log_base": log_size(base), "log_rate": log_size(slope)} | ({} if power == ONE else {"power": power})
-        conditions |= {"log_base": own, "log_rate": own + [rising] * (rising.sign <= 0)}
+        conditions |= {"log_base": own, "log_rate": own + ([rising] if rising.sign <= 0 else [])}
     return Derivation(curves, conditions, found[:2] if found else None, whole and not conditions["log_pdf"])
 
 

@@ -1,7 +1,5 @@
 """Random draws of what a model leaves unknown, given its parameters: the lots' effects, and the repairs to come."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel._compile.batching import map_in_blocks
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program_with
 from jaxrel._core.record import is_concrete
 from jaxrel._data import protocol
 from jaxrel._data.conditions import Conditions
@@ -23,7 +21,7 @@ from jaxrel._model.parts import TestedLots
 DRAWS = 4000
 
 
-@functools.partial(program, small=0)
+@program_with(small=0)
 def drawn_effects(model: FullModel, data: Data, conditions: Conditions | None, params: dict[str, Array]) -> Array:
     """For each draw of the parameters, a standardised effect for every lot, or for the one that ``conditions`` name.
 
@@ -33,7 +31,7 @@ def drawn_effects(model: FullModel, data: Data, conditions: Conditions | None, p
     assert effects
 
     def lots(values: dict[str, Array]) -> tuple[TestedLots, Params]:
-        point = model.derive(Params(values | model.fixed))
+        point = model.completed(values)
         if conditions is None:
             return effects.likelihood(model.as_lives(data, point)), point
         return effects.effect_of(data, conditions), point
@@ -56,7 +54,7 @@ def last_rows(data: Repairs) -> Array:
     return jax.device_put(np.argsort(~is_last, kind="stable")[: size_class(int(is_last.sum()), 16)])
 
 
-@functools.partial(program, small=0)
+@program_with(small=0)
 def simulated_repairs(
     model: FullModel, data: Repairs, rows: Array, within: ArrayLike, params: dict[str, Array], effects: Array | None
 ) -> Array:
@@ -65,7 +63,7 @@ def simulated_repairs(
     assert process
 
     def one(key: Array, values: dict[str, Array], own: Array | None) -> Array:
-        return process.further_repairs(key, data, rows, within, model.derive(Params(values | model.fixed)), own)
+        return process.further_repairs(key, data, rows, within, model.completed(values), own)
 
     keys = jax.random.split(jax.random.key(1), DRAWS)
     return map_in_blocks(one, (keys, params, effects), max(2**16 // protocol.size(data), 1))

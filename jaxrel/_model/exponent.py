@@ -1,12 +1,15 @@
 """A parameter that is an exponent of the reliability or of the cdf."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._compile import fast
 from jaxrel._data.rows import Rows
 from jaxrel._model.params import Params
+from jaxrel._numerics.special import finite_or
 
 Totals = Callable[[Params], tuple[Array, Array]]
 
@@ -54,16 +57,31 @@ class Shortcut(NamedTuple):
     """Whether the whole likelihood is a gamma kernel in theta, exp(log rates) theta^failures exp(-theta exposure)."""
 
 
-class ExponentLikelihood(Protocol):
-    """What the likelihood of a model with a `Shortcut` adds."""
+class ExponentLikelihood:
+    """What the likelihood of a model with a `Shortcut` adds. A subclass sets the three attributes."""
 
+    exponent: Exponent
     failures: Array
+    totals: Totals
+    """The kernel's log rates and log exposure, which theta does not change."""
 
-    def totals(self, params: Params) -> tuple[Array, Array]:
-        """The kernel's log rates and log exposure, which theta does not change."""
+    def beyond_kernel(self, params: Params) -> Array | float:
+        """What the rows that are no part of the kernel add."""
+        return 0.0
 
     def along_theta(self, params: Params) -> tuple[Callable[[Params], Array], Array]:
         """The log-likelihood at points that differ from ``params`` in theta alone, and the log exposure or else 0."""
+        log_rates, log_exposure = self.totals(params)
 
-    def profile(self, params: Params) -> tuple[Params, Array]:
+        def evaluate(point: Params) -> Array:
+            log_theta = self.exponent.log_theta(point)
+            kernel = self.failures * log_theta + log_rates - fast.exp(log_theta + log_exposure)
+            return kernel + self.beyond_kernel(point)
+
+        return evaluate, finite_or(log_exposure, 0.0)
+
+    def profile(self, params: Params, at_least: float = 0.0) -> tuple[Params, Array]:
         """The kernel's best theta for the other parameters, and the log-likelihood there."""
+        log_rates, log_exposure = self.totals(params)
+        log_theta = jnp.log(jnp.maximum(self.failures, at_least)) - log_exposure
+        return self.exponent.solve(params, log_theta), self.failures * (log_theta - 1.0) + log_rates

@@ -21,7 +21,7 @@ from jaxrel._data.protocol import Data
 from jaxrel._model.coordinates import Coordinates
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Model, check_names, check_ranges
-from jaxrel._model.params import Params
+from jaxrel._model.params import Params, ParamValues
 from jaxrel._model.parts import Effects, RepairProcess, Structure, WearProcess
 from jaxrel._model.rewriting import Findings, findings_in
 
@@ -300,3 +300,8 @@ class FullModel(Coordinates):
     def read(self, params: Mapping[str, Any] | None) -> Params:
         """A user's parameter values, checked and completed."""
         return self.derive(Params(self.checked(params)))
+
+    @internal
+    def completed(self, values: ParamValues) -> Params:
+        """The free parameters' values, with the fixed and the derived ones. Nothing is checked."""
+        return self.derive(Params({**values, **self.fixed}))

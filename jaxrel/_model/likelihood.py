@@ -16,7 +16,7 @@ from jaxrel._compile.barriers import computed_once
 from jaxrel._data.life_data import CONDITIONED, LifeData, last_survival
 from jaxrel._data.rows import Rows
 from jaxrel._model.curves import Curves
-from jaxrel._model.exponent import Exponent, Totals
+from jaxrel._model.exponent import Exponent, ExponentLikelihood, Totals
 from jaxrel._model.full import Likelihood
 from jaxrel._model.params import POSITIVE, Params
 from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
@@ -97,7 +97,7 @@ def rows_outside_kernel(exponent: Exponent, data: LifeData) -> tuple[str, ...]:
     return tuple(kind for kind, size in sizes.items() if size)
 
 
-class FamilyLikelihood(Likelihood):
+class FamilyLikelihood(ExponentLikelihood, Likelihood):
     """The likelihood of one sample from one family, with sums that an exponent cannot change done once.
 
     With R = G^theta or F = G^theta and H = -log G, the exact rows and those censored on G's side give
@@ -111,6 +111,7 @@ class FamilyLikelihood(Likelihood):
         self._rest = rows_outside_kernel(self._exponent, data) if self._exponent else ALL_ROWS
         self.failures = jnp.sum(data.exact.count)
         if self._exponent:
+            self.exponent = self._exponent
             blocks = data.exact, data.right if self._exponent.of == "reliability" else data.left
             sums = self._exponent.totals or self._totals
             self.totals = _allowing_none(sums, *blocks) if self._rest else sums(*blocks)
@@ -121,20 +122,10 @@ class FamilyLikelihood(Likelihood):
                 self.totals = lambda params: known
 
     def __call__(self, params: Params) -> Array:
-        return self.along_theta(params)[0](params)
+        return self.along_theta(params)[0](params) if self._exponent else self._row_by_row(params)
 
-    def along_theta(self, params: Params) -> tuple[Callable[[Params], Array], Array]:
-        exponent = self._exponent
-        if exponent is None:
-            return self._row_by_row, jnp.zeros(())
-        log_rates, log_exposure = self.totals(params)
-
-        def evaluate(point: Params) -> Array:
-            log_theta = exponent.log_theta(point)
-            kernel = self.failures * log_theta + log_rates - fast.exp(log_theta + log_exposure)
-            return kernel + by_row(self._curves, self.data, point, self._rest)
-
-        return evaluate, finite_or(log_exposure, 0.0)
+    def beyond_kernel(self, params: Params) -> Array:
+        return by_row(self._curves, self.data, params, self._rest)
 
     def _trusted_totals(self, totals: Totals, params: Params) -> tuple[Array, Array]:
         log_rates, log_exposure = totals(params)
@@ -145,12 +136,6 @@ class FamilyLikelihood(Likelihood):
         if self.model.hints.keeps_digits:
             return by_row(self._curves, self.data, params, ALL_ROWS)
         return _by_row_if_trusted(self._curves, self.data, dict(params), params.logs)
-
-    def profile(self, params: Params, at_least: float = 0.0) -> tuple[Params, Array]:
-        assert self._exponent
-        log_rates, log_exposure = self.totals(params)
-        log_theta = jnp.log(jnp.maximum(self.failures, at_least)) - log_exposure
-        return self._exponent.solve(params, log_theta), self.failures * (log_theta - 1.0) + log_rates
 
     def _log_base(self, time: Array, params: Params) -> Array:
         """log H(t): the curve at theta = 1."""
@@ -285,3 +270,9 @@ def log_moments(data: LifeData) -> tuple[Array, Array]:
     mean = finite_or(jnp.sum(rows.count * log_time) / count, jnp.log(data.duration))
     spread = jnp.sqrt(jnp.sum(rows.count * jnp.square(log_time - mean)) / count)
     return mean, jnp.where(spread > 1e-5, spread, 1.0)
+
+
+def log_moments_of_all(data: LifeData) -> tuple[Array, Array]:
+    """`log_moments`, with the deviation widened for the units that have not failed."""
+    centre, spread = log_moments(data)
+    return centre, spread + (jnp.log(data.duration) - centre) * data.suspensions / data.units

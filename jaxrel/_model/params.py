@@ -12,6 +12,12 @@ from jax import Array
 from jaxrel._compile import fast, vectors
 from jaxrel._core.record import is_concrete, quoted
 
+ParamValues = Mapping[str, Any]
+"""Parameters as a user gives them: by name, each a number, a list or an array."""
+
+Names = tuple[str, ...]
+"""Of parameters or of covariates."""
+
 
 class Params(dict[str, Any]):
     """Parameter values by name.

@@ -95,7 +95,7 @@ class Rewritten(Record):
         return found
 
     def _totals(self, exact: Rows, censored: Rows) -> Totals:
-        blocks = [exact, *[censored] * bool(censored.size)]
+        blocks = [exact, *([censored] if censored.size else [])]
 
         def totals(params: Params) -> tuple[Array, Array]:
             log_rate, first = self.evaluate(("log_rate", "log_base"), exact.time, params)

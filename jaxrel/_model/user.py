@@ -87,7 +87,8 @@ class UserModel(FullModel):
                 f"this copy of {self.name} came from a posterior or a JAX transformation, and knows only data shaped"
                 " like those it was fitted to: use the model as you first made it"
             )
-        for earlier in self._functions[:1]:
+        if self._functions:
+            earlier = self._functions[0]
             if earlier.log_likelihood.traced.differs_from(
                 self._trace(source, earlier.initial.example).log_likelihood.traced
             ):

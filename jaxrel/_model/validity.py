@@ -4,7 +4,6 @@ A formula may be a cdf for only some of the parameters in their ranges. So it is
 point that is tried.
 """
 
-import functools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -14,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program, program_with
+from jaxrel._core.arrays import on_host
 from jaxrel._model import integrated
 from jaxrel._model.formula import Formula, Logarithm
 from jaxrel._model.params import Params, Range
@@ -94,7 +94,7 @@ class Trial(NamedTuple):
         times = np.exp(np.clip(_log_times(_COMPARED), -80.0, 80.0))
         times, steps = times / (1 + times / ends), eps() ** 0.45 * np.array([0.0, 1.0, _GOLDEN**2])
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            typed, logs = jax.tree.map(np.asarray, _both(self.formula, rewritten, times, steps, self.points))
+            typed, logs = on_host(_both(self.formula, rewritten, times, steps, self.points))
             first, second, third = (_AS_CDF | _DENSITIES)[self.role](typed.astype(float))
             ours, rise = {name: np.exp(x) for name, x in logs.items()}, second - first
             # A formula that has lost its digits moves in whole steps, and no small whole numbers are in this ratio.
@@ -176,17 +176,17 @@ def _log_times(count: int = 400) -> Any:
     return np.sinh(np.linspace(-1.0, 1.0, count) * (7.0 if eps() < 1e-10 else 5.0))
 
 
-@functools.partial(program, small=TABLE)
+@program_with(small=TABLE)
 def _tabulated(formula: Formula, times: Array, points: dict[str, Array]) -> Array:
     return formula(times, Params({name: values[:, None] for name, values in points.items()}))
 
 
-@functools.partial(program, small=TABLE)
+@program_with(small=TABLE)
 def _moving_ends(edges: Rewritten, points: dict[str, Array]) -> list[Array]:
     return [MovingEnd(edges, name)(Params(points)) for name in ("start", "end")]
 
 
-@functools.partial(program, small=TABLE)
+@program_with(small=TABLE)
 def _both(
     formula: Formula, rewritten: Rewritten, times: Any, steps: Any, points: dict[str, Array]
 ) -> tuple[Array, dict[str, Array]]:

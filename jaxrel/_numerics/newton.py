@@ -203,7 +203,7 @@ def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tupl
     """
 
     def iterate(state: Array) -> Array:
-        x, _, last, proposed, count = state
+        x, _, last, proposed, steps_left = state
         _, (slope,), ((bend,),) = computed_once(expand(lambda y: f(y[0]), x[None]))
         scale, newton = computed_once((lax.rsqrt(-bend), jnp.where(bend < 0, -slope / bend, jnp.sign(slope) * 1e30)))
         reach = jnp.abs(last) * jnp.where(newton * last < 0, 0.6, 2.0)
@@ -211,8 +211,9 @@ def line_mode(f: Objective, start: Array, unit: Array, tolerance: float) -> tupl
         lost = ~jnp.isfinite(newton)
         step = computed_once(jnp.where(lost, -jnp.sign(x - start) * jnp.abs(last) / 2, step))
         done = (jnp.abs(newton) < tolerance * scale) | (step == 0)
-        return jnp.stack([x + jnp.where(done & ~lost, newton, step), scale, step, newton, count + 1 + 40 * done])
+        steps_left = jnp.where(done, 0.0, steps_left - 1)
+        return jnp.stack([x + jnp.where(done & ~lost, newton, step), scale, step, newton, steps_left])
 
-    first = jnp.stack([start, unit, 2.0 * unit, jnp.full((), jnp.nan), jnp.zeros(())])
-    x, scale, _, newton, _ = lax.while_loop(lambda state: state[-1] < 40, iterate, first)
+    first = jnp.stack([start, unit, 2.0 * unit, jnp.full((), jnp.nan), jnp.full((), 40.0)])
+    x, scale, _, newton, _ = lax.while_loop(lambda state: state[-1] > 0, iterate, first)
     return x, jnp.where(jnp.isfinite(scale), scale, unit), (jnp.abs(newton) < tolerance * scale) & (scale < jnp.inf)

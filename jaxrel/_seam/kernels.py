@@ -20,7 +20,7 @@ from jaxrel._compile.programs import compiled_for
 from jaxrel._core.arrays import Numeric, Values, in_batches, namespace
 from jaxrel._core.record import Record, static
 from jaxrel._data.conditions import Conditions, only
-from jaxrel._data.life_data import CONDITIONED, LifeData, no_data
+from jaxrel._data.life_data import CONDITIONED, LifeData, conditions_of, no_data
 from jaxrel._model.conditional import lives_by_kind, total
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
@@ -64,17 +64,13 @@ def has_kernels(model: FullModel, data: object) -> bool:
     return len(model.free) <= MOST_PARAMETERS and not (model.lots or moves or model.lives.is_mixed)
 
 
-def _conditions(data: LifeData, kind: str, names: Sequence[str]) -> Conditions:
-    return only(data.conditions[kind], names) if data.conditions else {}
-
-
 def samples_of(data: LifeData, names: Sequence[str]) -> Samples:
     """Stacked data as plain arrays. Only the conditions with these ``names`` tell rows apart."""
     xp, samples = namespace(data), {}
     for kind in CONDITIONED:
         time, units = getattr(data, kind)
         if time.shape[-1]:
-            columns = [leaf.reshape(*time.shape, -1) for leaf in jax.tree.leaves(_conditions(data, kind, names))]
+            columns = [leaf.reshape(*time.shape, -1) for leaf in jax.tree.leaves(conditions_of(data, kind, names))]
             label = xp.concatenate([xp.zeros((*time.shape, 0)), *columns], axis=-1)
             samples[kind] = Block(time, data.upper.time if kind == "lower" else time, units, label)
     return samples
@@ -169,7 +165,7 @@ class Kernels:
             kind: _RowKind(
                 kind,
                 jax.tree.map(
-                    lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), _conditions(example, kind, model.accepts)
+                    lambda leaf: np.zeros(leaf.shape[1:], leaf.dtype), conditions_of(example, kind, model.accepts)
                 ),
             )
             for kind in CONDITIONED

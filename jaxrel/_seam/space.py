@@ -81,7 +81,7 @@ class Space:
             else:
                 params, term = self._place(params, name, x[index])
                 log_jacobian += term
-                inputs += [params[name]] * bool(frame and name in frame.names)
+                inputs += [params[name]] if frame and name in frame.names else []
         return self.model.derive(params), log_jacobian
 
     def locate(self, params: Params) -> Array:

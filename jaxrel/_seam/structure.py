@@ -90,7 +90,7 @@ class _StructuredChart(Chart):
     def axes_read(self, reads: frozenset[str]) -> tuple[int, ...]:
         if not self.ridge or self.nested:
             return super().axes_read(reads)
-        return (0,) * bool(reads & self.pair) + (1,) * bool(self.exponent and self.exponent.name in reads)
+        return ((0,) if reads & self.pair else ()) + ((1,) if self.exponent and self.exponent.name in reads else ())
 
     def density(self) -> Density:
         return _StructuredDensity(self)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxrel._compile.programs import SMALL
 from jaxrel._core.record import Record
-from jaxrel._core.status import Status, flag, is_one_of, usable, worst
+from jaxrel._core.status import Status, flag, is_one_of, no_flag, usable, worst
 from jaxrel._model.exponent import ExponentLikelihood
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
@@ -36,7 +36,7 @@ class Observed(Record):
         if self.criterion and self.criterion.direct:
             # A formula's estimate need not lie where the data allow, so its coordinates are the values themselves.
             model = self.model.identified()
-            return self._with_factors(model.derive(Params(dict(zip(model.free, x, strict=True)) | model.fixed)))
+            return self._with_factors(model.completed(dict(zip(model.free, x, strict=True))))
         return self._with_factors(self.space.point(x)[0])
 
     def near(self, x: Array, z: Array) -> Params:
@@ -68,7 +68,7 @@ class Observed(Record):
     def identifies(self, quantity: Quantity, x: Array) -> Array:
         """NOT_IDENTIFIED if the quantity changes along a ridge on which the likelihood is constant."""
         if not self.may_not_identify(quantity):
-            return jnp.zeros((), jnp.int32)
+            return no_flag()
         (first, second), params = self.model.unidentified, self.params(x)
         moved = params.with_log(first, params.log(first) + 0.7).with_log(second, params.log(second) - 0.7)
         return flag(

@@ -83,11 +83,13 @@ class Caller:
         def run(given: Any) -> Any:
             if (total := count(given)) == size:
                 return call(given)
-            given, parts = on_host(given), []
+            given, parts = jax.device_get(given), []
             for start in range(0, total, size):
                 rows = min(size, total - start)
                 piece = taken(given, slice(start, start + size))
-                parts.append(taken(on_host(call(task.filled(piece, size) if rows < size else piece)), slice(rows)))
+                parts.append(
+                    taken(jax.device_get(call(task.filled(piece, size) if rows < size else piece)), slice(rows))
+                )
             return joined(parts)
 
         return run
@@ -107,10 +109,6 @@ def one_of(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
 
 
-def on_host(tree: Any) -> Any:
-    return jax.device_get(tree)
-
-
 def taken(tree: Any, rows: slice | Values) -> Any:
     """Some rows, on the host. If they are few, only they leave an accelerator."""
     leaves = jax.tree.leaves(tree)
@@ -120,7 +118,7 @@ def taken(tree: Any, rows: slice | Values) -> Any:
             _gathered(tree, np.resize(places, max(1 << (places.size - 1).bit_length(), 512))),
             slice(places.size),
         )
-    return jax.tree.map(lambda leaf: leaf[rows], on_host(tree))
+    return jax.tree.map(lambda leaf: leaf[rows], jax.device_get(tree))
 
 
 @jax.jit

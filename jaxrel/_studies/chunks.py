@@ -12,7 +12,7 @@ from jax import Array
 from jaxrel._compile.batching import side_by_side
 from jaxrel._compile.hardware import CALLS_IN_A_CHUNK
 from jaxrel._core.arrays import Values
-from jaxrel._studies.calls import Caller, on_host, taken
+from jaxrel._studies.calls import Caller, taken
 from jaxrel._studies.device_tally import DeviceTally
 from jaxrel._studies.program import Cell, JoinedTask, Scored, Simulated
 from jaxrel._studies.routes.attempts import PILOT, Programs, Route, Setting
@@ -83,7 +83,7 @@ class Chunks:
             indices = np.resize(indices, max(size or self._size, len(indices)))
         tests = functools.cache(lambda: self.simulate(indices, size))
         if self._joined:
-            results, duration, truth = on_host(estimating(self._joined, indices))
+            results, duration, truth = jax.device_get(estimating(self._joined, indices))
         else:
             results = Scored.joined([taken(route.first(estimating, tests()), wanted) for route in self._routes])
             duration, truth = taken((tests().duration, tests().truth), wanted)
@@ -121,4 +121,6 @@ def replay(cell: Cell, key: Array, index: int) -> tuple[Any, Outcomes]:
     chunks = Chunks(Shared(cell, None, 1, 1), key, Caller(tuple(jax.local_devices()[:1])), 1, 1)
     indices = np.array([index], dtype=np.uint32)
     outcomes = chunks.outcomes(indices)
-    return jax.device_put(jax.tree.map(lambda leaf: leaf[0], on_host(chunks.simulate(indices))).whole_data), outcomes
+    return jax.device_put(
+        jax.tree.map(lambda leaf: leaf[0], jax.device_get(chunks.simulate(indices))).whole_data
+    ), outcomes

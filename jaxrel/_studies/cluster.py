@@ -5,7 +5,6 @@ import itertools
 import math
 import pickle
 import threading
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -15,7 +14,7 @@ from jax import Array
 
 from jaxrel._core.extras import require_extra
 from jaxrel._core.record import quoted
-from jaxrel._core.status import ReliabilityWarning
+from jaxrel._core.status import quietly
 from jaxrel._setup import open_cache
 from jaxrel._studies.checkpoint.identity import Identity, identify
 from jaxrel._studies.design import design
@@ -65,7 +64,7 @@ def _has_cache() -> bool:
 def _job(message: bytes) -> Any:
     """Rebuild the study, and prove that it is the one that was sent."""
     snapshot, identity, (words, kind), sizing, keep = pickle.loads(message)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with quietly():
         key, rebuilt = jax.random.wrap_key_data(words, impl=kind), design(snapshot.load())
     if changed := identity.difference(identify(rebuilt, key)):
         raise ValueError(

@@ -1,6 +1,5 @@
 """Methods side by side on one data set, and plans side by side in one sweep."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ from jax import Array
 
 from jaxrel._core.checks import as_list, check_choice
 from jaxrel._core.keywords import takes_model
-from jaxrel._core.status import ReliabilityWarning, Status
+from jaxrel._core.status import Status, quietly
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.posterior import check_loss, choose_method, posterior
 from jaxrel._inference.classical.information import expected, inverse, planned
@@ -75,7 +74,7 @@ def compare_methods(
     rows: list[dict[str, Any]] = []
     for name, method in named.items():
         try:
-            with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            with quietly():
                 check_loss(method, loss)
                 post = posterior(family, data, prior, method, key)
                 results = [post.summarise(summaries.estimate, target, loss) for target in wanted]

@@ -140,7 +140,7 @@ def _label_truths(truths: list[dict[str, Any]], priors: list[DrawnTruth | None])
     for values, prior in zip(truths, priors, strict=True):
         label = repr(prior) if prior else ", ".join(f"{name}={show(value)}" for name, value in values.items())
         seen[label] += bool(prior)
-        labels.append(label + f" #{seen[label]}" * (seen[label] > 1))
+        labels.append(label + (f" #{seen[label]}" if seen[label] > 1 else ""))
     return labels
 
 

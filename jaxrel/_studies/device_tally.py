@@ -13,7 +13,7 @@ from jaxrel._compile.programs import compiled_for
 from jaxrel._core.arrays import Values, shaped
 from jaxrel._core.record import Record
 from jaxrel._core.status import Status, usable
-from jaxrel._studies.calls import Caller, on_host
+from jaxrel._studies.calls import Caller
 from jaxrel._studies.program import Scored, Simulated, placement, sweep
 from jaxrel._studies.tally import Tally, by_status
 
@@ -200,10 +200,10 @@ class DeviceTally:
     def fetch(self) -> tuple[Tally, Values]:
         """The tally, and the replicates that it leaves out."""
         state, left = self._states[-1], np.zeros(0, np.uint32)
-        sums, counts, truth, _, sizes = on_host(state._replace(left=state.size))
+        sums, counts, truth, _, sizes = jax.device_get(state._replace(left=state.size))
         if sizes.any():
             most = min(max(1 << (int(sizes.max()) - 1).bit_length(), 512), state.left.shape[1])
-            places = on_host(_placed(_first_places, self._devices, 1)(state.left, most))
+            places = jax.device_get(_placed(_first_places, self._devices, 1)(state.left, most))
             left = np.sort(places[np.arange(most) < sizes[:, None]])
         replicates = counts["replicates"][:, None]
         with np.errstate(all="ignore"):

@@ -192,7 +192,9 @@ class StudyResult(Displayed):
         varied = [name for name in ("parameters", "plan") if len({row[name] for row in rows}) > 1]
         labels = [*varied, "estimator", "loss", "target", "truth"]
         measures = (
-            ["bias", "mse"] + ["risk"] * (len(self.labels.losses) > 1) + ["coverage", "width"] * ("width" in rows[0])
+            ["bias", "mse"]
+            + (["risk"] if len(self.labels.losses) > 1 else [])
+            + (["coverage", "width"] if "width" in rows[0] else [])
         )
         counts = ["failed"] + [name for name in ("flagged", "interval_failed") if any(row.get(name) for row in rows)]
         body = [
@@ -202,6 +204,6 @@ class StudyResult(Displayed):
             for row in rows
         ]
         sizes = sorted({row["replicates"] for row in rows})
-        title = f"{sizes[0]:,}" + f" to {sizes[-1]:,}" * (len(sizes) > 1) + " replicates"
+        title = f"{sizes[0]:,}" + (f" to {sizes[-1]:,}" if len(sizes) > 1 else "") + " replicates"
         title += "".join(f"; {rows[0][name]}" for name in ("parameters", "plan") if name not in varied)
         return Table(title, labels + measures + counts, body, ["Monte Carlo standard errors are in brackets."])

@@ -76,7 +76,7 @@ def _layout(results: list[Row], rows: Any, columns: Any) -> tuple[list[str], lis
     rows = list(rows) if isinstance(rows, list | tuple) else [rows]
     if twice := [name for name, count in collections.Counter(rows + columns).items() if count > 1]:
         raise ValueError(f"{twice[0]} is given twice among the rows and columns")
-    return rows + ["measure"] * ("measure" not in rows + columns), columns
+    return rows + (["measure"] if "measure" not in rows + columns else []), columns
 
 
 def pivot(
@@ -105,6 +105,6 @@ def pivot(
     table.attrs = {
         "best": {frozenset(row + column) for (row, column), entry in found.items() if entry["best"]},
         "counts": [*_COUNTS, _TOTAL, _OVERALL, *(f"rank of {measure}" for measure in measures)],
-        "notes": [f"{lost:,} estimates failed, and are left out of the measures."] * bool(lost),
+        "notes": ([f"{lost:,} estimates failed, and are left out of the measures."] if lost else []),
     }
     return table

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.family import Family
-from jaxrel._model.likelihood import log_moments
+from jaxrel._model.likelihood import log_moments_of_all
 from jaxrel._model.params import Params
 from jaxrel._numerics import normal
 
@@ -31,9 +31,8 @@ def _log_time(log_h: Array, params: Params) -> Array:
 
 
 def _initial(data: LifeData) -> dict[str, Array]:
-    centre, spread = log_moments(data)
-    wider = spread + (jnp.log(data.duration) - centre) * data.suspensions / data.units
-    return {"shape": 2 * jnp.sinh(wider / 2), "scale": jnp.exp(centre)}
+    centre, spread = log_moments_of_all(data)
+    return {"shape": 2 * jnp.sinh(spread / 2), "scale": jnp.exp(centre)}
 
 
 birnbaum_saunders = Family(

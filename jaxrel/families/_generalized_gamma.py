@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.family import Family
-from jaxrel._model.likelihood import log_moments
+from jaxrel._model.likelihood import log_moments, log_moments_of_all
 from jaxrel._model.params import POSITIVE, REAL, Params
 from jaxrel._numerics.incomplete import log_gamma_tails
 from jaxrel._numerics.special import log1mexp
@@ -55,7 +55,7 @@ def _log_pdf(t: Array, params: Params) -> Array:
 
 def _initial(data: LifeData) -> list[dict[str, Array]]:
     centre, spread = log_moments(data)
-    sigma = spread + (jnp.log(data.duration) - centre) * data.suspensions / data.units
+    sigma = log_moments_of_all(data)[1]
     return [{"mu": centre + 0.5 * q * spread, "sigma": sigma, "q": jnp.full((), q)} for q in (0.1, 1.0, -1.0)]
 
 

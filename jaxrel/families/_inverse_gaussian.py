@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.family import Family
-from jaxrel._model.likelihood import log_moments
+from jaxrel._model.likelihood import log_moments_of_all
 from jaxrel._model.params import Params
 from jaxrel._numerics import normal
 from jaxrel._numerics.special import log1mexp
@@ -52,8 +52,8 @@ def _log_pdf(t: Array, params: Params) -> Array:
 
 def _initial(data: LifeData) -> dict[str, Array]:
     """From the lognormal with the same rough moments."""
-    centre, spread = log_moments(data)
-    variance = jnp.minimum(spread + (jnp.log(data.duration) - centre) * data.suspensions / data.units, 2.0) ** 2
+    centre, spread = log_moments_of_all(data)
+    variance = jnp.minimum(spread, 2.0) ** 2
     mean = jnp.exp(centre + variance / 2)
     return {"mean": mean, "shape": mean / jnp.expm1(variance)}
 

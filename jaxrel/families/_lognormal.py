@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.family import Family
-from jaxrel._model.likelihood import log_moments
+from jaxrel._model.likelihood import log_moments_of_all
 from jaxrel._model.params import POSITIVE, REAL, Params
 from jaxrel._numerics import normal
 
@@ -25,8 +25,8 @@ def _log_time(log_h: Array, params: Params) -> Array:
 
 
 def _initial(data: LifeData) -> dict[str, Array]:
-    centre, spread = log_moments(data)
-    return {"mu": centre, "sigma": spread + (jnp.log(data.duration) - centre) * data.suspensions / data.units}
+    centre, spread = log_moments_of_all(data)
+    return {"mu": centre, "sigma": spread}
 
 
 lognormal = Family(

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._core.record import arguments, is_concrete, quoted, show, static
-from jaxrel._data.conditions import CAUSE, Conditions, in_words, only, read_conditions
-from jaxrel._data.life_data import LifeData, is_weighted
+from jaxrel._data.conditions import CAUSE, Conditions, in_words, read_conditions
+from jaxrel._data.life_data import LifeData, conditions_of, is_weighted
 from jaxrel._model.full import FullModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params, Range
@@ -102,7 +102,7 @@ def _running(data: LifeData) -> Any:
 
 
 def _running_lives(model: FullModel, data: LifeData) -> Lifetime:
-    return model.under(only(data.conditions["right"], model.needs) if data.conditions else {})
+    return model.under(conditions_of(data, "right", model.needs))
 
 
 def _log_survival(model: Any, data: LifeData, params: Params, until: Array) -> Array:
@@ -151,8 +151,8 @@ class OrderStatistic(Event):
         return self.k - 1.0, jnp.ones(1) * self.n, log_survival[None]
 
     def __repr__(self) -> str:
-        return f"order_statistic({show(self.k)}, {show(self.n)})" + f" at {in_words(self.conditions)}" * bool(
-            self.conditions
+        return f"order_statistic({show(self.k)}, {show(self.n)})" + (
+            f" at {in_words(self.conditions)}" if self.conditions else ""
         )
 
 

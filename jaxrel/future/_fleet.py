@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrel._core.arrays import on_host
 from jaxrel._data import conditions as settings
 from jaxrel._data.life_data import LifeData, no_data
 from jaxrel._data.rows import Rows
@@ -24,7 +25,7 @@ _FEW_ROWS = 128
 
 def summaries(data: LifeData, needs: tuple[str, ...]) -> Iterator[LifeData]:
     """Ever finer stand-ins for the running units of known data, for as long as they save most of the rows."""
-    data = jax.tree.map(np.asarray, data)
+    data = on_host(data)
     used = np.flatnonzero(data.right.count)
     if used.size <= _FEW_ROWS:
         return

@@ -140,7 +140,7 @@ class CompetingRisks(Parts):
             counts = jax.random.multinomial(
                 jax.random.fold_in(key, index), upper.count, jnp.where(upper.count[:, None] > 0, shares, 1 / size)
             )
-            rows, blocks = np.repeat(np.arange(upper.size), size), [kind, *["upper"] * (kind == "lower")]
+            rows, blocks = np.repeat(np.arange(upper.size), size), [kind, *(["upper"] if kind == "lower" else [])]
             data = data._replace(**{k: Rows(getattr(data, k).time[rows], counts.reshape(-1)) for k in blocks})
             conditions[kind], causes[kind] = (
                 settings.take(conditions[kind], rows),
@@ -192,7 +192,7 @@ def _alone(data: LifeData, shares: dict[str, Any]) -> LifeData:
     right = jax.tree.map(lambda *leaves: namespace(leaves).concatenate(leaves), data.right, *others)
     kept = {
         k: Rows(getattr(data, k).time, getattr(data, k).count * shares[k if k != "upper" else "lower"])
-        for k in [*shares, *["upper"] * ("lower" in shares)]
+        for k in [*shares, *(["upper"] if "lower" in shares else [])]
     }
     if data.conditions:
         own = {k: settings.take(x, slice(getattr(data, k).size)) for k, x in data.conditions.items()}

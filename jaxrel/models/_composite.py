@@ -46,7 +46,7 @@ class Composite(LifeModel):
 
 def in_words_with_fixed(model: FullModel, arguments: str) -> str:
     fixed = ", ".join(f"{name}={show(model.fixed[name])}" for name in model.parameters if name in model.fixed)
-    return f"{type(model).__name__}({arguments})" + f".fix({fixed})" * bool(fixed)
+    return f"{type(model).__name__}({arguments})" + (f".fix({fixed})" if fixed else "")
 
 
 def at_ends(model: FullModel, code: int, params: Mapping[str, Any]) -> str:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import namespace, on_host
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import as_scalar, internal, is_concrete, quoted, show, static
 from jaxrel._core.status import Status, flag, worst
@@ -107,8 +107,10 @@ class Degradation(Process):
         return f"{self.process.replace('_', ' ')} degradation"
 
     def _arguments(self) -> str:
-        given = [repr(self.process), f"threshold={show(self.threshold)}"] + ["varying=True"] * (UNIT_SD in self.ranges)
-        given += [f"start={show(self.start)}"] * (self.start is not None)
+        given = [repr(self.process), f"threshold={show(self.threshold)}"] + (
+            ["varying=True"] if UNIT_SD in self.ranges else []
+        )
+        given += [f"start={show(self.start)}"] if self.start is not None else []
         return ", ".join(given + [f"{name}={x!r}" for name, x in terms_of(self.independent).items()])
 
     @property
@@ -151,7 +153,7 @@ class Degradation(Process):
     def check(self, data: Any) -> None:
         if not (isinstance(data, Readings) and is_concrete(data, self.threshold, self.start)):
             return
-        model = self._with_start(data := jax.tree.map(np.asarray, data))
+        model = self._with_start(data := on_host(data))
         path, real, labels = model.path(data), data.count[:, 0] > 0, data.conditions[UNIT]
         direction, where = np.sign(self.threshold - model.origin), f"the threshold {show(self.threshold)}"
         first = np.where(data.has_initial > 0, data.initial, data.value[:, 0])

@@ -13,9 +13,9 @@ from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.conditions import only
-from jaxrel._data.life_data import CONDITIONED, LifeData, named_blocks
+from jaxrel._data.life_data import LifeData, named_blocks, used_kinds
 from jaxrel._data.rows import Rows
-from jaxrel._model.conditional import lives_by_kind
+from jaxrel._model.conditional import lives_by_kind, with_digits
 from jaxrel._model.full import Likelihood
 from jaxrel._model.likelihood import ALL_ROWS, row_terms
 from jaxrel._model.params import Params, without_gradients
@@ -34,7 +34,7 @@ class LotLikelihood(Likelihood):
 
     def __init__(self, model: Any, data: LifeData, as_one_lot: bool = False) -> None:
         super().__init__(model, data)
-        self._kinds = [kind for kind in CONDITIONED if getattr(data, kind).size]
+        self._kinds = used_kinds(data)
         places: tuple[dict[str, Any], int] = ({}, 1) if as_one_lot else model.places(data)
         self._places, self.count = places
         self._conditions = {kind: only((data.conditions or {}).get(kind, {}), model.needs) for kind in self._kinds}
@@ -116,11 +116,7 @@ class LotLikelihood(Likelihood):
 
     def __call__(self, params: Params) -> Array:
         value = jnp.sum(self.terms(params))
-        if self.model.hints.keeps_digits:
-            return value
-        held = without_gradients(params)
-        checks = [life.has_digits(getattr(self.data, kind).time, held) for kind, life in self._lives.items()]
-        return value + jnp.where(functools.reduce(jnp.logical_and, checks, value < jnp.inf), 0.0, jnp.nan)
+        return value if self.model.hints.keeps_digits else with_digits(value, self._lives, self.data, params)
 
     def nodes(self, params: Params) -> tuple[Array, Array]:
         """The distribution of each lot's z given its data: values along a first axis, and their probabilities."""
@@ -146,7 +142,7 @@ class LotLikelihood(Likelihood):
 
     def further_starts(self) -> list[Params]:
         """A spread of 0 may be a second maximum."""
-        near_zero = [self._start(self._pooled.starts()[0], 0.03)] * (self.model.spread in self.model.free)
+        near_zero = [self._start(self._pooled.starts()[0], 0.03)] if self.model.spread in self.model.free else []
         return near_zero + [self._start(pooled, 1.0) for pooled in self._pooled.further_starts()]
 
     def _start(self, pooled: Params, share: float) -> Params:

@@ -71,7 +71,7 @@ class PartiallyAccelerated(Wrapper):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return self.base.needs + (SWITCH,) * (self.change is None)
+        return self.base.needs + ((SWITCH,) if self.change is None else ())
 
     @property
     def accepts(self) -> tuple[str, ...]:

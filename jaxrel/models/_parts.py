@@ -67,7 +67,7 @@ class Parts(Composite):
 
     def _arguments(self) -> str:
         parts = ", ".join(f"{label!r}: {part_in_words(self.members[label])}" for label in self.labels)
-        return f"{{{parts}}}" + f", shared={list(self.shared)}" * bool(self.shared)
+        return f"{{{parts}}}" + (f", shared={list(self.shared)}" if self.shared else "")
 
     def names(self, label: str) -> dict[str, str]:
         """From a member's names to this model's."""

@@ -98,7 +98,9 @@ class Regression(WrapsProcesses, Wrapper):
 
     def _arguments(self) -> str:
         names = [name for name in (*self.base.ranges, HAZARD) if name in self.terms]
-        given = [f"{name}={self.terms[name]!r}" for name in names] + ["under_steps='tampered'"] * self._is_tampered
+        given = [f"{name}={self.terms[name]!r}" for name in names] + (
+            ["under_steps='tampered'"] if self._is_tampered else []
+        )
         return ", ".join([part_in_words(self.base), *given])
 
     def slopes(self, target: str) -> list[str]:

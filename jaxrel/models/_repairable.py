@@ -1,6 +1,6 @@
 """Systems that are repaired and run on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self, cast
 
 import jax
@@ -19,7 +19,7 @@ from jaxrel._data.life_data import CONDITIONED, LifeData
 from jaxrel._data.lots import tested_lots
 from jaxrel._data.repairs import SYSTEM, Repairs
 from jaxrel._data.rows import Rows, no_rows
-from jaxrel._model.exponent import Exponent, Shortcut
+from jaxrel._model.exponent import Exponent, ExponentLikelihood, Shortcut
 from jaxrel._model.family import Family, exponent_of
 from jaxrel._model.full import Likelihood
 from jaxrel._model.life_model import LifeModel, check_life_model, standard_exponential
@@ -28,7 +28,7 @@ from jaxrel._model.likelihood import ALL_ROWS, FamilyLikelihood, row_terms
 from jaxrel._model.model import Hints
 from jaxrel._model.params import PROBABILITY, REAL, Params, Range
 from jaxrel._numerics import trapezoid
-from jaxrel._numerics.special import finite_or, log1mexp, log_sum_exp, nan_unless
+from jaxrel._numerics.special import log1mexp, log_sum_exp, nan_unless
 from jaxrel._numerics.stirling import exp_remainder, log1p_ratio
 from jaxrel.models._composite import over_starts, part_in_words
 from jaxrel.models._lots import InLots
@@ -343,37 +343,21 @@ class _RepairLikelihood(Likelihood):
         return self._at(params).inexact(params)
 
 
-class _KernelLikelihood(_RepairLikelihood):
+class _KernelLikelihood(ExponentLikelihood, _RepairLikelihood):
     """A parameter theta that multiplies the hazard gives a gamma kernel, as it does for lives."""
 
     def __init__(self, model: Repairable, data: Repairs, exponent: Exponent) -> None:
         super().__init__(model, data)
-        self.failures, self._exponent, lives = data.failures, exponent, model.as_lives(data)
+        self.failures, self.exponent, lives = data.failures, exponent, model.as_lives(data)
         # Under minimal repair, the hazard that a system has run is that of one life as long as its watch.
         runs = Rows(lives.exact.time, 1.0 * data.is_last if model.repair == "minimal" else data.count)
         repairs = Rows(lives.exact.time, jnp.where(self.failures > 0, data.repaired, data.count))
         samples = (lives._replace(exact=rows, right=no_rows(), entry=no_rows()) for rows in (repairs, runs))
         self._of_repairs, self._of_runs = (cast(FamilyLikelihood, model.member.likelihood(x)) for x in samples)
-
-    def totals(self, params: Params) -> tuple[Array, Array]:
-        return self._of_repairs.totals(params)[0] * (self.failures > 0), self._of_runs.totals(params)[1]
-
-    def along_theta(self, params: Params) -> tuple[Callable[[Params], Array], Array]:
-        log_rates, log_exposure = self.totals(params)
-
-        def evaluate(point: Params) -> Array:
-            log_theta = self._exponent.log_theta(point)
-            return self.failures * log_theta + log_rates - fast.exp(log_theta + log_exposure)
-
-        return evaluate, finite_or(log_exposure, 0.0)
+        self.totals = lambda at: (self._of_repairs.totals(at)[0] * (self.failures > 0), self._of_runs.totals(at)[1])
 
     def __call__(self, params: Params) -> Array:
         return self.along_theta(params)[0](params)
-
-    def profile(self, params: Params, at_least: float = 0.0) -> tuple[Params, Array]:
-        log_rates, log_exposure = self.totals(params)
-        log_theta = jnp.log(jnp.maximum(self.failures, at_least)) - log_exposure
-        return self._exponent.solve(params, log_theta), self.failures * (log_theta - 1.0) + log_rates
 
     def starts(self) -> list[Params]:
         return [self.profile(start, 0.5)[0] for start in self._of_repairs.starts()]

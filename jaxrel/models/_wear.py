@@ -62,7 +62,7 @@ def _family(
         [*parameters, DISTANCE],
         log_cdf=lambda t, params: tails(t, params)[0],
         log_reliability=lambda t, params: tails(t, params)[1],
-        closed=[UNIT_SD] * (UNIT_SD in parameters),
+        closed=([UNIT_SD] if UNIT_SD in parameters else []),
         **more,
     )
 
@@ -124,7 +124,7 @@ class Wiener(Wear):
 
     @functools.cache  # noqa: B019
     def life(self, varying: bool) -> Family:
-        names = ["mu", "sigma", *[UNIT_SD] * varying]
+        names = ["mu", "sigma", *([UNIT_SD] if varying else [])]
         return _family("wiener", names, self._tails, log_pdf=self._log_pdf, log_mean=self._log_mean)
 
     def _regression(self, path: Path) -> tuple[Array, Array, Array]:

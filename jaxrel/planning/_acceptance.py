@@ -106,7 +106,7 @@ def _simulated(model: FullModel, plan: FullPlan, accept: Any, keys: Array, truth
     """Whether each simulated test is passed, as 1 or 0. It is NaN for one whose data are not valid."""
 
     def passes(key: Array, truth: dict[str, Array]) -> Array:
-        data = plan.simulate(key, model, model.derive(Params(truth | model.fixed)))
+        data = plan.simulate(key, model, model.completed(truth))
         if not (callable(accept) or hasattr(data, "failures")):
             raise ValueError(f"{plan!r} counts no failures: give accept as a function of its data")
         verdict = jnp.asarray(accept(data) if callable(accept) else data.failures <= accept)
@@ -236,7 +236,7 @@ def assurance(
             truths = jax.vmap(DrawnTruth.of(model, prior))(keys)
         simulated = known.observed.model
         passed = _simulated(simulated, test, accept, keys, truths)
-        values = wanted and batch(lambda x: wanted.value(simulated.derive(Params(x | simulated.fixed))))(truths)
+        values = wanted and batch(lambda x: wanted.value(simulated.completed(x)))(truths)
         found = [_share(passed, jnp.ones_like(passed))]
         found += [
             None if level is None else _share(values <= level, weights)  # type: ignore[operator]

@@ -1,13 +1,12 @@
 """How long a test must be to demonstrate a reliability or a mean life."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program, program_with
 from jaxrel._core.checks import whole
 from jaxrel._core.keywords import also_named
 from jaxrel._core.record import as_scalar, is_concrete, quoted
@@ -90,7 +89,7 @@ def demonstration(
     return Demonstration(int(units), jnp.exp((_needed_level(1.0 * units, risk, failures) - level) / power), risk)
 
 
-@functools.partial(program, static=(2,))
+@program_with(static=(2,))
 def _least_units(level: Array, risk: Array, failures: int) -> tuple[Array, Array]:
     def failing(spare: Array, given: Array) -> Array:
         return -log_passing(failures + 1 + spare, failures, given)[0]
@@ -107,7 +106,7 @@ def _root(excess: Callable[[Array, Any], Array], start: Any, inputs: Any) -> Arr
     )
 
 
-@functools.partial(program, static=(2,))
+@program_with(static=(2,))
 def _needed_level(units: Any, risk: Array, failures: int) -> Array:
     """Each unit's log cumulative hazard, at which the test is passed with this chance."""
 

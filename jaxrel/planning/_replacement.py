@@ -1,7 +1,6 @@
 """The age at which it pays to replace a unit that still works."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program, program_with
 from jaxrel._core.record import as_scalar, is_concrete
-from jaxrel._core.status import ReliabilityWarning, warn
+from jaxrel._core.status import quietly, warn
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.params import Params, Range
@@ -100,7 +99,7 @@ def replacement(result: Any, planned: float, failure: float, *, at: Mapping[str,
 
     source, ratio = result if model.free else model, lax.stop_gradient(planned / failure)
     low, high = jnp.full((), -log_huge() / 3), jnp.full((), log_huge() / 3)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with quietly():
         if is_repaired:
             # As many times as on the grids, so that one program serves them all.
             far = jnp.linspace(0.0, high, _NODES)
@@ -148,7 +147,7 @@ def _known(wanted: Quantity) -> Array:
     return each(wanted, lambda element: element.value(wanted.model.read({})))
 
 
-@functools.partial(program, static=(3,))
+@program_with(static=(3,))
 def _zoomed(log_t: Array, values: Array, ratio: Array, is_repaired: bool) -> tuple[Array, Array]:
     """The stretch of a grid outside which replacing is sure to be too early, or too late to matter."""
     floor = eps() ** 0.5
@@ -182,7 +181,7 @@ def _log_rate(u: Array, inputs: Any, is_repaired: bool) -> Array:
     return jnp.log(failure + (planned - failure) * _at(series, u)) - jnp.log(running) - log_t
 
 
-@functools.partial(program, static=(6,))
+@program_with(static=(6,))
 def _best(
     low: Array, high: Array, values: Array, last_rate: Array, planned: Array, failure: Array, is_repaired: bool
 ) -> Replacement:

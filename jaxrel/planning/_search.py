@@ -1,6 +1,5 @@
 """The stress levels and allocation that estimate a target best."""
 
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program, program_with
+from jaxrel._core.arrays import on_host
 from jaxrel._core.checks import as_list, simulation_keys
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, quoted, show
@@ -114,7 +114,7 @@ def optimal_plan(
         """The last entries are weights, of which only the ratios matter."""
         weights, spare = x[size:], 1 - least * count
         total = max(weights.sum(), 1e-9)
-        value, (by_stress, by_share) = jax.tree.map(np.asarray, evaluate(x[:size], least + spare * weights / total))
+        value, (by_stress, by_share) = on_host(evaluate(x[:size], least + spare * weights / total))
         return value, np.append(by_stress, spare * (by_share - by_share @ weights / total) / total)
 
     starts = np.random.default_rng(0).uniform(size=(_STARTS if size else 1, size))
@@ -167,7 +167,7 @@ def _rounded(sizes: Any, least: float) -> Any:
     return floors.astype(int)
 
 
-@functools.partial(program, small=0)
+@program_with(small=0)
 def _simulate(wanted: Quantity, truth: Array, plan: Plan, keys: Array) -> tuple[Array, Array]:
     """The link of each simulated test's MLE, and the slope of the target in its link."""
     model, params = wanted.model, at_truth(wanted.model, truth)

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import on_host
 from jaxrel._core.checks import check_key
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record, is_concrete, quoted
@@ -104,5 +103,5 @@ def plan_of(model: FullModel, data: Any, plan: Any, user: str, is_batch: bool = 
         if data.is_truncated and not any(part.truncates for part, _ in plan.parts):
             raise ValueError(f"{user} cannot replay left-truncated data")
     if is_concrete(plan, data) and not is_batch:
-        plan.check_produced(jax.tree.map(np.asarray, data))
+        plan.check_produced(on_host(data))
     return plan

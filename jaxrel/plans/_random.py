@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.barriers import computed_once
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import namespace, on_host
 from jaxrel._core.checks import whole
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, is_concrete, show, static
@@ -92,7 +92,7 @@ class BinomialRemovals(BuiltInPlan):
         """
         check_single(data)
         if is_concrete(data):
-            self.check_produced(data := jax.tree.map(np.asarray, data))
+            self.check_produced(data := on_host(data))
         xp, removals = namespace(data), self._removals(data)
         removed, kept = xp.sum(removals[:-1]), removals @ np.arange(self.m)
         with np.errstate(invalid="ignore"):

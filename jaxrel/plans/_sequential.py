@@ -122,7 +122,9 @@ class Sequential(Ruled):
             return withdrawn, end
         withdrawn, end = np.asarray(withdrawn, float), np.asarray(end, float)
         running = self.n - np.cumsum(withdrawn + 1) + withdrawn
-        for i in np.flatnonzero(_impossible(withdrawn, running))[:1]:
+        impossible = _impossible(withdrawn, running)
+        if impossible.any():
+            i = np.argmax(impossible)
             raise ValueError(
                 f"the rule withdraws {withdrawn[i]:g} units at failure {i + 1}, at time {times[i]:g}, with"
                 f" {running[i]:g} running. It must give a whole number from 0 to that: use jnp.minimum(..., running)"

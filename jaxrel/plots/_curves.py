@@ -215,7 +215,7 @@ def overview(result: Fit | Posterior) -> Figure:
     check(result, Fit, Posterior)
     if result.family.needs:
         figure = Figure(figsize=(11, 4), layout="constrained")
-        panels = [probability] * bool(by_level(result, result.data)) + [residuals] * isinstance(result, Fit)
+        panels = ([probability] if by_level(result, result.data) else []) + [residuals] * isinstance(result, Fit)
         for index, plot in enumerate(panels or [probability]):
             plot(result, ax=figure.add_subplot(1, len(panels) or 1, index + 1))  # type: ignore[arg-type]
         return figure

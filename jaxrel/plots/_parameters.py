@@ -1,6 +1,5 @@
 """What the data say about the parameters."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from scipy import special
 
 from jaxrel._compile.batching import batch
 from jaxrel._core.checks import whole
-from jaxrel._core.status import ReliabilityWarning
+from jaxrel._core.status import quietly
 from jaxrel._inference.bayes.posterior import Posterior, solve
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.wald import spread
@@ -60,7 +59,7 @@ def prior_and_posterior(post: Posterior, target: TargetLike, ax: Axes | None = N
         and post.problem.prior.proper
         and (len(post.family.free) <= 2 or isinstance(post.method, Quadrature))
     ):
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        with quietly():
             prior = solve(post.problem._replace(data=without_data(post.family)), Quadrature(tolerance=1e-3), None)
             ax.plot(values, prior.pdf(target, values), "--", color="0.3", label="prior")
     ax.set(xlabel=text(target), ylabel="density", ylim=(0, min(ax.get_ylim()[1], 2 * np.nanmax(density))))
@@ -188,7 +187,7 @@ def profile_likelihood(fit: Fit, target: TargetLike, level: float = 0.95, ax: Ax
     target, cut = _scalar(fit, target, Fit), special.ndtri((1 + check_level(level)) / 2)
     z, limits = cut * np.linspace(0.05, 1.4, 28), fit.interval(target, level, "profile")
     # A level at which the search fails leaves a gap. The one that was asked for has given its own warning.
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with quietly():
         low, high = np.array([fit.interval(target, 2 * special.ndtr(x) - 1, "profile") for x in z]).T
     x, top = np.concatenate([low[::-1], [fit.estimate(target)], high]), float(fit.log_likelihood)
     (ax := axes(ax)).plot(np.where(np.isfinite(x), x, np.nan), top - np.concatenate([z[::-1], [0.0], z]) ** 2 / 2)

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxrel._core.arrays import on_host
 from jaxrel._data.conditions import as_label
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
@@ -24,7 +24,7 @@ def _source(given: Any, kind: type) -> tuple[Any, Any]:
         check(result, Fit, Posterior, of_lives=False)
     if not isinstance(data := result.data if result else given, kind):
         raise ValueError(f"this plot needs jaxrel.{kind.__name__}, or a fit or a posterior of them")
-    return jax.tree.map(np.asarray, data), result
+    return on_host(data), result
 
 
 def mean_cumulative(

@@ -29,7 +29,7 @@ def _fits(fits: Fit | Sequence[Fit]) -> list[Fit]:
 
 
 def _label(fit: Fit) -> str:
-    return text(fit.family.name + f", {fit.method}" * bool(fit.criterion))
+    return text(fit.family.name + (f", {fit.method}" if fit.criterion else ""))
 
 
 def total_time_on_test(data: LifeData, ax: Axes | None = None) -> Axes:

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel._compile.batching import batch
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import on_host
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_floats
 from jaxrel._core.status import Status
@@ -100,9 +101,7 @@ def table(
             )(stretches)
         return (jnp.stack([result.value for result in results]), parts), (results, variances)
 
-    (slopes, parts), (results, variances) = jax.tree.map(
-        np.asarray, program(jax.jacfwd(estimates, has_aux=True))(priors.values)
-    )
+    (slopes, parts), (results, variances) = on_host(program(jax.jacfwd(estimates, has_aux=True))(priors.values))
     rows = []
     for i, (target, result, variance) in enumerate(zip(wanted, results, variances, strict=True)):
         report(result.code, target)
@@ -167,7 +166,7 @@ def grid(
             post.problem, post.solution, Quantity(wanted, post.family), check_loss(post.method, loss)
         )
 
-    result = jax.tree.map(np.asarray, batch(estimate)(points))
+    result = on_host(batch(estimate)(points))
     report(result.code, wanted)
     columns = points | {"estimate": result.value, "status": [Status(code).name for code in result.code]}
     return frame(columns | {"target": repr(wanted)})  # type: ignore[arg-type]

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +11,11 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtr
 
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program_with
+from jaxrel._core.arrays import on_host
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record
-from jaxrel._core.status import ReliabilityWarning, Status, usable, worst, worst_element
+from jaxrel._core.status import Status, quietly, usable, worst, worst_element
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, need_quantiles, posterior, solve
@@ -97,7 +97,7 @@ def power_scaling(
     named = named_scalars(post.family.free if targets is None else targets, lambda x: prepare(x, post.family))
     chosen, levels, rows = check_loss(post.method, loss), ndtr(_SCORES), []
     for target in named.values():
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        with quietly():
             points = np.asarray(post.quantile(target, levels))
         usable_points = np.where(np.isfinite(points), points, np.nanmedian(points))
         given = post.problem, Quantity(target, post.family), chosen, jnp.asarray(usable_points)
@@ -106,7 +106,7 @@ def power_scaling(
             post.method,
             lambda tried, found: tried.refined() if found[1][1] == Status.INACCURATE else None,
         )
-        slopes, (estimate, code) = jax.tree.map(np.asarray, found)
+        slopes, (estimate, code) = on_host(found)
         report(code, target)
         known = np.isfinite(points) & np.isfinite(slopes[1:]).all(axis=1)
         sizes = [_distance(points[known], levels[known], slope) for slope in slopes[1:][known].T]
@@ -115,7 +115,7 @@ def power_scaling(
     return summary_frame(list(named), header, rows, [])
 
 
-@functools.partial(program, small=0)
+@program_with(small=0)
 def _slopes(problem: Problem, quantity: Quantity, loss: Loss, points: Array, key: Any, method: Method) -> Any:
     """The derivatives of the estimate and of the cdf at the points, and the estimate with its status."""
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile import hardware
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program_with
 from jaxrel._core.checks import check_key
 from jaxrel._inference.bayes.posterior import check_loss
 from jaxrel._studies.program import Cell
@@ -43,7 +43,7 @@ def risk(study: Study, key: Array, loss: Loss | None = None) -> Array:
     return jnp.concatenate(rows)
 
 
-@functools.partial(program, static=(2,), small=0)
+@program_with(static=(2,), small=0)
 def _mean_losses(cell: Cell, key: Array, replicates: int) -> Array:
     width = min(hardware.current().width, replicates)
 

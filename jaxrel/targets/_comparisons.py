@@ -124,7 +124,7 @@ class StressStrength(Comparison):
         return jnp.where(jnp.minimum(error, other_error) < eps() ** 0.25, best, jnp.nan)
 
     def __repr__(self) -> str:
-        return f"stress_strength({self._sides()}" + f"; {self.s} of {self.k}" * (self.k > 1) + ")"
+        return f"stress_strength({self._sides()}" + (f"; {self.s} of {self.k}" if self.k > 1 else "") + ")"
 
 
 def _binomial_terms(log_h: Array, k: int) -> Array:

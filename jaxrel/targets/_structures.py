@@ -39,7 +39,9 @@ class _OfModel(Target):
 
     def _shown(self, name: str, *before: str) -> str:
         conditions = self.at_time.conditions
-        return f"{name}({', '.join([*before, show(self._time)])})" + f" at {in_words(conditions)}" * bool(conditions)
+        return f"{name}({', '.join([*before, show(self._time)])})" + (
+            f" at {in_words(conditions)}" if conditions else ""
+        )
 
 
 class MeanRepairs(_OfModel):

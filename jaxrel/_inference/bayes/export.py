@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from jax import Array
 
 from jaxrel._compile.batching import batch
 from jaxrel._core.extras import require_extra
-from jaxrel._core.status import ReliabilityWarning, warn
+from jaxrel._core.status import quietly, warn
 from jaxrel._inference.bayes.mcmc.draws import Draws
 from jaxrel._seam.problem import Problem
 
@@ -36,7 +35,7 @@ def _pointwise(problem: Problem, values: dict[str, Array]) -> Any:
     flat = {name: values[name].reshape(-1, *values[name].shape[2:]) for name in model.free}
     # The data are closed over, so that the number of their rows stays known.
     terms = functools.partial(model.log_likelihood, problem.data)
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with quietly():
         rows = jax.eval_shape(terms, {name: x[0] for name, x in flat.items()}).shape
         if not rows:
             return None

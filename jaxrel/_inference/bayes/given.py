@@ -1,6 +1,5 @@
 """A posterior from the draws of any sampler."""
 
-import functools
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program, program_with
 from jaxrel._core.record import as_floats, is_concrete, quoted
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.mcmc.draws import Draws, diagnose
@@ -47,7 +46,7 @@ class _Given(Draws):
 
     def points(self, problem: Problem, function: Callable[[Params], Any]) -> tuple[Callable[[Any], Any], Any]:
         model = problem.model
-        return lambda values: function(model.derive(Params(values | model.fixed))), self.x
+        return lambda values: function(model.completed(values)), self.x
 
     def weights(self, problem: Problem) -> Array:
         return jnp.full(self.diverging.shape, 1 / self.diverging.size)
@@ -180,7 +179,7 @@ def _in_chains(values: dict[str, Any]) -> dict[str, Any]:
     return {name: value[None] if len(leading) == 1 else value for name, value in values.items()}
 
 
-@functools.partial(program, small=10 * TABLE)
+@program_with(small=10 * TABLE)
 def _solution(problem: Problem, values: dict[str, Array]) -> _Given:
     model, shape = problem.model, next(iter(values.values())).shape[:2]
     allowed = [model.allows(name, values[name], model.ranges[name]).all() for name in model.free]

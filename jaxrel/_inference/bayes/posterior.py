@@ -1,21 +1,19 @@
 """The posterior, as the user sees it."""
 
 import functools
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel._compile.batching import side_by_side
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program, program_with
 from jaxrel._core.checks import check_choice, check_key, whole
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
-from jaxrel._core.status import ReliabilityWarning, Status, as_status, is_known_to_be, usable, warn, worst
+from jaxrel._core.status import Status, as_status, is_known_to_be, no_flag, quietly, usable, warn, worst
 from jaxrel._data import protocol
 from jaxrel._data.columns import Numbers
 from jaxrel._data.reshaping import compact
@@ -299,7 +297,7 @@ class Posterior(Displayed, Record):
         if not is_concrete(self) or np.ndim(self.solution.code):
             return Table(f"Posterior({self.family.name}, batch shape {np.shape(self.solution.code)})")
         title = f"{self.family!r} by {self.method!r}: {protocol.description(self.data)}"
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        with quietly():
             named = self._tabled if usable(self.status) else {}
             numbers, notes = self._rows(named, 0.95)
         rows = [[name, *row] for name, row in zip(named, numbers, strict=True)]
@@ -380,7 +378,7 @@ def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
     return _solve(problem, method, key)
 
 
-@functools.partial(program, small=one_posterior)
+@program_with(small=one_posterior)
 def _solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
     code: Any = 0
     if problem.prior.plug_in:
@@ -447,12 +445,12 @@ def _of_array(function: Callable[..., Any]) -> Callable[..., Any]:
     return program(_of_scalar(function), small=TABLE // 2)
 
 
-@functools.partial(program, small=TABLE)
+@program_with(small=TABLE)
 def _target_draws(problem: Problem, solution: Draws, wanted: Quantity) -> Checked:
-    return settle(Checked(solution.tabulate(problem, wanted.value), jnp.zeros((), jnp.int32)), solution.code)
+    return settle(Checked(solution.tabulate(problem, wanted.value), no_flag()), solution.code)
 
 
-@functools.partial(program, static=(2,), small=0)
+@program_with(static=(2,), small=0)
 def _sample(post: Posterior, key: Array, count: int) -> Checked:
     post = without_derivative(post)
     values, code = post.solution.sample(post.problem, key, count)
@@ -460,7 +458,7 @@ def _sample(post: Posterior, key: Array, count: int) -> Checked:
     return Checked(jax.tree.map(lambda x: nan_unless(usable(code), x), values), code)
 
 
-@functools.partial(program, small=TABLE)
+@program_with(small=TABLE)
 def _evidence(post: Posterior) -> Checked:
     found = post.solution.log_evidence(post.problem)
     return settle(found._replace(value=found.value - post.problem.prior.log_mass), post.solution.code)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program_with
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.bayes import balanced
 from jaxrel._inference.bayes.expansions.expansion import Expansion
@@ -28,7 +28,7 @@ from jaxrel.losses import Balanced, Loss, SquaredError
 from jaxrel.targets._base import Quantity
 from jaxrel.targets._scale import Scale
 
-_program = functools.partial(program, small=TABLE)
+_program = program_with(small=TABLE)
 
 
 def estimate(problem: Problem, solution: Solution, quantity: Quantity, loss: Loss) -> Checked:

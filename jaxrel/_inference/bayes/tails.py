@@ -1,14 +1,13 @@
 """The quadrature's tail scan, for methods that would otherwise give a finite number for an infinite integral."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile.batching import map_alike
-from jaxrel._compile.programs import program
-from jaxrel._core.status import Status, flag, is_one_of, worst
+from jaxrel._compile.programs import program_with
+from jaxrel._core.status import Status, flag, is_one_of, no_flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.peak import find_highest_peak
 from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
@@ -26,7 +25,7 @@ def _look(problem: Problem) -> TailScan:
     return grid.scan._replace(code=grid.code)
 
 
-@functools.partial(program, small=one_posterior)
+@program_with(small=one_posterior)
 def _scans(problem: Problem) -> list[TailScan | None]:
     return map_alike(lambda part: _look(part) if part.chart().has_sections else None, problem.parts())
 
@@ -35,7 +34,7 @@ def second_mode(problem: Problem) -> Array:
     """SECOND_MODE if searches from several starts find one, where there are too many parameters for a tail scan."""
     chart = problem.chart()
     if chart.has_sections or (problem.well_behaved and not chart.nested) or len(problem.parts()) > 1:
-        return jnp.zeros((), jnp.int32)
+        return no_flag()
     code = find_highest_peak(problem.without_gradients().density(), chart.collapsible)[1]
     return flag(code == Status.SECOND_MODE, code)
 

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program_with
 from jaxrel._core.status import usable
 from jaxrel._inference.bayes.mcmc.draws import Draws
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
 from jaxrel._inference.bayes.method import Solution, free_values
 from jaxrel._inference.estimate import without_derivative
-from jaxrel._model.params import Params
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.problem import Problem
 from jaxrel.targets._base import Quantity
@@ -24,7 +23,7 @@ from jaxrel.targets._lots import OfLot
 _DRAWS = 20_000
 
 
-@functools.partial(program, small=0)
+@program_with(small=0)
 def marginal_by_draws(problem: Problem, solution: Solution, quantity: Quantity) -> SampleMarginal:
     problem, solution = without_derivative((problem, solution))
     model, (first, second) = problem.model, jax.random.split(jax.random.key(0))
@@ -37,7 +36,7 @@ def marginal_by_draws(problem: Problem, solution: Solution, quantity: Quantity) 
     count = math.prod(shape)
 
     def link(values: dict[str, Array], p: Array) -> Array:
-        params = model.derive(Params(values | model.fixed))
+        params = model.completed(values)
         return quantity.link(cast(OfLot, quantity.target).drawn(model, params, p))
 
     levels = (jax.random.permutation(second, count) + 0.5) / count

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program_with
 from jaxrel._core.checks import check_choice, simulation_keys
 from jaxrel._core.status import Status, as_status, flag, usable, worst
 from jaxrel._data.life_data import LifeData, assemble
@@ -129,7 +129,7 @@ def _statistic(name: str | None, observed: Any, optimum: Optimum) -> Array:
     return nan_unless(usable(optimum.code), jnp.sum(failed * jnp.where(kind == 1, timed, (after - fitted) ** 2)))
 
 
-@functools.partial(program, static=(4,), small=0)
+@program_with(static=(4,), small=0)
 def _test(fitted: Observed, optimum: Optimum, plan: FullPlan, keys: Array, name: str | None) -> GoodnessOfFit:
     observed = _statistic(name, fitted, optimum)
     simulated = refits(fitted, optimum, (plan, keys), functools.partial(_statistic, name))

@@ -3,12 +3,12 @@
 import itertools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import on_host
 from jaxrel._core.record import same_tree
 from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData, covariates_of, named_blocks
@@ -102,7 +102,7 @@ def _is_reached_twice(small: Fit, large: Fit, closest: dict[str, Any]) -> bool:
     if not set(covariates_of(large.data)) >= set(small.family.needs):
         return False
     observed = large.observed
-    found = observed.space.locate(model.derive(Params(closest | model.fixed)))
+    found = observed.space.locate(model.completed(closest))
     found = jnp.where(jnp.isfinite(found), found, large.optimum.x)
     start = found + 0.7 * observed.space.unit(found) * (-1.0) ** np.arange(found.size)
     distance, other = _distance(Observed(small.family, large.data), small.optimum.x, observed, start)
@@ -139,7 +139,7 @@ def _closest(small: Fit, large: Fit) -> dict[str, Any] | None:
 @program
 def _height(observed: Observed, values: dict[str, Any]) -> Array:
     model = observed.model
-    return model.likelihood(observed.data)(model.derive(Params(values | model.fixed)))
+    return model.likelihood(observed.data)(model.completed(values))
 
 
 def _on_boundary(small: Fit, large: Fit, closest: dict[str, Any]) -> bool:
@@ -163,7 +163,7 @@ def same_data(first: Any, second: Any) -> bool:
 def _tallies(data: LifeData) -> list[Any]:
     """Each block's distinct times and their counts."""
     found = []
-    for time, count in jax.tree.map(np.asarray, data.blocks):
+    for time, count in on_host(data.blocks):
         times, places = np.unique(time[count > 0], return_inverse=True)
         found += [times, np.bincount(places, count[count > 0])]
     return found

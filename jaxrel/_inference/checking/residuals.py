@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import on_host
 from jaxrel._data.life_data import LifeData, named_blocks
 from jaxrel._data.rows import Rows
 from jaxrel._inference.classical.fit import Fit
@@ -29,7 +29,7 @@ def residuals(fit: Fit) -> LifeData:
     check_fit(fit, "residuals")
     if fit.family.is_discrete:
         raise ValueError("residuals need a continuous life, and this one is discrete")
-    return jax.tree.map(np.asarray, _residuals(fit.observed, fit.optimum.x))
+    return on_host(_residuals(fit.observed, fit.optimum.x))
 
 
 def check_fit(fit: Any, user: str, of_lives: bool = True) -> None:

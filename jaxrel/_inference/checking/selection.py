@@ -1,6 +1,5 @@
 """Ranking families by an information criterion."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxrel import families as known
 from jaxrel._core.checks import as_list, check_choice
-from jaxrel._core.status import ReliabilityWarning, warn
+from jaxrel._core.status import quietly, warn
 from jaxrel._data.conditions import CAUSE
 from jaxrel._data.life_data import LifeData, check_single, covariates_of, every_condition
 from jaxrel._inference.checking.distances import distances, why_undefined
@@ -75,7 +74,7 @@ class Ranking(Displayed):
 
 
 def _compared(fit: Fit, has_distances: bool) -> dict[str, Any]:
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    with quietly():
         summary = fit.summary()
     row = {"estimates": summary.estimate.to_dict(), "errors": summary.standard_error.to_dict()}
     row |= {"-log L": -float(fit.log_likelihood)}
@@ -115,7 +114,7 @@ def rank_families(data: LifeData, families: Sequence[Model] | None = None, by: s
         row: dict[str, Any] = {"family": repr(family), "parameters": len(family.identified().free)}
         row |= dict.fromkeys(("log_likelihood", *CRITERIA, "delta"), np.nan)
         try:
-            with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            with quietly():
                 fit = mle(family, data)
         except ValueError as error:
             entries.append((row | {"status": str(error)}, None))

@@ -314,7 +314,11 @@ class Fit(Displayed, Record):
             return Table(title, ["", "estimate"], [[name, self.params[name]] for name in self.estimated], notes)
         summary = self.rows([Parameter(name) for name in self.estimated], 0.95)
         rows = [[name, *row[:4]] for name, row in zip(self.estimated, summary, strict=True)]
-        notes = [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"] * self.ok
+        notes = (
+            [f"log-likelihood {float(self.log_likelihood):.6g}, AIC {self.aic:.6g}, BIC {self.bic:.6g}"]
+            if self.ok
+            else []
+        )
         codes = (
             [self.status, *(Status(int(row[4])) for row in summary)]
             if self.family.hints.boundary_parameters or self.status
@@ -322,7 +326,7 @@ class Fit(Displayed, Record):
         )
         notes += status_notes(codes) + self.details
         header = ["", "estimate", "std. error", "95% low", "95% high"]
-        return Table(title, header, rows, notes + [ridge_note(self.family)] * bool(self.family.unidentified))
+        return Table(title, header, rows, notes + ([ridge_note(self.family)] if self.family.unidentified else []))
 
 
 class _FitOfSomeGroups(Fit):

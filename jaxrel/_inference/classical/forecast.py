@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program_with
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical.bootstrap import Replay
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
@@ -99,7 +99,7 @@ class Calibrated(Forecast):
         return self._settled(Checked(jnp.mean(values), self.plain.cdf(event, jnp.ones(())).code))
 
 
-@functools.partial(program, small=0)
+@program_with(small=0)
 def _levels(observed: Observed, optimum: Optimum, event: Event, replay: Replay) -> Array:
     plan, keys = replay
 

@@ -26,7 +26,7 @@ from jaxrel.plans._plan import traced_plan
 
 def at_truth(model: FullModel, vector: Array) -> Params:
     """From the free parameters' values, in order."""
-    return model.derive(Params(dict(zip(model.free, vector, strict=True)) | model.fixed))
+    return model.completed(dict(zip(model.free, vector, strict=True)))
 
 
 def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[FullModel, Array, FullPlan]:

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program, program_with
 from jaxrel._core.record import Record, static
-from jaxrel._core.status import Status, flag, usable
+from jaxrel._core.status import Status, flag, no_flag, usable
 from jaxrel._inference.classical import profile, summaries
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.wald import Spread
@@ -89,7 +89,7 @@ def _mask(whole: Observed, lost: tuple[str, ...]) -> Any:
     return np.array([name in lost for name in whole.space.names])
 
 
-@functools.partial(program, static=(3,))
+@program_with(static=(3,))
 def _approach(whole: Observed, rest: Observed, x: Array, lost: tuple[str, ...]) -> tuple[Array, Array]:
     """A point at which the lost parameters are far but finite, and the highest log-likelihood that they can give."""
     surface, start, places = whole.surface(), whole.space.locate(rest.params(x)), np.flatnonzero(_mask(whole, lost))
@@ -105,7 +105,7 @@ def _approach(whole: Observed, rest: Observed, x: Array, lost: tuple[str, ...]) 
     return points[0], heights[1]
 
 
-@functools.partial(program, static=(3,))
+@program_with(static=(3,))
 def _moves(whole: Observed, x: Array, quantity: Quantity, lost: tuple[str, ...]) -> Array:
     steps = np.array([0.0, -0.3, -1.0])[:, None] * _mask(whole, lost) * np.sqrt(np.arange(2, x.size + 2) / x.size)
 
@@ -119,7 +119,7 @@ def _moves(whole: Observed, x: Array, quantity: Quantity, lost: tuple[str, ...])
 @program
 def _profile(whole: Observed, supremum: Optimum, quantity: Quantity, level: Array) -> Checked:
     # There is no information matrix here. The search needs only a rough unit of distance.
-    local = Spread(0.1 * jnp.eye(supremum.x.size), jnp.zeros((), jnp.int32))
+    local = Spread(0.1 * jnp.eye(supremum.x.size), no_flag())
     return each(
         quantity, lambda one: settle(profile.interval(whole, supremum, local, one, level), invalid_level(level))
     )

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxrel._compile import vectors
 from jaxrel._compile.barriers import computed_once
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program, program_with
+from jaxrel._core.arrays import on_host
 from jaxrel._core.record import is_concrete
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical import bootstrap, profile, wald
@@ -40,7 +41,7 @@ def maximum(observed: Observed, effort: Effort = "full") -> tuple[dict[str, Arra
     return dict(sorted(values.items())), optimum
 
 
-@functools.partial(program, static=(1,), small=one_fit)
+@program_with(static=(1,), small=one_fit)
 def _maximum(observed: Observed, effort: Effort) -> tuple[dict[str, Array], Optimum]:
     return checked(observed, find_optimum(observed, effort))
 
@@ -63,7 +64,7 @@ def _by_range(observed: Observed, names: Sequence[str]) -> list[tuple[str, ...]]
     return list(map(tuple, sets.values()))
 
 
-@functools.partial(program, small=one_fit)
+@program_with(small=one_fit)
 def _maximum_of_many(observed: Observed) -> tuple[dict[tuple[str, ...], Array], Optimum]:
     """`_maximum`, with like parameters in one vector."""
     model, (x, value, code) = observed.model, computed_once(find_optimum(observed))
@@ -171,7 +172,7 @@ def rows(observed: Observed, optimum: Optimum, quantities: list[Quantity], level
     if len(names) < vectors.MANY or model.hints.boundary_parameters or model.unidentified:
         return _rows(observed, optimum, local, quantities, level)
     sets = tuple(_by_range(observed, names))
-    tables = jax.tree.map(np.asarray, _parameter_rows(observed, optimum, local, level, sets))
+    tables = on_host(_parameter_rows(observed, optimum, local, level, sets))
     found = {
         name: Checked(row, code)
         for own, (table, code) in zip(sets, tables, strict=True)
@@ -183,7 +184,7 @@ def rows(observed: Observed, optimum: Optimum, quantities: list[Quantity], level
     return [found[x.target.name] if isinstance(x.target, Parameter) else next(others) for x in quantities]
 
 
-@functools.partial(program, static=(4,), small=one_fit)
+@program_with(static=(4,), small=one_fit)
 def _parameter_rows(observed: Observed, optimum: Optimum, local: wald.Spread, level: Any, sets: Any) -> list[Any]:
     code = worst(invalid_level(level), optimum.code, local.code)
     return [

@@ -1,6 +1,5 @@
 """Standard errors and intervals from the observed information."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile import vectors
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program_with
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.estimate import Checked, normal_quantile, settle, sides
@@ -28,7 +27,7 @@ class Spread(NamedTuple):
     code: Array
 
 
-@functools.partial(program, small=one_fit)
+@program_with(small=one_fit)
 def spread(observed: Observed, x: Array) -> Spread:
     surface = observed.surface()
     information = -expand(surface, x)[2]

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxrel._core.arrays import on_host
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import quoted
 from jaxrel._data.conditions import Steps, check_grouped
@@ -61,7 +61,7 @@ def log_rank(data: LifeData, by: str = "group", weights: str | None = None) -> L
         *data.blocks
     ):
         raise ValueError("the log-rank test needs exact failure times of whole units, with no right truncation")
-    groups = {level[by]: jax.tree.map(np.asarray, data.at(**level)) for level in levels_of(data, (by,))}
+    groups = {level[by]: on_host(data.at(**level)) for level in levels_of(data, (by,))}
     times = np.unique(np.asarray(data.exact.time)[np.asarray(data.exact.count) > 0])
     if len(groups) < 2 or not times.size:
         raise ValueError(f"the log-rank test needs a failure, and two or more values of {quoted(by)}")

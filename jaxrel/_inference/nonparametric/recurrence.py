@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxrel._core.arrays import on_host
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import is_concrete, quoted
 from jaxrel._data.repairs import Repairs
@@ -19,7 +19,7 @@ def _histories(data: Any, user: str) -> tuple[Any, Any, Any, Any]:
     """Each repair's age and system, and each system's end and whether that was a repair."""
     if not isinstance(data, Repairs) or not is_concrete(data) or data.time.ndim != 1 or not data.is_valid:
         raise ValueError(f"{user} needs one known, valid set of jaxrel.Repairs, not {quoted(data)}")
-    data = jax.tree.map(np.asarray, data)
+    data = on_host(data)
     systems, repaired, time = np.cumsum((data.start == 0) & (data.count > 0)) - 1, data.repaired > 0, data.time
     return time[repaired].astype(float), systems[repaired], time[data.is_last].astype(float), repaired[data.is_last]
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._core.arrays import Numeric, Values, namespace
-from jaxrel._core.status import Status, flag
+from jaxrel._core.status import Status, flag, no_flag
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.estimate import Checked
 from jaxrel._numerics.roots import solve_increasing, with_slope
@@ -114,9 +114,7 @@ class FourierMarginal(Marginal):
         return Checked(link, flag(doubtful, Status.INACCURATE), self.series.error / density * slope)
 
     def cdf(self, link: Array) -> Checked:
-        return Checked(
-            jnp.clip(self._at(self.angles.of(link))[0], 0.0, 1.0), jnp.zeros((), jnp.int32), self.series.error
-        )
+        return Checked(jnp.clip(self._at(self.angles.of(link))[0], 0.0, 1.0), no_flag(), self.series.error)
 
     def quantile(self, p: Array) -> Checked:
         return self._checked(*self._search(p), p)

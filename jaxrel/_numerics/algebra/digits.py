@@ -149,7 +149,7 @@ class Rewriter:
         if not moves(e) or (apart.sign and not may_cancel(apart)):
             return apart
         if e.op != "sum" and (fraction := as_one_fraction(e - ONE)):
-            self.assumed += [self(e)] * (self(e).sign <= 0 and e.sign <= 0)
+            self.assumed += [self(e)] if self(e).sign <= 0 and e.sign <= 0 else []
             return log_one_plus(self(fraction), apart)
         for end in self._ends:
             if limit(e, end) == ONE:
@@ -186,5 +186,5 @@ class Rewriter:
             return add((power, self._log_ratio(factor, end)) for factor, power in own)
         ratio = self(e) / final
         # The logarithm forgets the sign, so e must keep that of its limit.
-        self.assumed += [ratio] * (ratio.sign <= 0 and (e / final).sign <= 0)
+        self.assumed += [ratio] if ratio.sign <= 0 and (e / final).sign <= 0 else []
         return log_one_plus(self._change(e, end) / final, log_size(ratio))

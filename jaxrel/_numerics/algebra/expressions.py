@@ -92,7 +92,7 @@ def terms(e: Expression) -> list[tuple[float, Expression]]:
     """Coefficients and terms. A constant is a multiple of `ONE`."""
     if e.op == "sum":
         return list(zip(e.data, e.args, strict=True))
-    return [(e.data, ONE)] * (e != ZERO) if e.op == "number" else [(1.0, e)]
+    return ([(e.data, ONE)] if e != ZERO else []) if e.op == "number" else [(1.0, e)]
 
 
 def factors(e: Expression) -> tuple[float, list[tuple[Expression, int]]]:

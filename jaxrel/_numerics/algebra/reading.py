@@ -91,11 +91,11 @@ class _Reader:
             return found
         if not operation.takes_floats:
             return None
-        self.operations += [operation] * (operation not in self.operations)
+        self.operations += [operation] if operation not in self.operations else []
         return call(self.operations.index(operation), *args)
 
     def _log(self, x: Expression) -> Expression:
-        self.positive += [x] * (x.sign <= 0)
+        self.positive += [x] if x.sign <= 0 else []
         return log(x)
 
     def _power(self, x: Expression, power: Expression) -> Expression:

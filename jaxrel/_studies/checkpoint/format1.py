@@ -38,7 +38,7 @@ def difference(record: dict[str, Any], design: Design, arguments: Arguments, ide
 
         def scaled(family: FullModel) -> Params:
             free = {name: truth.get(name, 1.0) * factor ** (i + 1) for i, name in enumerate(family.free)}
-            return family.derive(Params(free | family.fixed))
+            return family.completed(free)
 
         time = first.family.under({}).time_at(factor**8, truth)
         values = [time, *(target.value(first.family, scaled(first.family)) for target in first.targets)]

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program, program_with
 from jaxrel._compile.traced import Traced
 from jaxrel._core.checks import THREEFRY
 from jaxrel._data import conditions as settings
@@ -139,7 +139,7 @@ def _truth(cell: Cell) -> Any:
     return {"drawn": repr(cell.prior)} if cell.prior else describe(cell.truth)
 
 
-@functools.partial(program, small=10 * TABLE)
+@program_with(small=10 * TABLE)
 def _first_truths(prior: DrawnTruth, indices: Any, stream: Any) -> Array:
     key = jax.random.wrap_key_data(stream, impl=THREEFRY)
     return jax.vmap(lambda index: _digest(prior(jax.random.fold_in(key, index))))(indices)
@@ -157,7 +157,7 @@ def _reads_data(cell: Cell) -> bool:
     return any(isinstance(rule, Traced) for rule in rules) or any(item.reads_rows for item in cell.estimators)
 
 
-@functools.partial(program, small=10 * TABLE)
+@program_with(small=10 * TABLE)
 def _first_replicates(cell: Cell, key: Array, indices: Any, offsets: Any) -> dict[str, Array]:
     """A user's plan, estimator or likelihood is known by what it does in the first replicates."""
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxrel._core.arrays import Numeric
-from jaxrel._studies.calls import Caller, Run, on_host, one_of, taken
+from jaxrel._studies.calls import Caller, Run, one_of, taken
 from jaxrel._studies.program import Estimation, Scored, Simulated, Task
 from jaxrel._studies.routes.stages import Finishing, Reading
 
@@ -79,7 +79,7 @@ class Retries:
         later = iter(attempts)
         while (rough := np.flatnonzero(results.rough)).size and (attempt := next(later, None)):
             found = attempt.run(self.programs(attempt.task, rough.size, results.rough.size), taken(inputs(), rough))
-            for old, new in zip(jax.tree.leaves(results), jax.tree.leaves(on_host(found)), strict=True):
+            for old, new in zip(jax.tree.leaves(results), jax.tree.leaves(jax.device_get(found)), strict=True):
                 old[rough] = new
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrel._core.status import Status
 from jaxrel._inference.classical.bootstrap import Refitted
-from jaxrel._studies.calls import count, joined, on_host, taken
+from jaxrel._studies.calls import count, joined, taken
 from jaxrel._studies.prepared import Known
 from jaxrel._studies.program import Estimation, Scored, Simulated
 from jaxrel._studies.routes.attempts import PILOT, Attempt, Compiling, Programs, Route, Setting
@@ -63,19 +63,19 @@ class BootstrapRoute(SearchRoute):
             assert tests.known.optimum
             if not (good := np.flatnonzero(tests.known.optimum.code == Status.OK)[:_RESAMPLED_FITS]).size:
                 return None
-            drawn = on_host(outer(resampling, taken(tests, good)))
+            drawn = jax.device_get(outer(resampling, taken(tests, good)))
             return _flattened(jax.tree.map(lambda leaf: leaf[:, : PILOT // good.size].swapaxes(0, 1), drawn))
 
         for_resamples = searches.attempts(resampled_pilot)
 
         def finished(tests: Simulated) -> Scored:
-            drawn = on_host(outer(resampling, tests))
+            drawn = jax.device_get(outer(resampling, tests))
             found = searches.settled(for_resamples, _flattened(drawn), inner)
             refits = Refitted(drawn, jax.tree.map(lambda leaf: leaf.reshape(-1, resamples, *leaf.shape[1:]), found))
-            return on_host(outer(self._finish, tests._replace(known=tests.known._replace(refits=refits))))
+            return jax.device_get(outer(self._finish, tests._replace(known=tests.known._replace(refits=refits))))
 
         def run(_: Programs, given: Simulated) -> Scored:
-            tests = fitted(on_host(given))
+            tests = fitted(jax.device_get(given))
             firsts = range(0, count(tests), together)
             return joined([finished(taken(tests, slice(first, first + together))) for first in firsts])
 

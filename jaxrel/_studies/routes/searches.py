@@ -20,7 +20,7 @@ from jaxrel._numerics.special import eps
 from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.kernels import Kernels, has_kernels, samples_of
 from jaxrel._seam.surface import Observed
-from jaxrel._studies.calls import count, on_host, taken
+from jaxrel._studies.calls import count, taken
 from jaxrel._studies.routes import kept_tables
 from jaxrel._studies.routes.attempts import PILOT, Attempt, Compiling, Programs, Retries, Setting
 from jaxrel._studies.routes.stages import Climbing, Finishing, Reading, Starting
@@ -105,14 +105,14 @@ class Searches:
         searched, few, programs = self._observed.searched, taken(pilot, slice(_SCREENED)), self._small_programs
         scattered = maxima.scattered_starts(self.kernels, self._truth, searched, self.starts)
         starts = Starts(*(np.broadcast_to(field, (count(few), *field.shape)) for field in scattered))
-        wide = on_host(programs(self._climbing, (few, starts)))
+        wide = jax.device_get(programs(self._climbing, (few, starts)))
         clear = wide.optimum.code == Status.OK
         if np.any(wide.lower_peak < _CLOSE_PEAK) or clear.mean() < _FEWEST_CLEAR:
             return None
         samples = samples_of(pilot, self._observed.model.accepts)
         if (table := maxima.lay(self.kernels, samples, self._truth, searched, self.starts)) is None:
             return None
-        ours = on_host(programs(self._climbing, (few, self._reading(table).on_host(few)))).optimum
+        ours = jax.device_get(programs(self._climbing, (few, self._reading(table).on_host(few)))).optimum
         same = clear & np.isclose(ours.log_likelihood, wide.optimum.log_likelihood, rtol=1e-10, atol=1e-8)
         return table if np.all(same[ours.code == Status.OK]) else None
 

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,7 +21,7 @@ from jaxrel._numerics.newton import Outcome
 from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.kernels import samples_of, some_of
 from jaxrel._seam.surface import Observed
-from jaxrel._studies.calls import joined, on_host
+from jaxrel._studies.calls import joined
 from jaxrel._studies.prepared import Classical
 from jaxrel._studies.program import Estimation, Simulated, Task
 
@@ -136,7 +137,7 @@ class Reading(Task):
         return in_blocks(self.table.read, samples_of(given, self.conditions), self.width)
 
     def on_host(self, data: Any) -> Any:
-        samples, width = samples_of(on_host(data), self.conditions), hardware.HOST_TABLE_LANES
+        samples, width = samples_of(jax.device_get(data), self.conditions), hardware.HOST_TABLE_LANES
         with np.errstate(all="ignore"):
             blocks = range(0, len(data.exact.time), width)
             found = [self.table.read(some_of(samples, slice(start, start + width))) for start in blocks]

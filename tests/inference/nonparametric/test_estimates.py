@@ -11,7 +11,7 @@ TIMES = np.sort(np.random.default_rng(3).weibull(1.6, 40).round(1) * 2 + 0.1)
 
 def test_log_rank_matches_scipy():
     rng = np.random.default_rng(1)
-    failed, first = rng.random(N) < 0.7, rng.random(N) < TIMES / 4
+    failed, first = rng.random(TIMES.size) < 0.7, rng.random(TIMES.size) < TIMES / 4
     found = rel.log_rank(LifeData.from_times(TIMES, failed, group=np.where(first, "a", "b")))
     theirs = stats.logrank(*(stats.CensoredData.right_censored(TIMES[x], ~failed[x]) for x in (first, ~first)))
     close(found[:2], [theirs.statistic**2, theirs.pvalue])

@@ -2,11 +2,10 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._core.record import internal
-from jaxrel._core.status import worst
+from jaxrel._core.status import no_flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.tails import Tails, second_mode
@@ -35,7 +34,7 @@ class Expansion(Solution):
         return result._replace(code=worst(self.tails.existence(problem, integrand), result.code))
 
     def log_evidence(self, problem: Problem) -> Checked:
-        return Checked(self.laplace, jnp.zeros((), jnp.int32))
+        return Checked(self.laplace, no_flag())
 
 
 class Expanding(Method):

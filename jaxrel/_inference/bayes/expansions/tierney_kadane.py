@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._core.status import Status, flag, no_flag, worst
 from jaxrel._inference.bayes.expansions.expansion import Expanding, Expansion
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.peak import too_large
@@ -100,7 +100,7 @@ class AroundMode(Expansion):
             positive and integrand.kind == "incurred" and getattr(integrand.loss, "estimate_kind", None) == "mean"
         )
         if not (integrand.in_logs or variance):
-            return Checked(self._by_slope(problem, integrand), jnp.zeros((), jnp.int32))
+            return Checked(self._by_slope(problem, integrand), no_flag())
 
         # For a positive g, E[g] and E[g^2] come along, to see whether they imply a negative variance.
         parts = (integrand,) * integrand.in_logs + (Integrand("log", integrand.quantity),) * positive

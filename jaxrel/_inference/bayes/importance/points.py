@@ -1,6 +1,5 @@
 """A posterior held as weighted points."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.batching import map_alike
-from jaxrel._compile.programs import TABLE, program
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._compile.programs import TABLE, program_with
+from jaxrel._core.status import Status, flag, no_flag, worst
 from jaxrel._inference.bayes.importance.marginal import WeightedMarginal, stated_error
 from jaxrel._inference.bayes.importance.pareto import tail
 from jaxrel._inference.bayes.integrand import Integrand
@@ -113,14 +112,14 @@ class WeightedPoints(Solution):
         copies, points = self.x[0].shape[:2]
         chosen = jax.random.choice(key, self.log_weight.size, (count,), p=self.weight.ravel())
         copy, part, point = jnp.unravel_index(chosen, (copies, len(self.x), points))
-        return draws_of_parts(problem, [x[copy, point] for x in self.x], part), jnp.zeros((), jnp.int32)
+        return draws_of_parts(problem, [x[copy, point] for x in self.x], part), no_flag()
 
     def log_evidence(self, problem: Problem) -> Checked:
         error = stated_error(jnp.sum(self.weight, axis=1))
-        return Checked(self.log_total, jnp.zeros((), jnp.int32), error)
+        return Checked(self.log_total, no_flag(), error)
 
 
-@functools.partial(program, small=TABLE)
+@program_with(small=TABLE)
 def _marginal(cloud: WeightedPoints, problem: Problem, quantity: Quantity) -> WeightedMarginal:
     links, weights = cloud.tabulate(problem, quantity.link), cloud.weight
     return WeightedMarginal(jnp.where(jnp.isnan(links) & (weights < 1e-12), jnp.inf, links), weights)

@@ -13,9 +13,9 @@ from jax.custom_batching import sequential_vmap
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import map_alike, map_in_blocks
 from jaxrel._compile.internals.rules import keeping_rule
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program_with
 from jaxrel._core.record import Record
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._core.status import Status, flag, no_flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.mcmc.diagnostics import binned, convergence, standard_error, tail_index
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
@@ -69,7 +69,7 @@ class Diagnostics(Record):
         if np.all(np.isnan(self.acceptance)):
             return mixing
         moves = f"acceptance {np.mean(self.acceptance):.2f}, {np.sum(self.divergences)} divergences"
-        return f"{mixing}, {moves}" + f", {deep} paths stopped at max_tree_depth" * bool(deep)
+        return f"{mixing}, {moves}" + (f", {deep} paths stopped at max_tree_depth" if deep else "")
 
 
 def _log_densities(problem: Problem, x: Array) -> Array:
@@ -174,7 +174,7 @@ class Draws(Solution):
         of_draw, draws = self.points(problem, functools.partial(free_values, problem))
         chosen = jnp.resize(jax.random.permutation(key, self.diverging.size), (count,))
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[chosen], draws)
-        return jax.vmap(of_draw)(flat), jnp.zeros((), jnp.int32)
+        return jax.vmap(of_draw)(flat), no_flag()
 
     def weights(self, problem: Problem) -> Array:
         weights = jnp.exp(_reweighting(problem, self.x))
@@ -227,9 +227,9 @@ class Draws(Solution):
         value = lax.fori_loop(0, 30, improve, jnp.mean(ours))
         error = jnp.hypot(*(standard_error(part) / jnp.mean(part) for part in terms(value)))
         change = log_sum_exp(_reweighting(problem, self.x), 1 / self.x[..., 0].size)
-        return Checked(value + change, jnp.zeros((), jnp.int32), error)
+        return Checked(value + change, no_flag(), error)
 
 
-@functools.partial(program, small=TABLE)
+@program_with(small=TABLE)
 def _marginal(draws: Draws, problem: Problem, quantity: Quantity) -> SampleMarginal:
     return SampleMarginal(draws.tabulate(problem, quantity.link), draws.weights(problem))

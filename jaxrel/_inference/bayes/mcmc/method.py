@@ -1,6 +1,5 @@
 """The samplers. Their chains start near the modes, in coordinates whitened by the highest one's curvature."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.internals.jaxprs import with_constants_computed
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program, program_with
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar, internal, static
 from jaxrel._core.status import usable, worst
@@ -110,7 +109,7 @@ class Sampler(Method):
         return jax.vmap(run)(keys[1:], peaks if len(peaks.x) > 1 else None), code, keys[0]
 
 
-@functools.partial(program, small=one_posterior)
+@program_with(small=one_posterior)
 def _run_chains(problem: Problem, sampler: Sampler, tails: Tails, key: Any) -> tuple[Chain, Array, Array]:
     return sampler.run_chains(problem, tails, key)
 

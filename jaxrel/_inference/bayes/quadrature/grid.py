@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.latest import keeping_the_latest
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program, program_with
 from jaxrel._core.record import static
-from jaxrel._core.status import Status, flag, usable, worst
+from jaxrel._core.status import Status, flag, no_flag, usable, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Solution, draws_of_parts
 from jaxrel._inference.bayes.quadrature import sampling, sums
@@ -30,6 +30,9 @@ _RECENTRE_FROM = 100
 _SURE_FROM = 80
 MARGIN = 4.0
 """The estimate of an error can be a few times too small, so the stated one is this many times as large."""
+
+_MOST_STEPS = 2400, 600, 160
+"""Along each axis of a marginal's lattice, if the target reads 1, 2 or 3 axes. Its size is their product."""
 
 
 class Settings(NamedTuple):
@@ -97,7 +100,7 @@ class Grid(Solution):
         error += (
             self.weighed.lost + eps() * (1.0 + finite_or(jnp.abs(log_size), 0.0) * (not integrand.near_one))
         ) * size
-        code = jnp.zeros((), jnp.int32)
+        code = no_flag()
         if not integrand.bounded:
             log_terms, diverges = self.scan.probe(problem, integrand)
             code = flag(diverges, Status.DOES_NOT_EXIST)
@@ -132,7 +135,7 @@ class Grid(Solution):
     def marginal(self, problem: Problem, quantity: Quantity) -> LatticeMarginal:
         chart = problem.chart()
         axes = chart.axes_read(quantity.reads)
-        nodes = min((6 if chart.size == 1 else 3) * (self.settings.nodes - 1), (2400, 600, 160)[len(axes)]) + 1
+        nodes = min((6 if chart.size == 1 else 3) * (self.settings.nodes - 1), _MOST_STEPS[len(axes)]) + 1
         nodes = min(2 * self.settings.nodes - 1, max(self.settings.nodes, 161)) if chart.nested else nodes
         fine = (
             self.weighed
@@ -148,13 +151,13 @@ def _unless_in_doubt(code: Array, problem: Problem, settings: Settings) -> Array
 
 
 @keeping_the_latest
-@functools.partial(program, static=(2, 3))
+@program_with(static=(2, 3))
 def _weigh_finely(problem: Problem, found: TailScan, drop: float, nodes: int) -> WeightedLattice:
     """The limits of one target after another are read from the same lattice."""
     return weigh(problem, found, drop, nodes, precise=True)
 
 
-@functools.partial(program, small=TABLE)
+@program_with(small=TABLE)
 def _links(problem: Problem, fine: WeightedLattice, quantity: Quantity) -> tuple[Array, Array, Array]:
     chart = problem.chart()
     axes = chart.axes_read(quantity.reads)

@@ -1,13 +1,11 @@
 """The posterior under a prior with several smooth parts: a mixture of their posteriors, weighted by evidence."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.batching import map_alike
-from jaxrel._compile.programs import TABLE, program
+from jaxrel._compile.programs import TABLE, program_with
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Solution, draws_of_parts
@@ -84,7 +82,7 @@ class GridMixture(Solution):
         return _marginal(self, problem, quantity)
 
 
-@functools.partial(program, small=TABLE)
+@program_with(small=TABLE)
 def _marginal(blend: GridMixture, problem: Problem, quantity: Quantity) -> LatticeMarginal:
     pairs = list(zip(problem.unweighted_parts(), blend.grids, strict=True))
     found = map_alike(lambda pair: pair[1].marginal(pair[0], quantity), pairs)

@@ -1,6 +1,5 @@
 """A coarse look far into the tails: where the posterior lies, and which integrals diverge."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
-from jaxrel._compile.programs import program
+from jaxrel._compile.programs import program_with
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.peak import find_highest_peak, find_peak, height
@@ -72,7 +71,7 @@ class TailScan(NamedTuple):
         return terms, jnp.array(signs).any()
 
 
-@functools.partial(program, static=(1,), small=one_posterior)
+@program_with(static=(1,), small=one_posterior)
 def scan_tails(problem: Problem, lean: bool) -> TailScan:
     """As a program of its own it is traced once, for the quadrature and for every method that it diagnoses."""
     density = problem.without_gradients().density()

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.status import no_flag
 from jaxrel._inference.bayes.quadrature import sums
 from jaxrel._inference.bayes.quadrature.lattice import Lattice, Rule, build, spread
 from jaxrel._inference.bayes.quadrature.tail_scan import TailScan
@@ -77,7 +78,7 @@ def weigh(
         lost = _lost(*detached, rules, found.scale, density.chart.unit(found.peak))
     # With no weight anywhere there is nothing to be accurate about.
     error = jnp.where(evidence > -jnp.inf, error + lost[0], jnp.nan)
-    checked = Checked(evidence, jnp.zeros((), jnp.int32), computed_once(lax.stop_gradient(error)))
+    checked = Checked(evidence, no_flag(), computed_once(lax.stop_gradient(error)))
     return WeightedLattice(Lattice(lattice.outer, log_mass, axes), checked, [mass, *conditionals], marginals, *lost)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.traced import Pinned
+from jaxrel._core.arrays import on_host
 from jaxrel._core.record import quoted, static
 from jaxrel._core.status import Status, flag
 from jaxrel._data.life_data import LifeData
@@ -75,7 +76,7 @@ class Own(Criterion):
 
 def most_padded(samples: LifeData) -> LifeData | None:
     """Of a batch of tests, that with the most padding among those with a few failures."""
-    samples = jax.tree.map(np.asarray, samples)
+    samples = on_host(samples)
     spare = sum(np.sum(rows.count == 0, axis=-1) for rows in samples.blocks)
     best = np.argmax(spare * (1 + 1000 * (samples.failures >= 3)))
     return jax.tree.map(lambda leaf: leaf[best], samples) if np.any(spare) else None
