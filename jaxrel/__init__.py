@@ -1,7 +1,7 @@
 """Classical and Bayesian reliability estimation from censored life tests, in JAX."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxrel import datasets, families, losses, plans, priors, targets
 from jaxrel._compile.batching import batch
@@ -169,7 +169,7 @@ _LATER = {
 
 if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name not in __all__:
             raise AttributeError(f"module 'jaxrel' has no attribute {name!r}")
         for module, names in _LATER.items():

@@ -5,12 +5,13 @@ Below, g is the target and d the estimate.
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import AnyArray
 from jaxrel._core.record import Record, as_scalar, internal, is_concrete, quoted, show
 
 __all__ = [
@@ -25,6 +26,10 @@ __all__ = [
     "SquaredLogError",
     "WeightedSquaredError",
 ]
+
+
+Transformed = Array | tuple[Array, ...]
+"""A loss's transform of the target, or several of them."""
 
 
 class Loss(Record):
@@ -53,11 +58,11 @@ class Loss(Record):
         """The loss incurred."""
         raise NotImplementedError
 
-    def transform(self, value: Array) -> Any:
+    def transform(self, value: Array) -> Transformed:
         """The function of the target's ``value``, of either sign, whose posterior expectation gives the estimate."""
         raise NotImplementedError
 
-    def log_transform(self, value: Array, log_value: Array) -> Any:
+    def log_transform(self, value: Array, log_value: Array) -> Transformed:
         """The logarithm of that function, if it is positive, from the target's ``value`` and its ``log_value``.
 
         It cannot overflow, and it suits Tierney-Kadane.
@@ -78,7 +83,7 @@ class Loss(Record):
         return "log_transform" in next(filter(None, written), ())
 
     @internal
-    def transformed(self, value: Array, log_value: Array) -> Any:
+    def transformed(self, value: Array, log_value: Array) -> Transformed:
         return self.log_transform(value, log_value) if self.in_logs else self.transform(value)
 
     @internal
@@ -111,7 +116,7 @@ class SquaredError(Loss):
         return jnp.exp(log_expectation)
 
 
-def _shape(value: Any, name: str) -> Any:
+def _shape(value: object, name: str) -> AnyArray:
     value = as_scalar(value, name)
     if is_concrete(value) and value == 0:
         raise ValueError(f"{name} must not be 0, where the loss vanishes")

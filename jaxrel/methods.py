@@ -1,6 +1,6 @@
 """Ways to compute a posterior. Each gives the same calls back."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxrel._inference.bayes.expansions.lindley import Lindley
 from jaxrel._inference.bayes.expansions.tierney_kadane import TierneyKadane
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 __all__ = ["HMC", "NUTS", "Importance", "Lindley", "Method", "Metropolis", "Quadrature", "RandomWalk", "TierneyKadane"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     if name != "RandomWalk":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     # It subclasses NumPyro's kernel, and NumPyro is slow to import.

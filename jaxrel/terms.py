@@ -12,13 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._compile import fast, vectors
 from jaxrel._compile.traced import Traced
+from jaxrel._core.arrays import Real
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import Record, as_scalar, internal, is_concrete, quoted, remembered, show, static
 from jaxrel._core.status import warn
 from jaxrel._data.conditions import PART, Conditions, Labels, Steps, as_label, by_step, check_grouped, only, take
+from jaxrel._model.params import Names
 
 __all__ = ["Arrhenius", "Eyring", "Factor", "Linear", "Power", "Term"]
 
@@ -51,16 +54,16 @@ class BaseTerm(Record):
     name: str = static()
 
     @property
-    def labels(self) -> tuple[str, ...]:
+    def labels(self) -> Names:
         """One for each coefficient."""
         return (self.name,)
 
     @property
-    def reads(self) -> tuple[str, ...]:
+    def reads(self) -> Names:
         return (self.name,)
 
     @property
-    def example(self) -> dict[str, Any]:
+    def example(self) -> dict[str, object]:
         return dict.fromkeys(self.reads, 1.0)
 
     def traced(self) -> Self:
@@ -85,7 +88,7 @@ class BaseTerm(Record):
         if not isinstance(self.name, str) or not self.name:
             raise ValueError(f"{type(self).__name__} needs a name as text, not {quoted(self.name)}")
 
-    def _numbers(self, conditions: Conditions, name: str) -> Any:
+    def _numbers(self, conditions: Conditions, name: str) -> Array:
         column = _column(conditions, name)
         if isinstance(column, Labels):
             raise ValueError(
@@ -95,7 +98,7 @@ class BaseTerm(Record):
 
 
 class _Transform(BaseTerm):
-    reference: Any = None
+    reference: Real | None = None
     _above: ClassVar[float] = -np.inf
     _rule: ClassVar[str] = "finite"
 
@@ -105,7 +108,7 @@ class _Transform(BaseTerm):
             self._set(reference=as_scalar(self.reference, "reference"))
             self._check(self.reference, f"the reference of {self.name}")
 
-    def _check(self, values: Any, subject: str) -> None:
+    def _check(self, values: ArrayLike, subject: str) -> None:
         if is_concrete(values) and np.any(np.asarray(values) <= self._above):
             raise ValueError(f"{subject} must be {self._rule} under {type(self).__name__}, but is {np.min(values):g}")
 
@@ -199,7 +202,7 @@ class Arrhenius(_Transform):
         return f"above absolute zero, {self._above:g} {self._unit},"
 
     @internal
-    def kelvin(self, x: Any) -> Any:
+    def kelvin(self, x: Real) -> Real:
         return (x - self._above) / 1.8 if self._unit == "F" else x - self._above
 
     def _transform(self, x: Array) -> Array:
@@ -281,7 +284,7 @@ class Factor(BaseTerm):
         return tuple(f"{self.name}[{as_label(level)}]" for level in (self.levels or ("", "..."))[1:])
 
     @property
-    def example(self) -> dict[str, Any]:
+    def example(self) -> dict[str, object]:
         if self.levels is None:
             raise ValueError(f"{self!r} needs its levels= here")
         return {self.name: self.levels[0]}
@@ -317,7 +320,7 @@ class Factor(BaseTerm):
 
 
 class _Asked(dict[str, Any]):
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> Array:
         return self.setdefault(name, jnp.ones(()))
 
 
@@ -343,13 +346,11 @@ class Term(BaseTerm):
     Term('square')
     """
 
-    _function: Callable[[Mapping[str, Array]], Any] | None = static()
+    _function: Callable[[Mapping[str, Array]], object] | None = static()
     _traced: Traced | None
-    reference: dict[str, Any] | None
+    reference: dict[str, Array] | None
 
-    def __init__(
-        self, label: str, function: Callable[[Mapping[str, Array]], Any], reference: Mapping[str, Any] | None = None
-    ) -> None:
+    def __init__(self, label: str, function: Callable[[Mapping[str, Array]], object], reference: Any = None) -> None:
         if not callable(function) or not isinstance(reference, Mapping | None):
             raise ValueError(
                 "a Term needs a label, a function of the dict of covariates and, if any, a dict as reference"
@@ -364,7 +365,7 @@ class Term(BaseTerm):
         return self._traced.reads
 
     @property
-    def example(self) -> dict[str, Any]:
+    def example(self) -> dict[str, object]:
         return super().example | only(self.reference or {}, self.reads)
 
     def traced(self) -> Self:

@@ -7,6 +7,7 @@ import math
 import os
 import re
 import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,11 @@ from jaxrel._cli.modelling import Structure
 from jaxrel._cli.report import CHECKS, READING, Report, with_flags
 from jaxrel._cli.verdicts import add_verdicts
 from jaxrel._cli.words import Words, capital, model_name, number, with_limits
+from jaxrel._core.arrays import Data
 from jaxrel._core.record import quoted
 from jaxrel._core.status import ReliabilityWarning, Status, as_status, quietly, usable, warn, worst
 from jaxrel._data.life_data import LifeData
-from jaxrel._inference.bayes.posterior import interval_function
+from jaxrel._inference.bayes.posterior import Posterior, interval_function
 from jaxrel._inference.checking.selection import USUAL
 from jaxrel._inference.classical.fit import Fit, ridge_note
 from jaxrel._inference.display import Table
@@ -30,6 +32,7 @@ from jaxrel._inference.estimate import two_sided_level
 from jaxrel._io.read import SETTINGS, Reading, read_with_notes
 from jaxrel._io.roles import ROLES
 from jaxrel._language import nested, syntax
+from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.ready import ready_to_fit
 from jaxrel._studies.files import atomically
@@ -129,7 +132,7 @@ def _add_reading(report: Report, reading: Reading, level: float) -> None:
     report.fields |= {"level": level, "notes": notes + cautions}
 
 
-def _warn_of_units(report: Report, model: Any, data: Any) -> None:
+def _warn_of_units(report: Report, model: FullModel, data: Data) -> None:
     """A temperature that looks like another unit's is a doubt about the reading, and no status tells of it."""
     with warnings.catch_warnings(record=True, action="always", category=ReliabilityWarning) as caught:
         ready_to_fit(model, data)
@@ -156,7 +159,12 @@ def _add_ranking(report: Report, structure: Structure, data: LifeData, *others: 
     return next(family for family, model in by_words.values() if model.name == best.name), best
 
 
-def _save(report: Report, drawings: dict[str, Any], shown: Any, options: argparse.Namespace) -> None:
+def _save(
+    report: Report,
+    drawings: Mapping[str, Callable[[], Any]],
+    shown: Fit | Posterior | None,
+    options: argparse.Namespace,
+) -> None:
     if shown is not None and options.plot:
         figure = (
             rel.plots.overview(shown)
@@ -178,7 +186,7 @@ def _save(report: Report, drawings: dict[str, Any], shown: Any, options: argpars
         file.write(report.page(os.path.basename(options.file), figures).encode(errors="backslashreplace"))
 
 
-def _one_sided(ends: tuple[float, float], target: Target, model: Any, side: str) -> tuple[float, float]:
+def _one_sided(ends: tuple[float, float], target: Target, model: FullModel, side: str) -> tuple[float, float]:
     """The end that is not wanted becomes that of the target's range."""
     low, high = ends if side == "both" or math.isnan(sum(ends)) else map(float, target.range(model))
     return ends[0] if side == "lower" else low, ends[1] if side == "upper" else high
@@ -214,7 +222,7 @@ def _wanted(family: LifeModel, asked: list[Any]) -> list[Target]:
 
 
 def _add_fit(
-    report: Report, fit: Fit, asked: list[Any], hints: list[str], words: Words, options: argparse.Namespace
+    report: Report, fit: Fit, asked: list[Target], hints: list[str], words: Words, options: argparse.Namespace
 ) -> None:
     kind, level = (
         "profile" if options.interval == "profile" else "wald",
@@ -254,7 +262,7 @@ def _add_fit(
     report.fields |= {"interval": kind, "estimates": rows, "unidentified": list(fit.family.unidentified)}
 
 
-def _add_posterior(report: Report, fit: Fit, asked: list[Any], words: Words, options: argparse.Namespace) -> Any:
+def _add_posterior(report: Report, fit: Fit, asked: list[Target], words: Words, options: argparse.Namespace) -> Any:
     """The posterior, or None if it gave no estimate."""
     prior = {}
     for text in options.prior:
@@ -297,7 +305,7 @@ def _add_posterior(report: Report, fit: Fit, asked: list[Any], words: Words, opt
     return post if any(np.isfinite(row["estimate"]) for row in rows) else None
 
 
-def _add_bound(report: Report, fit: Fit, asked: list[Any], words: Words, level: float) -> bool:
+def _add_bound(report: Report, fit: Fit, asked: list[Target], words: Words, level: float) -> bool:
     """A test with no failure still bounds the reliability, if only the exponent is free."""
     if not isinstance(fit.data, LifeData) or fit.data.failures:
         return False

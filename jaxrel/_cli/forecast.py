@@ -13,7 +13,9 @@ from jaxrel._core.record import quoted
 from jaxrel._core.status import ReliabilityWarning
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
+from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.claims import claims_by, limits_of, with_doubt
+from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.display import frame
 
 _MOST_PERIODS = 24
@@ -26,7 +28,9 @@ def _sales(text: str | None) -> list[float] | None:
         raise ValueError(f"--future-sales needs numbers between commas, as in 900,950, not {quoted(text)}") from None
 
 
-def add_forecast(report: Report, shown: Any, warranty: float | None, words: Words, options: argparse.Namespace) -> Any:
+def add_forecast(
+    report: Report, shown: Fit | Posterior, warranty: float | None, words: Words, options: argparse.Namespace
+) -> object:
     """It returns a table by period, or else by the times that were asked for."""
     if isinstance(shown.data, Readings):
         raise ValueError("--forecast needs lives or repair histories. For readings, ask for --target 'F(time)'")

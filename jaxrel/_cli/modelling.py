@@ -14,8 +14,10 @@ from jaxrel._data.reshaping import labelled
 from jaxrel._io.cells import NUMBER
 from jaxrel._io.read import Reading
 from jaxrel._language import nested
-from jaxrel.targets._base import OfLife
+from jaxrel._model.full import FullModel
+from jaxrel.targets._base import OfLife, Target
 from jaxrel.targets._structures import MeanRepairs
+from jaxrel.terms import BaseTerm
 
 _MOST_LEVELS, _MOST_LABELS = 8, 30
 _LIKE_SCALE = ("scale", "mu", "rate")
@@ -25,8 +27,8 @@ _LIKE_SCALE = ("scale", "mu", "rate")
 class Structure:
     """What the options about stresses, groups, lots, modes, repairs and wear ask for."""
 
-    def __init__(self, options: argparse.Namespace, family: Any) -> None:
-        self._options, self._relations = options, dict[str, list[Any]]()
+    def __init__(self, options: argparse.Namespace, family: FullModel | None) -> None:
+        self._options, self._relations = options, dict[str, list[terms.BaseTerm]]()
         for name, own in map(nested.relation, options.relation or ()):
             self._relations.setdefault(name, []).extend(own)
         self._steps = dict(map(_setting, options.steps or ()))
@@ -45,7 +47,7 @@ class Structure:
             raise ValueError("--shared needs --group or --cause")
 
     @property
-    def _terms(self) -> list[Any]:
+    def _terms(self) -> list[BaseTerm]:
         return [term for own in self._relations.values() for term in own]
 
     @property
@@ -58,7 +60,7 @@ class Structure:
         """The conditions of the first ``--at``."""
         return self._settings()[0]
 
-    def completed(self, reading: Reading) -> Any:
+    def completed(self, reading: Reading) -> LifeData:
         """The data with any steps. Each temperature takes the unit that its heading gives."""
         for own, place in ((x, place) for x in self._relations.values() for place in range(len(x))):
             if isinstance(term := own[place], terms.Arrhenius) and not term.unit:
@@ -108,7 +110,7 @@ class Structure:
             )
         return family
 
-    def targets(self, model: Any, data: Any) -> tuple[list[Any], list[str]]:
+    def targets(self, model: Any, data: Any) -> tuple[list[Target], list[str]]:
         """Each target under each set of conditions, and any notes."""
         default = [f"R({float(data.duration)!r})"] if "fraction" in model.ranges else ["B10", "B50"]
         if isinstance(data, Repairs):
@@ -136,9 +138,9 @@ class Structure:
         ]
         return found, (["For life under use conditions, give --at."] if self._stresses and not self._options.at else [])
 
-    def _settings(self) -> list[dict[str, Any]]:
+    def _settings(self) -> list[dict[str, object]]:
         """A name that comes again starts a new set."""
-        settings: list[dict[str, Any]] = [{}]
+        settings: list[dict[str, object]] = [{}]
         for text in (part for given in self._options.at or () for part in re.split(r",(?=[^,]*=)", given)):
             name = next(
                 (
@@ -154,7 +156,7 @@ class Structure:
         return settings
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def _setting(text: str) -> tuple[str, object]:
     """A name and a number, a label or steps. ``kv=20,500:30`` starts at 20, and moves to 30 at the time 500."""
     name, _, value = (part.strip() for part in text.partition("="))
     if not name or not value:

@@ -17,13 +17,15 @@ from jaxrel._data.conditions import Steps
 from jaxrel._data.life_data import levels_of
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
+from jaxrel._inference.bayes.posterior import Posterior
+from jaxrel._inference.classical.fit import Fit
 from jaxrel.plots._levels import by_level, label
 from jaxrel.plots._style import centre, text
 
 _MOST_TICKS = 12
 
 
-def _new(words: Words, draw: Callable[[Axes], Any]) -> Figure:
+def _new(words: Words, draw: Callable[[Axes], object]) -> Figure:
     """The legend goes beside the axes, where it covers nothing, and a time axis gets its unit."""
     figure = Figure(figsize=(7.5, 3.8), layout="constrained")
     draw(ax := figure.add_subplot())
@@ -69,7 +71,9 @@ def _forecast(table: Any, noun: str, ax: Axes) -> None:
     ax.legend()
 
 
-def _life_against(result: Any, name: str, use: dict[str, Any], words: Words, level: float, ax: Axes) -> None:
+def _life_against(
+    result: Fit | Posterior, name: str, use: dict[str, Any], words: Words, level: float, ax: Axes
+) -> None:
     """With another stress, there is a line at its use level, and a thin one at each level that was tested."""
     others = {key: value for key, value in use.items() if key != name}
     rel.plots.life_stress(result, name, use=use.get(name), level=level, ax=ax, at=others)
@@ -90,7 +94,7 @@ def _life_against(result: Any, name: str, use: dict[str, Any], words: Words, lev
     ax.legend()
 
 
-def _failed(result: Any, use: dict[str, Any], words: Words, level: float, ax: Axes) -> None:
+def _failed(result: Fit | Posterior, use: dict[str, object], words: Words, level: float, ax: Axes) -> None:
     rel.plots.probability(result, level, ax, use=use or None)
     names = {
         label(own): words.conditions(own) for own in (*(own for own, _ in by_level(result, result.data)), use) if own
@@ -105,7 +109,7 @@ def pictures(
     result: Any, structure: Structure, words: Words, forecast: Any, level: float
 ) -> dict[str, Callable[[], Figure]]:
     """By their captions, in order. Each is drawn when it is called."""
-    data, model, use, found = result.data, result.family, structure.use, dict[str, Callable[[Axes], Any]]()
+    data, model, use, found = result.data, result.family, structure.use, dict[str, Callable[[Axes], object]]()
     use = use if set(use) >= set(model.needs) and model.needs else {}
     if forecast is not None and len(forecast) > 1:
         found["The forecast."] = functools.partial(_forecast, forecast, forecast.attrs["noun"])

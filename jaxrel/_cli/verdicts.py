@@ -1,7 +1,6 @@
 """What a fit says of groups, lots and trends, as tests and in sentences."""
 
 import contextlib
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from jaxrel._data.conditions import CAUSE, GROUP
 from jaxrel._data.life_data import every_condition
 from jaxrel._data.repairs import Repairs
 from jaxrel._inference.classical.fit import Fit
+from jaxrel._model.full import FullModel
 from jaxrel.targets._ready import prepare
 
 
@@ -26,7 +26,7 @@ def _add_test(report: Report, name: str, title: str, statistic: float, p_value: 
     report.add(title, [report.fields[name] | {"status": "OK"}], [], CHECKS)
 
 
-def add_verdicts(report: Report, fit: Fit, family: Any, structure: Structure, words: Words, level: float) -> None:
+def add_verdicts(report: Report, fit: Fit, family: FullModel, structure: Structure, words: Words, level: float) -> None:
     if not fit.ok or fit.criterion:
         return
     # A test that these data do not allow is left out, and the estimates stand.
@@ -66,7 +66,9 @@ def _add_lots(report: Report, fit: Fit) -> None:
     report.fields["lot_effects"] = rows
 
 
-def _add_groups(report: Report, fit: Fit, pooled: Any, use: dict[str, Any], words: Words, level: float) -> None:
+def _add_groups(
+    report: Report, fit: Fit, pooled: FullModel, use: dict[str, object], words: Words, level: float
+) -> None:
     test, noun = rel.likelihood_ratio_test(fit, rel.mle(pooled, fit.data)), words.headings.get(GROUP, GROUP)
     _add_test(report, "groups_differ", "Likelihood-ratio test that the groups are alike", test.statistic, test.p_value)
     verdict = "The lives differ" if test.p_value < 0.05 else "The data do not show that the lives differ"

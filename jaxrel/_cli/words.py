@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxrel import terms
 from jaxrel._data.conditions import CAUSE, GROUP, Steps, as_given, read_conditions
+from jaxrel._model.full import FullModel
 from jaxrel.models._regression import every_term
 from jaxrel.targets._averages import MeanResidualLife
 from jaxrel.targets._base import (
@@ -61,7 +62,7 @@ def model_name(name: str) -> str:
 class Words:
     """Those of one analysis."""
 
-    def __init__(self, model: Any, unit: str | None, headings: Mapping[str, str]) -> None:
+    def __init__(self, model: FullModel, unit: str | None, headings: Mapping[str, str]) -> None:
         self.unit, self.headings, self._repaired = unit, headings, model.repairs is not None
         self.energies: dict[str, float] = {}
         """The coefficients that are activation energies, each with the sign that makes it one."""
@@ -73,10 +74,10 @@ class Words:
     def time(self, value: float, exact: bool = False) -> str:
         return " ".join(filter(None, [f"{value:,.6g}" if exact and value < 1e6 else number(value), self.unit]))
 
-    def conditions(self, given: Mapping[str, Any]) -> str:
+    def conditions(self, given: Mapping[str, object]) -> str:
         """Such as "Volts 40 and group a"."""
 
-        def one(name: str, value: Any) -> str:
+        def one(name: str, value: float) -> str:
             shown = "in steps" if isinstance(value, Steps) else f"{value:g}" if isinstance(value, float) else value
             return f"{self.headings.get(name, name)} {shown}"
 
@@ -129,7 +130,7 @@ class Words:
         return number(value) + per
 
 
-def with_limits(show: Callable[[float], str], row: Mapping[str, Any], level: float, side: str, kind: str) -> str:
+def with_limits(show: Callable[[float], str], row: Mapping[str, float], level: float, side: str, kind: str) -> str:
     """An estimate and its limits, as the end of a sentence."""
     sure, (low, high) = f"with {100 * level:g}% {kind}", (show(row[end]) for end in ("low", "high"))
     if math.isnan(row["low"]) or math.isnan(row["high"]):

@@ -15,27 +15,28 @@ from jax import Array, lax
 
 from jaxrel._compile import hardware, progress
 from jaxrel._compile.programs import compiled
+from jaxrel._core.arrays import leading_size
 from jaxrel._core.record import is_concrete
 
 T = TypeVar("T")
 
 
-def _vectorised(function: Callable[..., T], *arguments: Any) -> T:
-    lanes, device = len(jax.tree.leaves(arguments)[0]), hardware.current()
+def _vectorised(function: Callable[..., T], *arguments: object) -> T:
+    lanes, device = leading_size(arguments), hardware.current()
     crowded = hardware.crowded.value or (device.is_cpu and lanes >= 8)
     with hardware.most_rows(min(device.rows(lanes), hardware.most_rows.value)), hardware.crowded(crowded):
         return jax.vmap(function)(*arguments)
 
 
 def map_in_blocks(
-    function: Callable[..., T], arguments: tuple[Any, ...], width: int | None = None, shared: tuple[Any, ...] = ()
+    function: Callable[..., T], arguments: tuple[object, ...], width: int | None = None, shared: tuple[object, ...] = ()
 ) -> T:
     """``vmap(partial(function, *shared))(*arguments)``, a block at a time. Unlike ``lax.map`` it compiles once.
 
     XLA would hoist each use of ``shared`` out of the loop apart, and then not see what the uses have in common.
     """
     width = width or hardware.current().width
-    in_a_loop = len(jax.tree.leaves(arguments)[0]) > width
+    in_a_loop = leading_size(arguments) > width
 
     def step(block: Any) -> T:
         common, block = lax.optimization_barrier((shared, block)) if shared and in_a_loop else (shared, block)
@@ -44,15 +45,15 @@ def map_in_blocks(
     return in_blocks(step, arguments, width)
 
 
-def in_blocks(function: Callable[[Any], T], batch: Any, width: int) -> T:
+def in_blocks(function: Callable[[Any], T], batch: object, width: int) -> T:
     """``function(batch)``, for one that treats the rows along a first axis alike, on at most ``width`` at a time."""
-    size = len(jax.tree.leaves(batch)[0])
+    size = leading_size(batch)
     blocks = -(-size // width)
     if blocks == 1:
         return function(batch)
     rows = -(-size // blocks)
 
-    def split(leaf: Any) -> Any:
+    def split(leaf: Array) -> Any:
         leaf = leaf if blocks * rows == size else leaf[np.minimum(np.arange(blocks * rows), size - 1)]
         return leaf.reshape(blocks, rows, *leaf.shape[1:])
 
@@ -141,23 +142,23 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
     """
 
     @functools.partial(jax.jit, static_argnums=(2, 3))
-    def part(arguments: Any, start: Any, blocks: int, block: int) -> T:
-        def step(offset: Any) -> T:
+    def part(arguments: tuple[Array, ...], start: Array, blocks: int, block: int) -> T:
+        def step(offset: Array) -> T:
             return _vectorised(function, *jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, offset, block), arguments))
 
         results = lax.map(step, start + block * jnp.arange(blocks))
         return jax.tree.map(lambda leaf: leaf.reshape(blocks * block, *leaf.shape[2:]), results)
 
     @jax.jit
-    def recall(arguments: Any) -> tuple[_Programs, Array]:
+    def recall(arguments: tuple[Array, ...]) -> tuple[_Programs, Array]:
         return _Programs(), jnp.zeros((), bool)
 
-    def batched(*arguments: Any) -> T:
+    def batched(*arguments: Array) -> T:
         leaves = jax.tree.leaves(arguments)
         with hardware.holding(leaves):
             return run(arguments, leaves)
 
-    def run(arguments: Any, leaves: list[Any]) -> T:
+    def run(arguments: tuple[Array, ...], leaves: list[Array]) -> T:
         sizes = {np.shape(leaf)[:1] for leaf in leaves}
         if len(sizes) != 1 or sizes & {(), (0,)}:
             raise ValueError("every array given to a batched function needs the same, non-empty first axis")

@@ -10,14 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxrel._core.arrays import Scalar
 from jaxrel._core.record import is_concrete
 
 Flat = Callable[..., list[Any]]
 """From arrays to a list of arrays."""
 
 
-def convert(function: Flat, examples: Sequence[Any]) -> tuple[Flat, list[Any], list[bool]]:
+def convert(function: Flat, examples: Sequence[Any]) -> tuple[Flat, list[Array], list[bool]]:
     """A function of its constants and then of the inputs that it reads; those constants; and which inputs it reads."""
     converted, hoisted = jax.closure_convert(function, *examples)
     types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (*examples, *hoisted)]
@@ -27,7 +29,7 @@ def convert(function: Flat, examples: Sequence[Any]) -> tuple[Flat, list[Any], l
     arrays = [(x, np.array(x)) for x in kept if not isinstance(x, jax.Array)]
     read = _inputs_read(converted, types, range(len(examples)))
 
-    def run(*values: Any) -> list[Any]:
+    def run(*values: Any) -> list[Scalar]:
         if not all(np.array_equal(now, then, equal_nan=True) for now, then in arrays):
             raise ValueError("a function reads an array that has changed since this was made: make it again")
         given = dict(zip(read, values[len(constants) :], strict=True))
@@ -55,7 +57,7 @@ def _inputs_read(function: Flat, types: list[Any], places: Sequence[int]) -> lis
     return []
 
 
-def text_of(function: Flat, types: Sequence[Any]) -> Hashable:
+def text_of(function: Flat, types: Sequence[object]) -> Hashable:
     """Equal only for functions with the same operations and numbers, and the same first two derivatives."""
     try:
         closed = jax.make_jaxpr(function)(*types)
@@ -75,7 +77,7 @@ def _with_slopes(function: Flat) -> Flat:
     def tangent(x: Any) -> Any:
         return x if jnp.issubdtype(x.dtype, jnp.floating) else np.zeros(x.shape, jax.dtypes.float0)
 
-    def both(*inputs: Any) -> list[Any]:
+    def both(*inputs: object) -> list[Any]:
         results = jax.tree.leaves(jax.jvp(function, inputs, tuple(map(tangent, inputs))))
         return [x for x in results if x.dtype != jax.dtypes.float0]
 

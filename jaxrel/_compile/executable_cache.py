@@ -98,14 +98,14 @@ class Entry:
             _clear_unused(self._folder)
 
 
-def entry(call: Any, inputs: Any) -> Entry | None:
+def entry(call: object, inputs: object) -> Entry | None:
     """For a call whose ``inputs`` have this tree. None if the cache is closed, or the call has no `Signature`."""
     with contextlib.suppress(NamelessError):
         return Entry(Signature(SOURCE, sys.version, _versions(), compiler_state(), call, inputs)) if is_open() else None
     return None
 
 
-def fetch(call: Any, inputs: Any, build: Callable[..., Any]) -> Any:
+def fetch(call: object, inputs: object, build: Callable[..., object]) -> Any:
     """The stored program for this call, whose ``inputs`` have this tree. ``build`` takes a prefix for its name."""
     if not (file := entry(call, inputs)):
         return build()

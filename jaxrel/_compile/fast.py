@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxrel._compile.internals.lowering import elementwise
 from jaxrel._compile.programs import quick_start
+from jaxrel._core.arrays import Scalar
 
 _MANY_LOGS, _MANY_EXPS = 600, 1500
 """On fewer numbers, the longer code costs more to compile than it saves."""
@@ -44,7 +45,7 @@ _ATANH = (
 )
 
 
-def _polynomial(x: Array, coefficients: Sequence[Any]) -> Any:
+def _polynomial(x: Array, coefficients: Sequence[Any]) -> Scalar:
     """From the constant up. The odd and even powers make two chains, which the processor overlaps."""
     square = x * x
     even, odd = (functools.reduce(lambda total, c: total * square + c, coefficients[i::2][::-1]) for i in range(2))

@@ -188,7 +188,7 @@ def current() -> Hardware:
     return of(device if hasattr(device, "platform") else jax.local_devices(backend=device)[0])
 
 
-def holding(leaves: Sequence[Any]) -> contextlib.AbstractContextManager[Any]:
+def holding(leaves: Sequence[Any]) -> contextlib.AbstractContextManager[object]:
     """Make `current` the hardware that these arrays are committed to, since JAX will compute there."""
     if jax.default_backend() != "cpu":
         for leaf in leaves:

@@ -14,7 +14,7 @@ from jax.sharding import AxisType, PartitionSpec
 from jaxrel._compile.internals.manual_axes import retyping, varying
 
 
-def apart_from_mesh(function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
+def apart_from_mesh(function: Callable[..., object], inputs: tuple[object, ...]) -> Any:
     """``function(*inputs)``, for inputs that are pytrees of arrays."""
     mesh, leaves = jax.sharding.get_abstract_mesh(), jax.tree.leaves(inputs)
     if AxisType.Manual in mesh.axis_types and (axes := frozenset().union(*map(varying, leaves))) and retyping.tools:

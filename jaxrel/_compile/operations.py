@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrel._compile.internals import jaxprs
 
@@ -27,7 +28,7 @@ class Keyed:
 class Operation(Keyed):
     """One step of a traced function. Called, it works elementwise."""
 
-    def __init__(self, name: str, equation: Any, jaxpr: Any) -> None:
+    def __init__(self, name: str, equation: Any, jaxpr: object) -> None:
         inputs, output = [atom.aval for atom in equation.invars], equation.outvars[0].aval
         self.name = name
         self._run: Any = None
@@ -50,7 +51,7 @@ class Operation(Keyed):
         """For a `Signature`."""
         return self.key
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: Array) -> Array:
         return jnp.vectorize(lambda *scalars: self._run(*scalars)[0])(*inputs)
 
 
@@ -66,7 +67,7 @@ def interpret(closed: Any, inputs: list[Any], literal: Callable[[Any], Any], app
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     known |= dict(zip(jaxpr.constvars, map(literal, getattr(closed, "consts", ())), strict=False))
 
-    def value(atom: Any) -> Any:
+    def value(atom: object) -> Any:
         return literal(atom.val) if hasattr(atom, "val") else known.get(atom)
 
     for equation in jaxpr.eqns:
@@ -88,7 +89,7 @@ def interpret(closed: Any, inputs: list[Any], literal: Callable[[Any], Any], app
 def can_interpret() -> bool:
     """Whether this JAX's jaxprs read as `interpret` expects. If not, formulas are evaluated as they were typed."""
 
-    def in_words(operation: Operation, args: list[Any]) -> str:
+    def in_words(operation: Operation, args: list[str]) -> str:
         return f"{operation.name}({', '.join(args)})"
 
     try:

@@ -18,6 +18,7 @@ from jaxrel._compile.internals.state import at_top_level, trace_settings, user_c
 from jaxrel._compile.memory_cache import recent
 from jaxrel._compile.meshes import apart_from_mesh
 from jaxrel._compile.options import FAST, GPU, LIGHT, MIDDLING, QUICK, Options, compile_with, with_options
+from jaxrel._core.arrays import Real
 from jaxrel._core.garbage import without_collecting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -59,7 +60,7 @@ def program(function: Function, *, static: tuple[int, ...] = (), small: int | Ca
 
     @functools.wraps(function)
     @lenient()
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> Any:
         fixed = tuple((place, arguments[place]) for place in static)
         inputs = tuple(value for place, value in enumerate(arguments) if place not in static)
         leaves, tree = jax.tree.flatten(inputs)
@@ -92,14 +93,16 @@ def _options_for(numbers: int, small: int) -> Options:
 class _PlainCall:
     """A program's calls with arguments of one form. Every route shares its trace, which lasts as long as this does."""
 
-    def __init__(self, function: Callable[..., Any], fixed: Fixed, wanted: Options, tree: Any) -> None:
+    def __init__(self, function: Callable[..., object], fixed: Fixed, wanted: Options, tree: Any) -> None:
         self._function, self._fixed, self.wanted, self._tree = function, fixed, wanted, tree
         self._traced = jax.jit(_with_fixed(function, fixed))
         self._first = first_calls.FirstCalls((function, fixed, wanted), self._traced.trace)
         self._jitted: dict[Options, Callable[..., Any]] = {}
 
     @classmethod
-    def of(cls, function: Callable[..., Any], fixed: Fixed, wanted: Options, tree: Any, sizes: Any) -> "_PlainCall":
+    def of(
+        cls, function: Callable[..., object], fixed: Fixed, wanted: Options, tree: object, sizes: tuple[int, ...]
+    ) -> "_PlainCall":
         slot = recent.slot((function, fixed, wanted, tree, sizes))
         if slot.program is None:
             slot.program = cls(function, fixed, wanted, tree)
@@ -109,11 +112,11 @@ class _PlainCall:
         """For a `Signature`."""
         return self._function, self._fixed, self.wanted, self._tree
 
-    def run(self, inputs: tuple[Any, ...], leaves: Sequence[Any]) -> Any:
+    def run(self, inputs: tuple[object, ...], leaves: Sequence[Real]) -> Any:
         with quick_start(self.wanted == QUICK), without_collecting():
             return progress.shown(lambda: self._run(inputs, leaves))
 
-    def _run(self, inputs: tuple[Any, ...], leaves: Sequence[Any]) -> Any:
+    def _run(self, inputs: tuple[object, ...], leaves: Sequence[Real]) -> Any:
         # Only a call on a CPU that is not `LARGE` has options of ours.
         if self.wanted and not self._first.are_over and first_calls.can_run(leaves):
             with contextlib.suppress(UntranslatableError):
@@ -133,7 +136,7 @@ class _PlainCall:
         with quick_start(self.wanted == QUICK), lenient():
             return jax.tree.leaves(self._traced(*self._tree.unflatten(leaves)))
 
-    def differentiated(self, leaves: Sequence[Any], values: Sequence[Any]) -> Any:
+    def differentiated(self, leaves: Sequence[Array], values: Sequence[Any]) -> Any:
         """Its results, for arguments that are being differentiated and have these values."""
         with quick_start(self.wanted == QUICK), without_collecting():
             structure = progress.shown(lambda: self._traced.trace(*self._tree.unflatten(values)).out_tree)
@@ -152,10 +155,10 @@ def _apply(function: derivatives.Flat, *arrays: Array) -> list[Array]:
     return function.apply(*arrays)
 
 
-def _with_fixed(function: Callable[..., Any], fixed: Fixed, prefix: str = "") -> Callable[..., Any]:
+def _with_fixed(function: Callable[..., object], fixed: Fixed, prefix: str = "") -> Callable[..., Any]:
     """JAX's caches last as long as the result."""
 
-    def call(*given: Any) -> Any:
+    def call(*given: object) -> Any:
         arguments = list(given)
         for place, value in fixed:
             arguments.insert(place, value)
@@ -176,17 +179,17 @@ def compiled(traced: Any) -> Any:
         return progress.shown(lambda: compile_with(traced.lower(), _for_speed()))
 
 
-def compiled_for(function: Callable[..., Any], *inputs: Any, light: bool = False, quick: bool = False) -> Any:
+def compiled_for(function: Callable[..., object], *inputs: object, light: bool = False, quick: bool = False) -> Any:
     """One of this package's functions, compiled for a sweep over inputs like these. A ``quick`` one is a short one."""
     with quick_start(quick := quick and hardware.current().is_cpu):
         return _remembered(function, (), QUICK if quick else _for_speed(light), inputs)
 
 
 def _remembered(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     fixed: Fixed,
     wanted: Options,
-    inputs: tuple[Any, ...],
+    inputs: tuple[object, ...],
     traced: Callable[..., Any] | None = None,
 ) -> Any:
     """``traced`` is the same function with its fixed arguments, if JAX may already hold a trace of that."""

@@ -84,13 +84,13 @@ def watching(show: Callable[[bool], None], after: float = 0.0) -> Iterator[None]
     """
     lock, timers = threading.Lock(), list[threading.Timer]()
 
-    def started(event: str, *_: Any, **__: Any) -> None:
+    def started(event: str, *_: object, **__: object) -> None:
         if event.endswith("backend_compile_duration"):
             with lock:
                 timers.append(threading.Timer(after, show, [True]))
                 timers[-1].start()
 
-    def finished(event: str, *_: Any, **__: Any) -> None:
+    def finished(event: str, *_: object, **__: object) -> None:
         if event.endswith("backend_compile_duration"):
             with lock:
                 if timers:

@@ -46,7 +46,7 @@ def _is_global(item: Any) -> bool:
 
 
 class Signature:
-    def __init__(self, *parts: Any) -> None:
+    def __init__(self, *parts: object) -> None:
         self.unpicklable: list[Any] = []
         """The functions and programs in it, in an order that is the same in every process."""
         self._seen: dict[int, int] = {}

@@ -14,17 +14,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._compile import closures, operations
 from jaxrel._compile.internals import jaxprs
 from jaxrel._compile.operations import Keyed, Operation
+from jaxrel._core.arrays import Real, by_name
 from jaxrel._core.record import Record, same_tree, static
 
 
 class _Program(Keyed):
     """A function of its constants and then of the inputs that it reads."""
 
-    def __init__(self, key: Hashable, run: closures.Flat, jaxpr: Callable[[], Any]) -> None:
+    def __init__(self, key: Hashable, run: closures.Flat, jaxpr: Callable[[], object]) -> None:
         super().__init__(key)
         self.run, self.jaxpr = run, jaxpr
 
@@ -33,7 +36,7 @@ class _Program(Keyed):
         return self.key
 
 
-def _split(function: closures.Flat, examples: list[Any]) -> tuple[_Program, list[Any], list[bool]]:
+def _split(function: closures.Flat, examples: list[Any]) -> tuple[_Program, list[Array], list[bool]]:
     """A function's program, its constants, and which of its inputs it reads."""
     if jaxprs.available():
         jaxpr, constants, used = jaxprs.lift_numbers(jax.make_jaxpr(function)(*examples))
@@ -64,8 +67,8 @@ class Traced(Record):
         examples = [type_of(names[name]) if isinstance(names, Mapping) else scalar for name in names]
         results: list[Any] = []
 
-        def flat(*values: Any) -> list[Any]:
-            leaves, structure = jax.tree.flatten(function(dict(zip(names, values, strict=True))))
+        def flat(*values: Array) -> list[Real]:
+            leaves, structure = jax.tree.flatten(function(by_name(names, values)))
             results.extend([structure, tuple(map(np.shape, leaves))])
             return leaves
 
@@ -85,7 +88,7 @@ class Traced(Record):
             return _is_comparable(self.program.key) and _is_comparable(other.program.key)
         return not same_tree(self.constants, other.constants, unknown=True)
 
-    def exactly(self, values: Mapping[str, Any]) -> Any:
+    def exactly(self, values: Mapping[str, Array]) -> Any:
         """For inputs of the shapes and types that it was traced with."""
         if self.precision != jnp.result_type(float).name:
             raise ValueError(f"this was made under {self.precision}, and the precision has changed: make it again")
@@ -100,10 +103,10 @@ class Traced(Record):
             return [None] * len(self.shapes)
         return operations.interpret(self.program.jaxpr(), inputs, literal, apply)
 
-    def __call__(self, values: Mapping[str, Any]) -> Any:
+    def __call__(self, values: Mapping[str, ArrayLike]) -> Any:
         """Arrays broadcast against each other, and their shape leads the result's."""
 
-        def evaluate(*inputs: Any) -> Any:
+        def evaluate(*inputs: Array) -> Any:
             return self.exactly(dict(zip(self.reads, inputs, strict=True)))
 
         inputs = [jnp.asarray(values[name], dtype=float) for name in self.reads]
@@ -118,7 +121,7 @@ def _is_comparable(key: Hashable) -> bool:
     return all(map(_is_comparable, key)) if isinstance(key, tuple) else type(key) is not object
 
 
-def type_of(example: Any) -> jax.ShapeDtypeStruct:
+def type_of(example: Real) -> jax.ShapeDtypeStruct:
     """The shape and type that it has inside JAX."""
     dtype = example.dtype if hasattr(example, "dtype") else np.result_type(example)
     return jax.ShapeDtypeStruct(np.shape(example), jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
@@ -131,7 +134,7 @@ class Pinned(Keyed):
     that the function read when it was pinned, and refuses to run if something deeper has changed since.
     """
 
-    def __init__(self, function: Callable[..., Any], trial: Callable[[Any], Any], role: str) -> None:
+    def __init__(self, function: Callable[..., object], trial: Callable[[Any], Any], role: str) -> None:
         self._function, self._trial, self._role = _with_own_variables(function), trial, role
         self._seen = self._computes()
         super().__init__(self._seen or function)
@@ -145,14 +148,14 @@ class Pinned(Keyed):
         except Exception:  # It may need data unlike the trial's. A real fault shows in the real call.
             return None
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         now = self._computes()
         if now != self._seen and now == self._computes():
             raise ValueError(f"{self._role} reads something that has changed since this was made: make it again")
         return self._function(*arguments)
 
 
-def _with_own_variables(function: Any) -> Any:
+def _with_own_variables(function: object) -> Any:
     if not isinstance(function, types.FunctionType):
         return function
     cells = tuple(types.CellType(cell.cell_contents) for cell in function.__closure__ or ())

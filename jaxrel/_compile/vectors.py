@@ -7,7 +7,6 @@ reads drop out of the program.
 
 import weakref
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +27,7 @@ def unstack(array: Array) -> list[Array]:
     return pieces
 
 
-def stack(pieces: Sequence[Any]) -> Array:
+def stack(pieces: Sequence[Array]) -> Array:
     """Along a new last axis."""
     if not any(id(piece) in _origins for piece in pieces):
         return jnp.stack(list(pieces), axis=-1)

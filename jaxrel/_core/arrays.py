@@ -1,6 +1,7 @@
 """Arrays on the host, and those that may be on a device."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -23,11 +24,22 @@ AnyArray = jax.Array | Values
 Real = AnyArray | float
 """A number, or an array of them."""
 
+Scalar = jax.Array | float
+"""One number, which may be traced."""
+
+Pair = tuple[jax.Array, jax.Array]
+
+ByName = dict[str, jax.Array]
+"""An array for each of some parameters, covariates or results."""
+
+Data = Any
+"""A model's data: `LifeData`, `Repairs`, `Readings`, or a user's pytree of arrays, whose form only its model knows."""
+
 Flag = jax.Array | bool
 """A truth value. It is a Python bool where that is known before any data are seen."""
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> ModuleType:
     """NumPy for known values, and JAX's NumPy under a transformation."""
     return np if is_concrete(*trees) else jax.numpy
 
@@ -35,6 +47,16 @@ def namespace(*trees: Any) -> Any:
 def on_host(tree: T) -> T:
     """Known arrays as NumPy's, on which each operation is immediate."""
     return jax.tree.map(np.asarray, tree)
+
+
+def by_name(names: Iterable[str], values: Iterable[T]) -> dict[str, T]:
+    """There must be as many of each."""
+    return dict(zip(names, values, strict=True))
+
+
+def leading_size(tree: object) -> int:
+    """The length of a pytree's first axis."""
+    return len(jax.tree.leaves(tree)[0])
 
 
 def shaped(*shape: int, kind: type = float) -> Numeric:

@@ -12,7 +12,7 @@ from jaxrel._core.record import as_scalar, is_concrete, quoted, show
 MOST_CELLS = 200_000
 
 
-def whole(value: Any, name: str, least: int = 1) -> int:
+def whole(value: object, name: str, least: int = 1) -> int:
     if not is_concrete(value):
         raise ValueError(f"{name} sets the size of arrays, so it cannot be traced: build the plan outside jit and vmap")
     if isinstance(value, bool | str) or (number := as_scalar(value, name)) < least or number != int(number):
@@ -20,7 +20,7 @@ def whole(value: Any, name: str, least: int = 1) -> int:
     return int(number)
 
 
-def check_key(key: Any, user: str) -> Array:
+def check_key(key: object, user: str) -> Array:
     """A typed random key, from either kind of JAX key."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
@@ -30,17 +30,17 @@ def check_key(key: Any, user: str) -> Array:
     raise ValueError(f"{user} needs one random key, such as key=jax.random.key(0)")
 
 
-def simulation_keys(key: Any, user: str, count: Any, name: str) -> Array:
+def simulation_keys(key: object, user: str, count: int, name: str) -> Array:
     """A key for each of ``count`` simulated tests, of which there must be 100 or more."""
     return jax.random.split(check_key(key, user), whole(count, name, 100))
 
 
-def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+def check_choice(value: str, name: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {quoted(value)}")
 
 
-def as_list(value: Any, name: str) -> list[Any]:
+def as_list(value: object, name: str) -> list[Any]:
     """A list of one or more things, from a list or from one thing."""
     items = list(value) if isinstance(value, list | tuple) else [value]
     if not items:

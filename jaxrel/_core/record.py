@@ -8,12 +8,13 @@ from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax import Array
 
 T = TypeVar("T")
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
 
 
-def static(*, default: Any = dataclasses.MISSING, init: bool = True) -> Any:
+def static(*, default: object = dataclasses.MISSING, init: bool = True) -> Any:
     """Mark a field as part of the compiled program instead of an input to it."""
     return dataclasses.field(default=default, init=init, metadata={"static": True})
 
@@ -62,7 +63,7 @@ class Record:
             children, constants = flatten(record)
             return list(zip(map(jax.tree_util.GetAttrKey, layout()[0]), children, strict=True)), constants
 
-        def unflatten(constants: tuple[Any, ...], children: Any) -> Record:
+        def unflatten(constants: tuple[object, ...], children: Any) -> Record:
             record, (traced, fixed) = object.__new__(cls), layout()
             vars(record).update(zip(traced, children, strict=True))
             vars(record).update(zip(fixed, constants, strict=True))
@@ -80,12 +81,12 @@ class Record:
     def __hash__(self) -> int:
         return hash((type(self), *map(_summary, jax.tree.leaves(self))))
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         """Assign fields during construction."""
         vars(self).update(values)
         vars(self).pop("_derived", None)
 
-    def _replace(self, **changes: Any) -> Self:
+    def _replace(self, **changes: object) -> Self:
         copy = object.__new__(type(self))
         vars(copy).update(vars(self), **changes)
         vars(copy).pop("_derived", None)
@@ -100,20 +101,20 @@ class Record:
         return f"{type(self).__name__}({given})"
 
 
-def _set_once(record: Record, name: str, value: Any) -> None:
+def _set_once(record: Record, name: str, value: Array | float) -> None:
     """A user's subclass may assign its attributes in an ``__init__`` of its own."""
     if name in vars(record):
         raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
     vars(record)[name] = value
 
 
-def _other_attributes(record: Record) -> dict[str, Any]:
+def _other_attributes(record: Record) -> dict[str, Array]:
     """Those that such an ``__init__`` set, and that are not fields."""
     fields = record.__dataclass_fields__  # type: ignore[attr-defined]
     return {name: value for name, value in vars(record).items() if name not in fields and not name.startswith("_")}
 
 
-def _known_array(leaf: Any) -> Any:
+def _known_array(leaf: Array | float) -> Any:
     """A leaf as a NumPy array of numbers, or None if it is traced or is something else."""
     if not isinstance(leaf, int | float | np.generic | np.ndarray | jax.Array) or not is_concrete(leaf):
         return None
@@ -134,7 +135,7 @@ def remembered(method: Callable[[Any], T]) -> Callable[[Any], T]:
     """For a record's property that takes long to work out. It must hold no array, and callers must not change it."""
 
     @functools.wraps(method)
-    def recall(record: Any) -> T:
+    def recall(record: object) -> T:
         known = vars(record).setdefault("_derived", {})
         if (name := method.__qualname__) not in known:
             known[name] = method(record)
@@ -152,13 +153,13 @@ def arguments(record: Record) -> dict[str, Any]:
     }
 
 
-def quoted(value: Any) -> str:
+def quoted(value: object) -> str:
     """For an error message: only the start of a long text."""
     text = repr(value)
     return text if len(text) <= 120 else f"{text[:100]}... ({len(text):,} characters)"
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """Write a number or an array of numbers compactly."""
     if isinstance(value, bool) or not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
         return repr(value)
@@ -168,15 +169,15 @@ def show(value: Any) -> str:
     return f"{float(array):.12g}" if array.ndim == 0 else f"({', '.join(show(item) for item in array)})"
 
 
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: object) -> bool:
     """Whether the values are known now, outside any JAX transformation."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def same_tree(first: Any, second: Any, unknown: bool = False) -> bool:
+def same_tree(first: object, second: object, unknown: bool = False) -> bool:
     """Whether two pytrees have the same form and numbers. ``unknown`` is the answer for two different traced values."""
 
-    def same(a: Any, b: Any) -> bool:
+    def same(a: Array | float, b: Array) -> bool:
         if not is_concrete(a, b):
             return unknown
         ours, theirs = _known_array(a), _known_array(b)
@@ -190,13 +191,13 @@ def same_tree(first: Any, second: Any, unknown: bool = False) -> bool:
     return form == other_form and all(a is b or same(a, b) for a, b in zip(ours, theirs, strict=True))  # type: ignore[operator]
 
 
-def refuse_masked(value: Any, name: str) -> None:
+def refuse_masked(value: object, name: str) -> None:
     """Converting a masked array would silently bring back what its mask hides."""
     if hasattr(value, "mask") and isinstance(value, np.ndarray) and np.any(hidden := np.ma.getmaskarray(value)):
         raise ValueError(f"{name} is masked at index {np.argmax(hidden)}: leave out such rows, or fill them in")
 
 
-def as_floats(value: Any, name: str) -> Any:
+def as_floats(value: object, name: str) -> Any:
     """A copy in floating point, so that ``2`` and ``2.0`` share a program and the caller may change its own array."""
     if not is_concrete(value):
         return jax.numpy.asarray(value, dtype=float)
@@ -213,7 +214,7 @@ def as_floats(value: Any, name: str) -> Any:
         raise ValueError(f"{name} must be numeric: {str(error)[:200]}") from None
 
 
-def as_scalar(value: Any, name: str) -> Any:
+def as_scalar(value: object, name: str) -> Any:
     """Like `as_floats`, for one finite number."""
     value = as_floats(value, name)
     if value.ndim or (is_concrete(value) and not np.isfinite(value)):
@@ -221,7 +222,7 @@ def as_scalar(value: Any, name: str) -> Any:
     return value
 
 
-def over_batch(function: Callable[..., T], rank: int, batched: Any, *shared: Any) -> T:
+def over_batch(function: Callable[..., T], rank: int, batched: object, *shared: object) -> T:
     """Apply ``function`` across the ``rank`` leading axes that ``vmap`` gave to ``batched``."""
     for _ in range(rank):
         function = jax.vmap(function, in_axes=(0, *[None] * len(shared)))

@@ -230,7 +230,7 @@ def _either(first: Array, second: Array) -> Array:
     return jnp.where((first == 0) | (usable(first) & ~usable(second)), second, first).astype(jnp.int32)
 
 
-def flag(condition: Any, status: Any) -> Array:
+def flag(condition: ArrayLike, status: ArrayLike) -> Array:
     """``status`` where ``condition`` holds, and OK elsewhere."""
     return jnp.where(condition, status, 0).astype(jnp.int32)
 
@@ -245,7 +245,7 @@ def usable(code: Any) -> Any:
     return (code == 0) | (code >= FIRST_CAUTION)
 
 
-def worst(*codes: Any) -> Array:
+def worst(*codes: object) -> Array:
     """The first failure, or else the first caution."""
     return functools.reduce(_either, (jnp.asarray(code, dtype=jnp.int32) for code in codes))
 
@@ -266,12 +266,12 @@ def is_one_of(code: Array, *statuses: Status) -> Array:
     return jnp.isin(code, np.array(statuses, np.int32))
 
 
-def is_known_to_be(code: Any, status: Status) -> bool:
+def is_known_to_be(code: Array, status: Status) -> bool:
     """Whether any of these codes is that status. False inside a JAX transformation."""
     return is_concrete(code) and bool(np.any(np.asarray(code) == status))
 
 
-def as_status(code: Any) -> Any:
+def as_status(code: Array | float) -> Any:
     """A `Status` for one known code; the array itself otherwise."""
     return Status(int(code)) if is_concrete(code) and np.ndim(code) == 0 else code
 

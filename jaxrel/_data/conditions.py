@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import AnyArray, Real, Values, namespace
 from jaxrel._core.record import Record, as_floats, is_concrete, quoted, refuse_masked, show, static
 from jaxrel._data.columns import require
 
@@ -56,22 +57,22 @@ class Labels(Record):
     codes: Any
     names: tuple[str, ...] = static()
 
-    def equal(self, label: str) -> Any:
+    def equal(self, label: str) -> Array:
         return self.codes == (self.names.index(label) if label in self.names else -1)
 
 
-def _floats(value: Any, name: str) -> Any:
+def _floats(value: object, name: str) -> Array:
     return as_floats(value if is_concrete(value) else jnp.asarray(value), name)
 
 
-def as_label(value: Any) -> str:
+def as_label(value: object) -> str:
     """A whole number keeps all its digits."""
     if not isinstance(value, float | np.floating):
         return str(value)
     return f"{value:.0f}" if 1e15 <= abs(float(value)) < 1e25 else f"{value:.15g}"
 
 
-def _is_serial(value: Any) -> bool:
+def _is_serial(value: object) -> bool:
     """Whether it holds a whole number that a float cannot hold. Such a number names something."""
     items = np.asarray(value)
     if items.dtype.kind in "iu":
@@ -82,7 +83,7 @@ def _is_serial(value: Any) -> bool:
     return any(abs(x) > _WHOLE_FLOATS and (abs(x) > 1e300 or int(float(x)) != x) for x in whole)
 
 
-def _read_labels(items: Any, name: str) -> Labels:
+def _read_labels(items: Values, name: str) -> Labels:
     absent = np.array([name == GROUP and (x is None or (isinstance(x, float) and x != x)) for x in items.flat], bool)
     items = np.where(absent.reshape(items.shape), NO_GROUP, items) if absent.any() else items
     for index, item in enumerate(items.flat):
@@ -94,7 +95,7 @@ def _read_labels(items: Any, name: str) -> Labels:
     return Labels(codes.reshape(items.shape).astype(np.int32), tuple(map(str, names)))
 
 
-def _read_column(value: Any, name: str) -> Any:
+def _read_column(value: object, name: str) -> Any:
     if isinstance(value, Steps | Labels):
         return value
     refuse_masked(value, name)
@@ -118,7 +119,7 @@ def _read_column(value: Any, name: str) -> Any:
     return column
 
 
-def check_grouped(column: Any, user: str) -> None:
+def check_grouped(column: Labels, user: str) -> None:
     """Only a `models.System` knows what a row with no group means."""
     if isinstance(column, Labels) and NO_GROUP in column.names:
         raise ValueError(f"group must not be missing for {user}, but is in some rows")
@@ -130,7 +131,7 @@ def candidates(cause: str) -> tuple[str, ...]:
 
 
 def _cause(item: Any, row: int) -> str:
-    def is_label(x: Any) -> bool:
+    def is_label(x: str | None) -> bool:
         return isinstance(x, str | numbers.Real) and x == x
 
     item = item.item() if getattr(item, "shape", None) == () else item
@@ -144,7 +145,7 @@ def _cause(item: Any, row: int) -> str:
     return _OR.join(sorted(set(map(as_label, members))))
 
 
-def read_causes(given: Any, failed: Any) -> Labels:
+def read_causes(given: object, failed: AnyArray) -> Labels:
     """A label, or a set of them, for each failure whose cause is known, and None or NaN in the other rows."""
     refuse_masked(given, "cause")
     items = np.fromiter(given, object, len(given)) if isinstance(given, list | tuple) else np.asarray(given, object)
@@ -159,7 +160,7 @@ def read_causes(given: Any, failed: Any) -> Labels:
     return Labels(codes.astype(np.int32), tuple(map(str, names)))
 
 
-def read_conditions(given: Any, rows: tuple[int, ...] | None = None) -> Conditions:
+def read_conditions(given: object, rows: tuple[int, ...] | None = None) -> Conditions:
     """A user's conditions, checked. They get the shape ``rows``, or else that to which they broadcast."""
     if not hasattr(given, "items") or not all(isinstance(name, str) for name, _ in given.items()):
         raise ValueError(f'conditions are a dict from names to values, such as {{"celsius": 60}}, not {quoted(given)}')
@@ -171,7 +172,7 @@ def read_conditions(given: Any, rows: tuple[int, ...] | None = None) -> Conditio
     return spread(found, shape_of(found) if rows is None else rows)
 
 
-def _shape(column: Any) -> tuple[int, ...]:
+def _shape(column: object) -> tuple[int, ...]:
     return tuple(column.levels.shape[:-1] if isinstance(column, Steps) else np.shape(jax.tree.leaves(column)[0]))
 
 
@@ -179,7 +180,7 @@ def shape_of(conditions: Conditions) -> tuple[int, ...]:
     return np.broadcast_shapes(*map(_shape, conditions.values()))
 
 
-def _spread(column: Any, shape: tuple[int, ...]) -> Any:
+def _spread(column: object, shape: tuple[int, ...]) -> Any:
     own = int(isinstance(column, Steps))
     return jax.tree.map(lambda x: namespace(x).broadcast_to(x, shape + x.shape[x.ndim - own :]), column)
 
@@ -188,7 +189,7 @@ def spread(conditions: Conditions, shape: tuple[int, ...]) -> Conditions:
     return {name: _spread(column, shape) for name, column in conditions.items()}
 
 
-def take(conditions: Any, index: Any) -> Any:
+def take(conditions: object, index: object) -> Any:
     return jax.tree.map(lambda leaf: namespace(leaf, index).asarray(leaf)[index], conditions)
 
 
@@ -253,7 +254,7 @@ def distinct(conditions: Conditions) -> Conditions:
 
 
 def pruned(conditions: Conditions) -> Conditions:
-    def prune(column: Any) -> Any:
+    def prune(column: object) -> Any:
         if not isinstance(column, Labels) or not is_concrete(column):
             return column
         used, codes = np.unique(column.codes, return_inverse=True)
@@ -262,7 +263,7 @@ def pruned(conditions: Conditions) -> Conditions:
     return {name: prune(column) for name, column in conditions.items()}
 
 
-def by_step(conditions: Conditions) -> tuple[list[Any], list[Conditions]]:
+def by_step(conditions: Conditions) -> tuple[list[Real], list[Conditions]]:
     """The times at which any covariate changes, and the constant conditions before, between and after them."""
     stepped = {name: column for name, column in conditions.items() if isinstance(column, Steps)}
     if not stepped:

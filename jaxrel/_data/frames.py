@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import Data, on_host
 from jaxrel._data import conditions as settings
 from jaxrel._data import row_order
 
 
-def as_frame(data: Any, sizes: dict[str, int]) -> Any:
+def as_frame(data: Data, sizes: dict[str, int]) -> object:
     import pandas as pd
 
     data = on_host(data)
@@ -52,7 +52,7 @@ def _as_given(name: str, column: Any, size: int) -> Any:
     return np.fromiter((x if len(x) > 1 else x[0] if x else None for x in causes), object, size)
 
 
-def plain_frame(columns: dict[str, Any]) -> Any:
+def plain_frame(columns: dict[str, object]) -> object:
     import pandas as pd
 
     return pd.DataFrame(columns)

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrel._core.arrays import namespace, on_host
+from jaxrel._core.arrays import AnyArray, Numeric, Real, namespace, on_host
 from jaxrel._core.record import Record, internal, is_concrete, quoted
 from jaxrel._core.status import warn
 from jaxrel._data import conditions as settings
@@ -68,9 +70,9 @@ class LifeData(Record):
         count: Numbers | None = None,
         *,
         entry: Numbers | None = None,
-        covariates: Mapping[str, Any] | None = None,
-        group: Any = None,
-        cause: Any = None,
+        covariates: Mapping[str, object] | None = None,
+        group: object = None,
+        cause: object = None,
         weight: Numbers | None = None,
         observed_until: Numbers | None = None,
     ) -> "LifeData":
@@ -113,9 +115,9 @@ class LifeData(Record):
         count: Numbers | None = None,
         *,
         entry: Numbers | None = None,
-        covariates: Mapping[str, Any] | None = None,
-        group: Any = None,
-        cause: Any = None,
+        covariates: Mapping[str, object] | None = None,
+        group: object = None,
+        cause: object = None,
         weight: Numbers | None = None,
         observed_until: Numbers | None = None,
     ) -> "LifeData":
@@ -176,7 +178,7 @@ class LifeData(Record):
         """The distinct combinations of covariates and group, in order."""
         return levels_of(self, tuple(covariates_of(self)))
 
-    def at(self, **conditions: Any) -> "LifeData":
+    def at(self, **conditions: object) -> "LifeData":
         """The units that ran under these conditions.
 
         >>> LifeData.from_times([5, 9, 2], covariates={"celsius": [60, 60, 80]}).at(celsius=60)
@@ -205,7 +207,7 @@ class LifeData(Record):
         return sum(rows.count.sum(axis=-1) for rows in _host(self).failure_rows)
 
     @property
-    def suspensions(self) -> Any:
+    def suspensions(self) -> AnyArray:
         """The number of units still running when last seen."""
         data = _host(self)
         return data.right.count.sum(axis=-1) + data.unused
@@ -216,7 +218,7 @@ class LifeData(Record):
         return self.failures + self.suspensions
 
     @property
-    def is_valid(self) -> Any:
+    def is_valid(self) -> ArrayLike:
         """Whether they pass the constructors' checks, which cannot raise under a JAX transformation."""
         checks = [(rows.time > 0) & (rows.time < np.inf) & (rows.count >= 0) for rows in self.blocks if rows.size]
         if self.lower.size:
@@ -284,7 +286,7 @@ def pairing(kind: type) -> str:
     return getattr(kind, "PAIRING", "LifeData go with a family, and a life test such as plans.TypeI.")
 
 
-def check_single(data: Any) -> None:
+def check_single(data: LifeData) -> None:
     if not isinstance(data, LifeData):
         advice = getattr(type(data), "PAIRING", "use LifeData.from_times, plan.observe or jaxrel.read")
         raise ValueError(f"data must be LifeData, not {type(data).__name__}: {advice}")
@@ -419,12 +421,12 @@ def _stacked_conditions(tests: Sequence[LifeData], blocks: dict[str, Rows]) -> d
     return {kind: _own_causes(settings.take(table, np.stack(places))) for kind, places in rows.items()}
 
 
-def last_survival(data: LifeData) -> Any:
+def last_survival(data: LifeData) -> AnyArray:
     """The latest time that a unit is known to have reached."""
     return latest([getattr(data, kind) for kind in REACHED])
 
 
-def _table(covariates: Any, group: Any, cause: Any, failed: Any) -> Conditions:
+def _table(covariates: object, group: object, cause: object, failed: AnyArray) -> Conditions:
     table = settings.read_conditions({} if covariates is None else covariates, failed.shape)
     if settings.CAUSE in table or (group is not None and settings.GROUP in table):
         raise ValueError("give a cause only as cause=, and a group only once")
@@ -432,7 +434,7 @@ def _table(covariates: Any, group: Any, cause: Any, failed: Any) -> Conditions:
     return table | ({} if cause is None else {settings.CAUSE: settings.read_causes(cause, failed)})
 
 
-def _sorted_into(blocks: dict[str, tuple[Any, Any]], count: Any, table: Conditions) -> LifeData:
+def _sorted_into(blocks: dict[str, tuple[Any, Any]], count: Numeric, table: Conditions) -> LifeData:
     """Each block is a choice of rows, and their times."""
     rows, conditions, places = {}, {}, {}
     for kind, (chosen, time) in blocks.items():
@@ -445,7 +447,7 @@ def _sorted_into(blocks: dict[str, tuple[Any, Any]], count: Any, table: Conditio
     return assemble(conditions if table else None, (places, count.size), pad=True, **rows)
 
 
-def _entries(entry: Any, time: Any) -> tuple[Any, Any]:
+def _entries(entry: object, time: Any) -> tuple[Real, ArrayLike]:
     if entry is None:
         return np.zeros(time.shape, bool), time
     entry = read_column(entry, "entry", time)
@@ -454,7 +456,7 @@ def _entries(entry: Any, time: Any) -> tuple[Any, Any]:
     return entry != 0, entry
 
 
-def _cutoffs(observed_until: Any, failed_by: Any, late: Any) -> dict[str, tuple[Any, Any]]:
+def _cutoffs(observed_until: object, failed_by: AnyArray, late: Array) -> dict[str, tuple[Any, Any]]:
     if observed_until is None:
         return {}
     until = read_column(observed_until, "observed_until", failed_by)

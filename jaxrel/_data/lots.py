@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import ByName, on_host
 from jaxrel._core.record import is_concrete
 from jaxrel._data import conditions as settings
 from jaxrel._data.conditions import GROUP, Labels, as_label
@@ -25,7 +25,7 @@ def lot_column(data: LifeData, by: str) -> Any:
     return settings.concatenate([settings.only(data.conditions[kind], [by]) for kind in CONDITIONED])[by]
 
 
-def lot_places(data: LifeData, by: str, most: int | None) -> tuple[dict[str, Any], int]:
+def lot_places(data: LifeData, by: str, most: int | None) -> tuple[ByName, int]:
     """For each block, the place of each row's lot among the sorted lots, and the number of places.
 
     Lots that are numbers cannot be counted while they are traced. There are at ``most`` this many, or one a row.

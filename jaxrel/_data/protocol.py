@@ -12,36 +12,34 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import Data
 from jaxrel._core.record import Record, is_concrete, quoted, refuse_masked
 from jaxrel._data.life_data import LifeData, check_single
-
-Data = Any
-"""A model's data: `LifeData`, `Repairs`, `Readings`, or a user's pytree of arrays, whose form only its model knows."""
 
 
 class NoData(Record):
     """Stands for data that say nothing, where a model has no such data of its own kind."""
 
 
-def _nodes(data: Any, member: str) -> Iterator[tuple[str, Any, Any]]:
+def _nodes(data: Data, member: str) -> Iterator[tuple[str, Any, Any]]:
     """The path of each outermost node that has this member, the node, and the member. Other arrays give None."""
 
-    def has(node: Any) -> bool:
+    def has(node: object) -> bool:
         return not hasattr(node, "dtype") and (hasattr(type(node), member) or member in getattr(node, "__dict__", ()))
 
     for path, node in jax.tree.leaves_with_path(data, is_leaf=has):
         yield "data" + jax.tree_util.keystr(path), node, getattr(node, member) if has(node) else None
 
 
-def as_arrays(data: Any, subject: str = "data") -> Any:
+def as_arrays(data: Data, subject: str = "data") -> Data:
     """A copy whose leaves are arrays. A list of numbers becomes one array, and a data frame a dict of its columns."""
 
-    def is_whole(node: Any) -> bool:
+    def is_whole(node: Data) -> bool:
         listed = type(node) in (list, tuple) and len(node) > 0
         numbers = listed and all(np.isscalar(item) or (type(item) is list and is_whole(item)) for item in node)
         return numbers or isinstance(node, LifeData)
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: jax.tree_util.KeyPath, leaf: object) -> Data:
         name = subject + jax.tree_util.keystr(path)
         if isinstance(leaf, LifeData | jax.Array):
             return leaf
@@ -64,7 +62,7 @@ def as_arrays(data: Any, subject: str = "data") -> Any:
     return arrays
 
 
-def check_valid(data: Any) -> None:
+def check_valid(data: Data) -> None:
     """Raise for known data that `is_valid` would refuse."""
     for name, node, valid in _nodes(data, "is_valid"):
         if isinstance(node, LifeData):
@@ -78,31 +76,31 @@ def check_valid(data: Any) -> None:
             )
 
 
-def is_valid(data: Any) -> Array:
+def is_valid(data: Data) -> Array:
     """Whether no array holds a NaN, except that a node with an ``is_valid`` of its own decides for itself."""
     checks = [jnp.all(node == node if valid is None else valid) for _, node, valid in _nodes(data, "is_valid")]
     return jnp.array(checks, bool).all()
 
 
-def declared_units(data: Any, batch_axes: int = 0) -> Any:
+def declared_units(data: Data, batch_axes: int = 0) -> float | None:
     """The number of units, if every part of the data states its own. Otherwise None."""
     counts = [count for _, _, count in _nodes(data, "units")]
     # A column that happens to be called units is no count.
     return sum(counts) if all(x is not None and np.ndim(x) <= batch_axes for x in counts) else None
 
 
-def rows(data: Any, batch_axes: int = 0) -> int:
+def rows(data: Data, batch_axes: int = 0) -> int:
     """The length of the longest array."""
     return max(((*np.shape(leaf)[batch_axes:], 1)[0] for leaf in jax.tree.leaves(data)), default=1)
 
 
-def size(data: Any) -> int:
+def size(data: Data) -> int:
     """How many numbers one pass over the data handles at a time. A life test's times and counts go in pairs."""
     parts = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, LifeData))
     return sum(sum(x.size for x in part.blocks) if isinstance(part, LifeData) else np.size(part) for part in parts)
 
 
-def description(data: Any) -> str:
+def description(data: Data) -> str:
     """For the title of a table."""
     texts = [text for _, _, text in _nodes(data, "description")]
     return "; ".join(texts) if all(isinstance(text, str) for text in texts) else f"{rows(data):,} rows"

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import Real, on_host
 from jaxrel._core.record import Record, internal, is_concrete, quoted
 from jaxrel._data import conditions as settings
 from jaxrel._data.columns import Numbers, check_times, read_column, require
@@ -47,7 +47,7 @@ class Readings(Record):
 
     @classmethod
     def from_values(
-        cls, unit: Any, time: Numbers, value: Numbers, *, covariates: Mapping[str, Any] | None = None
+        cls, unit: object, time: Numbers, value: Numbers, *, covariates: Mapping[str, object] | None = None
     ) -> "Readings":
         """A row for each reading, in any order. Units may be read at different times.
 
@@ -103,7 +103,7 @@ class Readings(Record):
         return self.time.max(axis=(-2, -1))
 
     @property
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Real:
         """Whether every time and value is finite."""
         return ((self.time > 0) & (self.time < np.inf) & (abs(self.value) < np.inf)).all(axis=(-2, -1))
 

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+from jax import Array
 
-from jaxrel._core.arrays import namespace, on_host
+from jaxrel._core.arrays import AnyArray, namespace, on_host
 from jaxrel._core.record import Record, internal, is_concrete
 from jaxrel._data import conditions as settings
 from jaxrel._data.columns import Numbers, check_times, require
@@ -46,7 +47,7 @@ class Repairs(Record):
 
     @classmethod
     def from_events(
-        cls, system: Any, time: Numbers, repaired: Any = None, *, covariates: Mapping[str, Any] | None = None
+        cls, system: object, time: Numbers, repaired: object = None, *, covariates: Mapping[str, object] | None = None
     ) -> "Repairs":
         """A row for each event, in any order.
 
@@ -98,7 +99,7 @@ class Repairs(Record):
 
     @property
     @internal
-    def is_last(self) -> Any:
+    def is_last(self) -> AnyArray:
         """Whether each row is the last of its system."""
         xp = namespace(self)
         continued = xp.roll((self.count > 0) & (self.start > 0), -1, axis=-1)
@@ -110,7 +111,7 @@ class Repairs(Record):
         return self.repaired.sum(axis=-1)
 
     @property
-    def systems(self) -> Any:
+    def systems(self) -> Array:
         """The number of systems."""
         return (self.count * (self.start == 0)).sum(axis=-1)
 
@@ -125,7 +126,7 @@ class Repairs(Record):
         return (self.time * self.count).max(axis=-1)
 
     @property
-    def is_valid(self) -> Any:
+    def is_valid(self) -> AnyArray:
         """False if a simulated system had more repairs than its plan had room for."""
         return ((self.time >= self.start) & (self.time > 0) & (self.time < np.inf)).all(axis=-1)
 

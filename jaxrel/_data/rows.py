@@ -1,6 +1,7 @@
 """One block of life data, and its padding."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ def no_rows() -> Rows:
     return Rows(np.zeros(0), np.zeros(0))
 
 
-def latest(blocks: Any) -> Any:
+def latest(blocks: Sequence[Rows]) -> Any:
     xp = namespace(list(blocks))
     ends = [xp.where(rows.count > 0, rows.time, 0.0).max(axis=-1) for rows in blocks if rows.size]
     return functools.reduce(xp.maximum, ends, 0.0)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxrel import future
+from jaxrel._core.arrays import Values
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar
 from jaxrel._core.status import quietly, usable, warn
@@ -15,6 +16,7 @@ from jaxrel._inference.bayes.posterior import Posterior, posterior
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.display import frame
 from jaxrel._inference.estimate import check_level
+from jaxrel._inference.prediction import Prediction
 from jaxrel.future._events import Event
 from jaxrel.priors import Flat, Power
 from jaxrel.targets._base import points
@@ -41,7 +43,9 @@ def with_doubt(result: Fit | Posterior) -> Fit | Posterior:
     return post if usable(post.status) else result
 
 
-def limits_of(result: Fit | Posterior, doubting: Fit | Posterior, event: Event, level: float) -> tuple[Any, Any]:
+def limits_of(
+    result: Fit | Posterior, doubting: Fit | Posterior, event: Event, level: float
+) -> tuple[Values, Prediction]:
     """The ends of an event's interval, and the prediction that they came from."""
     with quietly():
         ends = np.array((prediction := doubting.predict(event)).interval(level))
@@ -86,12 +90,12 @@ def claims(
     return table.set_axis(ends.astype(int)).rename_axis("period")
 
 
-def claims_by(result: Any, doubting: Any, ends: Any, warranty: Any, sales: Any, cost: Any, level: Any) -> Any:
+def claims_by(result: Any, doubting: Any, ends: Any, warranty: Any, sales: Any, cost: float | None, level: Any) -> Any:
     """`claims`, for periods that end at these times."""
     if cost is not None:
         points(as_scalar(cost, "cost"), "cost", lambda x: x >= 0, "0 or more")
 
-    def expected(cause: str | None) -> Any:
+    def expected(cause: str | None) -> Values:
         return np.array([result.predict(future.failures(end, warranty, sales, cause)).mean for end in ends])
 
     total, modes = expected(None), [k for k, own in result.family.components.items() if CAUSE in own]

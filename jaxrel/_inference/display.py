@@ -13,14 +13,16 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def frame(rows: Any) -> "pd.DataFrame":
+def frame(rows: object) -> "pd.DataFrame":
     """Pandas is slow to import, so it waits until a frame is asked for."""
     import pandas as pd
 
     return pd.DataFrame(rows)
 
 
-def summary_frame(labels: Sequence[str], header: Sequence[str], rows: Any, notes: Sequence[str]) -> Any:
+def summary_frame(
+    labels: Sequence[str], header: Sequence[str], rows: Iterable[object], notes: Sequence[str]
+) -> "pd.DataFrame":
     """A labelled frame, with the notes that `to_latex` writes beneath it."""
     import pandas as pd
 
@@ -54,7 +56,7 @@ class Table(NamedTuple):
         return "\n".join([cell(self.title), *lines, *map(cell, self.notes)])
 
     def html(self) -> str:
-        def tag(name: str, value: Any) -> str:
+        def tag(name: str, value: object) -> str:
             return f"<{name}>{html.escape(cell(value))}</{name}>"
 
         rows = ["".join(tag("th", name) for name in self.header)]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Pair, Values
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import as_scalar, is_concrete, show
-from jaxrel._core.status import Status, flag, usable, worst
+from jaxrel._core.status import Status, StatusCode, flag, usable, worst
 from jaxrel._model.params import Range
 from jaxrel._numerics.newton import Outcome
 from jaxrel._numerics.special import nan_unless
+
+T = TypeVar("T")
 
 
 class Estimate(NamedTuple):
@@ -50,7 +53,7 @@ class Checked(NamedTuple):
     error: Any = jnp.nan
 
 
-def settle(result: Checked, earlier: Any = 0) -> Checked:
+def settle(result: Checked, earlier: StatusCode = 0) -> Checked:
     """Make the value NaN if and only if the status is a failure. An ``earlier`` status takes precedence."""
     code = computed_once(worst(earlier, result.code, flag(jnp.any(jnp.isnan(result.value)), Status.OUT_OF_RANGE)))
     return Checked(nan_unless(usable(code), result.value), code, nan_unless(usable(code), jnp.asarray(result.error)))
@@ -72,7 +75,7 @@ def two_sided_level(level: Any, side: str) -> Any:
     return level if side == "both" else 2 * level - 1
 
 
-def one_sided(ends: tuple[Array, Array], side: str, bounds: Callable[[], Range]) -> tuple[Array, Array]:
+def one_sided(ends: Pair, side: str, bounds: Callable[[], Range]) -> Pair:
     """The interval with the end that is not wanted moved to that of the target's range, unless the bound is NaN."""
     if side == "both":
         return ends
@@ -101,24 +104,24 @@ def normal_quantile(level: Array) -> Array:
     return math.sqrt(2) * lax.erf_inv(jnp.asarray(level, float))
 
 
-def limits(interval: Array) -> tuple[Array, Array]:
+def limits(interval: Array) -> Pair:
     """Split the last axis into (low, high). NumPy does that for known values, where JAX would compile."""
     if is_concrete(interval):
         return jax.device_put((np.asarray(interval)[..., 0], np.asarray(interval)[..., 1]))
     return interval[..., 0], interval[..., 1]
 
 
-def sides() -> Any:
+def sides() -> Values:
     """A new array each time: JAX ties a NumPy constant to the precision in which it first traced it."""
     return np.array([-1.0, 1.0])
 
 
 @jax.custom_jvp
-def without_derivative(source: Any) -> Any:
+def without_derivative(source: T) -> T:
     """For what random draws are made from. A derivative that silently left them out would be wrong."""
     return source
 
 
 @without_derivative.defjvp
-def _refuse_derivative(*_: Any) -> Any:
+def _refuse_derivative(*_: object) -> NoReturn:
     raise ValueError("random draws have no derivative: differentiate post.estimate, or use jax.lax.stop_gradient(post)")

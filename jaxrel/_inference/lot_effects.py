@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import Pair
 from jaxrel._core.status import usable
 from jaxrel._data.lots import tested_lots
 from jaxrel._inference.bayes.posterior import Posterior
@@ -76,7 +77,7 @@ def _at_estimates(observed: Observed, x: Array, covariance: Array, level: Array)
     model, effects = observed.model, observed.model.effects
     assert effects
 
-    def moments(point: Array) -> tuple[Array, Array]:
+    def moments(point: Array) -> Pair:
         """The means and variances of the effects, and of those on the scale that keeps the limits in range."""
         params = observed.params(point)
         z, weights = effects.likelihood(model.as_lives(observed.data, params)).nodes(params)

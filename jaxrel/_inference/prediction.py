@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxrel._compile.internals.state import at_top_level
 from jaxrel._compile.programs import program_with
+from jaxrel._core.arrays import Data, Real, Values
 from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
 from jaxrel._core.status import Status, flag, is_known_to_be, worst
 from jaxrel._data.columns import Numbers
@@ -28,18 +29,19 @@ from jaxrel._inference.estimate import (
 )
 from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import report
-from jaxrel._model.params import POSITIVE
+from jaxrel._model.full import FullModel
+from jaxrel._model.params import POSITIVE, Names
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import eps
 from jaxrel.future._events import Event
 from jaxrel.future._fleet import summaries
-from jaxrel.targets._base import points
+from jaxrel.targets._base import Target, points, probabilities
 
 
 class Forecast(Record):
     """One way to turn an event into a distribution."""
 
-    fleet: Any = dataclasses.field(default=None, kw_only=True)
+    fleet: LifeData | None = dataclasses.field(default=None, kw_only=True)
     """A few rows that stand for the running units in a count of failures, or None."""
 
     @property
@@ -52,7 +54,7 @@ class Forecast(Record):
         raise NotImplementedError
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Data:
         raise NotImplementedError
 
     @property
@@ -60,7 +62,7 @@ class Forecast(Record):
         """The number of leading axes that ``vmap`` gave it."""
         return np.ndim(self.data.duration)
 
-    def expect(self, event: Event, x: Any) -> Checked:
+    def expect(self, event: Event, x: Array | None) -> Checked:
         """The cdf at ``x``, or the mean of a count if that is None."""
         raise NotImplementedError
 
@@ -103,7 +105,7 @@ class Forecast(Record):
 
 
 @program_with(static=(0,), small=0)
-def _ask(question: str, forecast: Forecast, event: Event, point: Any) -> Checked:
+def _ask(question: str, forecast: Forecast, event: Event, point: Real | None) -> Checked:
     method = functools.partial(getattr(forecast, question), event)
     if point is None:
         return method()
@@ -111,7 +113,7 @@ def _ask(question: str, forecast: Forecast, event: Event, point: Any) -> Checked
     return jax.tree.map(lambda leaf: leaf.reshape(np.shape(point) + leaf.shape[1:]), found)
 
 
-def for_a_large_fleet(forecast: Forecast, event: Event, needs: tuple[str, ...]) -> Forecast:
+def for_a_large_fleet(forecast: Forecast, event: Event, needs: Names) -> Forecast:
     """With the first stand-in for the running units whose expected count the next one confirms, if there is one."""
     if not (event.discrete and event.reads_fleet and is_concrete(forecast, event) and at_top_level()):
         return forecast
@@ -139,12 +141,12 @@ class Prediction(Displayed):
         self._event, self._forecast, self._finer = event, forecast, finer
 
     @internal
-    def tree_flatten(self) -> tuple[Any, None]:
+    def tree_flatten(self) -> tuple[tuple[Event, Forecast], None]:
         """One that has passed through a transformation keeps the nodes that it has."""
         return (self._event, self._forecast), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, parts: Any) -> "Prediction":
+    def tree_unflatten(cls, _: None, parts: tuple[Event, Forecast]) -> "Prediction":
         return cls(*parts)
 
     @property
@@ -164,7 +166,7 @@ class Prediction(Displayed):
 
     def quantile(self, p: Numbers) -> Array:
         """The least value at which the cdf reaches ``p``."""
-        return self._answer("quantile", points(p, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1"))
+        return self._answer("quantile", probabilities(p))
 
     def cdf(self, x: Numbers) -> Array:
         """The probability of at most ``x``."""
@@ -178,7 +180,7 @@ class Prediction(Displayed):
         ends = self._answer("quantile", (1 + sides() * two_sided_level(level, side)) / 2, together=True)
         return one_sided(limits(ends), side, lambda: POSITIVE)
 
-    def _answer(self, question: str, point: Any, together: bool = False) -> Array:
+    def _answer(self, question: str, point: Real | None, together: bool = False) -> Array:
         """Answers that belong ``together`` have one status."""
         _, found = until_accurate(
             lambda asked: over_batch(functools.partial(_ask_of, question), self._forecast.rank, asked, point),
@@ -201,12 +203,12 @@ class Prediction(Displayed):
         )
 
 
-def _ask_of(question: str, prediction: Prediction, point: Any) -> Checked:
+def _ask_of(question: str, prediction: Prediction, point: Values | None) -> Checked:
     (event, forecast), _ = prediction.tree_flatten()
     return _ask(question, forecast, event, point)
 
 
-def checked_event(event: Any, model: Any, data: Any, code: Any) -> Event:
+def checked_event(event: Target, model: FullModel, data: Data, code: Array) -> Event:
     if not isinstance(event, Event):
         raise ValueError(f"an event is one of jaxrel.future, such as future.failures(300), not {quoted(event)}")
     if np.ndim(code):

@@ -3,21 +3,22 @@
 import functools
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from jax import Array
 
 from jaxrel._compile.internals.state import trace_state
 from jaxrel._core.record import is_concrete
-from jaxrel._core.status import Status, as_status, warn, worst, worst_element
+from jaxrel._core.status import Status, StatusCode, as_status, warn, worst, worst_element
 
 T = TypeVar("T")
 
 
-_listeners: ContextVar[tuple[tuple[Any, list[Any]], ...]] = ContextVar("listeners", default=())
+_listeners: ContextVar[tuple[tuple[object, list[StatusCode]], ...]] = ContextVar("listeners", default=())
 
 
-def pass_on_status(code: Any) -> None:
+def pass_on_status(code: StatusCode) -> None:
     """Pass a result's status to each `with_status` that is under way."""
     for state, codes in _listeners.get():
         if is_concrete(code) or state == trace_state():
@@ -26,7 +27,7 @@ def pass_on_status(code: Any) -> None:
             raise ValueError("a status cannot leave a JAX transformation by itself: put with_status inside it")
 
 
-def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Any]]:
+def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Status | Array]]:
     """Make a function return ``(result, status)``. Inside ``jit`` and ``vmap``, this takes the place of warnings.
 
     The status is the first failure, or else the first caution, of the fits, estimates, intervals, quantiles and
@@ -43,8 +44,8 @@ def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Any]]:
     """
 
     @functools.wraps(function)
-    def call(*arguments: Any, **options: Any) -> tuple[T, Any]:
-        codes: list[Any] = [0]
+    def call(*arguments: object, **options: object) -> tuple[T, Status | Array]:
+        codes: list[StatusCode] = [0]
         token = _listeners.set((*_listeners.get(), (trace_state(), codes)))
         try:
             result = function(*arguments, **options)
@@ -59,7 +60,7 @@ def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Any]]:
     return call
 
 
-def report(code: Any, subject: Any) -> None:
+def report(code: StatusCode, subject: object) -> None:
     """Warn of each status that is not OK, unless inside a JAX transformation. `with_status` hears of it either way."""
     pass_on_status(code)
     if not is_concrete(code):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
+from jaxrel._core.arrays import ByName, Data
 from jaxrel._core.record import static
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.estimate import Checked, without_derivative
@@ -15,11 +16,12 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.parts import EFFECT
 from jaxrel.future._events import Event
 from jaxrel.future._processes import MoreRepairs
+from jaxrel.targets._base import Target
 
 
 class _FromDraws(Forecast):
     _kind: str = static()
-    _data: Any
+    _data: Data
     code: Array
 
     @property
@@ -31,7 +33,7 @@ class _FromDraws(Forecast):
         return self._kind
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Data:
         return self._data
 
 
@@ -39,7 +41,7 @@ class _Counts(_FromDraws):
     counts: Array
     """Simulated outcomes."""
 
-    def expect(self, event: Any, x: Any) -> Checked:
+    def expect(self, event: Target, x: Array | None) -> Checked:
         found = self.counts if x is None else 1.0 * (self.counts <= x) + 0.0 * self.counts
         return Checked(jnp.mean(found), self.code, jnp.std(found) / DRAWS**0.5)
 
@@ -48,16 +50,16 @@ class _OverLots(_FromDraws):
     """The mean of an event's distribution over draws of the parameters and the effects."""
 
     model: FullModel
-    params: dict[str, Array]
+    params: ByName
     effects: Array
     """Shape (draws, lots)."""
 
-    def expect(self, event: Any, x: Any) -> Checked:
+    def expect(self, event: Any, x: Array | None) -> Checked:
         lots = self.model.effects
         assert lots
         model, running = lots.given_effects(), lots.places(self.data)[0]["right"]
 
-        def one(values: dict[str, Array], effects: Array) -> Array:
+        def one(values: ByName, effects: Array) -> Array:
             own, data, params = event, self.data, model.completed(values)
             if event.reads_fleet:
                 assert data.conditions
@@ -71,7 +73,7 @@ class _OverLots(_FromDraws):
         return Checked(jnp.mean(found), self.code, jnp.std(found) / DRAWS**0.5)
 
 
-def by_draws(kind: str, model: Any, data: Any, event: Event, params: dict[str, Array], code: Any) -> Forecast:
+def by_draws(kind: str, model: Any, data: Any, event: Event, params: ByName, code: Any) -> Forecast:
     """``params`` holds some draws of each free parameter, which are used in turn."""
     model, conditions = model.without_hyperparameters, getattr(event, "conditions", None)
     params = {name: jnp.resize(without_derivative(params[name]), (DRAWS,)) for name in model.free}

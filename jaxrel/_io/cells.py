@@ -2,11 +2,12 @@
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.record import quoted
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
@@ -34,12 +35,12 @@ class Column(NamedTuple):
     place: int = 0
     """Counting from 0."""
 
-    def problem(self, index: Any, text: str) -> ValueError:
+    def problem(self, index: int | np.integer, text: str) -> ValueError:
         cell = self.cells[int(index)]
         shown = f"{cell:g}" if isinstance(cell, float) else repr(cell[:40]) if cell else "the empty cell"
         return ValueError(f"row {self.rows[int(index)]}, column {quoted(self.name)}: {shown} {text}")
 
-    def require(self, ok: Any, text: str) -> None:
+    def require(self, ok: Values | Sequence[bool] | bool, text: str) -> None:
         if not np.all(ok):
             raise self.problem(np.argmin(ok), text)
 
@@ -62,7 +63,7 @@ def is_number(cell: Any) -> bool:
     return isinstance(cell, float) or bool(NUMBER.fullmatch(cell))
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     return isinstance(cell, str) and cell.lower() in MISSING
 
 
@@ -93,7 +94,7 @@ def decimal_mark(columns: Iterable[Column], delimiter: str | None) -> str:
     return "."
 
 
-def _all_plain(column: Column, mark: str) -> Any:
+def _all_plain(column: Column, mark: str) -> Values | None:
     """The values at once, if every cell is digits and a point. Else None."""
     try:
         if not re.search("[^0-9.]" if mark == "." else "[^0-9]", "".join(column.cells)):
@@ -105,7 +106,7 @@ def _all_plain(column: Column, mark: str) -> Any:
 
 def numbers(
     column: Column, mark: str, blank: float | None = None, plus: bool = False, end: bool = False, signed: bool = False
-) -> tuple[Any, Any]:
+) -> tuple[Values, Values]:
     """The values, and which are marked as suspensions by ``120+`` or ``>120``.
 
     An empty cell is ``blank``. For the ``end`` of an interval, so are -1 and the words for a missing value.
@@ -137,7 +138,7 @@ def numbers(
     return values, marked
 
 
-def whole_numbers(column: Column, mark: str, blank: float | None) -> Any:
+def whole_numbers(column: Column, mark: str, blank: float | None) -> Values:
     values = numbers(column, mark, blank)[0]
     column.require(values == np.floor(values), "is not a whole number (fractions need the option `weight`)")
     return values

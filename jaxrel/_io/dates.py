@@ -3,10 +3,10 @@
 import calendar
 import datetime
 import re
-from typing import Any
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.record import quoted
 from jaxrel._io.cells import Column, is_missing
 
@@ -42,12 +42,12 @@ Moment = tuple[float, float | None]
 """Seconds on the local clock, and that clock's offset if it is given."""
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     text = f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell).lower()
     return re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", text)
 
 
-def readings(cell: Any) -> dict[str, Moment]:
+def readings(cell: object) -> dict[str, Moment]:
     """What the cell means under each order in which it is a date. One that shows its own order has it under all."""
     if not (match := _DATE.fullmatch(_text(cell))):
         return {}
@@ -71,7 +71,7 @@ def readings(cell: Any) -> dict[str, Moment]:
     return dict.fromkeys(ORDERS, plain) | (found if named else {}) | {"own": plain} if plain else found
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: object) -> bool:
     return isinstance(cell, str) and not cell.isdigit() and bool(readings(cell))
 
 
@@ -82,7 +82,7 @@ def holds_dates(column: Column, compact: bool = False) -> bool:
     return bool(cells) and 2 * sum(map(bool, dated)) > len(cells)
 
 
-def _order(columns: list[Column], table: dict[Any, dict[str, Moment]], given: str | None) -> str:
+def _order(columns: list[Column], table: dict[object, dict[str, Moment]], given: str | None) -> str:
     """The one order that every cell allows, as far as it matters."""
     possible = [given] if given else list(ORDERS)
     for column in columns:
@@ -113,7 +113,7 @@ def _day_of_month(moment: Moment) -> int:
     return datetime.date.fromordinal(_EPOCH + int(moment[0] // DAY)).day
 
 
-def lives(start: Column, end: Column, until: Any, order: str | None, unit: str) -> tuple[Any, Any]:
+def lives(start: Column, end: Column, until: object, order: str | None, unit: str) -> tuple[Values, Values]:
     """Each unit's age at its end date, or else at ``until``, and whether it has an end date."""
     never = {cell for cell in set(end.cells) if _is_never(cell)}
     end = end._replace(cells=["" if cell in never else cell for cell in end.cells]) if never else end
@@ -143,18 +143,18 @@ def lives(start: Column, end: Column, until: Any, order: str | None, unit: str) 
     return (second - first) / SECONDS[unit], ended
 
 
-def _is_never(cell: Any) -> bool:
+def _is_never(cell: str) -> bool:
     """Databases write a date such as 9999-12-31 or 0000-00-00 for one that has not come."""
     text = _text(cell)
     far = re.search(r"(?<![\d:.])(2099|2[1-9]\d\d|[3-9]\d{3})(?![\d:])|\.(2099|2999|9999)\b|^(0000|0001|1899)-", text)
     return bool(far and (readings(cell) or _NO_DATE.match(text))) or text == "99991231"
 
 
-def _settled(table: dict[Any, dict[str, Moment]], chosen: str) -> bool:
+def _settled(table: dict[object, dict[str, Moment]], chosen: str) -> bool:
     return all(any(order not in found for found in table.values()) for order in ORDERS if order != chosen)
 
 
-def _until(given: Any, order: str | None) -> Moment:
+def _until(given: object, order: str | None) -> Moment:
     found = readings(str(given).strip())
     options = {found["own"]} if "own" in found else {x for name, x in found.items() if order in (None, name)}
     if len(options) != 1:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 UNITS = frozenset(
     [
@@ -138,7 +137,7 @@ def unit_of(heading: str) -> str | None:
     return None
 
 
-def words_of(heading: Any) -> str:
+def words_of(heading: object) -> str:
     """In lower case, with camel case split and only spaces between."""
     return " ".join(
         re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(heading).replace("#", " no ")).lower())
@@ -149,7 +148,7 @@ def says(pattern: re.Pattern[str], heading: str) -> bool:
     return bool(pattern.search(words_of(heading)))
 
 
-def plain(heading: Any) -> str:
+def plain(heading: str) -> str:
     """A heading without case, punctuation or unit."""
     words = re.findall(r"[^\W_]+", re.sub(r"\(.*\)|\[.*\]", " ", str(heading).lower()))
     if len(words) > 1 and words[-1] in UNITS and words[-2:] != ["f", "s"] and words[-3:] != ["f", "or", "s"]:

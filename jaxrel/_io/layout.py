@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number, rough_number
 from jaxrel._io.dates import is_date
@@ -39,7 +40,7 @@ def _is_data(cells: Sequence[Any]) -> bool:
     return any(numeric) and all(number or code(cell) in WORDS for number, cell in zip(numeric, filled, strict=True))
 
 
-def holds_units(cells: Sequence[Any]) -> bool:
+def holds_units(cells: Sequence[object]) -> bool:
     """Whether a row under the headings only gives their units, such as ``(h)``."""
     filled = [str(cell).lower() for cell in cells if cell not in ("", "-")]
     units = [
@@ -117,7 +118,7 @@ def without_totals(columns: list[Column]) -> tuple[list[Column], list[str]]:
     return columns, [f"Row {number} sums up other rows, and is not data." for number in gone]
 
 
-def _summarises(row: Any, block: Any, total: bool) -> bool:
+def _summarises(row: Values, block: Values, total: bool) -> bool:
     """Whether each of the row's numbers is a statistic of its column, and for a total one is a sum."""
     given = ~np.isnan(row) & ~np.isnan(block).all(axis=0)
     if len(block) < 2 or not given.any():

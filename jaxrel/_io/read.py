@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.checks import check_choice
 from jaxrel._core.garbage import without_collecting
 from jaxrel._core.record import as_scalar, quoted
@@ -66,8 +67,8 @@ def read(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
-    suspension: Any = None,
-    left_censored: Any = None,
+    suspension: object = None,
+    left_censored: object = None,
     weight: str | int | None = None,
     group: str | int | None = None,
     cause: str | int | None = None,
@@ -79,7 +80,7 @@ def read(
     date_order: str | None = None,
     returns: str | None = None,
     hidden: str | None = None,
-    ignore: Any = None,
+    ignore: str | Sequence[str] | None = None,
     blanks: str | None = None,
     lot: str | int | None = None,
     observed_until: str | int | None = None,
@@ -357,7 +358,7 @@ class _Reader:
         notes = [_in_words(roles), *records.notes, *self.notes]
         return Reading(data, notes, self.cautions + records.cautions, headed, named_unit, options.get("warranty"))
 
-    def _account_for_spares(self, roles: Roles, failed: Any, times: Any) -> None:
+    def _account_for_spares(self, roles: Roles, failed: Values | None, times: Values | None) -> None:
         for column in roles.spare:
             unused = f"Column {quoted(column.name)} is not used."
             if advice := spare.advice(column, roles, failed, times):

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.record import quoted
 from jaxrel._data.conditions import as_label
 from jaxrel._data.life_data import ZERO_FAILURE, LifeData
@@ -52,7 +53,7 @@ class Records:
         else:
             self._from_intervals()
 
-    def _fates(self, default: Any) -> Any:
+    def _fates(self, default: Values | None) -> Any:
         settings, column = self.settings, self.roles.get("status")
         if column is None:
             if settings.declared:
@@ -68,7 +69,7 @@ class Records:
         self.cautions += [text for text in cautions if text not in self.cautions]
         return found
 
-    def _seek_status(self, find: Any, *arguments: Any) -> None:
+    def _seek_status(self, find: Any, *arguments: Values) -> None:
         roles = self.roles
         if "status" in roles or not self.roles.seeks_status:
             return
@@ -135,7 +136,7 @@ class Records:
             self.notes.append(f"Systems that were watched only until their last repair: {open_ended}.")
         return Repairs.from_events(systems, time, repaired, covariates=covariates)
 
-    def _covariates(self) -> dict[str, Any]:
+    def _covariates(self) -> dict[str, Values]:
         found = {name: _covariate(column, self.settings.mark) for name, column in self.roles.covariates.items()}
         return found | ({"lot": _labels(self.roles["lot"])} if "lot" in self.roles else {})
 
@@ -158,7 +159,7 @@ class Records:
             )
         self.low, self.high = np.where(found == LEFT, 0.0, time), np.where(found == RUNNING, np.inf, time)
 
-    def _by_cause(self, marked: Any) -> Any:
+    def _by_cause(self, marked: Values) -> Any:
         """With no status, the causes say which units failed."""
         column = self.roles.get("cause")
         if column is None or "status" in self.roles or not self.roles.seeks_status:
@@ -278,20 +279,20 @@ class Records:
         return labels
 
 
-def _stand_in(times: Any) -> str | None:
+def _stand_in(times: Values) -> str | None:
     """The largest time, if it is all nines and far beyond the others."""
     longest = times.max(initial=0.0)
     others, text = times[times < longest], f"{longest:.15g}"
     return text if longest >= 999 and set(text) == {"9"} and others.size and longest > 3 * others.max() else None
 
 
-def _goes_back(systems: Any, time: Any) -> bool:
+def _goes_back(systems: Values, time: Values) -> bool:
     order = np.argsort(systems, kind="stable")
     steps = np.diff(time[order])[systems[order][1:] == systems[order][:-1]]
     return bool(np.any(steps < 0) and np.any(steps > 0))
 
 
-def _is_running(cell: Any) -> bool:
+def _is_running(cell: str) -> bool:
     """A single letter may well name a mode."""
     return len(text := code(cell)) > 1 and WORDS.get(text) == RUNNING
 
@@ -305,14 +306,14 @@ def _check_spelling(column: Column, labels: set[str]) -> None:
             )
 
 
-def _labels(column: Column) -> Any:
+def _labels(column: Column) -> Values:
     column.require([cell != "" for cell in column.cells], "needs a label")
     labels = np.array(list(map(as_label, column.cells)), object)
     _check_spelling(column, set(labels))
     return labels
 
 
-def _covariate(column: Column, mark: str) -> Any:
+def _covariate(column: Column, mark: str) -> Values:
     if 2 * sum(map(is_number, column.sample)) >= len(column.sample):
         values = numbers(column, mark, signed=True)[0]
         if np.any(np.abs(values) >= 1e15) and all(isinstance(x, float) or x.isdecimal() for x in column.cells):

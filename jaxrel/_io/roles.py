@@ -56,7 +56,7 @@ class Roles(dict[str, Column]):
     exit, and the two lists ``failures`` and ``suspensions``. An option of ``"none"`` says that no column has its role.
     """
 
-    def __init__(self, columns: list[Column], chosen: dict[str, Any], covariates: list[Any], headed: bool) -> None:
+    def __init__(self, columns: list[Column], chosen: dict[str, object], covariates: list[str], headed: bool) -> None:
         super().__init__({role: choose(columns, role, choice) for role, choice in chosen.items() if choice != "none"})
         self.covariates = {str(name): choose(columns, "covariates", name) for name in covariates}
         self._columns, self._chosen, self._headed = columns, chosen, headed
@@ -85,11 +85,11 @@ class Roles(dict[str, Column]):
     def is_chosen(self, role: str) -> bool:
         return role in self._chosen
 
-    def _free(self, wanted: Callable[[str], Any]) -> list[Column]:
+    def _free(self, wanted: Callable[[str], object]) -> list[Column]:
         taken = {column.place for column in (*self.values(), *self.covariates.values())}
         return [column for column in self._columns if column.place not in taken and wanted(plain(column.name))]
 
-    def _undated(self, wanted: Callable[[str], Any]) -> list[Column]:
+    def _undated(self, wanted: Callable[[str], object]) -> list[Column]:
         return [column for column in self._free(wanted) if all(column is not other for other in self._dated)]
 
     def _take(self, role: str, found: list[Column]) -> None:

@@ -12,7 +12,7 @@ from jaxrel._io.cells import Column, is_missing, whole_numbers
 from jaxrel._io.roles import choose, names_rows
 
 
-def _periods(cells: list[Any]) -> tuple[str, Any] | None:
+def _periods(cells: list[str]) -> tuple[str, Any] | None:
     """The kind of some labels, and their numbers. A date stands for its month."""
     distinct = list(dict.fromkeys(cells))
     days = [set(dates.readings(cell).values()) for cell in distinct]
@@ -37,7 +37,7 @@ def _dated(columns: list[Column]) -> list[Column]:
 
 
 def read(
-    returns: list[Column], sales: list[Column], mark: str, options: warranty.Options, given: dict[str, Any]
+    returns: list[Column], sales: list[Column], mark: str, options: warranty.Options, given: dict[str, object]
 ) -> Any:
     """``returns`` has a row for each claim, or for each number of them, with the periods of its shipment and return."""
     what = "periods, such as 2025-03"

@@ -49,7 +49,7 @@ class Grid(NamedTuple):
     cautions: Sequence[str] = ()
 
 
-def contents(source: Any) -> bytes:
+def contents(source: object) -> bytes:
     too_large = ValueError(f"the file is larger than the limit of {MAX_BYTES >> 20} MiB: group equal rows into counts")
     if isinstance(source, str | os.PathLike) and source != "-":
         try:
@@ -161,7 +161,7 @@ def _without_extra_tabs(rows: list[Row]) -> list[Row]:
     return closed if regular else rows
 
 
-def as_cell(value: Any) -> Any:
+def as_cell(value: object) -> object:
     if isinstance(value, Duration | datetime.timedelta):
         return value if isinstance(value, Duration) else Duration(value / datetime.timedelta(seconds=1))
     # A long whole number stays text, as it is in a file, since a float may not hold its digits.

@@ -1,10 +1,10 @@
 """Columns that have no role: whether one may be a status after all, and whether it could change the answer."""
 
 import re
-from typing import Any
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.record import quoted
 from jaxrel._io import dates, structures
 from jaxrel._io import headings as known
@@ -49,7 +49,7 @@ def status_beside_times(columns: list[Column], otherwise: str = "every row is a 
     return found
 
 
-def status_beside_ends(columns: list[Column], closed: Any, level: Any) -> Column | None:
+def status_beside_ends(columns: list[Column], closed: Values, level: Values) -> Column | None:
     """The same, where rows that are not ``closed`` are known to be running, and ``level`` ones have equal ends."""
     otherwise = "every row with an end is a failure"
     for column in columns:
@@ -78,7 +78,7 @@ def status_beside_ends(columns: list[Column], closed: Any, level: Any) -> Column
     return None
 
 
-def advice(column: Column, roles: Roles, failed: Any, times: Any) -> str | None:
+def advice(column: Column, roles: Roles, failed: Values | None, times: Values | None) -> str | None:
     """The option that would use a column which could change the answer. None for one that could not."""
     name, values = column.name, {cell for cell in set(column.cells[:10_000]) if not is_missing(cell)}
     numeric, repeats = bool(values) and all(map(is_number, values)), len(values) < len(column.cells[:10_000])
@@ -105,7 +105,7 @@ def _for_labels(column: Column, roles: Roles) -> str:
     return "If it sets groups apart, give it as the option `group`"
 
 
-def _for_numbers(column: Column, roles: Roles, times: Any, levels: int) -> str | None:
+def _for_numbers(column: Column, roles: Roles, times: Values, levels: int) -> str | None:
     name, values = column.name, structures.rough(column)
     if known.plain(name) in ("weight", "weights", "w", "wt", "case weight") and "weight" not in roles:
         return "If it weights the rows, give it as the option `weight`"
@@ -141,7 +141,7 @@ def _for_numbers(column: Column, roles: Roles, times: Any, levels: int) -> str |
     return stress if levels > 1 else None
 
 
-def _only_on_failures(column: Column, failed: Any) -> bool:
+def _only_on_failures(column: Column, failed: Values | None) -> bool:
     if failed is None:
         return False
     cells = np.array(column.cells, object)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._core.arrays import AnyArray
 from jaxrel._core.record import quoted
 from jaxrel._io.cells import Column
 
@@ -62,7 +63,7 @@ def _sides(present: set[str], coding: Coding, declared: dict[str, int]) -> dict[
     return found
 
 
-def fates(column: Column, coding: Coding) -> tuple[Any, list[str]]:
+def fates(column: Column, coding: Coding) -> tuple[AnyArray, list[str]]:
     """Each row's fate, and any cautions."""
     codes = {cell: code(cell) for cell in dict.fromkeys(column.cells)}
     present, declared, cautions = set(codes.values()), _declared(coding), []

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.record import quoted
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_number, numbers, rough_number, whole_numbers
@@ -18,7 +19,7 @@ _ENOUGH = 5000
 """Rows in which a pattern is looked for."""
 
 
-def rough(column: Column) -> Any:
+def rough(column: Column) -> Values:
     """Its first values, with NaN for what is no number."""
     return np.array([rough_number(x.rstrip("+") if isinstance(x, str) else x) for x in column.cells[:_ENOUGH]])
 
@@ -35,7 +36,7 @@ def settle(roles: Roles) -> None:
         _histories(roles, times)
 
 
-def truncation_side(values: Any, times: Any) -> str | None:
+def truncation_side(values: Values, times: Values) -> str | None:
     """The role that a column could have, if it bounds every row's time on one side."""
     known = ~np.isnan(values) & ~np.isnan(times)
     values, times = values[known], times[known]
@@ -44,7 +45,7 @@ def truncation_side(values: Any, times: Any) -> str | None:
     return "entry" if np.all(values <= times) else "observed_until" if np.all(values >= times) else None
 
 
-def _truncation(roles: Roles, times: Any) -> None:
+def _truncation(roles: Roles, times: Values) -> None:
     """A column of Left or Right beside a truncation time is its side, and no status."""
     sides = [x for x in roles.spare if {code(cell) for cell in x.sample} in ({"left"}, {"right"}) and x.sample]
     side = {"left": "entry", "right": "observed_until"}[code(sides[0].sample[0])] if len(sides) == 1 else None
@@ -65,13 +66,13 @@ def _truncation(roles: Roles, times: Any) -> None:
         roles["truncation side"] = sides[0]
 
 
-def _shrinks(size: Any, failures: Any, times: Any) -> bool:
+def _shrinks(size: Values, failures: Values, times: Values) -> bool:
     """Whether most rows are followed by a later one, whose size is less by at least the failures."""
     follows = np.diff(times) > 0
     return bool(2 * follows.sum() >= times.size - 1 and np.all((size[1:] <= (size - failures)[:-1])[follows]))
 
 
-def failures_beside(sample: Column, roles: Roles, times: Any) -> Column | None:
+def failures_beside(sample: Column, roles: Roles, times: Values) -> Column | None:
     """If this column could be the units on test before each readout, the spare one that would count the failures."""
     if not roles.seeks("at_risk") or np.any((size := rough(sample)) % 1 != 0):
         return None
@@ -82,7 +83,7 @@ def failures_beside(sample: Column, roles: Roles, times: Any) -> Column | None:
     return None
 
 
-def _readouts(roles: Roles, times: Any) -> None:
+def _readouts(roles: Roles, times: Values) -> None:
     movable = [roles[role] for role in ("status", "count") if role in roles]
     whole = [(x, values) for x in (*roles.spare, *movable) if np.all((values := rough(x)) % 1 == 0)]
     for (found, failures), (sample, size) in itertools.permutations(whole, 2):
@@ -112,11 +113,11 @@ def _readouts(roles: Roles, times: Any) -> None:
             )
 
 
-def _counts_down(values: Any) -> bool:
+def _counts_down(values: Values) -> bool:
     return bool(np.all(np.diff(values) == -1))
 
 
-def _histories(roles: Roles, times: Any) -> None:
+def _histories(roles: Roles, times: Values) -> None:
     for column in roles.spare:
         labels, places = np.unique(np.array(column.cells[:_ENOUGH], str), return_inverse=True)
         if labels.size == places.size or not all(isinstance(x, str) or x % 1 == 0 for x in column.sample):
@@ -146,7 +147,7 @@ def _histories(roles: Roles, times: Any) -> None:
             )
 
 
-def _ending(events: Column, places: Any, times: Any) -> str | None:
+def _ending(events: Column, places: Values, times: Values) -> str | None:
     """Of a column's two values, the one that each system has once, at its last time."""
     cells = np.array([code(cell) for cell in events.cells[: places.size]])
     if len(values := np.unique(cells)) != 2:
@@ -162,7 +163,7 @@ def _ending(events: Column, places: Any, times: Any) -> str | None:
     return None
 
 
-def readouts(roles: Roles, mark: str) -> tuple[Any, Any, Any, Any]:
+def readouts(roles: Roles, mark: str) -> tuple[Values, Values, Values, Values]:
     """Each readout's interval, its failures and the units withdrawn after it. A time that falls starts a new sample."""
     if "count" not in roles:
         if roles.is_chosen("status") or "status" not in roles:
@@ -178,7 +179,7 @@ def readouts(roles: Roles, mark: str) -> tuple[Any, Any, Any, Any]:
     return np.roll(time * follows, 1), time, failures, withdrawn
 
 
-def repaired(roles: Roles, systems: Any, times: Any, fates: Callable[[], Any]) -> Any:
+def repaired(roles: Roles, systems: Values, times: Values, fates: Callable[[], object]) -> Any:
     """Which rows of repair histories are repairs. ``fates`` reads the status as it would for lives."""
     places = np.unique(systems, return_inverse=True)[1]
     for column in [roles["status"]] if "status" in roles else roles.spare if roles.seeks_status else ():

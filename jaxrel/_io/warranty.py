@@ -4,10 +4,11 @@ import datetime
 import itertools
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel._core.arrays import AnyArray, Values
 from jaxrel._core.record import quoted
 from jaxrel._data.life_data import LifeData
 from jaxrel._io import dates
@@ -39,7 +40,7 @@ class Chart(NamedTuple):
     unit: str
 
 
-def _period(cell: Any) -> Period | None:
+def _period(cell: object) -> Period | None:
     text = f"{cell:g}" if isinstance(cell, float) else str(cell).lower().strip()
     if len(moments := set(dates.readings(text).values())) == 1:
         return "day", int(moments.pop()[0] // dates.DAY)
@@ -100,7 +101,7 @@ def _counts(body: list[Row], place: int) -> bool:
     return any(place < len(cells) and is_number(cells[place]) for _, cells in body[:2])
 
 
-def numbered(labels: list[Any]) -> tuple[str, Any] | None:
+def numbered(labels: list[str]) -> tuple[str, Values] | None:
     """Labels of one kind, as numbers that step by 1 from period to period."""
     periods = [period for period in map(_period, labels) if period]
     kinds = {kind for kind, _ in periods}
@@ -115,7 +116,7 @@ def numbered(labels: list[Any]) -> tuple[str, Any] | None:
     return kind, numbers
 
 
-def _ages(labels: Column | None, returns: list[Column], filled: Any, counts: Any) -> tuple[Any, str]:
+def _ages(labels: Column | None, returns: list[Column], filled: Values, counts: Values) -> tuple[Values, str]:
     """Each cell's age in periods, which is 0 or less before the shipment and NaN after the last record."""
     rows, columns = labels and numbered(labels.cells), numbered([column.name for column in returns])
     place, size = np.arange(len(returns)), len(filled)
@@ -145,7 +146,7 @@ def _ages(labels: Column | None, returns: list[Column], filled: Any, counts: Any
     )
 
 
-def _increments(counts: Any, seen: Any, said: bool | None, is_limited: bool) -> tuple[Any, list[str]]:
+def _increments(counts: Values, seen: Values, said: bool | None, is_limited: bool) -> tuple[Values, list[str]]:
     """The returns in each period, and a caution if running totals may pass for them."""
     steps, pairs = np.diff(counts, prepend=0.0), seen[:, 1:] & seen[:, :-1]
     rising = np.all(steps[:, 1:][pairs] >= 0)
@@ -159,7 +160,7 @@ def _increments(counts: Any, seen: Any, said: bool | None, is_limited: bool) -> 
     return counts, ([advice] if doubtful else [])
 
 
-def _limit(ages: Any, filled: Any, counts: Any, options: Options) -> tuple[float | None, list[str], list[str]]:
+def _limit(ages: Values, filled: Values, counts: Values, options: Options) -> tuple[float | None, list[str], list[str]]:
     """The age up to which returns were recorded, if there is one, and what is to be said of the blank cells."""
     limit, due, notes = options.warranty, ages > 0, []
     last = ages[filled & due].max(initial=0.0)
@@ -185,7 +186,9 @@ def _limit(ages: Any, filled: Any, counts: Any, options: Options) -> tuple[float
     )
 
 
-def as_lives(ages: Any, counts: Any, oldest: Any, running: Any, exact: bool, causes: Any = None) -> LifeData:
+def as_lives(
+    ages: AnyArray, counts: AnyArray, oldest: AnyArray, running: AnyArray, exact: bool, causes: Values | None = None
+) -> LifeData:
     """From the age and the number of each kind of return, and of each shipment's units that have not come back."""
     return LifeData.from_intervals(
         np.append(ages - (not exact), oldest),
@@ -204,14 +207,14 @@ def convention(exact: bool) -> str:
     )
 
 
-def unit_of(labels: Sequence[Any]) -> str:
+def unit_of(labels: Sequence[str]) -> str:
     kind, text = (numbered(list(labels)) or [""])[0], " ".join(map(str, labels)).lower()
     if kind in ("month", "name") or re.search(r"month|\bmis\b", text):
         return "months"
     return "quarters" if kind == "quarter" else "weeks" if re.search(r"week|\bwk", text) else "periods"
 
 
-def read(headings: Any, columns: list[Column], shipped: int, mark: str, options: Options) -> Chart:
+def read(headings: Sequence[str], columns: list[Column], shipped: int, mark: str, options: Options) -> Chart:
     returns = [column for column in columns[shipped + 1 :] if headings[column.place] != "" and _period(column.name)]
     others = [column for column in columns if column.place != shipped and all(column is not x for x in returns)]
     labels = next((column for column in others if column.place < returns[0].place and numbered(column.cells)), None)

@@ -16,7 +16,7 @@ from jaxrel._io.sources import Grid, Hole, Row, Score, as_cell
 _SPECIAL = re.compile(rb"<(?:\w+:)?(?:f[ >/]|mergeCell )|hidden=[\"'](?:1|true)")
 
 
-def _rows(lines: Iterable[Iterable[Any]], limit: int | None = None) -> list[Row]:
+def _rows(lines: Iterable[Iterable[object]], limit: int | None = None) -> list[Row]:
     rows: list[Row] = []
     cells = 0
     for number, values in enumerate(lines, 1):
@@ -43,7 +43,7 @@ class _Xlsx:
         self.pages = {page.title: page for page in book.worksheets}
         self.hidden = [name for name, page in self.pages.items() if page.sheet_state != "visible"]
 
-    def lines(self, name: str) -> Iterator[Any]:
+    def lines(self, name: str) -> Iterator[Iterable[object]]:
         # Some writers record a wrong size, which would cut rows off.
         self.pages[name].reset_dimensions()
         return self.pages[name].iter_rows(values_only=True)
@@ -93,7 +93,7 @@ class _Xls:
         self.pages = {page.name: page for page in self._book.sheets()}
         self.hidden = [name for name, page in self.pages.items() if page.visibility]
 
-    def lines(self, name: str) -> Iterator[Any]:
+    def lines(self, name: str) -> Iterator[Iterable[object]]:
         return (list(map(self._value, row)) for row in self.pages[name].get_rows())
 
     def _value(self, cell: Any) -> Any:

@@ -14,6 +14,8 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.model import Model
 from jaxrel.losses import Loss
+from jaxrel.targets._base import Target
+from jaxrel.terms import BaseTerm
 
 _MODELS = syntax.members(models, "Custom", "Hints", "Model")
 _TERMS = syntax.members(terms, "Term")
@@ -25,7 +27,7 @@ _COMPARISONS |= {"incidence": targets.incidence, "importance": targets.importanc
 _FAMILIES = {name: family.fix for name, family in syntax.FAMILIES.items()}
 
 
-def _tree(text: Any, kind: str) -> ast.expr:
+def _tree(text: str, kind: str) -> ast.expr:
     try:
         if isinstance(text, str) and len(text) <= 20_000:
             return ast.parse(f"({text}\n)", mode="eval").body
@@ -81,7 +83,7 @@ def _read(text: str, kind: str, build: Any) -> Any:
         raise ValueError(f"the {kind} {quoted(text)}: {error}") from None
 
 
-def model(text: Any) -> LifeModel:
+def model(text: str) -> LifeModel:
     """A family, or a model such as ``Regression(weibull, scale=Arrhenius('celsius'))``."""
     if not syntax.starts_with(text, _MODELS):
         return syntax.family(text)
@@ -96,13 +98,13 @@ def _mixture(*parts: Any, **options: Any) -> LifeModel:
     return models.Mixture(*parts, **options)
 
 
-def relation(text: str) -> tuple[str, list[Any]]:
+def relation(text: str) -> tuple[str, list[BaseTerm]]:
     """``scale=arrhenius(celsius) + power('Volts (kV)')``: a parameter, and its terms."""
     name, _, right = (part.strip() for part in text.partition("="))
     if not name.isidentifier() or not right:
         raise ValueError(f"cannot read the relation {quoted(text)}: write it as in scale=arrhenius(celsius)")
 
-    def read(node: ast.expr) -> list[Any]:
+    def read(node: ast.expr) -> list[BaseTerm]:
         match node:
             case ast.BinOp(left=first, op=ast.Add(), right=second):
                 return read(first) + read(second)
@@ -117,7 +119,7 @@ def relation(text: str) -> tuple[str, list[Any]]:
     return name, _read(right, "relation", read)
 
 
-def plan_sweep(text: Any) -> list[plans.Plan]:
+def plan_sweep(text: str) -> list[plans.Plan]:
     """Also ``Arms([(TypeI(30, 5000), {'celsius': 60}), ...])`` and ``RandomCensoring(30, exponential(rate=0.1))``."""
     if not syntax.starts_with(text, syntax.NESTED_PLANS):
         return syntax.plan_sweep(text)
@@ -125,14 +127,14 @@ def plan_sweep(text: Any) -> list[plans.Plan]:
     return [_read(text, "plan", lambda tree: _one(_value(tree, known), plans.Plan))]
 
 
-def loss(text: Any) -> Any:
+def loss(text: str) -> Loss:
     """Also ``balanced(linex(1), 0.3)``."""
     if not syntax.starts_with(text, ["Balanced"]):
         return syntax.loss(text)
     return _read(text, "loss", lambda tree: _one(_value(tree, syntax.LOSSES), Loss))
 
 
-def target(text: Any, family: LifeModel) -> Any:
+def target(text: str, family: LifeModel) -> Target:
     """Also ``B10.at(celsius=40)`` and ``stress_strength('a', 'b')``."""
     if text in family.readable or not isinstance(text, str):
         return syntax.target(text, family)
@@ -142,7 +144,7 @@ def target(text: Any, family: LifeModel) -> Any:
     else:
         plain = syntax.target(head.strip() if found else text, family)
 
-    def conditioned(tree: ast.expr) -> Any:
+    def conditioned(tree: ast.expr) -> Target:
         if isinstance(plain, str) or not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)) or tree.args:
             raise ValueError("write a property of life and then its conditions, as in B10.at(celsius=40)")
         return plain.at(**_keywords(tree, {"Steps": Steps}))

@@ -13,6 +13,7 @@ from jaxrel._core.record import quoted
 from jaxrel._inference.classical.criteria import distances
 from jaxrel._io import sources
 from jaxrel._language import nested, syntax
+from jaxrel._model.params import Names
 from jaxrel._studies.estimators import (
     AnyEstimator,
     Bayes,
@@ -39,7 +40,7 @@ class StudyFile(NamedTuple):
     """Arguments for `Study.run`."""
 
 
-def _check_keys(table: Any, known: tuple[str, ...]) -> None:
+def _check_keys(table: object, known: Names) -> None:
     if not isinstance(table, dict):
         raise ValueError(f"expected a table with the keys {', '.join(known)}")
     for key in table:
@@ -55,7 +56,7 @@ def _within(place: str) -> Iterator[None]:
         raise ValueError(f"{place}: {error}") from None
 
 
-def _dotted(given: Any) -> Any:
+def _dotted(given: object) -> Any:
     """TOML reads the key scale.celsius as a table within a table."""
     if not isinstance(given, dict):
         return list(map(_dotted, given)) if isinstance(given, list) else given
@@ -68,7 +69,7 @@ def _dotted(given: Any) -> Any:
     return flat
 
 
-def _truth(given: Any) -> Any:
+def _truth(given: object) -> Any:
     """A text is a distribution to draw the truth from."""
     if not isinstance(given, dict):
         return list(map(_truth, given)) if isinstance(given, list) else given

@@ -8,13 +8,17 @@ import math
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
+from types import ModuleType
 from typing import Any
 
 from jaxrel import families, losses, plans, priors, targets
 from jaxrel._core.checks import check_cells
 from jaxrel._core.record import quoted
+from jaxrel._inference.bayes.method import Method
 from jaxrel._model.family import Family
 from jaxrel._model.full import FullModel
+from jaxrel._model.params import ParamValues
+from jaxrel.losses import Loss
 
 Term = Callable[[Mapping[str, Any]], Any]
 _SWEPT = ("systems", "units", "repairs", "size", "cycles", "n", "m", "r", "k", "p", "T", "T1", "T2")
@@ -32,14 +36,14 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return (f"did you mean {quoted(close[0])}? " if close else "") + f"The choices are {', '.join(known)}."
 
 
-def lookup(name: str, known: Mapping[str, Any], kind: str) -> Any:
+def lookup(name: str, known: Mapping[str, object], kind: str) -> Any:
     for candidate, value in known.items():
         if _key(candidate) == _key(name):
             return value
     raise ValueError(f"unknown {kind} {quoted(name)}: {suggest(name, known)}")
 
 
-def starts_with(text: Any, names: Iterable[str]) -> bool:
+def starts_with(text: str, names: Iterable[str]) -> bool:
     """Whether the text is a call of one of these names."""
     return isinstance(text, str) and _key(text.partition("(")[0].strip()) in map(_key, names)
 
@@ -69,7 +73,7 @@ def _term(node: ast.expr, names: set[str]) -> Term:
     raise SyntaxError
 
 
-def _parse(text: Any, known: Mapping[str, Any], kind: str, reads: bool = False) -> Any:
+def _parse(text: str, known: Mapping[str, object], kind: str, reads: bool = False) -> Any:
     """Build ``name(arguments)``. If the arguments may read parameters and do, return a function of those."""
     match = re.fullmatch(r"\s*([A-Za-z][\w\- ]*?)\s*(\(.*\))?\s*", text, re.S) if isinstance(text, str) else None
     if not match or len(text) > 20_000:
@@ -88,7 +92,7 @@ def _parse(text: Any, known: Mapping[str, Any], kind: str, reads: bool = False) 
     except (SyntaxError, RecursionError, MemoryError, ValueError):
         raise ValueError(f"cannot read the {kind} {quoted(text)}: its arguments must be numbers") from None
 
-    def build(params: Mapping[str, Any]) -> Any:
+    def build(params: ParamValues) -> Any:
         try:
             bound = inspect.signature(maker).bind(
                 *(t(params) for t in positional), **{k: t(params) for k, t in keywords.items()}
@@ -100,7 +104,7 @@ def _parse(text: Any, known: Mapping[str, Any], kind: str, reads: bool = False) 
     return build if names else build({})
 
 
-def members(module: Any, *skipped: str) -> dict[str, Any]:
+def members(module: ModuleType, *skipped: str) -> dict[str, Any]:
     return {name: getattr(module, name) for name in module.__all__ if name not in skipped}
 
 
@@ -113,11 +117,11 @@ def family(text: Any) -> Family:
     return _parse(text, {name: member.fix for name, member in FAMILIES.items()}, "family")
 
 
-def loss(text: Any) -> Any:
+def loss(text: str) -> Loss:
     return _parse(text, LOSSES, "loss")
 
 
-def method(text: Any) -> Any:
+def method(text: str) -> Method:
     from jaxrel import methods
 
     known = [
@@ -132,7 +136,7 @@ def method(text: Any) -> Any:
     return _parse(text, {kind.__name__: kind for kind in known}, "method")
 
 
-def target(text: Any, family: FullModel) -> Any:
+def target(text: str, family: FullModel) -> Any:
     """A parameter's name, ``R(t)``, ``F(t)``, ``h(t)``, ``quantile(p)``, ``B10`` or ``MTTF``."""
     if text in family.readable:
         return text
@@ -149,12 +153,12 @@ def target(text: Any, family: FullModel) -> Any:
     return _parse(text, known | {name: lambda name=name: name for name in family.readable}, "target")
 
 
-def prior(text: Any) -> Any:
+def prior(text: str) -> Any:
     """``gamma(3, 1 / p)`` reads the parameter p. Arguments are NumPyro's, so a gamma takes shape and rate."""
     import numpyro.distributions as dist
 
-    def unchecked(kind: Any) -> Any:
-        def make(*arguments: Any, **keywords: Any) -> Any:
+    def unchecked(kind: type) -> Any:
+        def make(*arguments: object, **keywords: object) -> Any:
             entry = kind(*arguments, **keywords, validate_args=False)
             if kind is dist.Uniform and isinstance(entry.low, int | float) and not entry.low < entry.high:
                 raise ValueError("low must be below high")
@@ -167,11 +171,11 @@ def prior(text: Any) -> Any:
     return _parse(text, known | members(priors), "prior", reads=True)
 
 
-def plan_sweep(text: Any) -> list[plans.Plan]:
+def plan_sweep(text: str) -> list[plans.Plan]:
     """A list given for a plan's single number, such as ``n`` or ``T``, makes one plan for each combination."""
 
-    def sweeping(kind: Any) -> Any:
-        def make(*arguments: Any, **keywords: Any) -> list[plans.Plan]:
+    def sweeping(kind: type) -> Any:
+        def make(*arguments: object, **keywords: object) -> list[plans.Plan]:
             given = inspect.signature(kind).bind(*arguments, **keywords).arguments
             axes = [x if isinstance(x, list) and name in _SWEPT else [x] for name, x in given.items()]
             check_cells(math.prod(map(len, axes)))

@@ -2,13 +2,12 @@
 
 from typing import Self
 
-from jaxrel._core.arrays import Flag
+from jaxrel._core.arrays import Data, Flag
 from jaxrel._core.record import internal
 from jaxrel._data.conditions import Conditions
-from jaxrel._data.protocol import Data
 from jaxrel._model.basis import Basis
 from jaxrel._model.full import FullModel
-from jaxrel._model.params import Params, Range
+from jaxrel._model.params import Names, Params, Range
 from jaxrel._model.parts import Effects
 
 
@@ -46,7 +45,7 @@ class Around(FullModel):
         return self._replace(base=finer) if finer else None
 
     @property
-    def needs(self) -> tuple[str, ...]:
+    def needs(self) -> Names:
         return self.base.needs
 
     @property
@@ -74,7 +73,7 @@ class Around(FullModel):
         return self.base.spreads
 
     @property
-    def data_bound(self) -> tuple[str, ...]:
+    def data_bound(self) -> Names:
         return self.base.data_bound
 
     def range(self, name: str, data: Data) -> Range:

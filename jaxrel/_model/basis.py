@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,17 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile import vectors
+from jaxrel._core.arrays import ByName, Pair, Scalar
 from jaxrel._core.record import Record, static
+from jaxrel._model.params import Names
 from jaxrel._numerics.linalg import dot, lower_inverse, orthogonalise
 
 
 class Frame(NamedTuple):
     """A lower triangular map between coefficients and inputs. An input is a coordinate, or a limited coefficient."""
 
-    names: tuple[str, ...]
-    unlimited: tuple[str, ...]
+    names: Names
+    unlimited: Names
     to_inputs: Array
     from_inputs: Array
 
@@ -26,17 +28,17 @@ class Frame(NamedTuple):
     def log_jacobian(self) -> Array:
         return -jnp.sum(jnp.log(jnp.diagonal(self.to_inputs)))
 
-    def coefficient(self, inputs: Sequence[Any]) -> Any:
+    def coefficient(self, inputs: Sequence[Array]) -> Scalar:
         """The one whose input is the last of these."""
         return sum(self.from_inputs[len(inputs) - 1, i] * value for i, value in enumerate(inputs))
 
-    def coefficients(self, inputs: Mapping[str, Any]) -> dict[str, Array]:
+    def coefficients(self, inputs: Mapping[str, Array]) -> ByName:
         return self._apply(self.from_inputs, inputs)
 
-    def inputs(self, coefficients: Mapping[str, Any]) -> dict[str, Array]:
+    def inputs(self, coefficients: Mapping[str, Array]) -> ByName:
         return self._apply(self.to_inputs, coefficients)
 
-    def _apply(self, matrix: Array, values: Mapping[str, Any]) -> dict[str, Array]:
+    def _apply(self, matrix: Array, values: Mapping[str, Array]) -> ByName:
         return dict(
             zip(self.names, vectors.unstack(dot(matrix, vectors.stack([values[n] for n in self.names]))), strict=True)
         )
@@ -45,8 +47,8 @@ class Frame(NamedTuple):
 class Basis(Record):
     """A small matrix with a column for each coefficient, whose inner products are those of the terms over the units."""
 
-    matrix: Any
-    names: tuple[str, ...] = static()
+    matrix: Array
+    names: Names = static()
     in_logs: frozenset[str] = static()
     """Those that act through a logarithm or a logit, where 1 is a large change."""
 
@@ -75,7 +77,7 @@ class Basis(Record):
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _maps(matrix: Array, places: tuple[int, ...], free: tuple[bool, ...]) -> tuple[Array, Array]:
+def _maps(matrix: Array, places: tuple[int, ...], free: tuple[bool, ...]) -> Pair:
     sweep = np.array(sorted(range(len(free)), key=lambda i: (not free[i], -i)))
     columns, back = matrix.T[np.array(places)[sweep]], np.argsort(sweep)
     lengths, shear = orthogonalise(columns)

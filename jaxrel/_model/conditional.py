@@ -2,12 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Flag
 from jaxrel._data.conditions import CAUSE
 from jaxrel._data.life_data import LifeData, conditions_of, named_blocks, used_kinds
 from jaxrel._data.rows import Rows
@@ -46,12 +46,12 @@ class ConditionalLikelihood(Likelihood):
         )
         return value if self.model.hints.keeps_digits else with_digits(value, self._lives, self.data, params)
 
-    def is_spike(self, params: Params, converged: Array) -> Any:
+    def is_spike(self, params: Params, converged: Array) -> Flag:
         """A model that wraps a mixture has its spikes."""
         wraps = self.model.is_mixed and not self.model.components
         return wraps and self.model.member.likelihood(self.data).is_spike(params, converged)
 
-    def irregular(self, params: Params) -> Any:
+    def irregular(self, params: Params) -> Flag:
         """Just past a threshold, H grows as a power of the gap. The theory needs a power above 2."""
         model, found = self.model, jnp.array(False)
         for name in (

@@ -1,16 +1,13 @@
 """What a model may say of its parameters, beyond their ranges. The seam makes an algorithm's coordinates from it."""
 
-from typing import Any
-
 from jax import Array
 
-from jaxrel._core.arrays import Flag
+from jaxrel._core.arrays import Data, Flag, Scalar
 from jaxrel._core.record import internal
-from jaxrel._data.protocol import Data
 from jaxrel._model.basis import Basis
 from jaxrel._model.exponent import Shortcut
 from jaxrel._model.model import Model, allows
-from jaxrel._model.params import REAL, Params, Range
+from jaxrel._model.params import REAL, Names, Params, Range
 
 
 class Coordinates(Model):
@@ -18,7 +15,7 @@ class Coordinates(Model):
 
     @property
     @internal
-    def data_bound(self) -> tuple[str, ...]:
+    def data_bound(self) -> Names:
         """The parameters whose `range` the data narrow."""
         return ()
 
@@ -33,7 +30,7 @@ class Coordinates(Model):
         return REAL
 
     @internal
-    def allows(self, name: str, value: Any, bounds: Range) -> Array:
+    def allows(self, name: str, value: Array, bounds: Range) -> Array:
         return allows(self.hints, name, value, bounds)
 
     @property
@@ -54,7 +51,7 @@ class Coordinates(Model):
         return {}
 
     @internal
-    def large_spread(self, data: Data) -> Array | float:
+    def large_spread(self, data: Data) -> Scalar:
         """A standard deviation between lots that would be large for these data. It sets the unit of a search."""
         return 1.0
 
@@ -80,7 +77,7 @@ class Coordinates(Model):
         return None
 
     @property
-    def unidentified(self) -> tuple[str, ...]:
+    def unidentified(self) -> Names:
         factors = (self.product or ())[1:]
         return factors if all(name in self.free for name in factors) else ()
 

@@ -1,7 +1,7 @@
 """Derive all of a distribution's curves from the few that its author wrote."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Pair, Real, Scalar
 from jaxrel._core.record import Record, static
 from jaxrel._model import integrated
 from jaxrel._model.params import Params
@@ -44,7 +45,7 @@ class End(Record):
 
     at: str | float = static()
 
-    def __call__(self, params: Params) -> Any:
+    def __call__(self, params: Params) -> Real:
         return params[self.at] if isinstance(self.at, str) else self.at
 
 
@@ -60,7 +61,7 @@ class Curves(Record):
     def support(self, params: Params) -> Support:
         return Support(*(self.given[name](params) if name in self.given else None for name in ("start", "end")))
 
-    def end(self, params: Params) -> Any:
+    def end(self, params: Params) -> Scalar:
         """Where the support ends."""
         return self.given["end"](params) if "end" in self.given else math.inf
 
@@ -83,7 +84,7 @@ class Curves(Record):
             return fast.log(given(t, params))
         return fast.log1p(-self.given["cdf"](t, params)) if "cdf" in self.given else self._integrated(t, params)[1]
 
-    def _integrated(self, t: Array, params: Params) -> tuple[Array, Array]:
+    def _integrated(self, t: Array, params: Params) -> Pair:
         support, given = self.support(params), self.given["log_pdf"]
         if hasattr(given, "from_log"):
             ends_at_one = isinstance(support.end, float) and support.end == 1
@@ -172,7 +173,7 @@ class Curves(Record):
         return given(params) if given else _log_mean_by_quadrature(self, params)
 
 
-def _residual(log_t: Array, inputs: Any) -> Array:
+def _residual(log_t: Array, inputs: tuple[Curves, Scalar, Mapping[str, Scalar], Mapping[str, Scalar]]) -> Array:
     curves, level, values, logs = inputs
     if exact := _from_log_time(curves):
         return exact(log_t, Params(values, logs)) - level
@@ -193,7 +194,7 @@ def _invert(inputs: Any) -> Array:
         value, size = _residual(log_t, detached), jnp.abs(log_t)
         return jnp.where((size > edge) | (jnp.isnan(value) & (size > log_huge())), log_t * jnp.inf, value)
 
-    def with_known_slope(log_t: Array) -> tuple[Array, Array]:
+    def with_known_slope(log_t: Array) -> Pair:
         """The slope of log H in log t is t f / (R H), which spares differentiating an integral."""
         (curves, level, values, logs), value = detached, gap(log_t)
         log_pdf = curves.log_pdf(jnp.exp(log_t), Params(values, logs))

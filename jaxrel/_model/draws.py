@@ -8,11 +8,11 @@ from jax.typing import ArrayLike
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program_with
+from jaxrel._core.arrays import ByName, Data, leading_size
 from jaxrel._core.record import is_concrete
 from jaxrel._data import protocol
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.histories import size_class
-from jaxrel._data.protocol import Data
 from jaxrel._data.repairs import Repairs
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
@@ -22,7 +22,7 @@ DRAWS = 4000
 
 
 @program_with(small=0)
-def drawn_effects(model: FullModel, data: Data, conditions: Conditions | None, params: dict[str, Array]) -> Array:
+def drawn_effects(model: FullModel, data: Data, conditions: Conditions | None, params: ByName) -> Array:
     """For each draw of the parameters, a standardised effect for every lot, or for the one that ``conditions`` name.
 
     Each lot's draws are stratified, and are the same at every call.
@@ -30,17 +30,17 @@ def drawn_effects(model: FullModel, data: Data, conditions: Conditions | None, p
     effects = model.effects
     assert effects
 
-    def lots(values: dict[str, Array]) -> tuple[TestedLots, Params]:
+    def lots(values: ByName) -> tuple[TestedLots, Params]:
         point = model.completed(values)
         if conditions is None:
             return effects.likelihood(model.as_lives(data, point)), point
         return effects.effect_of(data, conditions), point
 
-    def one(values: dict[str, Array], p: Array) -> Array:
+    def one(values: ByName, p: Array) -> Array:
         likelihood, point = lots(values)
         return likelihood.quantiles(point, p)
 
-    count, size = len(jax.tree.leaves(params)[0]), lots({name: x[0] for name, x in params.items()})[0].count
+    count, size = leading_size(params), lots({name: x[0] for name, x in params.items()})[0].count
     grid = jnp.broadcast_to((jnp.arange(count)[:, None] + 0.5) / count, (count, size))
     levels = jax.random.permutation(jax.random.key(0), grid, axis=0, independent=True)
     return map_in_blocks(one, (params, levels), max(2**11 // protocol.size(data), 1))
@@ -56,13 +56,13 @@ def last_rows(data: Repairs) -> Array:
 
 @program_with(small=0)
 def simulated_repairs(
-    model: FullModel, data: Repairs, rows: Array, within: ArrayLike, params: dict[str, Array], effects: Array | None
+    model: FullModel, data: Repairs, rows: Array, within: ArrayLike, params: ByName, effects: Array | None
 ) -> Array:
     """The number of repairs to come in each draw's future. ``rows`` come from `last_rows`."""
     process = model.repairs
     assert process
 
-    def one(key: Array, values: dict[str, Array], own: Array | None) -> Array:
+    def one(key: Array, values: ByName, own: Array | None) -> Array:
         return process.further_repairs(key, data, rows, within, model.completed(values), own)
 
     keys = jax.random.split(jax.random.key(1), DRAWS)

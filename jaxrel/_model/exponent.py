@@ -1,17 +1,18 @@
 """A parameter that is an exponent of the reliability or of the cdf."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Pair, Scalar
 from jaxrel._data.rows import Rows
 from jaxrel._model.params import Params
 from jaxrel._numerics.special import finite_or
 
-Totals = Callable[[Params], tuple[Array, Array]]
+Totals = Callable[[Params], Pair]
 
 
 class Exponent(NamedTuple):
@@ -38,13 +39,13 @@ class Exponent(NamedTuple):
 
     name: str
     of: Literal["reliability", "cdf"] = "reliability"
-    power: Callable[[Params], Any] | None = None
+    power: Callable[[Params], Array | float] | None = None
     totals: Callable[[Rows, Rows], Totals] | None = None
 
     def log_theta(self, params: Params) -> Array:
         return params.log(self.name) * (self.power(params) if self.power else 1.0)
 
-    def solve(self, params: Params, log_theta: Any) -> Params:
+    def solve(self, params: Params, log_theta: Array) -> Params:
         """``params`` with the parameter set to give this ``log_theta``."""
         return params.with_log(self.name, log_theta / (self.power(params) if self.power else 1.0))
 
@@ -65,7 +66,7 @@ class ExponentLikelihood:
     totals: Totals
     """The kernel's log rates and log exposure, which theta does not change."""
 
-    def beyond_kernel(self, params: Params) -> Array | float:
+    def beyond_kernel(self, params: Params) -> Scalar:
         """What the rows that are no part of the kernel add."""
         return 0.0
 

@@ -22,7 +22,7 @@ from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import FURTHER_GUESSES, FamilyLikelihood, guessed_parameters, rows_outside_kernel
 from jaxrel._model.model import Hints
-from jaxrel._model.params import POSITIVE, Params, Range, read_boundary_parameters, read_ranges
+from jaxrel._model.params import POSITIVE, Names, Params, Range, read_boundary_parameters, read_ranges
 from jaxrel._model.rewriting import Rewritten
 from jaxrel._model.typed import DEFINING, Request, understood
 
@@ -38,7 +38,7 @@ class Definition(NamedTuple):
     exponent: tuple[str, Any] | None
     upper: str | float | None
     product: tuple[str, str, str] | None
-    closed: tuple[str, ...] = ()
+    closed: Names = ()
 
 
 class Family(LifeModel, Lifetime):
@@ -87,7 +87,7 @@ class Family(LifeModel, Lifetime):
     def __init__(
         self,
         name: str,
-        parameters: Sequence[str] | Mapping[str, Any],
+        parameters: Sequence[str] | Mapping[str, object],
         *,
         cdf: Curve | None = None,
         reliability: Curve | None = None,
@@ -101,7 +101,7 @@ class Family(LifeModel, Lifetime):
         log_time: Curve | None = None,
         time: Curve | None = None,
         log_mean: Callable[[Params], Array] | None = None,
-        initial: Callable[[LifeData], Any] | None = None,
+        initial: Callable[[LifeData], object] | None = None,
         exponent: Exponent | None = None,
         upper: str | float | None = None,
         closed: Sequence[str] = (),
@@ -213,7 +213,7 @@ class Family(LifeModel, Lifetime):
         )
         return family._replace(rewritten=Family._rewrite(family, names))
 
-    def _rewrite(self, names: tuple[str, ...]) -> Rewritten | None:
+    def _rewrite(self, names: Names) -> Rewritten | None:
         """Check the formula that defines the family, and rewrite it if it is the only one."""
         roles = [role for role in DEFINING if role in self.functions] or [
             "pdf" if "pdf" in self.functions else "log_pdf"
@@ -233,7 +233,7 @@ class Family(LifeModel, Lifetime):
         return Hints(self.definition.closed, well_behaved=built_in, keeps_digits=keeps_digits)
 
     @internal
-    def as_power_law(self, time_power: Callable[[Params], Any], log_level: Curve) -> Self:
+    def as_power_law(self, time_power: Callable[[Params], object], log_level: Curve) -> Self:
         """Declare that log H is linear in log t: give the slope with its logarithm, and log H from log t."""
         return self._replace(functions=self.functions | {"time_power": Code(time_power), "log_level": Code(log_level)})
 
@@ -312,7 +312,7 @@ def _trial_rows() -> Rows:
     return Rows(jnp.arange(1.0, 4.0), jnp.ones(3))
 
 
-_TRIALS: dict[str, Callable[[Any, tuple[str, ...]], Any]] = {
+_TRIALS: dict[str, Callable[[Any, Names], Any]] = {
     "initial": lambda function, _: function(LifeData(*[_trial_rows()] * 6, jnp.zeros(()))),  # type: ignore[call-arg,arg-type]
     "totals": lambda function, names: function(_trial_rows(), _trial_rows())(
         Params(dict.fromkeys(names, jnp.ones(())))

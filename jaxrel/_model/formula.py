@@ -1,15 +1,17 @@
 """Functions of the parameters that users write: curves, priors and targets."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrel._compile.traced import Traced, type_of
+from jaxrel._core.arrays import ByName
 from jaxrel._core.record import Record, quoted, static
-from jaxrel._model.params import Params
+from jaxrel._model.params import Names, Params, ParamValues
 
 _POINT, _ARRAY, _LOG = "\0point", "\0array ", "\0log "
 
@@ -21,7 +23,7 @@ class _Known(Params):
         raise ValueError(f"{self.role} reads the unknown parameter {quoted(name)}; there are {', '.join(self)}")
 
 
-def _rebuilt(labels: tuple[str, tuple[str, ...]], values: Any) -> _Known:
+def _rebuilt(labels: tuple[str, Names], values: Iterable[Array]) -> _Known:
     params = _Known(zip(labels[1], values, strict=True))
     params.role = labels[0]
     return params
@@ -36,15 +38,15 @@ def _named_inputs(names: Sequence[str]) -> list[str]:
     return [*names, *(_LOG + name for name in names)]
 
 
-def _known(inputs: Mapping[str, Any], names: Sequence[str], role: str) -> _Known:
+def _known(inputs: Mapping[str, Array], names: Sequence[str], role: str) -> _Known:
     params = _Known({name: inputs[name] for name in names}, {name: inputs[_LOG + name] for name in names})
     params.role = role
     return params
 
 
-def _read(name: str, params: Mapping[str, Any]) -> Any:
+def _read(name: str, params: ParamValues) -> Any:
     """One of the `_named_inputs`."""
-    params = params if isinstance(params, Params) else Params(params)
+    params = Params.of(params)
     return params.log(name[len(_LOG) :]) if _LOG in name else params[name]
 
 
@@ -54,8 +56,10 @@ class Formula(Record):
     traced: Traced
 
     @classmethod
-    def of(cls, function: Callable[..., Any], names: Sequence[str], role: str, *, pointwise: bool = False) -> "Formula":
-        def call(inputs: dict[str, Any]) -> Any:
+    def of(
+        cls, function: Callable[..., object], names: Sequence[str], role: str, *, pointwise: bool = False
+    ) -> "Formula":
+        def call(inputs: ByName) -> Any:
             params = _known(inputs, names, role)
             if not pointwise:
                 return function(params)
@@ -68,7 +72,7 @@ class Formula(Record):
         return cls(Traced.of(call, [_POINT, *_named_inputs(names)], role))
 
     @staticmethod
-    def inputs(point: Any, values: Mapping[str, Any], logs: Mapping[str, Any]) -> dict[str, Any]:
+    def inputs(point: object, values: ParamValues, logs: Mapping[str, object]) -> dict[str, Any]:
         """Under the names by which ``traced`` reads them."""
         return {_POINT: point, **values, **{_LOG + name: x for name, x in logs.items()}}
 
@@ -83,7 +87,7 @@ class Formula(Record):
         return result + jnp.zeros(jnp.shape(point[0])) if point and _POINT not in self.traced.reads else result
 
 
-def form_of(arrays: Any) -> Hashable:
+def form_of(arrays: object) -> Hashable:
     """Equal for pytrees with the same structure, shapes and types."""
     leaves, structure = jax.tree.flatten(arrays)
     return structure, tuple((x.shape, x.dtype.name) for x in map(type_of, leaves))
@@ -96,11 +100,13 @@ class ArrayFormula(Record):
     form: Any = static()
 
     @classmethod
-    def of(cls, function: Callable[[Any, Params], Any], arrays: Any, names: Sequence[str], role: str) -> "ArrayFormula":
+    def of(
+        cls, function: Callable[[Any, Params], Any], arrays: object, names: Sequence[str], role: str
+    ) -> "ArrayFormula":
         leaves, structure = jax.tree.flatten(arrays)
         examples = {f"{_ARRAY}{place}": leaf for place, leaf in enumerate(leaves)}
 
-        def call(inputs: dict[str, Any]) -> Any:
+        def call(inputs: ByName) -> Any:
             return function(jax.tree.unflatten(structure, map(inputs.get, examples)), _known(inputs, names, role))
 
         return cls(Traced.of(call, examples | dict.fromkeys(_named_inputs(names), 0.0), role), form_of(arrays))
@@ -120,7 +126,7 @@ class ArrayFormula(Record):
         """Zeros in the shapes of what it gives."""
         return self.traced.structure.unflatten(np.broadcast_to(0.0, shape) for shape in self.traced.shapes)
 
-    def __call__(self, arrays: Any, params: Mapping[str, Any]) -> Any:
+    def __call__(self, arrays: object, params: ParamValues) -> Any:
         leaves = {f"{_ARRAY}{place}": leaf for place, leaf in enumerate(jax.tree.leaves(arrays))}
         return self.traced.exactly(
             {
@@ -135,12 +141,12 @@ class Code(Record):
 
     function: Callable[..., Any] = static()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         return self.function(*arguments)
 
 
 class Logarithm(Record):
     function: Code | Formula
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Array:
         return jnp.log(self.function(*arguments))

@@ -12,16 +12,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import ByName, Data, Flag
 from jaxrel._core.record import as_floats, internal, is_concrete, quoted, remembered, show
-from jaxrel._core.status import Status
+from jaxrel._core.status import Status, StatusCode
 from jaxrel._data import protocol
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
-from jaxrel._data.protocol import Data
 from jaxrel._model.coordinates import Coordinates
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Model, check_names, check_ranges
-from jaxrel._model.params import Params, ParamValues
+from jaxrel._model.params import Names, Params, ParamValues
 from jaxrel._model.parts import Effects, RepairProcess, Structure, WearProcess
 from jaxrel._model.rewriting import Findings, findings_in
 
@@ -36,7 +36,7 @@ class Likelihood:
     without_a_value = Status.NOT_CONVERGED
     """The status of a search that never saw a finite value."""
 
-    def __init__(self, model: Any, data: Any) -> None:
+    def __init__(self, model: Any, data: Data) -> None:
         self.model, self.data = model, data
 
     def __call__(self, params: Params) -> Array:
@@ -57,11 +57,11 @@ class Likelihood:
         checks = [model.allows(name, x, model.range(name, self.data)) for name, x in model.fixed.items()]
         return jnp.stack([protocol.is_valid(self.data), *checks]).all()
 
-    def flaw(self) -> Any:
+    def flaw(self) -> StatusCode:
         """A status, if the design of the test rules out a maximum."""
         return 0
 
-    def suspected_flaw(self) -> Any:
+    def suspected_flaw(self) -> StatusCode:
         """A status that explains a search that found no maximum, or else 0."""
         return 0
 
@@ -72,15 +72,15 @@ class Likelihood:
         same = jnp.stack([ordered[name] == params[name] for name in self.model.free]).all()
         return jnp.where(same, self(params), -jnp.inf)
 
-    def is_spike(self, params: Params, converged: Array) -> Any:
+    def is_spike(self, params: Params, converged: Array) -> Flag:
         """Whether a search that ended here was drawn to a point at which the likelihood is unbounded."""
         return False
 
-    def inexact(self, params: Params) -> Any:
+    def inexact(self, params: Params) -> StatusCode:
         """A status, if the likelihood is a numerical integral that misses its tolerance here."""
         return 0
 
-    def irregular(self, params: Params) -> Any:
+    def irregular(self, params: Params) -> Flag:
         """Whether the usual large-sample theory fails at this maximum."""
         return False
 
@@ -138,7 +138,7 @@ class FullModel(Coordinates):
         return data
 
     @internal
-    def likelihood(self, data: Any) -> Likelihood:
+    def likelihood(self, data: Data) -> Likelihood:
         raise NotImplementedError
 
     @property
@@ -148,16 +148,16 @@ class FullModel(Coordinates):
         return None
 
     @internal
-    def check(self, data: Any) -> None:
+    def check(self, data: Data) -> None:
         """Raise if known data cannot have come from the model."""
 
     @internal
-    def read_data(self, data: Any) -> Any:
+    def read_data(self, data: Data) -> Any:
         """A user's data, if they are of the model's kind."""
         raise NotImplementedError
 
     @internal
-    def units(self, data: Any, batch_axes: int = 0) -> Any:
+    def units(self, data: Data, batch_axes: int = 0) -> Any:
         """The sample size, for an information criterion."""
         return data.units
 
@@ -167,19 +167,19 @@ class FullModel(Coordinates):
         return self
 
     @internal
-    def traced_for(self, data: Any) -> Self:
+    def traced_for(self, data: Data) -> Self:
         """The traced model, ready to meet data with these shapes inside a compiled program."""
         return self
 
     @property
     @internal
-    def needs(self) -> tuple[str, ...]:
+    def needs(self) -> Names:
         """The conditions that a traced model's lifetime depends on."""
         return ()
 
     @property
     @internal
-    def accepts(self) -> tuple[str, ...]:
+    def accepts(self) -> Names:
         """The conditions that a target may name."""
         return self.needs
 
@@ -220,7 +220,7 @@ class FullModel(Coordinates):
         )
 
     @internal
-    def bound(self, data: Any) -> Self:
+    def bound(self, data: Data) -> Self:
         """The resolved model with a `basis` for these data."""
         return self
 
@@ -255,7 +255,7 @@ class FullModel(Coordinates):
         return {}
 
     @internal
-    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+    def detail(self, code: int, data: Data, params: ParamValues) -> str:
         """A sentence to add to the message of a fit's status."""
         return ""
 
@@ -266,12 +266,12 @@ class FullModel(Coordinates):
 
     @property
     @internal
-    def readable(self) -> tuple[str, ...]:
+    def readable(self) -> Names:
         """The parameters, and their product where there is one."""
         return tuple(dict.fromkeys(self.parameters + (self.product or ())[:1]))
 
     @internal
-    def reading(self, names: Mapping[str, Any]) -> Self:
+    def reading(self, names: Mapping[str, object]) -> Self:
         """The identified model if ``names`` gives the product in place of its factors."""
         product = self.product
         if product and product[0] in names and not any(factor in names for factor in product[1:]):
@@ -279,11 +279,11 @@ class FullModel(Coordinates):
         return self
 
     @internal
-    def check_ranges(self, values: Mapping[str, Any]) -> None:
+    def check_ranges(self, values: ParamValues) -> None:
         check_ranges(self.ranges, self.hints, values)
 
     @internal
-    def checked(self, params: Mapping[str, Any] | None) -> dict[str, Any]:
+    def checked(self, params: ParamValues | None) -> ByName:
         """Check a user's parameter values and add the fixed ones."""
         model = self.reading(params or {})
         check_names(model, params or {}, "unknown parameter", model.readable)
@@ -297,7 +297,7 @@ class FullModel(Coordinates):
         return values | model.fixed
 
     @internal
-    def read(self, params: Mapping[str, Any] | None) -> Params:
+    def read(self, params: ParamValues | None) -> Params:
         """A user's parameter values, checked and completed."""
         return self.derive(Params(self.checked(params)))
 

@@ -6,17 +6,17 @@ from typing import Self
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import Data
 from jaxrel._core.record import static
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
-from jaxrel._data.protocol import Data
 from jaxrel._model.around import Around
 from jaxrel._model.exponent import Shortcut
 from jaxrel._model.full import FullModel, Likelihood
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Hints, Model
-from jaxrel._model.params import Params, Range
+from jaxrel._model.params import Names, Params, Range
 from jaxrel._model.parts import RepairProcess, Structure, WearProcess
 
 
@@ -70,7 +70,7 @@ class WithHyperparameters(Around):
         return self.member.under(conditions)
 
     @property
-    def accepts(self) -> tuple[str, ...]:
+    def accepts(self) -> Names:
         return self.base.accepts
 
     @property

@@ -1,13 +1,14 @@
 """The two tails of a distribution whose author gave only its density."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Pair, Scalar
 from jaxrel._model.support import Support
 from jaxrel._numerics.special import eps, finite_or, log1mexp, log_huge
 from jaxrel._numerics.trapezoid import Rule
@@ -31,7 +32,7 @@ class Density(NamedTuple):
         return self.log_pdf(log_t) + log_slope
 
     @property
-    def resolved(self) -> tuple[Any, Any]:
+    def resolved(self) -> tuple[float, float]:
         """The coordinates between which the density has digits."""
         lowest, highest = self.support.resolved()
         return lowest, log_huge() if self.exact else highest
@@ -56,7 +57,7 @@ def _even_rule() -> Rule:
 _WIDTHS = 2.0 ** np.arange(-16, 12, 1.5)
 
 
-def _along(density: Density, start: Array, side: Any, distances: Array) -> Array:
+def _along(density: Density, start: Array, side: Scalar, distances: Array) -> Array:
     """The log density at these distances. Past the times that can be told apart, it goes on along its last slope."""
     x = start + side * distances
     inside = jnp.clip(x, *density.resolved)
@@ -67,7 +68,7 @@ def _along(density: Density, start: Array, side: Any, distances: Array) -> Array
     return values[:-1] + jnp.abs(x - inside) * jnp.minimum(values[-2] - values[-1], 0.0)
 
 
-def _log_sum(density: Density, start: Array, side: Any, rule: Rule, unit: Any = 1.0) -> tuple[Array, Array]:
+def _log_sum(density: Density, start: Array, side: Scalar, rule: Rule, unit: Scalar = 1.0) -> Pair:
     """From ``start`` to the infinity on that ``side``, and its relative error. The nodes run along a first axis."""
     distances, weights = (x.reshape((-1,) + (1,) * start.ndim) for x in rule)
     log_terms = _along(density, start, side, unit * distances) + np.log(weights)
@@ -79,7 +80,7 @@ def _log_sum(density: Density, start: Array, side: Any, rule: Rule, unit: Any = 
     return shift + jnp.log(total * unit), lax.stop_gradient(error)
 
 
-def _log_falling_integral(density: Density, start: Array, side: Array) -> tuple[Array, Array]:
+def _log_falling_integral(density: Density, start: Array, side: Array) -> Pair:
     widths = _WIDTHS.reshape((-1,) + (1,) * start.ndim)
     falls = lax.stop_gradient(density.unbounded(start) - _along(density, start, side, jnp.asarray(widths)))
     unit = jnp.max(jnp.where(falls < 1.0, widths, _WIDTHS[0]), axis=0)
@@ -91,12 +92,12 @@ def _coordinate(density: Density, t: Array) -> Array:
     return jnp.broadcast_to(x, jax.eval_shape(density.unbounded, x).shape)
 
 
-def _from_one_side(near: Array, is_upper: Array) -> tuple[Array, Array]:
+def _from_one_side(near: Array, is_upper: Array) -> Pair:
     far = log1mexp(jnp.minimum(-near, 1e4))
     return jnp.where(is_upper, far, near), jnp.where(is_upper, near, far)
 
 
-def log_tails(density: Density, t: Array) -> tuple[Array, Array]:
+def log_tails(density: Density, t: Array) -> Pair:
     """log F and log R, for one mode. The side on which the density falls is integrated. NaN if that is too rough."""
     log_density, x, (lowest, highest) = density.unbounded, _coordinate(density, t), density.resolved
     height, fall = lax.stop_gradient((log_density(x), log_density(x - 1e-3) - log_density(x + 1e-3)))
@@ -119,7 +120,7 @@ def _where_there_is_mass(density: Density, rank: int) -> Array:
     return jnp.where(best > -jnp.inf, jnp.max(jnp.where(heights == best, probes, -jnp.inf), axis=0), jnp.nan)
 
 
-def log_tails_of_several_modes(density: Density, t: Array) -> tuple[Array, Array]:
+def log_tails_of_several_modes(density: Density, t: Array) -> Pair:
     """log F and log R. Both sides are integrated, and both are NaN unless they add up to 1."""
     x = _coordinate(density, t)
     (lower, _), (upper, _) = (_log_sum(density, x, side, _even_rule()) for side in (-1.0, 1.0))
@@ -127,7 +128,7 @@ def log_tails_of_several_modes(density: Density, t: Array) -> tuple[Array, Array
     return _from_one_side(jnp.minimum(lower, upper) + jnp.where(whole, 0.0, jnp.nan), upper < lower)
 
 
-def total_mass(density: Density) -> tuple[Array, Array]:
+def total_mass(density: Density) -> Pair:
     """The integral of the density, which is NaN if it is too rough, and whether a deep valley lies between modes."""
     x = jnp.linspace(-15.0, 15.0, 601)
     lowest, highest = density.resolved

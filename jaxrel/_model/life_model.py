@@ -1,7 +1,7 @@
 """What models of life data share: their likelihood by rows, and their curves as the user evaluates them."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +10,31 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Data, Real
 from jaxrel._core.record import as_floats, internal, is_concrete, show
 from jaxrel._core.status import Status, warn
 from jaxrel._data.conditions import CAUSE, PART, Conditions, only
 from jaxrel._data.life_data import LifeData, check_single, every_condition
 from jaxrel._model.full import FullModel
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.model import check_model
-from jaxrel._model.params import Params
+from jaxrel._model.model import Model, check_model
+from jaxrel._model.params import Names, Params, ParamValues
 from jaxrel._model.pointwise import pointwise
 from jaxrel._model.support import NEGLIGIBLE_MASS
 from jaxrel._numerics.special import earliest_time
 
 
 class PartsWithoutFailures(NamedTuple):
-    parameters: tuple[str, ...]
+    parameters: Names
     """The free ones that only those parts have."""
-    rest: Any
+    rest: LifeData
     """The data of the other parts."""
 
 
 class LifeModel(FullModel):
     """A model whose data are `LifeData`. It has curves if it needs no conditions."""
 
-    def log_likelihood(self, data: LifeData, params: Mapping[str, Any]) -> Array:
+    def log_likelihood(self, data: LifeData, params: ParamValues) -> Array:
         model = self.traced().resolved_for_data(every_condition(self.read_data(data)))
         return pointwise(model, data, model.checked(params))
 
@@ -49,11 +50,11 @@ class LifeModel(FullModel):
     def lives(self) -> Self:
         return self
 
-    def read_data(self, data: Any) -> LifeData:
+    def read_data(self, data: Data) -> LifeData:
         check_single(data)
         return data
 
-    def traced_for(self, data: Any) -> Self:
+    def traced_for(self, data: Data) -> Self:
         check_single(data)
         return self
 
@@ -75,46 +76,46 @@ class LifeModel(FullModel):
         return data
 
     @internal
-    def without_failures(self, data: Any) -> PartsWithoutFailures | None:
+    def without_failures(self, data: Data) -> PartsWithoutFailures | None:
         """The parts of a model to which known data give no failure, if the others can be fitted without them."""
         return None
 
     def _alone(self) -> Lifetime:
         return self.traced().resolved({}).under({})
 
-    def log_pdf(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
+    def log_pdf(self, t: ArrayLike, params: ParamValues | None = None) -> Array:
         """log f(t). Here and below, ``t`` broadcasts against the free parameters in ``params``."""
         return self._evaluate("log_pdf", t, params)
 
-    def log_cdf(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
+    def log_cdf(self, t: ArrayLike, params: ParamValues | None = None) -> Array:
         """log F(t)."""
         return self._evaluate("log_cdf", t, params)
 
-    def log_reliability(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
+    def log_reliability(self, t: ArrayLike, params: ParamValues | None = None) -> Array:
         """log R(t)."""
         return self._evaluate("log_reliability", t, params)
 
-    def log_hazard(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
+    def log_hazard(self, t: ArrayLike, params: ParamValues | None = None) -> Array:
         """log h(t)."""
         return self._evaluate("log_hazard", t, params)
 
-    def pdf(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
+    def pdf(self, t: ArrayLike, params: ParamValues | None = None) -> Array:
         """The density f(t), which is 0 at t <= 0."""
         return jnp.exp(self.log_pdf(t, params))
 
-    def cdf(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
+    def cdf(self, t: ArrayLike, params: ParamValues | None = None) -> Array:
         """F(t), the probability of failing by ``t``."""
         return jnp.exp(self.log_cdf(t, params))
 
-    def reliability(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
+    def reliability(self, t: ArrayLike, params: ParamValues | None = None) -> Array:
         """R(t) = 1 - F(t)."""
         return jnp.exp(self.log_reliability(t, params))
 
-    def hazard(self, t: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
+    def hazard(self, t: ArrayLike, params: ParamValues | None = None) -> Array:
         """h(t) = f(t) / R(t)."""
         return jnp.exp(self.log_hazard(t, params))
 
-    def quantile(self, p: ArrayLike, params: Mapping[str, Any] | None = None) -> Array:
+    def quantile(self, p: ArrayLike, params: ParamValues | None = None) -> Array:
         """The time by which a fraction ``p`` has failed."""
         p, values = as_floats(p, "p"), self.read(params)
         if is_concrete(p) and not np.all((p >= 0) & (p <= 1)):
@@ -124,7 +125,7 @@ class LifeModel(FullModel):
 
     @internal
     def warn_below_zero(
-        self, subject: str, conditions: Conditions, params: Params, allowed: Any = NEGLIGIBLE_MASS
+        self, subject: str, conditions: Conditions, params: Params, allowed: Real = NEGLIGIBLE_MASS
     ) -> None:
         """Warn if more than the ``allowed`` share of lives lies below 0, at known parameters."""
         model = self.traced()
@@ -134,7 +135,7 @@ class LifeModel(FullModel):
             if is_concrete(mass) and np.any(np.asarray(mass) > allowed):
                 warn(f"{subject}: {Status.BELOW_ZERO.message}")
 
-    def sample(self, key: Array, params: Mapping[str, Any] | None = None, shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, params: ParamValues | None = None, shape: tuple[int, ...] = ()) -> Array:
         """Independent lifetimes, with one for each value of a parameter that is an array.
 
         ``shape`` broadcasts against the parameters. If it cannot, its axes go before theirs, as in NumPyro.
@@ -147,11 +148,11 @@ class LifeModel(FullModel):
             standard_exponential(key, np.broadcast_shapes(shape, own) if fits else shape + own), values
         )
 
-    def _evaluate(self, name: str, t: ArrayLike, params: Mapping[str, Any] | None) -> Array:
+    def _evaluate(self, name: str, t: ArrayLike, params: ParamValues | None) -> Array:
         return self._alone().curve_anywhere(name, jnp.asarray(t, dtype=float), self.read(params))
 
 
-def check_life_model(model: Any, user: str, with_lots: bool = False) -> None:
+def check_life_model(model: Model, user: str, with_lots: bool = False) -> None:
     """For what reads a family's curves row by row, and so would ignore a likelihood of the user's own, or lots."""
     check_model(model)
     if not (isinstance(model, FullModel) and model.lives):
@@ -160,7 +161,7 @@ def check_life_model(model: Any, user: str, with_lots: bool = False) -> None:
         raise ValueError(f"{user} needs independent units, but in {model.name} those of one {model.lots} are alike")
 
 
-def warn_of_pooling(model: FullModel, conditions: Any) -> None:
+def warn_of_pooling(model: FullModel, conditions: Iterable[str]) -> None:
     names = [name for name in conditions if name not in (CAUSE, model.lots)]
     if names and model.lives and not model.needs:
         warn(f"{model.name} pools the data over {', '.join(names)}. To model them, see jaxrel.models.")

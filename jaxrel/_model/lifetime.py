@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import AnyArray, ByName, Pair, Real, Scalar, Values
 from jaxrel._core.record import internal
 from jaxrel._model.curves import CURVES, Curve, Curves
 from jaxrel._model.params import Params, without_gradients
@@ -59,7 +60,7 @@ class Lifetime:
         return self.curves.end(params)
 
     @internal
-    def curve(self, name: str, t: Any, params: Params) -> Array:
+    def curve(self, name: str, t: AnyArray, params: Params) -> Array:
         """One of the `Curves` at positive, finite times."""
         return getattr(self.curves, name)(t, params)
 
@@ -77,7 +78,7 @@ class Lifetime:
         return jnp.exp(self.curve("log_time", fast.log(cumulative_hazard), params))
 
     @internal
-    def quantile_anywhere(self, p: Any, params: Params) -> Array:
+    def quantile_anywhere(self, p: Array, params: Params) -> Array:
         """The time by which a fraction ``p`` has failed, which may be 0 or 1."""
         time = self.time_at(-jnp.log1p(-jnp.where((p == 0) | (p == 1), 0.5, p)), params)
         return jnp.where(p == 0, self.curves.support(params).origin, jnp.where(p == 1, self.end(params), time))
@@ -91,7 +92,7 @@ class Lifetime:
 class Derived(Lifetime):
     """Curves made from those of other lifetimes. ``log_time`` is always given, and ``log_mean`` is integrated."""
 
-    def __init__(self, sources: Sequence[Lifetime], digits: Curve, changes: Sequence[Any] = (), **given: Any) -> None:
+    def __init__(self, sources: Sequence[Lifetime], digits: Curve, changes: Sequence[Real] = (), **given: Any) -> None:
         self._exact_tail, self._digits = all(source.exact_tail for source in sources), digits
         inherited = [*changes, *(change for source in sources for change in source.changes)]
         merged = len(inherited) > len(changes) and len(inherited) > 1
@@ -103,7 +104,7 @@ class Derived(Lifetime):
         return self._curves
 
     @property
-    def changes(self) -> Sequence[Any]:
+    def changes(self) -> Sequence[Real]:
         return self._changes
 
     @property
@@ -148,7 +149,9 @@ def reachable_log_time(life: Lifetime, log_level: Array, params: Params) -> Arra
     return jnp.where(log_level > most, jnp.nan, life.curves.log_time(jnp.minimum(log_level, most), params))
 
 
-def in_steps(changes: Sequence[Any], steps: Sequence[Any], under: Callable[[Any], Lifetime]) -> Lifetime:
+def in_steps(
+    changes: Sequence[Real], steps: Sequence[Mapping[str, Array]], under: Callable[[Any], Lifetime]
+) -> Lifetime:
     """Cumulative exposure: at each change, a unit moves to the age with the same cdf under the next of ``steps``."""
     first, later = under(steps[0]), jax.tree.map(lambda *leaves: jnp.stack(leaves), *steps[1:])
 
@@ -156,7 +159,9 @@ def in_steps(changes: Sequence[Any], steps: Sequence[Any], under: Callable[[Any]
         """The step in which a unit has the age that ``age_at`` gives: its lifetime, that age, and time less age."""
         shape = np.broadcast_shapes(np.shape(point), np.shape(changes[0]))
 
-        def advance(state: Any, step: Any) -> tuple[Any, None]:
+        def advance(
+            state: tuple[Mapping[str, Array], Array], step: tuple[Array, Mapping[str, Array]]
+        ) -> tuple[Any, None]:
             (current, lag), (change, following) = state, step
             life = under(current)
             age = age_at(life, lag)
@@ -183,15 +188,19 @@ def in_steps(changes: Sequence[Any], steps: Sequence[Any], under: Callable[[Any]
     return Derived([first], digits, changes, log_time=log_time, **{n: functools.partial(curve, n) for n in CURVES})
 
 
-def tampered(changes: Sequence[Any], steps: Sequence[Any], under: Callable[[Any], Lifetime]) -> Lifetime:
+def tampered(
+    changes: Sequence[Real], steps: Sequence[Mapping[str, Values]], under: Callable[[Any], Lifetime]
+) -> Lifetime:
     """The tampered failure rate: in each of ``steps``, a unit has the hazard of one that has always been there."""
     first, later = under(steps[0]), jax.tree.map(lambda *leaves: jnp.stack(leaves), *steps[1:])
 
-    def walk(time_in: Callable[..., Array], point: Array, params: Params) -> tuple[Any, Array, Array]:
+    def walk(time_in: Callable[..., Array], point: Array, params: Params) -> tuple[ByName, Array, Array]:
         """The step in which the time from ``time_in`` lies, what the earlier ones add to H, and if there are any."""
         shape = np.broadcast_shapes(np.shape(point), np.shape(changes[0]))
 
-        def advance(state: Any, step: Any) -> tuple[Any, None]:
+        def advance(
+            state: tuple[Mapping[str, Array], Array, Array], step: tuple[Array, Mapping[str, Array]]
+        ) -> tuple[Any, None]:
             (current, added, _), (change, following), t = state, step, time_in(*state)
             old, new = (
                 under(x).curves.log_cumulative_hazard(jnp.minimum(t, change), params) for x in (current, following)
@@ -210,7 +219,7 @@ def tampered(changes: Sequence[Any], steps: Sequence[Any], under: Callable[[Any]
         return log_plus(under(current).curves.log_cumulative_hazard(t, params), added, has_moved)
 
     def log_time(level: Array, params: Params) -> Array:
-        def within(current: Any, added: Array, has_moved: Array) -> Array:
+        def within(current: Mapping[str, Array], added: Array, has_moved: Array) -> Array:
             return under(current).curves.log_time(log_plus(level, -added, has_moved), params)
 
         return within(*walk(lambda *state: jnp.exp(within(*state)), level, params))
@@ -228,7 +237,7 @@ def tampered(changes: Sequence[Any], steps: Sequence[Any], under: Callable[[Any]
 def chosen(choices: Sequence[tuple[Any, Lifetime]]) -> Lifetime:
     """For each row, the lifetime whose mask is true there."""
 
-    def pick(name: str, *arguments: Any) -> Array:
+    def pick(name: str, *arguments: object) -> Array:
         return sum(jnp.where(mask, getattr(life.curves, name)(*arguments), 0.0) for mask, life in choices)  # type: ignore[return-value]
 
     curves = {name: functools.partial(pick, name) for name in (*CURVES, "log_time", "log_mean")}
@@ -254,7 +263,7 @@ def inverted(log_cumulative_hazard: Curve, guess: Curve | None = None) -> Curve:
     return log_time
 
 
-def hazard_nodes(breaks: Sequence[Any], most: Any) -> tuple[Array, Array]:
+def hazard_nodes(breaks: Sequence[Array], most: Scalar) -> Pair:
     """Cumulative hazards from 0 to ``most``, and weights for a mean over them, which crowd at each of the ``breaks``.
 
     It is the trapezoid rule in the logit of each segment, so a function may be singular or jump at their ends. Each

@@ -4,7 +4,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,17 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import ByName, Pair, Scalar, Values, leading_size
 from jaxrel._data.life_data import CONDITIONED, LifeData, last_survival
 from jaxrel._data.rows import Rows
 from jaxrel._model.curves import Curves
 from jaxrel._model.exponent import Exponent, ExponentLikelihood, Totals
 from jaxrel._model.full import Likelihood
-from jaxrel._model.params import POSITIVE, Params
+from jaxrel._model.params import POSITIVE, Names, Params
 from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
+
+if TYPE_CHECKING:
+    from jaxrel._model.family import Family
 
 _MOST_GUESSES = 1024
 FURTHER_GUESSES = 9
@@ -33,7 +37,7 @@ def weighted(rows: Rows, values: Array) -> Array:
 
 
 def row_terms(
-    curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: tuple[str, ...]
+    curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: Names
 ) -> Iterator[tuple[str, int, Array]]:
     """Each block's name, its sign, and what one unit adds in each row. ``curves`` may differ between the blocks."""
     curves = curves if isinstance(curves, dict) else dict.fromkeys(CONDITIONED, curves)
@@ -51,7 +55,7 @@ def row_terms(
         yield "lower", 1, log_interval(curves["lower"], data.lower, data.upper, params)
 
 
-def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: tuple[str, ...]) -> Array:
+def by_row(curves: Curves | dict[str, Curves], data: LifeData, params: Params, kinds: Names) -> Array:
     """The log-likelihood of these kinds of row."""
     terms = row_terms(curves, data, params, kinds)
     return sum((sign * weighted(getattr(data, kind), values) for kind, sign, values in terms), jnp.zeros(()))
@@ -79,13 +83,13 @@ def _trusted(value: Array, curves: Curves, data: LifeData, params: Params) -> Ar
 
 
 @jax.jit
-def _by_row_if_trusted(curves: Curves, data: LifeData, values: dict[str, Any], logs: dict[str, Any]) -> Array:
+def _by_row_if_trusted(curves: Curves, data: LifeData, values: ByName, logs: ByName) -> Array:
     """Jitted so that its many call sites trace it once."""
     params = Params(values, logs)
     return _trusted(by_row(curves, data, params, ALL_ROWS), curves, data, params)
 
 
-def rows_outside_kernel(exponent: Exponent, data: LifeData) -> tuple[str, ...]:
+def rows_outside_kernel(exponent: Exponent, data: LifeData) -> Names:
     """The kinds of row that the data have, and that do not give a gamma kernel in theta."""
     other = "left" if exponent.of == "reliability" else "right"
     sizes = {
@@ -104,7 +108,7 @@ class FamilyLikelihood(ExponentLikelihood, Likelihood):
     d log(theta) + sum(log |H'|) - theta sum(H). The other rows, if any, are added one by one.
     """
 
-    def __init__(self, family: Any, data: LifeData) -> None:
+    def __init__(self, family: "Family", data: LifeData) -> None:
         super().__init__(family, data)
         self._curves: Curves = family.curves
         self._exponent: Exponent | None = family.exponent if data.exact.size else None
@@ -127,7 +131,7 @@ class FamilyLikelihood(ExponentLikelihood, Likelihood):
     def beyond_kernel(self, params: Params) -> Array:
         return by_row(self._curves, self.data, params, self._rest)
 
-    def _trusted_totals(self, totals: Totals, params: Params) -> tuple[Array, Array]:
+    def _trusted_totals(self, totals: Totals, params: Params) -> Pair:
         log_rates, log_exposure = totals(params)
         base = self.model.exponent.solve(params, jnp.zeros(()))
         return _trusted(log_rates, self._curves, self.data, base), log_exposure
@@ -147,7 +151,7 @@ class FamilyLikelihood(ExponentLikelihood, Likelihood):
         return log_neg_log1mexp(self._curves.log_cumulative_hazard(time, base))
 
     def _totals(self, exact: Rows, censored: Rows) -> Totals:
-        def totals(params: Params) -> tuple[Array, Array]:
+        def totals(params: Params) -> Pair:
             exponent = self.model.exponent
             base = exponent.solve(params, jnp.zeros(()))
             if exponent.of == "reliability":
@@ -170,10 +174,10 @@ class FamilyLikelihood(ExponentLikelihood, Likelihood):
         if "initial" in self.model.functions or not (guesses := self._best_of_grid(FURTHER_GUESSES)[1]):
             return []
         found = jax.vmap(lambda guess: (dict(params := self._complete(guess)), params.logs))(guesses)
-        rows = range(len(jax.tree.leaves(guesses)[0]))
+        rows = range(leading_size(guesses))
         return [Params(*jax.tree.map(operator.itemgetter(row), found)) for row in rows]
 
-    def _complete(self, guess: Mapping[str, Any]) -> Params:
+    def _complete(self, guess: Mapping[str, Scalar]) -> Params:
         family, product = self.model, self.model.product
         params = Params({**guess, **family.fixed})
         if product and product[0] not in family.ranges:
@@ -201,7 +205,7 @@ class FamilyLikelihood(ExponentLikelihood, Likelihood):
         log_theta = jnp.log(jnp.maximum(count, 0.5)) - log_exposure
         return exponent.solve(params, finite_or(log_theta, 0.0))
 
-    def _best_of_grid(self, size: int) -> tuple[dict[str, Array], dict[str, Array]]:
+    def _best_of_grid(self, size: int) -> tuple[ByName, ByName]:
         """The best point of a grid with this many values of each parameter, and the best with each of those values.
 
         A parameter may be a shape, a scale, a rate, a location, or the rate of a power of the time: all are tried.
@@ -228,13 +232,13 @@ class FamilyLikelihood(ExponentLikelihood, Likelihood):
         return first, others
 
 
-def guessed_parameters(family: Any) -> list[str]:
+def guessed_parameters(family: "Family") -> list[str]:
     """Those whose starting values come from a grid."""
     solved = {*(family.product or ())[1:], *family.fixed, *([family.exponent.name] if family.exponent else [])}
     return [name for name in family.identified().readable if name not in solved]
 
 
-def _grid(size: int, dimensions: int) -> Any:
+def _grid(size: int, dimensions: int) -> Values:
     """Every combination of this many choices, or a fixed sample of them if there are too many."""
     if size**dimensions > _MOST_GUESSES:
         return np.random.RandomState(0).randint(size, size=(_MOST_GUESSES, dimensions))
@@ -246,7 +250,7 @@ def _allowing_none(sums: Callable[[Rows, Rows], Totals], exact: Rows, censored: 
     none = jnp.sum(exact.count) + jnp.sum(censored.count) == 0
     evaluate = sums(Rows(exact.time, jnp.where(none, 1.0, exact.count)), censored)
 
-    def totals(params: Params) -> tuple[Array, Array]:
+    def totals(params: Params) -> Pair:
         log_rates, log_exposure = evaluate(params)
         return jnp.where(none, 0.0, log_rates), jnp.where(none, -jnp.inf, log_exposure)
 
@@ -263,7 +267,7 @@ def failure_times(data: LifeData) -> Rows:
     return join(data.exact, Rows(data.left.time / 2, data.left.count), middle)
 
 
-def log_moments(data: LifeData) -> tuple[Array, Array]:
+def log_moments(data: LifeData) -> Pair:
     """The rough mean and standard deviation of log failure time, for starting values."""
     rows = failure_times(data)
     count, log_time = jnp.sum(rows.count), fast.log(rows.time)
@@ -272,7 +276,7 @@ def log_moments(data: LifeData) -> tuple[Array, Array]:
     return mean, jnp.where(spread > 1e-5, spread, 1.0)
 
 
-def log_moments_of_all(data: LifeData) -> tuple[Array, Array]:
+def log_moments_of_all(data: LifeData) -> Pair:
     """`log_moments`, with the deviation widened for the units that have not failed."""
     centre, spread = log_moments(data)
     return centre, spread + (jnp.log(data.duration) - centre) * data.suspensions / data.units

@@ -1,15 +1,16 @@
 """The protocol that every model follows, whether it is built in or a user's."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import Data, Numeric
 from jaxrel._core.record import Record, as_scalar, is_concrete, quoted, show
-from jaxrel._model.params import POSITIVE, Range, read_ranges
+from jaxrel._model.params import POSITIVE, Names, ParamValues, Range, read_ranges
 
 
 class Hints(NamedTuple):
@@ -77,11 +78,11 @@ class Model(Record):
 
     else:
 
-        def __getattr__(self, name: str) -> Any:
+        def __getattr__(self, name: str) -> object:
             # A subclass with an __init__ of its own need not set that field.
             return {} if name == "fixed" else object.__getattribute__(self, name)
 
-    def log_likelihood(self, data: Any, params: Mapping[str, Any]) -> Array:
+    def log_likelihood(self, data: Data, params: ParamValues) -> Array:
         """A term for each independent unit of the ``data``, or their sum. ``params`` has every parameter by name."""
         raise ValueError(f"{type(self).__name__} needs a method log_likelihood(self, data, params)")
 
@@ -137,27 +138,27 @@ class Model(Record):
         return f"{self.name}({', '.join(parts)})"
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     if not isinstance(model, Model):
         advice = ": call the class to make one" if isinstance(model, type) and issubclass(model, Model) else ""
         raise ValueError(f"family must be a Family such as families.weibull, or a model, not {quoted(model)}{advice}")
 
 
-def check_names(model: Model, names: Any, problem: str, known: tuple[str, ...] | None = None) -> None:
+def check_names(model: Model, names: Iterable[str], problem: str, known: Names | None = None) -> None:
     """Raise for a name that is not among the ``known`` ones, which are by default the model's parameters."""
     for name in names:
         if name not in (known or model.parameters):
             raise ValueError(f"{problem} {quoted(name)}: {model.name} has the parameters {', '.join(model.parameters)}")
 
 
-def allows(hints: Hints, name: str, value: Any, bounds: Range) -> Any:
+def allows(hints: Hints, name: str, value: Array, bounds: Range) -> Numeric:
     """Whether a value is in its range, whose finite ends count for a boundary parameter."""
     if name not in hints.boundary_parameters:
         return bounds.contains(value)
     return (value >= bounds.low) & (value <= bounds.high) & (abs(value) < np.inf)
 
 
-def check_ranges(ranges: Mapping[str, Range], hints: Hints, values: Mapping[str, Any]) -> None:
+def check_ranges(ranges: Mapping[str, Range], hints: Hints, values: ParamValues) -> None:
     for name, value in values.items():
         bounds = ranges.get(name, POSITIVE)
         if is_concrete(value) and not np.all(allowed := allows(hints, name, value, bounds)):

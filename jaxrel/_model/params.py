@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile import fast, vectors
+from jaxrel._core.arrays import AnyArray, Flag, Pair, Real, Scalar, by_name
 from jaxrel._core.record import is_concrete, quoted
 
 ParamValues = Mapping[str, Any]
@@ -30,13 +31,17 @@ class Params(dict[str, Any]):
         super().__init__(values)
         self.logs: dict[str, Any] = dict(logs)
 
+    @classmethod
+    def of(cls, values: ParamValues) -> "Params":
+        return values if isinstance(values, Params) else cls(values)
+
     def log(self, name: str) -> Array:
         return self.logs[name] if name in self.logs else jnp.log(self[name])
 
-    def with_log(self, name: str, log_value: Any) -> "Params":
+    def with_log(self, name: str, log_value: Real) -> "Params":
         return Params({**self, name: fast.exp(log_value)}, {**self.logs, name: log_value})
 
-    def with_value(self, name: str, value: Any) -> "Params":
+    def with_value(self, name: str, value: Real) -> "Params":
         return Params({**self, name: value}, {key: log for key, log in self.logs.items() if key != name})
 
 
@@ -44,12 +49,12 @@ def without_gradients(params: Params) -> Params:
     return Params(*jax.lax.stop_gradient((dict(params), params.logs)))
 
 
-def _is(bound: Any, number: float) -> bool:
+def _is(bound: Real, number: float) -> bool:
     """Whether a bound is this number whatever the data and hyperparameters."""
     return isinstance(bound, int | float) and bound == number
 
 
-def plain(bound: Any) -> Any:
+def plain(bound: Scalar) -> Any:
     """A known scalar as a Python number, so that it can choose the form of a program."""
     return float(bound) if is_concrete(bound) and np.ndim(bound) == 0 else bound
 
@@ -64,7 +69,7 @@ class Range(NamedTuple):
     high: Any = math.inf
 
     @classmethod
-    def of(cls, constraint: Any) -> "Range | None":
+    def of(cls, constraint: object) -> "Range | None":
         """From a ``(low, high)`` pair or a NumPyro constraint. None if that is not known to be an interval."""
         if isinstance(constraint, tuple | list):
             return cls(*map(float, constraint))
@@ -88,13 +93,13 @@ class Range(NamedTuple):
         return _is(self.low, -math.inf) and _is(self.high, math.inf)
 
     @property
-    def _ends(self) -> tuple[Any, Any]:
+    def _ends(self) -> tuple[Flag, Flag]:
         """Whether each end is finite: a Python bool where that is known."""
         low, high = (math.isfinite(end) if isinstance(end, int | float) else jnp.isfinite(end) for end in self)
         return low, high
 
     def intersect(self, other: "Range") -> "Range":
-        def tighter(a: Any, b: Any, loose: float, python: Any, traced: Any) -> Any:
+        def tighter(a: Real, b: Real, loose: float, python: Any, traced: Any) -> Real:
             if _is(a, loose) or _is(b, loose):
                 return b if _is(a, loose) else a
             return python(a, b) if isinstance(a, int | float) and isinstance(b, int | float) else traced(a, b)
@@ -104,14 +109,14 @@ class Range(NamedTuple):
             tighter(self.high, other.high, math.inf, min, jnp.minimum),
         )
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: AnyArray) -> AnyArray:
         return (value > self.low) & (value < self.high)
 
-    def constrain(self, u: Any) -> tuple[Array, Array]:
+    def constrain(self, u: Real) -> Pair:
         """The value at coordinate ``u``, and the logarithm of its derivative."""
         has_low, has_high = self._ends
 
-        def between(u: Array, low: Any, high: Any) -> tuple[Array, Array]:
+        def between(u: Array, low: Scalar, high: Scalar) -> Pair:
             log_slope = jnp.log(high - low) + jax.nn.log_sigmoid(u) + jax.nn.log_sigmoid(-u)
             return low + (high - low) * jax.nn.sigmoid(u), log_slope
 
@@ -139,7 +144,7 @@ class Range(NamedTuple):
         if has_low is False and has_high is False:
             return jnp.asarray(value)
 
-        def log_gap(finite: Any, gap: Any) -> Any:
+        def log_gap(finite: Flag, gap: Scalar) -> Scalar:
             return 0.0 if finite is False else jnp.log(gap if finite is True else jnp.where(finite, gap, 1.0))
 
         u = jnp.asarray(log_gap(has_low, value - self.low) - log_gap(has_high, self.high - value))
@@ -155,7 +160,7 @@ class Range(NamedTuple):
     def place_all(self, params: Params, names: Sequence[str], u: Array) -> tuple[Params, Array]:
         """`place` for several parameters at once, from a vector of their coordinates."""
         value, log_jacobian = self.constrain(u)
-        values, logs = (dict(zip(names, vectors.unstack(x), strict=True)) for x in (value, u))
+        values, logs = (by_name(names, vectors.unstack(x)) for x in (value, u))
         kept = {name: log for name, log in params.logs.items() if name not in values}
         return Params(params | values, kept | (logs if self.is_positive else {})), jnp.sum(log_jacobian)
 
@@ -182,7 +187,7 @@ def read_ranges(parameters: Any) -> dict[str, Range]:
     return ranges
 
 
-def read_boundary_parameters(closed: Any, ranges: dict[str, Range]) -> tuple[str, ...]:
+def read_boundary_parameters(closed: Sequence[str], ranges: dict[str, Range]) -> tuple[str, ...]:
     names = (closed,) if isinstance(closed, str) else tuple(closed)
     for name in names:
         if name not in ranges or ranges[name].is_real:

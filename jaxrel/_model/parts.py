@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import ByName, Pair
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.readings import Readings
@@ -25,7 +26,7 @@ class TestedLots(Protocol):
 
     count: int
 
-    def nodes(self, params: Params) -> tuple[Array, Array]:
+    def nodes(self, params: Params) -> Pair:
         """Values of z along a first axis, and their probabilities."""
 
     def quantiles(self, params: Params, p: Array) -> Array:
@@ -56,7 +57,7 @@ class Effects(Protocol):
     def given_effects(self, key: Array | None = None) -> "FullModel":
         """The model of independent units, whose effects are drawn with ``key``, or else are the covariate `EFFECT`."""
 
-    def places(self, data: LifeData) -> tuple[dict[str, Array], int]:
+    def places(self, data: LifeData) -> tuple[ByName, int]:
         """For each block of rows, the place of each row's lot, and the number of places."""
 
     def likelihood(self, data: LifeData) -> TestedLots: ...

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import TABLE, program
+from jaxrel._core.arrays import ByName
 from jaxrel._core.record import is_concrete
 from jaxrel._data import conditions as settings
 from jaxrel._data import row_order
@@ -21,7 +22,7 @@ from jaxrel._model.params import Params
 from jaxrel._numerics.special import nan_unless
 
 
-def pointwise(model: FullModel, data: LifeData, values: Mapping[str, Any]) -> Array:
+def pointwise(model: FullModel, data: LifeData, values: Mapping[str, Array]) -> Array:
     """``values`` has one number for each parameter, or one for each row."""
     lengths = {name: np.shape(value) for name, value in values.items() if np.size(value) > 1}
     places, rows = _given_order(data)
@@ -59,13 +60,13 @@ def one_row(kind: str, time: Array, upper: Array, count: Array, conditions: Cond
     return LifeData(**blocks, unused=np.zeros(()), conditions=tables)  # type: ignore[arg-type]
 
 
-def _sum_by_row(model: FullModel, data: LifeData, values: dict[str, Any], places: dict[str, Any], count: int) -> Array:
+def _sum_by_row(model: FullModel, data: LifeData, values: ByName, places: ByName, count: int) -> Array:
     """Each place is a data set of its own, so this serves any model whose units are independent."""
     terms, blocks = jnp.zeros(count), named_blocks(data)
     for kind in (kind for kind in CONDITIONED if blocks[kind].size):
         own = blocks[kind], blocks["upper" if kind == "lower" else kind].time
 
-        def term(given: tuple[Rows, Array], conditions: Any, row: Array, kind: str = kind) -> Array:
+        def term(given: tuple[Rows, Array], conditions: Conditions | None, row: Array, kind: str = kind) -> Array:
             rows, upper = given
             alone = one_row(kind, rows.time, upper, rows.count, conditions)
             return total(model, alone, model.derive(Params({n: x[row] if x.ndim else x for n, x in values.items()})))

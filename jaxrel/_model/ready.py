@@ -1,12 +1,12 @@
 """Any model, made ready for the estimators and checked against data."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import Data
 from jaxrel._core.keywords import takes_model
 from jaxrel._data.conditions import read_conditions
 from jaxrel._data.life_data import every_condition, no_data
@@ -16,6 +16,7 @@ from jaxrel._model.conditional import total
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.model import Model, check_model
+from jaxrel._model.params import ParamValues
 from jaxrel._model.user import UserModel
 
 MOST_PARAMETERS = 2000
@@ -37,13 +38,13 @@ def check_free(model: Model) -> None:
         raise ValueError(f"every parameter of {model!r} is fixed, so there is nothing to estimate")
 
 
-def without_data(model: Any) -> Any:
+def without_data(model: Model) -> Data:
     """Data that say nothing, so that a posterior given them is the prior."""
     model = traced_model(model)
     return labelled(no_data(), read_conditions(model.example, ())) if model.lives else NoData()
 
 
-def ready_to_fit(model: Any, data: Any) -> tuple[Any, Any]:
+def ready_to_fit(model: object, data: Data) -> tuple[FullModel, Data]:
     """The model, traced and bound to the data, and the data. It raises if they cannot have come from it."""
     model = traced_model(model)
     data = model.read_data(data)
@@ -55,7 +56,7 @@ def ready_to_fit(model: Any, data: Any) -> tuple[Any, Any]:
 
 
 @takes_model
-def log_likelihood(family: Model, data: Any, params: Mapping[str, Any] | None = None, pointwise: bool = False) -> Array:
+def log_likelihood(family: Model, data: Data, params: ParamValues | None = None, pointwise: bool = False) -> Array:
     """The log-likelihood, without the plan's combinatorial constant.
 
     For life data it sums log f(t) over failures, log R(t) over suspensions, log F(t) over left-censored rows

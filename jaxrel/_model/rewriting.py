@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Pair, Real
 from jaxrel._core.record import Record, static
 from jaxrel._data.rows import Rows
 from jaxrel._model.exponent import Exponent, Totals
-from jaxrel._model.params import Params, Range
+from jaxrel._model.params import Names, Params, ParamValues, Range
 from jaxrel._numerics.algebra import steps
 from jaxrel._numerics.algebra.limits import TIME
 from jaxrel._numerics.special import eps, log_sum_exp
@@ -56,7 +57,7 @@ class Program(NamedTuple):
 
 class Rewritten(Record):
     numbers: Any
-    constants: dict[str, Any]
+    constants: dict[str, Real]
     """Those of the formula that were being traced when it was read."""
     program: Program = static()
 
@@ -76,12 +77,12 @@ class Rewritten(Record):
         totals = None if self.program.findings.has_moving_support else self._totals
         return Exponent(*self.program.exponent, power, totals)
 
-    def evaluate(self, names: tuple[str, ...], t: Any, params: Mapping[str, Any]) -> list[Array]:
+    def evaluate(self, names: Names, t: Real, params: ParamValues) -> list[Array]:
         read = {step[1] for step in self.program.steps if step[0] in ("variable", "log_variable")}
         values, logs = ({name: x[name] for name in read & x.keys()} for x in (params, getattr(params, "logs", {})))
         return _evaluate(self, names, jnp.asarray(t, float), values, logs)
 
-    def crossings(self, params: Mapping[str, Any]) -> list[tuple[Array, Array, Array]]:
+    def crossings(self, params: ParamValues) -> list[tuple[Array, Array, Array]]:
         """For each edge, its time, whether the formula gains a value there, and whether it loses one."""
         found = []
         for index in range(self.program.edges):
@@ -97,7 +98,7 @@ class Rewritten(Record):
     def _totals(self, exact: Rows, censored: Rows) -> Totals:
         blocks = [exact, *([censored] if censored.size else [])]
 
-        def totals(params: Params) -> tuple[Array, Array]:
+        def totals(params: Params) -> Pair:
             log_rate, first = self.evaluate(("log_rate", "log_base"), exact.time, params)
             bases = [first, *(self.evaluate(("log_base",), rows.time, params)[0] for rows in blocks[1:])]
             log_rates = jnp.sum(computed_once(exact.count * jnp.where(exact.count > 0, log_rate, 0.0)))
@@ -107,7 +108,7 @@ class Rewritten(Record):
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _evaluate(formula: Rewritten, names: tuple[str, ...], t: Array, values: Any, logs: Any) -> list[Array]:
+def _evaluate(formula: Rewritten, names: Names, t: Array, values: Any, logs: Mapping[str, Array]) -> list[Array]:
     """Jitted so that its many call sites trace it once."""
     wanted, values = [dict(formula.program.results)[name] for name in names], values | formula.constants | {TIME: t}
     for name, bounds in formula.program.closed:
@@ -116,7 +117,7 @@ def _evaluate(formula: Rewritten, names: tuple[str, ...], t: Array, values: Any,
     return [jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, t.shape)) for x in found]
 
 
-def _just_inside(value: Any, bounds: Range) -> Array:
+def _just_inside(value: Array, bounds: Range) -> Array:
     """At the very end of its range a parameter may make a logarithm infinite, which has no derivative."""
     low, high = (
         end + side * (4 * eps() * abs(end) + eps() ** 2.2) if math.isfinite(end) else end
@@ -154,7 +155,7 @@ class MovingEnd(Record):
         return functools.reduce(jnp.minimum, [jnp.where(loses, time, jnp.inf) for time, _, loses in crossings])
 
 
-def findings_in(model: Any) -> Findings:
+def findings_in(model: object) -> Findings:
     """What has been found of any typed formula in a model."""
     formulas = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Rewritten))
     found = [formula.program.findings for formula in formulas if isinstance(formula, Rewritten)]

@@ -1,13 +1,13 @@
 """Starting values for a likelihood of which nothing is known, not even the sizes of its parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.batching import map_in_blocks
+from jaxrel._core.arrays import Pair, Values
 from jaxrel._model.params import Range
 from jaxrel._numerics.special import finite_or
 
@@ -15,7 +15,7 @@ _ROUNDS = 3
 _MOST_NEIGHBOURS = 16
 
 
-def _candidates(bounds: Range) -> Any:
+def _candidates(bounds: Range) -> Values:
     """49 values of a parameter's unbounded coordinate, which are closest together at ordinary sizes.
 
     None is 0, since a formula may be 0 / 0 where a parameter is exactly 0 or 1.
@@ -39,7 +39,7 @@ def search(objective: Callable[[Array], Array], ranges: Sequence[Range], width: 
     picks = np.random.RandomState(0).randint(8, count - 8, size=(count, size))
     scattered = jnp.asarray(np.vstack([ordinary, table[np.arange(size), picks][1:]]))
 
-    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(index: Array, state: Pair) -> Pair:
         best, highest = state
         axis = (index - 1) % size
         along = jnp.where(jnp.arange(size) == axis, jnp.asarray(table)[axis][:, None], best)

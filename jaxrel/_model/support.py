@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.arrays import Flag, Real, Scalar
 from jaxrel._numerics.special import eps, log_huge
 
 NEGLIGIBLE_MASS = 1e-6
@@ -22,22 +23,22 @@ class Support(NamedTuple):
     """None if it is known to be infinite. One that moves with the parameters may be infinite too."""
 
     @property
-    def origin(self) -> Any:
+    def origin(self) -> Real:
         return 0.0 if self.start is None else self.start
 
     @property
-    def ends(self) -> Any:
+    def ends(self) -> Flag:
         return self.end is not None and self.end < math.inf
 
     @property
-    def _log_width(self) -> Any:
+    def _log_width(self) -> Scalar:
         return 0.0 if self.end is None else jnp.log(jnp.where(self.ends, self.end - self.origin, 1.0))
 
     def coordinate(self, t: Array) -> Array:
         x = jnp.log(t if self.start is None else t - self.start)
         return x if self.end is None else x - jnp.log(jnp.where(self.ends, self.end - t, 1.0))
 
-    def log_time(self, x: Array) -> tuple[Array, Any]:
+    def log_time(self, x: Array) -> tuple[Array, Real]:
         """log t at this coordinate, and the logarithm of the slope of t."""
         log_offset = log_slope = x
         if self.end is not None:
@@ -55,7 +56,7 @@ class Support(NamedTuple):
             lowest = jnp.maximum(jnp.log(jax.lax.stop_gradient(self.start)) - self._log_width - half, lowest)
         return lowest, log_huge() if self.end is None else jnp.where(self.ends, half, log_huge())
 
-    def inside(self, t: Array) -> tuple[Any, Any, Array]:
+    def inside(self, t: Array) -> tuple[Flag, Flag, Array]:
         """Whether each time is before the start, whether it is at or past the end, and times that are neither."""
         before = self.start is not None and t < self.start
         beyond = self.end is not None and t >= self.end

@@ -12,7 +12,7 @@ import numpy as np
 from jaxrel._core.record import is_concrete
 from jaxrel._model.derivation import Derivation, Edge, from_cdf, from_density, possible_edges
 from jaxrel._model.formula import Formula
-from jaxrel._model.params import Range
+from jaxrel._model.params import Names, Range
 from jaxrel._model.rewriting import Findings, Program, Rewritten
 from jaxrel._model.support import Support
 from jaxrel._model.validity import Trial
@@ -43,7 +43,7 @@ class Request(NamedTuple):
     role: str
     ranges: tuple[tuple[str, Range], ...]
     upper: str | float | None
-    closed: tuple[str, ...]
+    closed: Names
     wants_exponent: bool
 
     @property

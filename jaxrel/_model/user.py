@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import ByName, Data, Scalar
 from jaxrel._core.record import Record, quoted, static
 from jaxrel._core.status import Status
 from jaxrel._data import protocol
@@ -19,7 +20,7 @@ from jaxrel._model.full import FullModel, Likelihood
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime, with_parameters
 from jaxrel._model.model import Hints, Model, check_names
-from jaxrel._model.params import Params, Range, read_boundary_parameters, read_ranges
+from jaxrel._model.params import Params, ParamValues, Range, read_boundary_parameters, read_ranges
 
 
 class _Declared(NamedTuple):
@@ -79,7 +80,7 @@ class UserModel(FullModel):
         """The user's own object, if it is still at hand."""
         return vars(self).get("_source", self)
 
-    def traced_for(self, data: Any) -> Self:
+    def traced_for(self, data: Data) -> Self:
         if self._for_form(data):
             return self
         if (source := self.as_given) is self:
@@ -95,15 +96,15 @@ class UserModel(FullModel):
                 raise ValueError(f"{self.name} reads something that has changed since it was fitted: fit it again")
         return self._replace(_functions=[*self._functions, self._trace(source, data)])
 
-    def _for_form(self, data: Any) -> _Functions | None:
+    def _for_form(self, data: Data) -> _Functions | None:
         form = form_of(data)
         return next((own for own in self._functions if own.initial.form == form), None)
 
-    def _trace(self, source: Model, data: Any) -> _Functions:
-        def terms(data: Any, params: Params) -> Array:
+    def _trace(self, source: Model, data: Data) -> _Functions:
+        def terms(data: Data, params: Params) -> Array:
             return self._checked_terms(source.log_likelihood(data, params), data)
 
-        def initial(data: Any, _: Params) -> list[dict[str, Array]]:
+        def initial(data: Data, _: Params) -> list[dict[str, Array]]:
             return self._checked_starts(source.initial(data))
 
         return _Functions(
@@ -111,7 +112,7 @@ class UserModel(FullModel):
             ArrayFormula.of(initial, data, (), f"the starting values of {self.name}"),
         )
 
-    def _checked_terms(self, terms: Any, data: Any) -> Array:
+    def _checked_terms(self, terms: Array, data: Data) -> Array:
         wanted = f"the log-likelihood of {self.name} must be one number, or a vector with a term for each unit"
         if not isinstance(terms, jax.Array | np.ndarray | np.number | float):
             raise ValueError(f"{wanted}, but it is {quoted(terms)}")
@@ -124,7 +125,7 @@ class UserModel(FullModel):
             raise ValueError(f"{wanted}, but its type is {jnp.result_type(terms)}")
         return jnp.asarray(terms, float)
 
-    def _checked_starts(self, given: Any) -> list[dict[str, Array]]:
+    def _checked_starts(self, given: Mapping[str, Scalar] | None) -> list[ByName]:
         points = [] if given is None else given if isinstance(given, list | tuple) else [given]
         for point in points:
             if not isinstance(point, Mapping) or any(np.ndim(value) for value in point.values()):
@@ -134,27 +135,27 @@ class UserModel(FullModel):
                 raise ValueError(f"the starting values of {self.name} lack {', '.join(missing)}")
         return [{name: jnp.asarray(value, float) for name, value in point.items()} for point in points]
 
-    def functions_for(self, data: Any) -> _Functions:
+    def functions_for(self, data: Data) -> _Functions:
         functions = self.traced_for(data)._for_form(data)  # noqa: SLF001
         assert functions
         return functions
 
-    def read_data(self, data: Any) -> Any:
+    def read_data(self, data: Data) -> Data:
         if not isinstance(data, protocol.NoData):
             protocol.check_valid(data := protocol.as_arrays(data))
         return data
 
-    def bound(self, data: Any) -> Self:
+    def bound(self, data: Data) -> Self:
         return self if isinstance(data, protocol.NoData) else self._replace(_functions=[self.functions_for(data)])
 
-    def units(self, data: Any, batch_axes: int = 0) -> Any:
+    def units(self, data: Data, batch_axes: int = 0) -> Any:
         """What the data state, or else the number of the likelihood's terms, or else the longest array's length."""
         if (declared := protocol.declared_units(data, batch_axes)) is not None:
             return declared
         (shape,) = self._functions[0].log_likelihood.traced.shapes
         return shape[0] if shape else protocol.rows(data, batch_axes)
 
-    def log_likelihood(self, data: Any, params: Mapping[str, Any]) -> Array:
+    def log_likelihood(self, data: Data, params: ParamValues) -> Array:
         data, values = self.read_data(data), self.read(params)
         by_row = {name: np.shape(value) for name, value in values.items() if np.ndim(value)}
         if not by_row:
@@ -167,7 +168,7 @@ class UserModel(FullModel):
                 raise ValueError(f"{name} has shape {shape}, but the terms of {self.name} have shape {terms.shape}")
         return terms
 
-    def likelihood(self, data: Any) -> Likelihood:
+    def likelihood(self, data: Data) -> Likelihood:
         return (NoLikelihood if isinstance(data, protocol.NoData) else _UserLikelihood)(self, data)
 
     def under(self, conditions: Conditions) -> Lifetime:
@@ -196,7 +197,7 @@ def _read_life(source: Model) -> LifeModel | None:
 class _UserLikelihood(Likelihood):
     without_a_value = Status.NO_VALID_START
 
-    def __init__(self, model: UserModel, data: Any) -> None:
+    def __init__(self, model: UserModel, data: Data) -> None:
         super().__init__(model, data)
         self._functions = model.functions_for(data)
         self._ranges = [model.ranges[name] for name in model.free]
@@ -205,7 +206,7 @@ class _UserLikelihood(Likelihood):
         return jnp.sum(self._functions.log_likelihood(self.data, params))
 
     @property
-    def _given(self) -> list[dict[str, Array]]:
+    def _given(self) -> list[ByName]:
         return self._functions.initial(self.data, {})
 
     def starts(self) -> list[Params]:
@@ -240,7 +241,7 @@ def _placed(model: FullModel, coordinates: Array) -> Params:
 
 
 @jax.jit
-def _search(model: UserModel, data: Any) -> Array:
+def _search(model: UserModel, data: Data) -> Array:
     """Jitted so that its many call sites trace it once."""
     likelihood, width = model.likelihood(data), max(2**22 // protocol.size(data), 1)
     return starts.search(lambda u: likelihood(_placed(model, u)), [model.ranges[n] for n in model.free], width)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import TABLE, program, program_with
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import ByName, Numeric, Pair, Real, Values, on_host
 from jaxrel._model import integrated
 from jaxrel._model.formula import Formula, Logarithm
 from jaxrel._model.params import Params, Range
@@ -51,7 +51,7 @@ class Trial(NamedTuple):
     formula: Formula
     role: str
     label: str
-    points: dict[str, Any]
+    points: ByName
 
     @classmethod
     def of(cls, formula: Formula, role: str, label: str, ranges: Mapping[str, Range]) -> "Trial":
@@ -60,12 +60,12 @@ class Trial(NamedTuple):
         u = (2 * (rows * np.sqrt([2, 3, 5, 7, 11, 13, 17, 19]) % 1) - 1) * np.where(rows > _MODERATE, 7.0, 1.5)
         return cls(formula, role, label, {n: _placed(u[:, i % 8], x) for i, (n, x) in enumerate(ranges.items())})
 
-    def cdf(self, times: Any) -> Any:
+    def cdf(self, times: Array) -> Values:
         """``times`` has a row for each point."""
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
             return _AS_CDF[self.role](np.asarray(_tabulated(self.formula, times, self.points), float))
 
-    def ends_at(self, end: Any) -> bool:
+    def ends_at(self, end: Real) -> bool:
         """Whether the formula rises to these times, one for each point, is 1 there, and is no cdf somewhere beyond."""
         ends = np.broadcast_to(end, _POINTS)[:, None]
         shares = np.append([0.99, 1 - eps() ** 0.5, 1.0], np.geomspace(1.01, 30.0, len(_log_times()) - 3))
@@ -154,13 +154,13 @@ class Trial(NamedTuple):
         return ", ".join(f"{name} = {values[place]:.4g}" for name, values in self.points.items())
 
 
-def _has_mass_at_zero(cdf: Any) -> bool:
+def _has_mass_at_zero(cdf: Values) -> bool:
     """From its values at the `_log_times`. A life with a tiny shape has early mass too, but its cdf still falls."""
     earliest, early = cdf[:, 0], cdf[:, np.searchsorted(_log_times(cdf.shape[1]), -40.0)]
     return bool(np.any((earliest > _slack()) & (earliest < 0.9) & np.isclose(early, earliest, rtol=1e-5, atol=0)))
 
 
-def _placed(u: Any, bounds: Range) -> Any:
+def _placed(u: Values, bounds: Range) -> Numeric:
     low, high = map(float, bounds)
     if math.isfinite(low) and math.isfinite(high):
         return low + (high - low) / (1 + np.exp(-u))
@@ -172,24 +172,22 @@ def _slack() -> float:
     return eps() ** 0.35
 
 
-def _log_times(count: int = 400) -> Any:
+def _log_times(count: int = 400) -> Values:
     return np.sinh(np.linspace(-1.0, 1.0, count) * (7.0 if eps() < 1e-10 else 5.0))
 
 
 @program_with(small=TABLE)
-def _tabulated(formula: Formula, times: Array, points: dict[str, Array]) -> Array:
+def _tabulated(formula: Formula, times: Array, points: ByName) -> Array:
     return formula(times, Params({name: values[:, None] for name, values in points.items()}))
 
 
 @program_with(small=TABLE)
-def _moving_ends(edges: Rewritten, points: dict[str, Array]) -> list[Array]:
+def _moving_ends(edges: Rewritten, points: ByName) -> list[Array]:
     return [MovingEnd(edges, name)(Params(points)) for name in ("start", "end")]
 
 
 @program_with(small=TABLE)
-def _both(
-    formula: Formula, rewritten: Rewritten, times: Any, steps: Any, points: dict[str, Array]
-) -> tuple[Array, dict[str, Array]]:
+def _both(formula: Formula, rewritten: Rewritten, times: Array, steps: Array, points: ByName) -> tuple[Array, ByName]:
     """The typed formula at each time and just after it, and the rewritten curves at each time."""
     params = Params({name: values[:, None] for name, values in points.items()})
     names = tuple(name for name in ("log_pdf", "log_cdf", "log_reliability") if name in rewritten.curves)
@@ -198,8 +196,8 @@ def _both(
 
 
 @program
-def _masses(log_pdf: Any, support: Support, points: dict[str, Array]) -> tuple[Array, Array]:
-    def one(support: Support, point: dict[str, Array]) -> tuple[Array, Array]:
+def _masses(log_pdf: Any, support: Support, points: ByName) -> Pair:
+    def one(support: Support, point: ByName) -> Pair:
         return integrated.total_mass(integrated.Density(lambda log_t: log_pdf(jnp.exp(log_t), Params(point)), support))
 
     return jax.vmap(one)(support, points)

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrel._core.arrays import Values
+
 Objective = Callable[[Any], tuple[Any, Any]]
 """From a vector to a value and its gradient."""
 
 
 class Minimum(NamedTuple):
-    x: Any
+    x: Values
     value: float
     converged: bool
 
@@ -25,14 +27,14 @@ def _solver() -> tuple[Any, Any]:
     return solver, jax.jit(solver.update)
 
 
-def minimise(objective: Objective, start: Any, low: Any, high: Any, tolerance: float) -> Minimum:
+def minimise(objective: Objective, start: Values, low: float, high: float, tolerance: float) -> Minimum:
     """Converged means that the gradient along every direction still open is below ``tolerance``.
 
     The line search runs here, not in optax, so that a large objective is compiled once and a
     step into NaN is simply shortened.
     """
 
-    def evaluate(x: Any) -> tuple[float, Any]:
+    def evaluate(x: Values) -> tuple[float, Values]:
         value, gradient = map(np.asarray, objective(x))
         blocked = ((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0))
         return float(value), np.where(blocked, 0.0, gradient)

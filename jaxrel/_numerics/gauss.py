@@ -1,13 +1,13 @@
 """Gauss rules for any distribution that is given as masses at points (Golub and Welsch, 1969)."""
 
-from typing import Any
-
 import numpy as np
+
+from jaxrel._core.arrays import AnyArray, Values
 
 MOST_NODES = 64
 
 
-def recurrence(points: Any, masses: Any, count: int = MOST_NODES) -> Any:
+def recurrence(points: Values, masses: Values, count: int = MOST_NODES) -> Values:
     """The Jacobi matrix's diagonal and the entries below it, by Lanczos' steps."""
     basis, found = [np.sqrt(masses / masses.sum())], []
     for _ in range(count):
@@ -20,7 +20,7 @@ def recurrence(points: Any, masses: Any, count: int = MOST_NODES) -> Any:
     return np.array(found).T
 
 
-def rule(coefficients: Any, count: int) -> tuple[Any, Any]:
+def rule(coefficients: Values, count: int) -> tuple[AnyArray, AnyArray]:
     """Nodes, and weights that sum to 1."""
     diagonal, below = np.asarray(coefficients, float)[:, :count]
     nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(below[:-1], -1))

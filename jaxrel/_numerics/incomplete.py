@@ -1,12 +1,11 @@
 """The incomplete gamma and beta functions in logarithms, with derivatives of any order in their shapes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Pair, Scalar
 from jaxrel._numerics.special import eps, log1mexp
 from jaxrel._numerics.stirling import log_beta
 
@@ -15,7 +14,7 @@ _PAIRS = 56
 """Of terms in the continued fraction. They suffice up to the large shape."""
 
 
-def log_gamma_tails(a: Any, log_x: Array) -> tuple[Array, Array]:
+def log_gamma_tails(a: Scalar, log_x: Array) -> Pair:
     """Logarithms of the regularised incomplete gamma functions P(a, x) and Q(a, x).
 
     JAX's ``gammainc`` underflows in the tails and differentiates only once in ``a``. Here the
@@ -52,7 +51,7 @@ def log_gamma_tails(a: Any, log_x: Array) -> tuple[Array, Array]:
     return jnp.where(upper, larger, smaller), jnp.where(upper, smaller, larger)
 
 
-def log_beta_tails(a: Any, b: Any, log_odds: Array) -> tuple[Array, Array]:
+def log_beta_tails(a: Scalar, b: Scalar, log_odds: Array) -> Pair:
     """Logarithms of I_x(a, b) and 1 - I_x(a, b), from log(x / (1 - x)). JAX's ``betainc`` has no derivative in a or b.
 
     The tail on the side of x is x^a (1 - x)^b / B(a, b) times a factor, which has one form for a small a and another
@@ -73,7 +72,7 @@ def log_beta_tails(a: Any, b: Any, log_odds: Array) -> tuple[Array, Array]:
 def _continued_fraction(a: Array, b: Array, x: Array) -> Array:
     """By Lentz's method. It is NaN if it does not settle."""
 
-    def extend(state: Any, m: Array) -> tuple[Any, None]:
+    def extend(state: tuple[Array, Array, Array, Array], m: Array) -> tuple[tuple[Array, Array, Array, Array], None]:
         c, d, fraction, _ = state
         for term in (m * (b - m) / (a + 2 * m - 1), -(a + m) * (a + b + m) / (a + 2 * m + 1)):
             numerator = term * x / (a + 2 * m)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.arrays import Pair
 from jaxrel._numerics.special import eps
 
 _UNROLLED = 6
@@ -81,7 +82,7 @@ def _magnitude(pivot: Array) -> Array:
 def _factor_in_a_loop(matrix: Array) -> Factors:
     index = jnp.arange(len(matrix))
 
-    def eliminate(rest: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Pair]:
         pivot = rest[k, k]
         column = jnp.where(index > k, rest[:, k] / _magnitude(pivot), 0.0)
         return rest - column[:, None] * column * _magnitude(pivot), (column + (index == k), pivot)
@@ -135,7 +136,7 @@ def lower_inverse(lower: Array) -> Array:
     return jnp.stack(rows)
 
 
-def orthogonalise(columns: Array) -> tuple[Array, Array]:
+def orthogonalise(columns: Array) -> Pair:
     """The lengths and U in X = Q diag(lengths) U, with U unit upper triangular. ``columns`` is X transposed.
 
     A column that is a combination of the earlier ones, to within rounding, has length 0.

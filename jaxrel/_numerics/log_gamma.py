@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Pair
 
 
 class LogGamma(NamedTuple):
@@ -43,7 +44,7 @@ def log_gamma_draws(key: Array, shape: Array) -> Array:
     boost = shape < 1
     d = shape + boost - 1 / 3
 
-    def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def attempt(state: Pair) -> Pair:
         key, first, second = jax.random.split(state[0], 3)
         normal = jax.random.normal(first, shape.shape)
         step = normal * lax.rsqrt(9 * d)

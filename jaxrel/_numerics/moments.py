@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxrel._compile import fast, vectors
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Scalar
 from jaxrel._numerics.linalg import dot
 
 Table = tuple[Array, ...] | Array
@@ -22,7 +23,7 @@ def table(columns: Sequence[Array]) -> Table:
     return tuple(columns) if len(columns) <= 3 else vectors.stack(columns)
 
 
-def combination(columns: Table, coefficients: Any) -> Any:
+def combination(columns: Table, coefficients: Any) -> Scalar:
     if isinstance(columns, tuple):
         return sum(coefficients[i] * column for i, column in enumerate(columns))
     return jnp.matmul(
@@ -50,7 +51,7 @@ def gram(columns: Table, weights: Array) -> Array:
     return jnp.vstack([top, jnp.column_stack([top[1:], second(columns, weights)])])
 
 
-def total(parts: Any) -> Any:
+def total(parts: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, parts)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Pair, Scalar
 from jaxrel._numerics.linalg import factor
 from jaxrel._numerics.special import eps
 
@@ -38,7 +39,7 @@ class Maximum(NamedTuple):
     outcome: Array
     extra: Any = ()
     """With ``has_aux``, the objective's second result at ``x``."""
-    blocked: Any = False
+    blocked: Scalar = False
     """Whether the objective had no value at a point close to ``x`` that the search tried."""
 
     @property
@@ -46,7 +47,7 @@ class Maximum(NamedTuple):
         return self.outcome == Outcome.CONVERGED
 
 
-def _along_line(f: Callable[[Array], Any], x: Array) -> tuple[Any, Any, Any]:
+def _along_line(f: Callable[[Array], object], x: Array) -> tuple[Any, Any, Any]:
     """Forward over forward needs no transposition, which halves the work in one dimension."""
     one = jnp.ones_like(x)
     (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(f, (y,), (one,)), (x,), (one,))
@@ -59,7 +60,7 @@ def expand(f: Objective, x: Array) -> tuple[Array, Array, Array]:
         value, slope, bend = _along_line(f, x)
         return value, slope.reshape(1), bend.reshape(1, 1)
 
-    def gradient(y: Array) -> tuple[Array, tuple[Array, Array]]:
+    def gradient(y: Array) -> tuple[Array, Pair]:
         value, slope = jax.value_and_grad(f)(y)
         return slope, (value, slope)
 
@@ -93,7 +94,14 @@ def _next_step(search: Search, unit: Array) -> Array:
 
 @jax.jit
 def _judge(
-    search: Search, step: Array, found: Any, series: Any, start: Array, unit: Array, tolerance: float, iterations: int
+    search: Search,
+    step: Array,
+    found: tuple[Array, Array, Array],
+    series: tuple[Array, ...],
+    start: Array,
+    unit: Array,
+    tolerance: float,
+    iterations: int,
 ) -> Search:
     """Take or refuse a step. This is jitted so that every search of one size shares its trace."""
     (value, gradient, hessian), best, first = computed_once(found), search.best, search.iteration == 0
@@ -136,10 +144,10 @@ def _judge(
 
 
 def maximise(
-    f: Callable[[Array], Any],
+    f: Callable[[Array], object],
     start: Array,
     *,
-    unit: Array | float = 1.0,
+    unit: Scalar = 1.0,
     tolerance: float | None = None,
     iterations: int = MOST_STEPS,
     has_aux: bool = False,

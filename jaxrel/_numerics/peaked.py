@@ -7,7 +7,7 @@ fallen by exp(-24). Unlike Gauss-Hermite's, it keeps its accuracy where one tail
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Pair, Real
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.roots import solve_keeping, with_slope
 from jaxrel._numerics.special import eps, finite_or
@@ -33,17 +34,17 @@ class Rule(NamedTuple):
     last: Array
     """The ends, in x."""
 
-    def at(self, share: Any) -> tuple[Array, Array]:
+    def at(self, share: Real) -> Pair:
         """z at this share of the way between the ends, and its slope in that share."""
         rise = fast.exp(self.first + share * (self.last - self.first))
         z, slope = self.width * (rise - 1 / rise) / 2, self.width * (rise + 1 / rise) / 2
         return self.mode + z, slope * (self.last - self.first)
 
-    def _term(self, log_integrand: LogIntegrand, count: int, share: Any) -> tuple[Array, Array]:
+    def _term(self, log_integrand: LogIntegrand, count: int, share: Real) -> Pair:
         z, slope = self.at(share)
         return z, slope / (count - 1) * fast.exp(log_integrand(z) - self.height)
 
-    def terms(self, log_integrand: LogIntegrand, count: int) -> tuple[Array, Array]:
+    def terms(self, log_integrand: LogIntegrand, count: int) -> Pair:
         """The nodes along a first axis, and their terms relative to the integrand's ``height``."""
         return jax.vmap(functools.partial(self._term, log_integrand, count))(np.linspace(0.0, 1.0, count))
 
@@ -54,7 +55,7 @@ class Rule(NamedTuple):
     def checked_log_integral(self, log_integrand: LogIntegrand, count: int) -> Array:
         """NaN where it is too rough. It takes the nodes in turn, which saves memory in a large table of integrals."""
 
-        def add(sums: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        def add(sums: Pair, node: Pair) -> tuple[Pair, None]:
             term, waves = self._term(log_integrand, count, node[0])[1], node[1].reshape(-1, *[1] * self.mode.ndim)
             return (sums[0] + term, sums[1] + waves * lax.stop_gradient(term)), None
 

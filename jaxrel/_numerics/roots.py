@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.internals.rules import keeping_rule, without_closure
+from jaxrel._core.arrays import Pair, Real, Scalar
 from jaxrel._numerics.special import eps
 
 T = TypeVar("T")
@@ -23,7 +24,7 @@ _RESULT = ("x", "move", "failed")
 """The fields of a search that stay as they are once its root is found, while the rest of its batch goes on."""
 
 
-def implicit(residual: Residual, root: Array, inputs: Any) -> Array:
+def implicit(residual: Residual, root: Array, inputs: object) -> Array:
     """Return ``root`` with the derivatives, of every order, that ``residual(root, inputs) = 0`` implies.
 
     Find the root from ``stop_gradient(inputs)``, and pass everything traced in ``inputs``.
@@ -33,14 +34,14 @@ def implicit(residual: Residual, root: Array, inputs: Any) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _implicit(residual: Residual, elementwise: bool, root: Array, inputs: Any) -> Array:
+def _implicit(residual: Residual, elementwise: bool, root: Array, inputs: object) -> Array:
     return root
 
 
 @_implicit.defjvp
 def _implicit_jvp(
-    residual: Residual, elementwise: bool, primals: tuple[Array, Any], tangents: tuple[Array, Any]
-) -> tuple[Array, Array]:
+    residual: Residual, elementwise: bool, primals: tuple[Array, object], tangents: tuple[Array, object]
+) -> Pair:
     root, inputs = keeping_rule(partial(_implicit, residual, elementwise), *primals), primals[1]
     _, push = jax.jvp(lambda changed: residual(root, changed), (inputs,), (tangents[1],))
     if elementwise:
@@ -49,13 +50,15 @@ def _implicit_jvp(
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def precomputed(function: Callable[[Any], Any], result: Any, inputs: Any) -> Any:
+def precomputed(function: Callable[[Any], Any], result: object, inputs: object) -> Any:
     """Return ``result``, which equals ``function(inputs)``. The function runs only when a derivative is wanted."""
     return result
 
 
 @precomputed.defjvp
-def _precomputed_jvp(function: Callable[[Any], Any], primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> Any:
+def _precomputed_jvp(
+    function: Callable[[Any], Any], primals: tuple[object, object], tangents: tuple[object, object]
+) -> Any:
     return keeping_rule(partial(precomputed, function), *primals), jax.jvp(function, primals[1:], tangents[1:])[1]
 
 
@@ -88,9 +91,9 @@ class _Search(NamedTuple):
 def solve_increasing(
     value_and_slope: Callable[[Array], tuple[Array, Array | None]],
     start: Array,
-    scale: Array | float,
-    low: Array | float = -jnp.inf,
-    high: Array | float = jnp.inf,
+    scale: Scalar,
+    low: Scalar = -jnp.inf,
+    high: Scalar = jnp.inf,
     tolerance: float | None = None,
 ) -> Array:
     """The zeros of an elementwise increasing function, by Newton steps kept inside a bracket.
@@ -108,9 +111,9 @@ def solve_keeping(
     evaluate: Callable[[Array], tuple[Array, Array | None, T]],
     example: T,
     start: Array,
-    scale: Array | float,
-    low: Array | float = -jnp.inf,
-    high: Array | float = jnp.inf,
+    scale: Scalar,
+    low: Scalar = -jnp.inf,
+    high: Scalar = jnp.inf,
     tolerance: float | None = None,
 ) -> tuple[Array, T]:
     """Like `solve_increasing`, and keeps the third result of the last evaluation, which is shaped like ``example``.
@@ -147,9 +150,7 @@ def solve_keeping(
     return jnp.where(state.failed | is_moving(state), jnp.nan, state.x), kept
 
 
-def _step(
-    state: _Search, value: Array, slope: Array | None, start: Array, scale: Array | float, least: Array
-) -> _Search:
+def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale: Scalar, least: Array) -> _Search:
     x, blank = state.x, jnp.isnan(value)
     secant = (value - state.last_value) / (x - state.last_x)
     slope = secant if slope is None else slope
@@ -207,11 +208,11 @@ def differentiable_root(function: Callable[[Array], Array], start: Array, low: f
     return _implicit(residual, True, root, constants)
 
 
-def least_count(cdf: Residual, inputs: Any, p: Any, most: Any) -> Array:
+def least_count(cdf: Residual, inputs: object, p: Real, most: Scalar) -> Array:
     """The least count, up to ``most``, at which ``cdf(count, inputs)`` reaches ``p``."""
     inputs, p, most = lax.stop_gradient((inputs, p, jnp.round(jnp.asarray(most, float))))
 
-    def side(x: Array) -> tuple[Array, Array]:
+    def side(x: Array) -> Pair:
         count = jnp.floor(x)
         gap = jnp.where(count >= most, 1.0, cdf(jnp.clip(count, 0.0, most), inputs) - p)
         return jnp.where(count < 0, -1.0, jnp.where(gap == 0, 1.0, jnp.sign(gap))), jnp.full((), jnp.nan)
@@ -220,5 +221,5 @@ def least_count(cdf: Residual, inputs: Any, p: Any, most: Any) -> Array:
     return jnp.abs(jnp.round(solve_increasing(side, jnp.full((), 0.5), 4.0, low=-0.5, tolerance=0.1)))
 
 
-def with_slope(f: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+def with_slope(f: Callable[[Array], Array]) -> Callable[[Array], Pair]:
     return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))

@@ -2,13 +2,15 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Pair, Real
+
+LOG_TWO_PI = math.log(2 * math.pi)
 
 
 def eps() -> float:
@@ -41,12 +43,12 @@ def as_weight(weight: Array) -> Array:
 
 
 @as_weight.defjvp
-def _as_weight_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _as_weight_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     return primals[0] + jnp.where(primals[0] == 0, least_weight(), 0.0), tangents[0]
 
 
 @jax.jit
-def finite_or(x: Array, fallback: Any) -> Array:
+def finite_or(x: Array, fallback: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, fallback)
 
 
@@ -75,7 +77,7 @@ def log1mexp(x: Array, summed: bool = False) -> Array:
 
 
 @log1mexp.defjvp
-def _log1mexp_jvp(_: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _log1mexp_jvp(_: bool, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     return log1mexp(primals[0]), tangents[0] * _reciprocal_expm1(primals[0])
 
 
@@ -104,7 +106,7 @@ def log_expm1_of_log(log_x: Array) -> Array:
     return jnp.exp(log_x) + log1mexp_of_log(log_x)
 
 
-def log_sum_exp(x: Array, weight: Any = 1.0, axis: int | None = None) -> Array:
+def log_sum_exp(x: Array, weight: Real = 1.0, axis: int | None = None) -> Array:
     """log(sum(weight * exp(x))), ignoring entries of weight 0 whatever their ``x``."""
     x = jnp.where(weight > 0, x, -jnp.inf)
     shift = lax.stop_gradient(finite_or(jnp.max(x, axis=axis, keepdims=True, initial=-jnp.inf), 0.0))

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._numerics.special import LOG_TWO_PI
+
 SMALL_Q = 0.25
 """Below this size of q, the shape 1 / q^2 is too large for the gamma function, and series in q take its place."""
 
@@ -44,8 +46,8 @@ def log_gamma_density(w: Array, q: Array) -> Array:
     """The log density of w, if exp(q w) is gamma with mean 1 and variance q^2. At q = 0, w is standard normal."""
     near = jnp.abs(q) < SMALL_Q
     shape = 1 / jnp.where(near, 1.0, q) ** 2
-    exact = lax.lgamma(shape) - (shape - 0.5) * jnp.log(shape) + shape - math.log(2 * math.pi) / 2
-    return -math.log(2 * math.pi) / 2 - jnp.where(near, _stirling_error(q**2), exact) - w**2 * exp_remainder(q * w)
+    exact = lax.lgamma(shape) - (shape - 0.5) * jnp.log(shape) + shape - LOG_TWO_PI / 2
+    return -LOG_TWO_PI / 2 - jnp.where(near, _stirling_error(q**2), exact) - w**2 * exp_remainder(q * w)
 
 
 def log_gamma_moment(power: Array, variance: Array) -> Array:

@@ -8,7 +8,7 @@ For a posterior, distances are in units of the scale at the mode.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Flag, Pair, Values
 from jaxrel._numerics.special import eps
 
 _BEND = 3.0
@@ -42,12 +43,12 @@ def on_the_interval(line: Rule) -> Rule:
     return Rule(share, line.weights * share / (1 + np.exp(line.points)))
 
 
-def scan_points() -> Any:
+def scan_points() -> Values:
     """Where the density is probed, to find its extent and to see whether it decays."""
     return np.concatenate([-_DISTANCES[::-1], [0.0], _DISTANCES])
 
 
-def nodes(extent: Array, count: int) -> tuple[Array, Array]:
+def nodes(extent: Array, count: int) -> Pair:
     """Nodes from -extent[0] to extent[1], and the logarithms of their weights."""
     low, high = computed_once(jnp.arcsinh(extent / _BEND))
     step = (low + high) / (count - 1)
@@ -59,7 +60,7 @@ def known_max(values: Array, axis: int | None = None) -> Array:
     return jnp.max(jnp.where(jnp.isnan(values), -jnp.inf, values), axis)
 
 
-def extent(log_density: Array, drop: float, cliffs: Any = False) -> Array:
+def extent(log_density: Array, drop: float, cliffs: Flag = False) -> Array:
     """How far to the left and right the density at the `scan_points` has fallen by exp(-drop).
 
     A plateau may end anywhere between two of the points. If there may be such ``cliffs``, the far one is taken.
@@ -80,7 +81,7 @@ def extent(log_density: Array, drop: float, cliffs: Any = False) -> Array:
     return found * jnp.where((inside == MIDDLE) & (last > before + 0.1), further, 1.0)
 
 
-def fails_to_decay(log_values: Array, floor: Array, suspect: Any = True) -> Array:
+def fails_to_decay(log_values: Array, floor: Array, suspect: Flag = True) -> Array:
     """Whether, towards either end of any scanned line, the known values stop while above ``floor`` and not falling.
 
     Only the ``suspect`` points count.
@@ -126,7 +127,7 @@ def aliasing(sums: Sequence[Array] | Array, well_behaved: bool = True) -> Array:
     return fine * jnp.clip(10 * (fine / jnp.maximum(coarse, 1e-30)) ** 2, 3e-3 if well_behaved else 0.05, 1.0)
 
 
-def integrate(terms: Array, well_behaved: bool = True) -> tuple[Array, Array]:
+def integrate(terms: Array, well_behaved: bool = True) -> Pair:
     """Sums along the last axis, and estimates of their errors. The end terms stand for what lies beyond the range."""
     count = terms.shape[-1]
     columns = np.hstack([waves(count), np.eye(count)[:, [0, -1]], np.ones((count, 1))])

@@ -8,7 +8,7 @@ from jax import Array
 from jaxrel._core.record import Record
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.full import FullModel
-from jaxrel._model.params import Params
+from jaxrel._model.params import Names, Params
 
 Objective = Callable[[Params], Array]
 
@@ -16,7 +16,7 @@ Objective = Callable[[Params], Array]
 class Criterion(Record):
     direct: ClassVar[bool] = False
     """Whether it has `estimate` in place of `objective`."""
-    intervals: ClassVar[tuple[str, ...]]
+    intervals: ClassVar[Names]
     """The kinds that are valid, the default first."""
 
     @property

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.arrays import ByName, Data, Pair, Scalar
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data import protocol
 from jaxrel._model.full import FullModel
@@ -52,7 +53,9 @@ class Chart:
     last_is_alike = False
     """Whether its distribution then has the same shape wherever the others are."""
 
-    def __init__(self, model: FullModel, data: Any, prior: Prior, tilt: Term | None, apart: Sequence[str] = ()) -> None:
+    def __init__(
+        self, model: FullModel, data: Data, prior: Prior, tilt: Term | None, apart: Sequence[str] = ()
+    ) -> None:
         self.model, self.data, self.prior = model, data, prior
         self.terms = prior.terms() + ([tilt] if tilt else [])
         names = [name for name in prior.order if name not in apart]
@@ -67,14 +70,14 @@ class Chart:
         """The parameters at ``x``, and the log Jacobian. A list keeps ``vmap`` from batching every coordinate."""
         return self.space.point(x)
 
-    def params(self, x: Any) -> Params:
+    def params(self, x: object) -> Params:
         return self.point(x)[0]
 
     def unit(self, y: Array) -> Array:
         """The size of a large change in each coordinate."""
         return self.space.unit(y)
 
-    def unbounded(self, x: Array) -> dict[str, Array]:
+    def unbounded(self, x: Array) -> ByName:
         """Each free parameter on its own unbounded scale."""
         params = self.params(x)
         return {name: self.model.ranges[name].locate(params, name) for name in self.model.free}
@@ -123,15 +126,15 @@ class Density:
         self.rows = protocol.size(chart.data)
         self.may_have_rivals = not chart.well_behaved or not chart.prior.log_concave
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: object) -> Array:
         params, log_jacobian = self.chart.point(x)
         return self.likelihood.restricted(params) + log_prior(self.chart.terms, params, log_jacobian)
 
-    def at(self, y: Array) -> tuple[Array, Array]:
+    def at(self, y: Array) -> Pair:
         """The log density at ``y``, and the same point as x."""
         return self(y), y
 
-    def mirrored(self, y: Array) -> tuple[Array, Array]:
+    def mirrored(self, y: Array) -> Pair:
         """Like `at`, but where interchangeable parts are out of order it is the density with the parts in order.
 
         A sampler can then cross the edge at which they change places. Every order must be equally within the
@@ -152,7 +155,7 @@ class Density:
         """The point as y."""
         return x
 
-    def collapsed(self, y: Any) -> tuple[Array, LogGamma]:
+    def collapsed(self, y: object) -> tuple[Array, LogGamma]:
         """The log density of all coordinates but the last, and the distribution of the last x given them."""
         raise NotImplementedError
 
@@ -181,7 +184,7 @@ class Density:
         candidates = jnp.stack(guesses)
         return candidates[jnp.argmax(finite_or(jax.vmap(self.at)(candidates)[0], -jnp.inf))]
 
-    def log_prior(self, x: Any) -> Array:
+    def log_prior(self, x: Array) -> Array:
         return log_prior(self.chart.terms, *self.chart.point(x))
 
     def checks(self) -> Array:
@@ -193,7 +196,7 @@ class Density:
         powers = [entry.kernel for entry in spreads if isinstance(entry, Entry) and entry.kernel]
         return worst(code, *(flag(kernel.shape <= 0, Status.IMPROPER_POSTERIOR) for kernel in powers))
 
-    def inexact(self, x: Array) -> list[Any]:
+    def inexact(self, x: Array) -> list[Scalar]:
         """A status, if the likelihood is a numerical integral."""
         return [self.likelihood.inexact(self.chart.params(x))] if self.chart.model.has_nodes else []
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxrel._compile import hardware
 from jaxrel._compile.barriers import computed_once
 from jaxrel._compile.programs import compiled_for
-from jaxrel._core.arrays import Numeric, Values, in_batches, namespace
+from jaxrel._core.arrays import ByName, Numeric, Values, in_batches, namespace
 from jaxrel._core.record import Record, static
 from jaxrel._data.conditions import Conditions, only
 from jaxrel._data.life_data import CONDITIONED, LifeData, conditions_of, no_data
@@ -37,7 +37,7 @@ _TILE = 10, 64
 
 Function = Callable[[Params], Array]
 """From the parameters to a vector. It is a record, so that it can be an argument of a program."""
-_Parameters = tuple[dict[str, Array], dict[str, Array]]
+_Parameters = tuple[ByName, ByName]
 """Their values and their logarithms."""
 
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.programs import SMALL
+from jaxrel._core.arrays import Data, Pair
 from jaxrel._core.record import Record
 from jaxrel._model.full import FullModel
-from jaxrel._model.params import Params
+from jaxrel._model.params import Names, Params
 from jaxrel._numerics.special import finite_or
 from jaxrel._seam.density import Chart, Density
 from jaxrel._seam.space import Space
@@ -21,7 +22,7 @@ from jaxrel.priors._prior import Prior, Term
 
 class Problem(Record):
     model: FullModel
-    data: Any
+    data: Data
     prior: Prior
     tilt: Any = None
     """A function of the parameters to add to the log prior, which says what it ``reads``."""
@@ -37,11 +38,11 @@ class Problem(Record):
         return lax.stop_gradient(self)
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def names(self) -> Names:
         return self.prior.order
 
     @property
-    def hyperparameters(self) -> tuple[str, ...]:
+    def hyperparameters(self) -> Names:
         """The parameters that only the prior reads."""
         return tuple(name for name in self.model.free if name not in self.model.without_hyperparameters.ranges)
 
@@ -67,7 +68,7 @@ class Problem(Record):
         """A method applies the weights last and outside any logarithm, so that it has derivatives at a weight of 0."""
         return [part.apart_from_weight()[0] for part in self.parts()]
 
-    def apart_from_weight(self) -> tuple["Problem", Any]:
+    def apart_from_weight(self) -> tuple["Problem", Array]:
         """A part without the weight that a mixture gives it, and that weight."""
         entries = {name: entry for name, entry in self.prior.entries.items() if isinstance(entry, Entry)}
         plain = self.prior.entries | {name: entry.without_weight() for name, entry in entries.items()}
@@ -107,7 +108,7 @@ class Problem(Record):
         entries = {name: self.prior.entry(name, params) for name, count in self.prior.piece_counts.items() if count > 1}
         return jnp.array([e.jumps(self.model.range(name, self.data)) for name, e in entries.items() if e], bool).any()
 
-    def plug_in_start(self) -> tuple[Array, Array]:
+    def plug_in_start(self) -> Pair:
         """Coordinates of the `PlugIn` parameters to search from, and the size of a large change in each."""
         space = Space(self.model, self.data, self.prior.plug_in)
         start = finite_or(space.locate(self.model.likelihood(self.data).starts()[0]), 0.0)

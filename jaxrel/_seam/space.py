@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import vectors
+from jaxrel._core.arrays import Data, Pair, Real, Scalar
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params, Range
@@ -20,7 +21,7 @@ from jaxrel.priors._prior import Prior
 class Space:
     """One coordinate for each of ``names``, covering what the model, the data and any prior allow."""
 
-    def __init__(self, model: FullModel, data: Any, names: Sequence[str], prior: Prior | None = None) -> None:
+    def __init__(self, model: FullModel, data: Data, names: Sequence[str], prior: Prior | None = None) -> None:
         self.model, self.data, self.names, self.prior = model, data, tuple(names), prior
         basis = model.basis
         self.frame = basis.frame(names, [name for name in names if unlimited(name, prior)]) if basis else None
@@ -112,11 +113,11 @@ class CentredSpace(Space):
     def boundary_places(self) -> dict[str, int]:
         return {name: index for index, name in enumerate(self.names) if name in self.model.hints.boundary_parameters}
 
-    def _span(self, name: str, bounds: Range) -> Any:
+    def _span(self, name: str, bounds: Range) -> Real:
         """It stops just short of a failure time."""
         return bounds.high * (1 - 4 * eps() * (name in self.model.data_bound)) - bounds.low
 
-    def _ray(self, name: str) -> tuple[float, Array | float] | None:
+    def _ray(self, name: str) -> tuple[float, Scalar] | None:
         """For a range with one finite end: that end, and a length that is small for a shape, a scale and a rate."""
         low, high = self.model.ranges[name]
         if name in self.model.data_bound or (math.isfinite(low) and math.isfinite(high)):
@@ -152,11 +153,11 @@ class CentredSpace(Space):
             else super().unit(x)
         )
 
-    def ends(self, x: Array) -> dict[str, tuple[Array, Array]]:
+    def ends(self, x: Array) -> dict[str, Pair]:
         """Whether each boundary parameter is at its low end, and at its high end."""
         near = 3 * eps() ** 0.45
 
-        def at_ends(name: str, u: Array) -> tuple[Array, Array]:
+        def at_ends(name: str, u: Array) -> Pair:
             if not self._ray(name):
                 return jnp.abs(jnp.sin(u)) < near, jnp.abs(jnp.cos(u)) < near
             low, high = ((jnp.abs(u) < near) & math.isfinite(end) for end in self.model.ranges[name])
@@ -164,7 +165,7 @@ class CentredSpace(Space):
 
         return {name: at_ends(name, x[index]) for name, index in self.boundary_places.items()}
 
-    def point(self, x: Any) -> tuple[Params, Array]:
+    def point(self, x: Scalar) -> tuple[Params, Array]:
         params, log_jacobian = super().point(x)
         return self.model.recentred(params, 1.0), log_jacobian
 

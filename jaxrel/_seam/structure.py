@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.arrays import Data, Flag, Pair
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._model.exponent import ExponentLikelihood
 from jaxrel._model.full import FullModel
@@ -27,13 +28,13 @@ from jaxrel.priors._laws import Entry, GammaKernel
 from jaxrel.priors._prior import Prior, Term
 
 
-def best_chart(model: FullModel, data: Any, prior: Prior, tilt: Term | None) -> Chart:
+def best_chart(model: FullModel, data: Data, prior: Prior, tilt: Term | None) -> Chart:
     chart = _StructuredChart(model, data, prior, tilt)
     return chart if chart.exponent or chart.ridge else Chart(model, data, prior, tilt)
 
 
 class _StructuredChart(Chart):
-    def __init__(self, model: FullModel, data: Any, prior: Prior, tilt: Term | None) -> None:
+    def __init__(self, model: FullModel, data: Data, prior: Prior, tilt: Term | None) -> None:
         def positive(name: str) -> bool:
             form = prior.form(name)
             return (form is None or form.positive) and model.ranges[name].is_positive and name not in model.data_bound
@@ -103,7 +104,7 @@ class _StructuredDensity(Density):
     def _kernel(self) -> ExponentLikelihood:
         return cast(ExponentLikelihood, self.likelihood)
 
-    def _along_theta(self, x: Any, terms: Sequence[Term]) -> tuple[Callable[[Array], Array], Array]:
+    def _along_theta(self, x: object, terms: Sequence[Term]) -> tuple[Callable[[Array], Array], Array]:
         """The log density as a function of the last y, which needs no further pass over the exact rows, and y - x."""
         others = self.chart.others(x)
         log_likelihood, log_exposure = self._kernel.along_theta(others[0])
@@ -115,7 +116,7 @@ class _StructuredDensity(Density):
 
         return evaluate, shift
 
-    def at(self, y: Array) -> tuple[Array, Array]:
+    def at(self, y: Array) -> Pair:
         if not self.chart.sheared:
             return self(y), y
         evaluate, shift = self._along_theta(y, self.chart.terms)
@@ -124,7 +125,7 @@ class _StructuredDensity(Density):
     def straighten(self, x: Array) -> Array:
         return jnp.append(x[:-1], x[-1] + self._along_theta(x, ())[1]) if self.chart.sheared else x
 
-    def collapsed(self, y: Any, terms: Sequence[Term] | None = None) -> tuple[Array, LogGamma]:
+    def collapsed(self, y: object, terms: Sequence[Term] | None = None) -> tuple[Array, LogGamma]:
         """A gamma prior times the likelihood is a gamma kernel too."""
         chart, (params, log_jacobian) = self.chart, self.chart.others(y)
         assert chart.exponent
@@ -194,7 +195,7 @@ class _StructuredDensity(Density):
     def checks(self) -> Array:
         chart, kernels = self.chart, self._pair_kernels()
         # Along the ridge two power priors leave a power of one factor, which no data can make integrable.
-        improper: Any = bool(kernels) and all(kernel.rate is None for kernel in kernels)
+        improper: Flag = bool(kernels) and all(kernel.rate is None for kernel in kernels)
         if chart.collapsible and not self.proper:
             improper |= self.collapsed(self.start())[1].shape <= 0
         return worst(super().checks(), flag(improper, Status.IMPROPER_POSTERIOR))

@@ -1,15 +1,16 @@
 """A log-likelihood as a function of a vector x, with one coordinate for each identified parameter."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.programs import SMALL
+from jaxrel._core.arrays import Data, Flag, Pair, Scalar, by_name
 from jaxrel._core.record import Record
-from jaxrel._core.status import Status, flag, is_one_of, no_flag, usable, worst
+from jaxrel._core.status import Status, StatusCode, flag, is_one_of, no_flag, usable, worst
 from jaxrel._model.exponent import ExponentLikelihood
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
@@ -23,7 +24,7 @@ class Observed(Record):
     """A model and its data: what defines a likelihood, or a ``criterion`` that takes its place."""
 
     model: FullModel
-    data: Any
+    data: Data
     criterion: Criterion | None = None
 
     @property
@@ -36,14 +37,14 @@ class Observed(Record):
         if self.criterion and self.criterion.direct:
             # A formula's estimate need not lie where the data allow, so its coordinates are the values themselves.
             model = self.model.identified()
-            return self._with_factors(model.completed(dict(zip(model.free, x, strict=True))))
+            return self._with_factors(model.completed(by_name(model.free, x)))
         return self._with_factors(self.space.point(x)[0])
 
     def near(self, x: Array, z: Array) -> Params:
         """The parameters at ``x``, with each positive one times 1 + z and each other one plus z, along its axis."""
         space = self.space
         params = space.point(x)[0]
-        moves = space.frame.coefficients(dict(zip(space.names, z, strict=True))) if space.frame else {}
+        moves = space.frame.coefficients(by_name(space.names, z)) if space.frame else {}
         for name, step in zip(space.names, z, strict=True):
             if space.model.ranges[name].is_positive:
                 params = params.with_log(name, params.log(name) + jnp.log1p(step))
@@ -51,7 +52,7 @@ class Observed(Record):
                 params = params.with_value(name, params[name] + moves.get(name, step))
         return self._with_factors(space.model.derive(params))
 
-    def log_stretch(self, x: Array) -> Any:
+    def log_stretch(self, x: Array) -> Scalar:
         """The log Jacobian of `near` at z = 0."""
         params, space = self.params(x), self.space
         logs = [params.log(name) for name in space.names if space.model.ranges[name].is_positive]
@@ -75,7 +76,7 @@ class Observed(Record):
             ~jnp.isclose(quantity.value(params), quantity.value(moved), rtol=1e-5, atol=0), Status.NOT_IDENTIFIED
         )
 
-    def at_an_end(self, x: Array, names: Any = None) -> Array:
+    def at_an_end(self, x: Array, names: Container[str] | None = None) -> Array:
         """Whether any boundary parameter, or any of these, is at an end of its range."""
         return jnp.array(
             [low | high for n, (low, high) in self.space.ends(x).items() if not names or n in names], bool
@@ -85,7 +86,7 @@ class Observed(Record):
         """Whether the quantity is a parameter that can lie at an end of its range."""
         return isinstance(quantity.target, Parameter) and quantity.target.name in self.model.hints.boundary_parameters
 
-    def simulated(self, sample: Callable[..., Any], key: Array, x: Array) -> "Observed":
+    def simulated(self, sample: Callable[..., object], key: Array, x: Array) -> "Observed":
         """The model with new data, which a plan's ``sample`` draws from it at ``x``."""
         space, params = self.space, self.params(x)
         return self._replace(data=sample(key, space.model, {name: params[name] for name in space.names}))
@@ -115,7 +116,7 @@ class Observed(Record):
         return _Profiled(self, name) if (name := self._solved) else Surface(self)
 
 
-def one_fit(observed: Observed, *_: Any) -> int:
+def one_fit(observed: Observed, *_: object) -> int:
     """`program`'s ``small``, for a program that passes over the data only a few times."""
     return 0 if len(observed.model.ranges) > 64 else 1000 * SMALL if observed.model.hints.matrix_products else SMALL
 
@@ -197,10 +198,10 @@ class Surface:
         ends = [low | (high & (name not in space.model.data_bound)) for name, (low, high) in space.ends(x).items()]
         return flag(jnp.array(ends, bool).any(), Status.ON_BOUNDARY)
 
-    def inexact(self, x: Array) -> Any:
+    def inexact(self, x: Array) -> StatusCode:
         return self._likelihood.inexact(self._space.point(lax.stop_gradient(x))[0])
 
-    def irregular(self, x: Array) -> Any:
+    def irregular(self, x: Array) -> Flag:
         return self._likelihood.irregular(self._space.point(x)[0])
 
     @property
@@ -218,7 +219,7 @@ class Surface:
         """The highest log-likelihood at ``z``, and the coordinate that was solved for, if any."""
         return self(z), ()
 
-    def complete(self, z: Array, solved: Any) -> Array:
+    def complete(self, z: Array, solved: object) -> Array:
         """The point x."""
         return z
 
@@ -251,7 +252,7 @@ class _Profiled(Surface):
         self._name, space = name, self._space
         self._searched = Space(space.model, space.data, [other for other in space.names if other != name])
 
-    def height(self, z: Array) -> tuple[Array, Any]:
+    def height(self, z: Array) -> Pair:
         params, value = cast(ExponentLikelihood, self._likelihood).profile(self._searched.point(z)[0])
         return value, params.log(self._name)
 

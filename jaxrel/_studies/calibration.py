@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import map_alike
+from jaxrel._core.arrays import Data
 from jaxrel._core.checks import check_key
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import worst
@@ -22,6 +23,7 @@ from jaxrel._inference.estimate import Checked
 from jaxrel._inference.reporting import report
 from jaxrel._inference.table.integrands import Wanted
 from jaxrel._model.model import Model
+from jaxrel._model.params import ParamValues
 from jaxrel._seam.problem import Problem
 from jaxrel._studies.drawn import is_drawn
 from jaxrel._studies.estimators import Bayes
@@ -87,14 +89,14 @@ class Calibration(Displayed):
 @takes_model
 def calibration(
     family: Model,
-    prior: Mapping[str, Any],
+    prior: Mapping[str, object],
     plan: Plan,
     key: Array,
     targets: Sequence[TargetLike] | None = None,
     replicates: int = 500,
     method: Method | None = None,
     *,
-    truth: Mapping[str, Any] | None = None,
+    truth: ParamValues | None = None,
 ) -> Calibration:
     """Check a model, its simulator and a posterior method together.
 
@@ -149,7 +151,7 @@ class _Ranking(Bayesian):
     def wanted(self, intervals: bool) -> Wanted:
         return Wanted.of([Quantity(target, self.family) for target in self.targets], [Absolute()], True)
 
-    def __call__(self, data: Any, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
+    def __call__(self, data: Data, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
         problem = Problem(self.family.bound(data), data, self.prior)
         assert known.truth is not None
         pairs = list(zip(self.targets, known.truth, strict=True))

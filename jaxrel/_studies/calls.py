@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrel._compile import hardware
 from jaxrel._compile.programs import compiled_for
-from jaxrel._core.arrays import Values
+from jaxrel._core.arrays import Values, leading_size
 from jaxrel._studies.program import JoinedTask, Task, placement, replicated, sweep
 
 Run = Callable[[Any], Any]
@@ -24,22 +24,22 @@ _WORTH_OPTIMISING = 3e7
 class Caller:
     """It runs tasks on these devices. A full call's results stay there, and may not be ready yet."""
 
-    def __init__(self, devices: tuple[Any, ...]) -> None:
+    def __init__(self, devices: tuple[object, ...]) -> None:
         self.hardware, self.devices = hardware.of(devices[0]), devices
         # An accelerator's memory is sized for one program at a time.
         self._running = contextlib.nullcontext() if self.hardware.is_cpu else threading.Lock()
 
-    def sized(self) -> contextlib.AbstractContextManager[Any]:
+    def sized(self) -> contextlib.AbstractContextManager[object]:
         """On the default device nothing is described, so that traces are shared with plain calls."""
         return contextlib.nullcontext() if self.hardware == hardware.current() else hardware.described(self.hardware)
 
-    def program(self, task: Task, example: Any, uses: float, size: int) -> Run:
+    def program(self, task: Task, example: object, uses: float, size: int) -> Run:
         """``example`` has the shapes of one replicate's inputs. The program will see about ``uses`` of them in all."""
         with self.sized():
             size = task.call_size(size)
         return self._compile(task, example, uses, size)
 
-    def _compile(self, task: Task, example: Any, uses: float, size: int) -> Run:
+    def _compile(self, task: Task, example: object, uses: float, size: int) -> Run:
         devices, place = self.devices, placement(self.devices)
         size = -(-size // len(devices)) * len(devices)
         with self.sized():
@@ -64,7 +64,7 @@ class Caller:
         numbers = task if self.hardware.is_cpu else jax.device_put(task, replicated(devices))
         has_run = threading.Event()
 
-        def call(full: Any) -> Any:
+        def call(full: object) -> Any:
             if halved.cache_info().currsize:
                 return halved()(full)
             try:
@@ -80,8 +80,8 @@ class Caller:
                     raise
                 return halved()(full)
 
-        def run(given: Any) -> Any:
-            if (total := count(given)) == size:
+        def run(given: object) -> Any:
+            if (total := leading_size(given)) == size:
                 return call(given)
             given, parts = jax.device_get(given), []
             for start in range(0, total, size):
@@ -95,21 +95,17 @@ class Caller:
         return run
 
 
-def count(tree: Any) -> int:
-    return len(jax.tree.leaves(tree)[0])
-
-
 def joined(parts: list[Any]) -> Any:
     """Parts that are on the host."""
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def one_of(tree: Any) -> Any:
+def one_of(tree: object) -> Any:
     """The shapes of one replicate's part."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), tree)
 
 
-def taken(tree: Any, rows: slice | Values) -> Any:
+def taken(tree: object, rows: slice | Values) -> Any:
     """Some rows, on the host. If they are few, only they leave an accelerator."""
     leaves = jax.tree.leaves(tree)
     far = isinstance(leaves[0], jax.Array) and next(iter(leaves[0].devices())).platform != "cpu"

@@ -3,7 +3,6 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from jax import Array
 from jaxrel._compile.batching import side_by_side
 from jaxrel._compile.hardware import CALLS_IN_A_CHUNK
 from jaxrel._core.arrays import Values
+from jaxrel._data.life_data import LifeData
 from jaxrel._studies.calls import Caller, taken
 from jaxrel._studies.device_tally import DeviceTally
 from jaxrel._studies.program import Cell, JoinedTask, Scored, Simulated
@@ -59,7 +59,7 @@ class Chunks:
             estimating = self._estimating(self._size)
             tasks = [pair for route in self._routes for pair in route.first_tasks()]
             tasks.sort(key=lambda pair: -pair[0].passes)
-            jobs: list[Callable[[], Any]] = [functools.partial(estimating.compile, *pair) for pair in tasks]
+            jobs: list[Callable[[], object]] = [functools.partial(estimating.compile, *pair) for pair in tasks]
             jobs.insert(
                 0 if self._staged else 1, lambda: self._simulating(self._simulated).compile(self._simulation, _INDEX)
             )
@@ -116,7 +116,7 @@ class Chunks:
         return functools.reduce(add, (tally(self.outcomes(indices, size), False) for indices in again), total)
 
 
-def replay(cell: Cell, key: Array, index: int) -> tuple[Any, Outcomes]:
+def replay(cell: Cell, key: Array, index: int) -> tuple[LifeData, Outcomes]:
     """One replicate's data, and its outcomes along a first axis of length 1."""
     chunks = Chunks(Shared(cell, None, 1, 1), key, Caller(tuple(jax.local_devices()[:1])), 1, 1)
     indices = np.array([index], dtype=np.uint32)

@@ -27,7 +27,7 @@ _building = threading.Lock()
 
 
 def cluster_chunks(
-    client: Any, snapshot: Snapshot, identity: Identity, key: Array, sizing: Sizing, keep: bool
+    client: object, snapshot: Snapshot, identity: Identity, key: Array, sizing: Sizing, keep: bool
 ) -> tuple[Compute, int]:
     """Also the replicates in a span: as many as the largest worker takes in one call. Others take it in pieces."""
     distributed = require_extra("distributed", "dask")

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import Data
 from jaxrel._core.checks import as_list, check_choice
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import Status, quietly
@@ -15,6 +16,7 @@ from jaxrel._inference.bayes.posterior import check_loss, choose_method, posteri
 from jaxrel._inference.classical.information import expected, inverse, planned
 from jaxrel._inference.display import frame
 from jaxrel._model.model import Model
+from jaxrel._model.params import ParamValues
 from jaxrel._model.ready import ready_to_fit
 from jaxrel._seam.problem import Problem
 from jaxrel._studies.estimators import AnyEstimator, MaximumLikelihood
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
 @takes_model
 def compare_methods(
     family: Model,
-    data: Any,
+    data: Data,
     prior: PriorLike,
     targets: Sequence[TargetLike] | None = None,
     loss: Loss | None = None,
@@ -93,7 +95,7 @@ def compare_methods(
 @takes_model
 def rank_plans(
     family: Model,
-    truth: Mapping[str, Any],
+    truth: ParamValues,
     plans: Sequence[Plan] | Mapping[str, Plan],
     target: TargetLike,
     key: Array,

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrel._core.arrays import AnyArray, Scalar, Values
 from jaxrel._core.checks import as_list, check_cells
 from jaxrel._core.record import as_scalar, is_concrete, quoted, same_tree, show
 from jaxrel._data import protocol
@@ -38,7 +39,7 @@ class Arguments(NamedTuple):
     plans: Any
     estimators: Any
     targets: Any
-    level: Any
+    level: Scalar | None
 
 
 class Design(NamedTuple):
@@ -129,7 +130,7 @@ def _completed(family: FullModel, prior: DrawnTruth | None) -> FullModel:
     return prior.completed(family) if prior else family
 
 
-def _stream(truth: dict[str, Any], prior: DrawnTruth | None, plan: FullPlan) -> Any:
+def _stream(truth: dict[str, Values], prior: DrawnTruth | None, plan: FullPlan) -> AnyArray:
     """Truths that are drawn share their random numbers, so that the risk is smooth in their priors."""
     return stream("drawn" if prior else truth, plan)
 
@@ -144,7 +145,7 @@ def _label_truths(truths: list[dict[str, Any]], priors: list[DrawnTruth | None])
     return labels
 
 
-def _copied(tree: Any) -> Any:
+def _copied(tree: object) -> Any:
     """A NumPy array is the caller's own, and may be changed in place."""
     return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
 
@@ -163,7 +164,7 @@ def _label_losses(given: list[Any], prepared: dict[str, Prepared]) -> tuple[dict
     return losses, rules
 
 
-def _read_plan(given: Any, model: FullModel) -> FullPlan:
+def _read_plan(given: object, model: FullModel) -> FullPlan:
     if (plan := traced_plan(given, model)).draws > MOST_DRAWS:
         raise ValueError(
             f"{quoted(plan)} draws {plan.draws:,} lifetimes for each replicate, and a study's limit is {MOST_DRAWS:,}"
@@ -171,7 +172,7 @@ def _read_plan(given: Any, model: FullModel) -> FullPlan:
     return plan
 
 
-def _units(plan: Any, model: FullModel, truth: dict[str, Any]) -> Any:
+def _units(plan: Any, model: FullModel, truth: dict[str, AnyArray]) -> int:
     """The number of units. A user's plan that does not state it is run once."""
     if plan.n is not None:
         return plan.n
@@ -183,7 +184,7 @@ def _units(plan: Any, model: FullModel, truth: dict[str, Any]) -> Any:
     return plan.slots if count is None else round(float(count))
 
 
-def _truth(family: FullModel, values: Any) -> dict[str, Any]:
+def _truth(family: FullModel, values: object) -> dict[str, AnyArray]:
     if not isinstance(values, Mapping):
         raise ValueError(f"truth must be a dict of parameter values, or a list of them, not {quoted(values)}")
     params = Params(family.checked(values))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrel._compile import hardware
 from jaxrel._compile.programs import compiled_for
-from jaxrel._core.arrays import Values, shaped
+from jaxrel._core.arrays import ByName, Pair, Values, shaped
 from jaxrel._core.record import Record
 from jaxrel._core.status import Status, usable
 from jaxrel._studies.calls import Caller
@@ -30,7 +30,7 @@ class _Sum(NamedTuple):
     low: Array
 
 
-def _plus(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
+def _plus(first: Pair, second: Pair) -> Pair:
     """Knuth's two-sum, which finds the rounding error of an addition exactly."""
     high = first[0] + second[0]
     part = high - first[0]
@@ -64,7 +64,7 @@ class _State(NamedTuple):
     """One device's. Together the devices' states are stacked along a first axis."""
 
     sums: dict[str, _Sum]
-    counts: dict[str, Array]
+    counts: ByName
     truth: Array
     """That of the first replicate. The others are summed as differences from it, which keeps a fixed truth exact."""
     left: Array
@@ -87,7 +87,7 @@ def _is_ordinary(*arrays: Array) -> Array:
     return ~(jnp.isfinite(sizes) & (sizes > 0) & ((sizes < _ORDINARY[0]) | (sizes > _ORDINARY[1]))).any(axis=1)
 
 
-def _sums(call: Call, stop: Array, first_truth: Array) -> tuple[dict[str, _Sum], dict[str, Array], Array]:
+def _sums(call: Call, stop: Array, first_truth: Array) -> tuple[dict[str, _Sum], ByName, Array]:
     """The sums and counts of `tally.tally`, and which replicates are left out of them to be done again."""
     scored, real = Scored.joined(call.scored), call.indices < stop
     again = scored.rough.any(axis=1)

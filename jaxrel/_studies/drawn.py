@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import ByName
 from jaxrel._core.checks import THREEFRY
 from jaxrel._core.record import Record, as_scalar, is_concrete, show, static
 from jaxrel._model.formula import ArrayFormula
 from jaxrel._model.full import FullModel
 from jaxrel._model.hyperparameters import WithHyperparameters
-from jaxrel._model.params import Params, Range
+from jaxrel._model.params import Params, ParamValues, Range
 from jaxrel.priors._distributions import is_distribution
 from jaxrel.priors._prior import Flat, PlugIn, Power, prepare_prior
 
@@ -28,7 +29,7 @@ class DrawnTruth(Record):
     """Each entry as it is shown in a table, without its name."""
 
     @classmethod
-    def of(cls, model: FullModel, truth: Mapping[str, Any]) -> "DrawnTruth":
+    def of(cls, model: FullModel, truth: ParamValues) -> "DrawnTruth":
         """``truth`` is a prior, except that an entry may be a number."""
         known = {name: as_scalar(value, name) for name, value in truth.items() if not _is_random(value)}
         random = {name: value for name, value in truth.items() if name not in known}
@@ -39,7 +40,7 @@ class DrawnTruth(Record):
             if form.cut and is_concrete(prior.entries[name]) and not prior.reads(name):
                 raise ValueError(f"the truth of {name} could be drawn outside its range: truncate its distribution")
 
-        def draw(words: Array, _: Params) -> dict[str, Array]:
+        def draw(words: Array, _: Params) -> ByName:
             key, values = jax.random.wrap_key_data(words, impl=THREEFRY), Params(whole.fixed)
             for name in prior.order:
                 given = truth[name] if is_distribution(truth[name]) else truth[name](values)
@@ -54,11 +55,11 @@ class DrawnTruth(Record):
         )
         return cls(ArrayFormula.of(draw, np.zeros(2, np.uint32), (), "the truth"), hyperparameters, words)
 
-    def __call__(self, key: Array) -> dict[str, Array]:
+    def __call__(self, key: Array) -> ByName:
         """From a replicate's key, of which it leaves the rest to the plan."""
         return self._draw(jax.random.key_data(jax.random.fold_in(key, 2**32 - 3)), {})
 
-    def typical(self) -> dict[str, Array]:
+    def typical(self) -> ByName:
         """A central draw of the model's own parameters, for whatever needs one example."""
         return {name: x for name, x in _central(self).items() if name not in dict(self.hyperparameters)}
 
@@ -70,15 +71,15 @@ class DrawnTruth(Record):
         return ", ".join(map("".join, self.words))
 
 
-def is_drawn(truth: Any) -> bool:
+def is_drawn(truth: object) -> bool:
     return isinstance(truth, Mapping) and any(map(_is_random, truth.values()))
 
 
-def _is_random(entry: Any) -> bool:
+def _is_random(entry: object) -> bool:
     return callable(entry) or isinstance(entry, Power | Flat | PlugIn)
 
 
-def _shown(entry: Any) -> str:
+def _shown(entry: object) -> str:
     if not is_distribution(entry):
         return "conditional"
     names = [name for name in inspect.signature(type(entry).__init__).parameters if name != "validate_args"]
@@ -88,7 +89,7 @@ def _shown(entry: Any) -> str:
 
 
 @program
-def _central(truth: DrawnTruth) -> dict[str, Array]:
+def _central(truth: DrawnTruth) -> ByName:
     """Of a few draws, the one whose ranks are closest to the middle."""
     draws = jax.vmap(truth)(jax.random.split(jax.random.key(0), 31))
     distance = sum(jnp.abs(jnp.sum(jnp.sign(x - x[:, None]), axis=1)) for x in draws.values())

@@ -5,7 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+from jax import Array
+from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import Data
 from jaxrel._core.checks import as_list, check_choice, whole
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete, quoted
@@ -35,6 +38,7 @@ from jaxrel.plans._plan import traced_plan
 from jaxrel.plans._user import UserPlan
 from jaxrel.priors._hyperprior import prepare_hyperprior
 from jaxrel.priors._prior import PriorLike, prepare_prior
+from jaxrel.targets._base import TargetLike
 from jaxrel.targets._ready import scalars
 
 
@@ -163,11 +167,11 @@ class Estimator(_Resampled):
     0.25
     """
 
-    function: Callable[[LifeData], Mapping[str, Any]]
+    function: Callable[[LifeData], Mapping[str, ArrayLike]]
     interval: str = "bootstrap"
     family: Model | None = None
 
-    def fit(self, family: Model, data: Any) -> Fit:
+    def fit(self, family: Model, data: Data) -> Fit:
         """Fit ``family`` to one test's ``data``. The `Fit` gives targets, bootstrap intervals and a bias correction."""
         data = traced_model(family).read_data(data)
         data = without_padding(data) if isinstance(data, LifeData) and is_concrete(data) else data
@@ -221,8 +225,8 @@ class EBayes:
     Study(1 cells of 1,000 replicates, 1 estimates of 1 targets)
     """
 
-    prior: Callable[[dict[str, Any]], PriorLike]
-    hyper: Mapping[str, Any]
+    prior: Callable[[dict[str, Array]], PriorLike]
+    hyper: Mapping[str, object]
     losses: Sequence[Loss] = (SquaredError(),)
     method: Method | None = None
     interval: str = "equal-tailed"
@@ -238,7 +242,7 @@ class Setting(NamedTuple):
     """What an estimator must know of its study."""
 
     simulated: FullModel
-    targets: list[Any]
+    targets: list[TargetLike]
     plans: list[FullPlan]
     example: Callable[[FullPlan], LifeData]
     """The shapes of a plan's data."""
@@ -254,7 +258,7 @@ def resolved_for(model: FullModel, plans: list[FullPlan]) -> FullModel:
     return model.resolved(concatenate([only(plan.conditions, model.needs) for plan in plans]))
 
 
-def prepare_estimator(given: Any, study: Setting) -> Prepared:
+def prepare_estimator(given: object, study: Setting) -> Prepared:
     if not isinstance(given, AnyEstimator):
         raise ValueError(
             f"an estimator is MaximumLikelihood(), Bayes(prior), Estimator(function) or their like, not {quoted(given)}"
@@ -274,7 +278,7 @@ def prepare_estimator(given: Any, study: Setting) -> Prepared:
     return _bayesian(given, family, study) if isinstance(given, Bayes | EBayes) else _classical(given, family, study)
 
 
-def _criterion(given: Any, study: Setting) -> Criterion | None:
+def _criterion(given: _Resampled, study: Setting) -> Criterion | None:
     if isinstance(given, MaximumSpacing):
         return Spacings(given.ties)
     if isinstance(given, LeastSquares):
@@ -284,7 +288,7 @@ def _criterion(given: Any, study: Setting) -> Criterion | None:
     return Own.of(given.function, study.example(study.plans[0])) if isinstance(given, Estimator) else None
 
 
-def _true_or_false(value: Any, name: str) -> bool:
+def _true_or_false(value: bool, name: str) -> bool:
     if value not in (True, False):
         raise ValueError(f"{name} must be true or false, not {quoted(value)}")
     return bool(value)

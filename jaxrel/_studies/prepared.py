@@ -22,6 +22,7 @@ from jaxrel._inference.bayes.posterior import Posterior, interval_function, solv
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.classical import bootstrap
 from jaxrel._inference.classical import summaries as classical
+from jaxrel._inference.classical.bootstrap import Resamples
 from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.optimum import Effort, Optimum
 from jaxrel._inference.estimate import Checked
@@ -83,7 +84,7 @@ class Prepared(Record):
         return [self.prior] if self.prior else []
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """For a checkpoint, whatever sets it apart from the plain MLE or Bayes estimate."""
         return {}
 
@@ -165,7 +166,7 @@ class Classical(Prepared):
         return None if hardware.current().is_cpu or self.resamples else self._replace(effort="brief")
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         own = self.criterion
         criterion = own and ("own" if own.direct else describe(own))
         found = {"criterion": criterion, "resamples": self.resamples, "bias corrected": self.corrected}
@@ -201,7 +202,7 @@ class Classical(Prepared):
             for index, own in zip(places, resamples, strict=True):
                 found[index] = own
 
-        def estimate(pair: tuple[Target, Any]) -> list[Checked]:
+        def estimate(pair: tuple[Target, Resamples | None]) -> list[Checked]:
             target, own = pair
             if isinstance(target, Event):
                 return [plug_in(observed, optimum, target, None).quantile(target, 0.5)]
@@ -209,7 +210,7 @@ class Classical(Prepared):
                 return [classical.FROM_RESAMPLES["corrected"](observed, optimum, own, Quantity(target, model), 0.5)]
             return [classical.estimate(observed, optimum, Quantity(target, model))]
 
-        def interval(pair: tuple[Target, Any]) -> Checked:
+        def interval(pair: tuple[Target, Resamples | None]) -> Checked:
             target, own = pair
             if isinstance(target, Event):
                 return plug_in(observed, optimum, target, replay if resampled else None).interval(target, level)
@@ -311,7 +312,7 @@ class Averaged(Bayesian):
         return list(map(self.hyper.at, self.hyper.landmarks()))
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         return {
             "averaged over": list(self.hyper.axes),
             "nodes": self.hyper.nodes,

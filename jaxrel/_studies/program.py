@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.typing import ArrayLike
 
 from jaxrel._compile import hardware
 from jaxrel._compile.barriers import computed_once
 from jaxrel._compile.batching import map_in_blocks
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import AnyArray, Data, Real, namespace
 from jaxrel._core.checks import THREEFRY, as_threefry
 from jaxrel._core.record import Record, same_tree, static
 from jaxrel._data.life_data import LifeData, named_blocks
@@ -49,7 +50,7 @@ class Simulated(NamedTuple):
     """Its suspensions have no times of their own if the layout has ``same_times``."""
     truth: Any
     """Each target's true value."""
-    duration: Any
+    duration: Array
     known: Known = Known()
 
     @property
@@ -147,7 +148,7 @@ class Simulation(Task):
     plan: FullPlan
     targets: list[Target]
     key: Array
-    stream: Any
+    stream: AnyArray
     layout: Layout | None = static()
     """None keeps the plan's own."""
     prior: DrawnTruth | None = None
@@ -157,7 +158,7 @@ class Simulation(Task):
         """A model that is not built in may need a search for each time."""
         return 10 if self.family.hints.well_behaved else 100
 
-    def __call__(self, index: Any) -> Simulated:
+    def __call__(self, index: ArrayLike) -> Simulated:
         key = jax.random.fold_in(functools.reduce(jax.random.fold_in, self.stream, self.key), index)
         model, drawn = self.family.resolved(self.plan.conditions), self.prior(key) if self.prior else {}
         values = {name: drawn.get(name, value) for name, value in self.truth.items()}
@@ -176,7 +177,7 @@ class Simulation(Task):
         truth = jnp.stack(list(map(true_value, self.targets)))
         return Simulated(jax.random.key_data(key), self._laid_out(data), truth, _duration(data))
 
-    def _laid_out(self, data: Any) -> Any:
+    def _laid_out(self, data: Data) -> Any:
         if not isinstance(data, LifeData):
             return data
         same_times = self.layout.same_times if self.layout else data.right.time is data.exact.time
@@ -184,7 +185,7 @@ class Simulation(Task):
         return data._replace(right=data.right._replace(time=None)) if same_times else data
 
 
-def _duration(data: Any) -> Any:
+def _duration(data: Data) -> Array:
     """NaN unless the data state how long their test took."""
     duration = getattr(data, "duration", None)
     return jnp.full((), jnp.nan) if duration is None or np.ndim(duration) else duration
@@ -196,7 +197,7 @@ class Estimation(Task):
     """Only for an estimator that simulates tests of its own."""
     losses: list[Loss]
     level: Any
-    substream: Any
+    substream: ArrayLike
 
     @property
     def passes(self) -> int:
@@ -252,7 +253,7 @@ class JoinedTask(Task):
     def passes(self) -> int:
         return self.simulation.passes + sum(task.passes for task in self.estimations)
 
-    def __call__(self, index: Any) -> tuple[Scored, Any, Any]:
+    def __call__(self, index: Array) -> tuple[Scored, Real, Real]:
         """The scores, the test's duration and the truth."""
         test = self.simulation(index)
         tasks = [
@@ -272,9 +273,9 @@ class Cell(Record):
     estimators: list[Prepared]
     losses: list[Loss]
     level: Any
-    stream: Any
+    stream: AnyArray
     """Two words made from the plan and the truth, so that a cell's draws do not depend on the other cells."""
-    substreams: Any
+    substreams: Array
     """One word for each estimator, made from its label."""
     prior: DrawnTruth | None = None
     """If there is one, each replicate draws its truth from it, and ``truth`` is only an example."""
@@ -292,44 +293,44 @@ class Cell(Record):
     def estimations(self, layout: Layout | None = None) -> list[Estimation]:
         rows = max(layout.sizes) if layout else self.plan.slots
 
-        def one(estimator: Prepared, word: Any) -> Estimation:
+        def one(estimator: Prepared, word: Array) -> Estimation:
             plan = self.plan if estimator.replays else None
             sizing = rows, self._is_light(rows, [estimator]), None
             return Estimation(*sizing, estimator, plan, self.losses, self.level, word)
 
         return list(map(one, self.estimators, self.substreams))
 
-    def data(self, key: Array, index: Any) -> LifeData:
+    def data(self, key: Array, index: Array) -> LifeData:
         return self.simulation(key)(index).whole_data
 
-    def replicate(self, key: Array, index: Any) -> list[Scored]:
+    def replicate(self, key: Array, index: Array) -> list[Scored]:
         """All of one replicate, for a caller that compiles or differentiates it as a whole."""
         test = self.simulation(key)(index)
         return [estimation(test) for estimation in self.estimations()]
 
 
-def over_replicates(task: Task, given: Any) -> Any:
+def over_replicates(task: Task, given: object) -> Any:
     return task.over(given)
 
 
-def mesh_of(devices: tuple[Any, ...]) -> Mesh:
+def mesh_of(devices: tuple[object, ...]) -> Mesh:
     return Mesh(np.array(devices), ("replicates",))
 
 
-def placement(devices: tuple[Any, ...]) -> Sharding:
+def placement(devices: tuple[object, ...]) -> Sharding:
     """How an array with the replicates along its first axis is split over the devices."""
     if len(devices) == 1:
         return SingleDeviceSharding(devices[0])
     return NamedSharding(mesh_of(devices), PartitionSpec("replicates"))
 
 
-def replicated(devices: tuple[Any, ...]) -> Sharding:
+def replicated(devices: tuple[object, ...]) -> Sharding:
     """Where an array goes that every device needs whole."""
     return placement(devices) if len(devices) == 1 else NamedSharding(mesh_of(devices), PartitionSpec())
 
 
 @functools.cache
-def sweep(devices: tuple[Any, ...]) -> Any:
+def sweep(devices: tuple[object, ...]) -> Any:
     """`over_replicates`, with the replicates split over the devices."""
     if len(devices) == 1:
         return over_replicates

@@ -46,7 +46,7 @@ class Sizing(NamedTuple):
     chosen: int | None
     """The user's own choice of a chunk."""
 
-    def on(self, devices: Sequence[Any] | None = None, processes: int = 1) -> Sizes:
+    def on(self, devices: Sequence[jax.Device] | None = None, processes: int = 1) -> Sizes:
         """By default, on the devices of the process that asks."""
         devices = devices or jax.local_devices()
         device = hardware.of(devices[0])
@@ -60,7 +60,7 @@ class Sizing(NamedTuple):
 
 
 def chunk_job(
-    cells: list[Cell], key: Array, replicates: float, size: int, keep: bool, devices: tuple[Any, ...]
+    cells: list[Cell], key: Array, replicates: float, size: int, keep: bool, devices: tuple[object, ...]
 ) -> Callable[[Span], Tally]:
     """A function that compiles what a span needs, and computes it. Any thread may call it."""
     caller, shared, lock = Caller(devices), share(cells, key), threading.Lock()
@@ -143,7 +143,7 @@ class Runner:
             bar.set_description("", refresh=False)
         bar.update(stop - start)
 
-    def _missing(self, wanted: list[Span], bar: Any) -> Iterator[Span]:
+    def _missing(self, wanted: list[Span], bar: object) -> Iterator[Span]:
         """Take what the checkpoint holds, and yield the gaps in chunks."""
         stored = self.store.stored() if self.store else []
         for cell, position, end in wanted:

@@ -78,7 +78,7 @@ def share(cells: list[Cell], key: Array) -> list[Shared]:
     ]
 
 
-def _form(tree: Any) -> Hashable:
+def _form(tree: FullPlan) -> Hashable:
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple(map(np.shape, leaves))
 

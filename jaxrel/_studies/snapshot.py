@@ -22,11 +22,11 @@ _registry = threading.Lock()
 class _Pickler(cloudpickle.Pickler):
     """cloudpickle sends an importable function by name, and a worker would then read its own copy's globals."""
 
-    def __init__(self, file: Any) -> None:
+    def __init__(self, file: object) -> None:
         super().__init__(file)
         self.registered: list[types.ModuleType] = []
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: object) -> object:
         if isinstance(thing, types.FunctionType | type | types.ModuleType):
             module = thing if isinstance(thing, types.ModuleType) else sys.modules.get(thing.__module__)
             if module and _is_users(module) and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
@@ -59,7 +59,7 @@ def _installed_in(folder: Path) -> frozenset[str]:
     return frozenset()
 
 
-def _by_value(arguments: Any) -> bytes:
+def _by_value(arguments: object) -> bytes:
     file = io.BytesIO()
     pickler = _Pickler(file)
     with _registry:
@@ -74,7 +74,7 @@ def _by_value(arguments: Any) -> bytes:
 class Snapshot:
     """What cannot be pickled is kept as it is. It can then run here, but not on a cluster."""
 
-    def __init__(self, arguments: Any) -> None:
+    def __init__(self, arguments: object) -> None:
         self._bytes, self._live, self._problem = b"", arguments, ""
         for dumps in (_by_value, cloudpickle.dumps):
             try:

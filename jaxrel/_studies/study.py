@@ -4,7 +4,7 @@ import contextlib
 import copy
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -76,7 +76,7 @@ class Study:
     def __init__(
         self,
         family: Model,
-        truth: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+        truth: Mapping[str, object] | Sequence[Mapping[str, object]],
         plans: Sequence[Plan] | Mapping[str, Plan],
         estimators: Mapping[str, AnyEstimator],
         targets: Sequence[TargetLike],
@@ -112,8 +112,8 @@ class Study:
         keep: bool = False,
         progress: bool | None = None,
         chunk: int | None = None,
-        devices: Sequence[Any] | None = None,
-        client: Any = None,
+        devices: Sequence[jax.Device] | None = None,
+        client: object = None,
     ) -> StudyResult:
         """Run the study. Beyond rounding, the result does not depend on how the work is divided.
 
@@ -145,7 +145,7 @@ class Study:
         team = Team.join(identity, (self.replicates, precision, limit, keep)) if shared else None
 
         def lead(compute: Compute, size: int) -> Totals:
-            def compare_format_1(record: dict[str, Any]) -> str | None:
+            def compare_format_1(record: dict[str, object]) -> str | None:
                 return format1.difference(record, planned, self._snapshot.load(), identity)
 
             store = None if checkpoint is None else Checkpoint(checkpoint, identity, compare_format_1)
@@ -192,7 +192,7 @@ class Study:
         return f"Study({size}, {len(rules)} estimates of {len(targets)} targets)"
 
 
-def _count(value: Any, name: str) -> int:
+def _count(value: int, name: str) -> int:
     if whole(value, name) >= 2**31:
         raise ValueError(f"{name} must be below 2^31, got {value}")
     return int(value)

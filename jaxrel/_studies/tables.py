@@ -28,7 +28,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def as_csv(rows: list[Row]) -> str:
-    def guarded(value: Any) -> Any:
+    def guarded(value: object) -> object:
         """A spreadsheet would run a label that starts like a formula."""
         return "'" + value if isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r]", value) else value
 

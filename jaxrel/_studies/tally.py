@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.status import Status, usable
 
 
@@ -59,7 +60,7 @@ def _counted(codes: Any) -> Any:
     return statuses
 
 
-def by_status(counts: Any) -> Any:
+def by_status(counts: Values) -> Values:
     """The same table, from one with a row for each `Status` in turn."""
     seen = {_row(status): own for status, own in zip(Status, counts, strict=True) if own.any()}
     statuses = np.zeros((max(seen, default=0) + 1, *counts.shape[1:]))
@@ -68,14 +69,14 @@ def by_status(counts: Any) -> Any:
     return statuses
 
 
-def troubles(counts: Any) -> dict[Status, int]:
+def troubles(counts: Values) -> dict[Status, int]:
     """From one column of such a table, the statuses other than OK that occurred, and how often."""
     return {
         status: int(n) for status in Status if status and _row(status) < len(counts) and (n := counts[_row(status)])
     }
 
 
-def padded_sum(first: Any, second: Any) -> Any:
+def padded_sum(first: Values, second: Values) -> Values:
     """Of two tables of counts, which may have different numbers of rows."""
     longer, shorter = sorted((first, second), key=len, reverse=True)
     return np.concatenate([longer[: len(shorter)] + shorter, longer[len(shorter) :]])
@@ -122,7 +123,7 @@ def add(total: Tally, part: Tally) -> Tally:
     return others | counts
 
 
-def mean_and_error(count: Any, total: Any, squares: Any) -> tuple[Any, Any]:
+def mean_and_error(count: Values, total: Values, squares: Values) -> tuple[Values, Values]:
     """A mean and its Monte Carlo standard error, from the sums of 1, x and x^2."""
     with np.errstate(all="ignore"):
         mean = np.divide(total, count)
@@ -131,12 +132,12 @@ def mean_and_error(count: Any, total: Any, squares: Any) -> tuple[Any, Any]:
         )
 
 
-def risks(sums: Tally) -> tuple[Any, Any]:
+def risks(sums: Tally) -> tuple[Values, Values]:
     """Every rule's risk and its error, with shape (losses, targets, rules). The first loss is squared error."""
     return mean_and_error(*(np.diagonal(sums[name], axis1=-2, axis2=-1) for name in ("pairs", "loss", "loss_squared")))
 
 
-def differences(sums: Tally) -> tuple[Any, Any]:
+def differences(sums: Tally) -> tuple[Values, Values]:
     """The risk of rule i less that of rule j where both succeeded, with shape (losses, targets, i, j)."""
     first, second = sums["loss"], sums["loss_squared"]
     return mean_and_error(sums["pairs"], first - first.mT, second + second.mT - 2 * sums["loss_product"])

@@ -59,7 +59,7 @@ def _entries(rows: list[Row], measures: list[str], level: float | None, ranks: b
     return entries
 
 
-def _layout(results: list[Row], rows: Any, columns: Any) -> tuple[list[str], list[str]]:
+def _layout(results: list[Row], rows: Any, columns: str | Sequence[str]) -> tuple[list[str], list[str]]:
     """By default the rows have every label that varies and that the columns lack."""
     columns = as_list(columns, "columns")
     for name in (*columns, *(() if rows is None else as_list(rows, "rows"))):
@@ -80,7 +80,12 @@ def _layout(results: list[Row], rows: Any, columns: Any) -> tuple[list[str], lis
 
 
 def pivot(
-    results: list[Row], level: float | None, measures: str | Sequence[str], rows: Any, columns: Any, ranks: bool
+    results: list[Row],
+    level: float | None,
+    measures: str | Sequence[str],
+    rows: str | Sequence[str] | None,
+    columns: str | Sequence[str],
+    ranks: bool,
 ) -> Any:
     import pandas as pd
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel._core.arrays import AnyArray
 from jaxrel._core.record import Record, arguments, is_concrete
 from jaxrel._model.full import FullModel
 from jaxrel.plans._user import UserPlan
@@ -31,7 +32,7 @@ def describe(value: Any) -> Any:
     return np.asarray(value, dtype=float).tolist() if is_concrete(value) else "traced"
 
 
-def stream(*parts: Any) -> Any:
+def stream(*parts: object) -> AnyArray:
     """Two 32-bit words from a description."""
     digest = hashlib.sha256(json.dumps([describe(part) for part in parts], sort_keys=True).encode()).digest()
     return np.frombuffer(digest[:8], dtype="<u4")

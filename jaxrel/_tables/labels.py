@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 
 class TeX(str):
@@ -104,7 +103,7 @@ def in_markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|~&$#])", r"\\\1", printable(text))
 
 
-def index(keys: Sequence[tuple[Any, ...]], names: Sequence[str | None]) -> Any:
+def index(keys: Sequence[tuple[object, ...]], names: Sequence[str | None]) -> object:
     """A pandas index that keeps its labels as the objects that they are. pandas would make a `TeX` plain text."""
     import pandas as pd
 

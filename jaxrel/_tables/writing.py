@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Hashable, Mapping
 from typing import Any, NamedTuple
 
 from jaxrel._core.checks import whole
@@ -30,7 +30,7 @@ class _Cells(NamedTuple):
     notes: list[str]
 
 
-def _as_frame(table: Any) -> Any:
+def _as_frame(table: object) -> Any:
     import pandas as pd
 
     if isinstance(table, pd.Series):
@@ -52,7 +52,9 @@ def _number(value: Any, digits: int, exact: bool) -> str:
     return f"{value:.{digits}f}"
 
 
-def _cells(table: Any, digits: Any, labels: Mapping[Any, str] | None, style: _Style) -> _Cells:
+def _cells(
+    table: object, digits: int | Mapping[Hashable, int], labels: Mapping[Hashable, str] | None, style: _Style
+) -> _Cells:
     import pandas as pd
 
     frame = _as_frame(table)
@@ -69,11 +71,11 @@ def _cells(table: Any, digits: Any, labels: Mapping[Any, str] | None, style: _St
             raise ValueError(f"the table has no label {quoted(name)}")
     best, counts = frame.attrs.get("best", ()), set(frame.attrs.get("counts", ()))
 
-    def label(value: Any) -> str:
+    def label(value: object) -> str:
         value = (labels or {}).get(value, value)
         return "" if value is None else style.text(value if isinstance(value, str) else str(value))
 
-    def entry(value: Any, keys: tuple[Any, ...]) -> str:
+    def entry(value: object, keys: tuple[object, ...]) -> str:
         if isinstance(value, Mapping):
             return ", ".join(f"{label(name)} {entry(number, keys)}" for name, number in value.items())
         if value is None or value is pd.NA or value != value:
@@ -123,10 +125,10 @@ def _latex_number(text: str) -> str:
 
 
 def to_latex(
-    table: Any,
-    digits: int | Mapping[Any, int] = 4,
+    table: object,
+    digits: int | Mapping[Hashable, int] = 4,
     *,
-    labels: Mapping[Any, str] | None = None,
+    labels: Mapping[Hashable, str] | None = None,
     caption: str | None = None,
 ) -> str:
     r"""A LaTeX ``tabular`` that needs no package. Text is escaped, unless it is a `TeX`.
@@ -161,7 +163,9 @@ def to_latex(
     return "\n".join([*top, *lines, *notes, r"\end{table}"]) + "\n"
 
 
-def to_markdown(table: Any, digits: int | Mapping[Any, int] = 4, *, labels: Mapping[Any, str] | None = None) -> str:
+def to_markdown(
+    table: object, digits: int | Mapping[Hashable, int] = 4, *, labels: Mapping[Hashable, str] | None = None
+) -> str:
     r"""A Markdown table, with its notes beneath it. Text is escaped, unless it is a `TeX`.
 
     Parameters

@@ -1,12 +1,12 @@
 """Burr XII, R(t) = (1 + (t / scale)^c)^-k, with one of its three parameters held at 1."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.arrays import ByName
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.exponent import Exponent
 from jaxrel._model.family import Family
@@ -16,7 +16,7 @@ from jaxrel._numerics.special import log_expm1_of_log, log_softplus
 
 
 def _burr(
-    name: str, parameters: list[str], roles: tuple[str | None, ...], initial: Callable[[LifeData], Any]
+    name: str, parameters: list[str], roles: tuple[str | None, ...], initial: Callable[[LifeData], object]
 ) -> Family:
     """``roles`` names the parameters that play c, k and the scale."""
 
@@ -57,13 +57,13 @@ def _burr(
     )
 
 
-def _start_burr12(data: LifeData) -> dict[str, Array]:
+def _start_burr12(data: LifeData) -> ByName:
     centre, spread = log_moments(data)
     # With times far above 1 a large c is already on the Pareto plateau, so start below it.
     return {"c": 1.0 / jnp.maximum(spread, centre / 2)}
 
 
-def _start_loglogistic(data: LifeData) -> list[dict[str, Array]]:
+def _start_loglogistic(data: LifeData) -> list[ByName]:
     centre, spread = log_moments(data)
     return [{"shape": 1.8 / spread, "scale": jnp.exp(centre)}, {"shape": jnp.ones(()), "scale": data.duration}]
 

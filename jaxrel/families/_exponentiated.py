@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import ByName, Pair
 from jaxrel._data.life_data import LifeData, last_survival
 from jaxrel._data.rows import Rows
 from jaxrel._model.curves import Curve
@@ -61,7 +62,7 @@ def _triangle_rate(t: Array, params: Params) -> Array:
 
 
 def _triangle_totals(exact: Rows, censored: Rows) -> Totals:
-    def evaluate(params: Params) -> tuple[Array, Array]:
+    def evaluate(params: Params) -> Pair:
         # A failure beyond sigma has no density, which the rate's NaN passes on.
         blocks = [(rows.count, jnp.minimum(rows.time, params["sigma"])) for rows in (exact, censored) if rows.size]
         total = sum(jnp.sum(computed_once(-count * _log_triangle(time, params))) for count, time in blocks)
@@ -141,7 +142,7 @@ def _weibull_rate(t: Array, params: Params) -> Array:
     return params.log("shape") - jnp.log(t) + (log_h - log1mexp_of_log(log_h)) - jnp.exp(log_h)
 
 
-def _start_exponentiated_weibull(data: LifeData) -> list[dict[str, Array]]:
+def _start_exponentiated_weibull(data: LifeData) -> list[ByName]:
     centre, spread = log_moments(data)
     return [
         {"shape": 1.0 / spread, "scale": jnp.exp(centre + spread / 2)},

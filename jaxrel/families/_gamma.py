@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.arrays import ByName, Pair
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments
@@ -10,7 +11,7 @@ from jaxrel._model.params import Params
 from jaxrel._numerics.incomplete import log_gamma_tails
 
 
-def _tails(t: Array, params: Params) -> tuple[Array, Array]:
+def _tails(t: Array, params: Params) -> Pair:
     return log_gamma_tails(params["shape"], jnp.log(t) - params.log("scale"))
 
 
@@ -19,7 +20,7 @@ def _log_pdf(t: Array, params: Params) -> Array:
     return params["shape"] * log_x - jnp.exp(log_x) - lax.lgamma(params["shape"]) - jnp.log(t)
 
 
-def _initial(data: LifeData) -> list[dict[str, Array]]:
+def _initial(data: LifeData) -> list[ByName]:
     centre, spread = log_moments(data)
     shape = 1.0 / spread**2 + 0.5 / spread
     return [{"shape": shape, "scale": jnp.exp(centre) / shape}, {"shape": jnp.ones(()), "scale": data.duration}]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import ByName, Pair
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments, log_moments_of_all
@@ -36,7 +37,7 @@ def _outer_tail(w: Array, q: Array) -> Array:
     )
 
 
-def _tails(t: Array, params: Params) -> tuple[Array, Array]:
+def _tails(t: Array, params: Params) -> Pair:
     """log F and log R."""
     w, q = jnp.broadcast_arrays((jnp.log(t) - params["mu"]) / params["sigma"], jnp.asarray(params["q"], float))
     near = jnp.abs(q) < SMALL_Q
@@ -53,7 +54,7 @@ def _log_pdf(t: Array, params: Params) -> Array:
     return log_gamma_density(w, jnp.asarray(params["q"], float)) - params.log("sigma") - jnp.log(t)
 
 
-def _initial(data: LifeData) -> list[dict[str, Array]]:
+def _initial(data: LifeData) -> list[ByName]:
     centre, spread = log_moments(data)
     sigma = log_moments_of_all(data)[1]
     return [{"mu": centre + 0.5 * q * spread, "sigma": sigma, "q": jnp.full((), q)} for q in (0.1, 1.0, -1.0)]

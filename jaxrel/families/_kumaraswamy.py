@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Pair
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.rows import Rows
 from jaxrel._model.exponent import Exponent, Totals
@@ -29,7 +30,7 @@ def _kumaraswamy(name: str, m: int) -> Family:
         failures, inverses = jnp.sum(exact.count), jnp.sum(exact.count * blocks[0][1])
         constant = failures * math.log(m) - (m + 1) * jnp.sum(exact.count * fast.log(exact.time))
 
-        def evaluate(params: Params) -> tuple[Array, Array]:
+        def evaluate(params: Params) -> Pair:
             s = params["s"]
             # Past x = -log(eps), -log(1 - exp(-x)) is exp(-x), so a common shift keeps it from underflowing.
             shift = jnp.maximum(s * least + math.log(eps()), 0.0)

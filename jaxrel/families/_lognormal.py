@@ -1,15 +1,15 @@
 """The lognormal distribution: log T is normal with mean mu and standard deviation sigma."""
 
-import math
-
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.arrays import ByName
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments_of_all
 from jaxrel._model.params import POSITIVE, REAL, Params
 from jaxrel._numerics import normal
+from jaxrel._numerics.special import LOG_TWO_PI
 
 
 def _standardise(t: Array, params: Params) -> Array:
@@ -17,14 +17,14 @@ def _standardise(t: Array, params: Params) -> Array:
 
 
 def _log_pdf(t: Array, params: Params) -> Array:
-    return -(_standardise(t, params) ** 2 + math.log(2 * math.pi)) / 2 - jnp.log(t) - params.log("sigma")
+    return -(_standardise(t, params) ** 2 + LOG_TWO_PI) / 2 - jnp.log(t) - params.log("sigma")
 
 
 def _log_time(log_h: Array, params: Params) -> Array:
     return params["mu"] + params["sigma"] * normal.at_log_hazard(log_h)
 
 
-def _initial(data: LifeData) -> dict[str, Array]:
+def _initial(data: LifeData) -> ByName:
     centre, spread = log_moments_of_all(data)
     return {"mu": centre, "sigma": spread}
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Pair, Scalar
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.rows import Rows
 from jaxrel._model.exponent import Exponent, Totals
@@ -18,10 +18,10 @@ from jaxrel._model.likelihood import failure_times
 from jaxrel._model.params import Params
 from jaxrel._numerics import moments
 
-Getter = Callable[[Params], Any]
+Getter = Callable[[Params], Scalar]
 
 
-def _shape_step(shape: Array, mean: Array, blocks: list[tuple[Array, Array]]) -> Array:
+def _shape_step(shape: Array, mean: Array, blocks: list[Pair]) -> Array:
     """A fourth-order (Householder) step in log(shape), from counts and log times whose failures have this mean.
 
     The profile score is 0 where shape * gap = 1, and the logarithm of that is almost linear in log(shape).
@@ -91,7 +91,7 @@ def _weibull(
         failures, log_times = jnp.sum(exact.count), jnp.sum(computed_once(exact.count * blocks[0][1]))
         blocks = [(count, log_t - last) for count, log_t in blocks]
 
-        def evaluate(params: Params) -> tuple[Array, Array]:
+        def evaluate(params: Params) -> Pair:
             exposure = moments.power_sum(jnp.asarray(shape(params), float), blocks)
             log_rates = failures * (log_factor + log_shape(params)) + (shape(params) - 1.0) * log_times
             return log_rates, log_factor + shape(params) * last + jnp.log(exposure)

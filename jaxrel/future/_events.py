@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Data, Real
 from jaxrel._core.record import arguments, is_concrete, quoted, show, static
 from jaxrel._data.conditions import CAUSE, Conditions, in_words, read_conditions
 from jaxrel._data.life_data import LifeData, conditions_of, is_weighted
@@ -33,18 +34,18 @@ class Event(Target):
     """Whether it concerns the units of life data that are still running."""
     data_kind: ClassVar[type] = LifeData
 
-    def is_simulated(self, model: Any) -> bool:
+    def is_simulated(self, model: FullModel) -> bool:
         """Whether its distribution has no formula, even given the parameters."""
         return bool(model.lots)
 
-    def located(self, model: Any, data: Any) -> "Event":
+    def located(self, model: FullModel, data: Data) -> "Event":
         """The event with whatever it names looked up in the data."""
         return self
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: FullModel, params: Params) -> Array:
         raise ValueError(f"{self!r} is an event, not a function of the parameters: give it to predict")
 
-    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+    def counted(self, x: Array, model: FullModel, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
         """A number, and rows of units with their log chances of surviving.
 
         A count is at most x if at most that number fail. A time is at most x if more do.
@@ -56,28 +57,28 @@ class Event(Target):
         few = at_most(number, trials, -jnp.expm1(log_survival))
         return few if self.discrete else 1 - few
 
-    def deviate(self, x: Array, model: Any, data: LifeData, params: Params) -> Array:
+    def deviate(self, x: Array, model: FullModel, data: LifeData, params: Params) -> Array:
         """Roughly the normal quantile of `cdf`, which keeps its order far into the tails."""
         return deviate(*self.counted(x, model, data, params)) * (1 if self.discrete else -1)
 
-    def possible(self, data: LifeData) -> Any:
+    def possible(self, data: LifeData) -> bool:
         return True
 
-    def check(self, data: Any) -> None:
+    def check(self, data: Data) -> None:
         if is_concrete(self, data) and not self.possible(data):
             raise ValueError(f"{self!r} cannot happen, with {_running(data):g} units still running")
 
-    def check_model(self, model: Any) -> None:
+    def check_model(self, model: FullModel) -> None:
         if model.life is None:
             raise ValueError(model.lacks_life(f"a prediction of {self!r}"))
         if model.is_discrete and not self.discrete:
             raise ValueError(f"{self!r} needs a continuous life: for a discrete one, predict future.failures")
 
-    def origin(self, data: LifeData) -> Any:
+    def origin(self, data: LifeData) -> float:
         """The least time at which it can come."""
         return 0.0
 
-    def invert(self, cdf: Cdf, inputs: Any, data: LifeData, p: Any) -> Array:
+    def invert(self, cdf: Cdf, inputs: object, data: LifeData, p: Real) -> Array:
         """Where a cdf of this event, or any increasing function of it, reaches ``p``. A time may be infinite."""
         origin, unit, detached = lax.stop_gradient((self.origin(data), data.duration, (inputs, p)))
 
@@ -89,13 +90,13 @@ class Event(Target):
         time = implicit(lambda x, given: cdf(x, given[0]) - given[1], origin + unit * jnp.exp(u), (inputs, p))
         return jnp.where(u > log_huge() / 2 - 1, jnp.inf, time)
 
-    def draw(self, key: Array, model: Any, data: LifeData, params: Params) -> Array:
+    def draw(self, key: Array, model: FullModel, data: LifeData, params: Params) -> Array:
         inputs = self, model, data, dict(params), params.logs
         value = self.invert(lambda x, a: a[0].cdf(x, a[1], a[2], Params(*a[3:])), inputs, data, jax.random.uniform(key))
         return jnp.where(self.possible(data), value, jnp.nan)
 
 
-def _running(data: LifeData) -> Any:
+def _running(data: LifeData) -> Array:
     if is_weighted(data.right):
         raise ValueError("a prediction needs whole units that are still running, and the data have fractional weights")
     return data.right.count.sum()
@@ -105,7 +106,7 @@ def _running_lives(model: FullModel, data: LifeData) -> Lifetime:
     return model.under(conditions_of(data, "right", model.needs))
 
 
-def _log_survival(model: Any, data: LifeData, params: Params, until: Array) -> Array:
+def _log_survival(model: FullModel, data: LifeData, params: Params, until: Array) -> Array:
     """Of each running unit, to the age ``until``."""
     life = _running_lives(model, data)
     now, then = (
@@ -115,9 +116,9 @@ def _log_survival(model: Any, data: LifeData, params: Params, until: Array) -> A
 
 
 class NextFailure(Event):
-    k: Any
+    k: Array | int
 
-    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+    def counted(self, x: Array, model: FullModel, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
         return self.k - 1.0, data.right.count, _log_survival(model, data, params, x)
 
     def possible(self, data: LifeData) -> Any:
@@ -131,22 +132,22 @@ class NextFailure(Event):
 
 
 class OrderStatistic(Event):
-    k: Any
-    n: Any
+    k: Array | int
+    n: Real
     conditions: Conditions
     reads_fleet = False
 
-    def at(self, **conditions: Any) -> Target:
+    def at(self, **conditions: object) -> Target:
         return self._replace(conditions=read_conditions(self.conditions | conditions, ()))
 
-    def prepared(self, family: Any) -> Target:
+    def prepared(self, family: FullModel) -> Target:
         check_conditions(family, self.conditions)
         return self
 
     def allowed_below_zero(self) -> Allowed:
         return [(self.conditions, NEGLIGIBLE_MASS / self.n)]
 
-    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+    def counted(self, x: Array, model: FullModel, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
         log_survival = model.under(self.conditions).curve_anywhere("log_reliability", x, params)
         return self.k - 1.0, jnp.ones(1) * self.n, log_survival[None]
 
@@ -157,14 +158,14 @@ class OrderStatistic(Event):
 
 
 class Failures(Event):
-    within: Any
+    within: Array
     warranty: Any = None
     sales: Any = None
     cause: str | None = static(default=None)
 
     discrete = True
 
-    def check_model(self, model: Any) -> None:
+    def check_model(self, model: FullModel) -> None:
         super().check_model(model)
         if self.sales is not None and (model.needs or model.lots):
             raise ValueError(
@@ -173,7 +174,7 @@ class Failures(Event):
         if self.cause is not None and CAUSE not in model.components.get(self.cause, ()):
             raise ValueError(f"{model.name} has no failure mode {quoted(self.cause)}")
 
-    def counted(self, x: Array, model: Any, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+    def counted(self, x: Array, model: FullModel, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
         (age, trials), limit = data.right, jnp.inf if self.warranty is None else self.warranty
         until = jnp.minimum(age + self.within, limit)
         log_survival = _log_survival(model, data, params, until)
@@ -192,17 +193,17 @@ class Failures(Event):
             log_survival = jnp.log1p(share * jnp.expm1(log_survival))
         return jnp.floor(x), trials, log_survival
 
-    def _units(self, data: LifeData) -> Any:
+    def _units(self, data: LifeData) -> Array:
         return _running(data) + (0.0 if self.sales is None else self.sales.sum())
 
-    def mean(self, model: Any, data: LifeData, params: Params) -> Array:
+    def mean(self, model: FullModel, data: LifeData, params: Params) -> Array:
         _, trials, log_survival = self.counted(jnp.zeros(()), model, data, params)
         return -jnp.sum(trials * jnp.expm1(log_survival))
 
     def possible(self, data: LifeData) -> Any:
         return self._units(data) > 0
 
-    def invert(self, cdf: Cdf, inputs: Any, data: LifeData, p: Any) -> Array:
+    def invert(self, cdf: Cdf, inputs: object, data: LifeData, p: Real) -> Array:
         return least_count(cdf, inputs, p, self._units(data))
 
     def __repr__(self) -> str:
@@ -221,9 +222,9 @@ class OnePlus(Target):
     def range(self, family: Any) -> Range:
         return self.bounds
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: FullModel, params: Params) -> Array:
         given = family, self.data, params
         return 1 + (self.event.mean(*given) if self.x is None else self.event.cdf(self.x, *given))
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: FullModel, params: Params) -> Array:
         return jnp.log(self.value(family, params))

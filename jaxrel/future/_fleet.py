@@ -5,15 +5,15 @@ is then given by a Gauss rule for the distribution of the ages, whose weights ar
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import Values, on_host
 from jaxrel._data import conditions as settings
 from jaxrel._data.life_data import LifeData, no_data
 from jaxrel._data.rows import Rows
+from jaxrel._model.params import Names
 from jaxrel._numerics import gauss
 
 _NODES = 12
@@ -23,7 +23,7 @@ _FEW_ROWS = 128
 """Up to this many are used as they are."""
 
 
-def summaries(data: LifeData, needs: tuple[str, ...]) -> Iterator[LifeData]:
+def summaries(data: LifeData, needs: Names) -> Iterator[LifeData]:
     """Ever finer stand-ins for the running units of known data, for as long as they save most of the rows."""
     data = on_host(data)
     used = np.flatnonzero(data.right.count)
@@ -48,7 +48,7 @@ def summaries(data: LifeData, needs: tuple[str, ...]) -> Iterator[LifeData]:
         yield no_data()._replace(right=Rows(np.exp(nodes), weights), conditions=conditions)
 
 
-def _rule(x: Any, count: Any) -> tuple[Any, Any]:
+def _rule(x: Values, count: Values) -> tuple[Values, Values]:
     """For these sorted points. If few are distinct, they are their own rule."""
     starts = np.flatnonzero(np.diff(x, prepend=-np.inf))
     x, count = x[starts], np.add.reduceat(count, starts)

@@ -1,6 +1,5 @@
 """Independent failure modes, of which the first ends the unit."""
 
-from collections.abc import Mapping
 from typing import Any, Self
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile import fast
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import ByName, Real, namespace
 from jaxrel._core.record import internal, quoted
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data import conditions as settings
@@ -21,7 +20,7 @@ from jaxrel._model.curves import Curve
 from jaxrel._model.full import Likelihood
 from jaxrel._model.lifetime import Derived, Lifetime, inverted
 from jaxrel._model.likelihood import by_row, log_moments, weighted
-from jaxrel._model.params import Params
+from jaxrel._model.params import Params, ParamValues, Range
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import log_sum_exp
 from jaxrel.models._parts import Parts, Separable
@@ -33,7 +32,7 @@ class FirstOf(Derived):
     def __init__(self, modes: dict[str, Lifetime], total: Curve | None = None) -> None:
         self.modes = modes
 
-        def summed(name: str) -> Any:
+        def summed(name: str) -> Curve:
             return lambda t, params: log_sum_exp(self.each(name, t, params), axis=0)
 
         def digits(t: Array, params: Params) -> Array:
@@ -46,7 +45,7 @@ class FirstOf(Derived):
     def each(self, name: str, t: Array, params: Params) -> Array:
         return jnp.stack(jnp.broadcast_arrays(*(life.curve(name, t, params) for life in self.modes.values())))
 
-    def log_shares(self, lower: Any, upper: Array, params: Params) -> Array:
+    def log_shares(self, lower: Array, upper: Array, params: Params) -> Array:
         """Each mode's share of the failures in (lower, upper], by the tanh-sinh rule. NaN if that is too rough."""
         rule = trapezoid.on_the_interval(trapezoid.Rule(*np.pi * np.array(trapezoid.on_the_line(-4.0, 3.0, 113))))
         t = lower + (upper - lower) * rule.points[:, None].clip(1e-30)
@@ -116,7 +115,7 @@ class CompetingRisks(Parts):
         untimed = data._replace(left=no_rows(), lower=no_rows(), upper=no_rows(), cutoff=no_rows())
         return {label: _alone(untimed, {"exact": _caused(data, "exact", label)}) for label in self.labels}
 
-    def range(self, name: str, data: LifeData) -> Any:
+    def range(self, name: str, data: LifeData) -> Range:
         if name in self.data_bound and (data.left.size or data.lower.size) and name in self.free:
             raise ValueError(f"with failures between inspections, {name} must be fixed")
         return super().range(name, data)
@@ -148,7 +147,7 @@ class CompetingRisks(Parts):
             )
         return data._replace(conditions={k: conditions[k] | {CAUSE: causes[k]} for k in CONDITIONED})
 
-    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+    def detail(self, code: int, data: LifeData, params: ParamValues) -> str:
         unfailed = [quoted(label) for label in self.labels if _failures(data, label) == 0]
         named = code == Status.TOO_FEW_LEVELS and unfailed
         return f"no failure has the cause {' or '.join(unfailed)}" if named else super().detail(code, data, params)
@@ -175,17 +174,17 @@ def _sets_of_causes(data: LifeData, kind: str) -> list[str]:
     return [cause for cause in causes.names if len(settings.candidates(cause)) > 1] if causes else []
 
 
-def _failures(data: LifeData, label: str) -> Any:
+def _failures(data: LifeData, label: str) -> Real:
     return sum((getattr(data, kind).count * _caused(data, kind, label)).sum() for kind in ("exact", "left", "lower"))
 
 
-def _intervals(data: LifeData) -> list[tuple[str, Any, Rows]]:
+def _intervals(data: LifeData) -> list[tuple[str, Array, Rows]]:
     """Each kind of untimed failure, with its lower ends and its rows at the upper ones."""
     kinds = ("left", 0 * data.left.time, data.left), ("lower", data.lower.time, data.upper)
     return [kind for kind in kinds if kind[2].size]
 
 
-def _alone(data: LifeData, shares: dict[str, Any]) -> LifeData:
+def _alone(data: LifeData, shares: ByName) -> LifeData:
     """These shares of the failures in each block stay. The rest become suspensions at the last time that they ran."""
     ended = [kind for kind in ("exact", "lower") if kind in shares]
     others = [Rows(getattr(data, kind).time, getattr(data, kind).count * (1.0 - shares[kind])) for kind in ended]
@@ -227,7 +226,7 @@ class CompetingLikelihood(Separable):
                 total += self._of_causes(kind, causes, self._lives[kind].log_shares(lower, upper.time, params))
         return total
 
-    def _of_causes(self, kind: str, causes: list[str], by_mode: Array) -> Any:
+    def _of_causes(self, kind: str, causes: list[str], by_mode: Array) -> Real:
         """What the rows with these causes add. ``by_mode`` has each mode's log hazard, or its log share."""
         rows, total = getattr(self.data, kind), jnp.zeros(())
         for cause in causes:
@@ -240,7 +239,7 @@ class CompetingLikelihood(Separable):
         """Early failures of unknown cause lean to the first modes, and late ones to the last."""
         data, labels, (centre, spread) = self.data, self.model.labels, log_moments(self.data)
 
-        def shares(index: int) -> dict[str, Array]:
+        def shares(index: int) -> ByName:
             found = {}
             for kind in [kind for kind in ("exact", "left", "lower") if getattr(data, kind).size]:
                 rank = jax.nn.sigmoid(1.7 * (fast.log(getattr(data, kind).time) - centre) / spread)

@@ -2,27 +2,30 @@
 
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
+from jax import Array
 
+from jaxrel._core.arrays import AnyArray
 from jaxrel._core.record import remembered, show
 from jaxrel._core.status import Status
 from jaxrel._data.conditions import CAUSE, Conditions
+from jaxrel._data.life_data import LifeData
 from jaxrel._model.around import Around
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel, check_life_model
 from jaxrel._model.model import Hints
-from jaxrel._model.params import Params
+from jaxrel._model.params import Names, Params, ParamValues
 
 
-def renamed(params: Mapping[str, Any], names: Mapping[str, str]) -> Params:
+def renamed(params: ParamValues, names: Mapping[str, str]) -> Params:
     """Those of ``names`` that are set, each under its key."""
     sources = params, getattr(params, "logs", {})
     return Params(*({new: source[old] for new, old in names.items() if old in source} for source in sources))
 
 
-def over_starts(start: Callable[[Any], Params], inputs: Any) -> list[Params]:
+def over_starts(start: Callable[[Array], Params], inputs: AnyArray) -> list[Params]:
     """A start for each row of ``inputs``, traced once."""
     found = jax.vmap(lambda row: (dict(params := start(row)), params.logs))(inputs)
     return [Params(*jax.tree.map(operator.itemgetter(row), found)) for row in range(len(inputs))]
@@ -37,7 +40,7 @@ class Composite(LifeModel):
     def _arguments(self) -> str:
         raise NotImplementedError
 
-    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+    def detail(self, code: int, data: LifeData, params: ParamValues) -> str:
         return at_ends(self, code, params)
 
     def __repr__(self) -> str:
@@ -49,14 +52,14 @@ def in_words_with_fixed(model: FullModel, arguments: str) -> str:
     return f"{type(model).__name__}({arguments})" + (f".fix({fixed})" if fixed else "")
 
 
-def at_ends(model: FullModel, code: int, params: Mapping[str, Any]) -> str:
+def at_ends(model: FullModel, code: int, params: ParamValues) -> str:
     """The parameters that a fit left on the boundary."""
     values = {name: round(float(params[name]), 12) for name in model.hints.boundary_parameters if name in model.free}
     ends = [f"{name} = {value:g}" for name, value in values.items() if value in model.ranges[name]]
     return ", ".join(ends) if code == Status.ON_BOUNDARY else ""
 
 
-def check_part(model: Any, whole: "Composite") -> None:
+def check_part(model: LifeModel, whole: "Composite") -> None:
     check_life_model(model, "a model that is made from others", with_lots=True)
     if whole.is_outermost and isinstance(model, Composite) and model.is_outermost:
         names = type(whole).__name__, type(model).__name__
@@ -98,7 +101,7 @@ class Wrapper(Composite, Around):
         return base._replace(boundary_parameters=kept, well_behaved=regular, matrix_products=False)
 
     @property
-    def accepts(self) -> tuple[str, ...]:
+    def accepts(self) -> Names:
         return tuple(dict.fromkeys(self.needs + self.base.accepts))
 
     def resolved(self, conditions: Conditions) -> Self:

@@ -1,17 +1,18 @@
 """A model from a user's functions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import Data
 from jaxrel._core.record import as_floats, quoted, static
 from jaxrel._model.curves import Curve
 from jaxrel._model.family import Family
 from jaxrel._model.formula import Code
 from jaxrel._model.model import Hints, Model
-from jaxrel._model.params import Range, read_boundary_parameters, read_ranges
+from jaxrel._model.params import ParamValues, Range, read_boundary_parameters, read_ranges
 
 
 class Custom(Model):
@@ -49,16 +50,16 @@ class Custom(Model):
     _ranges: tuple[tuple[str, Range], ...] = static()
     _hints: Hints = static()
     _log_likelihood: Code
-    _initial: Any
+    _initial: object
     _life: Model | None
 
     def __init__(
         self,
         name: str,
-        parameters: Sequence[str] | Mapping[str, Any],
-        log_likelihood: Callable[[Any, Mapping[str, Array]], Any],
+        parameters: Sequence[str] | Mapping[str, object],
+        log_likelihood: Callable[[Data, Mapping[str, Array]], ArrayLike],
         *,
-        initial: Any = None,
+        initial: object = None,
         cdf: Curve | None = None,
         reliability: Curve | None = None,
         life: Model | None = None,
@@ -88,10 +89,10 @@ class Custom(Model):
     def ranges(self) -> dict[str, Range]:
         return dict(self._ranges)
 
-    def log_likelihood(self, data: Any, params: Mapping[str, Any]) -> Array:
+    def log_likelihood(self, data: Data, params: ParamValues) -> Array:
         return self._log_likelihood(data, params)
 
-    def initial(self, data: Any) -> Any:
+    def initial(self, data: Data) -> object:
         return self._initial(data) if callable(self._initial) else self._initial
 
     @property

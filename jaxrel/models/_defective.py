@@ -1,7 +1,5 @@
 """A population of which only a part can fail."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +12,7 @@ from jaxrel._model.conditional import ConditionalLikelihood
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Derived, Lifetime, reachable_log_time
 from jaxrel._model.model import Hints
-from jaxrel._model.params import PROBABILITY, Params, Range
+from jaxrel._model.params import PROBABILITY, Names, Params, Range
 from jaxrel._numerics.special import log1mexp_of_log
 from jaxrel.models._composite import Wrapper
 from jaxrel.models._mixture import mixed_curves
@@ -46,7 +44,7 @@ class Defective(Wrapper):
 
     @property
     @internal
-    def data_bound(self) -> tuple[str, ...]:
+    def data_bound(self) -> Names:
         """A threshold is, but the end of a support is not: the immune units outlive it."""
         return tuple(name for name in self.base.data_bound if name in self.base.hints.boundary_parameters)
 
@@ -75,7 +73,7 @@ class Defective(Wrapper):
             own = jnp.log(-jnp.log1p(-jnp.exp(jnp.where(reached, log_share, -1.0))))
             return jnp.where(reached | whole, reachable_log_time(base, jnp.where(reached, own, level), params), jnp.inf)
 
-        def log_mean(params: Params) -> Any:
+        def log_mean(params: Params) -> Array:
             return jnp.where(params[FRACTION] == 1, base.curves.log_mean(params), jnp.inf)
 
         curves = mixed_curves(log_pdf, log_cdf, log_survivors)

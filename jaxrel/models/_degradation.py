@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.arrays import namespace, on_host
+from jaxrel._core.arrays import Data, namespace, on_host
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import as_scalar, internal, is_concrete, quoted, show, static
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._core.status import Status, StatusCode, flag, worst
 from jaxrel._data.conditions import Conditions, only, take
 from jaxrel._data.histories import label_of
 from jaxrel._data.life_data import CONDITIONED, LifeData
@@ -53,9 +53,9 @@ class Degradation(Process):
     """
 
     process: str = static()
-    threshold: Any
-    start: Any
-    _found_start: Any
+    threshold: Array
+    start: Array | None
+    _found_start: Array
     """That of the data to which it is bound."""
 
     data_kind, hidden = Readings, (DISTANCE,)
@@ -95,7 +95,7 @@ class Degradation(Process):
     def effects(self) -> None:
         """Its units are independent, since each has an effect of its own."""
 
-    def around(self, wrapper: Callable[..., LifeModel], *arguments: Any, **options: Any) -> Self:
+    def around(self, wrapper: Callable[..., LifeModel], *arguments: object, **options: object) -> Self:
         check_names(self, options, "there are terms for the unknown parameter")
         if options.keys() & {*self.fixed, UNIT_SD} or isinstance(self.independent, Regression):
             raise ValueError(f"give all terms in one Regression, and none for {UNIT_SD} or a fixed parameter")
@@ -121,27 +121,27 @@ class Degradation(Process):
     def spreads(self) -> dict[str, int]:
         return {UNIT_SD: 1} if UNIT_SD in self.ranges else {}
 
-    def large_spread(self, data: Any) -> Any:
+    def large_spread(self, data: Data) -> Array | float:
         return 1.0 if self._has_effects else self.path(data).rate_and_scatter()[0]
 
     @property
     @internal
-    def origin(self) -> Any:
+    def origin(self) -> Array:
         return self._found_start if self.start is None else self.start
 
     @property
-    def _direction(self) -> Any:
+    def _direction(self) -> Array:
         return namespace(self).where(self.threshold < self.origin, -1.0, 1.0)
 
     def _with_start(self, data: Readings) -> Self:
         known = data.has_initial.sum()
         return self._replace(_found_start=data.initial.sum() / namespace(data).maximum(known, 1.0))
 
-    def bound(self, data: Any) -> Self:
+    def bound(self, data: Readings) -> Self:
         model = super().bound(data)
         return Degradation._with_start(model, data) if isinstance(data, Readings) else model  # type: ignore[return-value]
 
-    def _starts(self, data: Readings) -> Any:
+    def _starts(self, data: Readings) -> Array:
         """Where each unit's path starts. A straight path's readings have errors, so it starts where all do."""
         own = (data.has_initial > 0) & (self.process != "linear")
         return namespace(data, self).where(own, data.initial, self.origin)[:, None]
@@ -150,7 +150,7 @@ class Degradation(Process):
     def path(self, data: Readings) -> Path:
         return Path(data.time, self._direction * (data.value - self._starts(data)), data.count)
 
-    def check(self, data: Any) -> None:
+    def check(self, data: Readings) -> None:
         if not (isinstance(data, Readings) and is_concrete(data, self.threshold, self.start)):
             return
         model = self._with_start(data := on_host(data))
@@ -261,14 +261,14 @@ class _WearLikelihood(Likelihood):
     def starts(self) -> list[Params]:
         return [self.model.starting_point(self.data)]
 
-    def inexact(self, params: Params) -> Any:
+    def inexact(self, params: Params) -> StatusCode:
         rule, integrand = self.model.rule(self.data, params)
         return flag(rule.misses_tolerance(integrand, self.model.base.nodes), Status.INEXACT_EFFECTS)
 
-    def flaw(self) -> Any:
+    def flaw(self) -> StatusCode:
         model, alone = self.model, jnp.sum(self.data.count[:, 0]) < 2
         design = model.member.likelihood(model.as_lives(self.data)).flaw() if model.needs and not model.has_nodes else 0
         return worst(flag(alone & (UNIT_SD in model.free), Status.TOO_FEW_LOTS), design)
 
-    def suspected_flaw(self) -> Any:
+    def suspected_flaw(self) -> StatusCode:
         return flag(jnp.all(self.data.count[:, 1:] == 0) & (UNIT_SD in self.model.free), Status.TOO_FEW_LOTS)

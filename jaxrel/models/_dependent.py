@@ -1,11 +1,12 @@
 """Failure modes that are tied by a copula."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import Pair
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import as_scalar, is_concrete, show, static
 from jaxrel._data.conditions import Conditions
@@ -20,7 +21,7 @@ from jaxrel.models._competing import CompetingLikelihood, CompetingRisks, FirstO
 from jaxrel.models._parts import Parts
 
 
-def _clayton(levels: Array, tau: Array) -> tuple[Array, Array]:
+def _clayton(levels: Array, tau: Array) -> Pair:
     """From each mode's log H: the unit's log H, and the logarithm of the factor on each mode's hazard.
 
     With theta = 2 tau / (1 - tau), exp(theta H) - 1 is the sum of the modes' exp(theta H_j) - 1.
@@ -38,7 +39,7 @@ def _clayton(levels: Array, tau: Array) -> tuple[Array, Array]:
     return total, x - theta * jnp.exp(total)
 
 
-def _gumbel(levels: Array, tau: Array) -> tuple[Array, Array]:
+def _gumbel(levels: Array, tau: Array) -> Pair:
     """With theta = 1 / (1 - tau), H^theta is the sum of the modes' H_j^theta."""
     theta, reached = 1 / (1 - tau), levels > -jnp.inf
     levels = jnp.where(reached, levels, 0.0)
@@ -69,7 +70,7 @@ class DependentRisks(CompetingRisks):
     DependentRisks({'a': exponential, 'b': exponential}, tau=0.5, copula='clayton')
     """
 
-    tau: Any
+    tau: ArrayLike
     copula: str = static()
 
     def __init__(
@@ -92,7 +93,7 @@ class DependentRisks(CompetingRisks):
         if not isinstance(alone := super().under(conditions), FirstOf):
             return alone
 
-        def joined(t: Array, params: Params) -> tuple[Array, Array]:
+        def joined(t: Array, params: Params) -> Pair:
             return _COPULAS[self.copula](alone.each("log_cumulative_hazard", t, params), jnp.asarray(self.tau))
 
         def among_others(place: int, life: Lifetime) -> Lifetime:

@@ -1,13 +1,14 @@
 """What a regression's terms look like over the units of a test."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._compile import vectors
+from jaxrel._core.arrays import ByName
 from jaxrel._core.status import Status, flag
 from jaxrel._data.conditions import Conditions, by_step
 from jaxrel._data.life_data import LifeData
@@ -19,7 +20,7 @@ from jaxrel._numerics.special import eps
 class Design:
     """Inner products of the terms, with a column of ones first. Measured from one unit, they keep their digits."""
 
-    def __init__(self, columns: Callable[[Conditions], dict[str, Array]], data: LifeData) -> None:
+    def __init__(self, columns: Callable[[Conditions], ByName], data: LifeData) -> None:
         assert data.conditions
         self.names: list[str] = []
         reached, failed = list[Array](), list[Array]()
@@ -41,7 +42,7 @@ class Design:
                 failed.append(last * (kind != "right"))
         self.reached, self.failed = moments.total(reached), moments.total(failed)
 
-    def centred(self, terms: dict[str, Array], *others: Array) -> moments.Table:
+    def centred(self, terms: ByName, *others: Array) -> moments.Table:
         table = moments.table([*others, *(terms[name] for name in self.names)])
         if isinstance(table, tuple):
             return *others, *(column - self.origin[i] for i, column in enumerate(table[len(others) :]))
@@ -60,7 +61,7 @@ class Design:
         root = jnp.where(lengths[:, None] > 0, lengths[:, None] * factors.triangle().T, 0.0)
         return root + root[:, :1] * jnp.append(0.0, self.origin[places[1:] - 1])
 
-    def dependence(self, names: Sequence[str], with_constant: bool, gram: Array) -> Any:
+    def dependence(self, names: Sequence[str], with_constant: bool, gram: Array) -> ArrayLike:
         """A status if these terms are linearly dependent over the units that ``gram`` counts."""
         if not names:
             return 0

@@ -1,13 +1,12 @@
 """Lives that are counted: in cycles, demands or whole days."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete
+from jaxrel._core.status import StatusCode
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.rows import Rows
@@ -124,5 +123,5 @@ class _DiscreteLikelihood(Likelihood):
     def valid(self) -> Array:
         return super().valid() & jnp.all((self.data.exact.time % 1 == 0) | (self.data.exact.count == 0))
 
-    def flaw(self) -> Any:
+    def flaw(self) -> StatusCode:
         return self.model.member.likelihood(self.data).flaw()

@@ -85,7 +85,7 @@ class Frailty(InLots):
         return True
 
     @internal
-    def usual_deviation(self, pooled: Params, data: LifeData) -> Any:
+    def usual_deviation(self, pooled: Params, data: LifeData) -> Array:
         return jnp.full((), 0.6)
 
     @internal

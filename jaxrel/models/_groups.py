@@ -1,7 +1,6 @@
 """Independent samples."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from jaxrel._data.life_data import LifeData, subset
 from jaxrel._model.full import Likelihood
 from jaxrel._model.life_model import PartsWithoutFailures
 from jaxrel._model.lifetime import Lifetime
+from jaxrel._model.params import ParamValues
 from jaxrel.models._like_groups import LikeGroups, lives_of_rows
 from jaxrel.models._parts import Parts, Separable
 
@@ -67,7 +67,7 @@ class Groups(Parts):
         return (GROUP, *super().needs)
 
     @property
-    def example(self) -> dict[str, Any]:
+    def example(self) -> dict[str, object]:
         return self.members[self.labels[0]].example | {GROUP: self.labels[0]}
 
     def resolved(self, conditions: Conditions) -> Self:
@@ -107,7 +107,7 @@ class Groups(Parts):
         conditions = {kind: rows | {GROUP: relabelled(rows[GROUP])} for kind, rows in (rest.conditions or {}).items()}
         return PartsWithoutFailures(lost, rest._replace(conditions=conditions))
 
-    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+    def detail(self, code: int, data: LifeData, params: ParamValues) -> str:
         if code == Status.TOO_FEW_LEVELS and (labels := self._labels_without_failures(data)):
             return f"no failure in group {', '.join(map(quoted, labels))}"
         return super().detail(code, data, params)

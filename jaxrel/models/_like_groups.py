@@ -1,5 +1,6 @@
 """The likelihood of many groups of one family, as one computation over all the rows."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,9 +9,10 @@ from jax import Array
 
 from jaxrel._compile import vectors
 from jaxrel._compile.batching import map_in_blocks
+from jaxrel._core.arrays import ByName
 from jaxrel._core.status import Status, flag
 from jaxrel._data.conditions import GROUP, Conditions
-from jaxrel._data.life_data import subset
+from jaxrel._data.life_data import LifeData, subset
 from jaxrel._model.conditional import ConditionalLikelihood
 from jaxrel._model.lifetime import Lifetime, with_parameters
 from jaxrel._model.params import Params
@@ -28,7 +30,7 @@ def lives_of_rows(model: Any, conditions: Conditions) -> Lifetime:
     member, places = model.members[model.labels[0]], _places(model, conditions)
 
     def of_rows(params: Params) -> Params:
-        def gathered(name: str, read: Any) -> Array:
+        def gathered(name: str, read: Callable[[str], Array]) -> Array:
             return (
                 read(name)
                 if name in model.shared
@@ -46,17 +48,17 @@ class LikeGroups(ConditionalLikelihood):
     def _each_group(self, function: Any) -> Any:
         """Of each group's own rows."""
 
-        def one(place: Array) -> Any:
+        def one(place: Array) -> object:
             return function(subset(self.data, lambda rows: _places(self.model, rows) == place))
 
         return map_in_blocks(
             one, (jnp.arange(len(self.model.labels)),), max(2**17 // sum(x.size for x in self.data.blocks), 1)
         )
 
-    def _own_starts(self, shared: Params) -> dict[str, Array]:
+    def _own_starts(self, shared: Params) -> ByName:
         member = self.model.members[self.model.labels[0]]._replace(fixed=dict(shared))
 
-        def start(sample: Any) -> dict[str, Array]:
+        def start(sample: LifeData) -> ByName:
             found = member.likelihood(sample).starts()[0]
             return {name: member.ranges[name].locate(found, name) for name in member.free}
 

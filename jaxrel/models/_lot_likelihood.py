@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._core.arrays import ByName, Flag, Pair, Scalar
+from jaxrel._core.status import Status, StatusCode, flag, worst
 from jaxrel._data.conditions import only
 from jaxrel._data.life_data import LifeData, named_blocks, used_kinds
 from jaxrel._data.rows import Rows
@@ -35,7 +36,7 @@ class LotLikelihood(Likelihood):
     def __init__(self, model: Any, data: LifeData, as_one_lot: bool = False) -> None:
         super().__init__(model, data)
         self._kinds = used_kinds(data)
-        places: tuple[dict[str, Any], int] = ({}, 1) if as_one_lot else model.places(data)
+        places: tuple[ByName, int] = ({}, 1) if as_one_lot else model.places(data)
         self._places, self.count = places
         self._conditions = {kind: only((data.conditions or {}).get(kind, {}), model.needs) for kind in self._kinds}
         self._lives = lives_by_kind(model.base, data)
@@ -52,7 +53,7 @@ class LotLikelihood(Likelihood):
         blocks = {kind: Rows(jnp.exp(x), getattr(self.data, kind).count) for kind, x in self._log_times.items()}
         return self.data._replace(**blocks)
 
-    def _by_lot(self, kind: str, values: Any) -> Array:
+    def _by_lot(self, kind: str, values: Scalar) -> Array:
         """Each lot's sum over the units in a block."""
         count = getattr(self.data, kind).count
         terms = count * jnp.where(count > 0, values, 0.0)
@@ -118,7 +119,7 @@ class LotLikelihood(Likelihood):
         value = jnp.sum(self.terms(params))
         return value if self.model.hints.keeps_digits else with_digits(value, self._lives, self.data, params)
 
-    def nodes(self, params: Params) -> tuple[Array, Array]:
+    def nodes(self, params: Params) -> Pair:
         """The distribution of each lot's z given its data: values along a first axis, and their probabilities."""
         z, terms = self._rule(params).terms(self._integrand(params), self.model.nodes)
         return z, terms / jnp.sum(terms, axis=0)
@@ -127,7 +128,7 @@ class LotLikelihood(Likelihood):
         """Of each lot's z given its data."""
         return self._rule(params).quantiles(self._integrand(params), p)
 
-    def inexact(self, params: Params) -> Any:
+    def inexact(self, params: Params) -> StatusCode:
         if self.is_proportional and self.model.has_closed_form:
             return 0
         missed = self._rule(params).misses_tolerance(self._integrand(params), self.model.nodes)
@@ -166,5 +167,5 @@ class LotLikelihood(Likelihood):
         single = jnp.all(self._sizes <= 1) & (self.model.spread in self.model.free)
         return worst(self._pooled.suspected_flaw(), flag(single, Status.TOO_FEW_LOTS))
 
-    def irregular(self, params: Params) -> Any:
+    def irregular(self, params: Params) -> Flag:
         return self._pooled.irregular(params)

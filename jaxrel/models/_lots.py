@@ -3,7 +3,7 @@
 import functools
 import inspect
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import AnyArray, ByName
 from jaxrel._core.checks import whole
 from jaxrel._core.record import internal, is_concrete, quoted, static
 from jaxrel._data.conditions import (
@@ -36,7 +37,7 @@ from jaxrel._data.rows import Rows
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Hints
-from jaxrel._model.params import POSITIVE, Params, Range, without_gradients
+from jaxrel._model.params import POSITIVE, Names, Params, ParamValues, Range, without_gradients
 from jaxrel._model.parts import EFFECT
 from jaxrel._numerics.peaked import placed
 from jaxrel.models._composite import Wrapper, check_part, part_in_words
@@ -62,7 +63,7 @@ class InLots(WrapsProcesses, Wrapper):
 
     @classmethod
     @internal
-    def inside(cls: Any, process: Process, /, *arguments: Any, **options: Any) -> Process | None:
+    def inside(cls: Any, process: Process, /, *arguments: object, **options: object) -> Process | None:
         """The lots of a process are its systems, unless ``by`` is given."""
         if not process.takes_lots:
             return None
@@ -95,11 +96,11 @@ class InLots(WrapsProcesses, Wrapper):
         return hints._replace(boundary_parameters=(*hints.boundary_parameters, self.spread), well_behaved=False)
 
     @property
-    def accepts(self) -> tuple[str, ...]:
+    def accepts(self) -> Names:
         return *super().accepts, self.by
 
     @property
-    def example(self) -> dict[str, Any]:
+    def example(self) -> dict[str, object]:
         return self.base.example | {self.by: "1"}
 
     def resolved_for_data(self, conditions: Conditions) -> Self:
@@ -138,7 +139,7 @@ class InLots(WrapsProcesses, Wrapper):
     def likelihood(self, data: LifeData) -> LotLikelihood:
         return LotLikelihood(self, data)
 
-    def log_likelihood(self, data: LifeData, params: Mapping[str, Any]) -> Array:
+    def log_likelihood(self, data: LifeData, params: ParamValues) -> Array:
         model = self.traced().resolved_for_data(every_condition(self.read_data(data)))
         values = model.checked(params)
         if any(map(np.ndim, values.values())) or not is_concrete(data):
@@ -151,7 +152,7 @@ class InLots(WrapsProcesses, Wrapper):
         return self
 
     @internal
-    def places(self, data: LifeData) -> tuple[dict[str, Any], int]:
+    def places(self, data: LifeData) -> tuple[ByName, int]:
         return lot_places(data, self.by, self._most_lots)
 
     @internal
@@ -173,7 +174,7 @@ class InLots(WrapsProcesses, Wrapper):
     @internal
     def effect_of(self, data: LifeData, conditions: Conditions) -> LotLikelihood:
 
-        def chosen(rows: Conditions) -> Any:
+        def chosen(rows: Conditions) -> AnyArray:
             if self.by not in conditions:
                 return np.zeros(shape_of(rows), bool)
             column, wanted = rows[self.by], conditions[self.by]
@@ -235,7 +236,7 @@ class InLots(WrapsProcesses, Wrapper):
 
 
 @program
-def _terms(model: InLots, data: LifeData, values: dict[str, Array]) -> Array:
+def _terms(model: InLots, data: LifeData, values: ByName) -> Array:
     return model.likelihood(data).terms(model.derive(Params(values)))
 
 
@@ -256,7 +257,7 @@ class GivenEffects(Wrapper):
         return self.base.ranges
 
     @property
-    def needs(self) -> tuple[str, ...]:
+    def needs(self) -> Names:
         return *self.base.needs, EFFECT if self.key is None else self.base.by
 
     def under(self, conditions: Conditions) -> Lifetime:
@@ -264,7 +265,7 @@ class GivenEffects(Wrapper):
             return self.base.given(conditions, lambda _: conditions[EFFECT])
         return self.base.given(conditions, functools.partial(self.drawn, conditions[self.base.by]))
 
-    def drawn(self, lot: Any, params: Params) -> Array:
+    def drawn(self, lot: Labels, params: Params) -> Array:
         """A lot's effect follows from its name, so every arm that tests the lot sees the same one."""
         if isinstance(lot, Labels):
             word = take(np.array([zlib.crc32(name.encode()) for name in lot.names], np.uint32), lot.codes)

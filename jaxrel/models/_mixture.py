@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.record import internal, is_concrete, remembered, same_tree, static
 from jaxrel._data.conditions import PART, Conditions, only, read_conditions, take
 from jaxrel._data.life_data import LifeData, named_blocks
@@ -20,7 +21,7 @@ from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Derived, Lifetime, inverted
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.model import Hints
-from jaxrel._model.params import PROBABILITY, Params, Range
+from jaxrel._model.params import PROBABILITY, Params, ParamValues, Range
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel.models._composite import over_starts
 from jaxrel.models._parts import Parts
@@ -78,7 +79,7 @@ class Mixture(Parts):
     def _weights(self) -> list[str]:
         return [f"{label}.weight" for label in self.labels[:-1]]
 
-    def weights(self, params: Mapping[str, Any]) -> dict[str, Any]:
+    def weights(self, params: ParamValues) -> dict[str, Any]:
         given = [params[name] for name in self._weights]
         return dict(zip(self.labels, [*given, 1 - sum(given)], strict=True))
 
@@ -86,7 +87,7 @@ class Mixture(Parts):
     def ranges(self) -> dict[str, Range]:
         return self._shared_and_own | dict.fromkeys(self._weights, PROBABILITY)
 
-    def check_ranges(self, values: Mapping[str, Any]) -> None:
+    def check_ranges(self, values: ParamValues) -> None:
         super().check_ranges(values)
         given = [x for name, x in {**self.fixed, **values}.items() if name in self._weights]
         if is_concrete(given) and np.any(sum(given) > 1 + 1e-6):
@@ -120,7 +121,7 @@ class Mixture(Parts):
             return self._picked(PART, conditions)
         lives = {label: self.life_of(label, conditions) for label in self.labels}
 
-        def mixed(name: str) -> Any:
+        def mixed(name: str) -> Callable[..., Array]:
             def evaluate(*arguments: Any) -> Array:
                 # Linear in the weights, whose slopes at 0 tell whether that is a maximum.
                 logs = jnp.stack(jnp.broadcast_arrays(*(getattr(x.curves, name)(*arguments) for x in lives.values())))
@@ -177,7 +178,7 @@ class Mixture(Parts):
         return _MixtureLikelihood(self, data)
 
 
-def _divisions(parts: int, symmetric: bool) -> Any:
+def _divisions(parts: int, symmetric: bool) -> Values:
     """Ways to share the units out, with shape (ways, parts, bins + 1): by rank among failures, and then suspensions."""
     rank, rng, found = (np.arange(_BINS) + 0.5) / _BINS, np.random.default_rng(0), []
     windows = [(0, 0.1), (0, 0.25), (0, 0.5), (0, 0.75), (0, 0.9), (0.25, 0.75), (0.1, 0.5), (0.5, 0.9), (0.2, 1)]

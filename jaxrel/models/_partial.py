@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import Scalar
 from jaxrel._core.checks import check_choice
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, is_concrete, show, static
@@ -41,7 +42,7 @@ class PartiallyAccelerated(Wrapper):
     ('shape', 'scale', 'acceleration')
     """
 
-    change: Any
+    change: Array | None
     on: str = static()
 
     def __init__(self, family: LifeModel, change: float | None = None, on: str = "time") -> None:
@@ -78,7 +79,7 @@ class PartiallyAccelerated(Wrapper):
         return (*self.base.accepts, SWITCH)
 
     @property
-    def example(self) -> dict[str, Any]:
+    def example(self) -> dict[str, object]:
         return self.base.example | ({SWITCH: 0.0} if self.change is None else {})
 
     def resolved(self, conditions: Conditions) -> Self:
@@ -98,7 +99,7 @@ class PartiallyAccelerated(Wrapper):
         return _PartialLikelihood(self, data)
 
 
-def _faster(base: Lifetime, change: Any, switch: Any) -> Lifetime:
+def _faster(base: Lifetime, change: Array | None, switch: Scalar) -> Lifetime:
     start, curves = 0.0 if change is None else change, base.curves
     if base.changes:
         raise ValueError("time cannot be accelerated under a covariate that changes in steps")

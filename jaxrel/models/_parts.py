@@ -2,21 +2,23 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.arrays import Flag
 from jaxrel._core.record import quoted, remembered, static
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._data.conditions import Conditions, as_label
 from jaxrel._data.life_data import LifeData, every_condition
 from jaxrel._model.basis import Basis
-from jaxrel._model.full import Likelihood
+from jaxrel._model.family import Family
+from jaxrel._model.full import FullModel, Likelihood
 from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Lifetime, chosen, with_parameters
 from jaxrel._model.model import Hints, check_names
-from jaxrel._model.params import Params, Range
+from jaxrel._model.params import Names, Params, Range
 from jaxrel._numerics.special import finite_or
 from jaxrel.models._composite import Composite, check_part, part_in_words, renamed
 from jaxrel.models._regression import terms_of
@@ -31,9 +33,9 @@ def _any(flags: Iterable[Array | bool]) -> Array:
 class Parts(Composite):
     """A part's parameter is ``"label.name"``, or plain ``"name"`` if it is shared."""
 
-    members: dict[str, Any]
-    labels: tuple[str, ...] = static()
-    shared: tuple[str, ...] = static()
+    members: dict[str, Family]
+    labels: Names = static()
+    shared: Names = static()
 
     def __init__(self, families: Mapping[str, LifeModel], shared: Sequence[str] = ()) -> None:
         if not isinstance(families, Mapping) or not families:
@@ -73,7 +75,7 @@ class Parts(Composite):
         """From a member's names to this model's."""
         return {name: name if name in self.shared else f"{label}.{name}" for name in self.members[label].ranges}
 
-    def member(self, label: str) -> Any:
+    def member(self, label: str) -> FullModel:
         """With the values that are fixed here."""
         return self.members[label]._replace(fixed=dict(renamed(self.fixed, self.names(label))))
 
@@ -84,7 +86,7 @@ class Parts(Composite):
         """The rows that bear on each part, if they can be told apart."""
         return {}
 
-    def _of_members(self, chosen: Callable[[Any], Sequence[str]]) -> tuple[str, ...]:
+    def _of_members(self, chosen: Callable[[LifeModel], Sequence[str]]) -> Names:
         """This model's names for the parameters that are ``chosen`` from each member."""
         return tuple(dict.fromkeys(self.names(k)[name] for k in self.labels for name in chosen(self.members[k])))
 
@@ -100,7 +102,7 @@ class Parts(Composite):
 
     @property
     @remembered
-    def data_bound(self) -> tuple[str, ...]:
+    def data_bound(self) -> Names:
         return self._of_members(lambda member: member.data_bound)
 
     @property
@@ -133,7 +135,7 @@ class Parts(Composite):
                 params = Params(params | own, params.logs | own.logs)
         return params
 
-    def has_empty_part(self, params: Params) -> Any:
+    def has_empty_part(self, params: Params) -> Flag:
         return _any(self.members[k].has_empty_part(self.local(k, params)) for k in self.labels)
 
     def range(self, name: str, data: LifeData) -> Range:
@@ -157,19 +159,19 @@ class Parts(Composite):
 
     @property
     @remembered
-    def needs(self) -> tuple[str, ...]:
+    def needs(self) -> Names:
         return tuple(dict.fromkeys(name for k in self.labels for name in self.members[k].needs))
 
     @property
     @remembered
-    def accepts(self) -> tuple[str, ...]:
+    def accepts(self) -> Names:
         own = [name for conditions in self.components.values() for name in conditions]
         return tuple(
             dict.fromkeys([*self.needs, *own, *(name for k in self.labels for name in self.members[k].accepts)])
         )
 
     @property
-    def example(self) -> dict[str, Any]:
+    def example(self) -> dict[str, object]:
         return {name: x for member in self.members.values() for name, x in member.example.items()}
 
     def _check_labels(self, labels: Sequence[str], kind: str) -> None:
@@ -231,10 +233,10 @@ class Separable(Likelihood):
     def starts(self) -> list[Params]:
         return [self.model.start({label: part.data for label, part in self._parts.items()})]
 
-    def is_spike(self, params: Params, converged: Array) -> Any:
+    def is_spike(self, params: Params, converged: Array) -> Flag:
         return _any(x.is_spike(self.model.local(k, params), converged) for k, x in self._parts.items())
 
-    def irregular(self, params: Params) -> Any:
+    def irregular(self, params: Params) -> Flag:
         return _any(part.irregular(self.model.local(k, params)) for k, part in self._parts.items())
 
     def valid(self) -> Array:

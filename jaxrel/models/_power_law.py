@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrel._compile import fast, vectors
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Real, Scalar, by_name
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.params import Params
 from jaxrel._numerics import moments
@@ -32,7 +33,7 @@ class PowerLaw:
         ]
         self._failed = moments.gram(*self._blocks[0])
 
-    def _power(self, params: Params) -> Any:
+    def _power(self, params: Params) -> Real:
         """How much log H moves with the logarithm of the exponent's parameter."""
         power = self._family.exponent.power
         return power(params) if power else 1.0
@@ -92,9 +93,9 @@ class PowerLaw:
         settled = (size < 0.02) & (w[0] > 0)
         w = jnp.where(settled, w, known * (jnp.arange(w.size) == 0)).astype(float)
         params = Params(model.fixed).with_value(shape, w[0]) if shape else Params(model.fixed)
-        slopes = dict(zip(self._design.names, vectors.unstack(w[1:] / self._multipliers(params)), strict=True))
+        slopes = by_name(self._design.names, vectors.unstack(w[1:] / self._multipliers(params)))
 
-        def with_log(value: Any) -> Params:
+        def with_log(value: Scalar) -> Params:
             point, name = Params(params | slopes, params.logs), exponent.name
             return point.with_log(name, value) if name in model.ranges else point.with_value(f"{name}.intercept", value)
 

@@ -1,11 +1,12 @@
 """What models share whose data are not lives, but which imply a life."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import Data
 from jaxrel._core.record import internal
 from jaxrel._data import protocol
 from jaxrel._data.life_data import LifeData, every_condition, pairing
@@ -14,7 +15,7 @@ from jaxrel._data.repairs import Repairs
 from jaxrel._model.around import Around
 from jaxrel._model.full import FullModel, Likelihood
 from jaxrel._model.life_model import LifeModel
-from jaxrel._model.params import Params, Range
+from jaxrel._model.params import Names, Params, ParamValues, Range
 from jaxrel._model.user import NoLikelihood
 from jaxrel.models._composite import at_ends, in_words_with_fixed
 
@@ -24,11 +25,11 @@ class Process(Around):
 
     data_kind: ClassVar[type]
     takes_lots: ClassVar[bool] = False
-    hidden: ClassVar[tuple[str, ...]] = ()
+    hidden: ClassVar[Names] = ()
     """Parameters of the base that the process sets itself."""
 
     @internal
-    def around(self, wrapper: Callable[..., LifeModel], *arguments: Any, **options: Any) -> Self:
+    def around(self, wrapper: Callable[..., LifeModel], *arguments: object, **options: object) -> Self:
         """The same process, with its base inside a model such as a regression."""
         return self._with_base(wrapper(self.member, *arguments, **options))
 
@@ -38,16 +39,16 @@ class Process(Around):
         """The life as the user gave it, without any effects that the process added itself."""
         return self.base
 
-    def _likelihood(self, data: Any) -> Likelihood:
+    def _likelihood(self, data: Data) -> Likelihood:
         raise NotImplementedError
 
     def _arguments(self) -> str:
         raise NotImplementedError
 
-    def likelihood(self, data: Any) -> Likelihood:
+    def likelihood(self, data: Data) -> Likelihood:
         return NoLikelihood(self, data) if isinstance(data, protocol.NoData) else self._likelihood(data)
 
-    def log_likelihood(self, data: Any, params: Mapping[str, Any]) -> Array:
+    def log_likelihood(self, data: Data, params: ParamValues) -> Array:
         model = self.traced().bound(data := self.read_data(data))
         model.check(data)
         if any(map(np.ndim, (values := model.checked(params)).values())):
@@ -55,11 +56,11 @@ class Process(Around):
         likelihood: Any = model.likelihood(data)
         return likelihood.terms(model.derive(Params(values)))
 
-    def initial(self, data: Any) -> list[dict[str, Array]]:
+    def initial(self, data: Data) -> list[dict[str, Array]]:
         model = self.traced().bound(self.read_data(data))
         return [{name: start[name] for name in model.free} for start in model.likelihood(data).starts()]
 
-    def read_data(self, data: Any) -> Any:
+    def read_data(self, data: Data) -> Data:
         if isinstance(data, protocol.NoData):
             return data
         if not isinstance(data, self.data_kind):
@@ -70,12 +71,12 @@ class Process(Around):
             raise ValueError("these data are a batch of tests: wrap the call in jax.vmap or jaxrel.batch")
         return data
 
-    def traced_for(self, data: Any) -> Self:
+    def traced_for(self, data: Data) -> Self:
         if not isinstance(data, self.data_kind):
             raise ValueError(f"{self.name} cannot be fitted to {type(data).__name__}. {pairing(self.data_kind)}")
         return self
 
-    def bound(self, data: Any) -> Self:
+    def bound(self, data: Data) -> Self:
         if isinstance(data, protocol.NoData):
             return self
         lives = self.as_lives(data)
@@ -91,7 +92,7 @@ class Process(Around):
     def ranges(self) -> dict[str, Range]:
         return {name: bounds for name, bounds in self.base.ranges.items() if name not in self.hidden}
 
-    def detail(self, code: int, data: Any, params: Mapping[str, Any]) -> str:
+    def detail(self, code: int, data: LifeData, params: ParamValues) -> str:
         return at_ends(self, code, params)
 
     def __repr__(self) -> str:
@@ -110,7 +111,7 @@ class WrapsProcesses(metaclass=_SeesInsideProcesses):
     wrapped: ClassVar[str]
     """The name of its first argument."""
 
-    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+    def __new__(cls, *arguments: object, **options: object) -> Any:
         keyword = cls.wrapped if arguments or cls.wrapped in options else "model"
         given = arguments[0] if arguments else options.get(keyword)
         others = {name: value for name, value in options.items() if name != keyword}
@@ -119,5 +120,5 @@ class WrapsProcesses(metaclass=_SeesInsideProcesses):
 
     @classmethod
     @internal
-    def inside(cls: Any, process: Process, /, *arguments: Any, **options: Any) -> Process | None:
+    def inside(cls: Any, process: Process, /, *arguments: object, **options: object) -> Process | None:
         return process.around(cls, *arguments, **options)

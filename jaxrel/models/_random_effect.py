@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Pair, Scalar
 from jaxrel._core.record import internal, static
 from jaxrel._data.conditions import Conditions, only
 from jaxrel._data.life_data import LifeData
@@ -21,7 +22,7 @@ from jaxrel._model.likelihood import log_moments
 from jaxrel._model.model import check_names
 from jaxrel._model.params import Params, without_gradients
 from jaxrel._numerics.peaked import placed
-from jaxrel._numerics.special import eps, log1mexp_of_log, log_huge, log_neg_log1mexp
+from jaxrel._numerics.special import LOG_TWO_PI, eps, log1mexp_of_log, log_huge, log_neg_log1mexp
 from jaxrel.models._lots import InLots
 from jaxrel.models._regression import HAZARD, Regression, terms_of
 
@@ -101,7 +102,7 @@ class RandomEffect(InLots):
 
     @internal
     def log_density(self, z: Array, params: Params) -> Array:
-        return -(z**2 + math.log(2 * math.pi)) / 2
+        return -(z**2 + LOG_TWO_PI) / 2
 
     @internal
     def draw(self, key: Array, params: Params) -> Array:
@@ -119,12 +120,12 @@ class RandomEffect(InLots):
     def log_factor(self, z: Array, params: Params) -> Array:
         return self._power(params) * self.shift(z, params)
 
-    def _power(self, params: Params) -> Any:
+    def _power(self, params: Params) -> Scalar:
         power = self._moved and self._family.exponent.power
         return power(params) if power else 1.0
 
     @internal
-    def usual_deviation(self, pooled: Params, data: LifeData) -> Any:
+    def usual_deviation(self, pooled: Params, data: LifeData) -> Array:
         """One that would explain a fair share of the pooled data's scatter."""
         return 0.6 / jnp.abs(self._power(pooled)) if self.scales_hazard(True) else 0.5 * log_moments(data)[1]
 
@@ -135,10 +136,12 @@ class RandomEffect(InLots):
         return self._family.name == "lognormal" and self.on == "mu" and "sigma" in self.free
 
     def _of_new_lot(self, conditions: Conditions) -> Lifetime:
-        def log_mean_of(function: Callable[..., Array], inputs: Any, params: Params) -> Array:
+        def log_mean_of(function: Callable[..., Array], inputs: Pair | None, params: Params) -> Array:
             """The logarithm of the mean of exp(function(life, inputs, params)) over the effect."""
 
-            def integrand(model: RandomEffect, rows: Conditions, inputs: Any, params: Params, z: Array) -> Array:
+            def integrand(
+                model: RandomEffect, rows: Conditions, inputs: Pair | None, params: Params, z: Array
+            ) -> Array:
                 return function(model.given(rows, lambda _: z), inputs, params) + model.log_density(z, params)
 
             given = self, conditions, inputs
@@ -146,7 +149,7 @@ class RandomEffect(InLots):
             rule = placed(still, jax.eval_shape(still, jnp.zeros(())).shape)
             return rule.checked_log_integral(functools.partial(integrand, *given, params), self.nodes)
 
-        def smaller_tail(life: Lifetime, inputs: tuple[Array, Array], params: Params) -> Array:
+        def smaller_tail(life: Lifetime, inputs: Pair, params: Params) -> Array:
             level = jnp.minimum(life.curve("log_cumulative_hazard", inputs[0], params), 1e6)
             # Where the cumulative hazard would overflow it goes on linearly, which still shows the way to the mode.
             capped = jnp.minimum(level, log_huge() / 2)

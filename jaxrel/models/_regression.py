@@ -1,20 +1,22 @@
 """Parameters that depend on covariates."""
 
 import collections
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrel._compile import vectors
 from jaxrel._compile.programs import SMALL, program
+from jaxrel._core.arrays import ByName
 from jaxrel._core.checks import check_choice
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import internal, quoted, remembered, static
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._core.status import Status, StatusCode, flag, worst
 from jaxrel._data.conditions import CAUSE, Conditions, Steps, by_step, only
 from jaxrel._data.life_data import LifeData, every_condition
 from jaxrel._model.basis import Basis
@@ -35,7 +37,7 @@ from jaxrel.terms import BaseTerm
 
 HAZARD = "hazard"
 MOST_ENTRIES = 300_000_000
-Columns = dict[str, Array]
+Columns = ByName
 """By the name of their coefficient."""
 
 
@@ -62,12 +64,14 @@ class Regression(WrapsProcesses, Wrapper):
     terms: dict[str, list[BaseTerm]]
     _is_tampered: bool = static()
     _basis: Basis | None
-    _means: Any
+    _means: Array | None
     """Each term's mean over the units, in the order of `columns`. None until it has met data."""
 
     wrapped = "family"
 
-    def __init__(self, family: LifeModel, *, under_steps: Any = "exposure", **terms: Any) -> None:
+    def __init__(
+        self, family: LifeModel, *, under_steps: Any = "exposure", **terms: BaseTerm | Sequence[BaseTerm]
+    ) -> None:
         check_choice(under_steps, "under_steps", ("exposure", "tampered"))
         check_life_model(family, "Regression", with_lots=True)
         if CAUSE in (traced := family.traced()).accepts or traced.is_mixed:
@@ -80,7 +84,10 @@ class Regression(WrapsProcesses, Wrapper):
         check_names(family, terms.keys() - {HAZARD}, "there are terms for the unknown parameter")
         if fixed := [name for name in terms if name in family.fixed]:
             raise ValueError(f"there are terms for {fixed[0]}, which is fixed in {family!r}")
-        listed = {name: list(given) if isinstance(given, list | tuple) else [given] for name, given in terms.items()}
+        listed = {
+            name: list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+            for name, given in terms.items()
+        }
         for name, given in listed.items():
             if others := [term for term in given if not isinstance(term, BaseTerm)]:
                 raise ValueError(f'a term is one of jaxrel.terms, such as Linear("x"), not {quoted(others[0])}')
@@ -157,7 +164,7 @@ class Regression(WrapsProcesses, Wrapper):
         return tuple(dict.fromkeys([*(name for term in self._every_term for name in term.reads), *self.base.needs]))
 
     @property
-    def example(self) -> dict[str, Any]:
+    def example(self) -> dict[str, object]:
         return {name: x for term in self._every_term for name, x in term.example.items()} | self.base.example
 
     def resolved(self, conditions: Conditions) -> Self:
@@ -175,7 +182,7 @@ class Regression(WrapsProcesses, Wrapper):
         """A function that gives the base's parameters, and the logarithm of the hazard's factor."""
         tables = {target: moments.table([columns[name] for name in self.slopes(target)]) for target in self.terms}
 
-        def evaluate(params: Params) -> tuple[Params, Any]:
+        def evaluate(params: Params) -> tuple[Params, ArrayLike]:
             sums = {k: moments.combination(x, [params[name] for name in self.slopes(k)]) for k, x in tables.items()}
             own = renamed(params, {name: name for name in self.base.readable})
             for name in sorted(sums.keys() - {HAZARD}):
@@ -307,10 +314,10 @@ class _RegressionLikelihood(ConditionalLikelihood):
     def valid(self) -> Array:
         return super().valid() & (jnp.all(jnp.isfinite(self._design.reached)) if self._design else True)
 
-    def flaw(self) -> Any:
+    def flaw(self) -> StatusCode:
         return self._dependence(self._design.reached) if self._design else 0
 
-    def suspected_flaw(self) -> Any:
+    def suspected_flaw(self) -> StatusCode:
         return flag(self._dependence(self._design.failed) != 0, Status.TOO_FEW_LEVELS) if self._design else 0
 
     def _dependence(self, gram: Array) -> Array:

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import AnyArray, Pair
 from jaxrel._core.checks import check_choice
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import internal, is_concrete, static
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._core.status import Status, StatusCode, flag, worst
 from jaxrel._data.conditions import Conditions, only, shape_of, take
 from jaxrel._data.histories import label_of
 from jaxrel._data.life_data import CONDITIONED, LifeData
@@ -26,7 +27,7 @@ from jaxrel._model.life_model import LifeModel, check_life_model, standard_expon
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import ALL_ROWS, FamilyLikelihood, row_terms
 from jaxrel._model.model import Hints
-from jaxrel._model.params import PROBABILITY, REAL, Params, Range
+from jaxrel._model.params import PROBABILITY, REAL, Names, Params, ParamValues, Range
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import log1mexp, log_sum_exp, nan_unless
 from jaxrel._numerics.stirling import exp_remainder, log1p_ratio
@@ -109,7 +110,7 @@ class Repairable(Process):
         return f"{part_in_words(self.base)}, repair={self.repair!r}"
 
     @property
-    def _own(self) -> tuple[str, ...]:
+    def _own(self) -> Names:
         return (Q,) * self.repair.startswith("kijima")
 
     @property
@@ -124,7 +125,7 @@ class Repairable(Process):
     def under(self, conditions: Conditions) -> Lifetime:
         return self.base.under(conditions)
 
-    def check(self, data: Any) -> None:
+    def check(self, data: Repairs) -> None:
         if not (isinstance(data, Repairs) and is_concrete(data)):
             return
         if not data.is_valid:
@@ -137,23 +138,23 @@ class Repairable(Process):
                 " perfect repair is a life of 0: count them as one"
             )
 
-    def _after_repair(self, age: Array, gap: Array, params: Mapping[str, Any]) -> Array:
+    def _after_repair(self, age: Array, gap: Array, params: ParamValues) -> Array:
         """The virtual age, from that at the start of the stretch that has just ended."""
         q = params[Q] if self._own else 1.0 * (self.repair == "minimal")
         return q * (age + gap) if self.repair == "kijima2" else age + q * gap
 
-    def _ages(self, data: Repairs, params: Mapping[str, Any]) -> Array:
+    def _ages(self, data: Repairs, params: ParamValues) -> Array:
         """The virtual age at the start of each stretch."""
         if self.repair != "kijima2":
             return self._after_repair(jnp.zeros(()), data.start, params)
 
-        def step(age: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(age: Array, row: Pair) -> Pair:
             age = jnp.where(row[0] > 0, age, 0.0)
             return self._after_repair(age, row[1] - row[0], params), age
 
         return lax.scan(step, jnp.zeros(()), (data.start, data.time))[1]
 
-    def as_lives(self, data: Repairs, params: Mapping[str, Any] | None = None) -> LifeData:
+    def as_lives(self, data: Repairs, params: ParamValues | None = None) -> LifeData:
         """Each stretch is a life that was entered at its virtual age."""
         age = self._ages(data, {Q: 0.5} if params is None else params)
         end = data.time if self.repair == "minimal" else age + (data.time - data.start)
@@ -180,7 +181,7 @@ class Repairable(Process):
         exponent = None if self._own else exponent_of(self.base)
         return exponent if exponent and exponent.of == "reliability" and exponent.name in self.free else None
 
-    def shortcut(self, data: Any) -> Shortcut | None:
+    def shortcut(self, data: Repairs) -> Shortcut | None:
         exponent = self.hazard_factor
         return Shortcut(exponent, True) if exponent and isinstance(data, Repairs) else None
 
@@ -209,7 +210,7 @@ class Repairable(Process):
             effects = jax.vmap(drawn.drawn, (0, None))(conditions[self.lots], params)
         life, shape = self._life(conditions, effects), shape_of(conditions)
 
-        def step(age: Array, level: Array) -> tuple[Array, Array]:
+        def step(age: Array, level: Array) -> Pair:
             gap = self._stretch(life, age, level, params)
             return jnp.where(gap < jnp.inf, self._after_repair(age, gap, params), age), gap
 
@@ -268,7 +269,7 @@ class Repairable(Process):
         return jnp.where(jnp.mean(left > 0) > 2e-3, jnp.nan, jnp.log(jnp.mean(total)))
 
     def _log_mean_hazard(self, t: Array, conditions: Conditions, params: Params) -> Array:
-        def level(effects: Any) -> Array:
+        def level(effects: object) -> Array:
             return self._life(conditions, effects).curve_anywhere("log_cumulative_hazard", t, params)
 
         if not self.lots:
@@ -283,7 +284,7 @@ class Repairable(Process):
         return nan_unless(~(error > trapezoid.tolerance()), log_mean)
 
 
-def _stratum_means() -> Any:
+def _stratum_means() -> Array:
     """The mean of a standard exponential within each of its equally likely strata."""
     above = np.linspace(1.0, 0.0, _PATHS + 1)
     return jnp.asarray(-_PATHS * np.diff(above * (1 - np.log(np.maximum(above, 1e-300)))))
@@ -294,7 +295,7 @@ class _RepairLikelihood(Likelihood):
         super().__init__(model, data)
         self._usual = model.member.likelihood(model.as_lives(data))
 
-    def _at(self, params: Mapping[str, Any]) -> Any:
+    def _at(self, params: Mapping[str, AnyArray]) -> Any:
         model = self.model
         return (
             model.member.likelihood(model.as_lives(self.data, params))
@@ -333,13 +334,13 @@ class _RepairLikelihood(Likelihood):
     def valid(self) -> Array:
         return super().valid() & self._usual.valid()
 
-    def flaw(self) -> Any:
+    def flaw(self) -> StatusCode:
         return worst(flag(self.data.failures == 0, Status.NO_FINITE_MLE), self._usual.flaw())
 
-    def suspected_flaw(self) -> Any:
+    def suspected_flaw(self) -> StatusCode:
         return self._usual.suspected_flaw()
 
-    def inexact(self, params: Params) -> Any:
+    def inexact(self, params: Params) -> StatusCode:
         return self._at(params).inexact(params)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import Real, namespace
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete
 from jaxrel._data.conditions import Conditions
@@ -91,7 +91,7 @@ class Shifted(Wrapper):
         return _ShiftedLikelihood(self, data)
 
 
-def _first_failure(data: LifeData) -> Any:
+def _first_failure(data: LifeData) -> Real:
     xp = namespace(data)
     return xp.concatenate([xp.where(rows.count > 0, rows.time, math.inf) for rows in data.failure_rows]).min(
         initial=math.inf

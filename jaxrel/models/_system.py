@@ -1,7 +1,7 @@
 """A system of independent parts."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Pair
 from jaxrel._core.checks import whole
 from jaxrel._core.record import internal, quoted, static
-from jaxrel._core.status import Status, flag
+from jaxrel._core.status import Status, StatusCode, flag
 from jaxrel._data.conditions import GROUP, NO_GROUP, Conditions, as_label
 from jaxrel._data.life_data import LifeData, covariates_of, subset
 from jaxrel._data.rows import Rows
@@ -22,7 +23,7 @@ from jaxrel._model.life_model import LifeModel
 from jaxrel._model.lifetime import Derived, Lifetime, chosen, inverted
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.model import Hints
-from jaxrel._model.params import Params
+from jaxrel._model.params import Names, Params
 from jaxrel._numerics.special import log_neg_log1mexp, log_sum_exp
 from jaxrel.models._composite import over_starts
 from jaxrel.models._parts import Parts
@@ -34,14 +35,14 @@ Decision = tuple[int, int, int]
 """A part, and what comes next if it works and if it has failed: `_FAILS`, `_WORKS`, or 2 plus an earlier decision."""
 
 
-def _diagram(start: Any, settle: Callable[[Any, int, bool], Any]) -> tuple[Decision, ...]:
+def _diagram(start: object, settle: Callable[[Any, int, bool], Any]) -> tuple[Decision, ...]:
     """A binary decision diagram, whose last decision is the first to take.
 
     ``settle`` gives what is still needed once a part is known to work or not, or else True or False.
     """
     too_many = ValueError(f"the structure needs over {_MOST_DECISIONS:,} decisions: make subsystems of some parts")
     # For each part, what may still be needed when it is reached, and what is needed if it works and if it fails.
-    levels: list[dict[Any, tuple[Any, Any]]] = []
+    levels: list[dict[Hashable, tuple[Hashable, Hashable]]] = []
     needs, count = [start], 0
     while needs:
         levels.append({x: (settle(x, len(levels), True), settle(x, len(levels), False)) for x in needs})
@@ -51,7 +52,7 @@ def _diagram(start: Any, settle: Callable[[Any, int, bool], Any]) -> tuple[Decis
             raise too_many
 
     decisions: dict[Decision, int] = {}
-    later: dict[Any, int] = {}
+    later: dict[Hashable, int] = {}
     for part, level in reversed(list(enumerate(levels))):
         places = {}
         for needed, pair in level.items():
@@ -64,12 +65,12 @@ def _diagram(start: Any, settle: Callable[[Any, int, bool], Any]) -> tuple[Decis
     return tuple(decisions)
 
 
-def _settle_paths(paths: frozenset[frozenset[int]], part: int, works: bool) -> Any:
+def _settle_paths(paths: frozenset[frozenset[int]], part: int, works: bool) -> Hashable:
     left = frozenset(path - {part} for path in paths if works or part not in path)
     return True if frozenset() in left else left or False
 
 
-def _settle_count(size: int, needed: tuple[int], part: int, works: bool) -> Any:
+def _settle_count(size: int, needed: tuple[int], part: int, works: bool) -> Hashable:
     left = needed[0] - works
     return True if not left else (left,) if left < size - part else False
 
@@ -141,7 +142,7 @@ class System(Parts):
 
     @property
     @internal
-    def needs(self) -> tuple[str, ...]:
+    def needs(self) -> Names:
         """It reads the group where there is one, and does not insist on it."""
         return GROUP, *super().needs
 
@@ -152,7 +153,7 @@ class System(Parts):
         used = named if alone else self.labels
         return self._replace(members=self.members | {k: self.members[k].resolved(conditions) for k in used})
 
-    def _chances(self, parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    def _chances(self, parts: list[Pair]) -> Pair:
         """log R and log F of the whole, from those of the parts. Each is a sum of positive terms."""
         found: list[tuple[Any, Any]] = [(None, 0.0), (0.0, None)]
         for part, working, failed in self._decisions:
@@ -164,7 +165,7 @@ class System(Parts):
             found.append((sums[0], sums[1]))
         return found[-1]
 
-    def _parts_at(self, lives: list[Lifetime], t: Array, params: Params) -> list[tuple[Array, Array]]:
+    def _parts_at(self, lives: list[Lifetime], t: Array, params: Params) -> list[Pair]:
         return [(life.curve("log_reliability", t, params), life.curve("log_cdf", t, params)) for life in lives]
 
     def _whole(self, conditions: Conditions) -> Lifetime:
@@ -227,6 +228,6 @@ class _SystemLikelihood(ConditionalLikelihood):
 
         return over_starts(start, jnp.array([0.0] if len(own) == len(model.labels) else [0.3, 2.0, -2.0]))
 
-    def suspected_flaw(self) -> Any:
+    def suspected_flaw(self) -> StatusCode:
         unfailed = [sample.failures == 0 for sample in self.model.samples(self.data).values()]
         return flag(jnp.array(unfailed, bool).any(), Status.TOO_FEW_LEVELS)

@@ -13,11 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import ByName, Pair, Scalar
 from jaxrel._model.family import Family
 from jaxrel._model.params import Params
 from jaxrel._numerics import normal
 from jaxrel._numerics.incomplete import log_gamma_tails
-from jaxrel._numerics.special import eps, log1mexp
+from jaxrel._numerics.special import LOG_TWO_PI, eps, log1mexp
 
 DISTANCE, UNIT_SD = "distance", "unit.sd"
 
@@ -30,22 +31,22 @@ class Path(NamedTuple):
     count: Array  # type: ignore[assignment]
 
     @property
-    def steps(self) -> tuple[Array, Array]:
+    def steps(self) -> Pair:
         """The time and the wear since the reading before, which are both 1 in padding."""
         spans, rises = (jnp.where(self.count > 0, jnp.diff(x, prepend=0.0), 1.0) for x in self[:2])
         return spans, rises
 
-    def total(self, terms: Any) -> Array:
+    def total(self, terms: Scalar) -> Array:
         return jnp.sum(self.count * terms, axis=-1, keepdims=True)
 
-    def rate_and_scatter(self) -> tuple[Array, Array]:
+    def rate_and_scatter(self) -> Pair:
         """The mean wear in a unit of time, and its variance."""
         spans, rises = self.steps
         rate = jnp.abs(jnp.sum(self.total(rises))) / jnp.sum(self.total(spans))
         return rate, jnp.sum(self.total((rises - rate * spans) ** 2 / spans)) / jnp.sum(self.count)
 
 
-def _passage(a: Array, b: Array, log_factor: Array) -> tuple[Array, Array]:
+def _passage(a: Array, b: Array, log_factor: Array) -> Pair:
     """The logarithms of Phi(a) + exp(log_factor) Phi(-b), and of 1 less that."""
     reflected, above = log_factor + normal.log_cdf(-b), normal.log_cdf(-a)
     early = jnp.logaddexp(normal.log_cdf(a), reflected)
@@ -54,9 +55,7 @@ def _passage(a: Array, b: Array, log_factor: Array) -> tuple[Array, Array]:
     return jnp.where(a < 0, early, other), jnp.where(a < 0, other, late)
 
 
-def _family(
-    name: str, parameters: list[str], tails: Callable[[Array, Params], tuple[Array, Array]], **more: Any
-) -> Family:
+def _family(name: str, parameters: list[str], tails: Callable[[Array, Params], Pair], **more: Any) -> Family:
     return Family(
         name,
         [*parameters, DISTANCE],
@@ -82,7 +81,7 @@ class Wear:
         """A row for each unit."""
         raise NotImplementedError
 
-    def start(self, path: Path) -> dict[str, Array]:
+    def start(self, path: Path) -> ByName:
         raise NotImplementedError
 
     def draw(self, key: Array, times: Array, params: Params) -> Array:
@@ -101,12 +100,12 @@ class Wiener(Wear):
     rate = "mu"
 
     @staticmethod
-    def _score(t: Array, params: Params) -> tuple[Array, Array]:
+    def _score(t: Array, params: Params) -> Pair:
         spread = jnp.sqrt(params["sigma"] ** 2 * t + (params.get(UNIT_SD, 0.0) * t) ** 2)
         return (params["mu"] * t - params[DISTANCE]) / spread, spread
 
     @staticmethod
-    def _tails(t: Array, params: Params) -> tuple[Array, Array]:
+    def _tails(t: Array, params: Params) -> Pair:
         (a, spread), distance = Wiener._score(t, params), params[DISTANCE]
         pull = params.get(UNIT_SD, 0.0) ** 2 * distance / params["sigma"] ** 2
         b = ((params["mu"] + 2 * pull) * t + distance) / spread
@@ -115,7 +114,7 @@ class Wiener(Wear):
     @staticmethod
     def _log_pdf(t: Array, params: Params) -> Array:
         a, spread = Wiener._score(t, params)
-        return jnp.log(params[DISTANCE] / (t * spread)) - (a**2 + math.log(2 * math.pi)) / 2
+        return jnp.log(params[DISTANCE] / (t * spread)) - (a**2 + LOG_TWO_PI) / 2
 
     @staticmethod
     def _log_mean(params: Params) -> Array:
@@ -158,7 +157,7 @@ class Wiener(Wear):
         deviation = params[UNIT_SD] * lax.rsqrt(1 + params[UNIT_SD] ** 2 * curvature)
         return params.with_value("mu", params["mu"] + deviation**2 * slope).with_value(UNIT_SD, deviation)
 
-    def start(self, path: Path) -> dict[str, Array]:
+    def start(self, path: Path) -> ByName:
         rate, scatter = path.rate_and_scatter()
         variance = jnp.sum(self._least_squares(path)[1]) / jnp.sum(path.count)
         sigma = jnp.sqrt(jnp.where(jnp.max(path.total(1.0)) > 1, variance, scatter))
@@ -179,7 +178,7 @@ class Linear(Wiener):
     """Wear is m t, with m normal about mu, and each reading has an independent error of deviation sigma."""
 
     @staticmethod
-    def _tails(t: Array, params: Params) -> tuple[Array, Array]:
+    def _tails(t: Array, params: Params) -> Pair:
         z = (params["mu"] - params[DISTANCE] / t) / params[UNIT_SD]
         return normal.log_cdf(z), normal.log_cdf(-z)
 
@@ -205,7 +204,7 @@ class GammaWear(Wear):
 
     @functools.cache  # noqa: B019
     def life(self, varying: bool) -> Family:
-        def tails(t: Array, params: Params) -> tuple[Array, Array]:
+        def tails(t: Array, params: Params) -> Pair:
             below, above = log_gamma_tails(params["alpha"] * t, params.log("rate") + jnp.log(params[DISTANCE]))
             return above, below
 
@@ -217,7 +216,7 @@ class GammaWear(Wear):
         others = path.total((shapes - 1) * fast.log(rises) - lax.lgamma(shapes))
         return others + path.total(shapes) * params.log("rate") - params["rate"] * path.total(rises)
 
-    def start(self, path: Path) -> dict[str, Array]:
+    def start(self, path: Path) -> ByName:
         rate, variance = path.rate_and_scatter()
         return {"alpha": rate**2 / variance, "rate": rate / variance, UNIT_SD: jnp.full((), 0.3)}
 
@@ -232,7 +231,7 @@ class InverseGaussianWear(Wear):
 
     @functools.cache  # noqa: B019
     def life(self, varying: bool) -> Family:
-        def tails(t: Array, params: Params) -> tuple[Array, Array]:
+        def tails(t: Array, params: Params) -> Pair:
             root, mean = jnp.sqrt(params["lam"] / params[DISTANCE]), params[DISTANCE] / params["mu"]
             below, above = _passage(root * (mean - t), root * (mean + t), 2 * params["lam"] * t / params["mu"])
             return above, below
@@ -248,7 +247,7 @@ class InverseGaussianWear(Wear):
         squares = path.total((own * rises - spans) ** 2 / rises) + wear * (1 / mu - own) ** 2
         return (constants - params["lam"] * squares) / 2
 
-    def start(self, path: Path) -> dict[str, Array]:
+    def start(self, path: Path) -> ByName:
         rate, variance = path.rate_and_scatter()
         return {"mu": rate, "lam": rate**3 / variance, UNIT_SD: jnp.full((), 0.3)}
 

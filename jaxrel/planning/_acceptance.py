@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxrel._compile.batching import batch
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import AnyArray, ByName, Pair, Real
 from jaxrel._core.checks import as_list, simulation_keys, whole
 from jaxrel._core.record import Record, as_scalar, is_concrete, static
 from jaxrel._core.status import Status, flag, warn
@@ -63,7 +64,7 @@ class _Passing(Target):
     def range(self, family: Any) -> Range:
         return Range(0.5, 1e30)
 
-    def logs(self, model: Any, params: Params) -> tuple[Array, Array]:
+    def logs(self, model: Any, params: Params) -> Pair:
         """Of the chances to pass and to fail."""
         plan, conditions = self.plan, only(self.plan.conditions, model.needs)
         level = jnp.clip(model.under(conditions).curve("log_cumulative_hazard", plan.T, params), -600.0, 60.0)
@@ -72,10 +73,10 @@ class _Passing(Target):
         failed, passed = log_gamma_tails(self.allowed + 1.0, log_sum_exp(jnp.broadcast_to(level, plan.systems)))
         return passed, failed
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: FullModel, params: Params) -> Array:
         return 1 + jnp.exp(self.logs(family, params)[0])
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: FullModel, params: Params) -> Array:
         return jnp.log(self.value(family, params))
 
     def __repr__(self) -> str:
@@ -86,8 +87,8 @@ class _Outcome(Record):
     """The log-likelihood of knowing only that the test was passed, or failed."""
 
     passing: _Passing
-    model: Any
-    passed: Any
+    model: FullModel
+    passed: Real
 
     @property
     def reads(self) -> frozenset[str]:
@@ -102,10 +103,10 @@ def _prepared(model: Any, plan: Plan, accept: Any) -> tuple[FullModel, FullPlan,
     return model.resolved(traced.conditions), traced, accept if callable(accept) else whole(accept, "accept", 0)
 
 
-def _simulated(model: FullModel, plan: FullPlan, accept: Any, keys: Array, truths: dict[str, Array]) -> Array:
+def _simulated(model: FullModel, plan: FullPlan, accept: object, keys: Array, truths: ByName) -> Array:
     """Whether each simulated test is passed, as 1 or 0. It is NaN for one whose data are not valid."""
 
-    def passes(key: Array, truth: dict[str, Array]) -> Array:
+    def passes(key: Array, truth: ByName) -> Array:
         data = plan.simulate(key, model, model.completed(truth))
         if not (callable(accept) or hasattr(data, "failures")):
             raise ValueError(f"{plan!r} counts no failures: give accept as a function of its data")
@@ -121,7 +122,7 @@ def _simulated(model: FullModel, plan: FullPlan, accept: Any, keys: Array, truth
 
 
 def operating_characteristic(
-    model: Model, truths: Any, plan: Plan, accept: Any, key: Array | None = None, replicates: int = 20_000
+    model: Model, truths: object, plan: Plan, accept: object, key: Array | None = None, replicates: int = 20_000
 ) -> Array:
     """The chance that the test is passed, at each truth.
 
@@ -156,7 +157,7 @@ def operating_characteristic(
 
 
 @program
-def _exactly(passing: _Passing, model: FullModel, truths: dict[str, Array]) -> Array:
+def _exactly(passing: _Passing, model: FullModel, truths: ByName) -> Array:
     return jax.vmap(lambda truth: jnp.exp(passing.logs(model, model.derive(Params(truth)))[0]))(truths)
 
 
@@ -182,7 +183,7 @@ def assurance(
     model: Model,
     prior: Any,
     plan: Plan,
-    accept: Any,
+    accept: object,
     target: TargetLike | None = None,
     *,
     acceptable: float | None = None,
@@ -249,7 +250,7 @@ def assurance(
     return Assurance(chance, *risks, jnp.max(jnp.array([pair[1] for pair in found if pair])))  # type: ignore[arg-type]
 
 
-def _more_is_better(target: Target, rejectable: Any, acceptable: Any, advantage: Callable[[], Array]) -> Any:
+def _more_is_better(target: Target, rejectable: Any, acceptable: Any, advantage: Callable[[], Array]) -> Real:
     """``advantage`` is above 0 if the target is larger in products that pass the test than in those that fail it."""
     both = rejectable is not None and acceptable is not None
     if both and is_concrete(rejectable, acceptable) and rejectable != acceptable:
@@ -291,16 +292,14 @@ def _before_any_data(model: FullModel, prior: Any) -> Problem:
     return Problem(whole_model, without_data(model), checked)
 
 
-def _share(events: Array, weights: Array) -> tuple[Array, Array]:
+def _share(events: Array, weights: Array) -> Pair:
     """With its standard error, which stays above 0 where no event or every event was seen."""
     count = jnp.sum(weights)
     smoothed = (jnp.sum(events * weights) + 1) / (count + 2)
     return jnp.sum(events * weights) / count, jnp.sqrt(smoothed * (1 - smoothed) / count)
 
 
-def _by_integrals(
-    known: Problem, passing: _Passing, wanted: Any, levels: list[Any]
-) -> list[tuple[Array, Array] | None]:
+def _by_integrals(known: Problem, passing: _Passing, wanted: Any, levels: list[AnyArray | None]) -> list[Pair | None]:
     """The chance of passing, and that of a target below each level, given a pass and given a fail."""
     chance = solve(known, _method_for(known), None).summarise(summaries.estimate, passing, SquaredError())
     found: list[Any] = [(chance.value - 1, chance.error)]

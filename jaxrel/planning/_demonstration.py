@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.programs import program, program_with
+from jaxrel._core.arrays import Pair, Real, Scalar
 from jaxrel._core.checks import whole
 from jaxrel._core.keywords import also_named
 from jaxrel._core.record import as_scalar, is_concrete, quoted
@@ -26,20 +27,20 @@ class Demonstration(NamedTuple):
     22
     """
 
-    units: Any
-    missions: Any
-    consumer_risk: Any
+    units: Array | int
+    missions: Array
+    consumer_risk: Array
 
 
-def _chance(value: Any, name: str) -> Any:
+def _chance(value: float, name: str) -> Array:
     return points(as_scalar(value, name), name, lambda p: (p > 0) & (p < 1), "strictly between 0 and 1")
 
 
-def _positive(value: Any, name: str) -> Any:
+def _positive(value: Scalar, name: str) -> Any:
     return points(as_scalar(value, name), name, lambda x: x > 0, "positive")
 
 
-def log_passing(units: Any, failures: int, log_hazard: Array) -> tuple[Array, Array]:
+def log_passing(units: Scalar, failures: int, log_hazard: Array) -> Pair:
     """The logarithms of the chances that at most ``failures`` of the units fail, and that more do."""
     return log_beta_tails(1.0 * (units - failures), failures + 1.0, -log_expm1_of_log(log_hazard))
 
@@ -90,7 +91,7 @@ def demonstration(
 
 
 @program_with(static=(2,))
-def _least_units(level: Array, risk: Array, failures: int) -> tuple[Array, Array]:
+def _least_units(level: Array, risk: Array, failures: int) -> Pair:
     def failing(spare: Array, given: Array) -> Array:
         return -log_passing(failures + 1 + spare, failures, given)[0]
 
@@ -99,7 +100,7 @@ def _least_units(level: Array, risk: Array, failures: int) -> tuple[Array, Array
     return units, jnp.exp(log_passing(units, failures, level)[0])
 
 
-def _root(excess: Callable[[Array, Any], Array], start: Any, inputs: Any) -> Array:
+def _root(excess: Callable[[Array, Any], Array], start: Array, inputs: Any) -> Array:
     still = lax.stop_gradient(inputs)
     return implicit(
         excess, solve_increasing(with_slope(lambda x: excess(x, still)), lax.stop_gradient(start), 1.0), inputs
@@ -107,10 +108,10 @@ def _root(excess: Callable[[Array, Any], Array], start: Any, inputs: Any) -> Arr
 
 
 @program_with(static=(2,))
-def _needed_level(units: Any, risk: Array, failures: int) -> Array:
+def _needed_level(units: Scalar, risk: Array, failures: int) -> Array:
     """Each unit's log cumulative hazard, at which the test is passed with this chance."""
 
-    def excess(level: Array, given: Any) -> Array:
+    def excess(level: Array, given: Pair) -> Array:
         return jnp.log(given[1]) - log_passing(given[0], failures, level)[0]
 
     return _root(excess, jnp.log((failures + 1) / units), (units, risk))
@@ -140,8 +141,8 @@ def total_time(mean_life: float, confidence: float, failures: int = 0, prior: An
 
 
 @program
-def _gamma_quantile(shape: Any, p: Array) -> Array:
-    def excess(log_x: Array, given: Any) -> Array:
+def _gamma_quantile(shape: Real, p: Array) -> Array:
+    def excess(log_x: Array, given: Pair) -> Array:
         return jnp.log1p(-given[1]) - log_gamma_tails(given[0], log_x)[1]
 
     return jnp.exp(_root(excess, jnp.log(shape), (shape, p)))

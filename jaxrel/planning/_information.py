@@ -1,8 +1,5 @@
 """What a given plan can be expected to tell."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +10,7 @@ from jaxrel._core.status import Status, flag
 from jaxrel._inference.classical.information import at_truth, expected, inverse, planned
 from jaxrel._inference.reporting import report
 from jaxrel._model.model import Model
+from jaxrel._model.params import ParamValues
 from jaxrel._numerics.linalg import quadratic_form
 from jaxrel.plans import Plan
 from jaxrel.targets._base import Quantity, TargetLike, each
@@ -21,7 +19,7 @@ from jaxrel.targets._ready import quantity
 
 @takes_model
 def information(
-    family: Model, truth: Mapping[str, Any], plan: Plan, key: Array | None = None, replicates: int = 20_000
+    family: Model, truth: ParamValues, plan: Plan, key: Array | None = None, replicates: int = 20_000
 ) -> Array:
     """The expected information about ``family.identified().free``, in that order.
 
@@ -40,7 +38,7 @@ def information(
 @takes_model
 def variance(
     family: Model,
-    truth: Mapping[str, Any],
+    truth: ParamValues,
     plan: Plan,
     target: TargetLike,
     key: Array | None = None,

@@ -10,10 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.programs import program, program_with
+from jaxrel._core.arrays import Pair
 from jaxrel._core.record import as_scalar, is_concrete
 from jaxrel._core.status import quietly, warn
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params, Range
 from jaxrel._model.ready import traced_model
 from jaxrel._numerics.roots import implicit, solve_increasing
@@ -50,14 +52,16 @@ class _OnePlusReliability(Pointwise):
 
     symbol = "1 + R"
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return Range(0.5, 1e30)
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         return jnp.log1p(finite_or(family.curve("reliability", self.point, params), 0.0))
 
 
-def replacement(result: Any, planned: float, failure: float, *, at: Mapping[str, Any] | None = None) -> Replacement:
+def replacement(
+    result: object, planned: float, failure: float, *, at: Mapping[str, object] | None = None
+) -> Replacement:
     """The age of replacement with the least cost in the long run. It is infinite if replacing never pays.
 
     A unit is replaced at that age or at failure, which costs (planned R + failure F) over the integral of R. A system
@@ -88,7 +92,7 @@ def replacement(result: Any, planned: float, failure: float, *, at: Mapping[str,
     if model.repairs and model.repairs.repair != "minimal":
         raise ValueError("the best age needs minimal repair. For another, compare the costs of targets.mean_repairs")
 
-    def curve(source: Any, log_t: Array) -> Array:
+    def curve(source: object, log_t: Array) -> Array:
         """R, or the mean number of repairs."""
         t = jnp.exp(log_t)
         return estimate(source, mean_repairs(t)) if is_repaired else estimate(source, _OnePlusReliability(t)) - 1
@@ -116,14 +120,14 @@ def replacement(result: Any, planned: float, failure: float, *, at: Mapping[str,
     return found
 
 
-def _if_it_has_a_value(function: Callable[[Any], Array], source: Any) -> Array:
+def _if_it_has_a_value(function: Callable[[Any], Array], source: object) -> Array:
     """``function(source)``. If that is not finite it has no derivative, so that it spoils none of the others."""
     still = lax.stop_gradient(source)
     value = function(still)
     if is_concrete(source):
         return value
 
-    def gated(leaf: Any, fixed: Any) -> Any:
+    def gated(leaf: Array, fixed: Array) -> Array:
         return leaf if is_concrete(leaf) else jnp.where(jnp.isfinite(value), leaf, fixed)
 
     return function(jax.tree.map(gated, source, still))
@@ -148,7 +152,7 @@ def _known(wanted: Quantity) -> Array:
 
 
 @program_with(static=(3,))
-def _zoomed(log_t: Array, values: Array, ratio: Array, is_repaired: bool) -> tuple[Array, Array]:
+def _zoomed(log_t: Array, values: Array, ratio: Array, is_repaired: bool) -> Pair:
     """The stretch of a grid outside which replacing is sure to be too early, or too late to matter."""
     floor = eps() ** 0.5
     early = (values if is_repaired else 1 - values) < jnp.maximum(1e-3 * jnp.minimum(ratio, 1.0), floor)
@@ -168,7 +172,7 @@ def _at(series: Array, u: Array) -> Array:
     return jnp.sum(series * jnp.cos(np.arange(_NODES) * jnp.arccos(u)))
 
 
-def _log_rate(u: Array, inputs: Any, is_repaired: bool) -> Array:
+def _log_rate(u: Array, inputs: tuple[Array, ...], is_repaired: bool) -> Array:
     """At the age that lies at ``u`` between -1 and 1."""
     series, low, high, planned, failure = inputs
     log_t = low + (high - low) * (1 + u) / 2

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program, program_with
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import AnyArray, Pair, Values, on_host
 from jaxrel._core.checks import as_list, simulation_keys
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, quoted, show
@@ -19,6 +19,7 @@ from jaxrel._data.conditions import read_conditions
 from jaxrel._inference.classical.information import at_truth, has_formula, of_one_unit, planned
 from jaxrel._inference.classical.optimum import find_optimum
 from jaxrel._model.model import Model
+from jaxrel._model.params import ParamValues
 from jaxrel._numerics.descent import minimise
 from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed
@@ -57,7 +58,7 @@ class OptimalPlan(NamedTuple):
 @takes_model
 def optimal_plan(
     family: Model,
-    truth: Mapping[str, Any],
+    truth: ParamValues,
     target: TargetLike,
     plan: Plan,
     arms: Sequence[Mapping[str, Any]],
@@ -110,7 +111,7 @@ def optimal_plan(
 
     evaluate, tolerance = program(jax.value_and_grad(log_variance, (0, 1))), eps() ** 0.33
 
-    def both(x: Any) -> tuple[Any, Any]:
+    def both(x: Values) -> tuple[Values, Values]:
         """The last entries are weights, of which only the ratios matter."""
         weights, spare = x[size:], 1 - least * count
         total = max(weights.sum(), 1e-9)
@@ -124,7 +125,7 @@ def optimal_plan(
         raise ValueError("these arms cannot determine every parameter: add one, or widen their limits")
     sizes = _rounded(units * (least + (1 - least * count) * best.x[size:] / best.x[size:].sum()), units * least)
 
-    def stresses(u: Any) -> tuple[Any, Any]:
+    def stresses(u: Values) -> tuple[Any, Any]:
         value, (by_stress, _) = evaluate(u, sizes / units)
         return value, by_stress
 
@@ -151,7 +152,7 @@ class _Layout:
             if len(ends) != 2 or not ends[0] <= ends[1]:
                 raise ValueError(f"the limits of {name} must be (low, high), not {quoted(arms[index][name])}")
 
-    def conditions(self, u: Any) -> list[dict[str, Any]]:
+    def conditions(self, u: AnyArray) -> list[dict[str, object]]:
         arms = [dict(arm) for arm in self.arms]
         for (index, name), share in zip(self.open, u, strict=True):
             low, high = arms[index][name]
@@ -159,7 +160,7 @@ class _Layout:
         return arms
 
 
-def _rounded(sizes: Any, least: float) -> Any:
+def _rounded(sizes: Values, least: float) -> Values:
     """Whole numbers with the same sum, by largest remainder. An arm that would fall below ``least`` comes first."""
     floors = np.floor(sizes + 1e-9)
     order = np.argsort(floors - sizes - (floors < least - 1e-9), kind="stable")
@@ -168,7 +169,7 @@ def _rounded(sizes: Any, least: float) -> Any:
 
 
 @program_with(small=0)
-def _simulate(wanted: Quantity, truth: Array, plan: Plan, keys: Array) -> tuple[Array, Array]:
+def _simulate(wanted: Quantity, truth: Array, plan: Plan, keys: Array) -> Pair:
     """The link of each simulated test's MLE, and the slope of the target in its link."""
     model, params = wanted.model, at_truth(wanted.model, truth)
 

@@ -1,7 +1,6 @@
 """What the built-in plans share."""
 
 import itertools
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.barriers import computed_once
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import AnyArray, Numeric, Real, Values, namespace
 from jaxrel._core.record import arguments, as_floats, as_scalar, internal, is_concrete, show
 from jaxrel._data.columns import Numbers, require
 from jaxrel._data.conditions import Conditions, only
@@ -20,7 +19,7 @@ from jaxrel._data.rows import Rows
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.lifetime import Lifetime
-from jaxrel._model.params import Params
+from jaxrel._model.params import Params, ParamValues
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._plan import Plan
 
@@ -33,15 +32,15 @@ class BuiltInPlan(Plan, FullPlan):
     def observe(self, times: Numbers) -> LifeData:
         return BuiltInPlan._observe(self.traced(), self._ordered(read_times(times)))
 
-    def _observe(self, times: Any) -> LifeData:
+    def _observe(self, times: Numeric) -> LifeData:
         if is_concrete(self, times):
             self._check_observed(times)
         xp = namespace(times)
         unseen = xp.full(self.slots - times.size, np.inf)
         return assemble(**self._record(xp.concatenate([times, unseen])), pad=True)
 
-    def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> LifeData:
-        params = params if isinstance(params, Params) else Params(params)
+    def simulate(self, key: Array, model: Any, params: ParamValues) -> LifeData:
+        params = Params.of(params)
         effects = model.effects.given_effects(jax.random.fold_in(key, 2**32 - 4)) if model.effects else model
         data = self.run(key, effects, params, {})
         return model.lives.with_causes(key, data, params) if model.lives else data
@@ -72,13 +71,13 @@ class BuiltInPlan(Plan, FullPlan):
         total = {"n": show(getattr(self, "n", None))} if "*" in texts.get("removals", "") else {}
         return f"{type(self).__name__}({', '.join(f'{name}={text}' for name, text in (texts | total).items())})"
 
-    def _ordered(self, times: Any) -> Any:
+    def _ordered(self, times: Array) -> Array:
         return namespace(times).sort(times)
 
-    def _check_observed(self, times: Any) -> None:
+    def _check_observed(self, times: Values) -> None:
         raise NotImplementedError
 
-    def _record(self, times: Any) -> Blocks:
+    def _record(self, times: Array) -> Blocks:
         """The rows that result when the failures would come at these increasing times."""
         raise NotImplementedError
 
@@ -86,7 +85,7 @@ class BuiltInPlan(Plan, FullPlan):
         raise NotImplementedError
 
 
-def in_shorthand(removals: Any) -> str:
+def in_shorthand(removals: AnyArray) -> str:
     """As papers print them: (10, 0*49) has 49 zeros."""
     if np.ndim(removals) != 1 or not is_concrete(removals):
         return show(removals)
@@ -94,7 +93,7 @@ def in_shorthand(removals: Any) -> str:
     return f"({', '.join(f'{x}*{count}' if count > 4 else ', '.join([x] * count) for x, count in runs)})"
 
 
-def read_times(times: Numbers) -> Any:
+def read_times(times: Numbers) -> Array:
     values = as_floats(times, "times")
     if values.ndim != 1:
         raise ValueError(f"times must be a list of numbers, but has shape {values.shape}")
@@ -103,7 +102,7 @@ def read_times(times: Numbers) -> Any:
     return values
 
 
-def check_increasing(times: Any) -> Any:
+def check_increasing(times: Array) -> Array:
     """Sorting would silently pair the times with other removals."""
     require(times[1:] >= times[:-1], times[:-1], "times must increase, to match the removals, but fall after")
     return times
@@ -124,12 +123,12 @@ def ordered_hazards(key: Array, at_risk: Array) -> Array:
     return computed_once(running_sum(standard_exponential(key, at_risk.shape) / at_risk))
 
 
-def one_row(time: Any, count: Any) -> Rows:
+def one_row(time: AnyArray, count: Real) -> Rows:
     xp = namespace(time, count)
     return Rows(xp.reshape(time, 1), xp.reshape(count, 1))
 
 
-def whole_numbers(values: Any, name: str) -> Any:
+def whole_numbers(values: object, name: str) -> Array:
     values = as_floats(values, name)
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"{name} must be a non-empty list of whole numbers")
@@ -138,7 +137,7 @@ def whole_numbers(values: Any, name: str) -> Any:
     return values
 
 
-def positive_time(value: Any, name: str) -> Any:
+def positive_time(value: object, name: str) -> AnyArray:
     value = as_scalar(value, name)
     if is_concrete(value) and value <= 0:
         raise ValueError(f"{name} must be positive, got {show(value)}")
@@ -151,12 +150,12 @@ def expect_failures(plan: Plan, times: Any, least: int, most: int) -> None:
         raise ValueError(f"{plan!r} records {wanted} failure times, but {times.size} were given")
 
 
-def expect_before(plan: Plan, times: Any, end: Any) -> None:
+def expect_before(plan: Plan, times: Values, end: Real) -> None:
     if times.size and times[-1] > end:
         raise ValueError(f"{plan!r} ends by time {show(end)}, but a failure is given at {times[-1]:g}")
 
 
-def unit_times(rows: Rows) -> Any:
+def unit_times(rows: Rows) -> Values:
     """One time for each unit, in order."""
     if is_weighted(rows):
         raise ValueError("this needs whole units, and the data have fractional weights")

@@ -5,7 +5,9 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc
+from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import AnyArray, Scalar
 from jaxrel._core.checks import whole
 from jaxrel._numerics.special import eps
 from jaxrel.plans._built_in import Blocks
@@ -25,19 +27,19 @@ class Conventional(Ruled):
         self._set(_rows=self._most)
 
     @property
-    def _most(self) -> Any:
+    def _most(self) -> Scalar:
         return vars(self)["r"] if self._ends_by_r else self.n
 
     def widened(self, rows: int) -> Self:
         return self._replace(_rows=rows)
 
-    def _among_first(self, r: Any, cumulative_hazard: Array) -> Array:
+    def _among_first(self, r: Scalar, cumulative_hazard: Array) -> Array:
         """The chance that fewer than r of the other units have failed."""
         running = jnp.minimum(jnp.exp(-cumulative_hazard), 1 - eps())
         return jnp.where(r < self.n, betainc(jnp.maximum(self.n - r, 1) * 1.0, r * 1.0, running), 1.0)
 
 
-def _check_failures(r: Any, n: Any) -> None:
+def _check_failures(r: int, n: int) -> None:
     if whole(n, "n") < whole(r, "r"):
         raise ValueError(f"r = {int(r)} failures cannot come from n = {int(n)} units")
 
@@ -51,7 +53,7 @@ class Complete(Conventional):
 
     acts_at_failures = False
 
-    def _record(self, times: Any) -> Blocks:
+    def _record(self, times: AnyArray) -> Blocks:
         return {"exact": super()._record(times)["exact"]}
 
     @property
@@ -73,11 +75,11 @@ class TypeI(Conventional):
 
     acts_at_failures = False
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: ArrayLike) -> Any:
         return self.T
 
     @property
-    def stops(self) -> tuple[list[Any], list[Any]]:
+    def stops(self) -> tuple[list[ArrayLike], list[ArrayLike]]:
         return [self.T], []
 
     def chance_seen(self, t: Array, cumulative_hazard: Array) -> Array:
@@ -116,11 +118,11 @@ class HybridTypeI(TypeII):
 
     T: float
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return earlier(x[self.r - 1], self.T)
 
     @property
-    def stops(self) -> tuple[list[Any], list[Any]]:
+    def stops(self) -> tuple[list[ArrayLike], list[ArrayLike]]:
         return [self.T], [self.r / (self.n + 1)]
 
     def chance_seen(self, t: Array, cumulative_hazard: Array) -> Array:
@@ -145,11 +147,11 @@ class HybridTypeII(Conventional):
     def _fewest(self) -> int:
         return self.r
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return later(x[self.r - 1], self.T)
 
     @property
-    def stops(self) -> tuple[list[Any], list[Any]]:
+    def stops(self) -> tuple[list[ArrayLike], list[ArrayLike]]:
         return [self.T], [self.r / (self.n + 1)]
 
     def chance_seen(self, t: Array, cumulative_hazard: Array) -> Array:
@@ -169,7 +171,7 @@ class GeneralizedHybridTypeI(Conventional):
 
     _ends_by_r = True
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return later(x[self.k - 1], earlier(x[self.r - 1], self.T))
 
 
@@ -184,7 +186,7 @@ class GeneralizedHybridTypeII(Conventional):
     T1: float
     T2: float
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return earlier(later(x[self.r - 1], self.T1), self.T2)
 
 
@@ -200,5 +202,5 @@ class UnifiedHybrid(Conventional):
     T1: float
     T2: float
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return later(x[self.k - 1], earlier(later(x[self.r - 1], self.T1), self.T2))

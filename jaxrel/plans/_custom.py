@@ -1,13 +1,14 @@
 """A plan from a user's simulator."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 from jax import Array
 
+from jaxrel._core.arrays import Data
 from jaxrel._core.checks import whole
 from jaxrel._core.record import quoted, static
 from jaxrel._model.formula import Code
+from jaxrel._model.params import ParamValues
 from jaxrel.plans._plan import Plan
 
 
@@ -36,14 +37,16 @@ class Custom(Plan):
     n: int | None = static()
     _simulator: Code
 
-    def __init__(self, name: str, simulate: Callable[[Array, Mapping[str, Array]], Any], n: int | None = None) -> None:
+    def __init__(
+        self, name: str, simulate: Callable[[Array, Mapping[str, Array]], object], n: int | None = None
+    ) -> None:
         if not isinstance(name, str) or not callable(simulate):
             raise ValueError(
                 f"plans.Custom needs a name and a function of (key, params), not {quoted(name)} and {quoted(simulate)}"
             )
         self._set(name=name, n=None if n is None else whole(n, "n"), _simulator=Code(simulate))
 
-    def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> Any:
+    def simulate(self, key: Array, model: object, params: ParamValues) -> Data:
         return self._simulator(key, params)
 
     def __repr__(self) -> str:

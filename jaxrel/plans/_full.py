@@ -1,20 +1,19 @@
 """All that studies, the bootstrap and planning ask of a plan."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import ByName, Data
 from jaxrel._core.record import Record, internal, quoted
 from jaxrel._core.status import warn
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData
-from jaxrel._data.protocol import Data
 from jaxrel._model.full import FullModel
 from jaxrel._model.model import Model
-from jaxrel._model.params import Params
+from jaxrel._model.params import Params, ParamValues
 from jaxrel._model.ready import traced_model
 
 MOST_DRAWS = 10_000_000
@@ -34,10 +33,16 @@ class FullPlan(Record):
 
     data_kind: ClassVar[type] = LifeData
 
-    def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> Data:
+    if TYPE_CHECKING:
+
+        @property
+        def n(self) -> Any:
+            """The number of units on test."""
+
+    def simulate(self, key: Array, model: object, params: ParamValues) -> Data:
         raise NotImplementedError
 
-    def sample(self, key: Array, family: Model, params: Mapping[str, Any] | None = None) -> Data:
+    def sample(self, key: Array, family: Model, params: ParamValues | None = None) -> Data:
         """One test, from parameters that are checked first."""
         if self.draws > MOST_DRAWS:
             warn(
@@ -73,7 +78,7 @@ class FullPlan(Record):
 
     @property
     @internal
-    def parts(self) -> list[tuple[Any, Conditions]]:
+    def parts(self) -> list[tuple["FullPlan", Conditions]]:
         """The independent tests of which it consists."""
         return [(self, {})]
 
@@ -107,5 +112,5 @@ class FullPlan(Record):
 
 
 @program
-def _sample(plan: FullPlan, key: Array, model: FullModel, params: dict[str, Array]) -> Data:
+def _sample(plan: FullPlan, key: Array, model: FullModel, params: ByName) -> Data:
     return plan.simulate(key, model, model.derive(Params(params)))

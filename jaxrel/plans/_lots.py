@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrel._core.checks import whole
 from jaxrel._core.record import internal, quoted, static
@@ -16,6 +17,7 @@ from jaxrel._data.lots import lot_column, padded_count, tested_lots
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
 from jaxrel.plans._built_in import BuiltInPlan
+from jaxrel.plans._full import FullPlan
 from jaxrel.plans._plan import is_built_in
 from jaxrel.plans._several import Arms
 
@@ -70,7 +72,7 @@ class Lots(BuiltInPlan):
         return settings.take(self.plan.conditions, own) | {self.by: settings.take(self._labels, lots)}
 
     @property
-    def n(self) -> Any:
+    def n(self) -> ArrayLike:
         """The number of units on test, in all lots."""
         return self.lots * self.plan.n
 
@@ -83,10 +85,10 @@ class Lots(BuiltInPlan):
         return self.lots * self.plan.draws
 
     @property
-    def parts(self) -> list[tuple[Any, Conditions]]:
+    def parts(self) -> list[tuple[FullPlan, Conditions]]:
         return self.plan.parts * self.lots
 
-    def observe(self, times: Sequence[Any]) -> LifeData:  # type: ignore[override]
+    def observe(self, times: Sequence[object]) -> LifeData:  # type: ignore[override]
         """Record the ``times``: a list with what the plan's own ``observe`` takes for each lot."""
         return self._arms.observe(times)
 

@@ -1,13 +1,12 @@
 """A test in which only some failures are timed."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import Values, namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import internal, is_concrete, show, static
 from jaxrel._data.columns import require
@@ -53,17 +52,17 @@ class MultiplyTypeII(BuiltInPlan):
         return self.ranks[-1]
 
     @internal
-    def observation(self, data: LifeData) -> Any:
+    def observation(self, data: LifeData) -> Values:
         """A missed failure sorts beside the timed one that follows it."""
         times = np.sort(np.concatenate(list(map(unit_times, data.failure_rows))))
         if times.size != self.ranks[-1]:
             raise ValueError(f"{self!r} ends at failure {self.ranks[-1]}, so it cannot have produced {data!r}")
         return times[np.array(self.ranks) - 1]
 
-    def _check_observed(self, times: Any) -> None:
+    def _check_observed(self, times: Values) -> None:
         expect_failures(self, times, self.slots, self.slots)
 
-    def _record(self, times: Any) -> Blocks:
+    def _record(self, times: Array) -> Blocks:
         missed = np.diff(self.ranks, prepend=0) - 1.0
         blocks = {"exact": Rows(times, np.ones(self.slots)), "right": one_row(times[-1], self.n - self.ranks[-1])}
         if missed[0]:

@@ -1,11 +1,10 @@
 """The protocol that every plan follows, whether it is built in or a user's."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from jax import Array
 
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import Data, on_host
 from jaxrel._core.checks import check_key
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record, is_concrete, quoted
@@ -15,6 +14,7 @@ from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
 from jaxrel._model.full import FullModel
 from jaxrel._model.model import Model
+from jaxrel._model.params import ParamValues
 from jaxrel._model.ready import traced_model
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._user import UserPlan
@@ -42,14 +42,14 @@ class Plan(Record):
     LifeData(20 failures, 0 suspensions)
     """
 
-    def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> Any:
+    def simulate(self, key: Array, model: Model, params: ParamValues) -> Data:
         """One test's data, drawn with ``key`` from ``model`` at ``params``. Their shapes must not depend on chance."""
         if type(self).sample is not Plan.sample:
             return self.sample(key, model, params)
         raise ValueError(f"{type(self).__name__} needs a method simulate(self, key, model, params) that returns data")
 
     @takes_model
-    def sample(self, key: Array, family: Model, params: Mapping[str, Any] | None = None) -> Any:
+    def sample(self, key: Array, family: Model, params: ParamValues | None = None) -> Data:
         """Simulate one test of ``family`` at ``params``, with a random ``key``. Use ``jax.vmap`` over keys for many."""
         model, key = traced_model(family), check_key(key, "sampling")
         return FullPlan.sample(traced_plan(self, model.reading(params or {})), key, model, params)
@@ -64,7 +64,7 @@ def is_built_in(plan: object) -> bool:
     return isinstance(plan, FullPlan) and type(plan).simulate.__module__.startswith("jaxrel.")
 
 
-def traced_plan(plan: Any, model: FullModel) -> FullPlan:
+def traced_plan(plan: object, model: FullModel) -> FullPlan:
     """The plan with any user's functions as they are now, for simulating this traced model."""
     if isinstance(plan, UserPlan):
         return plan
@@ -92,7 +92,7 @@ def _check_suits(plan: FullPlan, model: FullModel) -> None:
         )
 
 
-def plan_of(model: FullModel, data: Any, plan: Any, user: str, is_batch: bool = False) -> FullPlan:
+def plan_of(model: FullModel, data: Data, plan: object, user: str, is_batch: bool = False) -> FullPlan:
     """The traced plan, if it could have produced the data."""
     if not isinstance(plan, Plan):
         raise ValueError(f"{user} replays the test, so it needs the plan, such as plan=plans.TypeII(n=20, r=10)")

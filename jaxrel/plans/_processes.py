@@ -1,6 +1,5 @@
 """Plans that watch systems or measure wear, and do not test lives."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxrel._data.columns import read_column, require
 from jaxrel._data.conditions import Conditions, Labels, in_words, read_conditions, take
 from jaxrel._data.readings import UNIT, Readings
 from jaxrel._data.repairs import SYSTEM, Repairs
-from jaxrel._model.params import Params
+from jaxrel._model.params import Params, ParamValues
 from jaxrel.plans._built_in import BuiltInPlan, positive_time
 
 _ROOM = 64
@@ -27,7 +26,7 @@ class _OfUnits(BuiltInPlan):
     acts_at_failures = False
     _owner: ClassVar[str]
 
-    def _read_covariates(self, covariates: Any) -> None:
+    def _read_covariates(self, covariates: object) -> None:
         self._set(covariates=None if covariates is None else read_conditions(covariates, (self.n,)))
 
     if TYPE_CHECKING:
@@ -43,7 +42,7 @@ class _OfUnits(BuiltInPlan):
         names, codes = np.unique(np.arange(1, self.n + 1).astype(str), return_inverse=True)
         return (self.covariates or {}) | {self._owner: Labels(codes.astype(np.int32), tuple(names.tolist()))}
 
-    def observe(self, times: Any) -> Any:
+    def observe(self, times: object) -> Any:
         raise ValueError(f"{self!r} only simulates: build the observed data as jaxrel.{self.data_kind.__name__}")
 
     def __repr__(self) -> str:
@@ -93,8 +92,8 @@ class Fleet(_OfUnits):
     def slots(self) -> int:
         return self.systems * (self.repairs or _ROOM)
 
-    def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> Any:
-        params, size = params if isinstance(params, Params) else Params(params), self.repairs or _ROOM
+    def simulate(self, key: Array, model: Any, params: ParamValues) -> Any:
+        params, size = Params.of(params), self.repairs or _ROOM
         ages, end = model.repairs.simulate(key, self.conditions, size, params).T, jnp.inf if self.T is None else self.T
         start = jnp.pad(ages[:, :-1], ((0, 0), (1, 0)))
         seen, repaired, time = start < end, ages <= end, jnp.minimum(ages, end)
@@ -154,8 +153,8 @@ class Measurements(_OfUnits):
     def slots(self) -> int:
         return self.units * self.times.shape[-1]
 
-    def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> Any:
-        params, ones = params if isinstance(params, Params) else Params(params), jnp.ones(self.units)
+    def simulate(self, key: Array, model: Any, params: ParamValues) -> Any:
+        params, ones = Params.of(params), jnp.ones(self.units)
         times = ones[:, None] * self.times
         values = model.wear.simulate(key, self.conditions, times, params)
         return Readings(times, values, jnp.ones_like(times), model.wear.origin * ones, ones, self.conditions)

@@ -8,7 +8,9 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxrel._core.arrays import AnyArray, Real, Values
 from jaxrel._core.checks import whole
 from jaxrel._core.record import is_concrete, static
 from jaxrel._data.rows import Rows
@@ -26,8 +28,8 @@ _FEW = 4
 class Progressive(Ruled):
     """``removals[i]`` running units are withdrawn at each of the first m - 1 failures. The last entry only sets n."""
 
-    removals: Any
-    _failures: Any = dataclasses.field(default=None, init=False)
+    removals: Array
+    _failures: Values | None = dataclasses.field(default=None, init=False)
     """m, in a widened plan, whose further removals are padding."""
 
     _ends_by_m: ClassVar[bool] = True
@@ -39,7 +41,7 @@ class Progressive(Ruled):
         self._set(_rows=self.removals.size + spare)
 
     @property
-    def n(self) -> Any:
+    def n(self) -> Real:
         """The number of units on test."""
         total = self._missed + self._m + self.removals.sum()
         return int(total) if is_concrete(total) else total
@@ -49,7 +51,7 @@ class Progressive(Ruled):
         return self.removals.shape[-1] if self._failures is None else self._failures
 
     @property
-    def _most(self) -> Any:
+    def _most(self) -> int:
         return self._m if self._ends_by_m else self._rows
 
     def widened(self, rows: int) -> Self:
@@ -59,18 +61,18 @@ class Progressive(Ruled):
             removals=np.pad(self.removals, (0, rows - self._m)), _failures=np.array(self._m), _rows=rows
         )
 
-    def _ordered(self, times: Any) -> Any:
+    def _ordered(self, times: Array) -> Array:
         return check_increasing(times)
 
-    def _withdrawals(self, times: Any) -> Any:
+    def _withdrawals(self, times: AnyArray) -> AnyArray:
         return self.removals[:-1] * self._goes_on
 
     @property
-    def _goes_on(self) -> Any:
+    def _goes_on(self) -> Values:
         """Whether each failure comes before the m-th."""
         return np.arange(self.removals.size - 1) < self._m - 1
 
-    def _last(self, times: Any) -> Any:
+    def _last(self, times: AnyArray) -> Array:
         """X_m."""
         return times[self._m - 1]
 
@@ -86,7 +88,7 @@ class ProgressiveTypeII(Progressive):
     """
 
     unobserved: int = static(default=0)
-    _places: Any = dataclasses.field(default=None, init=False)
+    _places: Array | None = dataclasses.field(default=None, init=False)
     """Set in a widened plan that withdraws units at only a few failures: those, and then others as padding."""
 
     def __init__(self, removals: Sequence[int] | Any, unobserved: int = 0, *, n: int | None = None) -> None:
@@ -102,7 +104,7 @@ class ProgressiveTypeII(Progressive):
     def _missed(self) -> int:
         return self.unobserved
 
-    def _record(self, times: Any) -> Blocks:
+    def _record(self, times: AnyArray) -> Blocks:
         blocks = super()._record(times)
         if self._places is not None:
             blocks["right"] = Rows(*(jnp.asarray(column)[self._places] for column in blocks["right"]))
@@ -127,7 +129,7 @@ class AdaptiveProgressiveTypeII(Progressive):
     # With the same draws, the planned and the actual test agree up to the first failure after T.
     _passes = 2
 
-    def _withdrawals(self, times: Any) -> Any:
+    def _withdrawals(self, times: AnyArray) -> AnyArray:
         return (times[:-1] < self.T) * super()._withdrawals(times)
 
 
@@ -145,11 +147,11 @@ class ProgressiveFirstFailure(Progressive):
         self._set(_rows=self.removals.size)
 
     @property
-    def n(self) -> Any:
+    def n(self) -> Real:
         """The number of units on test, in all groups."""
         return super().n * self.k
 
-    def _withdrawals(self, times: Any) -> Any:
+    def _withdrawals(self, times: AnyArray) -> AnyArray:
         return (self.k * (self.removals[:-1] + 1) - 1) * self._goes_on
 
 

@@ -2,6 +2,10 @@
 
 from typing import Any
 
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel._core.arrays import AnyArray
 from jaxrel.plans._progressive import Progressive
 from jaxrel.plans._ruled import earlier, later
 
@@ -15,7 +19,7 @@ class ProgressiveHybrid(Progressive):
 
     T: float
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return earlier(self._last(x), self.T)
 
 
@@ -31,7 +35,7 @@ class GeneralizedProgressiveHybrid(Progressive):
     k: int
     T: float
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return later(x[self.k - 1], earlier(self._last(x), self.T))
 
 
@@ -49,7 +53,7 @@ class GeneralizedProgressiveHybridTypeII(Progressive):
 
     _ends_by_m = False
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return later(self.T1, earlier(self._last(x), self.T2))
 
 
@@ -68,7 +72,7 @@ class UnifiedProgressiveHybrid(Progressive):
 
     _ends_by_m = False
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return later(later(x[self.k - 1], self.T1), earlier(self._last(x), self.T2))
 
 
@@ -85,10 +89,10 @@ class ImprovedAdaptiveProgressive(Progressive):
     # With the same draws, the planned and the actual test agree up to the first failure after T1.
     _passes = 2
 
-    def _withdrawals(self, x: Any) -> Any:
+    def _withdrawals(self, x: AnyArray) -> AnyArray:
         return (x[: self.removals.size - 1] < self.T1) * super()._withdrawals(x)
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return earlier(self._last(x), self.T2)
 
 
@@ -103,7 +107,7 @@ class AdaptiveProgressiveTypeI(Progressive):
 
     _ends_by_m = False
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: ArrayLike) -> Any:
         return self.T
 
 
@@ -121,5 +125,5 @@ class ProgressiveHybridTypeII(Progressive):
 
     _ends_by_m = False
 
-    def _end(self, x: Any) -> Any:
+    def _end(self, x: Array) -> Array:
         return later(self._last(x), self.T)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.barriers import computed_once
-from jaxrel._core.arrays import namespace, on_host
+from jaxrel._core.arrays import AnyArray, namespace, on_host
 from jaxrel._core.checks import whole
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, is_concrete, show, static
@@ -37,10 +37,10 @@ from jaxrel.plans._ruled import failure_times, tally
 class RemovalRate(NamedTuple):
     """The MLE of p, whose likelihood is p^removed (1 - p)^kept."""
 
-    p: Any
-    standard_error: Any
-    removed: Any
-    kept: Any
+    p: AnyArray
+    standard_error: AnyArray
+    removed: AnyArray
+    kept: AnyArray
 
 
 class BinomialRemovals(BuiltInPlan):
@@ -99,7 +99,7 @@ class BinomialRemovals(BuiltInPlan):
             p = removed / (removed + kept)
             return RemovalRate(p, xp.sqrt(p * (1 - p) / (removed + kept)), removed, kept)
 
-    def _removals(self, data: LifeData) -> Any:
+    def _removals(self, data: LifeData) -> AnyArray:
         """This plan's own data keep a row for each failure. In others, the times tell where each removal belongs."""
         xp, (time, count) = namespace(data), data.right
         if data.exact.size == time.size == self.m and (xp is jnp or np.all((time == data.exact.time) | (count == 0))):
@@ -107,7 +107,7 @@ class BinomialRemovals(BuiltInPlan):
         rank = xp.sum(data.exact.count * (data.exact.time <= time[:, None]), axis=1)
         return count @ (rank[:, None] == 1 + np.arange(self.m))
 
-    def observation(self, data: LifeData) -> Any:
+    def observation(self, data: LifeData) -> object:
         return super().observation(data), self._removals(data)
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
@@ -150,7 +150,7 @@ class RandomCensoring(BuiltInPlan):
     def slots(self) -> int:
         return self.n
 
-    def observe(self, times: Numbers, failed: Any) -> LifeData:  # type: ignore[override]
+    def observe(self, times: Numbers, failed: object) -> LifeData:  # type: ignore[override]
         """Record the units' ``times``, and whether each ``failed`` then or was censored."""
         data = LifeData.from_times(times, failed)
         if np.size(times) != self.n:
@@ -175,7 +175,7 @@ class RandomCensoring(BuiltInPlan):
         rows = join(data.exact, data.right)
         return assemble({"exact": table}, pad=True, exact=jax.tree.map(namespace(data).asarray, rows))
 
-    def observation(self, data: LifeData) -> Any:
+    def observation(self, data: LifeData) -> object:
         ends = unit_times(data.exact), unit_times(data.right)
         return np.concatenate(ends), np.repeat([1, 0], [times.size for times in ends])
 

@@ -5,7 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_floats, static
 from jaxrel._data.life_data import LifeData, assemble
@@ -46,7 +48,7 @@ class RankedSet(BuiltInPlan):
         return self.n
 
     @property
-    def _below(self) -> Any:
+    def _below(self) -> Values:
         """How many units of its set rank below each measured one."""
         return np.tile(np.arange(self.size), self.cycles)
 
@@ -57,7 +59,7 @@ class RankedSet(BuiltInPlan):
         blocks = self._record(read_times(times.reshape(-1)))
         return assemble(None, (dict.fromkeys(blocks, np.arange(self.slots)), self.slots), pad=True, **blocks)
 
-    def observation(self, data: LifeData) -> Any:
+    def observation(self, data: LifeData) -> Values:
         return np.asarray(data.exact.time)[np.asarray(data.exact.count) > 0]
 
     def check_produced(self, data: LifeData) -> None:
@@ -65,7 +67,7 @@ class RankedSet(BuiltInPlan):
         if found != [self.slots, self._below.sum(), self._below.sum()] or data.units != self.n:
             raise ValueError(f"{self!r} cannot have produced {data!r}")
 
-    def _record(self, times: Any) -> Blocks:
+    def _record(self, times: ArrayLike) -> Blocks:
         others = {"left": Rows(times, self._below), "right": Rows(times, self.size - 1 - self._below)}
         return {"exact": Rows(times, np.ones(self.slots))} | (others if self.size > 1 else {})
 

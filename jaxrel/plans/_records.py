@@ -1,7 +1,5 @@
 """Record values."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -52,10 +50,10 @@ class Records(BuiltInPlan):
         places = {kind: np.arange(self.n - rows.size, self.n) for kind, rows in blocks.items()}
         return assemble(None, (places, self.n), pad=True, **blocks)
 
-    def observation(self, data: LifeData) -> Any:
+    def observation(self, data: LifeData) -> object:
         return unit_times(data.exact)[:: -1 if self.lower else 1]
 
-    def _record(self, times: Any) -> Blocks:
+    def _record(self, times: Array) -> Blocks:
         limit = Rows(times[:-1], np.ones(self.n - 1))
         return {"exact": Rows(times, np.ones(self.n))} | (
             {"cutoff" if self.lower else "entry": limit} if self.n > 1 else {}

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import AnyArray, Real, Values, namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import show, static
 from jaxrel._data.rows import Rows
@@ -56,11 +57,11 @@ class Ruled(BuiltInPlan):
         """The number of the failure before which it never stops."""
         return 0 if self._has_stopping_rule else self._most
 
-    def _withdrawals(self, times: Any) -> Any:
+    def _withdrawals(self, times: AnyArray) -> AnyArray:
         """The units withdrawn at each of the first few failures."""
         return np.zeros(0)
 
-    def _end(self, times: Any) -> Any:
+    def _end(self, times: Any) -> AnyArray:
         """When the survivors are withdrawn. A plan that does not define it always runs to the failure `_most`."""
         return times[self._most - 1]
 
@@ -80,7 +81,7 @@ class Ruled(BuiltInPlan):
         if "T1" in times and namespace(times) is np and times["T1"] > times["T2"]:
             raise ValueError(f"T1 = {show(times['T1'])} must not be above T2 = {show(times['T2'])}")
 
-    def _check_observed(self, times: Any) -> None:
+    def _check_observed(self, times: Values) -> None:
         expect_failures(self, times, self._fewest, self.slots)
         padded = np.append(times, np.full(self.slots - times.size, np.inf))
         withdrawn, end = self._followed(padded)
@@ -91,11 +92,11 @@ class Ruled(BuiltInPlan):
         if left and end == np.inf:
             raise ValueError(f"{self!r} does not stop after these {times.size} failures: it waits for more")
 
-    def _followed(self, times: Any) -> tuple[Any, Any]:
+    def _followed(self, times: AnyArray) -> tuple[AnyArray, AnyArray]:
         """What the two rules make of these times."""
         return self._withdrawals(times), self._end(times)
 
-    def _record(self, times: Any) -> Blocks:
+    def _record(self, times: AnyArray) -> Blocks:
         withdrawn, end = self._followed(times)
         xp = namespace(self.n, self._most, withdrawn)
         planned = namespace(self._most).arange(times.size) < self._most
@@ -128,7 +129,7 @@ class Ruled(BuiltInPlan):
 
 
 def failure_times(
-    key: Array, n: Any, slots: int, withdrawn: Any, family: Lifetime, params: Params, may_run_out: bool = True
+    key: Array, n: Real, slots: int, withdrawn: AnyArray, family: Lifetime, params: Params, may_run_out: bool = True
 ) -> Array:
     """As if the test never stopped. If it ``may_run_out`` of units, they are infinite from then on."""
     at_risk = n - jnp.arange(slots, dtype=float)
@@ -138,7 +139,7 @@ def failure_times(
     return jnp.where(at_risk > 0, times, jnp.inf) if may_run_out else times
 
 
-def tally(n: Any, times: Any, withdrawn: Any, end: Any) -> Blocks:
+def tally(n: Real, times: AnyArray, withdrawn: AnyArray, end: AnyArray) -> Blocks:
     """The rows of a test of ``n`` units that stops at ``end``."""
     xp = namespace(n, times, withdrawn, end)
     seen = (times <= end) & (times < np.inf)
@@ -152,9 +153,9 @@ def tally(n: Any, times: Any, withdrawn: Any, end: Any) -> Blocks:
     return {"exact": Rows(times, seen), "right": Rows(times, right)}
 
 
-def later(a: Any, b: Any) -> Any:
+def later(a: ArrayLike, b: ArrayLike) -> Array:
     return namespace(a, b).maximum(a, b)
 
 
-def earlier(a: Any, b: Any) -> Any:
+def earlier(a: Array, b: ArrayLike) -> Array:
     return namespace(a, b).minimum(a, b)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import AnyArray, Pair, Values, namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_floats, as_scalar, is_concrete, show, static
 from jaxrel._data.columns import Numbers, require
@@ -49,10 +49,10 @@ class Scheduled(BuiltInPlan):
     def slots(self) -> int:
         return self.n
 
-    def _quota(self) -> Any:
+    def _quota(self) -> Array:
         return namespace(self).append(self.removals, self.n)
 
-    def _withdrawn(self, failures: Any) -> Rows:
+    def _withdrawn(self, failures: AnyArray) -> Rows:
         """The units withdrawn at each time, given the failures since the one before."""
         xp = namespace(self, failures)
         failed = xp.cumsum(failures)
@@ -80,11 +80,11 @@ class ProgressiveTypeI(Scheduled):
     def draws(self) -> int:
         return self.n * self.times.size
 
-    def _check_observed(self, times: Any) -> None:
+    def _check_observed(self, times: Values) -> None:
         expect_failures(self, times, 0, self.n)
         expect_before(self, times, self.times[-1])
 
-    def _record(self, times: Any) -> Blocks:
+    def _record(self, times: AnyArray) -> Blocks:
         xp = namespace(self, times)
         failures = xp.diff(xp.sum(times <= self.times[:, None], axis=1), prepend=0)
         return {"exact": Rows(times, times <= self.times[-1]), "right": self._withdrawn(failures)}
@@ -92,7 +92,9 @@ class ProgressiveTypeI(Scheduled):
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         slot = jnp.arange(self.n)
 
-        def stage(state: Any, inputs: tuple[Array, ...]) -> tuple[Any, Array]:
+        def stage(
+            state: tuple[Array, Array, Array, Array], inputs: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array, Array, Array], Array]:
             (hazards, failed, removed, start), (draws, end, quota) = state, inputs
             at_risk = self.n - removed - slot
             waiting = (slot >= failed) & (at_risk > 0)
@@ -129,7 +131,7 @@ class Inspection(Scheduled):
     def draws(self) -> int:
         return self.times.size
 
-    def observation(self, data: LifeData) -> Any:
+    def observation(self, data: LifeData) -> object:
         ends = [
             np.isclose(rows.time, self.times[:, None], rtol=1e-5, atol=0) @ rows.count for rows in data.failure_rows
         ]
@@ -139,7 +141,7 @@ class Inspection(Scheduled):
         """That a unit which passed one inspection fails by the next."""
         return lax.stop_gradient(-jnp.expm1(-jnp.diff(self._hazard_steps(family, params), prepend=0.0)))
 
-    def _tally(self, failures: Any) -> Blocks:
+    def _tally(self, failures: Array) -> Blocks:
         return {
             "left": Rows(self.times[:1], failures[:1]),
             "lower": Rows(self.times[:-1], failures[1:]),
@@ -148,7 +150,7 @@ class Inspection(Scheduled):
         }
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        def stage(running: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        def stage(running: Array, inputs: tuple[Array, ...]) -> Pair:
             key, chance, quota = inputs
             failures = jax.random.binomial(key, running, chance)
             return jnp.maximum(running - failures - quota, 0.0), failures
@@ -182,12 +184,12 @@ class BinomialInspection(Inspection):
             raise ValueError(f"the failures and the removals add up to more than n = {self.n} units")
         return data
 
-    def observation(self, data: LifeData) -> Any:
+    def observation(self, data: LifeData) -> object:
         withdrawn = np.isclose(data.right.time, self.times[:-1, None], rtol=1e-5, atol=0) @ data.right.count
         return super().observation(data), withdrawn
 
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        def stage(running: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        def stage(running: Array, inputs: tuple[Array, ...]) -> tuple[Array, Pair]:
             (first, second), chance, share = jax.random.split(inputs[0]), *inputs[1:]
             failures = jax.random.binomial(first, running, chance)
             withdrawn = jax.random.binomial(second, running - failures, share)

@@ -8,10 +8,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrel._compile.programs import program
 from jaxrel._compile.traced import Traced
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import AnyArray, Pair, Real, namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete, quoted, static
@@ -52,7 +53,9 @@ class Sequential(Ruled):
     n: int = static()
     _rules: dict[str, Any] = dataclasses.field(init=False)
 
-    def __init__(self, n: int, withdraw: Callable[..., Any] | None, stop: Callable[[Array], Any] | None) -> None:
+    def __init__(
+        self, n: int, withdraw: Callable[..., ArrayLike] | None, stop: Callable[[Array], ArrayLike] | None
+    ) -> None:
         rules = {name: rule for name, rule in (("withdraw", withdraw), ("stop", stop)) if rule is not None}
         for name, rule in rules.items():
             if not callable(rule):
@@ -72,7 +75,7 @@ class Sequential(Ruled):
         return self._replace(_rules={name: _read(rule, inputs[name], name) for name, rule in self._rules.items()})
 
     @takes_model
-    def sample(self, key: Array, family: Model, params: Mapping[str, Any] | None = None) -> LifeData:
+    def sample(self, key: Array, family: Model, params: Mapping[str, object] | None = None) -> LifeData:
         data = super().sample(key, family, params)
         if is_concrete(data) and np.any(np.isnan(data.right.count)):
             Sequential._followed(self.traced(), np.where(np.asarray(data.exact.count) > 0, data.exact.time, np.inf))
@@ -82,10 +85,10 @@ class Sequential(Ruled):
     def _has_stopping_rule(self) -> bool:
         return True
 
-    def _ordered(self, times: Any) -> Any:
+    def _ordered(self, times: Any) -> Array:
         return check_increasing(times)
 
-    def _walk(self, next_time: Callable[[Array, Array, Array], tuple[Array, Array]]) -> tuple[Array, Array, Array]:
+    def _walk(self, next_time: Callable[[Array, Array, Array], Pair]) -> tuple[Array, Array, Array]:
         """The failure times, the units withdrawn at each, and the end. A rule sees only what has happened.
 
         ``next_time(i, running, level)`` gives the next failure, and a number to carry as ``level``.
@@ -113,7 +116,7 @@ class Sequential(Ruled):
         return times, withdrawn[: (self.n - 1) * bool(withdraw)], end
 
     @program
-    def _replay(self, times: Array) -> tuple[Any, Any, Any]:
+    def _replay(self, times: Array) -> tuple[Real, Real, Real]:
         return self._walk(lambda i, _, level: (times[i], level))
 
     def _followed(self, times: Any) -> tuple[Any, Any]:
@@ -147,18 +150,18 @@ class Sequential(Ruled):
     def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
         draws = standard_exponential(key, (self.n,))
 
-        def next_time(i: Array, running: Array, hazard: Array) -> tuple[Array, Array]:
+        def next_time(i: Array, running: Array, hazard: Array) -> Pair:
             hazard += draws[i] / jnp.maximum(running, 1.0)
             return family.time_at(hazard, params), hazard
 
         return self._tally(*self._walk(next_time))
 
 
-def _impossible(withdrawn: Any, running: Any) -> Any:
+def _impossible(withdrawn: AnyArray, running: Real) -> AnyArray:
     return (withdrawn != 0) & ~((withdrawn > 0) & (withdrawn <= running) & (withdrawn % 1 == 0))
 
 
-def _read(rule: Code | Traced, inputs: dict[str, Any], name: str) -> Traced:
+def _read(rule: Code | Traced, inputs: dict[str, object], name: str) -> Traced:
     if isinstance(rule, Traced):
         return rule
     role = f"{name}({', '.join(inputs)})"

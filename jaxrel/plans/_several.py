@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import AnyArray, namespace
 from jaxrel._core.checks import as_list, whole
 from jaxrel._core.record import as_floats, internal, is_concrete, quoted, static
 from jaxrel._data import conditions as settings
@@ -21,12 +21,13 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.params import Params
 from jaxrel.plans._built_in import BuiltInPlan, in_shorthand, whole_numbers
+from jaxrel.plans._full import FullPlan
 from jaxrel.plans._plan import Plan, is_built_in
 from jaxrel.plans._progressive import ProgressiveTypeII
 
 
 def _combined(tests: Sequence[LifeData], pad: bool) -> LifeData:
-    def joined(*leaves: Any) -> Any:
+    def joined(*leaves: Array) -> Array:
         return namespace(leaves).concatenate(leaves)
 
     kinds = CONDITIONED if tests[0].conditions else ()
@@ -89,10 +90,10 @@ class Arms(BuiltInPlan):
         return sum(plan.draws for plan, _ in self.arms)
 
     @property
-    def parts(self) -> list[tuple[Any, Conditions]]:
+    def parts(self) -> list[tuple[FullPlan, Conditions]]:
         return [(part, conditions | own) for plan, conditions in self.arms for part, own in plan.parts]
 
-    def observe(self, times: Sequence[Any]) -> LifeData:  # type: ignore[override]
+    def observe(self, times: Sequence[object]) -> LifeData:  # type: ignore[override]
         """Record the ``times``: a list of what each arm's own ``observe`` takes. Give several arguments as a dict."""
         if not hasattr(times, "__len__") or len(times) != len(self.arms):
             raise ValueError(f"there are {len(self.arms)} arms, so observe needs a list with the times of each")
@@ -141,7 +142,7 @@ class JointProgressive(BuiltInPlan):
     """
 
     sizes: tuple[tuple[str, int], ...] = static()
-    removals: Any
+    removals: Array
 
     def __init__(self, sizes: Mapping[str, int], removals: Numbers) -> None:
         if not isinstance(sizes, Mapping) or not sizes:
@@ -187,7 +188,7 @@ class JointProgressive(BuiltInPlan):
             self.check_produced(data)
         return data
 
-    def _tally(self, times: Any, codes: Any, withdrawn: Any, pad: bool) -> LifeData:
+    def _tally(self, times: Array, codes: Array, withdrawn: AnyArray, pad: bool) -> LifeData:
         groups, size = self.conditions, len(self.sizes)
         every = np.tile(np.arange(size), self.slots)
         return assemble(

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import Data, Values
 from jaxrel._core.checks import THREEFRY, as_threefry, whole
 from jaxrel._core.record import is_concrete, quoted, static
 from jaxrel._data import protocol
@@ -16,7 +17,7 @@ from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import LifeData, every_condition
 from jaxrel._model.formula import ArrayFormula
 from jaxrel._model.full import FullModel
-from jaxrel._model.params import Params
+from jaxrel._model.params import Params, ParamValues
 from jaxrel.plans._full import FullPlan
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class UserPlan(FullPlan):
         n = getattr(source, "n", None)
         return cls(*first, label, None if n is None else whole(n, "n"))
 
-    def simulate(self, key: Array, model: Any, params: Mapping[str, Any]) -> Any:
+    def simulate(self, key: Array, model: object, params: ParamValues) -> Data:
         if missing := sorted(self._simulator.reads - params.keys()):
             raise ValueError(f"{self!r} reads {', '.join(missing)}, so every truth must give that")
         return self._simulator(jax.random.key_data(as_threefry(key)), params)
@@ -66,7 +67,7 @@ class UserPlan(FullPlan):
     def draws(self) -> int:
         return protocol.size(self._simulator.result)
 
-    def check_produced(self, data: Any) -> None:
+    def check_produced(self, data: Mapping[str, Values]) -> None:
         """Life data have padding, so only their units are compared."""
         example = self._simulator.result
         if isinstance(data, LifeData) and isinstance(example, LifeData):
@@ -80,7 +81,7 @@ class UserPlan(FullPlan):
         return self._label
 
 
-def _shapes(data: Any) -> Any:
+def _shapes(data: Data) -> object:
     return jax.tree.structure(data), [np.shape(leaf) for leaf in jax.tree.leaves(data)]
 
 
@@ -96,7 +97,7 @@ def _trace(source: "Plan", model: FullModel, label: str) -> tuple[ArrayFormula, 
     """The simulator, and the conditions under which it runs units. Any that are random stand as 1."""
     conditions: Conditions = {}
 
-    def simulate(words: Array, params: Params) -> Any:
+    def simulate(words: Array, params: Params) -> Data:
         key = jax.random.wrap_key_data(words, impl=THREEFRY)
         given = source.simulate(key, model if model.as_given is None else model.as_given, params)
         data = protocol.as_arrays(given, f"the result of {label}")

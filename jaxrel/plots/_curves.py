@@ -9,10 +9,12 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from jaxrel import targets
+from jaxrel._core.arrays import Values
 from jaxrel._data.columns import Numbers
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.family import families_in
+from jaxrel._model.full import FullModel
 from jaxrel.plots._levels import by_level, label, residuals, units_at
 from jaxrel.plots._parameters import likelihood_contour, prior_and_posterior
 from jaxrel.plots._style import (
@@ -37,7 +39,7 @@ _PAPERS = {
 }
 
 
-def _times(result: Fit | Posterior, t: Numbers | None) -> Any:
+def _times(result: Fit | Posterior, t: Numbers | None) -> Values:
     if t is not None:
         return np.asarray(t, dtype=float)
     end = 1.15 * float(result.data.duration)
@@ -87,7 +89,7 @@ def hazard(
     level: float = 0.95,
     ax: Axes | None = None,
     *,
-    at: Mapping[str, Any] | None = None,
+    at: Mapping[str, object] | None = None,
 ) -> Axes:
     """h(t) with a pointwise band. A model needs the conditions ``at``.
 
@@ -113,7 +115,7 @@ def hazard(
 
 
 def _draw_curve(
-    result: Fit | Posterior, target: Target, t: Any, level: float, ax: Axes | None, at: Mapping[str, Any] | None
+    result: Fit | Posterior, target: Target, t: Values, level: float, ax: Axes | None, at: Mapping[str, object] | None
 ) -> Axes:
     *curves, name = band(result, _under(target, at), level)
     draw_band(ax := axes(ax), t, curves, name, level)
@@ -122,17 +124,17 @@ def _draw_curve(
     return ax
 
 
-def _under(target: Target, conditions: Mapping[str, Any] | None) -> Target:
+def _under(target: Target, conditions: Mapping[str, object] | None) -> Target:
     return target.at(**conditions) if conditions else target
 
 
-def _parts(result: Fit | Posterior, target: Target, at: Mapping[str, Any] | None) -> list[tuple[str, Any]]:
+def _parts(result: Fit | Posterior, target: Target, at: Mapping[str, object] | None) -> list[tuple[str, Values]]:
     """The curve of each mode or part alone, unless ``at`` picks one."""
     parts, at = result.family.components, dict(at or {})
     return [(text(k), centre(result, target.at(**own | at))) for k, own in parts.items() if not own.keys() & at.keys()]
 
 
-def _paper(model: Any) -> Any:
+def _paper(model: FullModel) -> Any:
     """A straight line's scale for the fraction failed."""
     own = {_PAPERS.get(family.name) for family in families_in(model)}
     scale = (own.pop() if len(own) == 1 else None) or (lambda p: np.log(-np.log1p(-p)))
@@ -140,7 +142,7 @@ def _paper(model: Any) -> Any:
 
 
 def probability(
-    result: Fit | Posterior, level: float = 0.95, ax: Axes | None = None, *, use: Mapping[str, Any] | None = None
+    result: Fit | Posterior, level: float = 0.95, ax: Axes | None = None, *, use: Mapping[str, object] | None = None
 ) -> Axes:
     """The fraction failed against log time, on the family's own paper if it has one and otherwise on Weibull paper.
 

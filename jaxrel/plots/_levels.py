@@ -18,14 +18,14 @@ from jaxrel.plots._style import axes, band, check, draw_band, legend_beside, plo
 _MOST_LEVELS = 12
 
 
-def by_level(result: Fit | Posterior, data: LifeData) -> list[tuple[dict[str, Any], LifeData]]:
+def by_level(result: Fit | Posterior, data: LifeData) -> list[tuple[dict[str, object], LifeData]]:
     """The conditions that the model reads, and the units under each. Empty if there are too many to tell apart."""
     names = tuple(name for name in result.family.needs if name in every_condition(data))
     levels = levels_of(data, names)
     return [(level, data.at(**level)) for level in levels] if len(levels) <= _MOST_LEVELS else []
 
 
-def units_at(result: Fit | Posterior, conditions: Mapping[str, Any] | None) -> LifeData | None:
+def units_at(result: Fit | Posterior, conditions: Mapping[str, int] | None) -> LifeData | None:
     """None where no unit ran."""
     if CAUSE in (conditions or ()) or (PART in (conditions or ()) and result.family.is_mixed):
         return None
@@ -35,7 +35,7 @@ def units_at(result: Fit | Posterior, conditions: Mapping[str, Any] | None) -> L
         return None
 
 
-def label(conditions: Mapping[str, Any]) -> str:
+def label(conditions: Mapping[str, object]) -> str:
     return text(in_words(read_conditions(conditions)))
 
 

@@ -1,7 +1,6 @@
 """What the data say about the parameters."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,7 +20,7 @@ from jaxrel.targets._base import Target, TargetLike
 from jaxrel.targets._ready import scalars
 
 
-def _scalar(result: Any, target: TargetLike, kind: type = Posterior) -> Target:
+def _scalar(result: Fit | Posterior, target: TargetLike, kind: type = Posterior) -> Target:
     check(result, kind, of_lives=False)
     found = scalars([target], result.family)
     if len(found) != 1:

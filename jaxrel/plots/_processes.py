@@ -17,7 +17,7 @@ from jaxrel.plots._style import axes, band, check, draw_band, text
 from jaxrel.targets import mean_repairs
 
 
-def _source(given: Any, kind: type) -> tuple[Any, Any]:
+def _source(given: object, kind: type) -> tuple[Any, Any]:
     """The data, and the fit or posterior that they came with, if any."""
     result = given if isinstance(given, Fit | Posterior) else None
     if result:
@@ -28,7 +28,7 @@ def _source(given: Any, kind: type) -> tuple[Any, Any]:
 
 
 def mean_cumulative(
-    source: Any, level: float = 0.95, ax: Axes | None = None, *, at: Mapping[str, Any] | None = None
+    source: object, level: float = 0.95, ax: Axes | None = None, *, at: Mapping[str, object] | None = None
 ) -> Axes:
     """The mean number of repairs by each age, as `jaxrel.mean_cumulative` gives it, beside a model's.
 
@@ -59,7 +59,7 @@ def mean_cumulative(
     return ax
 
 
-def histories(source: Any, ax: Axes | None = None) -> Axes:
+def histories(source: object, ax: Axes | None = None) -> Axes:
     """A line for each system's watch, with a mark at each repair.
 
     Parameters
@@ -81,7 +81,7 @@ def histories(source: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def paths(source: Any, ax: Axes | None = None) -> Axes:
+def paths(source: object, ax: Axes | None = None) -> Axes:
     """Each unit's readings, and a model's threshold.
 
     Parameters

@@ -1,7 +1,6 @@
 """A sample beside the families that were fitted to it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -110,7 +109,7 @@ def _with_diagonal(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def densities(fits: Fit | Sequence[Fit], bins: Any = "auto", ax: Axes | None = None) -> Axes:
+def densities(fits: Fit | Sequence[Fit], bins: str = "auto", ax: Axes | None = None) -> Axes:
     """The histogram of a complete sample, with each fitted density.
 
     Parameters

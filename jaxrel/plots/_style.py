@@ -2,19 +2,20 @@
 
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from jaxrel._core.arrays import Values
 from jaxrel._core.status import Status, usable, warn
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.nonparametric.kaplan_meier import steps
 from jaxrel._model.life_model import check_life_model
+from jaxrel.targets._base import Target
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -26,7 +27,7 @@ def axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def text(label: Any) -> str:
+def text(label: object) -> str:
     """A label that matplotlib neither reads as mathematics nor hides from the legend."""
     return ("\u200b" if str(label).startswith("_") else "") + str(label).replace("$", r"\$")
 
@@ -45,7 +46,7 @@ def plain_ticks(axis: Axis) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
-def check(result: Any, *kinds: type, of_lives: bool = True) -> None:
+def check(result: object, *kinds: type, of_lives: bool = True) -> None:
     if not isinstance(result, kinds) or not isinstance(result, Fit | Posterior) or np.ndim(result.status):
         raise ValueError(f"this plot needs one {' or '.join(kind.__name__ for kind in kinds)}")
     if of_lives:
@@ -54,13 +55,13 @@ def check(result: Any, *kinds: type, of_lives: bool = True) -> None:
         raise ValueError(f"there is nothing to plot. {result.status.message}")
 
 
-def centre(result: Fit | Posterior, target: Any) -> Any:
+def centre(result: Fit | Posterior, target: Target) -> Values:
     """The median stands for a posterior, since it exists even where the mean does not."""
     median = isinstance(result, Posterior) and result.method.has_quantiles
     return np.asarray(result.median(target) if isinstance(result, Posterior) and median else result.estimate(target))
 
 
-def band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, Any, str]:
+def band(result: Fit | Posterior, target: Target, level: float) -> tuple[Values, Values, Values, str]:
     if isinstance(result, Posterior):
         name = f"posterior {'median' if result.method.has_quantiles else 'mean'}"
     else:
@@ -75,14 +76,14 @@ def band(result: Fit | Posterior, target: Any, level: float) -> tuple[Any, Any, 
     return centre(result, target), low, high, f"{text(result.family.name)}, {name}"
 
 
-def draw_band(ax: Axes, t: Any, curves: Any, label: str, level: float) -> None:
+def draw_band(ax: Axes, t: Values, curves: list[Values], label: str, level: float) -> None:
     centre, low, high = curves
     (line,) = ax.plot(t, centre, label=label)
     if not np.all(np.isnan(low)):
         ax.fill_between(t, low, high, color=line.get_color(), alpha=0.2, lw=0, label=f"{100 * level:g}% pointwise band")
 
 
-def nonparametric(data: LifeData) -> tuple[Any, Any]:
+def nonparametric(data: LifeData) -> tuple[Values, Values]:
     try:
         return steps(data)
     except ValueError as error:
@@ -90,7 +91,7 @@ def nonparametric(data: LifeData) -> tuple[Any, Any]:
         return np.zeros(0), np.zeros(0)
 
 
-def plotting_positions(data: LifeData) -> tuple[Any, Any]:
+def plotting_positions(data: LifeData) -> tuple[Values, Values]:
     """Times and fractions failed: the middle of each step of the nonparametric estimate, or its top for inspections."""
     times, survival = nonparametric(data)
     jump = -np.diff(survival, prepend=1.0)

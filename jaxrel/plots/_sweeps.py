@@ -10,7 +10,7 @@ from jaxrel._studies.result import StudyResult
 from jaxrel.plots._style import axes, text
 
 
-def study(result: StudyResult, measure: str = "mse", target: Any = None, ax: Axes | None = None) -> Axes:
+def study(result: StudyResult, measure: str = "mse", target: object = None, ax: Axes | None = None) -> Axes:
     """A measure in each cell, with bars of two Monte Carlo errors.
 
     ``measure`` is ``"bias"``, ``"mse"`` or ``"risk"``, or ``"coverage"`` or ``"width"`` if the

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxrel._compile.traced import Traced
+from jaxrel._core.arrays import Real
 from jaxrel._core.record import as_floats, is_concrete
 from jaxrel._model.params import POSITIVE, Range, plain
 from jaxrel._numerics.special import as_weight
@@ -32,7 +33,7 @@ class _Part(NamedTuple):
     """None if it is no part of a mixture."""
 
 
-def is_distribution(entry: Any) -> bool:
+def is_distribution(entry: object) -> bool:
     """Without importing NumPyro, which is slow."""
     module = sys.modules.get("numpyro.distributions")
     return module is not None and isinstance(entry, module.Distribution)
@@ -92,11 +93,11 @@ def _as_law(law: Any, subject: str) -> laws.Law:
     return laws.Written(Traced.of(lambda x: jnp.asarray(law(x["value"], x["log"]), float), ["value", "log"], subject))
 
 
-def _kinds(thing: Any) -> set[str]:
+def _kinds(thing: object) -> set[str]:
     return {kind.__name__ for kind in type(thing).__mro__ if kind.__module__.startswith("numpyro.")}
 
 
-def _has_mass_at_zero(distribution: Any) -> bool:
+def _has_mass_at_zero(distribution: object) -> bool:
     return bool(_kinds(distribution) & {"HurdleProbs", "ZeroInflatedProbs"})
 
 
@@ -215,7 +216,7 @@ class _Reader:
         monotone = (low <= middle) & (middle <= high) & (low < high)
         self.require(monotone | empty, self.unknown(f"{name} does not map an interval to an interval"))
 
-        def law(value: Any, log_value: Any) -> Any:
+        def law(value: Real, log_value: Real) -> Real:
             exponential = type(transform).__name__ == "ExpTransform"
             before = log_value if exponential else transform.inv(value)
             return part.law(before, jnp.log(before)) - transform.log_abs_det_jacobian(before, value)
@@ -227,7 +228,7 @@ def _whole_or(weight: Any) -> Any:
     return 1.0 if weight is None else weight
 
 
-def _end(transform: Any, end: Any, bounds: Range) -> Any:
+def _end(transform: Any, end: Any, bounds: Range) -> Real:
     """The image of one end. An infinite one has no derivative, which must not turn the others to NaN."""
     end = jnp.asarray(end, float)
     image = lax.stop_gradient(transform(end))
@@ -257,8 +258,8 @@ def _component(part: _Part, index: int, size: int) -> _Part:
     return _Part(Range(*map(pick, part.range)), chosen, pick(part.weight))
 
 
-def _known_law(d: Any) -> laws.Law | None:
-    def numbers(*names: str) -> list[Any]:
+def _known_law(d: object) -> laws.Law | None:
+    def numbers(*names: str) -> list[Array]:
         return [as_floats(getattr(d, name, 1.0), "a hyperparameter") for name in names]
 
     match type(d).__name__:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrel._compile.programs import TABLE, program
 from jaxrel._compile.traced import Traced
+from jaxrel._core.arrays import AnyArray, ByName, Scalar, Values
 from jaxrel._core.checks import whole
 from jaxrel._core.record import Record, as_scalar, is_concrete, quoted, static
 from jaxrel._model.full import FullModel
@@ -27,11 +28,11 @@ _MOST_POINTS = 20_000
 class _Axis(NamedTuple):
     """A hyperparameter is centre + spread sinh(s). On a long tail, a rule in s converges where one in it would not."""
 
-    recurrence: Any
-    centre: Any
-    spread: Any
+    recurrence: Values
+    centre: Values
+    spread: Values
 
-    def rule(self, count: int) -> tuple[Any, Any]:
+    def rule(self, count: int) -> tuple[AnyArray, AnyArray]:
         """Far nodes with no weight are moved in, since their priors may be absurd."""
         nodes, weights = gauss.rule(self.recurrence, count)
         return self.centre + self.spread * np.sinh(np.where(weights > 1e-13, nodes, 0.0)), weights
@@ -40,13 +41,13 @@ class _Axis(NamedTuple):
 class Hyperprior(Record):
     priors: Traced
     axes: dict[str, _Axis]
-    points: dict[str, Any]
+    points: dict[str, AnyArray]
     weights: Any
     """Shape (2, points): a product rule, and a coarser one that checks it."""
     tolerance: Any
     nodes: int = static()
 
-    def at(self, values: Mapping[str, Any]) -> Prior:
+    def at(self, values: Mapping[str, Scalar]) -> Prior:
         return self.priors(values)
 
     def with_nodes(self, nodes: int) -> "Hyperprior":
@@ -72,7 +73,7 @@ class Hyperprior(Record):
             error > self.tolerance * jnp.tensordot(self.weights[0], jnp.abs(values), 1, precision="highest"),
         )
 
-    def landmarks(self) -> list[dict[str, Any]]:
+    def landmarks(self) -> list[ByName]:
         """Two points that depend on the hyperparameters' distributions, and not on the nodes."""
         return [
             {
@@ -86,7 +87,7 @@ class Hyperprior(Record):
 def prepare_hyperprior(
     model: FullModel,
     prior: Callable[[dict[str, Any]], PriorLike],
-    hyper: Mapping[str, Any],
+    hyper: Mapping[str, object],
     nodes: int | None,
     tolerance: float,
 ) -> tuple[FullModel, Hyperprior]:
@@ -100,7 +101,7 @@ def prepare_hyperprior(
     if nodes > gauss.MOST_NODES or nodes ** len(axes) > _MOST_POINTS:
         raise ValueError(f"E-Bayes takes at most {gauss.MOST_NODES} nodes a hyperparameter and {_MOST_POINTS:,} in all")
 
-    def read(values: dict[str, Any]) -> tuple[FullModel, Prior]:
+    def read(values: dict[str, Scalar]) -> tuple[FullModel, Prior]:
         try:
             return prepare_prior(model, prior(values))
         except KeyError as error:
@@ -114,7 +115,7 @@ def prepare_hyperprior(
     return fitted, Hyperprior(priors, axes, {}, None, as_scalar(tolerance, "tolerance"), nodes).with_nodes(nodes)
 
 
-def _axis(given: Any, subject: str) -> _Axis:
+def _axis(given: object, subject: str) -> _Axis:
     if not is_distribution(given):
         raise ValueError(f"{subject} must be a NumPyro distribution, not {quoted(given)}")
     with jax.ensure_compile_time_eval():

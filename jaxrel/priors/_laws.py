@@ -2,24 +2,25 @@
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrel._compile.traced import Traced
+from jaxrel._core.arrays import Pair, Real
 from jaxrel._core.record import Record, as_floats, static
-from jaxrel._model.params import POSITIVE, Params, Range, plain
+from jaxrel._model.params import POSITIVE, Params, ParamValues, Range, plain
 from jaxrel._numerics import trapezoid
-from jaxrel._numerics.special import eps, finite_or, least_weight, log_sum_exp, nan_unless
+from jaxrel._numerics.special import LOG_TWO_PI, eps, finite_or, least_weight, log_sum_exp, nan_unless
 
 
 class Law(Record):
     """A log density. The common ones are written in log(theta), which stays exact where theta underflows."""
 
-    def __call__(self, value: Any, log_value: Any) -> Array:
+    def __call__(self, value: Array, log_value: Array) -> Array:
         raise NotImplementedError
 
 
@@ -30,31 +31,31 @@ class GammaKernel(Law):
     rate: Any
 
     @property
-    def log_constant(self) -> Any:
+    def log_constant(self) -> Real:
         return 0.0 if self.rate is None else self.shape * jnp.log(self.rate) - lax.lgamma(self.shape)
 
-    def __call__(self, value: Any, log_value: Any) -> Array:
+    def __call__(self, value: Real, log_value: Real) -> Array:
         return self.log_constant + (self.shape - 1.0) * log_value - (0.0 if self.rate is None else self.rate * value)
 
 
 class LogNormal(Law):
-    loc: Any
-    scale: Any
+    loc: Array
+    scale: Array
 
-    def __call__(self, value: Any, log_value: Any) -> Array:
+    def __call__(self, value: Array, log_value: Array) -> Array:
         z = (log_value - self.loc) / self.scale
-        return -(jnp.square(z) + math.log(2 * math.pi)) / 2 - jnp.log(self.scale) - log_value
+        return -(jnp.square(z) + LOG_TWO_PI) / 2 - jnp.log(self.scale) - log_value
 
 
 class HalfCauchy(Law):
-    scale: Any
+    scale: Array
 
-    def __call__(self, value: Any, log_value: Any) -> Array:
+    def __call__(self, value: Array, log_value: Array) -> Array:
         return jnp.log(2 / math.pi / self.scale) - jax.nn.softplus(2 * (log_value - jnp.log(self.scale)))
 
 
 class Level(Law):
-    def __call__(self, value: Any, log_value: Any) -> Array:
+    def __call__(self, value: Array, log_value: Array) -> Array:
         return jnp.zeros_like(value)
 
 
@@ -63,13 +64,13 @@ class Written(Law):
 
     function: Traced
 
-    def __call__(self, value: Any, log_value: Any) -> Array:
+    def __call__(self, value: Array, log_value: Array) -> Array:
         return self.function({"value": value, "log": log_value})
 
 
 class Piece(Record):
     law: Law
-    weight: Any
+    weight: Array | None
     """Its share of a mixture, or None."""
     low: Any
     high: Any
@@ -77,7 +78,7 @@ class Piece(Record):
     positive: bool = static()
 
     @classmethod
-    def on(cls, bounds: Range, law: Law, weight: Any = None) -> "Piece":
+    def on(cls, bounds: Range, law: Law, weight: Real | None = None) -> "Piece":
         bounds = Range(*map(plain, bounds))
         unlimited = [bounds.is_positive or (isinstance(end, float) and math.isinf(end)) for end in bounds]
         low, high = (None if gone else as_floats(end, "a bound") for end, gone in zip(bounds, unlimited, strict=True))
@@ -102,7 +103,7 @@ class Piece(Record):
         change = jnp.where(at_zero, self.weight - lax.stop_gradient(self.weight), 1.0)
         return jnp.log(self.weight) + jnp.where(at_zero, change**1.5, 0.0)
 
-    def at(self, value: Any, log_value: Any, inside: Any = True) -> Array:
+    def at(self, value: Array, log_value: Array, inside: Any = True) -> Array:
         """The log density without the weight, or -inf unless ``inside``."""
         if not self.positive:
             # Outside its range a formula may be NaN, which would poison a gradient. So it may on an end, by rounding.
@@ -124,7 +125,7 @@ class Piece(Record):
 def hull(ranges: list[Range]) -> Range:
     """The least interval that holds them all."""
 
-    def outermost(ends: tuple[Any, ...], infinite: float, python: Any, traced: Any) -> Any:
+    def outermost(ends: tuple[Real, ...], infinite: float, python: Any, traced: Any) -> Real:
         known = [end for end in ends if isinstance(end, float)]
         return python(known) if infinite in known or len(known) == len(ends) else functools.reduce(traced, ends)
 
@@ -136,7 +137,7 @@ class Entry(Record):
     """One parameter's prior, cut to the range that its model allows."""
 
     pieces: list[Piece]
-    valid: Any
+    valid: ArrayLike
     """The checks of the hyperparameters, for those that were traced."""
     proper: bool = static()
     positive: bool = static()
@@ -158,7 +159,7 @@ class Entry(Record):
         masses = finite_or(self.tabulated()[1], 0.0).reshape(len(self.pieces), -1)
         return jnp.log(nan_unless(~trapezoid.is_rough(masses), jnp.sum(masses)))
 
-    def tabulated(self) -> tuple[Array, Array]:
+    def tabulated(self) -> Pair:
         """Points and their masses, by the trapezoid rule after a sinh map of each piece's own coordinate."""
         (v, steps), columns = trapezoid.on_the_line(-5.8, 5.8, 20_001), []
         for piece in self.pieces:
@@ -197,7 +198,7 @@ class Entry(Record):
         """For an entry of one piece."""
         return self._replace(pieces=[self.pieces[0]._replace(weight=None)])
 
-    def log_density(self, params: Mapping[str, Any], name: str, *, anywhere: bool = False) -> Array:
+    def log_density(self, params: ParamValues, name: str, *, anywhere: bool = False) -> Array:
         """Unless told that the value may be ``anywhere``, this trusts it to lie in the range."""
         value, log_value = params[name], params.log(name) if isinstance(params, Params) else jnp.log(params[name])
         if len(self.pieces) == 1 and not anywhere:

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import Scalar
 from jaxrel._core.record import Record, as_scalar, is_concrete, quoted, static
 from jaxrel._core.status import warn
 from jaxrel._model.formula import Formula
 from jaxrel._model.full import FullModel
 from jaxrel._model.hyperparameters import WithHyperparameters
 from jaxrel._model.model import check_names
-from jaxrel._model.params import POSITIVE, REAL, Params, Range
+from jaxrel._model.params import POSITIVE, REAL, Names, Params, ParamValues, Range
 from jaxrel.priors._distributions import is_distribution, read_distribution
 from jaxrel.priors._laws import Entry, GammaKernel, Level, Piece
 
@@ -71,7 +72,7 @@ class Conditional(Record):
     formula: Formula
     piece: int | None = static(default=None)
 
-    def __call__(self, params: Mapping[str, Any]) -> Entry:
+    def __call__(self, params: ParamValues) -> Entry:
         return self._chosen(self.formula(params))
 
     def only(self, index: int) -> "Conditional":
@@ -101,12 +102,12 @@ class Prior(Record):
 
     entries: dict[str, Entry | Conditional]
     joint: Formula | None
-    order: tuple[str, ...] = static()
+    order: Names = static()
     """The parameters with a prior, each after those that its prior reads."""
-    plug_in: tuple[str, ...] = static()
+    plug_in: Names = static()
     proper: bool = static()
 
-    def entry(self, name: str, params: Mapping[str, Any]) -> Entry | None:
+    def entry(self, name: str, params: ParamValues) -> Entry | None:
         entry = self.entries.get(name)
         return entry(params) if isinstance(entry, Conditional) else entry
 
@@ -140,7 +141,7 @@ class Prior(Record):
         return sum((term.log_density(params) for term in self.terms(anywhere=anywhere)), jnp.zeros(()))
 
     @property
-    def log_mass(self) -> Any:
+    def log_mass(self) -> Scalar:
         """Of the entries' distributions, inside their parameters' ranges."""
         return sum(entry.log_mass for entry in self.entries.values() if isinstance(entry, Entry))
 
@@ -198,7 +199,7 @@ def prepare_prior(model: FullModel, prior: PriorLike) -> tuple[FullModel, Prior]
     return model, checked
 
 
-def _with_hyperparameters(model: FullModel, prior: Mapping[str, Any]) -> Any:
+def _with_hyperparameters(model: FullModel, prior: Mapping[str, object]) -> FullModel:
     """An entry that is no parameter is a hyperparameter if the prior of a parameter, or of another one, reads it."""
     if not (others := [name for name in prior if name not in model.parameters]):
         return model
@@ -216,7 +217,7 @@ def _with_hyperparameters(model: FullModel, prior: Mapping[str, Any]) -> Any:
     return WithHyperparameters.of(model, {name: ranges[name] for name in others})
 
 
-def _hyperparameter_range(model: FullModel, name: str, given: Any) -> Range:
+def _hyperparameter_range(model: FullModel, name: str, given: object) -> Range:
     if isinstance(given, PlugIn):
         raise ValueError(f"the hyperparameter {name} needs a prior. To estimate it, use sensitivity.empirical_bayes")
     if isinstance(given, Power):
@@ -227,7 +228,7 @@ def _hyperparameter_range(model: FullModel, name: str, given: Any) -> Range:
     return POSITIVE if is_concrete(low := entry.range.low) and low >= 0 else REAL
 
 
-def _prepare_joint(model: FullModel, prior: Any) -> tuple[FullModel, Prior]:
+def _prepare_joint(model: FullModel, prior: object) -> tuple[FullModel, Prior]:
     if not callable(prior) or is_distribution(prior):
         raise ValueError(f"a prior is a dict such as {{{model.free[0]!r}: dist.Gamma(2.0, 1.0)}}, or a function")
     joint = Formula.of(lambda params: jnp.asarray(prior(params), float), model.readable, "the prior")
@@ -239,7 +240,7 @@ def _prepare_joint(model: FullModel, prior: Any) -> tuple[FullModel, Prior]:
     return model, Prior({}, joint, model.free, (), False)
 
 
-def _prepare_entry(model: FullModel, name: str, given: Any) -> Entry | Conditional:
+def _prepare_entry(model: FullModel, name: str, given: object) -> Entry | Conditional:
     bounds = model.ranges[name]
     if not callable(given) or is_distribution(given):
         return _read_entry(given, name, bounds)

@@ -1,7 +1,7 @@
 """Priors fitted to earlier tests, or to what an expert believes."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import AnyArray, ByName
 from jaxrel._core.checks import as_list
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import usable, warn
@@ -73,7 +74,7 @@ def _fit(
     ranges = [priors.ranges[name] for name in names]
     start = np.array([bounds.unconstrain(priors.values[name]) for name, bounds in zip(names, ranges, strict=True)])
 
-    def place(u: Any) -> dict[str, Array]:
+    def place(u: AnyArray) -> ByName:
         return {name: bounds.constrain(u[i])[0] for i, (name, bounds) in enumerate(zip(names, ranges, strict=True))}
 
     evaluate = program(jax.value_and_grad(lambda u: cost(priors.at(place(u)))))
@@ -99,7 +100,7 @@ def _fit(
 def empirical_bayes(
     family: Model,
     tests: Sequence[LifeData],
-    prior: Any,
+    prior: object,
     free: Sequence[str] | None = None,
     *,
     hyper: Hyper | None = None,
@@ -149,7 +150,7 @@ def empirical_bayes(
 def elicit(
     family: Model,
     statements: Sequence[Statement],
-    prior: Any,
+    prior: object,
     free: Sequence[str] | None = None,
     *,
     hyper: Hyper | None = None,

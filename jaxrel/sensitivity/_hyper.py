@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
+from jaxrel._core.arrays import Real
 from jaxrel._core.record import as_scalar
 from jaxrel._core.status import warn
 from jaxrel._model.params import REAL, Range
@@ -14,7 +15,7 @@ Hyper = Mapping[str, Any]
 
 class Template(NamedTuple):
     build: Callable[[dict[str, Any]], PriorLike]
-    values: dict[str, Any]
+    values: dict[str, Real]
     ranges: dict[str, Range]
 
     def at(self, changes: Hyper) -> PriorLike:
@@ -27,7 +28,7 @@ class Template(NamedTuple):
         return names
 
 
-def _fields(entry: Any) -> dict[str, Range]:
+def _fields(entry: object) -> dict[str, Range]:
     """The constructor's arguments, if they alone rebuild the entry."""
     if isinstance(entry, Power):
         return {"m": REAL}
@@ -51,7 +52,7 @@ def template(prior: Any, hyper: Hyper | None) -> Template:
     if hidden := [name for name in fields if not fields[name] and not isinstance(prior[name], PlugIn | Flat)]:
         warn(f"the hyperparameters of the prior on {', '.join(hidden)} are held fixed: to vary them, {advice}")
 
-    def build(values: dict[str, Any]) -> PriorLike:
+    def build(values: dict[str, Real]) -> PriorLike:
         return {
             name: type(entry)(**{field: values[f"{name}.{field}"] for field in fields[name]}) if fields[name] else entry
             for name, entry in prior.items()

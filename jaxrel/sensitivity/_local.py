@@ -1,7 +1,7 @@
 """Derivatives at one prior, and estimates over a grid of priors."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxrel._compile.batching import batch
 from jaxrel._compile.programs import program
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import ByName, Data, on_host
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_floats
 from jaxrel._core.status import Status
@@ -20,6 +20,7 @@ from jaxrel._inference.bayes.mcmc.draws import Draws
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import check_loss, posterior
 from jaxrel._inference.display import frame
+from jaxrel._inference.estimate import Checked
 from jaxrel._inference.reporting import report
 from jaxrel._model.model import Model
 from jaxrel._model.ready import ready_to_fit
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 _SEGMENTS = 5
 
 
-def checked_targets(family: Model, data: Any, priors: Template, targets: Any, single: bool = False) -> list[Target]:
+def checked_targets(family: Model, data: Data, priors: Template, targets: object, single: bool = False) -> list[Target]:
     """Raise now, while the values are known, for anything that tracing would only turn into NaN."""
     family = prepare_prior(ready_to_fit(family, data)[0], priors.at({}))[0]
     found = scalars(family.free if targets is None else targets, family)
@@ -47,8 +48,8 @@ def checked_targets(family: Model, data: Any, priors: Template, targets: Any, si
 @takes_model
 def table(
     family: Model,
-    data: Any,
-    prior: Any,
+    data: Data,
+    prior: object,
     targets: Sequence[TargetLike] | None = None,
     loss: Loss | None = None,
     method: Method | None = None,
@@ -80,7 +81,7 @@ def table(
     priors = template(prior, hyper)
     wanted = checked_targets(family, data, priors, targets)
 
-    def estimates(values: dict[str, Array]) -> Any:
+    def estimates(values: ByName) -> object:
         post = posterior(family, data, priors.at(values), method, key)
         problem, solution, chosen = post.problem, post.solution, check_loss(post.method, loss)
         results = [summaries.estimate(problem, solution, Quantity(t, post.family), chosen) for t in wanted]
@@ -126,8 +127,8 @@ def table(
 @takes_model
 def grid(
     family: Model,
-    data: Any,
-    prior: Any,
+    data: Data,
+    prior: object,
     target: TargetLike,
     values: Mapping[str, Numbers],
     loss: Loss | None = None,
@@ -160,7 +161,7 @@ def grid(
     axes = [as_floats(values[name], name).reshape(-1) for name in priors.check(values)]
     points = {name: mesh.reshape(-1) for name, mesh in zip(values, np.meshgrid(*axes, indexing="ij"), strict=True)}
 
-    def estimate(changes: dict[str, Array]) -> Any:
+    def estimate(changes: ByName) -> Checked:
         post = posterior(family, data, priors.at(changes), method, key)
         return summaries.estimate(
             post.problem, post.solution, Quantity(wanted, post.family), check_loss(post.method, loss)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from jaxrel._compile.programs import program_with
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import Data, Pair, Values, on_host
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record
 from jaxrel._core.status import Status, quietly, usable, worst, worst_element
@@ -59,7 +59,7 @@ class _Powers(Record):
 @takes_model
 def power_scaling(
     family: Model,
-    data: Any,
+    data: Data,
     prior: PriorLike,
     targets: Sequence[TargetLike] | None = None,
     loss: Loss | None = None,
@@ -116,10 +116,12 @@ def power_scaling(
 
 
 @program_with(small=0)
-def _slopes(problem: Problem, quantity: Quantity, loss: Loss, points: Array, key: Any, method: Method) -> Any:
+def _slopes(
+    problem: Problem, quantity: Quantity, loss: Loss, points: Array, key: Array | None, method: Method
+) -> tuple[Array, Pair]:
     """The derivatives of the estimate and of the cdf at the points, and the estimate with its status."""
 
-    def summarise(powers: Array) -> Any:
+    def summarise(powers: Array) -> tuple[Array, Pair]:
         post = solve(problem._replace(tilt=_Powers(problem, powers)), method, key)
         found = summaries.estimate(post.problem, post.solution, quantity, loss)
         cdf = summaries.cdf(post.problem, post.solution, quantity, points)
@@ -129,7 +131,7 @@ def _slopes(problem: Problem, quantity: Quantity, loss: Loss, points: Array, key
     return jax.jacfwd(summarise, has_aux=True)(jnp.ones(2))
 
 
-def _distance(points: Any, levels: Any, slopes: Any) -> float:
+def _distance(points: Values, levels: Values, slopes: Values) -> float:
     """For a small change d of a cdf P, the squared distance is the integral of d^2 / (4 P log 2) over that of 2 P."""
     if points.size < 10:
         return math.nan

@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import AnyArray, Data, Values
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_floats
 from jaxrel._core.status import warn
@@ -45,8 +46,8 @@ class Extremes(NamedTuple):
 @takes_model
 def extremes(
     family: Model,
-    data: Any,
-    prior: Any,
+    data: Data,
+    prior: object,
     target: TargetLike,
     box: Mapping[str, tuple[float, float]],
     loss: Loss | None = None,
@@ -85,7 +86,7 @@ def extremes(
         raise ValueError("a search needs a deterministic method, not a sampler")
     low, high = np.array(ends).T
 
-    def place(u: Any) -> dict[str, Any]:
+    def place(u: AnyArray) -> dict[str, AnyArray]:
         return dict(zip(names, low + u * (high - low), strict=True))
 
     evaluate = program(
@@ -103,7 +104,7 @@ def extremes(
     scale, best = max(np.ptp(values), np.abs(values).max() * eps() ** 0.3, 1e-300), []
     for sign in (1 / scale, -1 / scale):
 
-        def signed(u: Any, sign: float = sign) -> Any:
+        def signed(u: Values, sign: float = sign) -> tuple[float, Values]:
             return tuple(sign * np.asarray(part) for part in evaluate(u))
 
         searches = [minimise(signed, lattice[i], 0.0, 1.0, eps() ** 0.27) for i in np.argsort(sign * values)[:3]]

@@ -6,7 +6,7 @@ dict will do as well. ``t`` and ``p`` may be arrays, and the result then has the
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, cast
+from typing import cast
 
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar
@@ -14,7 +14,19 @@ from jaxrel._data.columns import Numbers
 from jaxrel._data.conditions import GROUP, as_label, read_conditions
 from jaxrel._model.params import Range
 from jaxrel.targets._averages import Extropy, MeanResidualLife, RenyiEntropy, ShannonEntropy, Variation
-from jaxrel.targets._base import At, FractionFailed, Hazard, MeanLife, Pointwise, Quantile, Reliability, Target, points
+from jaxrel.targets._base import (
+    At,
+    FractionFailed,
+    Hazard,
+    MeanLife,
+    Pointwise,
+    Quantile,
+    Reliability,
+    Target,
+    ages,
+    points,
+    probabilities,
+)
 from jaxrel.targets._comparisons import AccelerationFactor, Incidence, StressStrength
 from jaxrel.targets._own import Custom, CustomOfLife
 from jaxrel.targets._structures import Birnbaum, MeanRepairs
@@ -48,7 +60,7 @@ def reliability(t: Numbers) -> Target:
     >>> print(f"{fit.estimate(reliability(2.0)):.3f}")
     0.368
     """
-    return Reliability(points(t, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative"))
+    return Reliability(ages(t))
 
 
 def cdf(t: Numbers) -> Target:
@@ -59,7 +71,7 @@ def cdf(t: Numbers) -> Target:
     >>> print(f"{fit.estimate(cdf(2.0)):.3f}")
     0.632
     """
-    return FractionFailed(points(t, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative"))
+    return FractionFailed(ages(t))
 
 
 def hazard(t: Numbers) -> Target:
@@ -81,7 +93,7 @@ def quantile(p: Numbers) -> Target:
     >>> print(f"{fit.estimate(quantile(0.5)):.3f}")
     1.386
     """
-    return Quantile(points(p, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1"))
+    return Quantile(probabilities(p))
 
 
 def mean_life() -> Target:
@@ -103,7 +115,7 @@ def mean_residual_life(t: Numbers) -> Target:
     >>> print(f"{fit.estimate(mean_residual_life(1.0)):.3f}")
     2.000
     """
-    return MeanResidualLife(points(t, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative"))
+    return MeanResidualLife(ages(t))
 
 
 def coefficient_of_variation() -> Target:
@@ -190,7 +202,7 @@ def mean_repairs(t: Numbers, most: int = 40) -> Target:
     return MeanRepairs(At(cast(Pointwise, reliability(t)), {}), whole(most, "most"))
 
 
-def stress_strength(strength: Any, stress: Any, s: int = 1, k: int = 1) -> Target:
+def stress_strength(strength: object, stress: object, s: int = 1, k: int = 1) -> Target:
     """The probability that at least ``s`` of ``k`` independent strengths exceed one stress.
 
     ``strength`` and ``stress`` are labels of groups, or dicts of conditions.
@@ -208,7 +220,7 @@ def stress_strength(strength: Any, stress: Any, s: int = 1, k: int = 1) -> Targe
     return StressStrength(first, second, s, k)
 
 
-def acceleration_factor(test: Mapping[str, Any], use: Mapping[str, Any], p: float = 0.5) -> Target:
+def acceleration_factor(test: Mapping[str, object], use: Mapping[str, object], p: float = 0.5) -> Target:
     """How many times longer life is under the conditions ``use`` than under ``test``.
 
     It is the ratio of the ``p`` quantiles. Where stress only rescales time, ``p`` does not matter.
@@ -219,12 +231,15 @@ def acceleration_factor(test: Mapping[str, Any], use: Mapping[str, Any], p: floa
     >>> print(f"{fit.estimate(acceleration_factor({'group': 'b'}, {'group': 'a'})):.3f}")
     3.000
     """
-    level = points(as_scalar(p, "p"), "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1")
+    level = probabilities(as_scalar(p, "p"))
     return AccelerationFactor(read_conditions(test, ()), read_conditions(use, ()), level)
 
 
 def custom(
-    function: Callable[..., Any], name: str, bounds: tuple[float, float] = (-math.inf, math.inf), lifetime: bool = False
+    function: Callable[..., object],
+    name: str,
+    bounds: tuple[float, float] = (-math.inf, math.inf),
+    lifetime: bool = False,
 ) -> Target:
     """Your own function of the parameters.
 

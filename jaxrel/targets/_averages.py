@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +19,7 @@ _LOG_HAZARDS = np.concatenate([[-36, -29, -23, -18, -14.5, -12, -10, -8.5, -7, -
 class _Panels:
     """The lives of the units that survive to ``start``. A panel's mass is known, which checks its nodes."""
 
-    def __init__(self, life: Lifetime, params: Params, start: Any = None) -> None:
+    def __init__(self, life: Lifetime, params: Params, start: Array | None = None) -> None:
         before = 0.0 if start is None else -life.curve_anywhere("log_reliability", start, params)
         hazards = jnp.asarray(np.exp(_LOG_HAZARDS))
         if not life.exact_tail:
@@ -100,7 +99,7 @@ class MeanResidualLife(Pointwise):
     symbol = "mean residual life"
     more_is_better = True
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         def log_wait(log_t: Array) -> Array:
             return log_t + jnp.log(jnp.maximum(1 - self.point * jnp.exp(-log_t), eps()))
 
@@ -108,7 +107,7 @@ class MeanResidualLife(Pointwise):
 
 
 class Variation(OfLife):
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         panels = _Panels(family, params)
         log_mean = panels.log_mean(lambda log_t: log_t)
 
@@ -125,14 +124,14 @@ class Variation(OfLife):
 class ShannonEntropy(OfLife):
     exact_logs = False
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return REAL
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: Lifetime, params: Params) -> Array:
         panels = _Panels(family, params)
         return -panels.mean(panels.log_pdf)
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         return jnp.log(self.value(family, params))
 
     def __repr__(self) -> str:
@@ -140,9 +139,9 @@ class ShannonEntropy(OfLife):
 
 
 class RenyiEntropy(ShannonEntropy):
-    order: Any
+    order: Array
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: Lifetime, params: Params) -> Array:
         panels, is_shannon = _Panels(family, params), self.order == 1
         power = jnp.where(is_shannon, -1e-3, self.order - 1)
         return jnp.where(is_shannon, -panels.mean(panels.log_pdf), -panels.log_mean_of_density(power) / power)
@@ -152,10 +151,10 @@ class RenyiEntropy(ShannonEntropy):
 
 
 class Extropy(ShannonEntropy):
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return Range(-math.inf, 0.0)
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: Lifetime, params: Params) -> Array:
         return -jnp.exp(_Panels(family, params).log_mean_of_density(jnp.ones(()))) / 2
 
     def __repr__(self) -> str:

@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import Real, Scalar, namespace
 from jaxrel._core.record import Record, as_floats, internal, is_concrete, quoted, show, static
 from jaxrel._data import conditions as settings
 from jaxrel._data.conditions import Conditions
 from jaxrel._model.full import FullModel
+from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import check_names
-from jaxrel._model.params import POSITIVE, PROBABILITY, Params, Range
+from jaxrel._model.params import POSITIVE, PROBABILITY, Names, Params, Range
 from jaxrel._model.support import NEGLIGIBLE_MASS
 from jaxrel._numerics.special import earliest_time
 from jaxrel.targets._scale import ComplementaryLogLog, LogLog, Scale
@@ -44,25 +46,25 @@ class Target(Record):
     def shape(self) -> tuple[int, ...]:
         return ()
 
-    def at(self, **conditions: Any) -> "Target":
+    def at(self, **conditions: object) -> "Target":
         """The target for units under these conditions, such as ``celsius=40`` or ``group="a"``. Arrays broadcast."""
         raise ValueError(f"{self!r} is not a property of one lifetime, so it takes no conditions")
 
     @internal
-    def element(self, index: Any) -> "Target":
+    def element(self, index: Scalar) -> "Target":
         """The scalar target at this flat index."""
         return self
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return POSITIVE
 
     @internal
-    def reads(self, family: Any) -> frozenset[str]:
+    def reads(self, family: FullModel) -> frozenset[str]:
         """The parameters of ``family`` that the value depends on."""
         return frozenset(family.without_hyperparameters.readable) - set((family.product or ())[1:])
 
     @internal
-    def averaged(self, family: Any, params: Params, function: Callable[[Params], Array], in_logs: bool) -> Array:
+    def averaged(self, family: FullModel, params: Params, function: Callable[[Params], Array], in_logs: bool) -> Array:
         """The mean of a ``function`` of the target over what the parameters leave unknown, such as an effect."""
         return function(params)
 
@@ -75,7 +77,7 @@ class Target(Record):
     def masses_below_zero(self, model: FullModel) -> list[tuple["Target", Any]]:
         """`allowed_below_zero`, with each life's mass below 0 as a prepared target."""
 
-        def mass(conditions: Conditions, allowed: Any) -> Target:
+        def mass(conditions: Conditions, allowed: Real) -> Target:
             shape = self.shape if settings.shape_of(conditions) in ((), self.shape) else np.shape(allowed)
             return At(FractionFailed(np.full(shape, earliest_time())), conditions).at().prepared(model)
 
@@ -88,28 +90,28 @@ class Target(Record):
         return jnp.exp(self.log_value(family, params))
 
     @internal
-    def link(self, family: Any, params: Params) -> Array:
+    def link(self, family: object, params: Params) -> Array:
         """The value for ``family`` at ``params``, on an increasing, unbounded scale where it is closer to normal."""
         bounds = self.range(family)
         return self.log_value(family, params) if bounds.is_positive else bounds.unconstrain(self.value(family, params))
 
     @internal
-    def scale(self, family: Any) -> Scale:
+    def scale(self, family: FullModel) -> Scale:
         return Scale(self.range(family))
 
-    def to_link(self, family: Any, value: Array) -> Array:
+    def to_link(self, family: FullModel, value: Array) -> Array:
         return self.scale(family).to_link(value)
 
-    def from_link(self, family: Any, link: Array) -> Array:
+    def from_link(self, family: FullModel, link: Array) -> Array:
         return self.scale(family).from_link(link)
 
     @internal
-    def log_slope(self, family: Any, link: Array) -> Array:
+    def log_slope(self, family: FullModel, link: Array) -> Array:
         """The logarithm of the derivative of `from_link` at ``link``, for this ``family``."""
         return self.scale(family).log_slope(link)
 
     @internal
-    def prepared(self, family: Any) -> "Target":
+    def prepared(self, family: FullModel) -> "Target":
         """The target checked against a family, and ready to enter a compiled program."""
         return self
 
@@ -123,16 +125,16 @@ class Parameter(Target):
     def range(self, family: Any) -> Range:
         return family.ranges.get(self.name, POSITIVE)
 
-    def reads(self, family: Any) -> frozenset[str]:
+    def reads(self, family: FullModel) -> frozenset[str]:
         return frozenset([self.name])
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: object, params: Params) -> Array:
         return params.log(self.name)
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: object, params: Params) -> Array:
         return jnp.asarray(params[self.name])
 
-    def prepared(self, family: Any) -> Target:
+    def prepared(self, family: FullModel) -> Target:
         check_names(family, [self.name], "unknown target", family.readable)
         return self
 
@@ -143,19 +145,19 @@ class Parameter(Target):
 class OneOf(Target):
     """The parameter at ``index`` among some with one range, so that one compiled program serves them all."""
 
-    names: tuple[str, ...] = static()
+    names: Names = static()
     index: Any
 
     def range(self, family: Any) -> Range:
         return family.ranges[self.names[0]]
 
-    def reads(self, family: Any) -> frozenset[str]:
+    def reads(self, family: FullModel) -> frozenset[str]:
         return frozenset(self.names)
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: object, params: Params) -> Array:
         return lax.select_n(self.index, *map(params.log, self.names))
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: object, params: Params) -> Array:
         return lax.select_n(self.index, *(params[name] for name in self.names))
 
     def __repr__(self) -> str:
@@ -168,16 +170,16 @@ class OfLife(Target):
     of_discrete_lives: ClassVar[bool] = False
     """Whether a life that is a whole number has the property too, as a smooth function of the parameters."""
 
-    def at(self, **conditions: Any) -> Target:
+    def at(self, **conditions: object) -> Target:
         return At(self, {}).at(**conditions)
 
     def allowed_below_zero(self) -> Allowed:
         return [({}, NEGLIGIBLE_MASS)]
 
-    def check(self, model: Any, conditions: Conditions) -> None:
+    def check(self, model: FullModel, conditions: Conditions) -> None:
         """Raise if the model's lifetime under these conditions lacks the property."""
 
-    def prepared(self, family: Any) -> Target:
+    def prepared(self, family: FullModel) -> Target:
         return self if family.plain_family else self.at().prepared(family)
 
 
@@ -189,27 +191,27 @@ class At(Target):
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.target.shape, settings.shape_of(self.conditions))
 
-    def at(self, **conditions: Any) -> Target:
+    def at(self, **conditions: object) -> Target:
         both = self._replace(conditions=settings.read_conditions(self.conditions | conditions))
         return both._replace(conditions=settings.spread(both.conditions, both.shape))
 
-    def element(self, index: Any) -> Target:
+    def element(self, index: Real) -> Target:
         if not self.shape:
             return self
         place = namespace(index).unravel_index(index, self.shape)
         own = np.broadcast_to(np.arange(math.prod(self.target.shape)).reshape(self.target.shape), self.shape)
         return At(self.target.element(settings.take(own, place)), settings.take(self.conditions, place))  # type: ignore[arg-type]
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return self.target.range(family)
 
-    def scale(self, family: Any) -> Scale:
+    def scale(self, family: FullModel) -> Scale:
         return self.target.scale(family)
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: FullModel, params: Params) -> Array:
         return self.target.log_value(family.under(self.conditions), params)
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: FullModel, params: Params) -> Array:
         return self.target.value(family.under(self.conditions), params)
 
     @property
@@ -226,7 +228,7 @@ class At(Target):
     def link(self, family: Any, params: Params) -> Array:
         return self.target.link(family.under(self.conditions), params)
 
-    def prepared(self, family: Any) -> Target:
+    def prepared(self, family: FullModel) -> Target:
         if family.life is None:
             raise ValueError(family.lacks_life(f"the target {self.target!r}"))
         if family.is_discrete and not self.target.of_discrete_lives:
@@ -257,7 +259,7 @@ class Pointwise(OfLife):
     def shape(self) -> tuple[int, ...]:
         return tuple(self.point.shape)
 
-    def element(self, index: Any) -> Target:
+    def element(self, index: ArrayLike) -> Target:
         point = self.point if is_concrete(index) else jnp.asarray(self.point)
         return self._replace(point=point.reshape(-1)[index])
 
@@ -273,19 +275,19 @@ class Reliability(Pointwise):
     more_is_better = True
     of_discrete_lives = True
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return PROBABILITY
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         return family.curve_anywhere("log_reliability", self.point, params)
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: Lifetime, params: Params) -> Array:
         return family.curve_anywhere("reliability", self.point, params)
 
     def link(self, family: Any, params: Params) -> Array:
         return -family.curve_anywhere("log_cumulative_hazard", self.point, params)
 
-    def scale(self, family: Any) -> Scale:
+    def scale(self, family: FullModel) -> Scale:
         return LogLog(PROBABILITY)
 
 
@@ -294,16 +296,16 @@ class FractionFailed(Pointwise):
     more_is_better = False
     of_discrete_lives = True
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return PROBABILITY
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         return family.curve_anywhere("log_cdf", self.point, params)
 
     def link(self, family: Any, params: Params) -> Array:
         return family.curve_anywhere("log_cumulative_hazard", self.point, params)
 
-    def scale(self, family: Any) -> Scale:
+    def scale(self, family: FullModel) -> Scale:
         return ComplementaryLogLog(PROBABILITY)
 
 
@@ -312,7 +314,7 @@ class Hazard(Pointwise):
     more_is_better = False
     of_discrete_lives = True
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         return family.curve("log_hazard", self.point, params)
 
 
@@ -323,7 +325,7 @@ class Quantile(Pointwise):
     def allowed_below_zero(self) -> Allowed:
         return [({}, self.point)]
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         return family.curve("log_time", jnp.log(-jnp.log1p(-self.point)), params)
 
 
@@ -331,14 +333,14 @@ class MeanLife(OfLife):
     more_is_better = True
     of_discrete_lives = True
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         return family.curves.log_mean(params)
 
     def __repr__(self) -> str:
         return "mean life"
 
 
-def points(values: Any, name: str, allowed: Callable[[Any], Any], rule: str) -> Any:
+def points(values: object, name: str, allowed: Callable[[Any], Any], rule: str) -> Any:
     values = as_floats(values, name)
     if is_concrete(values) and not np.all(allowed(values)):
         raise ValueError(f"{name} must be {rule}, got {show(values)}")
@@ -363,7 +365,7 @@ class Quantity(Record):
     def scale(self) -> Scale:
         return self.target.scale(self.model)
 
-    def element(self, index: Any) -> "Quantity":
+    def element(self, index: Array) -> "Quantity":
         return self._replace(target=self.target.element(index))
 
     def value(self, params: Params) -> Array:
@@ -393,3 +395,11 @@ def each(quantity: Quantity, function: Callable[[Quantity], T]) -> T:
         return function(quantity)
     results = lax.map(lambda index: function(quantity.element(index)), jnp.arange(math.prod(quantity.shape)))
     return jax.tree.map(lambda leaf: leaf.reshape(quantity.shape + leaf.shape[1:]), results)
+
+
+def ages(values: object) -> Array:
+    return points(values, "t", lambda t: (t >= 0) & (t < math.inf), "finite and not negative")
+
+
+def probabilities(values: object) -> Array:
+    return points(values, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1")

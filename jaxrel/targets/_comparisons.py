@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Pair
 from jaxrel._core.record import show, static
 from jaxrel._data.conditions import CAUSE, Conditions, in_words, read_conditions
+from jaxrel._model.full import FullModel
 from jaxrel._model.lifetime import Lifetime, hazard_nodes
 from jaxrel._model.params import PROBABILITY, Params, Range
 from jaxrel._model.parts import Modes
@@ -26,18 +28,18 @@ class Incidence(Pointwise):
 
     more_is_better = False
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return PROBABILITY
 
-    def check(self, model: Any, conditions: Conditions) -> None:
+    def check(self, model: FullModel, conditions: Conditions) -> None:
         if CAUSE in conditions or not any(CAUSE in own for own in model.components.values()):
             raise ValueError(f"{self!r} needs models.CompetingRisks, with all its modes acting")
         model.resolved(conditions | read_conditions({CAUSE: self.cause}))
 
-    def prepared(self, family: Any) -> Target:
+    def prepared(self, family: FullModel) -> Target:
         return self.at().prepared(family)
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: Lifetime, params: Params) -> Array:
         forever, most = self.point == math.inf, -0.8 * math.log(eps())
         times = [jnp.where(forever, 1.0, self.point), *family.changes]
         end, *breaks = (jnp.exp(family.curve("log_cumulative_hazard", t, params)) for t in times)
@@ -58,7 +60,7 @@ class Comparison(Target):
     first: Conditions
     second: Conditions
 
-    def prepared(self, family: Any) -> Target:
+    def prepared(self, family: FullModel) -> Target:
         if family.life is None:
             raise ValueError(family.lacks_life(f"the target {self!r}"))
         if family.is_discrete:
@@ -75,12 +77,12 @@ class Comparison(Target):
 
 
 class AccelerationFactor(Comparison):
-    p: Any
+    p: Array
 
     def allowed_below_zero(self) -> Allowed:
         return [(self.first, self.p), (self.second, self.p)]
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: FullModel, params: Params) -> Array:
         level = jnp.log(-jnp.log1p(-self.p))
         test, use = (family.under(x).curve("log_time", level, params) for x in (self.first, self.second))
         return use - test
@@ -101,16 +103,16 @@ class StressStrength(Comparison):
 
     more_is_better = True
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return PROBABILITY
 
-    def prepared(self, family: Any) -> Target:
+    def prepared(self, family: FullModel) -> Target:
         super().prepared(family)
         if any(jax.eval_shape(lambda x=x: family.under(x).changes) for x in (self.first, self.second)):
             raise ValueError("stress_strength needs constant conditions, with no steps or change")
         return self
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: object, params: Params) -> Array:
         return jax.nn.log_sigmoid(self.link(family, params))
 
     def link(self, family: Any, params: Params) -> Array:
@@ -134,9 +136,7 @@ def _binomial_terms(log_h: Array, k: int) -> Array:
     return ways - survivors * jnp.exp(log_h) + (k - survivors) * log1mexp_of_log(log_h)
 
 
-def _log_odds(
-    over: Lifetime, rank: tuple[int, int], other: Lifetime, needed: tuple[int, int], params: Params
-) -> tuple[Array, Array]:
+def _log_odds(over: Lifetime, rank: tuple[int, int], other: Lifetime, needed: tuple[int, int], params: Params) -> Pair:
     """The log odds that s of k from ``other`` exceed the s-th largest of k from ``over``, and their error."""
     step = 0.2 / max(rank[1], needed[1]) ** 0.35
     count = int((math.log(-0.87 * math.log(eps())) - 1.1 * math.log(eps())) / (2 * step))

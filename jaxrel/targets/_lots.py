@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.arrays import Real
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params, Range
@@ -29,26 +30,26 @@ class OfLot(Target):
     def shape(self) -> tuple[int, ...]:
         return self.target.shape
 
-    def element(self, index: Any) -> Target:
+    def element(self, index: Real) -> Target:
         return self._replace(target=self.target.element(index))
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return self.target.range(family)
 
-    def scale(self, family: Any) -> Scale:
+    def scale(self, family: FullModel) -> Scale:
         return self.target.scale(family)
 
     @property
     def more_is_better(self) -> bool | None:  # type: ignore[override]
         return self.target.more_is_better
 
-    def masses_below_zero(self, model: FullModel) -> list[tuple[Target, Any]]:
+    def masses_below_zero(self, model: FullModel) -> list[tuple[Target, Real]]:
         return [(self._replace(target=mass), allowed) for mass, allowed in self.target.masses_below_zero(model)]
 
     def _effect(self, family: Any) -> Any:
         return family.effects.effect_of(self.rows, self.target.conditions)
 
-    def averaged(self, family: Any, params: Params, function: Callable[[Params], Array], in_logs: bool) -> Array:
+    def averaged(self, family: FullModel, params: Params, function: Callable[[Params], Array], in_logs: bool) -> Array:
         if EFFECT in params:
             return function(params)
         effects, weights = (table[:, 0] for table in self._effect(family).nodes(params))
@@ -58,7 +59,7 @@ class OfLot(Target):
         sizes = lax.stop_gradient(weights * (jnp.exp(values - mean) if in_logs else jnp.abs(values)))
         return nan_unless(~(sizes[0] + sizes[-1] > 1e-3 * jnp.sum(sizes)), mean)
 
-    def drawn(self, family: Any, params: Params, p: Array) -> Params:
+    def drawn(self, family: FullModel, params: Params, p: Array) -> Params:
         """The parameters, with the effect that has the probability ``p`` below it."""
         return params.with_value(EFFECT, self._effect(family).quantiles(params, p)[0])
 
@@ -69,10 +70,10 @@ class OfLot(Target):
 
         return self.averaged(family, params, given, measure == "log_value")
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: FullModel, params: Params) -> Array:
         return self._mean("log_value", family, params)
 
-    def value(self, family: Any, params: Params) -> Array:
+    def value(self, family: FullModel, params: Params) -> Array:
         return self._mean("value", family, params)
 
     def link(self, family: Any, params: Params) -> Array:

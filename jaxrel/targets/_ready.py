@@ -27,7 +27,7 @@ def as_target(target: TargetLike) -> Target:
     raise ValueError(f"a target is a parameter's name, one of jaxrel.targets or a function, not {quoted(target)}")
 
 
-def prepare(target: TargetLike, model: Any) -> Target:
+def prepare(target: TargetLike, model: FullModel) -> Target:
     prepared = as_target(target).prepared(model)
     if model.effects and isinstance(prepared, At) and model.lots in prepared.conditions:
         return OfLot(prepared, model.effects.tested(prepared.conditions))
@@ -47,7 +47,7 @@ def scalars(targets: Any, model: FullModel) -> list[Target]:
     return [target.element(index) for target in prepared for index in range(math.prod(target.shape))]
 
 
-def named_scalars(targets: Any, prepared: Callable[[Any], Target]) -> dict[str, Target]:
+def named_scalars(targets: object, prepared: Callable[[TargetLike], Target]) -> dict[str, Target]:
     """The rows of a table, from a list of targets or a dict from labels. An array gives each element a row."""
     given = targets.items() if isinstance(targets, Mapping) else [(None, x) for x in as_list(targets, "targets")]
     named: dict[str, Target] = {}

@@ -5,6 +5,7 @@ from typing import Any, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.arrays import Scalar
 from jaxrel._core.record import show, static
 from jaxrel._data.conditions import GROUP, in_words, read_conditions
 from jaxrel._model.full import FullModel
@@ -22,10 +23,10 @@ class _OfModel(Target):
     def shape(self) -> tuple[int, ...]:
         return self.at_time.shape
 
-    def at(self, **conditions: Any) -> Target:
+    def at(self, **conditions: object) -> Target:
         return self._replace(at_time=self.at_time.at(**conditions))
 
-    def element(self, index: Any) -> Target:
+    def element(self, index: Scalar) -> Target:
         return self._replace(at_time=self.at_time.element(index))
 
     def _check(self, family: FullModel, part: object, needed: str) -> None:
@@ -34,7 +35,7 @@ class _OfModel(Target):
         check_conditions(family, self.at_time.conditions)
 
     @property
-    def _time(self) -> Any:
+    def _time(self) -> Array:
         return cast(Pointwise, self.at_time.target).point
 
     def _shown(self, name: str, *before: str) -> str:
@@ -66,20 +67,20 @@ class Birnbaum(_OfModel):
 
     exact_logs = False
 
-    def prepared(self, family: Any) -> Target:
+    def prepared(self, family: FullModel) -> Target:
         self._check(family, family.structure, "models.System")
         if GROUP in self.at_time.conditions:
             raise ValueError(f"{self!r} is a property of the whole system, so it takes no group")
         family.resolved(self.at_time.conditions | read_conditions({GROUP: self.part}))
         return self
 
-    def range(self, family: Any) -> Range:
+    def range(self, family: object) -> Range:
         return PROBABILITY
 
     def value(self, family: Any, params: Params) -> Array:
         return family.structure.importance(self.part, self._time, self.at_time.conditions, params)
 
-    def log_value(self, family: Any, params: Params) -> Array:
+    def log_value(self, family: object, params: Params) -> Array:
         return jnp.log(self.value(family, params))
 
     def __repr__(self) -> str:

@@ -124,7 +124,7 @@ def _place_of_cpu(*, platforms: Sequence[Sequence[str] | None]) -> np.int32:
     return np.int32(next(place for place, names in enumerate(platforms) if names is None or "cpu" in names))
 
 
-def _each(function: Callable[..., Any], prefix: str, kinds: dict[str, Any]) -> dict[str, Callable[..., Any]]:
+def _each(function: Callable[..., object], prefix: str, kinds: dict[str, Any]) -> dict[str, Callable[..., Any]]:
     return {prefix + name: functools.partial(function, kind) for name, kind in kinds.items()}
 
 

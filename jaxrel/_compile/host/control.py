@@ -10,6 +10,7 @@ import numpy as np
 from jaxrel._compile import options
 from jaxrel._compile.host.routine import Routine, Value, current_run, work_to_compile
 from jaxrel._compile.memory_cache import recent
+from jaxrel._core.arrays import Values
 
 _MUCH_ARITHMETIC = 5000.0
 """With more work than this in a loop's average step, its arrays are large enough to repay optimised code."""
@@ -95,7 +96,7 @@ class Scan(_Loop):
         super().__init__(body, whole)
         self.counts, self.order, self.results = counts, order, results
 
-    def __call__(self, *inputs: Any) -> Sequence[Value]:
+    def __call__(self, *inputs: Values) -> Sequence[Value]:
         if self.is_worth_compiling(len(self.order) * self.body.work):
             return self.kernel(*inputs)
         first, carried = self.counts

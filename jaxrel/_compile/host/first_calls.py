@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrel._compile import executable_cache
 from jaxrel._compile.host.control import UntracedError
@@ -55,7 +56,7 @@ class _Translated(NamedTuple):
         return jax.tree.unflatten(self.structure, results), run.work
 
 
-def _on_the_host(leaf: Any) -> Any:
+def _on_the_host(leaf: ArrayLike) -> Any:
     """A random key stays as it is. A routine can only pass it on."""
     aval = jax.typeof(leaf)
     return np.asarray(leaf).astype(aval.dtype, copy=False) if is_plain(aval) else leaf
@@ -63,7 +64,7 @@ def _on_the_host(leaf: Any) -> Any:
 
 @private_part("host", "answers a first call with NumPy, without waiting for the compiler")
 def _host() -> bool:
-    def trial(x: Any, step: Any) -> Any:
+    def trial(x: Array, step: Array) -> Any:
         total, sums = lax.scan(lambda total, term: (total + step * term, total), step, x)
         return lax.while_loop(lambda y: y < total, lambda y: y + step, sums[-1]), jax.nn.relu(jnp.flip(sums) - step)
 
@@ -73,7 +74,7 @@ def _host() -> bool:
     return True
 
 
-def can_run(leaves: Sequence[Any]) -> bool:
+def can_run(leaves: Sequence[ArrayLike]) -> bool:
     """Whether a plain call with these arrays may run on the host. Its results would lie on the default device."""
     if jax.config.jax_disable_jit or not jax.sharding.get_abstract_mesh().empty:  # type: ignore[attr-defined]
         return False
@@ -96,7 +97,7 @@ class FirstCalls:
         """A second call stays on the host, since it often has no third."""
         return self._must_compile or self._calls >= MOST_CALLS or (self._calls > 1 and self._work > MOST_WORK)
 
-    def run(self, inputs: tuple[Any, ...], leaves: Sequence[Any]) -> Any:
+    def run(self, inputs: tuple[Any, ...], leaves: Sequence[ArrayLike]) -> Any:
         """The program's results. It raises `UntranslatableError` for one that must be compiled."""
         types = tuple(map(jax.typeof, leaves))
         with self._lock:
@@ -112,7 +113,9 @@ class FirstCalls:
                 self._translated.clear()
         return results
 
-    def _run(self, inputs: tuple[Any, ...], leaves: Sequence[Any], types: Any) -> tuple[Any, float, _Translated]:
+    def _run(
+        self, inputs: tuple[Any, ...], leaves: Sequence[ArrayLike], types: object
+    ) -> tuple[Any, float, _Translated]:
         known = self._translated.get((types, trace_settings()))
         entry = None if known else executable_cache.entry(("host", self._name, types), jax.tree.structure(inputs))
         known = entry.read() if entry else known

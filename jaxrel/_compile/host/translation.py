@@ -13,6 +13,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrel._compile.host import arrays, elementwise
 from jaxrel._compile.host.control import Kernel, Scan, Switch, While
@@ -62,7 +63,7 @@ def translate(closed: Any) -> Routine:
     return Routine([x.number for x in inputs], writer.constants, writer.steps, [x.number for x in outputs])
 
 
-def is_plain(aval: Any) -> bool:
+def is_plain(aval: object) -> bool:
     """Whether NumPy has this type of number."""
     return getattr(getattr(aval, "dtype", None), "char", "other") in "?bBhHiIlLqQfd"
 
@@ -120,7 +121,7 @@ class _Writer:
             for x, shape in zip(values, [atom.aval.shape for atom in atoms], strict=True)
         ]
 
-    def _constant(self, value: Any, aval: Any) -> _Held:
+    def _constant(self, value: ArrayLike, aval: object) -> _Held:
         dtype = _plain(aval).dtype
         array = np.asarray(value).astype(dtype, copy=False)
         name = id(value) if array.ndim else (dtype, array.tobytes())
@@ -131,8 +132,8 @@ class _Writer:
 
     def _step(
         self,
-        function: Callable[..., Any],
-        parameters: dict[str, Any],
+        function: Callable[..., object],
+        parameters: dict[str, object],
         inputs: Sequence[_Held],
         shape: Shape,
         work: float,
@@ -145,7 +146,7 @@ class _Writer:
             self.steps.append(Step(bound, numbers, result.number, work))
         return result
 
-    def _apply(self, equation: Any, inputs: list[_Held], jaxpr: Any) -> list[_Held]:
+    def _apply(self, equation: Any, inputs: list[_Held], jaxpr: object) -> list[_Held]:
         name, types = equation.primitive.name, [variable.aval for variable in equation.outvars]
         if name in _UNCHANGED or (name == "convert_element_type" and types[0].dtype == equation.invars[0].aval.dtype):
             return inputs[: len(types)]
@@ -214,7 +215,7 @@ def _constants_and_state(scan: Any) -> tuple[int, int]:
     return len(constants), len(state)
 
 
-def _fits(function: Callable[..., Any], parameters: dict[str, Any]) -> bool:
+def _fits(function: Callable[..., object], parameters: dict[str, object]) -> bool:
     """Whether the function knows every parameter that is set. Those that are None and unknown are removed."""
     for name in parameters.keys() - _keywords(function):
         if parameters[name] is not None:
@@ -224,7 +225,7 @@ def _fits(function: Callable[..., Any], parameters: dict[str, Any]) -> bool:
 
 
 @functools.cache
-def _keywords(function: Callable[..., Any]) -> set[str]:
+def _keywords(function: Callable[..., object]) -> set[str]:
     if not inspect.isfunction(getattr(function, "func", function)):
         return set()
     return {name for name, x in inspect.signature(function).parameters.items() if x.kind == x.KEYWORD_ONLY}

@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxrel._compile.internals.parts import expect, private_part
 from jaxrel._compile.internals.state import cleared_with_jax, trace_settings
+from jaxrel._core.arrays import Pair, Real, Scalar
 
 Places = tuple[int, ...]
 _DIFFERENTIATING = ("JVP", "Linearize")
@@ -90,19 +91,19 @@ def _examples(types: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
 
 @cleared_with_jax
 @functools.lru_cache(256)
-def _result_types(function: Flat, types: tuple[Any, ...], _: Hashable) -> list[Any]:
+def _result_types(function: Flat, types: tuple[object, ...], _: Hashable) -> list[Any]:
     return jax.make_jaxpr(function.apply)(*_examples(types)).out_avals
 
 
 @cleared_with_jax
 @functools.lru_cache(256)
-def _results_moved(function: Flat, types: tuple[Any, ...], moving: Places, settings: Hashable) -> Places:
+def _results_moved(function: Flat, types: tuple[object, ...], moving: Places, settings: Hashable) -> Places:
     """Those that depend on the ``moving`` arguments. A change of 0 in another could meet an infinite slope."""
     results = _result_types(function, types, settings)
     floats = tuple(place for place, x in enumerate(results) if jnp.issubdtype(x.dtype, jnp.floating))
     moved: list[int] = []
 
-    def note(_: Any, changes: Any) -> tuple[Array, Array]:
+    def note(_: tuple[list[Array], ...], changes: Any) -> Pair:
         moved.extend(place for place, x in zip(floats, changes[0], strict=True) if not isinstance(x, SymbolicZero))
         return jnp.zeros(()), jnp.zeros(())
 
@@ -124,7 +125,7 @@ def _new_primitive() -> Any:
     primitive = Primitive("jaxrel_program")
     primitive.multiple_results = True
 
-    def push(arrays: Sequence[Array], changes: Sequence[Any], *, function: Flat, run: Runner) -> Any:
+    def push(arrays: Sequence[Array], changes: Sequence[object], *, function: Flat, run: Runner) -> Any:
         results = primitive.bind(*arrays, function=function, run=run)
         moving = tuple(place for place, change in enumerate(changes) if not isinstance(change, ad.Zero))
         moved = _results_moved(function, tuple(map(jax.typeof, arrays)), moving, trace_settings())
@@ -136,7 +137,7 @@ def _new_primitive() -> Any:
                 found[place] = tangent
         return results, found
 
-    def pull(slopes: Sequence[Any], *arrays: Any, function: Flat, run: Runner) -> list[Any]:
+    def pull(slopes: Sequence[object], *arrays: Any, function: Flat, run: Runner) -> list[Array | None]:
         """The function is linear in the arguments that are unknown here."""
         unknown = tuple(place for place, array in enumerate(arrays) if ad.is_undefined_primal(array))
         sloped = tuple(place for place, slope in enumerate(slopes) if not isinstance(slope, ad.Zero))
@@ -152,7 +153,9 @@ def _new_primitive() -> Any:
         found = primitive.bind(*given, *(slopes[place] for place in sloped), function=back, run=run)
         return list(map(dict(zip(unknown, found, strict=True)).get, range(len(arrays))))
 
-    def batch(arrays: Sequence[Array], axes: Sequence[int | None], *, function: Flat, run: Runner) -> Any:
+    def batch(
+        arrays: Sequence[Array], axes: Sequence[int | None], *, function: Flat, run: Runner
+    ) -> tuple[list[Scalar], list[int]]:
         results = primitive.bind(*arrays, function=_Mapped(function, tuple(axes)), run=run)
         return results, [0] * len(results)
 
@@ -165,14 +168,14 @@ def _new_primitive() -> Any:
     return primitive
 
 
-def _is_outside_jit(take_current_trace: Any) -> bool:
+def _is_outside_jit(take_current_trace: type) -> bool:
     with take_current_trace() as trace:
         while type(trace).__name__.startswith((*_DIFFERENTIATING, "Batch")):
             trace = trace.parent_trace
     return type(trace).__name__ == "EvalTrace"
 
 
-def _value_of(array: Any) -> Any:
+def _value_of(array: Any) -> Real:
     while type(array).__name__.startswith(_DIFFERENTIATING):
         array = array.primal
     return array
@@ -206,7 +209,7 @@ def _derivatives() -> Any:
     return primitive, take_current_trace
 
 
-def known_values(arrays: Sequence[Any]) -> list[Any] | None:
+def known_values(arrays: Sequence[Scalar]) -> list[Any] | None:
     """The values of arrays that are only being differentiated. None inside ``jit``, or if ``vmap`` batches a value."""
     values = list(map(_value_of, arrays))
     if any(isinstance(value, jax.core.Tracer) for value in values) or not _derivatives.tools:
@@ -214,6 +217,6 @@ def known_values(arrays: Sequence[Any]) -> list[Any] | None:
     return values if _is_outside_jit(_derivatives.tools[1]) else None
 
 
-def call(function: Flat, arrays: Sequence[Any], run: Runner) -> list[Array]:
+def call(function: Flat, arrays: Sequence[Array], run: Runner) -> list[Array]:
     """``function.apply(*arrays)``, for arrays with `known_values`. ``run`` computes it, and each of its derivatives."""
     return _derivatives.tools[0].bind(*arrays, function=function, run=run)

@@ -3,14 +3,17 @@
 import os
 import re
 from collections.abc import Callable, Hashable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrel._compile.internals.parts import expect, private_part
+from jaxrel._core.arrays import Real
 
 T = TypeVar("T")
 
@@ -38,7 +41,7 @@ def available() -> bool:
     return bool(_jaxprs.tools)
 
 
-def _core() -> Any:
+def _core() -> ModuleType:
     from jax.extend import core
 
     return core
@@ -49,7 +52,7 @@ def lift_numbers(closed: Any) -> tuple[Any, list[Any], list[bool]]:
     core, jaxpr = _core(), closed.jaxpr
     variables, constants, used = list(jaxpr.constvars), list(closed.consts), set()
 
-    def new_input(value: Any, aval: Any) -> Any:
+    def new_input(value: Real, aval: Any) -> Any:
         variables.append(core.Var(aval))
         constants.append(np.asarray(value, dtype=aval.dtype))
         return variables[-1]
@@ -74,7 +77,7 @@ def lift_numbers(closed: Any) -> tuple[Any, list[Any], list[bool]]:
     return lifted, constants, [variable in used for variable in jaxpr.invars]
 
 
-def evaluate(jaxpr: Any, *inputs: Any) -> list[Any]:
+def evaluate(jaxpr: Any, *inputs: Array) -> list[Real]:
     return jax.core.eval_jaxpr(jaxpr, [], *inputs)
 
 
@@ -126,7 +129,7 @@ def fingerprint(jaxpr: Any, depth: int = _RULE_DEPTH) -> Hashable:
     return constants, inputs, steps, tuple(map(atom, jaxpr.outvars))
 
 
-def _number(value: Any) -> Hashable:
+def _number(value: ArrayLike) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -144,7 +147,7 @@ def _settings(equation: Any, depth: int) -> Hashable:
     return rule, *((name, _setting(value, depth)) for name, value in sorted(settings.items()))
 
 
-def _setting(value: Any, depth: int) -> Hashable:
+def _setting(value: object, depth: int) -> Hashable:
     if hasattr(value, "eqns"):
         return fingerprint(value, depth)
     if isinstance(value, tuple | list):

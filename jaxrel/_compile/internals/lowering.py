@@ -11,7 +11,7 @@ import numpy as np
 from jaxrel._compile.internals.parts import expect, private_part
 
 
-def _primitive(name: str, plain: Any, on_cpu: Any, push: Any, fewest: int) -> Callable[[Any], Any]:
+def _primitive(name: str, plain: Any, on_cpu: Any, push: object, fewest: int) -> Callable[[Any], Any]:
     from jax.extend.core import Primitive
     from jax.extend.mlir import ir
     from jax.extend.mlir.dialects import stablehlo

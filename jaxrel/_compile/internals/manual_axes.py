@@ -1,22 +1,24 @@
 """Inside ``shard_map``, an array's type names the axes of the mesh along which it varies."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxrel._compile.internals.parts import expect, private_part
+from jaxrel._core.arrays import Scalar
 
 
-def varying(value: Any) -> frozenset[Any]:
+def varying(value: Array) -> frozenset[Hashable]:
     kind = jax.typeof(value)
     return getattr(getattr(kind, "manual_axis_type", None), "varying", frozenset())
 
 
 @private_part("manual axes", "lets shard_map keep its checks")
-def retyping() -> Callable[[Any, frozenset[Any]], Any]:
+def retyping() -> Callable[[Array, frozenset[Hashable]], Array]:
     """A function that changes those axes and nothing else. The transpose of JAX's own sums over the devices."""
     from jax.extend.core import Primitive
     from jax.interpreters import ad, batching, mlir
@@ -34,10 +36,10 @@ def retyping() -> Callable[[Any, frozenset[Any]], Any]:
     batching.defvectorized(primitive)
     mlir.register_lowering(primitive, lambda _, x, **axes: [x])
 
-    def retype(value: Any, axes: frozenset[Any]) -> Any:
+    def retype(value: Array, axes: frozenset[Hashable]) -> Array:
         return primitive.bind(value, old=varying(value), new=axes)
 
-    def trial(x: Any) -> Any:
+    def trial(x: Array) -> Scalar:
         expect(varying(x) == {"trial"} and not varying(retype(x, frozenset())), "a type names its varying axes")
         return x
 

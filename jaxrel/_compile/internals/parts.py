@@ -15,7 +15,7 @@ _probing = threading.RLock()
 class Part:
     """Its ``probe`` imports what it needs, tries that out, and returns it. Any error there turns the part off."""
 
-    def __init__(self, name: str, purpose: str, probe: Callable[[], Any]) -> None:
+    def __init__(self, name: str, purpose: str, probe: Callable[[], object]) -> None:
         self.name, self.purpose, self._probe = name, purpose, probe
 
     @functools.cached_property
@@ -44,14 +44,14 @@ PARTS: list[Part] = []
 def private_part(name: str, purpose: str) -> Callable[[Callable[[], Any]], Part]:
     """Turn a probe into a `Part`."""
 
-    def register(probe: Callable[[], Any]) -> Part:
+    def register(probe: Callable[[], object]) -> Part:
         PARTS.append(part := Part(name, purpose, probe))
         return part
 
     return register
 
 
-def expect(condition: Any, what: str) -> None:
+def expect(condition: object, what: str) -> None:
     """In a probe, where ``assert`` could be optimised away."""
     if not condition:
         raise RuntimeError(f"it no longer holds that {what}")

@@ -16,7 +16,7 @@ T = TypeVar("T")
 Flat = Callable[..., list[Array]]
 
 
-def keeping_rule(function: Callable[[T, Any], T], result: T, inputs: Any) -> T:
+def keeping_rule(function: Callable[[T, Any], T], result: T, inputs: object) -> T:
     """``function(result, inputs)``, for a function that returns its first argument and has derivatives of its own."""
     structure: Any
     leaves, structure = jax.tree.flatten((result, inputs))
@@ -46,10 +46,12 @@ def _primitive() -> Any:
     primitive = Primitive("jaxrel_rule")
     primitive.multiple_results = True
 
-    def first(*arrays: Any, function: Flat, count: int) -> list[Any]:
+    def first(*arrays: object, function: Flat, count: int) -> list[Any]:
         return list(arrays[:count])
 
-    def push(arrays: Sequence[Array], tangents: Sequence[Any], *, function: Flat, count: int) -> Any:
+    def push(
+        arrays: Sequence[Array], tangents: Sequence[object], *, function: Flat, count: int
+    ) -> tuple[list[Array], list[Array]]:
         moving = {place: tangent for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
 
         def of_moving(changed: dict[int, Array]) -> list[Array]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxrel._compile.internals.parts import expect, private_part
 from jaxrel._core.record import is_concrete
@@ -29,7 +30,7 @@ def trace_state() -> Any:
     return _trace_state.tools and _trace_state.tools[0]()
 
 
-def at_top_level(arguments: Any = ()) -> bool:
+def at_top_level(arguments: object = ()) -> bool:
     """Whether a call with these arguments is outside every JAX transformation that could affect it."""
     if tools := _trace_state.tools:
         return bool(tools[0]() == tools[1])
@@ -50,7 +51,7 @@ def _trace_settings() -> Any:
 _contexts: list[Any] = []
 
 
-def user_context(default: Any) -> Any:
+def user_context(default: ArrayLike | None) -> Any:
     """A setting of ours, for which JAX traces a function anew."""
     _contexts.append(context := jax.make_user_context(default))
     return context
@@ -75,7 +76,7 @@ def _cache_register() -> Any:
     return register_backend_cache
 
 
-def cleared_with_jax(cache: Any) -> Any:
+def cleared_with_jax(cache: object) -> Any:
     """Have ``jax.clear_caches`` call its ``cache_clear`` too."""
     if register := _cache_register.tools:
         register(cache, "jaxrel")

@@ -22,13 +22,13 @@ def _threshold() -> Any:
     return setting
 
 
-def keeping_every_program() -> contextlib.AbstractContextManager[Any]:
+def keeping_every_program() -> contextlib.AbstractContextManager[object]:
     """By default JAX's disk cache skips what compiles within a second, which is nearly every program here."""
     setting = _threshold.tools
     return setting(0.0) if setting is not None and setting.value == 1.0 else contextlib.nullcontext()
 
 
-def keeping_no_program() -> contextlib.AbstractContextManager[Any]:
+def keeping_no_program() -> contextlib.AbstractContextManager[object]:
     return _threshold.tools(math.inf)
 
 

@@ -1,7 +1,7 @@
 """E-Bayes: a Bayes estimate, averaged over a distribution of the prior's hyperparameters."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import Data
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import Status, as_status, flag, is_known_to_be, usable, worst, worst_along
 from jaxrel._data.life_data import LifeData
@@ -24,17 +25,19 @@ from jaxrel._model.ready import ready_to_fit
 from jaxrel._seam.problem import Problem
 from jaxrel.losses import Loss
 from jaxrel.priors._hyperprior import Hyperprior, prepare_hyperprior
-from jaxrel.priors._prior import PriorLike
+from jaxrel.priors._prior import Prior, PriorLike
 from jaxrel.targets._base import Quantity, Target, TargetLike, each
 from jaxrel.targets._ready import prepare
+
+T = TypeVar("T")
 
 
 @takes_model
 def e_bayes(
     family: Model,
-    data: Any,
-    prior: Callable[[dict[str, Any]], PriorLike],
-    hyper: Mapping[str, Any],
+    data: Data,
+    prior: Callable[[dict[str, Array]], PriorLike],
+    hyper: Mapping[str, object],
     target: TargetLike,
     loss: Loss | None = None,
     method: Method | None = None,
@@ -89,7 +92,7 @@ def e_bayes(
     return Estimate(value, as_status(code), error, risk)
 
 
-def deterministic_method(family: FullModel, data: Any, priors: Hyperprior, given: Method | None) -> Method:
+def deterministic_method(family: FullModel, data: Data, priors: Hyperprior, given: Method | None) -> Method:
     method = choose_method(problem := Problem(family, data, priors.at(priors.landmarks()[0])), given, has_key=False)
     if method.random:
         raise ValueError(
@@ -99,7 +102,7 @@ def deterministic_method(family: FullModel, data: Any, priors: Hyperprior, given
     return method
 
 
-def over_nodes(priors: Hyperprior, method: Method, function: Callable[[Any], Any]) -> Any:
+def over_nodes(priors: Hyperprior, method: Method, function: Callable[[Prior], T]) -> T:
     """``function(prior)`` at every node."""
     return map_in_blocks(lambda values: function(priors.at(values)), (priors.points,), 1 if method.heavy else None)
 
@@ -115,7 +118,7 @@ def _assess(
     family: FullModel, data: LifeData, priors: Hyperprior, method: Method, target: Target, loss: Loss
 ) -> tuple[Array, ...]:
     def one(element: Quantity) -> tuple[Array, ...]:
-        def at_node(prior: Any) -> tuple[Array, ...]:
+        def at_node(prior: Prior) -> tuple[Array, ...]:
             post = solve(Problem(family, data, prior), method, None)
             return summaries.assess(post.problem, post.solution, Quantity(element.target, post.family), loss)
 

@@ -2,13 +2,12 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxrel._compile.batching import batch
+from jaxrel._core.arrays import ByName, Values
 from jaxrel._core.extras import require_extra
 from jaxrel._core.status import quietly, warn
 from jaxrel._inference.bayes.mcmc.draws import Draws
@@ -17,7 +16,7 @@ from jaxrel._seam.problem import Problem
 MOST_TERMS = 100_000_000
 
 
-def to_arviz(problem: Problem, draws: Draws, values: dict[str, Array], log_likelihood: bool) -> Any:
+def to_arviz(problem: Problem, draws: Draws, values: ByName, log_likelihood: bool) -> object:
     arviz = require_extra("arviz", "arviz")
     older = arviz.__version__.startswith("0.")
     # From version 1 a name is a path, so a slash becomes the division slash, U+2215.
@@ -29,7 +28,7 @@ def to_arviz(problem: Problem, draws: Draws, values: dict[str, Array], log_likel
     return arviz.from_dict(**groups) if older else arviz.from_dict(groups)
 
 
-def _pointwise(problem: Problem, values: dict[str, Array]) -> Any:
+def _pointwise(problem: Problem, values: ByName) -> Values | None:
     """The likelihood's terms, with the axes (chain, draw, row). None if it is only a sum, or would fill the memory."""
     model, shape = problem.model, next(iter(values.values())).shape[:2]
     flat = {name: values[name].reshape(-1, *values[name].shape[2:]) for name in model.free}

@@ -1,7 +1,8 @@
 """The posterior predictive distribution."""
 
-from typing import Any
+from jax import Array
 
+from jaxrel._core.arrays import Data
 from jaxrel._core.status import worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Solution
@@ -21,10 +22,10 @@ class Predictive(Forecast):
         return "posterior predictive"
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Data:
         return self.fleet or self.problem.data
 
-    def expect(self, event: Event, x: Any) -> Checked:
+    def expect(self, event: Event, x: Array | None) -> Checked:
         wanted = Quantity(OnePlus(event, self.data, x), self.problem.model)
         value, code, error = self.solution.expect(self.problem, Integrand("value", wanted))
         return Checked((value - 1).clip(0, None if x is None else 1), worst(self.solution.code, code), error)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.programs import TABLE, program, program_with
+from jaxrel._core.arrays import AnyArray, ByName, Data, Real
 from jaxrel._core.record import as_floats, is_concrete, quoted
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.mcmc.draws import Draws, diagnose
@@ -44,7 +45,7 @@ class GivenDraws(Method):
 class _Given(Draws):
     """Its ``x`` holds each name's own values, with the axes (chain, draw) and then any of its own."""
 
-    def points(self, problem: Problem, function: Callable[[Params], Any]) -> tuple[Callable[[Any], Any], Any]:
+    def points(self, problem: Problem, function: Callable[[Params], object]) -> tuple[Callable[[Any], Any], Any]:
         model = problem.model
         return lambda values: function(model.completed(values)), self.x
 
@@ -63,7 +64,7 @@ class _GivenPosterior(Posterior):
     @property
     def _shapes(self) -> dict[str, tuple[int, ...]]:
         """Of one draw of each name."""
-        return {name: x.shape[np.ndim(self.solution.code) + 2 :] for name, x in self.solution.x.items()}
+        return {name: x.shape[self._rank + 2 :] for name, x in self.solution.x.items()}
 
     def _quantity(self, target: TargetLike) -> Quantity:
         others = tuple(name for name in self.solution.x if name not in self.family.readable)
@@ -72,12 +73,12 @@ class _GivenPosterior(Posterior):
         own = as_target(target)
         return quantity(own.prepared(self.family, others) if isinstance(own, Custom) else own, self.family)
 
-    def summarise(self, function: Callable[..., Any], target: TargetLike, *arguments: Any) -> Any:
+    def summarise(self, function: Callable[..., object], target: TargetLike, *arguments: object) -> Checked:
         wanted = self._quantity(target)
         reads = wanted.reads | set(self.family.unidentified if wanted.reads & set(self.family.product or ()) else ())
         if not (shapes := {name: shape for name, shape in self._shapes.items() if shape and name in reads}):
             return super().summarise(function, wanted.target, *arguments)
-        if len(set(shapes.values())) > 1 or np.ndim(self.solution.code):
+        if len(set(shapes.values())) > 1 or self._rank:
             raise ValueError(f"{wanted!r} reads draws with the shapes {shapes}: work it out, and give it as a draw")
         result = _by_element(self, wanted.target, arguments, function, tuple(shapes))
         report(result[1], wanted)
@@ -105,7 +106,7 @@ def _each_element(post: _GivenPosterior, target: Any, arguments: Any, function: 
     values = post.solution.x
     shape = values[names[0]].shape[2:]
 
-    def one(own: dict[str, Array]) -> Any:
+    def one(own: ByName) -> Any:
         solution = post.solution._replace(x=values | own)
         return each(Quantity(target, post.family), lambda part: function(post.problem, solution, part, *arguments))
 
@@ -116,7 +117,7 @@ def _each_element(post: _GivenPosterior, target: Any, arguments: Any, function: 
 _by_element = program(_each_element, static=(3, 4), small=TABLE)
 
 
-def from_draws(model: Model, data: Any, draws: Mapping[str, Any]) -> Posterior:
+def from_draws(model: Model, data: Data, draws: Mapping[str, object]) -> Posterior:
     """A `Posterior` from any sampler's draws, which then has every loss, target, interval and prediction.
 
     With no prior to look at, an infinite expectation can be told only from the tail of the draws.
@@ -164,7 +165,7 @@ def from_draws(model: Model, data: Any, draws: Mapping[str, Any]) -> Posterior:
     return post
 
 
-def _in_chains(values: dict[str, Any]) -> dict[str, Any]:
+def _in_chains(values: dict[str, AnyArray]) -> dict[str, Real]:
     """With the axes (chain, draw) first."""
     shortest = min(values, key=lambda name: values[name].ndim)
     if len(leading := values[shortest].shape) not in (1, 2):
@@ -180,7 +181,7 @@ def _in_chains(values: dict[str, Any]) -> dict[str, Any]:
 
 
 @program_with(small=10 * TABLE)
-def _solution(problem: Problem, values: dict[str, Array]) -> _Given:
+def _solution(problem: Problem, values: ByName) -> _Given:
     model, shape = problem.model, next(iter(values.values())).shape[:2]
     allowed = [model.allows(name, values[name], model.ranges[name]).all() for name in model.free]
     diagnostics, code = diagnose(values, jnp.full((), jnp.nan), jnp.zeros(shape, bool), False)

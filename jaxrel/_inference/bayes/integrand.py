@@ -1,6 +1,6 @@
 """The functions whose posterior expectations give estimates and risks."""
 
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ class Integrand(Record):
         if self.loss is None:
             return value
         found = self.loss.transformed(value, log_value)
-        return found if self.part is None else found[self.part]
+        return cast(Array, found) if self.part is None else found[self.part]
 
     def log_size(self, params: Params) -> Array:
         """log |f|, which is +inf only where f is truly infinite, and NaN where it merely overflows."""

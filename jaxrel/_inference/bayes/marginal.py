@@ -1,7 +1,5 @@
 """The posterior of one target."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,5 +52,5 @@ class Marginal(Record):
         return Checked(link, detached[0].cdf(lax.stop_gradient(link)).code)
 
 
-def _descent(link: Array, inputs: Any) -> Array:
+def _descent(link: Array, inputs: tuple[Marginal, Scale]) -> Array:
     return -with_slope(lambda at: inputs[0].log_density(at, inputs[1]))(link)[1]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile.batching import map_alike
+from jaxrel._core.arrays import ByName
 from jaxrel._core.record import Record, internal
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.marginal import Marginal
@@ -36,14 +37,14 @@ class Solution(Record):
         raise NotImplementedError
 
 
-def free_values(problem: Problem, params: Params) -> dict[str, Array]:
+def free_values(problem: Problem, params: Params) -> ByName:
     return {name: params[name] for name in problem.model.free}
 
 
-def draws_of_parts(problem: Problem, points: list[Array], parts: Array) -> dict[str, Array]:
+def draws_of_parts(problem: Problem, points: list[Array], parts: Array) -> ByName:
     """The parameters of each draw, from its point under each part of the prior and the part that it comes from."""
 
-    def values(part: Problem, x: Array) -> dict[str, Array]:
+    def values(part: Problem, x: Array) -> ByName:
         chart = part.chart()
         return jax.vmap(lambda point: free_values(problem, chart.params(point)))(x)
 

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.traced import Traced
+from jaxrel._core.arrays import ByName
 from jaxrel._core.record import static
-from jaxrel.losses import Balanced, Loss, SquaredError
+from jaxrel.losses import Balanced, Loss, SquaredError, Transformed
 
 _METHODS = {
     "__call__": ("estimate", "truth"),
@@ -44,10 +45,10 @@ class OwnLoss(Loss):
     def __call__(self, estimate: Array, truth: Array) -> Array:
         return self._apply("__call__", estimate, truth)
 
-    def transform(self, value: Array) -> Any:
+    def transform(self, value: Array) -> Transformed:
         return self._apply("transform", value)
 
-    def log_transform(self, value: Array, log_value: Array) -> Any:
+    def log_transform(self, value: Array, log_value: Array) -> Transformed:
         return self._apply("log_transform", value, log_value)
 
     def inverse(self, log_expectation: Array) -> Array:
@@ -63,7 +64,7 @@ def traced_loss(loss: Loss) -> Loss:
         return loss
 
     def traced(name: str, parts: int | None = None) -> Traced:
-        def call(inputs: dict[str, Any]) -> Any:
+        def call(inputs: ByName) -> Transformed:
             if name == "transform":
                 found = loss.transformed(inputs["value"], jnp.log(inputs["value"]))
             else:

@@ -1,7 +1,6 @@
 """The mode of a posterior, and any rival to it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +63,7 @@ def _apart(found: Maximum, peak: Maximum) -> Array:
     return jnp.minimum(quadratic_form(gaps, peak.curvature), quadratic_form(gaps, found.curvature)) > 4.0
 
 
-def _pick(found: Maximum, index: Any) -> Maximum:
+def _pick(found: Maximum, index: Array) -> Maximum:
     return jax.tree.map(lambda leaf: leaf[index], found)
 
 

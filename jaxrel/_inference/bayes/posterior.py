@@ -7,13 +7,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._compile.batching import side_by_side
 from jaxrel._compile.programs import TABLE, program, program_with
+from jaxrel._core.arrays import Data, Real
 from jaxrel._core.checks import check_choice, check_key, whole
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
-from jaxrel._core.status import Status, as_status, is_known_to_be, no_flag, quietly, usable, warn, worst
+from jaxrel._core.status import Status, StatusCode, as_status, is_known_to_be, no_flag, quietly, usable, warn, worst
 from jaxrel._data import protocol
 from jaxrel._data.columns import Numbers
 from jaxrel._data.reshaping import compact
@@ -36,6 +38,7 @@ from jaxrel._inference.reporting import report
 from jaxrel._inference.simulated_forecast import by_draws
 from jaxrel._model.draws import DRAWS
 from jaxrel._model.model import Model
+from jaxrel._model.params import Names
 from jaxrel._model.ready import ready_to_fit
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.problem import Problem, one_posterior
@@ -43,7 +46,7 @@ from jaxrel.future._events import Event
 from jaxrel.losses import Absolute, Loss, SquaredError
 from jaxrel.priors._prior import PriorLike, prepare_prior
 from jaxrel.targets import reliability
-from jaxrel.targets._base import OneOf, Quantity, Target, TargetLike, each, points
+from jaxrel.targets._base import OneOf, Quantity, Target, TargetLike, each, points, probabilities
 from jaxrel.targets._ready import named_scalars, quantity
 
 if TYPE_CHECKING:
@@ -74,7 +77,7 @@ class Posterior(Displayed, Record):
         return self.problem.model
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Data:
         """The data."""
         return self.problem.data
 
@@ -92,6 +95,11 @@ class Posterior(Displayed, Record):
     def usable(self) -> Any:
         """Whether the posterior was found. Its `status` may still be a caution."""
         return usable(self.status)
+
+    @property
+    def _rank(self) -> int:
+        """The number of leading axes that ``vmap`` gave it."""
+        return np.ndim(self.solution.code)
 
     def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
         """The ``target``'s estimate under a ``loss``. The default, squared error, gives the posterior mean."""
@@ -113,12 +121,12 @@ class Posterior(Displayed, Record):
         ends = self.summarise(function if side == "both" else summaries.equal_tailed, target, level).value
         return one_sided(limits(ends), side, lambda: self._quantity(target).target.range(self.family))
 
-    def summary(self, targets: Any = None, level: float = 0.95) -> "pd.DataFrame":
+    def summary(self, targets: object = None, level: float = 0.95) -> "pd.DataFrame":
         """A row for each parameter, or each of ``targets``: the mean, standard deviation and limits at ``level``.
 
         ``targets`` is a list, or a dict from labels. The limits are equal-tailed.
         """
-        if not is_concrete(self) or np.ndim(self.solution.code):
+        if not is_concrete(self) or self._rank:
             raise ValueError("summary needs one posterior, outside jit and vmap")
         named = self._tabled if targets is None else named_scalars(targets, lambda x: self._quantity(x).target)
         return summary_frame(list(named), ["mean", "standard_deviation", "low", "high"], *self._rows(named, level))
@@ -135,7 +143,7 @@ class Posterior(Displayed, Record):
     def quantile(self, target: TargetLike, p: Numbers) -> Array:
         """The ``target``'s posterior quantiles at ``p``. For R(t), p = 0.1 gives a 90% lower bound."""
         need_quantiles(self.method, "a quantile")
-        p = points(p, "p", lambda p: (p > 0) & (p < 1), "strictly between 0 and 1")
+        p = probabilities(p)
         return self.summarise(summaries.quantile, target, p).value
 
     def cdf(self, target: TargetLike, value: Numbers) -> Array:
@@ -230,7 +238,7 @@ class Posterior(Displayed, Record):
         return export.to_arviz(self.problem, solution, values, log_likelihood and usable(self.status))
 
     @property
-    def _drawn(self) -> tuple[str, ...]:
+    def _drawn(self) -> Names:
         return self.family.free
 
     def _sampled(self, name: str) -> Array:
@@ -247,7 +255,7 @@ class Posterior(Displayed, Record):
         return self.solution
 
     @internal
-    def summarise(self, function: Callable[..., Any], target: TargetLike, *arguments: Any) -> Any:
+    def summarise(self, function: Callable[..., object], target: TargetLike, *arguments: object) -> Any:
         """One of the `summaries`, for a target of any shape, with more nodes if it needs them, and its warnings."""
         wanted = self._quantity(target)
         self._check_below_zero(wanted.target)
@@ -262,7 +270,7 @@ class Posterior(Displayed, Record):
     def _mean_of(self, target: Target) -> Checked:
         """The posterior mean, without adding nodes if it is rough, and without a warning."""
         function = (_of_array if target.shape else _of_scalar)(summaries.estimate)
-        return over_batch(function, np.ndim(self.solution.code), self, target, SquaredError())
+        return over_batch(function, self._rank, self, target, SquaredError())
 
     def _quantity(self, target: TargetLike) -> Quantity:
         return quantity(target, self.family)
@@ -270,7 +278,7 @@ class Posterior(Displayed, Record):
     def _run(self, function: Callable[..., Any], subject: Any, *arguments: Any) -> Any:
         # Under jax.grad alone the status is known too, so a derivative gets the nodes that its value would.
         _, result = until_accurate(
-            lambda post: over_batch(function, np.ndim(self.solution.code), post, *arguments),
+            lambda post: over_batch(function, self._rank, post, *arguments),
             self,
             lambda post, found: Posterior._finer(post) if post.method.refined() and _rough(*found) else None,
         )
@@ -280,7 +288,7 @@ class Posterior(Displayed, Record):
     def _finer(self) -> "Posterior":
         """The same posterior with more nodes, which is kept for the next question that needs them."""
         finer = vars(self).get("_kept")
-        finer = finer or over_batch(_refine, np.ndim(self.solution.code), self)
+        finer = finer or over_batch(_refine, self._rank, self)
         if is_concrete(finer):
             self._set(_kept=finer)
         return finer
@@ -294,7 +302,7 @@ class Posterior(Displayed, Record):
         return OneOf(alike, np.int32(alike.index(name))) if shared else name
 
     def displayed(self) -> Table:
-        if not is_concrete(self) or np.ndim(self.solution.code):
+        if not is_concrete(self) or self._rank:
             return Table(f"Posterior({self.family.name}, batch shape {np.shape(self.solution.code)})")
         title = f"{self.family!r} by {self.method!r}: {protocol.description(self.data)}"
         with quietly():
@@ -321,7 +329,7 @@ class Posterior(Displayed, Record):
 
 @takes_model
 def posterior(
-    family: Model, data: Any, prior: PriorLike, method: Method | None = None, key: Array | None = None
+    family: Model, data: Data, prior: PriorLike, method: Method | None = None, key: Array | None = None
 ) -> Posterior:
     """The posterior of a family's free parameters.
 
@@ -380,7 +388,7 @@ def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
 
 @program_with(small=one_posterior)
 def _solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
-    code: Any = 0
+    code: StatusCode = 0
     if problem.prior.plug_in:
         problem, code = plug_in(problem)
     method.check(problem)
@@ -396,7 +404,7 @@ def _refine(post: Posterior) -> Posterior:
     return Posterior(post.problem, solution._replace(code=worst(post.solution.code, solution.code)), method)
 
 
-def _rough(value: Any, code: Any, error: Any, risk: Any = 0.0) -> bool:
+def _rough(value: object, code: Real, error: Array, risk: ArrayLike = 0.0) -> bool:
     """Whether more nodes may help. A risk has no status of its own, so one that is missing counts."""
     if not is_concrete(code):
         return False
@@ -404,7 +412,7 @@ def _rough(value: Any, code: Any, error: Any, risk: Any = 0.0) -> bool:
     return bool(np.any((code == Status.INACCURATE) | (usable(code) & no_risk)))
 
 
-def _values(value: Numbers) -> Any:
+def _values(value: Numbers) -> ArrayLike:
     return points(value, "value", lambda x: x == x, "a number")
 
 
@@ -413,7 +421,7 @@ def need_quantiles(method: Method, what: str) -> None:
         raise ValueError(f"{method!r} gives expectations only, not {what}: use quadrature or a sampler")
 
 
-def check_loss(method: Method, loss: Any) -> Loss:
+def check_loss(method: Method, loss: Loss | None) -> Loss:
     """The loss, traced. By default it is squared error."""
     if loss is None:
         return SquaredError()
@@ -431,8 +439,8 @@ def interval_function(method: Method, kind: str) -> Callable[..., Checked]:
     return summaries.hpd if kind == "hpd" else summaries.equal_tailed
 
 
-def _of_scalar(function: Callable[..., Any]) -> Callable[..., Any]:
-    def summary(post: Posterior, target: Any, *arguments: Any) -> Any:
+def _of_scalar(function: Callable[..., object]) -> Callable[..., Any]:
+    def summary(post: Posterior, target: Target, *arguments: object) -> Any:
         wanted = Quantity(target, post.family)
         return each(wanted, lambda element: function(post.problem, post.solution, element, *arguments))
 
@@ -440,7 +448,7 @@ def _of_scalar(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @functools.cache
-def _of_array(function: Callable[..., Any]) -> Callable[..., Any]:
+def _of_array(function: Callable[..., object]) -> Callable[..., Any]:
     """The loop over a target's elements has to be one program. Its work grows with them, so it is optimised sooner."""
     return program(_of_scalar(function), small=TABLE // 2)
 

@@ -102,7 +102,7 @@ def _marginal(problem: Problem, solution: Solution, quantity: Quantity) -> Margi
     return solution.marginal(problem, quantity)
 
 
-def _from_link(scale: Scale, result: Checked, earlier: Any) -> Checked:
+def _from_link(scale: Scale, result: Checked, earlier: Array) -> Checked:
     value, slope = with_slope(scale.from_link)(result.value)
     error = lax.stop_gradient(jnp.max(jnp.where(jnp.isinf(result.value), 0.0, result.error * slope)))
     return settle(Checked(value, result.code, error), earlier)
@@ -113,7 +113,7 @@ def _of_marginal(function: Callable[..., Checked]) -> Callable[..., Checked]:
     shared = _program(function)
 
     @functools.wraps(function)
-    def summary(problem: Problem, solution: Solution, quantity: Quantity, *arguments: Any) -> Checked:
+    def summary(problem: Problem, solution: Solution, quantity: Quantity, *arguments: object) -> Checked:
         return shared(_marginal(problem, solution, quantity), quantity.scale, solution.code, *arguments)
 
     return summary

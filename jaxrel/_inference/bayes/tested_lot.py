@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program_with
+from jaxrel._core.arrays import ByName
 from jaxrel._core.status import usable
 from jaxrel._inference.bayes.mcmc.draws import Draws
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
@@ -35,7 +36,7 @@ def marginal_by_draws(problem: Problem, solution: Solution, quantity: Quantity) 
     shape = jax.tree.leaves(draws)[0].shape
     count = math.prod(shape)
 
-    def link(values: dict[str, Array], p: Array) -> Array:
+    def link(values: ByName, p: Array) -> Array:
         params = model.completed(values)
         return quantity.link(cast(OfLot, quantity.target).drawn(model, params, p))
 

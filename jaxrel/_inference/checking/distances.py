@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxrel import families
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import ByName, Pair
 from jaxrel._data.life_data import is_weighted
 from jaxrel._inference.checking.residuals import check_fit, on_hazard_scale
 from jaxrel._inference.classical.criteria.distances import Ranks, is_censored, ordered_failures
@@ -76,7 +77,7 @@ def why_undefined(fit: Fit) -> str:
     return ""
 
 
-def statistics(observed: Observed, x: Array) -> dict[str, Array]:
+def statistics(observed: Observed, x: Array) -> ByName:
     # On the scale of the cumulative hazard, every unit has the standard exponential distribution.
     hazards = on_hazard_scale(observed, x)._replace(conditions=None)
     rows, ranks = ordered_failures(families.exponential, hazards)
@@ -93,7 +94,7 @@ def statistics(observed: Observed, x: Array) -> dict[str, Array]:
     }
 
 
-def _chen_balakrishnan(ranks: Ranks, scores: Array) -> tuple[Array, Array]:
+def _chen_balakrishnan(ranks: Ranks, scores: Array) -> Pair:
     """The two statistics of the normal scores, standardised by their own mean and standard deviation."""
     n = ranks.total(1.0)
     centred = scores - ranks.total(scores) / n

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program_with
+from jaxrel._core.arrays import AnyArray
 from jaxrel._core.checks import check_choice, simulation_keys
 from jaxrel._core.status import Status, as_status, flag, usable, worst
 from jaxrel._data.life_data import LifeData, assemble
@@ -101,7 +102,7 @@ def goodness_of_fit(
     return result._replace(status=as_status(result.status))
 
 
-def _statistic(name: str | None, observed: Any, optimum: Optimum) -> Array:
+def _statistic(name: str | None, observed: Observed, optimum: Optimum) -> Array:
     if name:
         return nan_unless(usable(optimum.code), distances.statistics(observed, optimum.x)[name])
     # Units under different conditions are pooled as residuals.
@@ -109,7 +110,7 @@ def _statistic(name: str | None, observed: Any, optimum: Optimum) -> Array:
     data = on_hazard_scale(observed, optimum.x) if pooled else observed.data
     blocks = data.left, data.upper, data.exact, data.right
     time, count = join(*blocks)
-    kind: Any = np.repeat([0, 0, 1, 2], [rows.size for rows in blocks])
+    kind: AnyArray = np.repeat([0, 0, 1, 2], [rows.size for rows in blocks])
     order = jnp.argsort(time, stable=True)
     time, count, kind = time[order], count[order], jnp.asarray(kind)[order]
     waiting = jnp.sum(data.entry.count * (data.entry.time >= time[:, None]), axis=1)
@@ -142,11 +143,11 @@ def _test(fitted: Observed, optimum: Optimum, plan: FullPlan, keys: Array, name:
 class _Conditional(BuiltInPlan):
     """Suspends each unit as the data suggest that it would have been."""
 
-    suspended: Any
-    reached: Any
+    suspended: AnyArray
+    reached: AnyArray
     """For each failed unit, the chance that a suspension comes at or after its failure."""
-    times: Any
-    survival: Any
+    times: AnyArray
+    survival: AnyArray
     entries: Any
     """For the failed units and then the suspended ones, or None."""
 

@@ -8,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import ByName, Scalar, Values, on_host
 from jaxrel._core.record import same_tree
 from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData, covariates_of, named_blocks
 from jaxrel._inference.checking.residuals import check_fit, log_levels
 from jaxrel._inference.classical.fit import Fit
+from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.special import eps
@@ -90,7 +91,7 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     return LikelihoodRatio(max(statistic, 0.0), extra, float(p_value))
 
 
-def _subpopulations(model: Any) -> int:
+def _subpopulations(model: FullModel) -> int:
     return len(model.components) if model.lives and model.lives.is_mixed else 1
 
 
@@ -111,7 +112,7 @@ def _is_reached_twice(small: Fit, large: Fit, closest: dict[str, Any]) -> bool:
     return bool(distance < 1e-5 and max(gaps) > 0.01)
 
 
-def _closest(small: Fit, large: Fit) -> dict[str, Any] | None:
+def _closest(small: Fit, large: Fit) -> dict[str, Scalar] | None:
     """Parameters at which the larger model equals the smaller fit, if any are found."""
     model, ends = large.family, [name for name in large.family.hints.boundary_parameters if name not in small.params]
     if set(model.free) - set(ends) <= small.params.keys():
@@ -137,12 +138,12 @@ def _closest(small: Fit, large: Fit) -> dict[str, Any] | None:
 
 
 @program
-def _height(observed: Observed, values: dict[str, Any]) -> Array:
+def _height(observed: Observed, values: dict[str, Scalar]) -> Array:
     model = observed.model
     return model.likelihood(observed.data)(model.completed(values))
 
 
-def _on_boundary(small: Fit, large: Fit, closest: dict[str, Any]) -> bool:
+def _on_boundary(small: Fit, large: Fit, closest: dict[str, Scalar]) -> bool:
     """Whether a parameter that only the larger model estimates is at an end of its range in the smaller one."""
     model = large.family
     names = [name for name in model.hints.boundary_parameters if name in model.free and name not in small.estimated]
@@ -153,14 +154,14 @@ def _on_boundary(small: Fit, large: Fit, closest: dict[str, Any]) -> bool:
     )
 
 
-def same_data(first: Any, second: Any) -> bool:
+def same_data(first: LifeData, second: LifeData) -> bool:
     """Whether they hold the same units, in whatever order and with whatever padding."""
     if not (isinstance(first, LifeData) and isinstance(second, LifeData)):
         return same_tree(first, second)
     return all(map(np.array_equal, _tallies(first), _tallies(second)))
 
 
-def _tallies(data: LifeData) -> list[Any]:
+def _tallies(data: LifeData) -> list[Values]:
     """Each block's distinct times and their counts."""
     found = []
     for time, count in on_host(data.blocks):
@@ -170,7 +171,7 @@ def _tallies(data: LifeData) -> list[Any]:
 
 
 @program
-def _distance(small: Observed, fitted: Array, large: Observed, start: Array) -> tuple[Array, dict[str, Array]]:
+def _distance(small: Observed, fitted: Array, large: Observed, start: Array) -> tuple[Array, ByName]:
     """The least root-mean-square gap in log H over the data that the larger model can reach, and where it does."""
     goal, blocks = log_levels(small, fitted), named_blocks(large.data)
 

@@ -1,13 +1,11 @@
 """Cox-Snell residuals."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import ByName, on_host
 from jaxrel._data.life_data import LifeData, named_blocks
 from jaxrel._data.rows import Rows
 from jaxrel._inference.classical.fit import Fit
@@ -32,7 +30,7 @@ def residuals(fit: Fit) -> LifeData:
     return on_host(_residuals(fit.observed, fit.optimum.x))
 
 
-def check_fit(fit: Any, user: str, of_lives: bool = True) -> None:
+def check_fit(fit: Fit, user: str, of_lives: bool = True) -> None:
     if not isinstance(fit, Fit) or np.ndim(fit.optimum.code):
         raise ValueError(f"{user} needs one result of jaxrel.mle")
     if of_lives:
@@ -41,7 +39,7 @@ def check_fit(fit: Any, user: str, of_lives: bool = True) -> None:
         raise ValueError(f"{user} needs a fit that succeeded. {fit.status.message}")
 
 
-def log_levels(observed: Observed, x: Array) -> dict[str, Array]:
+def log_levels(observed: Observed, x: Array) -> ByName:
     """log H at the times of each block that has any."""
     lives, params = lives_by_kind(observed.model, observed.data), observed.params(x)
     return {

@@ -40,7 +40,7 @@ class Ranking(Displayed):
     'weibull'
     """
 
-    def __init__(self, title: str, rows: list[dict[str, Any]], fits: list[Fit]) -> None:
+    def __init__(self, title: str, rows: list[dict[str, object]], fits: list[Fit]) -> None:
         self._title, self.rows, self.fits = title, rows, fits
 
     @property
@@ -73,7 +73,7 @@ class Ranking(Displayed):
         return Table(self._title, list(self.rows[0]), [list(row.values()) for row in self.rows])
 
 
-def _compared(fit: Fit, has_distances: bool) -> dict[str, Any]:
+def _compared(fit: Fit, has_distances: bool) -> dict[str, object]:
     with quietly():
         summary = fit.summary()
     row = {"estimates": summary.estimate.to_dict(), "errors": summary.standard_error.to_dict()}

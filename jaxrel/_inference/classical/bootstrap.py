@@ -9,6 +9,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxrel._compile.batching import in_blocks, map_in_blocks
 from jaxrel._compile.programs import TABLE, program
+from jaxrel._core.arrays import Data, Scalar
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical import wald
 from jaxrel._inference.classical.many import climb_all, count_starts, plain_starts
@@ -29,7 +30,7 @@ _AT_ONCE = 500
 class Refitted(NamedTuple):
     """Resamples that have already been drawn and fitted, along a first axis. It can stand for a `Replay`."""
 
-    data: Any
+    data: Data
     optimum: Optimum
 
 
@@ -37,7 +38,7 @@ def _resampled(observed: Observed, optimum: Optimum, plan: Any, key: Array) -> A
     return observed.simulated(plan.sample, key, optimum.x).data
 
 
-def draw(observed: Observed, optimum: Optimum, replay: Replay) -> Any:
+def draw(observed: Observed, optimum: Optimum, replay: Replay) -> Data:
     """Stacked tests, simulated from the fit."""
     plan, keys = replay
     return map_in_blocks(lambda key: _resampled(observed, optimum, plan, key), (keys,))
@@ -46,20 +47,20 @@ def draw(observed: Observed, optimum: Optimum, replay: Replay) -> Any:
 def refits(observed: Observed, optimum: Optimum, replay: Replay | Refitted, statistic: Any) -> Any:
     """``statistic(observed, optimum)`` of tests that are simulated from the fit and fitted again."""
 
-    def with_data(data: Any) -> Observed:
+    def with_data(data: object) -> Observed:
         return observed._replace(data=data)
 
     if isinstance(replay, Refitted):
         return map_in_blocks(lambda data, refit: statistic(with_data(data), refit), replay)
     plan, keys = replay
 
-    def refit(data: Any, climbs: Maximum | None) -> Any:
+    def refit(data: Data, climbs: Maximum | None) -> "list[Resamples]":
         return statistic(with_data(data), find_optimum(with_data(data), climbs=climbs))
 
     if observed.model.hints.well_behaved or count_starts(observed) < 2:
         return map_in_blocks(lambda key: refit(_resampled(observed, optimum, plan, key), None), (keys,))
 
-    def through_a_queue(some: Array) -> Any:
+    def through_a_queue(some: Array) -> "list[Resamples]":
         data = draw(observed, optimum, (plan, some))
         starts = map_in_blocks(lambda one: plain_starts(with_data(one)), (data,))
         rows = max(leaf.size for leaf in jax.tree.leaves(data)) // len(some)
@@ -68,7 +69,7 @@ def refits(observed: Observed, optimum: Optimum, replay: Replay | Refitted, stat
     return in_blocks(through_a_queue, keys, _AT_ONCE)
 
 
-def few_refits(observed: Observed, optimum: Optimum, replay: Replay, *_: Any) -> int:
+def few_refits(observed: Observed, optimum: Optimum, replay: Replay, *_: object) -> int:
     """`program`'s ``small``: whether the refits take less time than optimising their program would."""
     plan, keys = replay
     return TABLE * (
@@ -116,7 +117,7 @@ def _resample(
 resample = program(_resample, static=(4,), small=few_refits)
 
 
-def _status(values: Array, tails: Any = 0.5) -> Array:
+def _status(values: Array, tails: Scalar = 0.5) -> Array:
     failed = jnp.sum(jnp.isnan(values))
     code = unresolved(jnp.min(jnp.minimum(tails, 1 - tails)), values.size - failed)
     return worst(code, flag(failed > 0.01 * values.size, Status.FAILED_RESAMPLES))

@@ -1,7 +1,6 @@
 """Maximum likelihood and its rivals, as the user calls them."""
 
-from typing import Any
-
+from jaxrel._core.arrays import Data
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import is_concrete
 from jaxrel._data.life_data import LifeData
@@ -14,7 +13,7 @@ from jaxrel._model.model import Model
 
 
 @takes_model
-def mle(family: Model, data: Any) -> Fit:
+def mle(family: Model, data: Data) -> Fit:
     """Fit a family by maximum likelihood. No starting values are needed.
 
     Data with no finite maximum give NaN, a `Status` and, outside ``jit`` and ``vmap``, a warning.

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrel._compile.internals.state import at_top_level
 from jaxrel._compile.programs import program
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import ByName, Data, Flag, Real, Scalar, namespace
 from jaxrel._core.checks import check_choice, simulation_keys
 from jaxrel._core.record import Record, internal, is_concrete, over_batch
 from jaxrel._core.status import Status, as_status, is_known_to_be, usable, warn
@@ -69,7 +69,7 @@ class Fit(Displayed, Record):
     """
 
     family: Any
-    data: Any
+    data: Data
     params: dict[str, Array]
     optimum: Optimum
     criterion: Criterion | None = None
@@ -83,7 +83,7 @@ class Fit(Displayed, Record):
     def log_likelihood(self) -> Array:
         """At the estimates, without the plan's combinatorial constant."""
         if self.criterion:
-            return over_batch(_log_likelihood, np.ndim(self.optimum.code), self)
+            return over_batch(_log_likelihood, self._rank, self)
         return self.optimum.log_likelihood
 
     @property
@@ -92,7 +92,7 @@ class Fit(Displayed, Record):
         return as_status(self.optimum.code)
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Flag:
         """The same as `usable`. Unlike a posterior's ``ok``, it is true under a caution."""
         return self.usable
 
@@ -100,6 +100,11 @@ class Fit(Displayed, Record):
     def usable(self) -> Any:
         """Whether a finite maximum was found. Its `status` may still be a caution."""
         return usable(self.status)
+
+    @property
+    def _rank(self) -> int:
+        """The number of leading axes that ``vmap`` gave it."""
+        return np.ndim(self.optimum.code)
 
     @property
     @internal
@@ -141,10 +146,10 @@ class Fit(Displayed, Record):
         return self._penalised(2 * len(self.estimated) * log(log(self._units)))
 
     @property
-    def _units(self) -> Any:
-        return self.family.units(self.data, np.ndim(self.optimum.code))
+    def _units(self) -> Scalar:
+        return self.family.units(self.data, self._rank)
 
-    def _penalised(self, penalty: Any) -> Any:
+    def _penalised(self, penalty: Real) -> Array:
         return penalty - 2 * namespace(self.log_likelihood).asarray(self.log_likelihood)
 
     def estimate(self, target: TargetLike) -> Array:
@@ -186,19 +191,19 @@ class Fit(Displayed, Record):
         ends = self._ends(target, two_sided_level(level, side), kind, plan, key, resamples)
         return one_sided(limits(ends), side, lambda: prepare(target, self.family).range(self.family))
 
-    def _ends(self, target: TargetLike, level: Any, kind: str, *resampling: Any) -> Array:
+    def _ends(self, target: TargetLike, level: Real, kind: str, *resampling: Any) -> Array:
         ends = functools.partial(summaries.interval, level=level, kind=kind)
         if kind not in bootstrap.KINDS:
             return self._summarise(ends, target)
         fit, replay = self._replaying("a bootstrap interval", *resampling)
         return Fit._summarise(fit, functools.partial(ends, replay=replay), target)
 
-    def summary(self, targets: Any = None, level: float = 0.95) -> "pd.DataFrame":
+    def summary(self, targets: object = None, level: float = 0.95) -> "pd.DataFrame":
         """A row for each parameter, or each of ``targets``: the estimate, standard error and Wald limits at ``level``.
 
         ``targets`` is a list, or a dict from labels. A method that has no information matrix gives the estimates alone.
         """
-        if not is_concrete(self) or np.ndim(self.optimum.code):
+        if not is_concrete(self) or self._rank:
             raise ValueError("summary needs one fit, outside jit and vmap")
         named = named_scalars(self.estimated if targets is None else targets, lambda x: prepare(x, self.family))
         if self.criterion and "wald" not in self.criterion.intervals:
@@ -221,9 +226,9 @@ class Fit(Displayed, Record):
         corrected = functools.partial(summaries.interval, level=0.5, kind="corrected", replay=replay)
         return Fit._summarise(fit, corrected, target)
 
-    def _replaying(self, user: str, plan: Any, key: Any, resamples: int) -> tuple["Fit", bootstrap.Replay]:
+    def _replaying(self, user: str, plan: object, key: Any, resamples: int) -> tuple["Fit", bootstrap.Replay]:
         """The fit with its model ready for the plan's data, and what a bootstrap needs."""
-        model, is_batch = self.family.identified(), np.ndim(self.optimum.code) > 0
+        model, is_batch = self.family.identified(), self._rank > 0
         plan, keys = plan_of(model, self.data, plan, user, is_batch), simulation_keys(key, user, resamples, "resamples")
         if is_batch:
             return self, (plan, keys)
@@ -294,17 +299,17 @@ class Fit(Displayed, Record):
 
     def _check_below_zero(self, target: Target) -> None:
         def estimate(mass: Target) -> Checked:
-            return over_batch(functools.partial(_of_fit, summaries.estimate, mass), np.ndim(self.optimum.code), self)
+            return over_batch(functools.partial(_of_fit, summaries.estimate, mass), self._rank, self)
 
         below_zero.caution(self.family, target, estimate)
 
-    def _run(self, function: Callable[["Fit"], Checked], subject: Any) -> Array:
-        result = over_batch(function, np.ndim(self.optimum.code), self)
+    def _run(self, function: Callable[["Fit"], Checked], subject: object) -> Array:
+        result = over_batch(function, self._rank, self)
         report(result.code, subject)
         return result.value
 
     def displayed(self) -> Table:
-        if not is_concrete(self) or np.ndim(self.optimum.code):
+        if not is_concrete(self) or self._rank:
             return Table(f"Fit({self.family.name}, batch shape {np.shape(self.optimum.code)})")
         title = f"{self.family!r} by {self.method}: {protocol.description(self.data)}"
         if not self.has_estimates:
@@ -343,7 +348,7 @@ class _FitOfSomeGroups(Fit):
         rest = "the other groups' results stand, and a profile interval bounds this one's life from below"
         return [f"{detail}: {rest}" for detail in super().details]
 
-    def _ends(self, target: TargetLike, level: Any, kind: str, *resampling: Any) -> Array:
+    def _ends(self, target: TargetLike, level: Real, kind: str, *resampling: Any) -> Array:
         if kind != "profile":
             return super()._ends(target, level, kind, *resampling)
         target = prepare(target, self.family)
@@ -381,7 +386,7 @@ def check_interval(criterion: Criterion | None, kind: str, what: str) -> None:
         raise ValueError(f"{criterion.title} has no information matrix to give {what}: use an interval of kind {kinds}")
 
 
-def check_own(own: Own, family: FullModel, plan: FullPlan, simulated: FullModel, truth: dict[str, Any]) -> None:
+def check_own(own: Own, family: FullModel, plan: FullPlan, simulated: FullModel, truth: ByName) -> None:
     """Try a user's estimator on tests like those that it will be given."""
     tests = _pilot(plan, simulated, truth)
     if isinstance(tests, LifeData) and (padded := most_padded(tests)) is not None:
@@ -389,7 +394,7 @@ def check_own(own: Own, family: FullModel, plan: FullPlan, simulated: FullModel,
 
 
 @program
-def _pilot(plan: FullPlan, model: FullModel, truth: dict[str, Any]) -> LifeData:
+def _pilot(plan: FullPlan, model: FullModel, truth: ByName) -> LifeData:
     keys = jax.random.split(jax.random.key(0), min(500, 1 + 10**6 // plan.slots))
     return jax.vmap(lambda key: plan.sample(key, model, truth))(keys)
 
@@ -399,7 +404,7 @@ def _log_likelihood(fit: Fit) -> Array:
     return fit.family.identified().likelihood(fit.data)(fit.observed.params(fit.optimum.x))
 
 
-def fitted(family: Model, data: Any, criterion: Criterion | None) -> Fit:
+def fitted(family: Model, data: Data, criterion: Criterion | None) -> Fit:
     family, data = ready_to_fit(family, data)
     if criterion:
         criterion.check(family, data)

@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program_with
+from jaxrel._core.arrays import Data
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical.bootstrap import Replay
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
@@ -32,14 +33,14 @@ class PlugIn(Forecast):
         return "plug-in"
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Data:
         return self.fleet or self.observed.data
 
-    def expect(self, event: Any, x: Any) -> Checked:
+    def expect(self, event: Any, x: Array | None) -> Checked:
         given = self.observed.model, self.data, self.observed.params(self.optimum.x)
         return Checked(event.mean(*given) if x is None else event.cdf(x, *given), self.optimum.code)
 
-    def score(self, event: Event, x: Array, within: Any = None) -> Array:
+    def score(self, event: Event, x: Array, within: Array | None = None) -> Array:
         """The cdf as a normal quantile. A count's jumps, and ``within`` picks a point that far down the jump."""
         given = self.observed.model, self.data, self.observed.params(self.optimum.x)
         p = event.cdf(x, *given)
@@ -74,7 +75,7 @@ class Calibrated(Forecast):
         return "calibrated"
 
     @property
-    def data(self) -> Any:
+    def data(self) -> Data:
         return self.plain.data
 
     def _settled(self, result: Checked, *codes: Array) -> Checked:

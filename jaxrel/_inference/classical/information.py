@@ -1,7 +1,6 @@
 """The expected information of a test plan."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,13 +9,13 @@ from jax import Array
 
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program
-from jaxrel._core.arrays import namespace
+from jaxrel._core.arrays import by_name, namespace
 from jaxrel._core.checks import simulation_keys
 from jaxrel._core.record import as_scalar, quoted
 from jaxrel._data.conditions import Conditions, only
 from jaxrel._model.full import FullModel
 from jaxrel._model.lifetime import hazard_nodes
-from jaxrel._model.params import Params
+from jaxrel._model.params import Params, ParamValues
 from jaxrel._model.ready import check_free, traced_model
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import eps, nan_unless
@@ -26,10 +25,10 @@ from jaxrel.plans._plan import traced_plan
 
 def at_truth(model: FullModel, vector: Array) -> Params:
     """From the free parameters' values, in order."""
-    return model.completed(dict(zip(model.free, vector, strict=True)))
+    return model.completed(by_name(model.free, vector))
 
 
-def planned(model: Any, truth: Mapping[str, Any], plan: Any) -> tuple[FullModel, Array, FullPlan]:
+def planned(model: object, truth: ParamValues, plan: object) -> tuple[FullModel, Array, FullPlan]:
     """The identified model, checked against the plan, the true values of its free parameters, and the traced plan."""
     plan = traced_plan(plan, (model := traced_model(model)).identified())
     model = model.resolved(plan.conditions)

@@ -1,12 +1,13 @@
 """The search for the maximum of the likelihood."""
 
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._core.arrays import Pair
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.estimate import outcome_status
 from jaxrel._numerics.newton import MOST_STEPS, Climb, Maximum, Outcome, line_mode, maximise
@@ -86,7 +87,7 @@ def _climb(surface: Surface, start: Array, steps: int = MOST_STEPS) -> Maximum:
     return maximise(climb.f, start, unit=climb.unit, iterations=steps, has_aux=climb.has_aux)
 
 
-def local_maxima(surface: Surface) -> tuple[Array, Array] | None:
+def local_maxima(surface: Surface) -> Pair | None:
     """The points x at which searches from several starts end, and the values there. None if there is only one."""
     if not surface.search_size or len(starts := surface.search_starts()) == 1:
         return None
@@ -135,7 +136,7 @@ def _preference(found: Maximum, noise: Array) -> Array:
     return jnp.where(found.converged, 1.0, jnp.where(found.outcome == commonest, 0.0, -1.0))
 
 
-def _height(inputs: tuple[Array, Observed]) -> tuple[Array, Any]:
+def _height(inputs: tuple[Array, Observed]) -> tuple[Array, object]:
     return inputs[1].surface().height(inputs[0])
 
 

@@ -1,5 +1,6 @@
 """The profile-likelihood interval."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Pair
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical.optimum import Optimum, local_maxima
 from jaxrel._inference.classical.wald import Spread, delta_method
 from jaxrel._inference.estimate import Checked, normal_quantile, sides
+from jaxrel._model.params import Params
 from jaxrel._numerics.linalg import square_root
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.roots import implicit, solve_keeping
@@ -52,11 +55,11 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
     reach = _LINEAR * jnp.arcsinh(jnp.maximum(largest**0.4 if plain else np.log(largest) / error, 1e3) / _LINEAR)
     infinite = _infinite_inside(detached, start, lax.stop_gradient(local), measure, floor, goal)
 
-    def limit(side: Array, known: Array) -> tuple[Array, Array]:
+    def limit(side: Array, known: Array) -> Pair:
         def errors_away(x: Array) -> Array:
             return side * (measure(detached.params(x)) - centre) / error
 
-        def excess(distance: Array) -> tuple[Array, Array, Any]:
+        def excess(distance: Array) -> tuple[Array, Array, tuple[Array, Array, Array, Array]]:
             def gap(x: Array) -> Array:
                 return distance - _LINEAR * jnp.arcsinh(errors_away(x) / _LINEAR)
 
@@ -93,7 +96,9 @@ def interval(observed: Observed, optimum: Optimum, local: Spread, quantity: Quan
     return Checked(links if closed else quantity.scale.from_link(links), worst(code, *codes))
 
 
-def _infinite_inside(observed: Observed, x: Array, local: Spread, measure: Any, floor: Array, z: Array) -> Array:
+def _infinite_inside(
+    observed: Observed, x: Array, local: Spread, measure: Callable[[Params], Array], floor: Array, z: Array
+) -> Array:
     """For each side, whether the target is seen to be infinite at parameters whose likelihood is above the floor.
 
     No search can approach such a point, as where a quantile passes a defective population's fraction. This looks
@@ -112,7 +117,9 @@ def _infinite_inside(observed: Observed, x: Array, local: Spread, measure: Any, 
     return jnp.any(jnp.any(ends, axis=0) & (heights > floor), axis=0)
 
 
-def _off_the_ends(observed: Observed, x: Array, local: Spread, measure: Any) -> tuple[Array, Array, Array]:
+def _off_the_ends(
+    observed: Observed, x: Array, local: Spread, measure: Callable[[Params], Array]
+) -> tuple[Array, Array, Array]:
     """A start, the target at the maximum, and its spread. At an end the slopes vanish, so this takes finite steps."""
     steps = 0.3 * square_root(local.covariance).T
     values = jax.vmap(lambda point: measure(observed.params(point)))(jnp.vstack([x, x + steps]))

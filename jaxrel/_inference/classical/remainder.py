@@ -14,12 +14,14 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program, program_with
+from jaxrel._core.arrays import ByName, Pair, Values
 from jaxrel._core.record import Record, static
 from jaxrel._core.status import Status, flag, no_flag, usable
 from jaxrel._inference.classical import profile, summaries
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.wald import Spread
 from jaxrel._inference.estimate import Checked, invalid_level, settle
+from jaxrel._model.params import Names
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed
@@ -33,8 +35,8 @@ class Remainder(Record):
     rest: Observed
     """The other groups' data, and the model with the ``lost`` parameters held at values that then do not matter."""
     optimum: Optimum
-    params: dict[str, Array]
-    lost: tuple[str, ...] = static()
+    params: ByName
+    lost: Names = static()
 
     @classmethod
     def of(cls, whole: Observed) -> "Remainder | None":
@@ -61,7 +63,7 @@ class Remainder(Record):
         found = function(self.rest, self.optimum, Quantity(target, self.rest.model))
         return _unless(self.moves(target), Checked(jnp.array(np.nan), flag(True, Status.TOO_FEW_LEVELS)), found)
 
-    def moves(self, target: Target) -> Any:
+    def moves(self, target: Target) -> Array:
         return _moves(self.whole, self.x, Quantity(target, self.whole.model), self.lost)
 
     def profile(self, target: Target, level: Any) -> Checked:
@@ -79,22 +81,22 @@ def _unless(moved: Array, instead: Checked, found: Checked) -> Checked:
 
 
 @program
-def _start(whole: Observed) -> dict[str, Array]:
+def _start(whole: Observed) -> ByName:
     surface = whole.surface()
     z = surface.search_starts()[0]
     return dict(whole.params(surface.complete(z, surface.height(z)[1])))
 
 
-def _mask(whole: Observed, lost: tuple[str, ...]) -> Any:
+def _mask(whole: Observed, lost: Names) -> Values:
     return np.array([name in lost for name in whole.space.names])
 
 
 @program_with(static=(3,))
-def _approach(whole: Observed, rest: Observed, x: Array, lost: tuple[str, ...]) -> tuple[Array, Array]:
+def _approach(whole: Observed, rest: Observed, x: Array, lost: Names) -> Pair:
     """A point at which the lost parameters are far but finite, and the highest log-likelihood that they can give."""
     surface, start, places = whole.surface(), whole.space.locate(rest.params(x)), np.flatnonzero(_mask(whole, lost))
 
-    def climb(stiffness: Array) -> tuple[Array, Array]:
+    def climb(stiffness: Array) -> Pair:
         def objective(move: Array) -> Array:
             return surface(start.at[places].add(move)) - stiffness * jnp.sum(move**2) / 2
 
@@ -106,7 +108,7 @@ def _approach(whole: Observed, rest: Observed, x: Array, lost: tuple[str, ...]) 
 
 
 @program_with(static=(3,))
-def _moves(whole: Observed, x: Array, quantity: Quantity, lost: tuple[str, ...]) -> Array:
+def _moves(whole: Observed, x: Array, quantity: Quantity, lost: Names) -> Array:
     steps = np.array([0.0, -0.3, -1.0])[:, None] * _mask(whole, lost) * np.sqrt(np.arange(2, x.size + 2) / x.size)
 
     def one(element: Quantity) -> Array:

@@ -1,7 +1,5 @@
 """Where the likelihood goes when it has no maximum, in words."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,9 @@ from jax import Array
 
 from jaxrel._compile.programs import program
 from jaxrel._compile.vectors import MANY
+from jaxrel._core.arrays import ByName
 from jaxrel._inference.classical.optimum import search
+from jaxrel._model.params import Range
 from jaxrel._seam.surface import Observed
 
 _FAR = 2.5
@@ -17,7 +17,7 @@ _FAR = 2.5
 
 
 @program
-def _journey(observed: Observed) -> tuple[Array, dict[str, Array], dict[str, Array], Array]:
+def _journey(observed: Observed) -> tuple[Array, ByName, ByName, Array]:
     """The best value seen, the parameters there, how far each has moved from the first start, and the early checks."""
     surface, model = observed.surface(), observed.space.model
     found = search(surface)[0]
@@ -35,7 +35,7 @@ def in_words(observed: Observed) -> str:
     if not observed.needs_search or len(observed.model.free) >= MANY:
         return ""
     value, best, moves, code = jax.tree.map(float, _journey(observed))
-    ranges: Any = observed.space.model.ranges
+    ranges: dict[str, Range] = observed.space.model.ranges
     least = max(_FAR, 0.02 * max((abs(x) for x in moves.values() if np.isfinite(x)), default=0.0))
     gone = [name for name in ranges if name in moves and abs(moves[name]) > least]
     if code or not gone or not np.isfinite(value):

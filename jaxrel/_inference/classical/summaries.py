@@ -12,19 +12,19 @@ from jax import Array
 from jaxrel._compile import vectors
 from jaxrel._compile.barriers import computed_once
 from jaxrel._compile.programs import TABLE, program, program_with
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import ByName, Pair, Real, on_host
 from jaxrel._core.record import is_concrete
 from jaxrel._core.status import Status, flag, usable, worst
 from jaxrel._inference.classical import bootstrap, profile, wald
 from jaxrel._inference.classical.optimum import Effort, Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, invalid_level, normal_quantile, settle, sides
-from jaxrel._model.params import POSITIVE
+from jaxrel._model.params import POSITIVE, Names
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.surface import Observed, one_fit
 from jaxrel.targets._base import Parameter, Quantity, each
 
 
-def maximum(observed: Observed, effort: Effort = "full") -> tuple[dict[str, Array], Optimum]:
+def maximum(observed: Observed, effort: Effort = "full") -> tuple[ByName, Optimum]:
     """Every parameter's value at the maximum, and the maximum."""
     if len(observed.model.ranges) < vectors.MANY:
         return _maximum(observed, effort)
@@ -42,11 +42,11 @@ def maximum(observed: Observed, effort: Effort = "full") -> tuple[dict[str, Arra
 
 
 @program_with(static=(1,), small=one_fit)
-def _maximum(observed: Observed, effort: Effort) -> tuple[dict[str, Array], Optimum]:
+def _maximum(observed: Observed, effort: Effort) -> tuple[ByName, Optimum]:
     return checked(observed, find_optimum(observed, effort))
 
 
-def checked(observed: Observed, optimum: Optimum) -> tuple[dict[str, Array], Optimum]:
+def checked(observed: Observed, optimum: Optimum) -> tuple[ByName, Optimum]:
     """`maximum`, from where a search ended."""
     model, (x, value, code) = observed.model, computed_once(optimum)
     params = observed.params(x)
@@ -56,16 +56,16 @@ def checked(observed: Observed, optimum: Optimum) -> tuple[dict[str, Array], Opt
     return computed_once(values), Optimum(x, nan_unless(usable(code), value), code)
 
 
-def _by_range(observed: Observed, names: Sequence[str]) -> list[tuple[str, ...]]:
+def _by_range(observed: Observed, names: Sequence[str]) -> list[Names]:
     """The names, in sets whose members have one range, and are all closed or all not."""
-    model, sets = observed.model, dict[Any, list[str]]()
+    model, sets = observed.model, dict[object, list[str]]()
     for name in names:
         sets.setdefault((model.ranges.get(name), name in model.hints.boundary_parameters), []).append(name)
     return list(map(tuple, sets.values()))
 
 
 @program_with(small=one_fit)
-def _maximum_of_many(observed: Observed) -> tuple[dict[tuple[str, ...], Array], Optimum]:
+def _maximum_of_many(observed: Observed) -> tuple[dict[Names, Array], Optimum]:
     """`_maximum`, with like parameters in one vector."""
     model, (x, value, code) = observed.model, computed_once(find_optimum(observed))
     params = observed.params(x)
@@ -90,7 +90,12 @@ def estimate(observed: Observed, optimum: Optimum, quantity: Quantity) -> Checke
 
 
 def _settled(
-    function: Callable[..., Checked], observed: Observed, optimum: Optimum, aid: Any, quantity: Quantity, level: Array
+    function: Callable[..., Checked],
+    observed: Observed,
+    optimum: Optimum,
+    aid: object,
+    quantity: Quantity,
+    level: Array,
 ) -> Checked:
     def one(element: Quantity) -> Checked:
         earlier = worst(invalid_level(level), optimum.code, observed.identifies(element, optimum.x))
@@ -138,7 +143,9 @@ FROM_RESAMPLES: dict[str, Callable[..., Checked]] = {
 _covariance = program(wald.covariance, small=one_fit)
 
 
-def _bootstrap(observed: Observed, optimum: Optimum, replay: Any, quantity: Quantity, level: Any, kind: str) -> Checked:
+def _bootstrap(
+    observed: Observed, optimum: Optimum, replay: Any, quantity: Quantity, level: Real, kind: str
+) -> Checked:
     def one(element: Quantity) -> Checked:
         (found,) = bootstrap.resample(observed, optimum, replay, [element], kind)
         return FROM_RESAMPLES[kind](observed, optimum, found, element, level)
@@ -151,7 +158,12 @@ _bootstrap_of_array = program(_bootstrap, static=(5,), small=bootstrap.few_refit
 
 
 def interval(
-    observed: Observed, optimum: Optimum, quantity: Quantity, level: Any, kind: str, replay: Any = None
+    observed: Observed,
+    optimum: Optimum,
+    quantity: Quantity,
+    level: Any,
+    kind: str,
+    replay: bootstrap.Replay | None = None,
 ) -> Checked:
     """The information is a program of its own, which every target and both kinds of interval then share."""
     if quantity.target.reads_effect and kind not in ("wald", "plain", "error"):
@@ -165,7 +177,7 @@ def standard_error(observed: Observed, optimum: Optimum, quantity: Quantity) -> 
     return interval(observed, optimum, quantity, 0.5, "error")
 
 
-def rows(observed: Observed, optimum: Optimum, quantities: list[Quantity], level: Any) -> list[Checked]:
+def rows(observed: Observed, optimum: Optimum, quantities: list[Quantity], level: Real) -> list[Checked]:
     """For each scalar target, its estimate, standard error and Wald limits."""
     local, model = wald.spread(observed, optimum.x), observed.model
     names = [x.target.name for x in quantities if isinstance(x.target, Parameter)]
@@ -185,7 +197,9 @@ def rows(observed: Observed, optimum: Optimum, quantities: list[Quantity], level
 
 
 @program_with(static=(4,), small=one_fit)
-def _parameter_rows(observed: Observed, optimum: Optimum, local: wald.Spread, level: Any, sets: Any) -> list[Any]:
+def _parameter_rows(
+    observed: Observed, optimum: Optimum, local: wald.Spread, level: Any, sets: tuple[Names, ...]
+) -> list[Pair]:
     code = worst(invalid_level(level), optimum.code, local.code)
     return [
         (nan_unless(usable(code), wald.of_parameters(observed, optimum, local, names, level)), code) for names in sets

@@ -1,7 +1,7 @@
 """Standard errors and intervals from the observed information."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxrel._compile import vectors
 from jaxrel._compile.programs import program_with
+from jaxrel._core.arrays import Pair
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.estimate import Checked, normal_quantile, settle, sides
-from jaxrel._model.params import POSITIVE
+from jaxrel._model.params import POSITIVE, Names
 from jaxrel._numerics.linalg import congruence, factor, quadratic_form
 from jaxrel._numerics.newton import expand
 from jaxrel._numerics.special import eps
@@ -39,12 +40,12 @@ def spread(observed: Observed, x: Array) -> Spread:
     return Spread(factors.inverse(), code)
 
 
-def _with_gradient(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def _with_gradient(function: Callable[[Array], Array], x: Array) -> Pair:
     gradient, value = jax.jacfwd(lambda y: (function(y),) * 2, has_aux=True)(x)
     return value, gradient
 
 
-def delta_method(observed: Observed, x: Array, local: Spread, quantity: Quantity) -> tuple[Array, Array]:
+def delta_method(observed: Observed, x: Array, local: Spread, quantity: Quantity) -> Pair:
     """The quantity's link, and the link's standard error."""
     link, gradient = _with_gradient(lambda y: quantity.link(observed.params(y)), x)
     # A target on the edge of its range, such as R(0), has no spread.
@@ -54,7 +55,7 @@ def delta_method(observed: Observed, x: Array, local: Spread, quantity: Quantity
     return link, jnp.sqrt(variance)
 
 
-def summary(observed: Observed, optimum: Optimum, local: Spread, quantity: Quantity, level: Any) -> Checked:
+def summary(observed: Observed, optimum: Optimum, local: Spread, quantity: Quantity, level: Array) -> Checked:
     """The standard error, and then the two limits."""
     (link, error), scale = delta_method(observed, optimum.x, local, quantity), quantity.scale
     standard_error = jnp.where(error == 0, 0.0, error * jnp.exp(scale.log_slope(link)))
@@ -66,7 +67,7 @@ def summary(observed: Observed, optimum: Optimum, local: Spread, quantity: Quant
     return Checked(jnp.append(standard_error, ends), code)
 
 
-def of_parameters(observed: Observed, optimum: Optimum, local: Spread, names: tuple[str, ...], level: Any) -> Array:
+def of_parameters(observed: Observed, optimum: Optimum, local: Spread, names: Names, level: Array) -> Array:
     """For each of several parameters with one range, its estimate and then its `summary`."""
     bounds = observed.model.ranges.get(names[0], POSITIVE)
 

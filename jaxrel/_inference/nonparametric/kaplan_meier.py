@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
 from jaxrel._data.life_data import LifeData, check_single, is_weighted
 from jaxrel._inference.nonparametric.turnbull import turnbull
 from jaxrel.plans._built_in import unit_times
@@ -35,7 +36,7 @@ def _right_censored(data: LifeData) -> bool:
     return not any(np.any(np.asarray(rows.count)) for rows in (data.left, data.lower, data.entry, data.cutoff))
 
 
-def steps(data: LifeData) -> tuple[Any, Any]:
+def steps(data: LifeData) -> tuple[Values, Values]:
     """Times and R just after each: Kaplan-Meier where it applies, and otherwise Turnbull's (1976) estimate."""
     if _right_censored(data) and not is_weighted(*data.blocks):
         curve = kaplan_meier(data)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import Values, on_host
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import quoted
 from jaxrel._data.conditions import Steps, check_grouped
@@ -32,7 +32,7 @@ class LogRank(NamedTuple):
     p_value: float
     degrees_of_freedom: int
     observed: dict[Any, float]
-    expected: dict[Any, float]
+    expected: dict[object, float]
 
 
 def log_rank(data: LifeData, by: str = "group", weights: str | None = None) -> LogRank:
@@ -66,7 +66,7 @@ def log_rank(data: LifeData, by: str = "group", weights: str | None = None) -> L
     if len(groups) < 2 or not times.size:
         raise ValueError(f"the log-rank test needs a failure, and two or more values of {quoted(by)}")
 
-    def failures(rows: Rows) -> Any:
+    def failures(rows: Rows) -> Values:
         return np.bincount(np.searchsorted(times, rows.time[rows.count > 0]), rows.count[rows.count > 0], times.size)
 
     failed = np.array([failures(own.exact) for own in groups.values()])

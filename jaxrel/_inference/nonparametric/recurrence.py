@@ -1,10 +1,10 @@
 """What repair histories show without a model."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxrel._core.arrays import on_host
+from jaxrel._core.arrays import Values, on_host
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import is_concrete, quoted
 from jaxrel._data.repairs import Repairs
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def _histories(data: Any, user: str) -> tuple[Any, Any, Any, Any]:
+def _histories(data: object, user: str) -> tuple[Values, Values, Values, Values]:
     """Each repair's age and system, and each system's end and whether that was a repair."""
     if not isinstance(data, Repairs) or not is_concrete(data) or data.time.ndim != 1 or not data.is_valid:
         raise ValueError(f"{user} needs one known, valid set of jaxrel.Repairs, not {quoted(data)}")

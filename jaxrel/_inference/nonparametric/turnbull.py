@@ -1,9 +1,10 @@
 """The nonparametric maximum-likelihood estimate under any censoring."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel._core.arrays import AnyArray, Values
 from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData, check_single
 from jaxrel._data.rows import Rows, in_use
@@ -27,12 +28,12 @@ class Turnbull(NamedTuple):
     [1.0, nan, 0.333]
     """
 
-    intervals: Any
-    mass: Any
-    cdf: Any
+    intervals: Values
+    mass: Values
+    cdf: Values
     log_likelihood: float
 
-    def reliability(self, t: Any) -> Any:
+    def reliability(self, t: object) -> Values:
         """R at the times ``t``. It is NaN inside an interval, where the data do not say how it falls."""
         t, (lower, upper) = np.asarray(t, float), self.intervals.T
         passed = np.searchsorted(upper, t, side="right")
@@ -69,10 +70,10 @@ def turnbull(data: LifeData) -> Turnbull:
     return Turnbull(ends[mass > 1e-10], mass[mass > 1e-10], np.cumsum(mass)[mass > 1e-10], float(height))
 
 
-def at_risk(times: Any, exact: Rows, right: Rows, entry: Rows) -> Any:
+def at_risk(times: AnyArray, exact: Rows, right: Rows, entry: Rows) -> Values:
     """The units under observation just before each time. One that is suspended then counts."""
 
-    def from_then_on(rows: Rows) -> Any:
+    def from_then_on(rows: Rows) -> Values:
         order = np.argsort(rows.time)
         return np.append(np.cumsum(rows.count[order][::-1])[::-1], 0.0)[np.searchsorted(rows.time[order], times)]
 
@@ -93,7 +94,7 @@ def _product_limit(exact: Rows, right: Rows, entry: Rows) -> Turnbull:
     return Turnbull(ends, np.diff(cdf, prepend=0.0), cdf, float(height))
 
 
-def _innermost(lows: Any, highs: Any) -> Any:
+def _innermost(lows: Values, highs: Values) -> Values:
     """The intervals from a lower end to an upper one with no other end between. Only these can hold probability."""
     points, is_low = np.append(highs, lows), np.arange(highs.size + lows.size) >= highs.size
     order = np.lexsort((is_low, points))
@@ -101,7 +102,7 @@ def _innermost(lows: Any, highs: Any) -> Any:
     return np.column_stack([points[order][starts], points[order][starts + 1]])
 
 
-def _by_newton(holds: Any, count: Any) -> Any:
+def _by_newton(holds: Values, count: Values) -> Values:
     """Constrained Newton steps (Wang, 2008), until no interval's slope says that it should gain probability."""
     from scipy.optimize import nnls
 
@@ -120,7 +121,7 @@ def _by_newton(holds: Any, count: Any) -> Any:
     return mass
 
 
-def _by_em(holds: Any, count: Any, seen: Any, entered: Any) -> Any:
+def _by_em(holds: Values, count: Values, seen: Values, entered: Values) -> Values:
     mass = np.full(holds.shape[1], 1 / holds.shape[1])
     for _ in range(max(2000, min(100_000, 2 * 10**9 // holds.size))):
         # Each late entrant stands for unseen units that failed before it entered.

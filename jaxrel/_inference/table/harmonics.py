@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.arrays import Numeric, Values, namespace
+from jaxrel._core.arrays import Numeric, Pair, Values, namespace
 from jaxrel._core.status import Status, flag, no_flag
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.estimate import Checked
@@ -77,12 +77,12 @@ class FourierMarginal(Marginal):
     series: Series
     angles: Angles
 
-    def _at(self, angle: Array) -> tuple[Array, Array]:
+    def _at(self, angle: Array) -> Pair:
         """The cdf and the density of the angle, by Horner's rule in exp(i angle)."""
         order, (cosines, sines, _) = np.arange(1.0, MOST + 1), self.series
         turn, coefficients = lax.complex(jnp.cos(angle), jnp.sin(angle)), lax.complex(cosines, -sines)
 
-        def step(sums: tuple[Array, Array], term: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        def step(sums: Pair, term: Pair) -> tuple[Pair, None]:
             return ((sums[0] + term[0] / term[1]) * turn, (sums[1] + term[0]) * turn), None
 
         zero = jnp.zeros_like(turn)
@@ -90,7 +90,7 @@ class FourierMarginal(Marginal):
         start = jnp.sum(sines * (-1) ** order / order)
         return 0.5 + (angle / 2 + mass.imag + start) / np.pi, (0.5 + density.real) / np.pi
 
-    def _search(self, p: Array) -> tuple[Array, Array]:
+    def _search(self, p: Array) -> Pair:
         """The angle of a quantile, and the density there."""
         grid, order = np.linspace(-np.pi, np.pi, _GRID), np.arange(1.0, MOST + 1)[:, None]
         waves = np.vstack([np.sin(order * grid) / order, ((-1) ** order - np.cos(order * grid)) / order])

@@ -152,7 +152,7 @@ def _exponential(heights: Numeric) -> Numeric:
 
 
 def _count_peaks(heights: Numeric, beside: Numeric, radius: int) -> Numeric:
-    """Among the high nodes. Any peak with real mass on the others shows in ``_Sums.low``."""
+    """Among the high nodes. A peak with real mass on the others shows in ``_Sums.low``."""
     rough = heights[: beside.shape[-1]].astype(np.float32)
     return ((rough >= lattice.highest_nearby(rough, beside, radius)) & (rough > -_SECOND_MODE)).sum(axis=0)
 

@@ -73,7 +73,7 @@ class Expression:
         return f"{self.op}({', '.join(map(repr, self.args))})" if self.args else str(self.data)
 
 
-def _digest(*parts: Any) -> bytes:
+def _digest(*parts: object) -> bytes:
     return hashlib.blake2b(repr(parts).encode(), digest_size=16).digest()
 
 

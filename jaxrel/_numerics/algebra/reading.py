@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxrel._compile.operations import Operation
 from jaxrel._compile.traced import Traced
@@ -56,7 +57,7 @@ class _Branches(NamedTuple):
 def read(function: Traced, inputs: Mapping[str, Expression]) -> Reading | None:
     """None if it works on arrays, or takes a branch that the bounds of its ``inputs`` do not settle."""
 
-    def constant(value: Any, place: int | None = None) -> Expression | None:
+    def constant(value: Array, place: int | None = None) -> Expression | None:
         if np.size(value) != 1:
             return None
         return number(np.asarray(value).item()) if is_concrete(value) else variable(f"{CONSTANT}{place}")

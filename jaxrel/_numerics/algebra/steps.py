@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._core.arrays import Pair
 from jaxrel._numerics.algebra.digits import log_size
 from jaxrel._numerics.algebra.expressions import ONE, Expression, factors, multiply, number, terms
 from jaxrel._numerics.algebra.tails import KINDS
@@ -166,7 +167,7 @@ def _softplus(x: Array) -> Array:
     return jnp.where(x > 0, x, 0.0) + fast.log1p(fast.exp(jnp.where(x > 0, -x, x)))
 
 
-def _sum_in_logs(*inputs: Array) -> tuple[Array, Array]:
+def _sum_in_logs(*inputs: Array) -> Pair:
     """The logarithm of the size of a sum, and its sign, from logarithms and then weights. One that cancels is tiny."""
     logs, weights = inputs[: len(inputs) // 2], inputs[len(inputs) // 2 :]
     shift = lax.stop_gradient(jnp.maximum(functools.reduce(jnp.maximum, logs), -jnp.finfo(logs[0].dtype).max))
@@ -216,7 +217,7 @@ _WITH_SETTING: dict[str, Callable[..., Any]] = {
 
 
 def run(
-    steps: Sequence[Step], wanted: Sequence[int], numbers: Any, values: Mapping[str, Any], logs: Mapping[str, Any]
+    steps: Sequence[Step], wanted: Sequence[int], numbers: Any, values: Mapping[str, object], logs: Mapping[str, Array]
 ) -> list[Array]:
     """The results of the ``wanted`` steps. ``logs`` has the logarithms of any variables that are known exactly."""
     results: dict[int, Any] = {}

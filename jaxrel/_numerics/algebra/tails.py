@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._core.arrays import Pair
 from jaxrel._numerics import normal
 from jaxrel._numerics.algebra.expressions import ONE, Expression, add, call, exp, log, log_tail, number, softplus
 from jaxrel._numerics.incomplete import log_beta_tails, log_gamma_tails
@@ -15,12 +16,12 @@ from jaxrel._numerics.special import log1mexp
 
 
 class Kind(NamedTuple):
-    log_tails: Callable[..., tuple[Array, Array]]
+    log_tails: Callable[..., Pair]
     """The lower and the upper one, from the variate and the shapes."""
     log_density: Callable[..., Expression]
 
 
-def _from_smaller(log_lower: Array, log_upper: Array) -> tuple[Array, Array]:
+def _from_smaller(log_lower: Array, log_upper: Array) -> Pair:
     """Both tails, from formulas that keep their digits only in the smaller."""
     upper = log_upper < log_lower
     smaller = jnp.where(upper, log_upper, log_lower)
@@ -33,11 +34,11 @@ def _log_of_odd(function: Callable[[Array], Array], log_x: Array) -> Array:
     return jnp.where(tiny, log_x, jnp.log(function(jnp.exp(jnp.clip(log_x, -21.0, 30.0)))))
 
 
-def _arctangent_tails(log_x: Array) -> tuple[Array, Array]:
+def _arctangent_tails(log_x: Array) -> Pair:
     return _from_smaller(*(_log_of_odd(jnp.arctan, x) - math.log(math.pi / 2) for x in (log_x, -log_x)))
 
 
-def _sine_tails(odds: Array) -> tuple[Array, Array]:
+def _sine_tails(odds: Array) -> Pair:
     lower = _log_of_odd(jnp.sin, jax.nn.log_sigmoid(odds) + math.log(math.pi / 2))
     return _from_smaller(
         lower, math.log(2) + 2 * _log_of_odd(jnp.sin, jax.nn.log_sigmoid(-odds) + math.log(math.pi / 4))

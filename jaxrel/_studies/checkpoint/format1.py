@@ -12,7 +12,7 @@ from jax import Array
 from jaxrel._compile.programs import program
 from jaxrel._core.checks import as_list
 from jaxrel._model.full import FullModel
-from jaxrel._model.params import Params
+from jaxrel._model.params import Names, Params
 from jaxrel._studies.checkpoint.identity import Identity, as_written
 from jaxrel._studies.design import Arguments, Design
 from jaxrel._studies.prepared import Prepared
@@ -54,16 +54,16 @@ def difference(record: dict[str, Any], design: Design, arguments: Arguments, ide
     return None if same else "a family, prior or target function"
 
 
-def _unmasked(entry: Any) -> Any:
+def _unmasked(entry: object) -> Any:
     """Format 1 saw each distribution after a round trip through a pytree, which turns its masking off."""
     return jax.tree.map(lambda leaf: leaf, entry)
 
 
-def _is_function(entry: Any) -> bool:
+def _is_function(entry: object) -> bool:
     return callable(entry) and not is_distribution(entry)
 
 
-def _estimator(estimator: Prepared, given: Any) -> dict[str, Any]:
+def _estimator(estimator: Prepared, given: Any) -> dict[str, object]:
     prior: Any = estimator.prior and "function"
     if estimator.prior and isinstance(given.prior, Mapping):
         entries = {name: given.prior[name] for name in estimator.prior.order}
@@ -77,11 +77,11 @@ def _estimator(estimator: Prepared, given: Any) -> dict[str, Any]:
     } | estimator.settings
 
 
-def _log_prior(prior: Any, names: tuple[str, ...], params: Params) -> Any:
+def _log_prior(prior: Any, names: Names, params: Params) -> Any:
     if not isinstance(prior, Mapping):
         return jnp.asarray(prior(params), float)
 
-    def term(name: str) -> Any:
+    def term(name: str) -> Array:
         entry = _unmasked(prior[name](params) if _is_function(prior[name]) else prior[name])
         if isinstance(entry, Power | Flat):
             return -getattr(entry, "m", 0.0) * params.log(name)

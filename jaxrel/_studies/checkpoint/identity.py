@@ -20,6 +20,7 @@ from jax import Array
 from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import TABLE, program, program_with
 from jaxrel._compile.traced import Traced
+from jaxrel._core.arrays import ByName, Data, Real
 from jaxrel._core.checks import THREEFRY
 from jaxrel._data import conditions as settings
 from jaxrel._data.conditions import Conditions
@@ -135,7 +136,7 @@ def as_written(design: Design) -> Design:
     return design._replace(cells=cells)
 
 
-def _truth(cell: Cell) -> Any:
+def _truth(cell: Cell) -> object:
     return {"drawn": repr(cell.prior)} if cell.prior else describe(cell.truth)
 
 
@@ -158,10 +159,10 @@ def _reads_data(cell: Cell) -> bool:
 
 
 @program_with(small=10 * TABLE)
-def _first_replicates(cell: Cell, key: Array, indices: Any, offsets: Any) -> dict[str, Array]:
+def _first_replicates(cell: Cell, key: Array, indices: Real, offsets: Any) -> ByName:
     """A user's plan, estimator or likelihood is known by what it does in the first replicates."""
 
-    def outcomes(index: Array, offsets: Array) -> dict[str, Array]:
+    def outcomes(index: Array, offsets: Array) -> ByName:
         data = cell.data(key, index)
         found = {"the plans": _digest_of_lives(data)} if cell.plan.data_kind is LifeData else {}
         for place, criterion in _own(cell).items():
@@ -183,7 +184,7 @@ def _digest_of_lives(data: LifeData) -> Array:
     return jnp.append(sums, jnp.log(data.duration))
 
 
-def _digest(data: Any) -> Array:
+def _digest(data: Data) -> Array:
     """Three numbers that move with every entry of any data, whatever its size and sign. No two terms can cancel."""
     leaves = [jnp.arcsinh(1e9 * jnp.ravel(leaf).astype(float)) for leaf in jax.tree.leaves(data)]
     entries = jnp.nan_to_num(jnp.concatenate(leaves), nan=333.0, posinf=777.0, neginf=-777.0)
@@ -197,7 +198,7 @@ def _conditions(model: FullModel, design: Design) -> Conditions:
     return settings.distinct(table) if (table := settings.concatenate(tables)) else {}
 
 
-def _family(family: FullModel) -> dict[str, Any]:
+def _family(family: FullModel) -> dict[str, object]:
     if not family.plain_family:
         ends = [] if family.as_given is None else list(family.hints.boundary_parameters)
         return (
@@ -211,7 +212,7 @@ def _family(family: FullModel) -> dict[str, Any]:
     return words | ({"closed": definition.closed} if definition.closed else {})
 
 
-def _estimator(estimator: Prepared) -> dict[str, Any]:
+def _estimator(estimator: Prepared) -> dict[str, object]:
     prior = estimator.prior
     return {
         "family": _family(estimator.family),
@@ -222,13 +223,13 @@ def _estimator(estimator: Prepared) -> dict[str, Any]:
     } | estimator.settings
 
 
-def _loss(loss: Loss) -> Any:
+def _loss(loss: Loss) -> object:
     if isinstance(loss, Balanced):
         return {"Balanced": [_loss(loss.loss), describe(loss.weight)]}
     return loss.estimate_kind if isinstance(loss, OwnLoss) else describe(loss)
 
 
-def _target(target: Target, family: FullModel) -> list[Any]:
+def _target(target: Target, family: FullModel) -> list[object]:
     return [repr(target), [repr(float(end)) for end in target.range(family)], describe(getattr(target, "point", None))]
 
 
@@ -238,7 +239,7 @@ def _some_bits(key: Array) -> Array:
     return jax.random.bits(jax.random.split(jax.random.fold_in(key, 1))[1], (3,), jnp.uint32)
 
 
-def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], with_slopes: bool) -> dict[str, Array]:
+def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], with_slopes: bool) -> ByName:
     families = {"the family": cell.family} | {
         f"the family of {{{index}}}": estimator.family for index, estimator in enumerate(cell.estimators)
     }
@@ -249,12 +250,12 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], w
     simulated = cell.prior.completed(cell.family) if cell.prior else cell.family
     timed = needs_time and cell.family.life is not None
 
-    def at_point(truth: dict[str, Array], jitter: Array, spread: Array, rows: list[Conditions]) -> dict[str, Array]:
+    def at_point(truth: ByName, jitter: Array, spread: Array, rows: list[Conditions]) -> ByName:
         # The median life is rounded, so that its last digits do not move the points.
         median = cell.family.under(rows[0]).time_at(jnp.full((), 0.69), cell.family.read(truth)) if timed else 1.0
         log_time = jnp.round(jnp.log(median) + 0.37)
 
-        def evaluate(offsets: Array) -> dict[str, Array]:
+        def evaluate(offsets: Array) -> ByName:
             def around(family: FullModel) -> Params:
                 return _point(family, truth, offsets, log_time * jnp.round(1.5 * jitter[-1]))
 
@@ -299,9 +300,7 @@ def _probe_all(cell: Cell, jitter: Any, spread: Any, tables: list[Conditions], w
 _probes = program(_probe_all, static=(4,), small=10 * TABLE)
 
 
-def _point(
-    family: FullModel, truth: dict[str, Array], offsets: Array, elsewhere: Array, relative: bool = False
-) -> Params:
+def _point(family: FullModel, truth: ByName, offsets: Array, elsewhere: Array, relative: bool = False) -> Params:
     """A parameter with no true value may be a shape, a scale or a rate, so it is tried as each.
 
     A real parameter moves by at least 1 for each offset, unless the moves are ``relative`` to its size.
@@ -315,7 +314,7 @@ def _point(
     return family.derive(params)
 
 
-def _own_functions(family: Family) -> list[tuple[str, Callable[..., Any]]]:
+def _own_functions(family: Family) -> list[tuple[str, Callable[..., Array]]]:
     """The functions that a user wrote, but for the starting values, which do not define a result."""
     own = any(isinstance(function, Formula) for function in family.functions.values())
     return [(role, function) for role, function in sorted(family.functions.items()) if own and role != "initial"]

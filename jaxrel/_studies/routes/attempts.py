@@ -18,7 +18,7 @@ PILOT = 256
 _WORTH_A_DEVICE = 2e7
 """Replicates times nodes. For fewer, the host reads a table in less time than an accelerator compiles for it."""
 
-Compiling = tuple[Task, Any]
+Compiling = tuple[Task, object]
 """A task, and the shapes of one replicate's inputs to it."""
 
 
@@ -42,12 +42,12 @@ class Programs:
         self._caller, self._size, self._uses = caller, size, uses
         self._runs: dict[int, tuple[Task, Run]] = {}
 
-    def compile(self, task: Task, example: Any) -> Run:
+    def compile(self, task: Task, example: object) -> Run:
         if id(task) not in self._runs:
             self._runs[id(task)] = task, self._caller.program(task, example, self._uses, self._size)
         return self._runs[id(task)][1]
 
-    def __call__(self, task: Task, given: Any) -> Any:
+    def __call__(self, task: Task, given: object) -> Any:
         if isinstance(task, Reading) and (self._caller.hardware.is_cpu or self._uses * task.passes < _WORTH_A_DEVICE):
             return task.on_host(given)
         return self.compile(task, one_of(given))(given)
@@ -74,7 +74,7 @@ class Retries:
         uses = self._uses * (1.0 if isinstance(task, Finishing) else rough / among)
         return self._programs.setdefault((id(task), size), Programs(self._caller, size, uses))
 
-    def settle(self, results: Any, attempts: Iterable[Attempt], inputs: Callable[[], Any]) -> None:
+    def settle(self, results: Scored, attempts: Iterable[Attempt], inputs: Callable[[], object]) -> None:
         """Overwrite the rough ``results``, which are on the host, until none is left or no attempt is."""
         later = iter(attempts)
         while (rough := np.flatnonzero(results.rough)).size and (attempt := next(later, None)):

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrel._core.arrays import leading_size
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.table import laying, solution
 from jaxrel._inference.table.integrands import Wanted
 from jaxrel._inference.table.posteriors import PosteriorTable
 from jaxrel._inference.table.posteriors import Reading as TableReading
 from jaxrel._seam.kernels import Kernels, samples_of, some_of
-from jaxrel._studies.calls import count, joined
+from jaxrel._studies.calls import joined
 from jaxrel._studies.prepared import Averaged, Bayesian, Known
 from jaxrel._studies.program import Estimation, Scored, Simulated
 from jaxrel._studies.routes import kept_tables
@@ -58,7 +59,9 @@ class _Tables:
     def read_each_alone(self, tests: Simulated) -> TableReading:
         samples = samples_of(tests.whole_data, self._conditions)
         unserved = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), self.blank)
-        return joined([self._layer.own(some_of(samples, slice(k, k + 1))) or unserved for k in range(count(tests))])
+        return joined(
+            [self._layer.own(some_of(samples, slice(k, k + 1))) or unserved for k in range(leading_size(tests))]
+        )
 
 
 def _tables_for(estimator: Bayesian, task: Estimation, setting: Setting) -> _Tables:
@@ -114,7 +117,7 @@ class AveragedRoute(Route):
 
         estimator = self._estimator
         hyper: Hyperprior | None = estimator.hyper
-        while hyper and (nodes := count(hyper.points)) <= _MOST_PRIORS:
+        while hyper and (nodes := leading_size(hyper.points)) <= _MOST_PRIORS:
             priors = (hyper.at({name: values[k] for name, values in hyper.points.items()}) for k in range(nodes))
             tables = [_tables_for(estimator._replace(prior=prior), self.task, self.setting) for prior in priors]
             finish = Finishing.of(self.task._replace(estimator=estimator._replace(hyper=hyper)))

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrel._core.arrays import Data, leading_size
 from jaxrel._core.status import Status
 from jaxrel._inference.classical.bootstrap import Refitted
-from jaxrel._studies.calls import count, joined, taken
+from jaxrel._studies.calls import joined, taken
 from jaxrel._studies.prepared import Known
 from jaxrel._studies.program import Estimation, Scored, Simulated
 from jaxrel._studies.routes.attempts import PILOT, Attempt, Compiling, Programs, Route, Setting
@@ -58,7 +58,7 @@ class BootstrapRoute(SearchRoute):
         def fitted(tests: Simulated) -> Simulated:
             return tests._replace(known=Known(searches.settled(for_tests, tests.whole_data)))
 
-        def resampled_pilot() -> Any:
+        def resampled_pilot() -> Data:
             tests = fitted(pilot())
             assert tests.known.optimum
             if not (good := np.flatnonzero(tests.known.optimum.code == Status.OK)[:_RESAMPLED_FITS]).size:
@@ -76,12 +76,12 @@ class BootstrapRoute(SearchRoute):
 
         def run(_: Programs, given: Simulated) -> Scored:
             tests = fitted(jax.device_get(given))
-            firsts = range(0, count(tests), together)
+            firsts = range(0, leading_size(tests), together)
             return joined([finished(taken(tests, slice(first, first + together))) for first in firsts])
 
         yield Attempt(run, self._finish)
 
 
-def _flattened(tree: Any) -> Any:
+def _flattened(tree: Data) -> Data:
     """With the first two axes made one."""
     return jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), tree)

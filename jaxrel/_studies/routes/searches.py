@@ -4,14 +4,16 @@ The searches of all samples share a queue. They start from a table's peaks, and 
 gets the starts of a plain call.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxrel._core.arrays import Numeric, shaped
+from jaxrel._core.arrays import Data, Numeric, leading_size, shaped
 from jaxrel._core.status import Status
+from jaxrel._data.life_data import LifeData
 from jaxrel._inference.classical.many import Starts, count_starts
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.table import maxima
@@ -20,7 +22,7 @@ from jaxrel._numerics.special import eps
 from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.kernels import Kernels, has_kernels, samples_of
 from jaxrel._seam.surface import Observed
-from jaxrel._studies.calls import count, taken
+from jaxrel._studies.calls import taken
 from jaxrel._studies.routes import kept_tables
 from jaxrel._studies.routes.attempts import PILOT, Attempt, Compiling, Programs, Retries, Setting
 from jaxrel._studies.routes.stages import Climbing, Finishing, Reading, Starting
@@ -69,14 +71,14 @@ class Searches:
     def warm_up(self) -> list[Callable[[], object]]:
         return self.kernels.warm_up() if self.kernels else []
 
-    def attempts(self, pilot: Callable[[], Any]) -> list[Attempt]:
+    def attempts(self, pilot: Callable[[], Data]) -> list[Attempt]:
         """Each goes from stacked data to `Maxima`. ``pilot`` gives data like those, or None."""
 
-        def from_plain_starts(programs: Programs, data: Any) -> Maxima:
+        def from_plain_starts(programs: Programs, data: Mapping[str, Array]) -> Maxima:
             optimum = programs(self._climbing, (data, programs(self._starting, data))).optimum
-            return Maxima(optimum, np.zeros(count(data), bool))
+            return Maxima(optimum, np.zeros(leading_size(data), bool))
 
-        def from_peaks(programs: Programs, data: Any) -> Maxima:
+        def from_peaks(programs: Programs, data: Data) -> Maxima:
             optimum = programs(self._climbing, (data, programs(reading, data))).optimum
             return Maxima(optimum, optimum.code != Status.OK.value)
 
@@ -86,7 +88,7 @@ class Searches:
         reading = self._reading(table)
         return [Attempt(from_peaks, self._finish), last]
 
-    def settled(self, attempts: list[Attempt], data: Any, programs: Programs | None = None) -> Optimum:
+    def settled(self, attempts: list[Attempt], data: Data, programs: Programs | None = None) -> Optimum:
         """Every sample's maximum, on the host."""
         found = jax.tree.map(np.array, attempts[0].run(programs or self._small_programs, data))
         self._retries.settle(found, attempts[1:], lambda: data)
@@ -99,12 +101,12 @@ class Searches:
     def _reading(self, table: maxima.PeakTable) -> Reading:
         return Reading(self._finish.rows, False, None, table, self._observed.model.accepts)
 
-    def _table(self, pilot: Any) -> maxima.PeakTable | None:
+    def _table(self, pilot: LifeData) -> maxima.PeakTable | None:
         """A table, if the pilot's likelihoods have one peak each, and the searches from the table end there."""
         assert self.kernels
         searched, few, programs = self._observed.searched, taken(pilot, slice(_SCREENED)), self._small_programs
         scattered = maxima.scattered_starts(self.kernels, self._truth, searched, self.starts)
-        starts = Starts(*(np.broadcast_to(field, (count(few), *field.shape)) for field in scattered))
+        starts = Starts(*(np.broadcast_to(field, (leading_size(few), *field.shape)) for field in scattered))
         wide = jax.device_get(programs(self._climbing, (few, starts)))
         clear = wide.optimum.code == Status.OK
         if np.any(wide.lower_peak < _CLOSE_PEAK) or clear.mean() < _FEWEST_CLEAR:

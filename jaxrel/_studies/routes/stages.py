@@ -1,14 +1,16 @@
 """The tasks that do part of an estimator's work for many replicates together."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import in_blocks, map_in_blocks
-from jaxrel._core.arrays import Numeric
+from jaxrel._core.arrays import Data, Numeric
 from jaxrel._core.record import static
 from jaxrel._inference.classical import bootstrap
 from jaxrel._inference.classical.many import Starts, climb_all, plain_starts
@@ -17,7 +19,8 @@ from jaxrel._inference.table.maxima import PeakTable
 from jaxrel._inference.table.posteriors import PosteriorTable
 from jaxrel._model.full import FullModel
 from jaxrel._model.likelihood import FURTHER_GUESSES
-from jaxrel._numerics.newton import Outcome
+from jaxrel._model.params import Names
+from jaxrel._numerics.newton import Maximum, Outcome
 from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.kernels import samples_of, some_of
 from jaxrel._seam.surface import Observed
@@ -42,7 +45,7 @@ class _Searching(Stage):
     model: FullModel
     criterion: Criterion | None
 
-    def observed(self, data: Any) -> Observed:
+    def observed(self, data: Data) -> Observed:
         return Observed(self.model.bound(data), data, self.criterion)
 
 
@@ -53,7 +56,7 @@ class Starting(_Searching):
     def passes(self) -> int:
         return min(FURTHER_GUESSES ** len(self.model.free), 1000)
 
-    def __call__(self, data: Any) -> Starts:
+    def __call__(self, data: Mapping[str, Array]) -> Starts:
         return plain_starts(self.observed(data))
 
 
@@ -73,13 +76,13 @@ class Climbing(_Searching):
     def call_size(self, wanted: int) -> int:
         return min(_QUEUE, 4 * self.width) if hardware.current().is_cpu else wanted
 
-    def filled(self, given: tuple[Any, Starts], size: int) -> tuple[Any, Starts]:
+    def filled(self, given: tuple[Data, Starts], size: int) -> tuple[Data, Starts]:
         """The added replicates have no start, and so take no time."""
         data, starts = super().filled(given, size)
         return data, starts._replace(wanted=starts.wanted & (np.arange(size) < len(given[1].z))[:, None])
 
-    def over(self, given: tuple[Any, Starts]) -> Climbed:
-        def conclude(data: Any, climbs: Any) -> Climbed:
+    def over(self, given: tuple[Data, Starts]) -> Climbed:
+        def conclude(data: Data, climbs: Maximum) -> Climbed:
             gaps = jnp.max(jnp.where(jnp.isfinite(climbs.value), climbs.value, -jnp.inf)) - climbs.value
             lower_peak = jnp.min(jnp.where((climbs.outcome != Outcome.RUNNING) & (gaps > 1e-3), gaps, jnp.inf))
             return Climbed(find_optimum(self.observed(data), climbs=climbs), lower_peak)
@@ -123,7 +126,7 @@ class Reading(Task):
     """From data to what a table says of them. NumPy does this on a CPU, with no program."""
 
     table: PeakTable | PosteriorTable
-    conditions: tuple[str, ...] = static()
+    conditions: Names = static()
 
     @property
     def passes(self) -> int:
@@ -133,10 +136,10 @@ class Reading(Task):
     def width(self) -> int:
         return min(hardware.current().table_lanes(self.table.size), self.most_lanes or 1 << 30)
 
-    def over(self, given: Any) -> Any:
+    def over(self, given: Data) -> object:
         return in_blocks(self.table.read, samples_of(given, self.conditions), self.width)
 
-    def on_host(self, data: Any) -> Any:
+    def on_host(self, data: Data) -> Any:
         samples, width = samples_of(jax.device_get(data), self.conditions), hardware.HOST_TABLE_LANES
         with np.errstate(all="ignore"):
             blocks = range(0, len(data.exact.time), width)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrel._core.arrays import Pair
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.expansions.expansion import Expanding, Expansion
 from jaxrel._inference.bayes.integrand import Integrand
@@ -59,7 +60,7 @@ class Lindley(Expanding):
         x, _, code = optimum or find_optimum(observed)
         surface, origin = observed.surface(), jnp.zeros(x.size)
 
-        def hessian(z: Array) -> tuple[Array, tuple[Array, Array]]:
+        def hessian(z: Array) -> tuple[Array, Pair]:
             value, _, second = expand(lambda step: surface.at(observed.near(x, step)), z)
             return second, (value, second)
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Pair
 from jaxrel._core.status import Status, flag, no_flag, worst
 from jaxrel._inference.bayes.expansions.expansion import Expanding, Expansion
 from jaxrel._inference.bayes.integrand import Integrand
@@ -51,7 +52,7 @@ def _objective(y: Array, tilted: Tilted) -> Array:
 _score = jax.grad(_objective)
 
 
-def _climb(tilted: Tilted, start: Array) -> tuple[Array, Array]:
+def _climb(tilted: Tilted, start: Array) -> Pair:
     detached, start = lax.stop_gradient((tilted, start))
     found = maximise(lambda y: _objective(y, detached), start, unit=detached[0].chart().unit(start))
     return found.x, outcome_status(found.outcome, Status.BOUNDARY_MODE, Status.SINGULAR_HESSIAN)
@@ -106,7 +107,7 @@ class AroundMode(Expansion):
         parts = (integrand,) * integrand.in_logs + (Integrand("log", integrand.quantity),) * positive
         powers = [[1.0], [2.0]] if variance else [[1.0, 0.0], [0.0, 1.0], [0.0, 2.0]] if positive else [[1.0]]
 
-        def log_mean(s: Array) -> tuple[Array, Array]:
+        def log_mean(s: Array) -> Pair:
             mode, code = _climb((problem, parts, s), self.mode)
             return _laplace((problem, parts, s), mode) - self.laplace, code
 

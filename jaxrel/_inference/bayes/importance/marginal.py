@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Pair
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
 from jaxrel._numerics.special import finite_or
 from jaxrel.targets._scale import Scale
@@ -26,7 +27,7 @@ class WeightedMarginal(SampleMarginal):
         weights /= jnp.sum(weights)
         return jnp.sum(weights * jnp.abs(links - jnp.sum(weights * links)))
 
-    def share_below(self, link: Array) -> tuple[Array, Array]:
+    def share_below(self, link: Array) -> Pair:
         weights = lax.stop_gradient(self.weights)
         below = jnp.sum(jnp.where(self.links <= link, weights, 0.0), axis=1)
         return jnp.sum(below), stated_error(below - jnp.sum(below) * jnp.sum(weights, axis=1))

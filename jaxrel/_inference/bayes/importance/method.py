@@ -2,7 +2,6 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.batching import map_alike, map_in_blocks
+from jaxrel._core.arrays import Pair, Values
 from jaxrel._core.checks import whole
 from jaxrel._core.record import static
 from jaxrel._inference.bayes.importance.points import Part, WeightedPoints
@@ -66,7 +66,7 @@ class Importance(Method):
         peak, code = (find_highest_peak if detached.may_have_rivals else find_peak)(detached, False)
         z, log_proposal = (jnp.asarray(x.copy()) for x in _standard_points(detached.size, self.points // _COPIES))
 
-        def match(index: Array, moments: tuple[Array, Array]) -> tuple[Array, Array]:
+        def match(index: Array, moments: Pair) -> Pair:
             centre, covariance = moments
             y = centre + dot(square_root(covariance), z[index])
             weights = jax.nn.softmax(finite_or(map_in_blocks(detached.at, (y,))[0] - log_proposal[index], -jnp.inf))
@@ -84,7 +84,7 @@ class Importance(Method):
 
 
 @functools.cache
-def _standard_points(size: int, count: int) -> tuple[Any, Any]:
+def _standard_points(size: int, count: int) -> tuple[Values, Values]:
     """Sobol points under fixed digital shifts, as independent t variables, and their log density."""
     from scipy import stats
 

@@ -5,7 +5,6 @@ Vehtari and others (2021), as ArviZ does.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import AnyArray, Pair
 from jaxrel._numerics.special import top
 
 _BINS = 2048
@@ -23,7 +23,7 @@ def _halves(draws: Array) -> Array:
     return jnp.concatenate([draws[:, :length], draws[:, -length:]])
 
 
-def _variances(draws: Array) -> tuple[Array, Array]:
+def _variances(draws: Array) -> Pair:
     within = jnp.mean(jnp.var(draws, axis=1, ddof=1))
     return within, within * (1 - 1 / draws.shape[1]) + jnp.var(jnp.mean(draws, axis=1), ddof=1)
 
@@ -61,7 +61,7 @@ def _place(gap: Array) -> Array:
     return jnp.clip(_BINS / 2 * (1 + gap / (1 + jnp.abs(gap))), 0, _BINS - 0.01)
 
 
-def _gap_at(place: Any) -> Any:
+def _gap_at(place: AnyArray) -> Array:
     return (2 * place - _BINS) / (_BINS - abs(2 * place - _BINS))
 
 
@@ -77,7 +77,7 @@ def binned(draws: Array) -> Array:
     return jnp.where(jnp.isnan(draws), -1, _place((draws - centre) / width).astype(jnp.int16))
 
 
-def _ranks(bins: Array) -> tuple[Array, Array]:
+def _ranks(bins: Array) -> Pair:
     """Each bin's mean rank, and the rank of its distance from the median."""
     counts = jnp.zeros(_BINS, jnp.int32).at[bins].add(1)
     totals = lax.scan(lambda total, count: (total + count,) * 2, jnp.int32(0), counts, unroll=8)[1]

@@ -14,6 +14,7 @@ from jaxrel._compile import hardware
 from jaxrel._compile.batching import map_alike, map_in_blocks
 from jaxrel._compile.internals.rules import keeping_rule
 from jaxrel._compile.programs import TABLE, program_with
+from jaxrel._core.arrays import ByName, Flag, Pair
 from jaxrel._core.record import Record
 from jaxrel._core.status import Status, flag, no_flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
@@ -35,31 +36,31 @@ class Chain(NamedTuple):
     acceptance: Array
     """The mean chance of acceptance."""
     diverging: Array
-    too_deep: Any = False
+    too_deep: Flag = False
     """Whether NUTS cut each path short."""
 
 
 class Diagnostics(Record):
     """How well a sampler ran. R-hat and the effective sizes are for each parameter, from the ranks of its draws."""
 
-    r_hat: dict[str, Array]
-    effective_size: dict[str, Array]
+    r_hat: ByName
+    effective_size: ByName
     acceptance: Array
     divergences: Array
-    tail_size: dict[str, Array]
+    tail_size: ByName
     """The effective size for the 5% or the 95% point, whichever is less."""
     at_max_tree_depth: Array
 
     _fields = ("r_hat", "effective_size", "acceptance", "divergences")
     """It unpacks as a tuple of these four."""
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int) -> object:
         return tuple(self._asdict().values())[index]
 
     def __len__(self) -> int:
         return len(self._fields)
 
-    def _asdict(self) -> dict[str, Any]:
+    def _asdict(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self._fields}
 
     def __str__(self) -> str:
@@ -87,7 +88,7 @@ def _reweighting(problem: Problem, x: Array) -> Array:
 
 
 @_reweighting.defjvp
-def _reweighting_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple[Array, Array]:
+def _reweighting_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> Pair:
     problem, x = primals
     slope = jax.jvp(lambda changed: _log_densities(changed, x), (problem,), (tangents[0],))[1]
     # Reweighting cannot see the mass that a moving jump sweeps over.
@@ -118,7 +119,7 @@ def _for_ranking(draws: Array, first: Array, last: Array) -> Array:
     return ((draws - finite_or(first, 0.0)) / jnp.where(gap > 0, gap, 1.0)).astype(jnp.float32)
 
 
-def diagnose(values: dict[str, Array], acceptance: Any, diverging: Array, too_deep: Any) -> tuple[Diagnostics, Array]:
+def diagnose(values: ByName, acceptance: Array, diverging: Array, too_deep: Flag) -> tuple[Diagnostics, Array]:
     """A sampler's diagnostics, and any caution. Of values that are arrays in each draw, the worst element counts."""
     columns = [x.reshape(*x.shape[:2], -1) for x in values.values()]
     bins = jnp.concatenate([jax.vmap(binned, -1)(lax.stop_gradient(x)) for x in columns])
@@ -126,7 +127,7 @@ def diagnose(values: dict[str, Array], acceptance: Any, diverging: Array, too_de
     judge = sequential_vmap(convergence) if hardware.current().is_cpu else convergence
     ratios, sizes, tail_sizes = found = lax.map(judge, bins)
     ends = np.cumsum([x.shape[-1] for x in columns])[:-1]
-    reductions: list[Any] = [jnp.max, jnp.min, jnp.min]
+    reductions: list[Callable[[Array], Array]] = [jnp.max, jnp.min, jnp.min]
     r_hat, bulk, tail = (
         {name: worst_of(part) for name, part in zip(values, jnp.split(column, ends), strict=True)}
         for column, worst_of in zip(found, reductions, strict=True)
@@ -160,12 +161,12 @@ class Draws(Solution):
         code = worst(code, flag(_missed_a_part(problem.without_gradients(), chains.x), Status.SPLIT_PRIOR), caution)
         return cls(code, chains.x, chains.diverging, diagnostics, tails, key)
 
-    def points(self, problem: Problem, function: Callable[[Params], Any]) -> tuple[Callable[[Any], Any], Any]:
+    def points(self, problem: Problem, function: Callable[[Params], object]) -> tuple[Callable[[Any], Any], Any]:
         """``function`` as one of a single draw, and the draws."""
         chart = problem.chart()
         return lambda x: function(chart.params(x)), self.x
 
-    def tabulate(self, problem: Problem, function: Callable[[Params], Any]) -> Any:
+    def tabulate(self, problem: Problem, function: Callable[[Params], object]) -> Any:
         of_draw, draws = self.points(problem, function)
         return jax.vmap(jax.vmap(of_draw))(draws)
 
@@ -218,7 +219,7 @@ class Draws(Solution):
         points = jnp.stack([held, proposed])
         ours, theirs = map_in_blocks(log_ratio, (points.reshape(-1, size),)).reshape(points.shape[:-1])
 
-        def terms(guess: Array) -> tuple[Array, Array]:
+        def terms(guess: Array) -> Pair:
             return jax.nn.sigmoid(theirs - guess), jax.nn.sigmoid(guess - ours)
 
         def improve(_: int, guess: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
+from jaxrel._core.arrays import Pair
 from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.bayes.mcmc.diagnostics import standard_error
 from jaxrel._inference.estimate import Checked, unresolved
@@ -35,7 +36,7 @@ class SampleMarginal(Marginal):
         finite = jnp.where(jnp.isfinite(self.links), self.links, jnp.nan)
         return jnp.nanmean(jnp.abs(finite - jnp.nanmean(finite)))
 
-    def share_below(self, link: Array) -> tuple[Array, Array]:
+    def share_below(self, link: Array) -> Pair:
         """The empirical cdf, and its error."""
         below = (self.links <= link).astype(float)
         return jnp.mean(below), standard_error(below)
@@ -51,7 +52,7 @@ class SampleMarginal(Marginal):
         best = jnp.argmin(jnp.where(end < links.size, values[jnp.minimum(end, links.size - 1)] - values, jnp.inf))
         return jnp.stack([links[best], links[end[best]]])
 
-    def _standardised(self, link: Array, power: float = 0.2) -> tuple[Array, Array]:
+    def _standardised(self, link: Array, power: float = 0.2) -> Pair:
         """Distances in bandwidths, by Silverman's rule with the mean deviation, and the bandwidth."""
         width = lax.stop_gradient(1.1 * self.deviation() * self.size**-power)
         return jnp.clip((link - self.links) / width, -1e4, 1e4), width

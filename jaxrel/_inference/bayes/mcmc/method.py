@@ -13,10 +13,12 @@ from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar, internal, static
 from jaxrel._core.status import usable, worst
 from jaxrel._inference.bayes.mcmc.draws import Chain, Draws
+from jaxrel._inference.bayes.mcmc.random_walk import Noise, RandomWalkState
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.peak import find_origins
 from jaxrel._inference.bayes.tails import Tails
 from jaxrel._numerics.linalg import dot, factor, square_root
+from jaxrel._numerics.newton import Maximum
 from jaxrel._seam.density import Density
 from jaxrel._seam.problem import Problem, one_posterior
 
@@ -96,7 +98,7 @@ class Sampler(Method):
             drawn = last._replace(shape=jnp.where(sound, last.shape, 1.0)).sample(key)
             return jnp.concatenate([y, drawn[:, None]], axis=1)
 
-        def run(key: Array, origin: Any) -> Chain:
+        def run(key: Array, origin: Maximum | None) -> Chain:
             first, second, _ = jax.random.split(key, 3)
             start = jax.random.uniform(first, peak.x.shape, minval=-1.5, maxval=1.5)
             centre = jnp.zeros_like(start)
@@ -157,7 +159,7 @@ class Metropolis(Sampler):
             return Chain(complete(kept, key), jnp.ones(()), never)
         kernel = RandomWalk(target, has_aux=True, jumps=self.jumps)
 
-        def step(state: Any, noise: Any) -> tuple[Any, Any]:
+        def step(state: RandomWalkState, noise: Noise) -> tuple[Any, Any]:
             state = kernel.step(state, noise)
             return state, (state.extra, state.accept_prob)
 
@@ -165,7 +167,7 @@ class Metropolis(Sampler):
         size = -(-self.draws // blocks)
         discarded = -(-self.warmup // size)
 
-        def block(index: Array, carried: Any) -> Any:
+        def block(index: Array, carried: tuple[RandomWalkState, Array, Array]) -> tuple[RandomWalkState, Array, Array]:
             state, draws, acceptance = carried
             moves, gibbs = jax.random.split(jax.random.fold_in(key, index))
             state, (kept, chances) = lax.scan(step, state, kernel.noise(moves, start.size, (size,)))

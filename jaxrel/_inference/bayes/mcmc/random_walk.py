@@ -67,7 +67,9 @@ class RandomWalk(MCMCKernel):
         self._potential = potential_fn if has_aux else lambda z: (potential_fn(z), ())
         self._jumps = jumps
 
-    def init(self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> Any:
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Array | float, model_args: Any, model_kwargs: Any
+    ) -> Any:
         if _is_batch(rng_key):
             return jax.vmap(lambda key, z: self.init(key, num_warmup, z, (), {}))(rng_key, init_params)
         z = jnp.asarray(init_params, dtype=float)
@@ -75,7 +77,7 @@ class RandomWalk(MCMCKernel):
         tuning = jnp.log(2.4 / jnp.sqrt(float(z.size))), jnp.full((), 0.5, float), jnp.array(num_warmup)
         return RandomWalkState(jnp.array(0), z, energy, extra, jnp.zeros(()), *tuning, rng_key)
 
-    def sample(self, state: RandomWalkState, model_args: Any, model_kwargs: Any) -> RandomWalkState:
+    def sample(self, state: RandomWalkState, model_args: object, model_kwargs: object) -> RandomWalkState:
         if _is_batch(state.rng_key):
             return jax.vmap(lambda one: self.sample(one, (), {}))(state)
         key, used = jax.random.split(state.rng_key)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Pair
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import eps
 
@@ -30,7 +31,7 @@ class Cut(NamedTuple):
     error: Array
 
 
-def _polynomial(coefficients: Array, at: Array) -> tuple[Array, Array]:
+def _polynomial(coefficients: Array, at: Array) -> Pair:
     """The value and the slope, by Horner's rule."""
     value = slope = jnp.zeros_like(at)
     for index in reversed(range(coefficients.shape[-1])):
@@ -58,7 +59,7 @@ def _cut(links: Array, weights: Array, cells: Array, level: Array) -> Cut:
     rise = gaps[..., 4] - gaps[..., 3]
     curve, height = jnp.matmul(jnp.stack([gaps, local]), _TO_POLYNOMIAL.T, precision="highest")
 
-    def newton(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def newton(_: int, state: Pair) -> Pair:
         value, slope = _polynomial(curve, state[0])
         slope = jnp.where(slope * rise > 0, slope, rise)
         moved = state[0] - value / slope

@@ -6,7 +6,6 @@ to the full quadrature, which is compiled only then.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jax import Array
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Values
 from jaxrel._core.record import static
 from jaxrel._core.status import Status, flag
 from jaxrel._inference.bayes.integrand import Integrand
@@ -31,7 +31,7 @@ _FAR = trapezoid.scan_points()[-4:]
 _RULE, _CENTRE = slice(_FAR.size, -_FAR.size), _FAR.size + _NODES // 2
 
 
-def _offsets() -> Any:
+def _offsets() -> Values:
     """The rule's nodes, and on each side the four farthest scan points, at which the tails are checked."""
     return np.concatenate([-_FAR[::-1], 3 * np.sinh(np.linspace(-_REACH, _REACH, _NODES)), _FAR])
 

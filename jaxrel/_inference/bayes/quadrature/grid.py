@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxrel._compile.latest import keeping_the_latest
 from jaxrel._compile.programs import TABLE, program, program_with
+from jaxrel._core.arrays import Pair
 from jaxrel._core.record import static
 from jaxrel._core.status import Status, flag, no_flag, usable, worst
 from jaxrel._inference.bayes.integrand import Integrand
@@ -125,7 +126,7 @@ class Grid(Solution):
         x, code = self.random_points(problem, key, count)
         return draws_of_parts(problem, [x], jnp.zeros(count)), code
 
-    def random_points(self, problem: Problem, key: Array, count: int) -> tuple[Array, Array]:
+    def random_points(self, problem: Problem, key: Array, count: int) -> Pair:
         chart = problem.chart()
         nodes = max(self.settings.nodes, 121 if chart.nested else 801 if chart.size == 1 else 241)
         fine = weigh(problem, self.scan, min(self.settings.drop, 22.0), nodes, precise=True)

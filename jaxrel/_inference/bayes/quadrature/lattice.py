@@ -15,12 +15,13 @@ from jax import Array, lax
 
 from jaxrel._compile import fast, hardware
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Pair
 from jaxrel._inference.bayes.quadrature.placing import explore, place
 from jaxrel._model.params import Params
 from jaxrel._numerics.special import eps
 from jaxrel._seam.density import Chart, Density, Line
 
-Rule = tuple[Array, Array]
+Rule = Pair
 """Standardised nodes, and the logarithms of their weights."""
 
 
@@ -46,7 +47,7 @@ class Lattice(NamedTuple):
     log_weight: Array
     inner: tuple[Axis, ...]
 
-    def folded(self, size: Callable[[int, Array], tuple[Array, Array]]) -> "Lattice":
+    def folded(self, size: Callable[[int, Array], Pair]) -> "Lattice":
         """Move each line's size into the node that holds it. ``size(index, log_weight)`` gives the rest, and that."""
         outer, inner = self.log_weight, list(self.inner)
         for index in reversed(range(len(inner))):
@@ -139,7 +140,7 @@ def _lay(line: Line, rule: Rule, centre: Array, scale: Array) -> tuple[Array, Ax
     return jnp.where(resolved, height, jnp.nan), axis
 
 
-def over_lines(density: Density, function: Callable[[Array], Any], outer: Array) -> Any:
+def over_lines(density: Density, function: Callable[[Array], object], outer: Array) -> Any:
     """Large data and whole planes go one at a time, which bounds the memory."""
     large = density.rows > hardware.most_rows.value or density.chart.nested
     large |= hardware.crowded.value and density.chart.lines_read_data

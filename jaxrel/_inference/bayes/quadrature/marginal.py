@@ -1,6 +1,6 @@
 """The distribution of a target, from its values on the lattice."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +82,7 @@ class LatticeMarginal(Marginal):
         def ends(p: Array) -> tuple[Array, Cut]:
             return lax.map(lambda share: detached.search(outline, share), p)
 
-        def imbalance(split: Array) -> tuple[Array, None, Any]:
+        def imbalance(split: Array) -> tuple[Array, None, tuple[Array, Cut]]:
             links, cuts = ends(_tails(split, held))
             heights = jnp.log(jnp.maximum(cuts.density, 0.0)) - scale.log_slope(links)
             heights = jnp.where(_in_atom(outline, _tails(split, held)), jnp.inf, heights)

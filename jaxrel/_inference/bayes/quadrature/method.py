@@ -7,7 +7,6 @@
 """
 
 import math
-from typing import Any
 
 from jax import Array
 
@@ -18,6 +17,7 @@ from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.quadrature.fixed_rule import FixedRule
 from jaxrel._inference.bayes.quadrature.grid import Grid, Settings
 from jaxrel._inference.bayes.quadrature.mixture import GridMixture
+from jaxrel._inference.bayes.quadrature.tail_scan import TailScan
 from jaxrel._numerics.special import eps
 from jaxrel._seam.problem import Problem
 
@@ -101,7 +101,7 @@ class Quadrature(Method):
             problem, [grid.scan for grid in (coarse.grids if isinstance(coarse, GridMixture) else [coarse])]
         )
 
-    def _lay(self, problem: Problem, scans: list[Any]) -> Solution:
+    def _lay(self, problem: Problem, scans: list[TailScan | None]) -> Solution:
         nodes = 61 if self._collapsed and self.nodes == Quadrature.nodes else self.nodes
         drop = min(0.8 * self.nodes, 36.0 if self._nested else 200.0) * math.log(eps()) / math.log(2.0**-52)
         settings = Settings(nodes, drop, self.limit, self._lean)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Pair
 from jaxrel._numerics.linalg import factor
 from jaxrel._numerics.newton import line_mode, maximise
 from jaxrel._numerics.special import finite_or
@@ -26,7 +27,7 @@ def best_guess(line: Line) -> Array:
     return _highest(line.log_density, jnp.stack([first, *others])) if others else first
 
 
-def place(line: Line, unit: Array, precise: bool, well_behaved: bool) -> tuple[Array, Array]:
+def place(line: Line, unit: Array, precise: bool, well_behaved: bool) -> Pair:
     """A line's centre and scale."""
     start = best_guess(line)
     if line.width is not None:
@@ -37,15 +38,13 @@ def place(line: Line, unit: Array, precise: bool, well_behaved: bool) -> tuple[A
     return centre[0], step[0]
 
 
-def explore(log_density: Callable[[Array], Array], guess: Array, unit: Array, precise: bool) -> tuple[Array, Array]:
+def explore(log_density: Callable[[Array], Array], guess: Array, unit: Array, precise: bool) -> Pair:
     """`centre_and_step`, for a density that may have no value at the guess, or near it."""
     scan = np.array(list(itertools.product(_SCAN, repeat=guess.size)))
     return centre_and_step(log_density, _highest(log_density, guess + unit * scan), unit, 1e-4 if precise else 0.03)
 
 
-def centre_and_step(
-    log_density: Callable[[Array], Array], start: Array, unit: Array, tolerance: float
-) -> tuple[Array, Array]:
+def centre_and_step(log_density: Callable[[Array], Array], start: Array, unit: Array, tolerance: float) -> Pair:
     """A centre near ``start``, and a step of one standard deviation in the first coordinate, along the ridge.
 
     A vague prior makes a plateau that ends in a cliff. Its mode can be anywhere, while the nodes are

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Pair
 from jaxrel._numerics.special import eps, finite_or, log_huge
 
 
@@ -22,7 +23,7 @@ class Weights(NamedTuple):
     marginals: Sequence[Array]
 
     @property
-    def joint(self) -> tuple[Array, Array]:
+    def joint(self) -> Pair:
         """The weights, and their logarithms."""
         return functools.reduce(operator.mul, self.factors), functools.reduce(operator.add, self.logs)
 

@@ -1,6 +1,6 @@
 """A coarse look far into the tails: where the posterior lies, and which integrals diverge."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
 from jaxrel._compile.programs import program_with
+from jaxrel._core.arrays import Flag, Pair, Scalar
 from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.peak import find_highest_peak, find_peak, height
@@ -32,7 +33,7 @@ class TailScan(NamedTuple):
     lattice: Lattice
     """At the scan points. Outer weights are each line's mass and inner ones are densities, with a largest of 0."""
     code: Array
-    cliffs: Any = False
+    cliffs: Flag = False
     """Whether the density may stay level and then fall steeply between two scan points. The extents are then wider."""
 
     def extents(self, drop: float) -> list[Array]:
@@ -42,7 +43,7 @@ class TailScan(NamedTuple):
         # A line between two that were scanned may reach much further than either.
         return [outer, *(jnp.maximum(extent, _WIDE * self.cliffs) for extent in inner)]
 
-    def probe(self, problem: Problem, integrand: Integrand) -> tuple[Array, Array]:
+    def probe(self, problem: Problem, integrand: Integrand) -> Pair:
         """log |f| times the density at the scan points, and whether its integral diverges."""
         lattice, chart = self.lattice, problem.without_gradients().chart()
         axes = chart.axes_read(integrand.reads)
@@ -127,6 +128,6 @@ def _runs_away(density: Density, peak: Array, outer: Array) -> Array:
     return jnp.any(climbing & jnp.isfinite(values[..., :-1]) & (eps() * jnp.abs(level) < 1e-3)[:, None, None])
 
 
-def _floor(level: Array | float) -> Array:
+def _floor(level: Scalar) -> Array:
     """Below this a level tail cannot be told from rounding."""
     return jnp.asarray(level) + 2 * np.log(eps())

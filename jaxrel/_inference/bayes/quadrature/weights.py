@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
+from jaxrel._core.arrays import Pair
 from jaxrel._core.status import no_flag
 from jaxrel._inference.bayes.quadrature import sums
 from jaxrel._inference.bayes.quadrature.lattice import Lattice, Rule, build, spread
@@ -59,7 +60,7 @@ def weigh(
 
     conditionals: list[Any] = [None] * len(inner)
 
-    def share_out(index: int, log_weight: Array) -> tuple[Array, Array]:
+    def share_out(index: int, log_weight: Array) -> Pair:
         conditionals[index], *logs = _normalise(log_weight)
         return logs[0], logs[1]
 

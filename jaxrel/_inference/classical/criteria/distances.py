@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._core.arrays import Scalar
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import is_concrete, static
 from jaxrel._data.conditions import CAUSE
@@ -50,7 +51,7 @@ class Ranks(NamedTuple):
         size = jnp.maximum(so_far + rows.reversed().running_sum(count[::-1])[::-1] - count, 1.0)
         return cls(count, size, (so_far - count / 2) / size)
 
-    def total(self, terms: Array | float) -> Array:
+    def total(self, terms: Scalar) -> Array:
         return jnp.sum(self.count * jnp.where(self.count > 0, terms, 0.0))
 
     def kolmogorov_smirnov(self, cdf: Array) -> Array:

@@ -1,6 +1,6 @@
 """Rows in order of time, within each set of conditions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import check_life_model
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.likelihood import join
-from jaxrel._model.params import Params
+from jaxrel._model.params import Names, Params
 
 _BY_COMPARING = 64
 """Up to this many rows, comparing every pair is faster than XLA's sort on a CPU."""
@@ -40,7 +40,7 @@ class Ordered(NamedTuple):
         return rows._replace(first=jnp.append(True, rows.first[:-1]))
 
 
-def ordered(model: FullModel, data: LifeData, kinds: tuple[str, ...]) -> Ordered:
+def ordered(model: FullModel, data: LifeData, kinds: Names) -> Ordered:
     time, count = join(*(getattr(data, kind) for kind in kinds))
     tables = [settings.only(_conditions(data, kind), model.needs) for kind in kinds] if model.needs else []
     table = settings.concatenate(tables) if tables else {}
@@ -84,7 +84,7 @@ def check_replicated(model: FullModel, data: LifeData, title: str) -> None:
             )
 
 
-def if_trusted(value: Array, model: FullModel, life: Lifetime, time: Any, params: Params) -> Array:
+def if_trusted(value: Array, model: FullModel, life: Lifetime, time: Array, params: Params) -> Array:
     """NaN where a user's formula has lost its digits."""
     if model.hints.keeps_digits:
         return value

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._compile.traced import Pinned
 from jaxrel._core.arrays import on_host
@@ -28,7 +29,7 @@ class Own(Criterion):
     intervals = ("bootstrap",)
 
     @classmethod
-    def of(cls, function: Callable[[LifeData], Mapping[str, Any]], example: LifeData) -> "Own":
+    def of(cls, function: Callable[[LifeData], Mapping[str, ArrayLike]], example: LifeData) -> "Own":
         if not callable(function):
             raise ValueError(f"an Estimator needs a function from data to a dict of parameters, not {quoted(function)}")
         shapes = jax.eval_shape(lambda data: data, example)

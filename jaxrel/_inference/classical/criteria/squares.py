@@ -4,13 +4,12 @@ With g_j units at risk before the j-th failure, R(X_i) has the mean S_i = prod g
 S_i^2 (prod (1 + 1 / (g_j (g_j + 2))) - 1). For a complete sample these give i / (n + 1) and the usual weights.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.programs import program
+from jaxrel._core.arrays import Pair
 from jaxrel._core.record import is_concrete, static
 from jaxrel._data.conditions import CAUSE
 from jaxrel._data.life_data import LifeData
@@ -54,12 +53,12 @@ class Squares(Criterion):
 
         return objective, _has_ranks(model, data) if data.left.size or data.lower.size else jnp.array(True)
 
-    def _goals(self, rows: Ordered, kind: Array) -> tuple[Array, Array]:
+    def _goals(self, rows: Ordered, kind: Array) -> Pair:
         """Each row's total weight, and the weighted mean of S over its units."""
         at_risk = jnp.maximum(rows.reversed().running_sum(rows.count[::-1])[::-1], 1.0)
         failed, timed = jnp.where(kind < 3, rows.count, 0.0), jnp.where(kind == 2, rows.count, 0.0)
 
-        def log_factors(k: Any) -> tuple[Array, Array]:
+        def log_factors(k: Array) -> Pair:
             """What the first k units of each row add to the two products."""
             return jnp.log1p(-k / (at_risk + 1)), jnp.log1p(k / (at_risk + 2) / (at_risk - k + 1))
 
