@@ -5,14 +5,15 @@ Below, g is the target and d the estimate.
 """
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._compile import fast
 from jaxrel._core.arrays import AnyArray
-from jaxrel._core.record import Record, as_scalar, internal, is_concrete, quoted, show
+from jaxrel._core.record import Record, as_scalar, internal, is_concrete, quoted, show, static
+from jaxrel._numerics.stirling import exp_remainder, log1p_ratio
 
 __all__ = [
     "Absolute",
@@ -91,6 +92,19 @@ class Loss(Record):
         """The posterior risk from E[g] and E[log g], or None to integrate the loss itself."""
         return None
 
+    @internal
+    def limiting(self) -> "Limiting | None":
+        """None unless its shape may be one at which the estimate is a limit."""
+        return None
+
+
+class Limiting(NamedTuple):
+    """Two forms of a loss whose own formula for the estimate is 0 / 0 at some value of its shape."""
+
+    is_near: Array
+    near: Loss
+    elsewhere: Loss
+
 
 class SquaredError(Loss):
     """(d - g)^2. The estimate is the posterior mean.
@@ -126,7 +140,8 @@ def _shape(value: object, name: str) -> AnyArray:
 class Linex(Loss):
     """exp(a (d - g)) - a (d - g) - 1. The estimate is -log(E[exp(-a g)]) / a.
 
-    A positive ``a`` makes overestimation the worse error.
+    A positive ``a`` makes overestimation the worse error. At 0 the estimate is the posterior mean, and is smooth in
+    ``a``.
 
     >>> import numpyro.distributions as dist
     >>> import jaxrel as rel
@@ -137,11 +152,20 @@ class Linex(Loss):
     """
 
     a: float
+    _may_be_zero: bool = static(default=False, init=False)
     bounded = True
     estimate_kind = "exponential"
 
     def __post_init__(self) -> None:
-        self._set(a=_shape(self.a, "the LINEX shape a"))
+        a = as_scalar(self.a, "the LINEX shape a")
+        self._set(a=a, _may_be_zero=not is_concrete(a) or bool(abs(a) == 0))
+
+    def limiting(self) -> "Limiting | None":
+        if not self._may_be_zero:
+            return None
+        is_near = jnp.abs(self.a) < 1e-9
+        elsewhere = self._replace(a=jnp.where(is_near, 1e-9, self.a), _may_be_zero=False)
+        return Limiting(is_near, _LinexNearZero(jnp.where(is_near, self.a, 0.0)), elsewhere)
 
     def __call__(self, estimate: Array, truth: Array) -> Array:
         error = self.a * (estimate - truth)
@@ -155,6 +179,19 @@ class Linex(Loss):
 
     def known_risk(self, estimate: Array, mean: Callable[[], Array], mean_log: Callable[[], Array]) -> Array:
         return self.a * (mean() - estimate)
+
+
+class _LinexNearZero(Loss):
+    """The same estimate from h = (1 - exp(-a g)) / a, which is g at a = 0."""
+
+    a: Array
+    bounded = True
+
+    def transform(self, value: Array) -> Array:
+        return value * (1 - self.a * value * exp_remainder(-self.a * value))
+
+    def inverse(self, log_expectation: Array) -> Array:
+        return log_expectation * log1p_ratio(-self.a * log_expectation)
 
 
 class Entropy(Loss):
@@ -314,6 +351,10 @@ class Balanced(Loss):
 
     def __call__(self, estimate: Array, truth: Array) -> Array:
         return self.loss(estimate, truth)
+
+    def limiting(self) -> Limiting | None:
+        forms = self.loss.limiting()
+        return forms and Limiting(forms.is_near, *(self._replace(loss=loss) for loss in forms[1:]))
 
 
 class Absolute(Loss):

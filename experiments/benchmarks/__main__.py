@@ -13,6 +13,7 @@ PARTS = [
     "zoo",
     "first_answers",
     "whole_jobs",
+    "priors",
     "weibull",
     "regression",
     "modes",

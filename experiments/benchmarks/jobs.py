@@ -205,6 +205,59 @@ def first_answer():
     print(rel.mle(rel.families.lognormal, data), rel.mle(weibull, rel.datasets.carbon_fibres()))
 
 
+def curvature():
+    import jax
+    import jax.numpy as jnp
+    import numpyro.distributions as dist
+
+    rel = _start()
+    data, b10 = rel.plans.ProgressiveTypeII([5] + [0] * 14).observe(TIMES), rel.targets.quantile(0.1)
+
+    def answers(h):
+        post = rel.posterior(
+            rel.families.weibull, data, {"shape": dist.Gamma(h[0], h[1]), "scale": dist.LogNormal(h[2], h[3])}
+        )
+        return jnp.stack([post.estimate(b10), post.quantile(b10, 0.05)])
+
+    hyper = jnp.array([4.0, 2.0, 0.0, 1.0])
+    print(jacobian := jax.jacobian(answers)(hyper), hessian := jax.hessian(answers)(hyper))
+    assert jnp.isfinite(jacobian).all() and jnp.isfinite(hessian).all()
+
+
+def by_metropolis(order):
+    """The KIE's posterior R(t) and its lower limit, or their Jacobian in six hyperparameters."""
+    import jax
+    import jax.numpy as jnp
+    import numpyro.distributions as dist
+
+    rel = _start()
+    data, mission = rel.datasets.carbon_fibres(), rel.targets.reliability(1.0)
+
+    def answers(h):
+        prior = {name: dist.Gamma(*pair) for name, pair in zip(rel.families.kie.free, h, strict=True)}
+        post = rel.posterior(rel.families.kie, data, prior, rel.methods.Metropolis(), jax.random.key(0))
+        return jnp.stack([post.estimate(mission), post.quantile(mission, 0.05)])
+
+    print(found := (jax.jacobian(answers) if order else answers)(jnp.array([[2.0, 1.0], [2.0, 0.1], [3.0, 1.0]])))
+    assert jnp.isfinite(found).all()
+
+
+def many_priors(replicates=10_000):
+    """The bias, MSE, coverage and width of R(t) under 40 by 25 priors, beside the MLE's."""
+    import jax
+    import numpy as np
+    import numpyro.distributions as dist
+
+    rel = _start()
+    family = rel.families.Family("typed", ["a", "b"], cdf=_inverted_exponential)
+    estimators = {"MLE": rel.MaximumLikelihood(), "Bayes": rel.Bayes(dict.fromkeys("ab", dist.Gamma(2.0, 1.0)))}
+    plan, wanted = rel.plans.ProgressiveTypeII([10] + [0] * 19), [rel.targets.reliability(T)]
+    study = rel.Study(family, {"a": 2.0, "b": 1.0}, [plan], estimators, wanted, replicates, level=0.95)
+    box = {"a.concentration": np.linspace(1, 8, 40), "a.rate": np.linspace(0.5, 4, 25)}
+    print(table := rel.sensitivity.study_grid(study, jax.random.key(0), box))
+    print(int((~table.interpolated).sum()))
+
+
 def half_triangle_table():
     _start()
     from experiments.benchmarks import half_triangle

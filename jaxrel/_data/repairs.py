@@ -102,8 +102,8 @@ class Repairs(Record):
     def is_last(self) -> AnyArray:
         """Whether each row is the last of its system."""
         xp = namespace(self)
-        continued = xp.roll((self.count > 0) & (self.start > 0), -1, axis=-1)
-        return (self.count > 0) & ~continued
+        is_real = xp.asarray(self.count) > 0
+        return is_real & ~xp.roll(is_real & (xp.asarray(self.start) > 0), -1, axis=-1)
 
     @property
     def failures(self) -> Any:

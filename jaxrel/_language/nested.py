@@ -6,7 +6,7 @@ import string
 from collections.abc import Mapping
 from typing import Any
 
-from jaxrel import future, models, plans, targets, terms
+from jaxrel import future, models, plans, priors, targets, terms
 from jaxrel._core.record import quoted
 from jaxrel._data.conditions import Steps
 from jaxrel._language import syntax
@@ -134,9 +134,9 @@ def loss(text: str) -> Loss:
     return _read(text, "loss", lambda tree: _one(_value(tree, syntax.LOSSES), Loss))
 
 
-def target(text: str, family: LifeModel) -> Target:
+def target(text: str, family: LifeModel | None) -> Target:
     """Also ``B10.at(celsius=40)`` and ``stress_strength('a', 'b')``."""
-    if text in family.readable or not isinstance(text, str):
+    if (family and text in family.readable) or not isinstance(text, str):
         return syntax.target(text, family)
     head, found, tail = text.partition(".at(")
     if syntax.starts_with(head, _COMPARISONS):
@@ -156,3 +156,26 @@ def _one(value: Any, kind: type) -> Any:
     if not isinstance(value, kind):
         raise ValueError("give just one")
     return value
+
+
+def entry(text: object) -> object:
+    """One parameter's prior. Also ``On(B10, lognormal(5, 0.5))``."""
+    if not (isinstance(text, str) and syntax.starts_with(text, ["On"])):
+        return syntax.prior(text)
+    wanted, distribution = _arguments(text, 2, "On(B10, lognormal(5, 0.5))")
+    return priors.On(target(wanted, None), syntax.prior(distribution))
+
+
+def jeffreys(text: str) -> priors.Jeffreys:
+    """``Jeffreys(TypeII(20, 10))``."""
+    if not syntax.starts_with(text, ["Jeffreys"]):
+        raise ValueError(f'a prior is a table such as {{ k = "gamma(9, 3)" }}, or "Jeffreys(plan)", not {quoted(text)}')
+    tests = plan_sweep(*_arguments(text, 1, "Jeffreys(TypeII(20, 10))"))
+    return priors.Jeffreys(_one(tests[0] if len(tests) == 1 else tests, plans.Plan))
+
+
+def _arguments(text: str, count: int, example: str) -> list[str]:
+    tree = _tree(text, "prior")
+    if not isinstance(tree, ast.Call) or len(tree.args) != count or tree.keywords:
+        raise ValueError(f"cannot read the prior {quoted(text)}: write it as in {example}")
+    return list(map(ast.unparse, tree.args))

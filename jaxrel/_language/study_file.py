@@ -92,7 +92,7 @@ def _estimator(table: Any) -> AnyEstimator:
     if kind := _CLASSICAL.get(str(table.get("method")).lower().replace(" ", "_").replace("-", "_")):
         _check_keys(table, ("method", *inspect.signature(kind).parameters))
         return kind(**options)
-    if not isinstance(table.get("prior"), dict):
+    if not isinstance(table.get("prior"), dict | str):
         raise ValueError(
             'give method = "mle", "mps", "ls", "wls", "cvm", "ad", "right-ad" or "percentile",'
             ' or a prior such as prior = { k = "gamma(9, 3)" }'
@@ -100,7 +100,10 @@ def _estimator(table: Any) -> AnyEstimator:
     _check_keys(table, _BAYES_KEYS if "hyper" in table else _BAYES_KEYS[:5])
     options["losses"] = [nested.loss(text) for text in as_list(table.get("losses", "squared"), "losses")]
     options["method"] = syntax.method(table["method"]) if "method" in table else None
-    prior = {name: syntax.prior(text) for name, text in _dotted(table["prior"]).items()}
+    if isinstance(table["prior"], str):
+        _check_keys(table, _BAYES_KEYS[:5])
+        return Bayes(nested.jeffreys(table["prior"]), **options)
+    prior = {name: nested.entry(text) for name, text in _dotted(table["prior"]).items()}
     if "hyper" not in table:
         return Bayes(prior, **options)
     if not isinstance(table["hyper"], dict):

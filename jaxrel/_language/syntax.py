@@ -136,9 +136,10 @@ def method(text: str) -> Method:
     return _parse(text, {kind.__name__: kind for kind in known}, "method")
 
 
-def target(text: str, family: FullModel) -> Any:
+def target(text: str, family: FullModel | None) -> Any:
     """A parameter's name, ``R(t)``, ``F(t)``, ``h(t)``, ``quantile(p)``, ``B10`` or ``MTTF``."""
-    if text in family.readable:
+    names = family.readable if family else ()
+    if text in names:
         return text
     if isinstance(text, str) and (life := re.fullmatch(r"[Bb](\d+\.?\d*)", text)):
         return targets.quantile(float(life[1]) / 100)
@@ -150,7 +151,7 @@ def target(text: str, family: FullModel) -> Any:
         "F": targets.cdf,
         "MTTF": targets.mean_life,
     }
-    return _parse(text, known | {name: lambda name=name: name for name in family.readable}, "target")
+    return _parse(text, known | {name: lambda name=name: name for name in names}, "target")
 
 
 def prior(text: str) -> Any:
@@ -168,7 +169,7 @@ def prior(text: str) -> Any:
 
     kinds = "Gamma Exponential LogNormal Normal Uniform HalfNormal HalfCauchy InverseGamma Beta"
     known = {name: unchecked(getattr(dist, name)) for name in kinds.split()}
-    return _parse(text, known | members(priors), "prior", reads=True)
+    return _parse(text, known | members(priors, "On", "Jeffreys", "Earlier", "Joint"), "prior", reads=True)
 
 
 def plan_sweep(text: str) -> list[plans.Plan]:

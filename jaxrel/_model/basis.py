@@ -1,7 +1,7 @@
 """Coordinates in which a model's linear coefficients are uncorrelated, whatever the covariates' units and origins."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -67,6 +67,11 @@ class Basis(Record):
 
     def renamed(self, names: Mapping[str, str]) -> "Basis":
         return self._replace(names=tuple(map(names.get, self.names)), in_logs=frozenset(map(names.get, self.in_logs)))
+
+    def without(self, names: Container[str]) -> "Basis | None":
+        places = [place for place, name in enumerate(self.names) if name not in names]
+        kept = tuple(self.names[place] for place in places)
+        return Basis(self.matrix[:, np.array(places)], kept, self.in_logs & set(kept)) if kept else None
 
     def frame(self, order: Sequence[str], unlimited: Sequence[str]) -> Frame | None:
         """Orthogonal coordinates for the ``unlimited`` coefficients. Each reads only those before it in ``order``."""

@@ -171,6 +171,11 @@ class FullModel(Coordinates):
         """The traced model, ready to meet data with these shapes inside a compiled program."""
         return self
 
+    @internal
+    def for_data(self, data: Data) -> Self:
+        """The traced model, checked against the conditions in these data, with any levels that it takes from them."""
+        return self
+
     @property
     @internal
     def needs(self) -> Names:

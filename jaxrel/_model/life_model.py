@@ -35,11 +35,11 @@ class LifeModel(FullModel):
     """A model whose data are `LifeData`. It has curves if it needs no conditions."""
 
     def log_likelihood(self, data: LifeData, params: ParamValues) -> Array:
-        model = self.traced().resolved_for_data(every_condition(self.read_data(data)))
+        model = self.traced().for_data(data)
         return pointwise(model, data, model.checked(params))
 
     def initial(self, data: LifeData) -> list[dict[str, Array]]:
-        model = self.traced().resolved_for_data(every_condition(self.read_data(data))).bound(data)
+        model = self.traced().for_data(data).bound(data)
         return [{name: start[name] for name in model.free} for start in model.likelihood(data).starts()]
 
     @property
@@ -57,6 +57,9 @@ class LifeModel(FullModel):
     def traced_for(self, data: Data) -> Self:
         check_single(data)
         return self
+
+    def for_data(self, data: LifeData) -> Self:
+        return self.resolved_for_data(every_condition(self.read_data(data)))
 
     @property
     @internal

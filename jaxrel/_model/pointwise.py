@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import TABLE, program
-from jaxrel._core.arrays import ByName
+from jaxrel._core.arrays import ByName, Values
 from jaxrel._core.record import is_concrete
 from jaxrel._data import conditions as settings
 from jaxrel._data import row_order
@@ -80,3 +80,30 @@ def _sum_by_row(model: FullModel, data: LifeData, values: ByName, places: ByName
 
 
 _terms = program(_sum_by_row, static=(4,), small=TABLE)
+
+
+def has_rows(model: FullModel) -> bool:
+    """Whether the terms of its likelihood are the rows of life data."""
+    return model.lives is not None and not model.lots
+
+
+def row_counts(data: LifeData) -> Values:
+    """The units in each row of known data."""
+    places, rows = _given_order(data)
+    counts = np.zeros(int(rows))
+    for kind in ("exact", "right", "left", "lower"):
+        own = np.asarray(places[kind])
+        np.add.at(counts, own[own >= 0], np.asarray(getattr(data, kind).count)[own >= 0])
+    return counts
+
+
+def without_one_unit(data: LifeData, row: int) -> LifeData:
+    """The same rows, so that they share compiled programs, with a count in one that is smaller by 1, or else is 0."""
+    places = _given_order(data)[0]
+
+    def reduced(rows: Rows, kind: str) -> Rows:
+        count = np.asarray(rows.count)
+        return Rows(rows.time, count - np.minimum(count, 1.0) * (np.asarray(places[kind]) == row))
+
+    blocks = named_blocks(data).items()
+    return data._replace(**{kind: reduced(rows, "lower" if kind == "upper" else kind) for kind, rows in blocks})

@@ -9,7 +9,7 @@ from jax import Array
 from jaxrel._core.arrays import Data
 from jaxrel._core.keywords import takes_model
 from jaxrel._data.conditions import read_conditions
-from jaxrel._data.life_data import every_condition, no_data
+from jaxrel._data.life_data import no_data
 from jaxrel._data.protocol import NoData
 from jaxrel._data.reshaping import labelled
 from jaxrel._model.conditional import total
@@ -48,8 +48,7 @@ def ready_to_fit(model: object, data: Data) -> tuple[FullModel, Data]:
     """The model, traced and bound to the data, and the data. It raises if they cannot have come from it."""
     model = traced_model(model)
     data = model.read_data(data)
-    if isinstance(model, LifeModel):
-        model = model.resolved_for_data(every_condition(data))
+    model = model.for_data(data)
     model.check(data)
     check_free(model)
     return model.bound(data), data
@@ -93,5 +92,5 @@ def log_likelihood(family: Model, data: Data, params: ParamValues | None = None,
             )
     if not isinstance(model, LifeModel):
         return jnp.sum(model.log_likelihood(data, params or {}))
-    model = model.resolved_for_data(every_condition(model.read_data(data)))
+    model = model.for_data(data)
     return total(model, data, model.read(params))

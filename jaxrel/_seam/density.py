@@ -194,6 +194,8 @@ class Density:
         # The likelihood stays positive as a spread goes to 0, so the prior must be integrable there.
         spreads = [self.chart.prior.entries.get(name) for name in self.chart.model.spreads]
         powers = [entry.kernel for entry in spreads if isinstance(entry, Entry) and entry.kernel]
+        if self.chart.prior.joint:
+            return code
         return worst(code, *(flag(kernel.shape <= 0, Status.IMPROPER_POSTERIOR) for kernel in powers))
 
     def inexact(self, x: Array) -> list[Scalar]:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.programs import SMALL
@@ -78,7 +79,8 @@ class Problem(Record):
     def has_moments(self, names: frozenset[str]) -> bool:
         """Whether the prior is proper and gives these parameters every moment, which a likelihood leaves them."""
         entries = [self.prior.entries.get(name) for name in names]
-        return self.prior.proper and all(isinstance(entry, Entry) and entry.has_moments for entry in entries)
+        is_plain = self.prior.proper and not self.prior.joint
+        return is_plain and all(isinstance(entry, Entry) and entry.has_moments for entry in entries)
 
     def is_valid(self) -> Array:
         """Whether the data, the fixed parameters and the prior's numbers are in range."""
@@ -119,6 +121,12 @@ class Problem(Record):
         params = Space(self.model, self.data, self.prior.plug_in).point(x)[0]
         fixed = self.model.fixed | {name: params[name] for name in self.prior.plug_in}
         return self._replace(model=self.model._replace(fixed=fixed), prior=self.prior._replace(plug_in=()))
+
+    def given(self, name: str, value: float) -> "Problem":
+        """The problem in which this parameter's prior is a point mass."""
+        entries = {other: entry for other, entry in self.prior.entries.items() if other != name}
+        prior = self.prior._replace(entries=entries, order=tuple(other for other in self.names if other != name))
+        return self._replace(model=self.model._replace(fixed=self.model.fixed | {name: np.array(value)}), prior=prior)
 
 
 def one_posterior(problem: Problem, *_: object) -> int:

@@ -138,13 +138,15 @@ class CentredSpace(Space):
         return params.with_value(name, bounds.low + self._span(name, bounds) * jnp.sin(u) ** 2), jnp.zeros(())
 
     def _coordinate(self, params: Params, name: str) -> Array:
+        """A start beyond an end is reflected in it, since a search that starts at the end itself sees no slope."""
         if name not in self.boundary_places:
             return super()._coordinate(params, name)
         if ray := self._ray(name):
-            distance = jnp.maximum((params[name] - ray[0]) / ray[1], 0.0)
+            distance = jnp.abs((params[name] - ray[0]) / ray[1])
             return jnp.arcsinh(distance if self.model.spreads.get(name) == 1 else jnp.sqrt(distance))
         bounds = self._range_before(name, params)
-        return jnp.arcsin(jnp.sqrt(jnp.clip((params[name] - bounds.low) / self._span(name, bounds), 0.0, 1.0)))
+        share = jnp.abs((params[name] - bounds.low) / self._span(name, bounds))
+        return jnp.arcsin(jnp.sqrt(jnp.where(share > 1, 1 / jnp.maximum(share, 1.0), share)))
 
     def unit(self, x: Array) -> Array:
         return (

@@ -165,7 +165,7 @@ class _StructuredDensity(Density):
         """The two factors' priors, if both are gamma kernels that read nothing."""
         entries = [self.chart.prior.entries.get(name) for name in self.chart.model.unidentified]
         kernels = [entry.kernel for entry in entries if isinstance(entry, Entry) and entry.kernel]
-        return kernels if len(kernels) == 2 else []
+        return kernels if len(kernels) == 2 and not self.chart.prior.joint else []
 
     def _ridge_line(self, log_product: Array, peak: Array) -> Line:
         terms, kernels = [term for term in self.chart.terms if term.reads & self.chart.pair], self._pair_kernels()

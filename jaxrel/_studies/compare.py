@@ -13,7 +13,6 @@ from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import Status, quietly
 from jaxrel._inference.bayes import summaries
 from jaxrel._inference.bayes.posterior import check_loss, choose_method, posterior
-from jaxrel._inference.classical.information import expected, inverse, planned
 from jaxrel._inference.display import frame
 from jaxrel._model.model import Model
 from jaxrel._model.params import ParamValues
@@ -24,6 +23,7 @@ from jaxrel._studies.study import Study
 from jaxrel.losses import Loss
 from jaxrel.methods import NUTS, Lindley, Method, Metropolis, Quadrature, TierneyKadane
 from jaxrel.plans import Plan
+from jaxrel.plans._information import expected, inverse, planned
 from jaxrel.priors._prior import PriorLike, prepare_prior
 from jaxrel.targets._base import TargetLike
 from jaxrel.targets._ready import scalars

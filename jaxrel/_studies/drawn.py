@@ -19,6 +19,7 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.hyperparameters import WithHyperparameters
 from jaxrel._model.params import Params, ParamValues, Range
 from jaxrel.priors._distributions import is_distribution
+from jaxrel.priors._on import On
 from jaxrel.priors._prior import Flat, PlugIn, Power, prepare_prior
 
 
@@ -31,6 +32,10 @@ class DrawnTruth(Record):
     @classmethod
     def of(cls, model: FullModel, truth: ParamValues) -> "DrawnTruth":
         """``truth`` is a prior, except that an entry may be a number."""
+        if any(isinstance(entry, On) for entry in truth.values()):
+            raise ValueError(
+                "a truth cannot be drawn from priors.On: give a function from the others to a distribution"
+            )
         known = {name: as_scalar(value, name) for name, value in truth.items() if not _is_random(value)}
         random = {name: value for name, value in truth.items() if name not in known}
         whole, prior = prepare_prior(model.reading(truth).fix(**known), random)
@@ -76,7 +81,7 @@ def is_drawn(truth: object) -> bool:
 
 
 def _is_random(entry: object) -> bool:
-    return callable(entry) or isinstance(entry, Power | Flat | PlugIn)
+    return callable(entry) or isinstance(entry, Power | Flat | PlugIn | On)
 
 
 def _shown(entry: object) -> str:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrel._core.checks import check_choice
+from jaxrel._core.record import internal
 from jaxrel._core.status import Status, usable, warn
 from jaxrel._inference.display import Displayed, Table, frame
 from jaxrel._studies import tables, wide
@@ -37,6 +38,22 @@ class Labels(NamedTuple):
             if count > 1:
                 hint = "; name functions with targets.custom" if kind == "target" else ""
                 raise ValueError(f"the {kind} {label} is given {count} times{hint}")
+
+    def rows(self) -> list[Row]:
+        """The labels of each row of a study's table."""
+        return [
+            {
+                "cell": cell,
+                "parameters": setting,
+                "plan": plan,
+                "n": n,
+                "estimator": name,
+                "loss": loss,
+                "target": target,
+            }
+            for cell, (setting, plan, n) in enumerate(self.cells)
+            for (name, loss), target in itertools.product(self.rules, self.targets)
+        ]
 
 
 class StudyResult(Displayed):
@@ -109,11 +126,9 @@ class StudyResult(Displayed):
         """Every replicate's estimate and status, and its interval if the study has a level. Needs ``keep=True``."""
         import pandas as pd
 
-        if self._kept is None:
-            raise ValueError("the estimates were not kept: run the study with keep=True")
         frames, names = [], {status.value: status.name for status in Status}
         for _, i, j, row in self._entries():
-            kept = self._kept[row["cell"]]
+            kept = self.kept[row["cell"]]
             status = pd.Series(kept["codes"][:, i, j]).map(names)
             row = row | {"replicate": status.index, "estimate": kept["values"][:, i, j], "status": status}
             if "intervals" in kept:
@@ -133,13 +148,17 @@ class StudyResult(Displayed):
         """The main measures as a LaTeX ``tabular``, with standard errors in brackets. A ``path`` saves it too."""
         return tables.save(tables.as_latex(self.displayed()), path)
 
+    @property
+    @internal
+    def kept(self) -> list[Tally]:
+        """For each cell, every replicate's results."""
+        if self._kept is None:
+            raise ValueError("the estimates were not kept: run the study with keep=True")
+        return self._kept
+
     def _entries(self) -> Iterator[tuple[Tally, int, int, Row]]:
-        for cell, ((setting, plan, n), sums) in enumerate(zip(self.labels.cells, self._sums, strict=True)):
-            for (i, (estimator, loss)), (j, target) in itertools.product(
-                enumerate(self.labels.rules), enumerate(self.labels.targets)
-            ):
-                place = {"cell": cell, "parameters": setting, "plan": plan, "n": n}
-                yield sums, i, j, place | {"estimator": estimator, "loss": loss, "target": target}
+        places = itertools.product(self._sums, range(len(self.labels.rules)), range(len(self.labels.targets)))
+        return ((*place, row) for place, row in zip(places, self.labels.rows(), strict=True))
 
     def rows(self) -> list[Row]:
         rows = []

@@ -13,7 +13,7 @@ from jax import Array
 from jaxrel._compile import hardware
 from jaxrel._core.checks import check_key, whole
 from jaxrel._core.keywords import takes_model
-from jaxrel._core.record import as_scalar, internal, show
+from jaxrel._core.record import as_scalar, internal, is_concrete, show
 from jaxrel._core.status import Status
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.model import Model
@@ -95,6 +95,12 @@ class Study:
             self._design = design(self._snapshot.load())
         return self._design
 
+    @property
+    @internal
+    def arguments(self) -> Arguments:
+        """As they were when the study was made."""
+        return self._snapshot.load()
+
     @internal
     def with_common_numbers(self) -> Self:
         """The study with the same random numbers in every cell, for a run on this machine."""
@@ -131,6 +137,11 @@ class Study:
         client : a ``dask.distributed.Client`` whose workers run the chunks.
         """
         key = check_key(key, "a study")
+        if not is_concrete(self.design.cells, key):
+            raise ValueError(
+                "Study.run cannot be differentiated, jitted or mapped. sensitivity.measures(study, key) gives its bias,"
+                " MSE, risk, coverage and width as arrays that can"
+            )
         if precision is not None and not 0 < as_scalar(precision, "precision") < 1:
             raise ValueError(f"precision is a relative error between 0 and 1, such as 0.01, got {show(precision)}")
         if devices is not None and (client is not None or not devices):

@@ -15,6 +15,7 @@ from jaxrel.models._discrete import Discrete
 from jaxrel.models._frailty import Frailty
 from jaxrel.models._groups import Groups
 from jaxrel.models._mixture import Mixture
+from jaxrel.models._narrowed import Narrowed
 from jaxrel.models._partial import PartiallyAccelerated
 from jaxrel.models._random_effect import RandomEffect
 from jaxrel.models._regression import Regression
@@ -35,6 +36,7 @@ __all__ = [
     "Hints",
     "Mixture",
     "Model",
+    "Narrowed",
     "PartiallyAccelerated",
     "RandomEffect",
     "Regression",

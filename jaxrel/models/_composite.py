@@ -15,7 +15,7 @@ from jaxrel._data.life_data import LifeData
 from jaxrel._model.around import Around
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel, check_life_model
-from jaxrel._model.model import Hints
+from jaxrel._model.model import Hints, Model
 from jaxrel._model.params import Names, Params, ParamValues
 
 
@@ -59,8 +59,14 @@ def at_ends(model: FullModel, code: int, params: ParamValues) -> str:
     return ", ".join(ends) if code == Status.ON_BOUNDARY else ""
 
 
+def check_can_be_wrapped(model: Model) -> None:
+    if not isinstance(model, LifeModel):
+        raise ValueError(f"{model!r} must be the outermost model: narrow the whole one instead")
+
+
 def check_part(model: LifeModel, whole: "Composite") -> None:
     check_life_model(model, "a model that is made from others", with_lots=True)
+    check_can_be_wrapped(model)
     if whole.is_outermost and isinstance(model, Composite) and model.is_outermost:
         names = type(whole).__name__, type(model).__name__
         raise ValueError("{} and {} cannot be combined, since each must be the outermost model".format(*names))

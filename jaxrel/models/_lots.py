@@ -29,7 +29,7 @@ from jaxrel._data.conditions import (
     shape_of,
     take,
 )
-from jaxrel._data.life_data import LifeData, every_condition, subset
+from jaxrel._data.life_data import LifeData, subset
 from jaxrel._data.lots import lot_column, lot_places, padded_count, same_kind, tested_lots
 from jaxrel._data.repairs import SYSTEM
 from jaxrel._data.reshaping import compact
@@ -140,7 +140,7 @@ class InLots(WrapsProcesses, Wrapper):
         return LotLikelihood(self, data)
 
     def log_likelihood(self, data: LifeData, params: ParamValues) -> Array:
-        model = self.traced().resolved_for_data(every_condition(self.read_data(data)))
+        model = self.traced().for_data(data)
         values = model.checked(params)
         if any(map(np.ndim, values.values())) or not is_concrete(data):
             raise ValueError(f"{self.name} has a term for each {self.by}, which needs known data and scalar parameters")

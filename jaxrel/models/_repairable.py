@@ -31,7 +31,7 @@ from jaxrel._model.params import PROBABILITY, REAL, Names, Params, ParamValues, 
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import log1mexp, log_sum_exp, nan_unless
 from jaxrel._numerics.stirling import exp_remainder, log1p_ratio
-from jaxrel.models._composite import over_starts, part_in_words
+from jaxrel.models._composite import check_can_be_wrapped, over_starts, part_in_words
 from jaxrel.models._lots import InLots
 from jaxrel.models._process import Process
 
@@ -95,6 +95,7 @@ class Repairable(Process):
         check_choice(repair, "repair", REPAIRS)
         model: Any = _LOG_LINEAR if isinstance(family, str) and family == "log_linear" else family
         check_life_model(model, "Repairable", with_lots=True)
+        check_can_be_wrapped(model)
         if model.is_discrete or model.components or model.data_bound or (Q in model.ranges and repair in REPAIRS[2:]):
             raise ValueError(
                 f"Repairable cannot take {model.name}: it needs one continuous life, with no parameter that bounds its"

@@ -7,12 +7,12 @@ from jax import Array
 from jaxrel._compile.programs import program
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import Status, flag
-from jaxrel._inference.classical.information import at_truth, expected, inverse, planned
 from jaxrel._inference.reporting import report
 from jaxrel._model.model import Model
 from jaxrel._model.params import ParamValues
 from jaxrel._numerics.linalg import quadratic_form
 from jaxrel.plans import Plan
+from jaxrel.plans._information import at_truth, expected, inverse, planned
 from jaxrel.targets._base import Quantity, TargetLike, each
 from jaxrel.targets._ready import quantity
 

@@ -16,7 +16,6 @@ from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_scalar, quoted, show
 from jaxrel._core.status import warn
 from jaxrel._data.conditions import read_conditions
-from jaxrel._inference.classical.information import at_truth, has_formula, of_one_unit, planned
 from jaxrel._inference.classical.optimum import find_optimum
 from jaxrel._model.model import Model
 from jaxrel._model.params import ParamValues
@@ -25,6 +24,7 @@ from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed
 from jaxrel.planning._information import delta_variance
 from jaxrel.plans import Arms, Complete, Plan, TypeI
+from jaxrel.plans._information import at_truth, has_formula, of_one_unit, planned
 from jaxrel.targets._base import Quantity, TargetLike
 from jaxrel.targets._ready import quantity
 

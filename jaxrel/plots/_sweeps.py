@@ -1,6 +1,4 @@
-"""Results over many plans or many priors."""
-
-from typing import Any
+"""Results over many plans."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -58,34 +56,4 @@ def study(result: StudyResult, measure: str = "mse", target: object = None, ax: 
         ax.axhline(0.0 if measure == "bias" else result.labels.level or 0.0, color="0.3", lw=0.8)
     ax.set(xlabel="units on test" if by_size else "", ylabel=f"{measure.replace('mse', 'MSE')} of {text(label)}")
     ax.legend()
-    return ax
-
-
-def sensitivity(grid: Any, ax: Axes | None = None) -> Axes:
-    """The result of `jaxrel.sensitivity.grid`: a curve for one hyperparameter, or a map for two.
-
-    Parameters
-    ----------
-    grid : that result.
-    ax : the matplotlib axes to draw on. By default new ones.
-
-    Examples
-    --------
-    >>> import numpyro.distributions as dist
-    >>> import jaxrel as rel
-    >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
-    >>> table = rel.sensitivity.grid(rel.families.exponential, data, prior, "rate", {"rate.rate": [1.0, 4.0]})
-    >>> ax = sensitivity(table)
-    """
-    names = [name for name in grid.columns if name not in ("estimate", "status", "target")]
-    if len(names) not in (1, 2):
-        raise ValueError(f"a plot needs a grid over one or two hyperparameters, not {len(names)}")
-    ax, label = axes(ax), f"estimate of {text(grid.target.iloc[0])}"
-    if len(names) == 1:
-        ax.plot(*grid.sort_values(names[0])[[names[0], "estimate"]].to_numpy().T)
-    else:
-        table = grid.pivot(index=names[1], columns=names[0], values="estimate")
-        ax.grid(False)
-        ax.figure.colorbar(ax.contourf(table.columns, table.index, table.to_numpy(), levels=12), ax=ax, label=label)
-    ax.set(xlabel=text(names[0]), ylabel=label if len(names) == 1 else text(names[1]))
     return ax

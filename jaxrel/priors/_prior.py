@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._core.arrays import Scalar
-from jaxrel._core.record import Record, as_scalar, is_concrete, quoted, static
+from jaxrel._core.record import Record, as_scalar, internal, is_concrete, quoted, static
 from jaxrel._core.status import warn
 from jaxrel._model.formula import Formula
 from jaxrel._model.full import FullModel
@@ -20,14 +20,26 @@ from jaxrel._model.model import check_names
 from jaxrel._model.params import POSITIVE, REAL, Names, Params, ParamValues, Range
 from jaxrel.priors._distributions import is_distribution, read_distribution
 from jaxrel.priors._laws import Entry, GammaKernel, Level, Piece
+from jaxrel.priors._on import On, Placed
 
-PriorLike = Mapping[str, Any] | Callable[[Mapping[str, Array]], Any]
 _MOST_PARTS = 256
 _LOG_CONCAVE = {
     *("Beta", "Chi2", "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "InverseGamma"),
     *("LogNormal", "LogUniform", "Normal", "Uniform", "Weibull"),
 }
 """In the parameter itself or in its logarithm."""
+
+
+class WholePrior(Record):
+    """A prior that is given for all the parameters together."""
+
+    @internal
+    def prepared(self, model: FullModel) -> tuple[FullModel, "Prior"]:
+        """As `prepare_prior` gives it."""
+        raise NotImplementedError
+
+
+PriorLike = Mapping[str, Any] | Callable[[Mapping[str, Array]], Any] | WholePrior
 
 
 class Power(Record):
@@ -102,10 +114,13 @@ class Prior(Record):
 
     entries: dict[str, Entry | Conditional]
     joint: Formula | None
+    """A log density that is added to those of the entries."""
     order: Names = static()
     """The parameters with a prior, each after those that its prior reads."""
     plug_in: Names = static()
     proper: bool = static()
+    is_normalised: bool = static(default=True)
+    """False if it is proper, but its integral must be computed."""
 
     def entry(self, name: str, params: ParamValues) -> Entry | None:
         entry = self.entries.get(name)
@@ -119,13 +134,11 @@ class Prior(Record):
     def reads(self, name: str) -> frozenset[str]:
         """The other parameters that this one's prior depends on."""
         entry = self.entries.get(name)
-        formula = self.joint or (entry.formula if isinstance(entry, Conditional) else None)
-        return formula.reads - {name} if formula else frozenset()
+        formulas = self.joint, entry.formula if isinstance(entry, Conditional) else None
+        return frozenset().union(*(formula.reads for formula in formulas if formula)) - {name}
 
     def terms(self, *, anywhere: bool = False) -> list[Term]:
         """Unless told that parameters may lie ``anywhere``, the terms trust them to lie in their priors' ranges."""
-        if self.joint:
-            return [Term(None, self.joint.reads, self.joint)]
 
         def term(name: str) -> Term:
             def log_density(params: Params) -> Array:
@@ -133,9 +146,23 @@ class Prior(Record):
                 assert entry
                 return entry.log_density(params, name, anywhere=anywhere)
 
-            return Term(name, self.reads(name) | {name}, log_density)
+            entry = self.entries[name]
+            reads = entry.formula.reads if isinstance(entry, Conditional) else frozenset()
+            return Term(name, reads | {name}, log_density)
 
-        return list(map(term, self.order))
+        terms = [term(name) for name in self.order if name in self.entries]
+        return [*terms, Term(None, self.joint.reads, self.joint)] if self.joint else terms
+
+    def times(self, log_density: Callable[[Params], Array], model: FullModel) -> "Prior":
+        """The prior times a function of all the parameters, which is given in logarithms."""
+
+        def both(params: Params) -> Array:
+            return jnp.asarray(log_density(params), float) + (self.joint(params) if self.joint else 0.0)
+
+        joint = Formula.of(both, model.readable, "the prior")
+        if joint.traced.shapes != ((),):
+            raise ValueError("a prior function must return one number, the log density")
+        return self._replace(joint=joint)
 
     def log_density(self, params: Params, *, anywhere: bool = False) -> Array:
         return sum((term.log_density(params) for term in self.terms(anywhere=anywhere)), jnp.zeros(()))
@@ -171,6 +198,8 @@ class Prior(Record):
 def prepare_prior(model: FullModel, prior: PriorLike) -> tuple[FullModel, Prior]:
     """Check a prior. The model comes back with any hyperparameters, and identified if the prior is on a product."""
     model = model.without_hyperparameters
+    if isinstance(prior, WholePrior):
+        return prior.prepared(model)
     if not isinstance(prior, Mapping):
         return _prepare_joint(model, prior)
     model = model.reading(prior)
@@ -183,10 +212,17 @@ def prepare_prior(model: FullModel, prior: PriorLike) -> tuple[FullModel, Prior]
     if len(plug_in) == len(model.free):
         raise ValueError("every parameter is plugged in, which is maximum likelihood: use jaxrel.mle")
 
-    entries = {name: _prepare_entry(model, name, prior[name]) for name in model.free if name not in plug_in}
+    placed = {name: Placed.of(prior[name], model, name) for name in model.free if isinstance(prior[name], On)}
+    entries = {
+        name: _in_place_of(placed[name]) if name in placed else _prepare_entry(model, name, prior[name])
+        for name in model.free
+        if name not in plug_in
+    }
     needs = {
         n: sorted(e.formula.reads & entries.keys()) if isinstance(e, Conditional) else [] for n, e in entries.items()
     }
+    for name, own in placed.items():
+        needs[name] = sorted({*needs[name], *(own.quantity.reads & entries.keys() - {name})})
     try:
         order = tuple(graphlib.TopologicalSorter(needs).static_order())
     except graphlib.CycleError as error:
@@ -196,7 +232,21 @@ def prepare_prior(model: FullModel, prior: PriorLike) -> tuple[FullModel, Prior]
     checked = Prior(entries, None, order, plug_in, proper)
     if (parts := math.prod(checked.piece_counts.values())) > _MOST_PARTS:
         raise ValueError(f"the prior is a mixture of {parts:,} parts, and the limit is {_MOST_PARTS}")
+    for own in placed.values():
+        checked = checked.times(own.log_density, model)
     return model, checked
+
+
+def _in_place_of(placed: Placed) -> Entry | Conditional:
+    """A level entry, which keeps the parameter to where the target's distribution lies."""
+    model = placed.quantity.model
+
+    def level(bounds: Range) -> Entry:
+        return Entry([Piece.on(bounds, Level())], placed.entry.valid, placed.entry.proper, bounds.is_positive)
+
+    if not placed.limits_the_parameter:
+        return level(model.ranges[placed.name])
+    return Conditional(Formula.of(lambda params: level(placed.range(params)), model.parameters, "a target's prior"))
 
 
 def _with_hyperparameters(model: FullModel, prior: Mapping[str, object]) -> FullModel:
@@ -231,9 +281,8 @@ def _hyperparameter_range(model: FullModel, name: str, given: object) -> Range:
 def _prepare_joint(model: FullModel, prior: object) -> tuple[FullModel, Prior]:
     if not callable(prior) or is_distribution(prior):
         raise ValueError(f"a prior is a dict such as {{{model.free[0]!r}: dist.Gamma(2.0, 1.0)}}, or a function")
-    joint = Formula.of(lambda params: jnp.asarray(prior(params), float), model.readable, "the prior")
-    if joint.traced.shapes != ((),):
-        raise ValueError("a prior function must return one number, the log density")
+    joint = Prior({}, None, (), (), False).times(prior, model).joint
+    assert joint
     product = model.product
     if model.unidentified and product and product[0] in joint.reads and not joint.reads & set(product[1:]):
         model = model.identified()

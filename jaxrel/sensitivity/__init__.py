@@ -6,21 +6,38 @@ named after the prior: in ``{"k": dist.Gamma(9.0, 3.0)}`` they are ``"k.concentr
 and their values as ``hyper``.
 """
 
+from jaxrel.sensitivity._cases import cases
+from jaxrel.sensitivity._contamination import Contamination, contamination
+from jaxrel.sensitivity._derivatives import Derivatives, derivatives
+from jaxrel.sensitivity._evidence import compare
 from jaxrel.sensitivity._fitting import FittedPrior, Statement, elicit, empirical_bayes
+from jaxrel.sensitivity._influence import influence
 from jaxrel.sensitivity._local import grid, table
+from jaxrel.sensitivity._measures import measures, study_table
 from jaxrel.sensitivity._power import power_scaling
 from jaxrel.sensitivity._risk import risk
 from jaxrel.sensitivity._robust import Extremes, extremes
+from jaxrel.sensitivity._study_grid import study_grid
 
 __all__ = [
+    "Contamination",
+    "Derivatives",
     "Extremes",
     "FittedPrior",
     "Statement",
+    "cases",
+    "compare",
+    "contamination",
+    "derivatives",
     "elicit",
     "empirical_bayes",
     "extremes",
     "grid",
+    "influence",
+    "measures",
     "power_scaling",
     "risk",
+    "study_grid",
+    "study_table",
     "table",
 ]

@@ -33,12 +33,20 @@ class Solution(Record):
         """Random draws of the `free_values`, and a status."""
         raise NotImplementedError
 
+    def weighted_points(self, problem: Problem) -> tuple[Array, Array]:
+        """The free parameters, with shape (points, parameters), and the logarithms of weights that add up to 1."""
+        raise NotImplementedError
+
     def log_evidence(self, problem: Problem) -> Checked:
         raise NotImplementedError
 
 
 def free_values(problem: Problem, params: Params) -> ByName:
     return {name: params[name] for name in problem.model.free}
+
+
+def free_vector(problem: Problem, params: Params) -> Array:
+    return jnp.stack([params[name] for name in problem.model.free])
 
 
 def draws_of_parts(problem: Problem, points: list[Array], parts: Array) -> ByName:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -20,10 +21,11 @@ from jaxrel._data import protocol
 from jaxrel._data.columns import Numbers
 from jaxrel._data.reshaping import compact
 from jaxrel._inference import below_zero
-from jaxrel._inference.bayes import export, summaries
+from jaxrel._inference.bayes import export, left_out, summaries
 from jaxrel._inference.bayes.forecast import Predictive
 from jaxrel._inference.bayes.importance.method import Importance
 from jaxrel._inference.bayes.importance.points import WeightDiagnostics, WeightedPoints
+from jaxrel._inference.bayes.left_out import Dic, Elpd
 from jaxrel._inference.bayes.mcmc.draws import Diagnostics, Draws
 from jaxrel._inference.bayes.mcmc.method import NUTS
 from jaxrel._inference.bayes.method import Method, Solution
@@ -39,7 +41,7 @@ from jaxrel._inference.simulated_forecast import by_draws
 from jaxrel._model.draws import DRAWS
 from jaxrel._model.model import Model
 from jaxrel._model.params import Names
-from jaxrel._model.ready import ready_to_fit
+from jaxrel._model.ready import ready_to_fit, without_data
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.problem import Problem, one_posterior
 from jaxrel.future._events import Event
@@ -54,6 +56,23 @@ if TYPE_CHECKING:
 
 MOST_RUNNING = 131_072
 INTERVALS = ("equal-tailed", "hpd")
+
+
+NOISY_DERIVATIVE = (
+    "a derivative of a sampler's result has a Monte Carlo error, which for a quantile or at second order may be as"
+    " large as the derivative. sensitivity.derivatives gives that error, and quadrature has none."
+)
+
+
+@jax.custom_jvp
+def _with_caution(value: Array) -> Array:
+    return value
+
+
+@_with_caution.defjvp
+def _warn_of_noise(values: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    warn(NOISY_DERIVATIVE)
+    return values[0], tangents[0]
 
 
 class Posterior(Displayed, Record):
@@ -197,7 +216,37 @@ class Posterior(Displayed, Record):
             warn(
                 "a conditional prior reaches beyond its parameter's range, and the marginal likelihood omits that part"
             )
+        if self.problem.prior.is_normalised or not self.problem.prior.proper:
+            return self.log_evidence()
+        return self.log_evidence() - self.of_other_data(without_data(self.family)).log_evidence()
+
+    @internal
+    def log_evidence(self) -> Array:
+        """The same without any warning of an improper prior, and without the constant of one that is not normalised."""
         return self._run(_evidence, "the marginal likelihood").value
+
+    @internal
+    def of_other_data(self, data: Data) -> "Posterior":
+        """The same model, prior and method. A sampler gets a fixed key."""
+        problem = self.problem._replace(data=data)
+        method = self.method.adapted(problem)
+        return solve(problem, method, jax.random.key(0) if method.random else None)
+
+    def loo(self) -> Elpd:
+        """Leave-one-out cross-validation: the log density of each unit, given all the others.
+
+        One unit is left out, not one row. With lots it is a lot, and for repairs or wear a system or a unit. Under
+        quadrature the result is exact, and needs no sampler.
+        """
+        return left_out.loo(self)
+
+    def waic(self) -> Elpd:
+        """Watanabe's (2010) approximation to `loo`. WAIC on the scale of a deviance is -2 times its ``elpd``."""
+        return left_out.waic(self)
+
+    def dic(self) -> Dic:
+        """The deviance information criterion (Spiegelhalter et al., 2002), at the parameters' posterior means."""
+        return left_out.dic(self)
 
     @property
     def diagnostics(self) -> Diagnostics | WeightDiagnostics:
@@ -226,16 +275,20 @@ class Posterior(Displayed, Record):
         return {name: values[name] for name in self.family.free}
 
     def to_arviz(self, log_likelihood: bool = True) -> Any:
-        """A sampler's draws as ArviZ's ``InferenceData``, or its ``DataTree`` from version 1.
+        """Draws as ArviZ's ``InferenceData``, or its ``DataTree`` from version 1, with their log prior.
 
-        With ``log_likelihood`` it holds each row's term at each draw, which ``arviz.loo`` needs, unless the model's
-        likelihood is only a sum. A row with a count is left out with all its units.
+        A sampler gives its own, with their divergences and energy. Quadrature and importance sampling give 4,000 from
+        `sample`, with a fixed key. With ``log_likelihood`` it holds each row's term at each draw, which ``arviz.loo``
+        needs, unless the model's likelihood is only a sum. ArviZ leaves out a row with all its units, unlike `loo`.
         """
-        solution = self._draws("ArviZ export")
-        if np.ndim(solution.code):
+        need_quantiles(self.method, "the draws that ArviZ needs")
+        if np.ndim(self.solution.code):
             raise ValueError("this is a batch of posteriors: export one at a time")
-        values = {name: self._sampled(name) for name in self._drawn}
-        return export.to_arviz(self.problem, solution, values, log_likelihood and usable(self.status))
+        if isinstance(self.solution, Draws):
+            values = {name: self._sampled(name) for name in self._drawn}
+        else:
+            values = {name: x.reshape(4, -1) for name, x in self.sample(jax.random.key(0), DRAWS).items()}
+        return export.to_arviz(self.problem, self.solution, values, log_likelihood and usable(self.status))
 
     @property
     def _drawn(self) -> Names:
@@ -280,10 +333,17 @@ class Posterior(Displayed, Record):
         _, result = until_accurate(
             lambda post: over_batch(function, self._rank, post, *arguments),
             self,
-            lambda post, found: Posterior._finer(post) if post.method.refined() and _rough(*found) else None,
+            lambda post, found: post.refined() if _rough(*found) else None,
         )
         report(result[1], subject)
+        if self.method.random and not is_concrete(result[0]):
+            return jax.tree.map(lambda x: _with_caution(x) if jnp.issubdtype(x.dtype, jnp.floating) else x, result)
         return result
+
+    @internal
+    def refined(self) -> "Posterior | None":
+        """The same posterior with more nodes, if it can have them."""
+        return self._finer() if self.method.refined() else None
 
     def _finer(self) -> "Posterior":
         """The same posterior with more nodes, which is kept for the next question that needs them."""

@@ -34,6 +34,9 @@ _program = program_with(small=TABLE)
 def estimate(problem: Problem, solution: Solution, quantity: Quantity, loss: Loss) -> Checked:
     if loss.estimate_kind == "median":
         return quantile(problem, solution, quantity, 0.5)
+    if forms := loss.limiting():
+        near, elsewhere = (_by_expectation(problem, solution, quantity, form) for form in forms[1:])
+        return Checked(*(jnp.where(forms.is_near, *pair) for pair in zip(near, elsewhere, strict=True)))
     return _by_expectation(problem, solution, quantity, loss)
 
 

@@ -37,6 +37,8 @@ def _can_have_tables(estimator: Bayesian, setting: Setting) -> bool:
     prior, model = estimator.prior, estimator.family
     if len(prior.parts()) > 1 or prior.plug_in or any(isinstance(target, Event) for target in estimator.targets):
         return False
+    if any(loss.limiting() for loss in estimator.losses):
+        return False
     return eps() < 1e-10 and has_kernels(model, setting.example.whole_data) and not model.unidentified
 
 

@@ -1,5 +1,6 @@
 """A posterior held as weighted points."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from jaxrel._core.status import Status, flag, no_flag, worst
 from jaxrel._inference.bayes.importance.marginal import WeightedMarginal, stated_error
 from jaxrel._inference.bayes.importance.pareto import tail
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.method import Solution, draws_of_parts
+from jaxrel._inference.bayes.method import Solution, draws_of_parts, free_vector
 from jaxrel._inference.bayes.quadrature import sums
 from jaxrel._inference.bayes.tails import Tails
 from jaxrel._inference.estimate import Checked
@@ -113,6 +114,10 @@ class WeightedPoints(Solution):
         chosen = jax.random.choice(key, self.log_weight.size, (count,), p=self.weight.ravel())
         copy, part, point = jnp.unravel_index(chosen, (copies, len(self.x), points))
         return draws_of_parts(problem, [x[copy, point] for x in self.x], part), no_flag()
+
+    def weighted_points(self, problem: Problem) -> tuple[Array, Array]:
+        points = self.tabulate(problem, functools.partial(free_vector, problem))
+        return points.reshape(-1, points.shape[-1]), self.log_weight.ravel()
 
     def log_evidence(self, problem: Problem) -> Checked:
         error = stated_error(jnp.sum(self.weight, axis=1))

@@ -20,7 +20,7 @@ from jaxrel._core.status import Status, flag, no_flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.mcmc.diagnostics import binned, convergence, standard_error, tail_index
 from jaxrel._inference.bayes.mcmc.marginal import SampleMarginal
-from jaxrel._inference.bayes.method import Solution, free_values
+from jaxrel._inference.bayes.method import Solution, free_values, free_vector
 from jaxrel._inference.bayes.peak import find_peak
 from jaxrel._inference.bayes.tails import Tails
 from jaxrel._inference.estimate import Checked
@@ -38,6 +38,8 @@ class Chain(NamedTuple):
     diverging: Array
     too_deep: Flag = False
     """Whether NUTS cut each path short."""
+    energy: Array | None = None
+    """The Hamiltonian at the end of each path."""
 
 
 class Diagnostics(Record):
@@ -147,6 +149,7 @@ class Draws(Solution):
     diagnostics: Diagnostics
     tails: Tails
     key: Any
+    energy: Array | None = None
 
     @classmethod
     def of(cls, problem: Problem, chains: Chain, tails: Tails, code: Array, key: Array) -> "Draws":
@@ -159,7 +162,7 @@ class Draws(Solution):
         )
         diagnostics, caution = diagnose(values, chains.acceptance, chains.diverging, chains.too_deep)
         code = worst(code, flag(_missed_a_part(problem.without_gradients(), chains.x), Status.SPLIT_PRIOR), caution)
-        return cls(code, chains.x, chains.diverging, diagnostics, tails, key)
+        return cls(code, chains.x, chains.diverging, diagnostics, tails, key, chains.energy)
 
     def points(self, problem: Problem, function: Callable[[Params], object]) -> tuple[Callable[[Any], Any], Any]:
         """``function`` as one of a single draw, and the draws."""
@@ -176,6 +179,12 @@ class Draws(Solution):
         chosen = jnp.resize(jax.random.permutation(key, self.diverging.size), (count,))
         flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[chosen], draws)
         return jax.vmap(of_draw)(flat), no_flag()
+
+    def weighted_points(self, problem: Problem) -> tuple[Array, Array]:
+        points = self.tabulate(problem, functools.partial(free_vector, problem))
+        if points.ndim > 3:
+            raise ValueError("this needs one value of each parameter in each draw: use to_arviz")
+        return points.reshape(-1, points.shape[-1]), jnp.log(self.weights(problem)).ravel()
 
     def weights(self, problem: Problem) -> Array:
         weights = jnp.exp(_reweighting(problem, self.x))

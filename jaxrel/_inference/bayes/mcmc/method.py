@@ -237,7 +237,8 @@ class NUTS(Sampler):
 
         def step(state: Any, _: None) -> tuple[Any, Any]:
             state = kernel.sample(state, (), {})
-            return state, (state.z, state.accept_prob, state.diverging, state.num_steps >= 2**self.max_tree_depth - 1)
+            too_deep = state.num_steps >= 2**self.max_tree_depth - 1
+            return state, (state.z, state.accept_prob, state.diverging, too_deep, state.energy)
 
         _, history = lax.scan(step, kernel.init(key, self.warmup, start, (), {}), length=self.warmup + self.draws)
         return _after_warmup(history, self.warmup, target, complete, key)
@@ -289,7 +290,8 @@ class HMC(Sampler):
             # Given a length as well as a number of steps, the kernel divides the one by the other.
             step = share * jnp.minimum(state.adapt_state.step_size, _LONGEST_STEP)
             state = kernel.sample(state._replace(trajectory_length=self.steps * step), (), {})
-            return state._replace(trajectory_length=None), (state.z, state.accept_prob, state.diverging)
+            record = state.z, state.accept_prob, state.diverging, False, state.energy
+            return state._replace(trajectory_length=None), record
 
         moves, lengths = jax.random.split(key)
         shares = jax.random.uniform(lengths, (self.warmup + self.draws,), minval=_SHORTEST_SHARE)

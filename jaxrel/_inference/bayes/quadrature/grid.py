@@ -14,7 +14,7 @@ from jaxrel._core.arrays import Pair
 from jaxrel._core.record import static
 from jaxrel._core.status import Status, flag, no_flag, usable, worst
 from jaxrel._inference.bayes.integrand import Integrand
-from jaxrel._inference.bayes.method import Solution, draws_of_parts
+from jaxrel._inference.bayes.method import Solution, draws_of_parts, free_vector
 from jaxrel._inference.bayes.quadrature import sampling, sums
 from jaxrel._inference.bayes.quadrature.cuts import Lines
 from jaxrel._inference.bayes.quadrature.lattice import spread, tabulate
@@ -125,6 +125,12 @@ class Grid(Solution):
     def sample(self, problem: Problem, key: Array, count: int) -> tuple[dict[str, Array], Array]:
         x, code = self.random_points(problem, key, count)
         return draws_of_parts(problem, [x], jnp.zeros(count)), code
+
+    def weighted_points(self, problem: Problem) -> tuple[Array, Array]:
+        axes = range(len(self.weighed.lattice.inner))
+        points = tabulate(problem.chart(), self.weighed.lattice, axes, functools.partial(free_vector, problem))
+        log_weights = jnp.broadcast_to(self.weighed.on(axes).joint[1], points.shape[:-1])
+        return points.reshape(-1, points.shape[-1]), log_weights.ravel()
 
     def random_points(self, problem: Problem, key: Array, count: int) -> Pair:
         chart = problem.chart()

@@ -78,6 +78,11 @@ class GridMixture(Solution):
         parts = jax.random.choice(second, len(pairs), (count,), p=self.shares)
         return draws_of_parts(problem, list(points), parts), worst(*flag(self.shares > 2e-9, jnp.stack(codes)))
 
+    def weighted_points(self, problem: Problem) -> tuple[Array, Array]:
+        pairs = zip(problem.unweighted_parts(), self.grids, strict=True)
+        points, logs = zip(*(grid.weighted_points(part) for part, grid in pairs), strict=True)
+        return jnp.vstack(points), finite_or(jnp.stack(logs) + jnp.log(self.shares)[:, None], -jnp.inf).ravel()
+
     def marginal(self, problem: Problem, quantity: Quantity) -> LatticeMarginal:
         return _marginal(self, problem, quantity)
 

@@ -1,6 +1,7 @@
 """The expected information of a test plan."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +22,9 @@ from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import eps, nan_unless
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._plan import traced_plan
+
+Place = Callable[[FullModel, Array], Params]
+"""From a vector to the parameters. The information is about that vector."""
 
 
 def at_truth(model: FullModel, vector: Array) -> Params:
@@ -54,16 +58,32 @@ def expected(model: FullModel, truth: Array, plan: FullPlan, key: Array | None, 
     return _by_simulation(model, truth, plan, simulation_keys(key, user, replicates, "replicates"))
 
 
-def of_one_unit(model: FullModel, truth: Array, plan: Any, conditions: Conditions) -> Array:
+def _unbounded(model: FullModel, coordinates: Array) -> Params:
+    params = Params(model.fixed)
+    for name, u in zip(model.free, coordinates, strict=True):
+        params = model.ranges[name].place(params, name, u)[0]
+    return model.derive(params)
+
+
+def in_coordinates(model: FullModel, plan: FullPlan, replicates: int) -> Callable[[Array], Array]:
+    """The information about the parameters' unbounded coordinates, as a function of those."""
+    if has_formula(model) and all(part.stops is not None for part, _ in plan.parts):
+        return lambda u: sum(part.n * of_one_unit(model, u, part, own, _unbounded) for part, own in plan.parts)
+    start = _unbounded(model, jnp.zeros(len(model.free)))
+    model = model.traced_for(jax.eval_shape(lambda: plan.simulate(jax.random.key(0), model, start)))
+    return lambda u: _simulated(model, u, plan, jax.random.split(jax.random.key(0), replicates), _unbounded)
+
+
+def of_one_unit(model: FullModel, truth: Array, plan: Any, conditions: Conditions, at: Place = at_truth) -> Array:
     """The mean of s s' over timed failures, where s is the gradient of log h."""
-    life, params = model.under(only(conditions, model.needs)), at_truth(model, truth)
+    life, params = model.under(only(conditions, model.needs)), at(model, truth)
     times, fractions = plan.stops
     breaks = [jnp.exp(life.curve("log_cumulative_hazard", t, params)) for t in (*times, *life.changes)]
     most = -0.75 * math.log(eps())
     hazards, weights = hazard_nodes([*breaks, *(-jnp.log1p(-share) for share in fractions)], most)
     hazards = jnp.maximum(hazards.ravel(), eps() ** 0.7)
     t = life.time_at(hazards, params)
-    scores = jax.jacfwd(lambda vector: life.curve("log_hazard", t, at_truth(model, vector)))(truth)
+    scores = jax.jacfwd(lambda vector: life.curve("log_hazard", t, at(model, vector)))(truth)
     seen = weights.ravel() * plan.chance_seen(t, hazards)
     rough = jax.vmap(lambda score: trapezoid.is_rough((seen * score**2).reshape(weights.shape)), 1)(scores)
     return nan_unless(~rough.any(), jnp.einsum("n,ni,nj->ij", seen, scores, scores, precision="highest"))
@@ -74,12 +94,12 @@ def _by_formula(model: FullModel, truth: Array, plan: FullPlan) -> Array:
     return sum(part.n * of_one_unit(model, truth, part, conditions) for part, conditions in plan.parts)  # type: ignore[return-value]
 
 
-def _simulated(model: FullModel, truth: Array, plan: FullPlan, keys: Array) -> Array:
+def _simulated(model: FullModel, truth: Array, plan: FullPlan, keys: Array, at: Place = at_truth) -> Array:
     """The mean of the observed information at the truth."""
 
     def observed(key: Array) -> Array:
-        likelihood = model.likelihood(plan.simulate(key, model, at_truth(model, truth)))
-        return -jax.hessian(lambda vector: likelihood(at_truth(model, vector)))(truth)
+        likelihood = model.likelihood(plan.simulate(key, model, at(model, truth)))
+        return -jax.hessian(lambda vector: likelihood(at(model, vector)))(truth)
 
     return jnp.mean(map_in_blocks(observed, (keys,)), axis=0)
 
