@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from jaxrel import future, methods, models, planning, plots, sensitivity, terms
     from jaxrel._inference.bayes.e_bayes import e_bayes
     from jaxrel._inference.bayes.given import from_draws
+    from jaxrel._inference.bayes.left_out import Dic, Elpd
     from jaxrel._inference.bayes.posterior import Posterior, posterior
     from jaxrel._inference.checking.distances import Distances, distances
     from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
@@ -57,8 +58,10 @@ if TYPE_CHECKING:
 __all__ = [
     "Bayes",
     "Calibration",
+    "Dic",
     "Distances",
     "EBayes",
+    "Elpd",
     "Estimate",
     "Estimator",
     "Fit",
@@ -139,6 +142,7 @@ _LATER = {
     "_inference.nonparametric.kaplan_meier": ["kaplan_meier"],
     "_inference.checking.nested": ["LikelihoodRatio", "likelihood_ratio_test"],
     "_inference.checking.residuals": ["residuals"],
+    "_inference.bayes.left_out": ["Dic", "Elpd"],
     "_inference.bayes.posterior": ["Posterior", "posterior"],
     "_inference.classical.zero_failure": ["zero_failure_bound"],
     "_io.read": ["read"],

@@ -158,7 +158,7 @@ def _one(value: Any, kind: type) -> Any:
     return value
 
 
-def entry(text: object) -> object:
+def entry(text: str) -> object:
     """One parameter's prior. Also ``On(B10, lognormal(5, 0.5))``."""
     if not (isinstance(text, str) and syntax.starts_with(text, ["On"])):
         return syntax.prior(text)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
-from jaxrel._core.arrays import AnyArray, Pair
+from jaxrel._core.arrays import AnyArray, Pair, on_host
 from jaxrel._core.checks import check_choice
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import internal, is_concrete, static
@@ -129,7 +129,7 @@ class Repairable(Process):
     def check(self, data: Repairs) -> None:
         if not (isinstance(data, Repairs) and is_concrete(data)):
             return
-        if not data.is_valid:
+        if not on_host(data).is_valid:
             raise ValueError("a simulated system had more repairs than there was room for: give plans.Fleet repairs=")
         tied = np.flatnonzero((np.asarray(data.time) == np.asarray(data.start)) & (np.asarray(data.repaired) > 0))
         if self.repair == "perfect" and tied.size:

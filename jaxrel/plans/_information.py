@@ -68,7 +68,9 @@ def _unbounded(model: FullModel, coordinates: Array) -> Params:
 def in_coordinates(model: FullModel, plan: FullPlan, replicates: int) -> Callable[[Array], Array]:
     """The information about the parameters' unbounded coordinates, as a function of those."""
     if has_formula(model) and all(part.stops is not None for part, _ in plan.parts):
-        return lambda u: sum(part.n * of_one_unit(model, u, part, own, _unbounded) for part, own in plan.parts)
+        return lambda u: jnp.sum(
+            jnp.stack([part.n * of_one_unit(model, u, part, own, _unbounded) for part, own in plan.parts]), axis=0
+        )
     start = _unbounded(model, jnp.zeros(len(model.free)))
     model = model.traced_for(jax.eval_shape(lambda: plan.simulate(jax.random.key(0), model, start)))
     return lambda u: _simulated(model, u, plan, jax.random.split(jax.random.key(0), replicates), _unbounded)

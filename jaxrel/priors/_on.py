@@ -114,7 +114,7 @@ def _trials(model: FullModel, name: str) -> dict[str, np.ndarray]:
 
 
 @program_with(static=(1,))
-def _links(wanted: Quantity, name: str, coordinates: dict[str, Array]) -> Array:
+def _links(wanted: Quantity, name: str, coordinates: dict[str, np.ndarray]) -> Array:
     """With the axes (trials of the other parameters, trials of this one)."""
     model = wanted.model
 

@@ -42,7 +42,7 @@ class Joint(WholePrior):
 
     def prepared(self, model: FullModel) -> tuple[FullModel, Prior]:
         model = model.reading(self._entries)
-        model, prior = prepare_prior(model, dict.fromkeys(model.free, Flat()) | self._entries)
+        model, prior = prepare_prior(model, {**dict.fromkeys(model.free, Flat()), **self._entries})
         return model, prior.times(self._log_density, model)._replace(proper=False)
 
 

@@ -105,8 +105,8 @@ def _of_fit(fit: Fit, targets: list[Target]) -> tuple[Values, Values, Values]:
         return jnp.where(code == 0, values(best.x), jnp.nan), code
 
     with quietly():
-        without, codes = program(lambda rows: map_in_blocks(without_term, (rows,), 32))(np.arange(len(scores)))
-    return np.asarray(without), slopes, np.asarray(codes)
+        refitted = program(lambda rows: map_in_blocks(without_term, (rows,), 32))(np.arange(len(scores)))
+    return np.asarray(refitted[0]), slopes, np.asarray(refitted[1])
 
 
 def _refitted(fit: Fit, row: int, targets: list[Target]) -> list[float]:

@@ -159,12 +159,12 @@ def _located(problem: Problem, draws: dict[str, Array], quantity: Quantity) -> t
 
 
 @program
-def _parts(pull: _Pull, points: Array) -> tuple[Array, Array]:
+def _parts(pull: _Pull, points: Values) -> tuple[Array, Array]:
     return map_in_blocks(pull.parts, (points,), max(2**20 // protocol.size(pull.problem.data), 1))
 
 
 @program
-def _climbed(pull: _Pull, starts: Array, unit: Array) -> Array:
+def _climbed(pull: _Pull, starts: Values, unit: Values) -> Array:
     return jax.vmap(lambda start: maximise(pull, start, unit=unit).x)(starts)
 
 
@@ -202,8 +202,9 @@ def _over_all_priors(post: Posterior, wanted: Quantity, mean: float, log_odds: V
             best = [*np.argsort(-seen[: len(near)])[:_STARTS], *np.argsort(-seen)[:_STARTS]]
             tops = np.asarray(_climbed(pull._replace(log_odds=odds), points[best], unit))
             beyond = (centre + _ONWARDS[:, None, None] * (tops - centre)).reshape(-1, centre.size)
-            onwards = pulls(*map(np.asarray, _parts(pull, beyond)), odds).reshape(_ONWARDS.size, -1)
+            far_sizes, far_heights = map(np.asarray, _parts(pull, beyond))
+            onwards = pulls(far_sizes, far_heights, odds).reshape(_ONWARDS.size, -1)
             highest = max(seen.max(), onwards.max())
             still_rising = np.any((onwards[-1] >= highest) & (onwards[-1] > onwards[-2] + 0.1))
             ends[row, column] += side * (math.inf if highest > largest or still_rising else math.exp(highest))
-    return np.clip(ends, *map(float, wanted.scale.range))
+    return np.clip(ends, float(wanted.scale.range.low), float(wanted.scale.range.high))

@@ -105,7 +105,7 @@ def _in_batches(study: Study, key: Array, batches: int) -> dict[str, Array]:
 
     def evaluate(*values: Array) -> dict[str, Array]:
         given = dict(zip(traced, values, strict=True))
-        cells, own_key = form.unflatten([given.get(place, leaf) for place, leaf in enumerate(leaves)])
+        cells, own_key = jax.tree.unflatten(form, [given.get(place, leaf) for place, leaf in enumerate(leaves)])
         found = [_of_cell(cell, own_key, study.design.labels.scored, members) for cell in cells]
         return jax.tree.map(lambda *columns: jnp.hstack(columns), *found)
 
@@ -134,7 +134,7 @@ def _settled(simulation: Simulation, task: Estimation, indices: np.ndarray) -> t
 
 
 @program_with(small=0)
-def _replicates(simulation: Simulation, task: Estimation, indices: Array) -> tuple[Scored, Array]:
+def _replicates(simulation: Simulation, task: Estimation, indices: np.ndarray) -> tuple[Scored, Array]:
     def one(index: Array) -> tuple[Scored, Array]:
         test = simulation(index)
         return task(test), test.truth
@@ -143,7 +143,7 @@ def _replicates(simulation: Simulation, task: Estimation, indices: Array) -> tup
 
 
 @program_with(static=(3,))
-def _averages(results: Scored, truth: Array, members: Array, scored: tuple[int, ...]) -> dict[str, Array]:
+def _averages(results: Scored, truth: Array, members: np.ndarray, scored: tuple[int, ...]) -> dict[str, Array]:
     """The results have the axes (replicates, rules, targets)."""
 
     def total(terms: Array, counted: Array) -> Array:

@@ -110,12 +110,12 @@ def _results(study: Study, key: Array) -> Values:
 
 
 @program_with(small=0)
-def _truths(simulation: Simulation, indices: Array) -> Array:
+def _truths(simulation: Simulation, indices: Values) -> Array:
     return map_in_blocks(lambda index: simulation(index).truth, (indices,), simulation.width)
 
 
 @program
-def _incurred(loss: Loss, estimates: Array, truths: Array) -> Array:
+def _incurred(loss: Loss, estimates: Values, truths: Values) -> Array:
     return loss(estimates, truths)
 
 
@@ -145,7 +145,7 @@ class _Row(NamedTuple):
 
 
 def _mean(name: str, terms: Values) -> dict[str, float]:
-    value, error = mean_and_error(terms.size, terms.sum(), terms @ terms)
+    value, error = mean_and_error(np.asarray(terms.size), terms.sum(), terms @ terms)
     return {name: float(value), f"{name}_mcse": float(error)}
 
 

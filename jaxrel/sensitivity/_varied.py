@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+from jaxrel._core.arrays import Scalar
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import quoted
 from jaxrel._studies.design import Arguments
@@ -36,7 +37,7 @@ class Varied(NamedTuple):
         estimator = dataclasses.replace(self.arguments.estimators[self.label], prior=self.priors.at(changes))
         return self.of_one(self.label, estimator, self.arguments.level)
 
-    def of_one(self, label: str, estimator: AnyEstimator, level: float | None) -> Study:
+    def of_one(self, label: str, estimator: AnyEstimator, level: Scalar | None) -> Study:
         """A study of one estimator on the same simulated tests."""
         model, truth, plans, _, targets, _ = self.arguments
         return Study(model, truth, plans, {label: estimator}, targets, self.replicates, level)

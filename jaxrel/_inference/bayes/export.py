@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrel._compile.batching import batch
 from jaxrel._compile.programs import TABLE, program_with
-from jaxrel._core.arrays import ByName, Values, on_host
+from jaxrel._core.arrays import ByName, Values
 from jaxrel._core.extras import require_extra
 from jaxrel._core.status import quietly, warn
 from jaxrel._inference.bayes.mcmc.draws import Draws
@@ -29,7 +29,7 @@ def to_arviz(problem: Problem, solution: Solution, values: ByName, log_likelihoo
         groups["sample_stats"] = {name: np.asarray(x) for name, x in records.items() if x is not None}
     if problem.names:
         free = {name: values[name] for name in problem.model.free}
-        logs = on_host(_log_priors(problem, free))
+        logs = {name: np.asarray(x) for name, x in _log_priors(problem, free).items()}
         groups["log_prior"] = {name if older else name.replace("/", "\u2215"): x for name, x in logs.items()}
     if log_likelihood and (terms := _pointwise(problem, values)) is not None:
         groups["log_likelihood"] = {"data": terms}

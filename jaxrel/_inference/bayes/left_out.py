@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import TABLE, program, program_with
-from jaxrel._core.arrays import Data, Values, in_batches
+from jaxrel._core.arrays import AnyArray, Data, Values, in_batches
 from jaxrel._core.record import is_concrete
 from jaxrel._core.status import Status, quietly, usable, warn
 from jaxrel._data import protocol
@@ -110,7 +110,7 @@ def _reweighted(post: "Posterior", targets: list[Target]) -> Units:
     points, log_weights = map(np.asarray, _points(post.problem, post.solution))
     kept = np.argsort(-log_weights, kind="stable")[: np.sum(log_weights > np.nanmax(log_weights) - _DEPTH)]
 
-    def evaluate(point: Array) -> tuple[Array, Array]:
+    def evaluate(point: AnyArray) -> tuple[Array, Array]:
         values = dict(zip(model.free, point, strict=True))
         found = [Quantity(target, model).value(model.completed(values)) for target in targets]
         return terms_of(model, data, values), jnp.array([1.0, *found])
