@@ -85,7 +85,7 @@ class Status(IntEnum):
         return _MESSAGES[self] + (" This is float32: call jaxrel.setup() first, to use float64." if single else "")
 
 
-StatusCode = Array | int
+StatusCode = Array | np.ndarray | int
 """A `Status`, or an array of their codes."""
 
 FIRST_CAUTION = 20

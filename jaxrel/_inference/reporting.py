@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.internals.state import trace_state
-from jaxrel._core.arrays import Values
 from jaxrel._core.record import is_concrete
 from jaxrel._core.status import Status, StatusCode, as_status, warn, worst, worst_element
 
@@ -61,7 +60,7 @@ def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Status | A
     return call
 
 
-def report(code: StatusCode | Values, subject: object) -> None:
+def report(code: StatusCode, subject: object) -> None:
     """Warn of each status that is not OK, unless inside a JAX transformation. `with_status` hears of it either way."""
     pass_on_status(code)
     if not is_concrete(code):

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._core.arrays import ByName, Data, Pair, Scalar
-from jaxrel._core.status import Status, flag, worst
+from jaxrel._core.arrays import ByName, Data, Pair
+from jaxrel._core.status import Status, StatusCode, flag, worst
 from jaxrel._data import protocol
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
@@ -198,7 +198,7 @@ class Density:
             return code
         return worst(code, *(flag(kernel.shape <= 0, Status.IMPROPER_POSTERIOR) for kernel in powers))
 
-    def inexact(self, x: Array) -> list[Scalar]:
+    def inexact(self, x: Array) -> list[StatusCode]:
         """A status, if the likelihood is a numerical integral."""
         return [self.likelihood.inexact(self.chart.params(x))] if self.chart.model.has_nodes else []
 

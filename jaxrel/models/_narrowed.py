@@ -17,7 +17,8 @@ class Narrowed(Transparent):
     A fit may lie at a new end, with the status ``ON_BOUNDARY``. A prior is cut to the new range.
 
     >>> from jaxrel import families, models
-    >>> Narrowed(models.PartiallyAccelerated(families.weibull), acceleration=(1, jnp.inf)).ranges["acceleration"]
+    >>> model = models.PartiallyAccelerated(families.weibull)
+    >>> Narrowed(model, acceleration=(1, float("inf"))).ranges["acceleration"]
     Range(low=1.0, high=inf)
     """
 

@@ -319,8 +319,9 @@ class _RepairLikelihood(Likelihood):
         lives = model.as_lives(data, params)
         terms = row_terms(model.under(only(data.conditions, model.needs)).curves, lives, params, ALL_ROWS)
         rows = sum(sign * jnp.where(getattr(lives, kind).count > 0, x, 0.0) for kind, sign, x in terms)
-        systems = np.cumsum(np.asarray((data.start == 0) & (data.count > 0))) - 1
-        return jax.ops.segment_sum(rows, systems, int(data.systems))
+        known = on_host(data)
+        systems = np.cumsum((known.start == 0) & (known.count > 0)) - 1
+        return jax.ops.segment_sum(rows, systems, int(known.systems))
 
     def starts(self) -> list[Params]:
         if not self.model.repair.startswith("kijima"):

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from jaxrel._core.checks import check_choice
@@ -74,7 +75,15 @@ def _over_priors(grid: "pd.DataFrame", names: list[str], column: str, label: str
         return ax
     table = grid.pivot(index=names[1], columns=names[0], values=column)
     ax.grid(False)
-    ax.figure.colorbar(ax.contourf(table.columns, table.index, table.to_numpy(), levels=12), ax=ax, label=label)
+    values = table.to_numpy()
+    if column == "mse_ratio":
+        # The ratios below 1 matter most, and a linear scale would give them all one colour.
+        levels = [0.0, 0.1, 0.2, 0.35, 0.5, 0.7, 1.0, 1.5, 2.5, 5.0]
+        colours = colormaps["viridis"](np.linspace(0.0, 0.85, len(levels)))
+        filled = ax.contourf(table.columns, table.index, values, levels, colors=colours, extend="max")
+    else:
+        filled = ax.contourf(table.columns, table.index, values, levels=12)
+    ax.figure.colorbar(filled, ax=ax, label=label)
     if "mse_ratio" in grid and grid.mse_ratio.max() > 1:
         ratios = grid.pivot(index=names[1], columns=names[0], values="mse_ratio").to_numpy()
         worse = ax.contourf(table.columns, table.index, ratios, [1.0, np.inf], colors="none", hatches=["//"])

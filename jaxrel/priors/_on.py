@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._compile.programs import program_with
+from jaxrel._core.arrays import AnyArray
 from jaxrel._core.record import Record, is_concrete, quoted
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params, Range
@@ -118,7 +120,7 @@ def _links(wanted: Quantity, name: str, coordinates: dict[str, np.ndarray]) -> A
     """With the axes (trials of the other parameters, trials of this one)."""
     model = wanted.model
 
-    def line(own: dict[str, Array]) -> Array:
+    def line(own: Mapping[str, AnyArray]) -> Array:
         params = Params(model.fixed)
         for other, u in own.items():
             params = model.ranges[other].place(params, other, u)[0]

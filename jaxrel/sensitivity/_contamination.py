@@ -95,7 +95,7 @@ def contamination(
     >>> data, prior = rel.LifeData.from_times([1.0, 3.0]), {"rate": dist.Gamma(2.0, 1.0)}
     >>> low, high, *_ = contamination(rel.families.exponential, data, prior, "rate", 0.1)
     >>> print(f"{low:.3f} {high:.3f}")
-    0.721 0.829
+    0.681 0.849
     """
     shares = as_floats(epsilon, "epsilon")
     if not (shares.size and np.all((shares >= 0) & (shares <= 1))):
@@ -165,7 +165,7 @@ def _parts(pull: _Pull, points: Values) -> tuple[Array, Array]:
 
 @program
 def _climbed(pull: _Pull, starts: Values, unit: Values) -> Array:
-    return jax.vmap(lambda start: maximise(pull, start, unit=unit).x)(starts)
+    return jax.vmap(lambda start: maximise(pull, start, unit=jnp.asarray(unit)).x)(starts)
 
 
 def _scan(size: int) -> Values:

@@ -24,7 +24,8 @@ _STRETCHES = 20
 class Derivatives(NamedTuple):
     """From `derivatives`. The last axes of ``gradient`` and ``hessian`` are the ``hyperparameters``, in their order.
 
-    ``gradient_mcse`` and ``hessian_mcse`` are the Monte Carlo errors of a sampler's, and 0 under any other method.
+    ``value`` is the answer itself. ``gradient_mcse`` and ``hessian_mcse`` are the Monte Carlo errors of a sampler's
+    derivatives, and 0 under any other method.
 
     >>> import numpyro.distributions as dist
     >>> import jaxrel as rel

@@ -41,10 +41,10 @@ def compare(posteriors: Mapping[str, Posterior], *, bayes_factors: bool = True) 
     --------
     >>> import numpyro.distributions as dist
     >>> import jaxrel as rel
-    >>> model, data = rel.families.exponential, rel.LifeData.from_times([1.0, 3.0])
+    >>> model, data = rel.families.exponential, rel.LifeData.from_times([1.0] * 4)
     >>> posts = {f"rate {b}": rel.posterior(model, data, {"rate": dist.Gamma(2.0, b)}) for b in (1, 4)}
     >>> compare(posts).bayes_factor.round(2).tolist()
-    [1.0, 0.41]
+    [1.0, 0.95]
     """
     if not (isinstance(posteriors, Mapping) and posteriors):
         raise ValueError(f"posteriors must be a dict from labels to posteriors, not {quoted(posteriors)}")

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -116,7 +117,7 @@ def _truths(simulation: Simulation, indices: Values) -> Array:
 
 @program
 def _incurred(loss: Loss, estimates: Values, truths: Values) -> Array:
-    return loss(estimates, truths)
+    return loss(jnp.asarray(estimates), jnp.asarray(truths))
 
 
 class _Row(NamedTuple):

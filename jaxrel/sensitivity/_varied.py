@@ -3,7 +3,6 @@
 import dataclasses
 from typing import NamedTuple
 
-from jaxrel._core.arrays import Scalar
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import quoted
 from jaxrel._studies.design import Arguments
@@ -35,9 +34,10 @@ class Varied(NamedTuple):
     def at(self, changes: Hyper) -> Study:
         """The study of that estimator alone, with these changes to its hyperparameters."""
         estimator = dataclasses.replace(self.arguments.estimators[self.label], prior=self.priors.at(changes))
-        return self.of_one(self.label, estimator, self.arguments.level)
+        level = self.arguments.level
+        return self.of_one(self.label, estimator, None if level is None else float(level))
 
-    def of_one(self, label: str, estimator: AnyEstimator, level: Scalar | None) -> Study:
+    def of_one(self, label: str, estimator: AnyEstimator, level: float | None) -> Study:
         """A study of one estimator on the same simulated tests."""
         model, truth, plans, _, targets, _ = self.arguments
         return Study(model, truth, plans, {label: estimator}, targets, self.replicates, level)

@@ -38,6 +38,7 @@ def test_the_values_are_the_studys_own():
         jax.grad(lambda rate: study(rate=rate).run(KEY).to_frame().mse[0])(3.0)
 
 
+@pytest.mark.long
 def test_each_slope_is_the_true_one_within_its_error():
     table = sensitivity.study_table(study(), KEY)
     slopes = [
@@ -81,6 +82,7 @@ def test_slopes_and_curvature_match_differences_of_plain_runs(name):
     close([slope, bend], [(above - below) / 0.02, (above - 2 * at + below) / 1e-4], 5e-3)
 
 
+@pytest.mark.long
 def test_a_grid_has_the_results_of_plain_runs():
     box = {"rate.concentration": np.linspace(1, 9, 17), "rate.rate": np.geomspace(1, 9, 17)}
     found = sensitivity.study_grid(study(MLE=rel.MaximumLikelihood()), KEY, box)

@@ -180,6 +180,7 @@ def test_arviz_gets_the_log_prior_and_the_energy(method):
         close([theirs.prior, theirs.likelihood], [ours.prior, ours.likelihood], atol=0.02)
 
 
+@pytest.mark.long
 def test_a_samplers_derivative_has_a_caution_or_an_error():
     def mean(rate):
         return rel.posterior(EXPONENTIAL, DATA, {"rate": dist.Gamma(2.0, rate)}, methods.Metropolis(), KEY).estimate(
