@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from jaxrel._core.arrays import Real, on_host
+from jaxrel._core.arrays import Real, Values, on_host
 from jaxrel._core.record import Record, internal, is_concrete, quoted
 from jaxrel._data import conditions as settings
 from jaxrel._data.columns import Numbers, check_times, read_column, require
@@ -29,6 +29,8 @@ class Readings(Record):
         Each unit's reading at time 0, and whether it has one.
     conditions : dict
         Each unit's label, under ``"unit"``, and its covariates.
+    baseline : array or None
+        The values of the units that were read only at time 0. Only a destructive test uses them.
 
     Examples
     --------
@@ -42,6 +44,7 @@ class Readings(Record):
     initial: Any
     has_initial: Any
     conditions: Conditions
+    baseline: Any = None
 
     PAIRING: ClassVar[str] = "Readings go with models.Degradation and plans.Measurements."
 
@@ -80,7 +83,21 @@ class Readings(Record):
         earliest = order[np.searchsorted(places[order], units[own])]
         has_initial = (time[earliest] == 0) * count[:, 0]
         conditions = settings.pruned(settings.take(table, earliest))
-        return cls(time[rows], value[rows], count, value[earliest] * has_initial, has_initial, conditions)
+        only_new = np.flatnonzero(~np.isin(places, units))
+        baseline = value[only_new] if only_new.size else None
+        return cls(time[rows], value[rows], count, value[earliest] * has_initial, has_initial, conditions, baseline)
+
+    def since_first_reading(self) -> "Readings":
+        """The same readings, with each unit's age counted from its first one. That is then where its path starts.
+
+        >>> Readings.from_values("a", [1, 50, 100], [3.0, 2.9, 2.8]).since_first_reading().to_frame().time.tolist()
+        [0.0, 49.0, 99.0]
+        """
+        data = on_host(self)
+        units, time, value = _in_rows(data)
+        first = time[np.searchsorted(units, units)]
+        columns = settings.as_given(settings.take(data.conditions, units))
+        return Readings.from_values(columns.pop(UNIT), time - first, value, covariates=columns)
 
     @internal
     def place(self, label: str) -> int:
@@ -116,10 +133,9 @@ class Readings(Record):
     def to_frame(self) -> Any:
         """A row for each reading, as `from_values` takes them."""
         data = on_host(self)
-        units, places = np.nonzero(np.column_stack([data.has_initial, data.count]))
+        units, time, value = _in_rows(data)
         columns = settings.as_given(settings.take(data.conditions, units))
-        time, value = np.column_stack([0 * data.initial, data.time]), np.column_stack([data.initial, data.value])
-        table = {UNIT: columns.pop(UNIT), "time": time[units, places], "value": value[units, places]}
+        table = {UNIT: columns.pop(UNIT), "time": time, "value": value}
         return plain_frame(table | columns)
 
     def __repr__(self) -> str:
@@ -127,3 +143,10 @@ class Readings(Record):
             return f"Readings(batch shape {self.time.shape[:-2]})"
         names = sorted(self.conditions.keys() - {UNIT})
         return f"Readings({self.description}{'; ' * bool(names)}{', '.join(names)})"
+
+
+def _in_rows(data: Readings) -> tuple[Values, Values, Values]:
+    """For each reading in order, its unit's place, its time and its value."""
+    units, places = np.nonzero(np.column_stack([data.has_initial, data.count]))
+    time, value = np.column_stack([0 * data.initial, data.time]), np.column_stack([data.initial, data.value])
+    return units, time[units, places], value[units, places]

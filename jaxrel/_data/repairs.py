@@ -1,12 +1,12 @@
 """Repair histories."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxrel._core.arrays import AnyArray, namespace, on_host
+from jaxrel._core.arrays import AnyArray, Values, namespace, on_host
 from jaxrel._core.record import Record, internal, is_concrete
 from jaxrel._data import conditions as settings
 from jaxrel._data.columns import Numbers, check_times, require
@@ -15,10 +15,35 @@ from jaxrel._data.frames import plain_frame
 from jaxrel._data.histories import constant_covariates, known_column, label_of, owners_of, size_class
 
 SYSTEM = "system"
+_MOST_REPAIRS = 20_000_000
+
+
+class _Stretches(NamedTuple):
+    row: Values
+    """The event that each came from."""
+    start: Values
+    time: Values
+    repaired: Values
+    unwatched: Values
+
+
+def _stretches(rows: Values, before: Values, since: Values, time: Values, repairs: Values) -> _Stretches:
+    """From events in order, each with the time of its system's event ``before`` it.
+
+    An event gives any unwatched stretch before it, and then a stretch for each of its repairs, or one that ends in none.
+    """
+    begin, has_gap = np.maximum(before, since), since > before
+    sizes = has_gap + np.maximum(repairs, time > begin)
+    event = np.repeat(np.arange(rows.size), sizes)
+    # The unwatched stretch has the place -1.
+    place = np.arange(event.size) - (np.cumsum(sizes) - sizes + has_gap)[event]
+    start = np.select([place < 0, place == 0], [before[event], begin[event]], time[event])
+    end = np.where(place < 0, begin[event], time[event])
+    return _Stretches(rows[event], start, end, (place >= 0) & (repairs[event] > 0), place < 0)
 
 
 class Repairs(Record):
-    """The repair histories of one system or a fleet, each watched from new. Build them with `from_events`.
+    """The repair histories of one system or a fleet. Build them with `from_events`.
 
     Attributes
     ----------
@@ -30,6 +55,10 @@ class Repairs(Record):
         1, or 0 for a row that is padding.
     conditions : dict
         Each row's ``"system"``, and its covariates.
+    unwatched : array or None
+        1 for a stretch in which no repair would have been recorded. None if every system was watched throughout.
+    cost : array or None
+        That of the repair which ended each stretch.
 
     Examples
     --------
@@ -42,12 +71,22 @@ class Repairs(Record):
     repaired: Any
     count: Any
     conditions: Conditions
+    unwatched: Any = None
+    cost: Any = None
 
     PAIRING: ClassVar[str] = "Repairs go with models.Repairable and plans.Fleet."
 
     @classmethod
     def from_events(
-        cls, system: object, time: Numbers, repaired: object = None, *, covariates: Mapping[str, object] | None = None
+        cls,
+        system: object,
+        time: Numbers,
+        repaired: object = None,
+        *,
+        covariates: Mapping[str, object] | None = None,
+        start: Numbers | None = None,
+        count: Numbers | None = None,
+        cost: Numbers | None = None,
     ) -> "Repairs":
         """A row for each event, in any order.
 
@@ -58,30 +97,54 @@ class Repairs(Record):
         repaired : true for a repair, and false for the end of a system's watch. A system with no such end was watched
             until its last repair. Default: every row is a repair.
         covariates : a dict or a data frame, with values that are constant within a system.
+        start : the age since which the system had been watched at this event. Default: 0. If it is later than the
+            system's event before, the time between was not watched. So a watch may end, and begin again.
+        count : the number of repairs in each row. Default: 1. It is not read at the end of a watch.
+        cost : that of each row's repairs together.
+
+        Examples
+        --------
+        >>> Repairs.from_events("a", [4300, 5000], [1, 0], start=4000, count=[2, 0])
+        Repairs(2 repairs of 1 system)
         """
         time = known_column(time, "time")
         repaired, (owner, places) = known_column(repaired, "repaired", time), owners_of(system, time.size, SYSTEM)
         require((repaired == 0) | (repaired == 1), repaired, "repaired must be 1, or 0 for the end of a watch, but is")
         check_times(time, "time")
-        require((time > 0) | (repaired == 0), time, "a repair needs an age above 0, but time is")
+        since = np.zeros(time.size) if start is None else known_column(start, "start", time)
+        check_times(since, "start")
+        require(since <= time, since, "start must not come after the row's time, but is")
+        repairs = np.where(repaired == 1, known_column(count, "count", time), 0.0)
+        require((repairs >= 0) & (repairs % 1 == 0), repairs, "count must be a whole number, 0 or more, but is")
+        require((time > 0) | (repairs == 0), time, "a repair needs an age above 0, but time is")
+        if repairs.sum() > _MOST_REPAIRS:
+            raise ValueError(f"the counts add up to {repairs.sum():,.0f} repairs, and the limit is {_MOST_REPAIRS:,}")
         table = constant_covariates(covariates, owner, places, SYSTEM) | {SYSTEM: owner}
-        order = np.lexsort((1 - repaired, time, places))
-        time, repaired, follows = time[order], repaired[order], np.diff(places[order], prepend=-1) == 0
-        too_late = follows & (np.roll(repaired, 1) == 0)
+
+        order = np.lexsort((1 - repaired, since, time, places))
+        follows = np.diff(places[order], prepend=-1) == 0
+        before = np.where(follows, np.roll(time[order], 1), 0.0)
+        too_late = follows & (np.roll(repaired[order], 1) == 0) & ((since[order] < before) | (start is None))
         if too_late.any():
-            row = np.argmax(too_late)
-            event = "a repair" if repaired[row] else "a second end"
+            place = np.argmax(too_late)
+            row = order[place]
             raise ValueError(
-                f"system {label_of(owner, order[row])} has {event} at {time[row]:g}, after the end of its watch at"
-                f" {time[row - 1]:g}"
+                f"system {label_of(owner, row)} has {'a repair' if repaired[row] else 'a second end'} at {time[row]:g},"
+                f" after the end of its watch at {before[place]:g}"
             )
-        start = np.where(follows, np.roll(time, 1), 0.0)
-        if not (kept := np.flatnonzero((repaired == 1) | (time > start))).size:
+        stretches = _stretches(order, before, since[order], time[order], repairs[order].astype(int))
+        if not (size := stretches.row.size) or stretches.unwatched.all():
             raise ValueError("the data hold no system with any time on watch")
-        rows = np.append(kept, np.full(size_class(kept.size, 64) - kept.size, kept[-1]))
-        count = 1.0 * (np.arange(rows.size) < kept.size)
-        conditions = settings.pruned(settings.take(table, order[rows]))
-        return cls(start[rows], time[rows], repaired[rows] * count, count, conditions)
+        padded = np.minimum(np.arange(size_class(size, 64)), size - 1)
+        real = 1.0 * (np.arange(padded.size) < size)
+        rows, begin, end, is_repair, unwatched = (column[padded] for column in stretches)
+        costs = None
+        if cost is not None:
+            costs = np.where(repairs > 0, known_column(cost, "cost", time), 0.0)
+            require((costs >= 0) & (costs < np.inf), costs, "the cost of a repair must be 0 or more, but is")
+            costs = (costs / np.maximum(repairs, 1))[rows] * is_repair * real
+        conditions = settings.pruned(settings.take(table, rows))
+        return cls(begin, end, is_repair * real, real, conditions, unwatched * real if unwatched.any() else None, costs)
 
     @classmethod
     def stack(cls, fleets: Sequence["Repairs"]) -> "Repairs":
@@ -90,12 +153,27 @@ class Repairs(Record):
         rows = np.array([np.minimum(np.arange(size), fleet.time.size - 1) for fleet in fleets])
         real = np.arange(size) == rows
         rows += np.cumsum([0, *(fleet.time.size for fleet in fleets[:-1])])[:, None]
-        start, time, repaired, count = (
+        start, time, repaired, count, watched = (
             np.concatenate([getattr(fleet, name) for fleet in fleets])[rows]
-            for name in ("start", "time", "repaired", "count")
+            for name in ("start", "time", "repaired", "count", "watched")
         )
         conditions = settings.take(settings.concatenate([fleet.conditions for fleet in fleets]), rows)
-        return cls(start, time, repaired * real, count * real, conditions)
+        unwatched = (count - watched) * real if np.any(count != watched) else None
+        has_costs = all(fleet.cost is not None for fleet in fleets)
+        cost = np.concatenate([fleet.cost for fleet in fleets])[rows] * real if has_costs else None
+        return cls(start, time, repaired * real, count * real, conditions, unwatched, cost)
+
+    @property
+    @internal
+    def watched(self) -> AnyArray:
+        """1 for each stretch in which a repair would have been recorded."""
+        return self.count if self.unwatched is None else self.count - self.unwatched
+
+    @property
+    @internal
+    def places(self) -> Values:
+        """For known data, the place of each row's system among the systems."""
+        return np.cumsum((np.asarray(self.start) == 0) & (np.asarray(self.count) > 0)) - 1
 
     @property
     @internal
@@ -141,7 +219,9 @@ class Repairs(Record):
         data = on_host(self)
         columns = settings.as_given(data.conditions)
         table = {SYSTEM: columns.pop(SYSTEM), "time": data.time, "repaired": data.repaired > 0} | columns
-        return plain_frame({name: column[data.count > 0] for name, column in table.items()})
+        table |= {} if data.unwatched is None else {"start": data.start}
+        table |= {} if data.cost is None else {"cost": data.cost}
+        return plain_frame({name: column[data.watched > 0] for name, column in table.items()})
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.time.ndim != 1:

@@ -174,5 +174,5 @@ class Transparent(Around):
     def units(self, data: Data, batch_axes: int = 0) -> Array:
         return self.base.units(data, batch_axes)
 
-    def large_spread(self, data: Data) -> Array | float:
-        return self.member.large_spread(data)
+    def large_spread(self, name: str, data: Data) -> Array | float:
+        return self.member.large_spread(name, data)

@@ -51,7 +51,7 @@ class Coordinates(Model):
         return {}
 
     @internal
-    def large_spread(self, data: Data) -> Scalar:
+    def large_spread(self, name: str, data: Data) -> Scalar:
         """A standard deviation between lots that would be large for these data. It sets the unit of a search."""
         return 1.0
 

@@ -93,8 +93,22 @@ class WearProcess(Protocol):
     def threshold(self) -> Array: ...
 
     @property
-    def origin(self) -> Array:
+    def accumulates(self) -> bool:
+        """Whether the scatter about a unit's mean path builds up. If so, its path starts at its own first reading."""
+
+    @property
+    def is_destructive(self) -> bool:
+        """Whether each reading is of another unit."""
+
+    @property
+    def features(self) -> frozenset[str]:
+        """The name of its process, and those of ``"power"``, ``"errors"`` and ``"varying"`` that it has."""
+
+    def origin(self, params: Params) -> Array:
         """A new unit's value."""
+
+    def typical(self, conditions: Conditions, times: Array, params: Params) -> Array:
+        """The mean values at the ``times`` of units whose rates are the median ones."""
 
     def simulate(self, key: Array, conditions: Conditions, times: Array, params: Params) -> Array:
         """Each unit's values at the ``times``, which have a row for each."""

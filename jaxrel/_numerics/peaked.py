@@ -76,6 +76,17 @@ class Rule(NamedTuple):
         errors = jnp.abs(2 * jnp.sum(terms[::2], axis=0) / jnp.sum(terms, axis=0) - 1)
         return jnp.any(errors > jnp.maximum(3e-6, 30 * eps() * (1 + jnp.abs(self.height))))
 
+    def share_below(self, log_integrand: LogIntegrand, z: Array, count: int = 48) -> Array:
+        """For each integrand, taken as a density, the probability below ``z``."""
+        end = jnp.clip((jnp.arcsinh((z - self.mode) / self.width) - self.first) / (self.last - self.first), 0.0, 1.0)
+        points, weights = np.polynomial.legendre.leggauss(count)
+
+        def integral(end: Real) -> Array:
+            terms = jax.vmap(lambda share: self._term(log_integrand, 2, end * share)[1])(jnp.asarray(points + 1) / 2)
+            return end * jnp.tensordot(weights, terms, 1)
+
+        return integral(end) / integral(1.0)
+
     def quantiles(self, log_integrand: LogIntegrand, p: Array, count: int = 161) -> Array:
         """For each integrand, taken as a density, the z with the probability ``p`` below it."""
         terms = self.terms(log_integrand, count)[1]

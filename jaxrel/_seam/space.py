@@ -123,7 +123,7 @@ class CentredSpace(Space):
         if name in self.model.data_bound or (math.isfinite(low) and math.isfinite(high)):
             return None
         if name in self.model.spreads:
-            return low, lax.stop_gradient(self.model.large_spread(self.data)) ** self.model.spreads[name]
+            return low, lax.stop_gradient(self.model.large_spread(name, self.data)) ** self.model.spreads[name]
         duration = self.data.duration if isinstance(self.data, LifeData) else 1.0
         length = jnp.exp(-jnp.abs(jnp.log(lax.stop_gradient(duration))))
         return (low, length) if math.isfinite(low) else (high, -length)

@@ -58,7 +58,7 @@ class RemainingLife(Event):
         return self._replace(place=np.int32(place))
 
     def cdf(self, x: Array, model: Any, data: Any, params: Params) -> Array:
-        unit = jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.place][None], data)
+        unit = jax.tree.map(lambda leaf: jnp.asarray(leaf)[self.place][None], data._replace(baseline=None))
         chance = model.wear.passes_within(unit, jnp.where(x > 0, x, data.duration), params)
         return jnp.where(x > 0, chance, 0.0)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
-from jaxrel._core.arrays import AnyArray, Pair, on_host
+from jaxrel._core.arrays import AnyArray, Pair, namespace, on_host
 from jaxrel._core.checks import check_choice
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import internal, is_concrete, static
@@ -157,14 +157,19 @@ class Repairable(Process):
 
     def as_lives(self, data: Repairs, params: ParamValues | None = None) -> LifeData:
         """Each stretch is a life that was entered at its virtual age."""
+        if data.unwatched is not None and self.repair != "minimal":
+            raise ValueError(
+                f"under {self.repair} repair a system's virtual age depends on every repair before, and some of these"
+                " systems were not watched throughout: use minimal repair"
+            )
         age = self._ages(data, {Q: 0.5} if params is None else params)
         end = data.time if self.repair == "minimal" else age + (data.time - data.start)
         late, table = (age > 0) & (self.repair != "perfect"), data.conditions
         table = {name: x for name, x in table.items() if name != SYSTEM or name in (self.lots, *self.needs)}
-        blocks = {"exact": Rows(end, data.repaired), "right": Rows(end, data.count - data.repaired)}
+        blocks = {"exact": Rows(end, data.repaired), "right": Rows(end, data.watched - data.repaired)}
         if self.repair == "minimal":
             # A stretch begins where the last one ended, so all three blocks have the same times.
-            blocks["entry"] = Rows(end, data.repaired * ~data.is_last)
+            blocks["entry"] = Rows(end, data.count * ~data.is_last * namespace(data).roll(data.watched, -1))
         elif self.repair != "perfect":
             blocks["entry"] = Rows(jnp.where(late, age, end), data.count * late)
         conditions = {kind: table if kind in blocks else take(table, slice(0)) for kind in CONDITIONED}
@@ -172,8 +177,8 @@ class Repairable(Process):
         return LifeData(**every, unused=np.zeros(()), conditions=conditions if table else None)  # type: ignore[arg-type]
 
     def _likelihood(self, data: Repairs) -> Likelihood:
-        exponent = self.hazard_factor
-        return _KernelLikelihood(self, data, exponent) if exponent else _RepairLikelihood(self, data)
+        shortcut = self.shortcut(data)
+        return _KernelLikelihood(self, data, shortcut.exponent) if shortcut else _RepairLikelihood(self, data)
 
     @property
     @internal
@@ -184,7 +189,7 @@ class Repairable(Process):
 
     def shortcut(self, data: Repairs) -> Shortcut | None:
         exponent = self.hazard_factor
-        return Shortcut(exponent, True) if exponent and isinstance(data, Repairs) else None
+        return Shortcut(exponent, True) if exponent and isinstance(data, Repairs) and data.unwatched is None else None
 
     @property
     def repairs(self) -> Self:
@@ -319,9 +324,7 @@ class _RepairLikelihood(Likelihood):
         lives = model.as_lives(data, params)
         terms = row_terms(model.under(only(data.conditions, model.needs)).curves, lives, params, ALL_ROWS)
         rows = sum(sign * jnp.where(getattr(lives, kind).count > 0, x, 0.0) for kind, sign, x in terms)
-        known = on_host(data)
-        systems = np.cumsum((known.start == 0) & (known.count > 0)) - 1
-        return jax.ops.segment_sum(rows, systems, int(known.systems))
+        return jax.ops.segment_sum(rows, data.places, int(on_host(data).systems))
 
     def starts(self) -> list[Params]:
         if not self.model.repair.startswith("kijima"):

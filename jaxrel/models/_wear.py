@@ -1,4 +1,4 @@
-"""The four ways in which wear can grow, each with the life that it implies.
+"""The stochastic processes and the straight paths by which wear can grow, each with the life that it implies.
 
 A life's family has the parameter ``"distance"``, from the start of a path to the threshold.
 """
@@ -15,12 +15,12 @@ from jax import Array, lax
 from jaxrel._compile import fast
 from jaxrel._core.arrays import ByName, Pair, Scalar
 from jaxrel._model.family import Family
-from jaxrel._model.params import Params
+from jaxrel._model.params import POSITIVE, REAL, Params
 from jaxrel._numerics import normal
 from jaxrel._numerics.incomplete import log_gamma_tails
 from jaxrel._numerics.special import LOG_TWO_PI, eps, log1mexp
 
-DISTANCE, UNIT_SD = "distance", "unit.sd"
+DISTANCE, UNIT_SD, ERROR_SD, POWER, START = "distance", "unit.sd", "error.sd", "power", "start"
 
 
 class Path(NamedTuple):
@@ -29,6 +29,8 @@ class Path(NamedTuple):
     time: Array
     wear: Array
     count: Array  # type: ignore[assignment]
+    from_a_reading: Array
+    """A column, with 1 for a unit whose start is its own reading at time 0."""
 
     @property
     def steps(self) -> Pair:
@@ -55,15 +57,40 @@ def _passage(a: Array, b: Array, log_factor: Array) -> Pair:
     return jnp.where(a < 0, early, other), jnp.where(a < 0, other, late)
 
 
-def _family(name: str, parameters: list[str], tails: Callable[[Array, Params], Pair], **more: Any) -> Family:
+def life_family(name: str, parameters: list[str], tails: Callable[[Array, Params], Pair], **more: Any) -> Family:
+    """``tails`` gives log F and log R."""
     return Family(
         name,
-        [*parameters, DISTANCE],
+        {name: REAL if name == START else POSITIVE for name in (*parameters, DISTANCE)},
         log_cdf=lambda t, params: tails(t, params)[0],
         log_reliability=lambda t, params: tails(t, params)[1],
-        closed=([UNIT_SD] if UNIT_SD in parameters else []),
+        closed=[name for name in (UNIT_SD, ERROR_SD) if name in parameters],
         **more,
     )
+
+
+def on_clock(t: Array, params: Params) -> Array:
+    """The time on which wear runs."""
+    return jnp.exp(params[POWER] * jnp.log(t)) if POWER in params else t
+
+
+def with_power(life: Family) -> Family:
+    """The life when wear runs on a power of time."""
+
+    def tails(t: Array, params: Params) -> Pair:
+        clock = on_clock(t, params)
+        return life.curve("log_cdf", clock, params), life.curve("log_reliability", clock, params)
+
+    def log_time(level: Array, params: Params) -> Array:
+        return life.curves.log_time(level, params) / params[POWER]
+
+    def log_mean(params: Params) -> Array:
+        """Normal rates that vary are negative in some units, which may never fail."""
+        return jnp.where(params.get(UNIT_SD, 0.0) > 0, jnp.inf, plain.curves.log_mean(params))
+
+    names = [*(name for name in life.parameters if name != DISTANCE), POWER]
+    plain = life_family(life.name, names, tails, log_time=log_time)
+    return life_family(life.name, names, tails, log_time=log_time, log_mean=log_mean)
 
 
 class Wear:
@@ -72,6 +99,8 @@ class Wear:
     rate: str
     """The parameter that varies between units."""
     only_rises = False
+    accumulates = True
+    """Whether the scatter about the mean path builds up, and is not new at each reading."""
 
     def life(self, varying: bool) -> Family:
         """With the parameter ``"unit.sd"`` if the rates vary, and this class integrates them out."""
@@ -83,6 +112,10 @@ class Wear:
 
     def start(self, path: Path) -> ByName:
         raise NotImplementedError
+
+    def typical(self, times: Array, params: Params) -> Array:
+        """The mean wear of a unit whose rate is the median one."""
+        return params["mu"] * times
 
     def draw(self, key: Array, times: Array, params: Params) -> Array:
         """The wear at the ``times``, which have a row for each unit."""
@@ -124,24 +157,25 @@ class Wiener(Wear):
     @functools.cache  # noqa: B019
     def life(self, varying: bool) -> Family:
         names = ["mu", "sigma", *([UNIT_SD] if varying else [])]
-        return _family("wiener", names, self._tails, log_pdf=self._log_pdf, log_mean=self._log_mean)
+        return life_family("wiener", names, self._tails, log_pdf=self._log_pdf, log_mean=self._log_mean)
 
-    def _regression(self, path: Path) -> tuple[Array, Array, Array]:
+    def _regression(self, path: Path, params: Params) -> tuple[Array, Array, Array]:
         """x, y and w, where y is m x plus an independent error whose variance is sigma^2 w."""
         spans, rises = path.steps
         return spans, rises, spans
 
-    def _least_squares(self, path: Path) -> tuple[Array, Array, Array]:
+    def _least_squares(self, path: Path, rows: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Each unit's own drift, its sum of squared residuals, and the drift's precision when sigma is 1."""
-        x, y, w = self._regression(path)
+        x, y, w = rows
         precision = path.total(x**2 / w)
         own = path.total(x * y / w) / jnp.where(precision > 0, precision, 1.0)
         return own, path.total((y - own * x) ** 2 / w), precision
 
     def log_likelihood(self, path: Path, params: Params) -> Array:
         """The squares are taken about each unit's own drift. Taken about a distant mu, they would lose their digits."""
-        (own, squares, precision), variance = self._least_squares(path), params["sigma"] ** 2
-        constants = path.total(fast.log(2 * math.pi * self._regression(path)[2]))
+        rows, variance = self._regression(path, params), params["sigma"] ** 2
+        own, squares, precision = self._least_squares(path, rows)
+        constants = path.total(fast.log(2 * math.pi * rows[2]))
         constants += path.total(1.0) * 2 * params.log("sigma")
         between = params.get(UNIT_SD, 0.0) ** 2 * precision
         departure = precision * (own - params["mu"]) ** 2 / (variance + between)
@@ -151,7 +185,7 @@ class Wiener(Wear):
         """With the mean and the deviation of each unit's drift, given its readings."""
         if UNIT_SD not in params:
             return params
-        own, _, precision = self._least_squares(path)
+        own, _, precision = self._least_squares(path, self._regression(path, params))
         curvature = precision / params["sigma"] ** 2
         slope = curvature * (own - params["mu"])
         deviation = params[UNIT_SD] * lax.rsqrt(1 + params[UNIT_SD] ** 2 * curvature)
@@ -159,7 +193,8 @@ class Wiener(Wear):
 
     def start(self, path: Path) -> ByName:
         rate, scatter = path.rate_and_scatter()
-        variance = jnp.sum(self._least_squares(path)[1]) / jnp.sum(path.count)
+        rows = self._regression(path, Params({"sigma": 1.0, ERROR_SD: 0.0}))
+        variance = jnp.sum(self._least_squares(path, rows)[1]) / jnp.sum(path.count)
         sigma = jnp.sqrt(jnp.where(jnp.max(path.total(1.0)) > 1, variance, scatter))
         return {"mu": rate, "sigma": sigma, UNIT_SD: 0.3 * rate}
 
@@ -177,6 +212,8 @@ class Wiener(Wear):
 class Linear(Wiener):
     """Wear is m t, with m normal about mu, and each reading has an independent error of deviation sigma."""
 
+    accumulates = False
+
     @staticmethod
     def _tails(t: Array, params: Params) -> Pair:
         z = (params["mu"] - params[DISTANCE] / t) / params[UNIT_SD]
@@ -184,9 +221,9 @@ class Linear(Wiener):
 
     @functools.cache  # noqa: B019
     def life(self, varying: bool) -> Family:
-        return _family("linear", ["mu", "sigma", UNIT_SD], self._tails, log_mean=self._log_mean)
+        return life_family("linear", ["mu", "sigma", UNIT_SD], self._tails, log_mean=self._log_mean)
 
-    def _regression(self, path: Path) -> tuple[Array, Array, Array]:
+    def _regression(self, path: Path, params: Params) -> tuple[Array, Array, Array]:
         return path.time, path.wear, jnp.ones_like(path.time)
 
     def draw(self, key: Array, times: Array, params: Params) -> Array:
@@ -208,7 +245,7 @@ class GammaWear(Wear):
             below, above = log_gamma_tails(params["alpha"] * t, params.log("rate") + jnp.log(params[DISTANCE]))
             return above, below
 
-        return _family("gamma", ["alpha", "rate"], tails)
+        return life_family("gamma", ["alpha", "rate"], tails)
 
     def log_likelihood(self, path: Path, params: Params) -> Array:
         spans, rises = path.steps
@@ -219,6 +256,9 @@ class GammaWear(Wear):
     def start(self, path: Path) -> ByName:
         rate, variance = path.rate_and_scatter()
         return {"alpha": rate**2 / variance, "rate": rate / variance, UNIT_SD: jnp.full((), 0.3)}
+
+    def typical(self, times: Array, params: Params) -> Array:
+        return params["alpha"] * times / params["rate"]
 
     def draw(self, key: Array, times: Array, params: Params) -> Array:
         return jnp.cumsum(jax.random.gamma(key, params["alpha"] * jnp.diff(times, prepend=0.0)), 1) / params["rate"]
@@ -236,7 +276,7 @@ class InverseGaussianWear(Wear):
             below, above = _passage(root * (mean - t), root * (mean + t), 2 * params["lam"] * t / params["mu"])
             return above, below
 
-        return _family("inverse_gaussian", ["mu", "lam"], tails)
+        return life_family("inverse_gaussian", ["mu", "lam"], tails)
 
     def log_likelihood(self, path: Path, params: Params) -> Array:
         (spans, rises), mu = path.steps, params["mu"]
@@ -255,11 +295,3 @@ class InverseGaussianWear(Wear):
         spans = jnp.diff(times, prepend=0.0)
         shapes = params["lam"] * spans**2
         return jnp.cumsum(shapes * jax.random.wald(key, params["mu"] * spans / shapes), axis=1)
-
-
-KINDS: dict[str, Wear] = {
-    "wiener": Wiener(),
-    "gamma": GammaWear(),
-    "inverse_gaussian": InverseGaussianWear(),
-    "linear": Linear(),
-}

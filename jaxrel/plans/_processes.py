@@ -108,7 +108,7 @@ class Fleet(_OfUnits):
             counts < (self.repairs or np.inf)
         )
         by_count = (counts == self.repairs) & (ends <= (self.T or np.inf))
-        if ends.size != self.systems or not np.all(by_time | by_count):
+        if data.unwatched is not None or ends.size != self.systems or not np.all(by_time | by_count):
             raise ValueError(f"{self!r} cannot have produced {data!r}")
 
 
@@ -157,7 +157,9 @@ class Measurements(_OfUnits):
         params, ones = Params.of(params), jnp.ones(self.units)
         times = ones[:, None] * self.times
         values = model.wear.simulate(key, self.conditions, times, params)
-        return Readings(times, values, jnp.ones_like(times), model.wear.origin * ones, ones, self.conditions)
+        has_initial = ones * (not model.wear.is_destructive)
+        initial = model.wear.origin(params) * has_initial
+        return Readings(times, values, jnp.ones_like(times), initial, has_initial, self.conditions)
 
     def check_produced(self, data: Any) -> None:
         times = data.time[data.count > 0]

@@ -29,7 +29,7 @@ from jaxrel.targets._base import (
 )
 from jaxrel.targets._comparisons import AccelerationFactor, Incidence, StressStrength
 from jaxrel.targets._own import Custom, CustomOfLife
-from jaxrel.targets._structures import Birnbaum, MeanRepairs
+from jaxrel.targets._structures import Birnbaum, MeanRepairs, Mtbf
 
 __all__ = [
     "Target",
@@ -44,6 +44,7 @@ __all__ = [
     "incidence",
     "mean_life",
     "mean_repairs",
+    "mtbf",
     "mean_residual_life",
     "quantile",
     "reliability",
@@ -200,6 +201,22 @@ def mean_repairs(t: Numbers, most: int = 40) -> Target:
     4.00
     """
     return MeanRepairs(At(cast(Pointwise, reliability(t)), {}), whole(most, "most"))
+
+
+def mtbf(t: Numbers, cumulative: bool = False, most: int = 40) -> Target:
+    """A system's mean time between failures at the age ``t``, under a `models.Repairable`: one over its rate of repairs.
+
+    The ``cumulative`` one is ``t`` over the mean number of repairs by then. Unless repairs are minimal, both are
+    simulated as `mean_repairs` is, with at most ``most`` repairs.
+
+    >>> import jaxrel as rel
+    >>> data = rel.Repairs.from_events("a", [2.0, 5.0, 10.0], repaired=[1, 1, 0])
+    >>> fit = rel.mle(rel.models.Repairable(rel.families.exponential), data)
+    >>> print(f"{fit.estimate(mtbf(10.0)):.2f}")
+    5.00
+    """
+    positive = points(t, "t", lambda x: (x > 0) & (x < math.inf), "positive and finite")
+    return Mtbf(At(cast(Pointwise, reliability(positive)), {}), bool(cumulative), whole(most, "most"))
 
 
 def stress_strength(strength: object, stress: object, s: int = 1, k: int = 1) -> Target:

@@ -2,7 +2,9 @@
 
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrel._core.arrays import Scalar
@@ -10,6 +12,7 @@ from jaxrel._core.record import show, static
 from jaxrel._data.conditions import GROUP, in_words, read_conditions
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import PROBABILITY, Params, Range
+from jaxrel._numerics.roots import with_slope
 from jaxrel.targets._base import At, Pointwise, Target, check_conditions
 
 
@@ -60,6 +63,43 @@ class MeanRepairs(_OfModel):
 
     def __repr__(self) -> str:
         return self._shown("mean_repairs")
+
+
+class Mtbf(_OfModel):
+    cumulative: bool = static()
+    most: int = static()
+
+    exact_logs = False
+
+    def prepared(self, family: FullModel) -> Target:
+        if family.repairs is None:
+            raise ValueError(
+                f"{self!r} needs repair histories and models.Repairable. For units that are not repaired, the mean life"
+                " is MTTF, or targets.mean_life()"
+            )
+        check_conditions(family, self.at_time.conditions)
+        return self
+
+    def log_value(self, family: FullModel, params: Params) -> Array:
+        """With M the mean number of repairs, t / M(t) is the cumulative MTBF, and 1 / M'(t) the present one."""
+        repairs = family.repairs
+        assert repairs
+
+        def log_mean(t: Array) -> Array:
+            return repairs.log_mean_repairs(t, self.at_time.conditions, params, self.most)
+
+        t = jnp.asarray(self._time, float)
+        if self.cumulative:
+            return jnp.log(t) - log_mean(t)
+        if repairs.repair == "minimal":
+            value, slope = with_slope(log_mean)(t)
+            return -value - jnp.log(slope)
+        # A simulated mean's slope jumps as the parameters move, and its rise over a tenth of the age does not.
+        before, after = jnp.exp(jax.vmap(log_mean)(t * np.array([0.95, 1.05])))
+        return jnp.log(0.1 * t / (after - before))
+
+    def __repr__(self) -> str:
+        return self._shown("cumulative_mtbf" if self.cumulative else "mtbf")
 
 
 class Birnbaum(_OfModel):
