@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxrel._inference.bayes.given import from_draws
     from jaxrel._inference.bayes.left_out import Dic, Elpd
     from jaxrel._inference.bayes.posterior import Posterior, posterior
+    from jaxrel._inference.checking.check import Check, check
     from jaxrel._inference.checking.distances import Distances, distances
     from jaxrel._inference.checking.goodness import GoodnessOfFit, goodness_of_fit
     from jaxrel._inference.checking.nested import LikelihoodRatio, likelihood_ratio_test
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Bayes",
     "Calibration",
+    "Check",
     "Dic",
     "Distances",
     "EBayes",
@@ -90,6 +92,7 @@ __all__ = [
     "batch",
     "burr12_bounds",
     "calibration",
+    "check",
     "claims",
     "compare_methods",
     "datasets",
@@ -157,6 +160,7 @@ _LATER = {
         "MaximumSpacing",
         "MinimumDistance",
     ],
+    "_inference.checking.check": ["Check", "check"],
     "_inference.checking.distances": ["Distances", "distances"],
     "_inference.nonparametric.turnbull": ["Turnbull", "turnbull"],
     "_inference.lot_effects": ["lot_effects"],

@@ -18,7 +18,7 @@ import jaxrel as rel
 from jaxrel._cli.forecast import add_forecast
 from jaxrel._cli.modelling import Structure
 from jaxrel._cli.report import CHECKS, READING, Report, with_flags
-from jaxrel._cli.verdicts import add_verdicts
+from jaxrel._cli.verdicts import add_checks, add_verdicts
 from jaxrel._cli.words import Words, capital, model_name, number, with_limits
 from jaxrel._core.arrays import Data
 from jaxrel._core.record import quoted
@@ -44,12 +44,13 @@ _MOST_ANSWERS = 4
 
 def command(options: argparse.Namespace) -> int:
     family: Any = None if options.family is None else nested.model(options.family)
+    options.cost, options.cost_column = _cost(options.cost)
     _check(options)
     structure, report = Structure(options, family), Report()
     reading = _read(options, structure.covariates)
     data, forecast = structure.completed(reading), None
     _add_reading(report, reading, options.level)
-    _warn_of_units(report, structure.model(family or rel.families.weibull, data), data)
+    _warn_of_doubts(report, structure.model(family or rel.families.weibull, data), data)
     # The report gives every status, so warnings would only repeat it.
     with quietly():
         if family is None and isinstance(data, LifeData) and not options.lot:
@@ -67,12 +68,18 @@ def command(options: argparse.Namespace) -> int:
         found = shown is not None or (
             not options.prior and (fit.has_estimates or _add_bound(report, fit, asked, words, options.level))
         )
+        if shown is not None:
+            by_wald = options.interval != "profile" and not options.prior
+            add_checks(report, shown, _wanted(fit.family, asked) if by_wald else [], options.seed)
         add_verdicts(report, fit, family, structure, words, options.level)
         if options.forecast and shown is not None:
-            forecast = add_forecast(report, shown, reading.warranty or options.warranty, words, options)
+            forecast = add_forecast(report, shown, reading, words, options)
         if options.gof and fit.ok:
             _add_goodness(report, fit, options.seed)
-        report.fields |= {"cautions": list(dict.fromkeys(report.cautions)), "answers": report.answers}
+        report.fields |= {
+            "cautions": list(dict.fromkeys(report.objections + report.cautions)),
+            "answers": report.answers,
+        }
         print(report.json() if options.json else report.text(), flush=True)
     if options.plot or options.report:
         # Matplotlib takes longer to import than a plain fit takes.
@@ -81,6 +88,14 @@ def command(options: argparse.Namespace) -> int:
         drawings = {} if shown is None else pictures(shown, structure, words, forecast, options.level)
         _save(report, drawings, shown, options)
     return 0 if found else 1
+
+
+def _cost(text: str | None) -> tuple[float | None, str | None]:
+    """The cost of every claim, or else the column of each one's own."""
+    try:
+        return None if text is None else float(text), None
+    except ValueError:
+        return None, text
 
 
 def _check(options: argparse.Namespace) -> None:
@@ -93,7 +108,7 @@ def _check(options: argparse.Namespace) -> None:
         raise ValueError("--loss, --method and credible intervals need --prior, such as --prior 'k=gamma(9, 3)'")
     for time in (time for time in options.forecast or () if not 0 < time < math.inf):
         raise ValueError(f"--forecast must be a positive time, not {time:g}")
-    if not options.forecast and (options.cost is not None or options.future_sales):
+    if not options.forecast and (options.cost is not None or options.cost_column or options.future_sales):
         raise ValueError("--cost and --future-sales need --forecast")
     if options.cost is not None and not 0 <= options.cost < math.inf:
         raise ValueError(f"--cost must be 0 or more, not {options.cost:g}")
@@ -107,10 +122,13 @@ def _check(options: argparse.Namespace) -> None:
 
 
 def _read(options: argparse.Namespace, covariates: list[str]) -> Reading:
+    given = {name: getattr(options, name, None) for name in (*ROLES, *SETTINGS)} | {"cost": options.cost_column}
     if options.file in rel.datasets.__all__ and not os.path.exists(options.file):
-        return Reading(getattr(rel.datasets, options.file)())
-    given = {name: getattr(options, name, None) for name in (*ROLES, *SETTINGS)}
-    return read_with_notes(options.file, given | {"covariates": covariates or None})
+        return read_with_notes(getattr(rel.datasets, options.file)(), given)
+    if options.process == "destructive" and options.system is None:
+        given["system"] = "none"
+    hint = {"expects_readings": True} if options.threshold is not None else {}
+    return read_with_notes(options.file, given | {"covariates": covariates or None} | hint)
 
 
 def _add_reading(report: Report, reading: Reading, level: float) -> None:
@@ -132,11 +150,13 @@ def _add_reading(report: Report, reading: Reading, level: float) -> None:
     report.fields |= {"level": level, "notes": notes + cautions}
 
 
-def _warn_of_units(report: Report, model: FullModel, data: Data) -> None:
-    """A temperature that looks like another unit's is a doubt about the reading, and no status tells of it."""
+def _warn_of_doubts(report: Report, model: FullModel, data: Data) -> None:
+    """No status tells of a temperature that looks like another unit's, or of wear that does not seem to start at 0."""
     with warnings.catch_warnings(record=True, action="always", category=ReliabilityWarning) as caught:
         ready_to_fit(model, data)
-    for text in dict.fromkeys(str(x.message) for x in caught or () if "looks like" in str(x.message)):
+    for text in dict.fromkeys(
+        str(x.message) for x in caught or () if re.search("looks like|start near", str(x.message))
+    ):
         warn(text)
         report.cautions.append(with_flags(text))
 
@@ -214,7 +234,7 @@ def _answer(
             side = options.side if sign > 0 else {"lower": "upper", "upper": "lower"}.get(options.side, "both")
             energy = {"estimate": sign * row["estimate"], "low": low, "high": high}
             limits = with_limits(lambda x: f"{number(x)} eV", energy, options.level, side, kind)
-            report.answers.append(f"The {words.name(target).removeprefix('minus ').replace(' (eV)', '')} is {limits}.")
+            report.answers.append(f"The {words.energy(repr(target))} is {limits}.")
 
 
 def _wanted(family: LifeModel, asked: list[Any]) -> list[Target]:

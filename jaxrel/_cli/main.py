@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
         " 'mixture(weibull, weibull)'. Default: the best of the usual five",
     )
     fit.add_argument(
-        "--target", action="append", help="'R(500)', 'F(500)', 'h(500)', 'quantile(0.5)', B10 or MTTF; repeatable"
+        "--target", action="append", help="'R(500)', 'F(500)', 'h(500)', 'quantile(0.5)', B10, MTTF or MTBF; repeatable"
     )
     fit.add_argument("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
     fit.add_argument(
@@ -55,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
         "--method", help="quadrature, importance, lindley, tierney-kadane, metropolis, hmc or 'nuts(draws=2000)'"
     )
     fit.add_argument("--gof", action="store_true", help="test goodness of fit by bootstrap")
-    fit.add_argument("--seed", type=int, default=0, help="for samplers and the bootstrap (default 0)")
+    fit.add_argument("--seed", type=int, default=0, help="for samplers, the bootstrap and the checks (default 0)")
     fit.add_argument("--plot", metavar="FILE", help="save the main plots as PNG, PDF or SVG")
     fit.add_argument("--json", action="store_true", help="print one JSON object")
     fit.add_argument("--report", metavar="FILE.html", help="save one page with everything, to send to a colleague")
@@ -69,7 +69,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     future.add_argument("--warranty", type=float, metavar="AGE", help="after which returns are not seen or counted")
     future.add_argument("--future-sales", metavar="N,N,...", help="units to be sold now, a period later, and so on")
-    future.add_argument("--cost", type=float, help="of one claim or repair")
+    future.add_argument("--cost", help="of one claim or repair, or the column of each repair's own")
     histories = fit.add_argument_group("repair histories, and readings of wear")
     histories.add_argument("--system", metavar="COLUMN", help="says whose history each row is part of")
     histories.add_argument(
@@ -77,9 +77,17 @@ def _parser() -> argparse.ArgumentParser:
         choices=["minimal", "perfect", "kijima1", "kijima2"],
         help="what a repair does to the age (default minimal)",
     )
-    histories.add_argument("--value", metavar="COLUMN", help="the measurement, which makes the rows readings")
+    histories.add_argument(
+        "--value", metavar="COLUMN", help="the measurement, which makes the rows readings; or all, for a column each"
+    )
     histories.add_argument("--threshold", type=float, help="the value at which a unit fails")
-    histories.add_argument("--process", help="wiener (the default), gamma, inverse_gaussian or linear")
+    histories.add_argument("--process", help="wiener (the default), gamma, inverse_gaussian, linear or destructive")
+    histories.add_argument("--power", action="store_true", help="let wear run on a power of time")
+    histories.add_argument("--path", choices=["saturating", "exponential"], help="a curve that wear follows")
+    histories.add_argument("--errors", action="store_true", help="a Wiener process is read with errors")
+    histories.add_argument(
+        "--start", metavar="VALUE", help="a new unit's value; or first, to count ages from each unit's first reading"
+    )
     histories.add_argument("--varying", action="store_true", help="give each unit a rate of its own")
     model = fit.add_argument_group("stresses, groups, lots and failure modes")
     model.add_argument(
@@ -106,7 +114,12 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--left-censored", action="append", metavar="VALUE", help="one that means failed before then")
     reading.add_argument("--weight", metavar="COLUMN", help="weights for the rows, which may be fractions")
     reading.add_argument("--ignore", action="append", metavar="NAME", help="a column or a sheet; repeatable")
-    reading.add_argument("--observed-until", metavar="COLUMN", help="the age by which a unit had to fail to be seen")
+    reading.add_argument(
+        "--observed-until",
+        metavar="COLUMN",
+        help="the age by which a unit had to fail to be seen, or at which a watch ended",
+    )
+    reading.add_argument("--inspected", metavar="COLUMN", help="the sizes of samples that were each inspected once")
     reading.add_argument("--at-risk", metavar="COLUMN", help="the units on test before each readout")
     reading.add_argument("--sales", metavar="FILE", help="or sheet of shipments, if the file is a table of returns")
     reading.add_argument("--in-service", metavar="COLUMN", help="the dates on which units started")
@@ -117,7 +130,7 @@ def _parser() -> argparse.ArgumentParser:
         ("date_order", "where the dates do not settle it"),
         ("returns", "in a warranty chart (default interval)"),
         ("hidden", "a workbook's hidden rows (default keep, with a caution)"),
-        ("blanks", "skip rows with a blank covariate, or take a chart's blank cells for zeros"),
+        ("blanks", "skip rows with a blank covariate or reading, or take a chart's blank cells for zeros"),
         ("cumulative", "whether a chart holds running totals"),
         ("times", "in repair histories"),
     ):

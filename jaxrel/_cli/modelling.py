@@ -2,9 +2,11 @@
 
 import argparse
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from jaxrel import models, terms
+from jaxrel._core.arrays import Data
 from jaxrel._core.record import quoted
 from jaxrel._data.conditions import CAUSE, GROUP, NO_CAUSE, Steps, read_conditions
 from jaxrel._data.life_data import LifeData, every_condition, levels_of
@@ -16,10 +18,11 @@ from jaxrel._io.read import Reading
 from jaxrel._language import nested
 from jaxrel._model.full import FullModel
 from jaxrel.targets._base import OfLife, Target
-from jaxrel.targets._structures import MeanRepairs
+from jaxrel.targets._structures import MeanRepairs, Mtbf
 from jaxrel.terms import BaseTerm
 
 _MOST_LEVELS, _MOST_LABELS = 8, 30
+_OF_WEAR = ("threshold", "process", "varying", "power", "path", "errors", "start")
 _LIKE_SCALE = ("scale", "mu", "rate")
 """A relation on any of these is the same model of life."""
 
@@ -60,7 +63,7 @@ class Structure:
         """The conditions of the first ``--at``."""
         return self._settings()[0]
 
-    def completed(self, reading: Reading) -> LifeData:
+    def completed(self, reading: Reading) -> Any:
         """The data with any steps. Each temperature takes the unit that its heading gives."""
         for own, place in ((x, place) for x in self._relations.values() for place in range(len(x))):
             if isinstance(term := own[place], terms.Arrhenius) and not term.unit:
@@ -71,8 +74,8 @@ class Structure:
                     else type(term)(term.name, term.reference, unit)
                 )
         options, data = self._options, reading.data
-        kinds = {"repair": Repairs, "threshold": Readings, "process": Readings, "varying": Readings}
-        kinds |= dict.fromkeys(("steps", "cause", "group", "warranty", "future_sales", "gof"), LifeData)  # type: ignore[arg-type]
+        kinds: dict[str, type] = {"repair": Repairs, **dict.fromkeys(_OF_WEAR, Readings)}
+        kinds |= dict.fromkeys(("steps", "cause", "warranty", "future_sales", "gof"), LifeData)
         for name, kind in kinds.items():
             if (value := getattr(options, name)) is not None and value is not False and not isinstance(data, kind):
                 raise ValueError(
@@ -80,6 +83,8 @@ class Structure:
                 )
         if options.frailty and not (options.lot or isinstance(data, Repairs)):
             raise ValueError("--frailty needs --lot, or repair histories")
+        if options.start == "first":
+            return data.since_first_reading()
         return labelled(data, read_conditions(self._steps, ())) if self._steps else data
 
     def model(self, family: Any, data: Any, by_group: bool = True) -> Any:
@@ -87,17 +92,25 @@ class Structure:
         if isinstance(data, Readings) and not (family and family.wear):
             if options.threshold is None or options.family or options.lot:
                 raise ValueError("readings of wear need --threshold, and take --process in place of --family or --lot")
-            family = models.Degradation(options.process or "wiener", options.threshold, options.varying or None)
+            family = _degradation(options)
         elif isinstance(data, Repairs) and not family.repairs:
             family = models.Repairable(family, options.repair or "minimal")
-        if self._relations:
-            stand_in = next((name for name in _LIKE_SCALE if name in family.ranges), "scale")
-            family = models.Regression(
-                family, **{stand_in if k == "scale" else k: x for k, x in self._relations.items()}
-            )
+        stand_in = next((name for name in _LIKE_SCALE if name in family.ranges), "scale")
+        relations = {stand_in if name == "scale" else name: list(own) for name, own in self._relations.items()}
+        is_process = not isinstance(data, LifeData)
+        if is_process and options.group and by_group:
+            for name in _not_shared(family, options.shared or ()):
+                relations.setdefault(name, []).append(terms.Factor(GROUP))
+        if relations:
+            family = models.Regression(family, **relations)
         shared, known = options.shared or (), every_condition(data) if isinstance(data, LifeData) else {}
         for name, kind in ((GROUP, models.Groups), (CAUSE, models.CompetingRisks)):
-            if getattr(options, name) and (by_group or name != GROUP) and name not in family.traced().accepts:
+            if (
+                getattr(options, name)
+                and not is_process
+                and (by_group or name != GROUP)
+                and name not in family.traced().accepts
+            ):
                 labels = [label for label in known[name].names if label != NO_CAUSE] if name in known else []
                 if not 1 < len(labels) <= _MOST_LABELS:
                     raise ValueError(
@@ -116,7 +129,7 @@ class Structure:
         if isinstance(data, Repairs):
             default = [f"mean_repairs({float(data.duration)!r}, {40 + 2 * int(data.failures / data.systems)})"]
             default += [f"h({float(data.duration)!r})"] if model.repairs.repair == "minimal" and not model.lots else []
-        asked = [nested.target(text, model) for text in self._options.target or default]
+        asked = [nested.target(_at_the_end(text, data), model) for text in self._options.target or default]
         needs, settings = model.traced().needs, self._settings()
         if not needs and settings == [{}]:
             return asked, []
@@ -134,9 +147,10 @@ class Structure:
         found = [
             x
             for target in asked
-            for x in ([target.at(**p) for p in places] if isinstance(target, OfLife | MeanRepairs) else [target])
+            for x in ([target.at(**p) for p in places] if isinstance(target, OfLife | MeanRepairs | Mtbf) else [target])
         ]
-        return found, (["For life under use conditions, give --at."] if self._stresses and not self._options.at else [])
+        hints = ["For life under use conditions, give --at."] if self._stresses and not self._options.at else []
+        return found, hints
 
     def _settings(self) -> list[dict[str, object]]:
         """A name that comes again starts a new set."""
@@ -154,6 +168,37 @@ class Structure:
             settings += [{}] if name in settings[-1] else []
             settings[-1] = settings[-1] | {name: value}
         return settings
+
+
+def _degradation(options: argparse.Namespace) -> models.Degradation:
+    if options.path and options.process not in (None, "path"):
+        raise ValueError("--path gives the curve that wear follows, so it does not go with --process")
+    try:
+        start = None if options.start in (None, "first") else float(options.start)
+    except ValueError:
+        raise ValueError(f"--start must be a number or the word first, not {quoted(options.start)}") from None
+    process, time = "path" if options.path else options.process or "wiener", "power" if options.power else "linear"
+    return models.Degradation(
+        process, options.threshold, options.varying or None, start, time=time, errors=options.errors, path=options.path
+    )
+
+
+def _not_shared(model: FullModel, shared: Sequence[str]) -> list[str]:
+    """The parameters of a process that each group has for itself. Those that all must share are left out."""
+    for name in shared:
+        if name not in model.ranges:
+            raise ValueError(f"--shared names {quoted(name)}, but the parameters are {', '.join(model.free)}")
+    common = {*shared, *model.hints.boundary_parameters, "start"}
+    return [name for name in model.free if name not in common]
+
+
+def _at_the_end(text: str, data: Data) -> str:
+    """An MTBF with no age is that at the greatest age in the data."""
+    name = re.sub("[-_ ]", "", text).lower()
+    if name not in ("mtbf", "cumulativemtbf"):
+        return text
+    most = 40 + 2 * int(data.failures / data.systems) if isinstance(data, Repairs) else 40
+    return f"mtbf({float(data.duration)!r}, {int(name != 'mtbf')}, {most})"
 
 
 def _setting(text: str) -> tuple[str, object]:

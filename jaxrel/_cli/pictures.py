@@ -20,7 +20,7 @@ from jaxrel._data.repairs import Repairs
 from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
 from jaxrel.plots._levels import by_level, label
-from jaxrel.plots._style import centre, text
+from jaxrel.plots._style import band, centre, draw_band, text
 
 _MOST_TICKS = 12
 
@@ -105,6 +105,23 @@ def _failed(result: Fit | Posterior, use: dict[str, object], words: Words, level
             line.set_label(("in use: " if own != line.get_label() else "") + prefix + text(names[own]))
 
 
+def _paths(result: Fit | Posterior, words: Words, ax: Axes) -> None:
+    rel.plots.paths(result, ax)
+    ax.set_ylabel(text(words.headings.get("value", "reading")))
+
+
+def _wear_life(result: Fit | Posterior, use: dict[str, object], level: float, ax: Axes) -> None:
+    """Out to the time by which most have failed, with a line where the data end."""
+    late = centre(result, rel.targets.quantile(np.array([0.1, 0.5, 0.95])).at(**use))
+    last = float(result.data.duration)
+    t = np.linspace(0, 1.25 * np.max(late[np.isfinite(late)], initial=last), 61)[1:]
+    *curves, _ = band(result, rel.targets.cdf(t).at(**use), level)
+    draw_band(ax, t, curves, label(use) or "fitted", level)
+    ax.axvline(last, color="0.4", ls=":", label="last reading")
+    ax.set(xlabel="time", ylabel="fraction failed", xlim=(0, None), ylim=(0, 1))
+    ax.legend()
+
+
 def pictures(
     result: Any, structure: Structure, words: Words, forecast: Any, level: float
 ) -> dict[str, Callable[[], Figure]]:
@@ -114,10 +131,16 @@ def pictures(
     if forecast is not None and len(forecast) > 1:
         found["The forecast."] = functools.partial(_forecast, forecast, forecast.attrs["noun"])
     if isinstance(data, Repairs):
-        found["Repairs as the systems age."] = lambda ax: rel.plots.mean_cumulative(result, level, ax, at=use)
+        found["The mean number of repairs of one system as it ages. The steps should follow the curve."] = lambda ax: (
+            rel.plots.mean_cumulative(result, level, ax, at=use)
+        )
         found["Each system's repairs."] = lambda ax: rel.plots.histories(result, ax)
     elif isinstance(data, Readings):
-        found["Each unit's readings."] = lambda ax: rel.plots.paths(result, ax)
+        found["The readings, and the fitted path of a typical unit."] = functools.partial(_paths, result, words)
+        if use or not model.needs:
+            found["The fraction that the model expects to have failed."] = functools.partial(
+                _wear_life, result, use, level
+            )
     else:
         for name in structure.stresses if use or len(model.needs) == 1 else ():
             caption = f"Life against {words.headings.get(name, name)}. The points are the units that were tested."

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxrel._cli.words import number
+from jaxrel._cli.words import number, p_value
 from jaxrel._core.status import Status
 from jaxrel._inference.display import Table, cell
 from jaxrel._io.read import SETTINGS
@@ -28,6 +28,8 @@ table { border-collapse: collapse; margin: .5rem 0; font-size: .93rem; font-vari
 th, td { padding: .2rem .45rem; text-align: right; border-bottom: 1px solid #d8dee4; unicode-bidi: isolate }
 th { border-bottom-color: #1c2128 } th:first-child, td:first-child { text-align: left; padding-left: 0 }
 .cautions { background: #fff8e1; border-left: 4px solid #d4a017; padding: .6rem 1rem } ul { margin: .3rem 0 }
+.failed { background: #ffebe9; border-left: 4px solid #cf222e; padding: .6rem 1rem }
+.doubted p:first-child { font-size: 1rem !important; font-weight: 400 !important }
 img { max-width: 100% } figure { margin: 1rem 0; break-inside: avoid } figcaption, footer { color: #656d76 }
 footer { font-size: .85rem; margin-top: 2rem; break-before: avoid }
 @page { size: A4; margin: 16mm }
@@ -35,8 +37,25 @@ footer { font-size: .85rem; margin-top: 2rem; break-before: avoid }
   img { max-height: 88mm } }
 """
 ESTIMATES, CHECKS, READING = "Estimates", "Checks", "What was read"
+_DOUBT = "A check has failed, so do not rely on the answers that follow."
 _HEADER = {"target": "", "std error": "standard error", "p value": "p-value", "log_likelihood": "log-likelihood"}
 _HEADER |= {"aic": "AIC", "aicc": "AICc", "bic": "BIC", "delta": "ΔAIC"}
+_FLAGS = {
+    "with since_first_reading()": "with --start first",
+    " as start=": " as --start",
+    " give start=": " give --start",
+    **{f"{verb} time='power'": f"{verb} --power" for verb in ("Try", "give", "take")},
+    "Use varying=True": "Use --varying",
+    "take varying=True": "take --varying",
+    "Use errors=True": "Use --errors",
+    "errors=True is": "--errors is",
+    "path='saturating' or path='exponential'": "--path saturating or --path exponential",
+    "the process 'linear'": "--process linear",
+    "Use kind='profile'": "Use --interval profile",
+    "Use models.Frailty": "Use --frailty",
+    "a mixture of two.": "a mixture, as in --family 'mixture(weibull, weibull)'.",
+}
+"""What advice says in Python, and on the command line."""
 
 
 def with_flags(message: str) -> str:
@@ -45,6 +64,8 @@ def with_flags(message: str) -> str:
     message = re.sub(
         r"as in (Arrhenius|Eyring)(\(.*?unit=)", lambda x: f"in --relation, as in scale={x[1].lower()}{x[2]}", message
     )
+    for python, flag in _FLAGS.items():
+        message = message.replace(python, flag)
     names = "|".join([*ROLES, *SETTINGS, "relation"])
     return re.sub(f"`({names})`", lambda match: "--" + match[1].replace("_", "-"), message)
 
@@ -55,6 +76,8 @@ class Report:
     def __init__(self) -> None:
         self.tables: list[Table] = []
         self.answers: list[str] = []
+        self.objections: list[str] = []
+        """What the failed checks say. They come before the answers."""
         self.names: dict[str, str] = {}
         """The page's words for what a table writes as Python."""
         self._places: list[tuple[str, str | None]] = []
@@ -66,10 +89,14 @@ class Report:
             "log_likelihood": None,
         }
 
-    def add_table(self, table: Table, part: str, heading: str | None = None) -> None:
-        """On the page it goes in this ``part``, with any ``heading`` in place of its title."""
-        self.tables.append(table)
-        self._places.append((part, heading))
+    def add_table(self, table: Table, part: str, heading: str | None = None, early: bool = False) -> None:
+        """On the page it goes in this ``part``, with any ``heading`` in place of its title.
+
+        In the text, an ``early`` one goes just after what was read.
+        """
+        place = 1 if early else len(self.tables)
+        self.tables.insert(place, table)
+        self._places.insert(place, (part, heading))
 
     def add(
         self,
@@ -92,13 +119,16 @@ class Report:
         )
 
     def text(self) -> str:
-        short = [Table("In short", notes=self.answers)] if self.answers else []
+        doubt = [_DOUBT] if self.objections else []
+        short = [Table("In short", notes=[*doubt, *self.objections, *self.answers])] if self.answers else []
         return "\n\n".join(table.text() for table in (*self.tables, *short))
 
     def _for_page(self, table: Table, heading: str | None) -> Table:
         def shown(value: Any, column: str) -> str:
             if isinstance(value, str):
                 return self.names.get(value, value)
+            if column == "p-value":
+                return p_value(float(value))
             if float(value).is_integer() and abs(value) < 1e9:
                 return f"{int(value):,}"
             return f"{value:,.2f}" if re.search("IC|log", column) else number(float(value), 4)
@@ -114,7 +144,9 @@ class Report:
 
         items = "".join(f"<li>{text(caution)}</li>" for caution in dict.fromkeys(self.cautions))
         answers = "".join(f"<p>{text(answer)}</p>" for answer in self.answers or ["These data give no estimate."])
-        sections = [f'<section class="answer">{answers}</section>']
+        objections = "".join(f"<li>{text(objection)}</li>" for objection in self.objections)
+        sections = [f'<section class="failed"><b>{_DOUBT}</b><ul>{objections}</ul></section>'] if objections else []
+        sections.append(f'<section class="answer{" doubted" if objections else ""}">{answers}</section>')
         sections += [f'<section class="cautions"><b>Cautions</b><ul>{items}</ul></section>'] if items else []
         for description, figure in figures.items():
             figure.savefig(picture := io.BytesIO(), format="png", dpi=150)

@@ -1,29 +1,41 @@
-"""What a fit says of groups, lots and trends, as tests and in sentences."""
+"""What a fit says of its own model, and of groups, lots and trends, as tests and in sentences."""
 
 import contextlib
 
+import jax
 import numpy as np
 
 import jaxrel as rel
 from jaxrel._cli.modelling import Structure
-from jaxrel._cli.report import CHECKS, Report
-from jaxrel._cli.words import Words, capital, number
+from jaxrel._cli.report import CHECKS, Report, with_flags
+from jaxrel._cli.words import Words, capital, number, p_value
 from jaxrel._core.status import Status
 from jaxrel._data.conditions import CAUSE, GROUP
 from jaxrel._data.life_data import every_condition
 from jaxrel._data.repairs import Repairs
+from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.full import FullModel
+from jaxrel.targets._base import Target
 from jaxrel.targets._ready import prepare
 
 
 def _p(value: float) -> str:
-    return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
+    return f"p {'' if value < 0.001 else '= '}{p_value(value)}"
 
 
-def _add_test(report: Report, name: str, title: str, statistic: float, p_value: float) -> None:
-    report.fields[name] = {"statistic": statistic, "p_value": p_value}
+def _add_test(report: Report, name: str, title: str, statistic: float, p: float) -> None:
+    report.fields[name] = {"statistic": statistic, "p_value": p}
     report.add(title, [report.fields[name] | {"status": "OK"}], [], CHECKS)
+
+
+def add_checks(report: Report, shown: Fit | Posterior, targets: list[Target], seed: int) -> None:
+    found = rel.check(shown, jax.random.key(seed), targets=targets)
+    rows = [row | {"advice": with_flags(str(row["advice"]))} for row in found.rows]
+    report.objections = [f"{row['problem']} {row['advice']}" for row in rows if not row["ok"]]
+    table = found.displayed()._replace(title="Checks of the model against the data", notes=found.notes)
+    report.add_table(table, CHECKS, early=not found.ok)
+    report.fields |= {"checks": rows, "checks_passed": found.ok}
 
 
 def add_verdicts(report: Report, fit: Fit, family: FullModel, structure: Structure, words: Words, level: float) -> None:
@@ -71,9 +83,12 @@ def _add_groups(
 ) -> None:
     test, noun = rel.likelihood_ratio_test(fit, rel.mle(pooled, fit.data)), words.headings.get(GROUP, GROUP)
     _add_test(report, "groups_differ", "Likelihood-ratio test that the groups are alike", test.statistic, test.p_value)
-    verdict = "The lives differ" if test.p_value < 0.05 else "The data do not show that the lives differ"
+    things = "repairs" if fit.family.repairs else "lives"
+    verdict = f"The {things} differ" if test.p_value < 0.05 else f"The data do not show that the {things} differ"
     report.answers.insert(0, f"{verdict} by {noun} ({_p(test.p_value)}).")
-    (first, *others), rows = every_condition(fit.data)[GROUP].names, []
+    if fit.family.repairs:
+        return
+    (first, *others), rows = every_condition(fit.family.as_lives(fit.data))[GROUP].names, []
     for label in others:
         ratio = rel.targets.acceleration_factor(use | {GROUP: first}, use | {GROUP: label})
         value, _, low, high, code = fit.rows([prepare(ratio, fit.family)], level)[0]

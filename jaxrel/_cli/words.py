@@ -21,7 +21,7 @@ from jaxrel.targets._base import (
     Reliability,
     Target,
 )
-from jaxrel.targets._structures import MeanRepairs
+from jaxrel.targets._structures import MeanRepairs, Mtbf
 
 _FAMILIES = {
     "weibull": "Weibull",
@@ -59,6 +59,20 @@ def model_name(name: str) -> str:
     return re.sub(r"\w+", lambda word: _FAMILIES.get(word[0], word[0].replace("_", " ")), name)
 
 
+def _energy_signs(model: FullModel) -> dict[str, float]:
+    """For each parameter that sets the scale of time, 1 if life grows with it and -1 if it falls."""
+    if not model.wear:
+        return {"scale": 1.0, "mu": 1.0, "rate": -1.0}
+    if "power" in model.wear.features:
+        # The coefficient is then the activation energy times the power.
+        return {}
+    return {"mu": -1.0, "rate": -1.0 if "path" in model.wear.features else 1.0}
+
+
+def p_value(value: float) -> str:
+    return "< 0.001" if value < 0.001 else "-" if math.isnan(value) else f"{value:.2g}"
+
+
 class Words:
     """Those of one analysis."""
 
@@ -67,7 +81,7 @@ class Words:
         self.energies: dict[str, float] = {}
         """The coefficients that are activation energies, each with the sign that makes it one."""
         for target, term in every_term(model):
-            sign = {"scale": 1.0, "mu": 1.0, "rate": -1.0}.get(target, 0.0) * (-1.0 if model.wear else 1.0)
+            sign = _energy_signs(model).get(target, 0.0)
             if sign and isinstance(term, terms.Arrhenius):
                 self.energies |= {name: sign for name in model.free if name.endswith(f"{target}.{term.name}")}
 
@@ -93,24 +107,31 @@ class Words:
             else ""
         )
         if isinstance(target, MeanRepairs):
-            return f"mean number of repairs by {self.time(float(own.point), True)}{where}"
+            return f"mean number of repairs of one system by {self.time(float(own.point), True)}{where}"
+        if isinstance(target, Mtbf):
+            kind = "cumulative MTBF of one system to" if target.cumulative else "MTBF of one system at"
+            return f"{kind} {self.time(float(own.point), True)}{where}"
         if isinstance(own, Quantile):
-            return ("median life" if own.point == 0.5 else f"B{100 * float(own.point):g} life") + where
+            life = "time to a system's first failure" if self._repaired else "life"
+            return ("median" if own.point == 0.5 else f"B{100 * float(own.point):g}") + f" {life}{where}"
         if isinstance(own, Pointwise) and at is target and getattr(own, "symbol", "") in _CURVES:
-            curve = "rate of repairs at" if self._repaired and own.symbol == "h" else _CURVES[own.symbol]
+            curve = "rate of repairs of one system at" if self._repaired and own.symbol == "h" else _CURVES[own.symbol]
             return f"{curve} {self.time(float(own.point), True)}{where}"
         if isinstance(own, Parameter):
             return self._parameter(own.name)
-        return "mean life (MTTF)" + where if isinstance(own, MeanLife) else repr(target)
+        mean = "mean time to a system's first failure" if self._repaired else "mean life (MTTF)"
+        return mean + where if isinstance(own, MeanLife) else repr(target)
+
+    def energy(self, name: str, unit: str = "") -> str:
+        owners = name.split(".")[:-1]
+        return f"activation energy{unit}" + (f", {owners[0]}" if len(owners) > 1 else "")
 
     def _parameter(self, name: str) -> str:
         *owners, last = name.split(".")
-        if name in self.energies:
-            return (
-                ("minus " if self.energies[name] < 0 else "")
-                + "activation energy (eV)"
-                + (f", {owners[0]}" if len(owners) > 1 else "")
-            )
+        if self.energies.get(name, 0.0) > 0:
+            return self.energy(name, " (eV)")
+        if name == "error.sd":
+            return "standard deviation of a reading's error"
         if last in ("sd", "variance") and owners:
             return f"{last.replace('sd', 'standard deviation')} between {owners[-1]}s"
         if last == "intercept":
@@ -124,7 +145,7 @@ class Words:
         own = target.target if isinstance(target, At) else target
         if isinstance(own, Reliability | FractionFailed):
             return percentage(value)
-        if isinstance(own, Quantile | MeanLife | MeanResidualLife):
+        if isinstance(own, Quantile | MeanLife | MeanResidualLife | Mtbf):
             return self.time(value)
         per = f" per {self.unit.removesuffix('s')}" if self.unit and isinstance(own, Hazard) else ""
         return number(value) + per

@@ -30,7 +30,7 @@ class _Stretches(NamedTuple):
 def _stretches(rows: Values, before: Values, since: Values, time: Values, repairs: Values) -> _Stretches:
     """From events in order, each with the time of its system's event ``before`` it.
 
-    An event gives any unwatched stretch before it, and then a stretch for each of its repairs, or one that ends in none.
+    An event gives any unwatched stretch before it, and then a stretch for each repair, or one that ends in none.
     """
     begin, has_gap = np.maximum(before, since), since > before
     sizes = has_gap + np.maximum(repairs, time > begin)

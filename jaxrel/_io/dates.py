@@ -113,8 +113,10 @@ def _day_of_month(moment: Moment) -> int:
     return datetime.date.fromordinal(_EPOCH + int(moment[0] // DAY)).day
 
 
-def lives(start: Column, end: Column, until: object, order: str | None, unit: str) -> tuple[Values, Values]:
-    """Each unit's age at its end date, or else at ``until``, and whether it has an end date."""
+def lives(
+    start: Column, end: Column, until: object, order: str | None, unit: str
+) -> tuple[Values, Values, Values | None]:
+    """Each unit's age at its end date or else at ``until``, whether it has an end date, and the time from that on."""
     never = {cell for cell in set(end.cells) if _is_never(cell)}
     end = end._replace(cells=["" if cell in never else cell for cell in end.cells]) if never else end
     ended = np.array([not is_missing(cell) for cell in end.cells])
@@ -140,7 +142,7 @@ def lives(start: Column, end: Column, until: object, order: str | None, unit: st
     start.require(first <= last, "is after the option `until`")
     end.require(second <= last, "is after the option `until`")
     end.require(second >= first, f"is before the date in {quoted(start.name)}")
-    return (second - first) / SECONDS[unit], ended
+    return (second - first) / SECONDS[unit], ended, None if until is None else (last - second) / SECONDS[unit]
 
 
 def _is_never(cell: str) -> bool:

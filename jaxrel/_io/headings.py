@@ -116,6 +116,7 @@ SAYS_OUT = _words(
 SAYS_TRUNCATION = _words(r"trunc\w* cutoff cut\soff")
 SAYS_ON_TEST = _words(r"sample\ssize on\stest tested inspected devices")
 SAYS_RUNNING = _words(r"susp\w* censored surviv\w* unfailed withdrawn removed")
+SAYS_FAILED = _words(r"fail\w* cracked defective broken dead")
 SAYS_TOTAL = _words(r"cum cumul\w* accumulated")
 SAYS_AT_RISK = _words(r"risk")
 SAYS_LOT = _words(r"lots? batch\w* heat wafer")

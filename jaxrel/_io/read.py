@@ -4,7 +4,7 @@ import io
 import itertools
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +15,12 @@ from jaxrel._core.garbage import without_collecting
 from jaxrel._core.record import as_scalar, quoted
 from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData
-from jaxrel._io import dates, holes, layout, sales, sources, spare, structures, warranty
+from jaxrel._data.rows import Rows
+from jaxrel._io import dates, holes, layout, sales, shapes, sources, spare, structures, warranty
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, decimal_mark, is_missing
 from jaxrel._io.records import Records, Settings, two_lists
-from jaxrel._io.roles import ROLES, Roles, choose, holds_durations
+from jaxrel._io.roles import ROLES, Roles, choose, holds_durations, names_rows
 from jaxrel._io.sources import Duration, Grid, Row
 from jaxrel._io.statuses import FAILED, LEFT, RUNNING
 from jaxrel._io.workbooks import from_workbook, sheet_names
@@ -37,6 +38,8 @@ CHOICES = {
     "cumulative": ("yes", "no"),
     "times": ("ages", "gaps"),
 }
+_CODES = ("failure", "suspension", "left_censored")
+_ENDED = ("right", "entry")
 _LABELS = ("status", "group", "cause", "in_service", "lot", "system", "truncation side")
 
 
@@ -50,6 +53,8 @@ class Reading(NamedTuple):
     unit: str | None = None
     """Of time, if the file says."""
     warranty: float | None = None
+    calendar: Rows | None = None
+    """How long before the end of the records each failure came, if the file says."""
 
 
 def read(
@@ -91,6 +96,8 @@ def read(
     warranty: float | None = None,
     cumulative: bool | str | None = None,
     sales: Any = None,
+    inspected: str | int | None = None,
+    cost: str | int | None = None,
 ) -> Any:
     """Read `LifeData`, or `Repairs` or `Readings` if the rows belong to systems.
 
@@ -115,16 +122,22 @@ def read(
     returns : in a warranty chart, ``"interval"`` by default, or ``"exact"`` for a failure at the end of its period.
     hidden : ``"keep"`` or ``"skip"`` a workbook's hidden rows. By default they are kept, with a warning.
     ignore : a column, or a list of columns or sheets, that is known not to matter.
-    blanks : ``"skip"`` leaves out the rows with a blank covariate, group or lot. ``"zero"`` says that a chart's blank
-        cells are periods with no return.
+    blanks : ``"skip"`` leaves out the rows with a blank covariate, group, lot or reading. ``"zero"`` says that a
+        chart's blank cells are periods with no return.
     lot : the column of lots, which becomes the covariate ``"lot"``.
-    observed_until : the column of ages by which a unit had to fail to be in the file.
+    observed_until : the column of ages by which a unit had to fail to be in the file, or at which each system's
+        watch ended.
     at_risk : in a table of readouts, the column of units on test before each. ``count`` is then the failures found.
     system, value : the column that says whose repair history a row is part of, and for readings the measurement.
+        ``value="all"`` says that each column but the time holds one unit's readings, and ``system="none"`` that each
+        reading is of another unit.
     times : in repair histories, ``"ages"`` or the ``"gaps"`` between events.
-    warranty : the age, in periods, after which returns are not recorded. A chart's blanks may show it.
+    warranty : the age after which failures are not recorded, so that older units count as running only until then. A
+        chart's blanks may show it.
     cumulative : whether a chart holds running totals.
     sales : a table of shipments, as a source or the name of a sheet. ``source`` is then the table of returns.
+    inspected : the column of the sizes of samples that were each inspected once. ``count`` is then the failures found.
+    cost : in repair histories, the column of each row's cost.
 
     Examples
     --------
@@ -142,9 +155,6 @@ def read(
 @without_collecting()
 def read_with_notes(source: Any, options: dict[str, Any]) -> Reading:
     options = {name: value for name, value in options.items() if value is not None}
-    stats = sys.modules.get("scipy.stats")
-    if stats and isinstance(source, stats.CensoredData):
-        return Reading(_from_scipy(source))
     if options.get("decimal") not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {quoted(options['decimal'])}")
     if isinstance(options.get("cumulative"), bool):
@@ -153,7 +163,38 @@ def read_with_notes(source: Any, options: dict[str, Any]) -> Reading:
         raise ValueError(f"the option `warranty` must be a positive time, not {quoted(options['warranty'])}")
     for name in options.keys() & CHOICES.keys():
         check_choice(options[name], name, CHOICES[name])
+    stats = sys.modules.get("scipy.stats")
+    if stats and isinstance(source, stats.CensoredData):
+        source = _from_scipy(source)
+    if isinstance(source, LifeData):
+        idle = _without_bearing(options, {*ROLES, *SETTINGS} - {"warranty"}, "these data are not a table to be read")
+        return _under_warranty(Reading(source, cautions=idle), options.get("warranty"))
     return _Reader(source, options).reading()
+
+
+def _without_bearing(options: Mapping[str, object], names: Iterable[str], reason: str) -> list[str]:
+    return [f"The option `{name}` has no bearing, since {reason}." for name in sorted(options.keys() & set(names))]
+
+
+def _under_warranty(reading: Reading, age: float | None) -> Reading:
+    """A unit that is older than the warranty is known to have lasted only until then."""
+    if age is None:
+        return reading
+    if not isinstance(data := reading.data, LifeData):
+        idle = _without_bearing({"warranty": age}, ["warranty"], f"these data are {data.description}")
+        return reading._replace(cautions=[*reading.cautions, *idle])
+    reading = reading._replace(warranty=age)
+    if late := data.exact.count @ (data.exact.time > age) + data.lower.count @ (data.lower.time >= age):
+        caution = (
+            f"Failures after the warranty are on record: {late:g}. So every unit is taken to have been watched for its"
+            " whole time. If some were not, end their times at the warranty."
+        )
+        return reading._replace(cautions=[*reading.cautions, caution])
+    if not (older := data.right.count @ (data.right.time > age)):
+        return reading
+    ended = {kind: Rows(np.minimum(getattr(data, kind).time, age), getattr(data, kind).count) for kind in _ENDED}
+    note = f"Units that are older than the warranty, and so count as running only to its end: {older:g}."
+    return reading._replace(data=data._replace(**ended), notes=[*reading.notes, note])
 
 
 class _Reader:
@@ -214,7 +255,21 @@ class _Reader:
                 headings, columns, chart[1], bool(re.search("(?i)(?<!non-)(?<!not )cumul|to date|running total", title))
             )
         self._refuse_unused(["returns", "cumulative"], "this is not a warranty chart")
-        return self._table(headings, columns)
+        if self.options.get("blanks") == "zero":
+            self._without_bearing(["blanks"], "this is not a warranty chart")
+        return _under_warranty(self._table(headings, self._reshaped(columns)), self.options.get("warranty"))
+
+    def _reshaped(self, columns: list[Column]) -> list[Column]:
+        """With a row for each record."""
+        for shape in shapes.SHAPES:
+            if found := shape(shapes.Table(columns, self.chosen), self.options):
+                holes.check_saved(self.grid.holes, [column.place for column in columns], self._first, self._skipped)
+                for column in columns:
+                    holes.unmerged(self.grid.holes, column, False)
+                self.grid = self.grid._replace(holes=())
+                columns, self.chosen = found.table
+                self.notes.append(found.note)
+        return columns
 
     def _without_ignored(self, columns: list[Column]) -> list[Column]:
         """An ignored column is left empty and without a heading, so that the others keep their numbers."""
@@ -231,9 +286,8 @@ class _Reader:
         return warranty.Options(exact, options.get("warranty"), said, zero)
 
     def _from_chart(self, chart: warranty.Chart) -> Reading:
-        return Reading(
-            chart.data, chart.notes + self.notes, self.cautions + chart.cautions, {}, chart.unit, chart.warranty
-        )
+        notes, cautions = chart.notes + self.notes, self.cautions + chart.cautions
+        return Reading(chart.data, notes, cautions, {}, chart.unit, chart.warranty, chart.calendar)
 
     def _sales_and_returns(self) -> Reading:
         self._refuse_unused(
@@ -269,6 +323,9 @@ class _Reader:
         for name in filter(self.options.__contains__, names):
             raise ValueError(f"the option `{name}` is given, but {reason}")
 
+    def _without_bearing(self, names: list[str], reason: str) -> None:
+        self.cautions += _without_bearing(self.options, names, reason)
+
     def _mark(self, columns: list[Column]) -> str:
         return self.options.get("decimal") or decimal_mark(columns, self.grid.delimiter)
 
@@ -283,11 +340,15 @@ class _Reader:
         return self._from_chart(warranty.read(headings[1], columns, shipped, self._mark(counts), options))
 
     def _without_blanks(self, columns: list[Column], roles: Roles) -> list[Column]:
-        """Without the rows that lack a covariate, a group or a lot, if the options allow that."""
+        """Without the rows that lack a covariate, a group, a lot or a reading, if the options allow that."""
         kept = np.ones(len(columns[0].cells), bool)
-        for column in (*roles.covariates.values(), *(roles[role] for role in ("group", "lot") if role in roles)):
-            holes.unmerged(self.grid.holes, column, True)
-            absent = {x for x in set(column.cells) if x == "" or (is_missing(x) and column.is_numeric)}
+        for column in (
+            *roles.covariates.values(),
+            *(roles[role] for role in ("group", "lot", "value") if role in roles),
+        ):
+            is_value = column is roles.get("value")
+            holes.unmerged(self.grid.holes, column, not is_value)
+            absent = {x for x in set(column.cells) if x == "" or (is_missing(x) and (column.is_numeric or is_value))}
             given = [cell not in absent for cell in column.cells] if absent else True
             if self.options.get("blanks") != "skip":
                 column.require(
@@ -297,7 +358,7 @@ class _Reader:
         if kept.all():
             return columns
         if not kept.any():
-            raise ValueError("every row has a blank covariate")
+            raise ValueError("every row has a blank covariate or reading")
         self.notes.append(
             f"Rows that are left out for a blank: {np.sum(~kept)}, from row {columns[0].rows[kept.argmin()]} on."
         )
@@ -324,6 +385,7 @@ class _Reader:
         numeric = [column for role, column in roles.items() if role not in (*_LABELS, "out_of_service")]
         mark = self._mark(numeric + list(roles.covariates.values()))
         if "failures" in roles:
+            self._without_bearing([*_CODES, "times"], "these are two lists of times")
             self._account_for_spares(roles, None, None)
             return Reading(two_lists(roles, mark), [_in_words(roles), *self.notes], self.cautions)
         fates = {FAILED: "failure", RUNNING: "suspension", LEFT: "left_censored"}
@@ -336,17 +398,23 @@ class _Reader:
             self._check_cells(headings, columns, roles)
         headed = {name: column.name for name, column in roles.covariates.items()}
         headed |= {role: roles[role].name for role in ("group", "cause", "lot") if role in roles}
+        headed |= {"value": roles["value"].name} if "value" in roles and roles["value"].name != shapes.CELLS else {}
         timing = next((roles[role].name for role in ("time", "upper") if role in roles), "")
         named_unit = unit if timed or "in_service" in roles else known.unit_of(timing)
-        data, rows = records.histories() if "system" in roles else records.data(), columns[0].rows
+        of_systems = bool(roles.keys() & {"system", "value"})
+        data, rows = records.histories() if of_systems else records.data(), columns[0].rows
         if isinstance(rows[0], int) and len(roles) == 1 and (blank := rows[-1] - rows[0] + 1 - len(rows)) > 0:
             self.notes.append(f"Blank rows among the times: {blank}.")
-        if "system" in roles:
-            self._account_for_spares(roles, None, None)
+        calendar = None
+        if of_systems:
+            self._without_bearing([*_CODES, "status", "times"] if "value" in roles else [], "these are readings")
+            self._account_for_spares(roles, None, None, records.may_end_watches)
         else:
             self._refuse_unused(["times"], "these are not repair histories")
             failed = records.high < np.inf
             self._account_for_spares(roles, failed, np.where(failed & (records.low == 0), records.high, records.low))
+            if records.before_the_end is not None and not roles.keys() & {"count", "weight"}:
+                calendar = Rows(records.before_the_end, 1.0 * failed)
         for column in columns if "status" not in roles and roles.seeks_status else ():
             if not column.sample and known.says(known.SAYS_STATUS, column.name):
                 self.cautions.append(f"Column {quoted(column.name)} is empty, so it marks no unit as a suspension.")
@@ -356,12 +424,16 @@ class _Reader:
                 " scale. For sampling weights they are not valid."
             )
         notes = [_in_words(roles), *records.notes, *self.notes]
-        return Reading(data, notes, self.cautions + records.cautions, headed, named_unit, options.get("warranty"))
+        return Reading(data, notes, self.cautions + records.cautions, headed, named_unit, None, calendar)
 
-    def _account_for_spares(self, roles: Roles, failed: Values | None, times: Values | None) -> None:
+    def _account_for_spares(
+        self, roles: Roles, failed: Values | None, times: Values | None, ends: Sequence[Column] = ()
+    ) -> None:
         for column in roles.spare:
-            unused = f"Column {quoted(column.name)} is not used."
-            if advice := spare.advice(column, roles, failed, times):
+            unused, advice = f"Column {quoted(column.name)} is not used.", spare.advice(column, roles, failed, times)
+            if any(column is other for other in ends) and not names_rows(column):
+                advice = "If it is the age at which each system's watch ended, give it as the option `observed_until`"
+            if advice:
                 self.cautions.append(f"{unused} {advice}. If it does not matter, give it as the option `ignore`.")
             else:
                 self.notes.append(unused)

@@ -10,9 +10,10 @@ from jaxrel._data.conditions import as_label
 from jaxrel._data.life_data import ZERO_FAILURE, LifeData
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
-from jaxrel._io import dates, spare, structures
+from jaxrel._io import dates, histories, spare, structures
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number, numbers, whole_numbers
+from jaxrel._io.histories import BEGINS, REPAIR
 from jaxrel._io.roles import Roles
 from jaxrel._io.statuses import FAILED, INTERVAL, LEFT, RUNNING, WORDS, Coding, code, fates
 
@@ -37,10 +38,18 @@ class Records:
         self.roles, self.settings = roles, settings
         self.notes: list[str] = []
         self.cautions: list[str] = []
-        if "system" in roles:
+        self.before_the_end: Values | None = None
+        """If dates tell it, how long before the day of the records each row ended."""
+        self.may_end_watches: list[Column] = []
+        if "system" in roles or ("value" in roles and roles.is_chosen("system")):
             return
         if "value" in roles:
-            raise ValueError("the option `value` needs the column that tells the units apart, as the option `system`")
+            raise ValueError(
+                "the option `value` needs the column that tells the units apart, as the option `system`. Set that to"
+                " none if each reading is of another unit"
+            )
+        if "cost" in roles:
+            raise ValueError("a column of costs is given as the option `cost`, but these are not repair histories")
         if "start" in roles:
             self._settle_start_and_end()
         self._withdrawn: Any = None
@@ -108,33 +117,77 @@ class Records:
             raise ValueError("the option `at_risk` needs one column of readout times, and no removals")
         self.low, self.high, _, self._withdrawn = structures.readouts(self.roles, self.settings.mark)
         self.first = self.roles["time"]
-        self.notes.append("Each row is a readout: its failures came at some time since the one before.")
+        self.notes.append(
+            "Each row is a readout: its failures came at some time since the one before. For samples that were each"
+            " inspected once, see the option `inspected`."
+        )
 
     def histories(self) -> Repairs | Readings:
         """For rows that belong to systems."""
-        roles, mark = self.roles, self.settings.mark
-        if "time" not in roles or roles.keys() & {"count", "weight", "entry", "removals", "cause", "observed_until"}:
-            raise ValueError("the option `system` needs a column of ages, with no count, weight, entry or cause")
-        systems, time = _labels(roles["system"]), numbers(roles["time"], mark)[0]
-        covariates = self._covariates() | ({"group": _labels(roles["group"])} if "group" in roles else {})
+        roles = self.roles
+        if "time" not in roles:
+            raise ValueError("the option `system` needs one column of ages, as the option `time`")
         if "value" in roles:
-            return Readings.from_values(
-                systems, time, numbers(roles["value"], mark, signed=True)[0], covariates=covariates
+            roles.pop("status", None)
+        allowed = {"value"} if "value" in roles else {"status", "count", "entry", "observed_until", "cost"}
+        for role in sorted(roles.keys() - allowed - {"system", "time", "group", "lot", "truncation side"}):
+            raise ValueError(
+                f"column {quoted(roles[role].name)} is taken for the option `{role}`, which does not apply to"
+                f" {'readings' if 'value' in roles else 'repair histories'}: give it as the option `ignore`"
             )
-        if self.settings.gaps or (self.settings.gaps is None and known.says(known.SAYS_GAP, roles["time"].name)):
+        time = numbers(roles["time"], self.settings.mark)[0]
+        systems = _labels(roles["system"]) if "system" in roles else np.arange(1, time.size + 1)
+        covariates = self._covariates() | ({"group": _labels(roles["group"])} if "group" in roles else {})
+        if "value" not in roles:
+            return self._repairs(systems, self._ages(systems, time), covariates)
+        values = numbers(roles["value"], self.settings.mark, signed=True)[0]
+        return Readings.from_values(systems, time, values, covariates=covariates)
+
+    def _ages(self, systems: Values, time: Values) -> Values:
+        gaps, heading = self.settings.gaps, self.roles["time"].name
+        if gaps or (gaps is None and known.says(known.SAYS_GAP, heading)):
             order = np.argsort(systems, kind="stable")
             starts = np.flatnonzero(np.append(True, systems[order][1:] != systems[order][:-1]))
             time[order] = np.concatenate([np.cumsum(own) for own in np.split(time[order], starts[1:])])
             self.notes.append("Each time is that since the system's last event.")
-        elif self.settings.gaps is None and _goes_back(systems, time):
+        elif gaps is None and _goes_back(systems, time):
             raise ValueError(
-                f"the times of a system in {quoted(roles['time'].name)} do not rise, so they may be ages or the gaps"
+                f"the times of a system in {quoted(heading)} do not rise, so they may be ages or the gaps"
                 " between repairs: set the option `times` to ages or gaps"
             )
-        repaired = structures.repaired(roles, systems, time, lambda: self._fates(np.full(time.size, FAILED)))
-        if open_ended := len(set(systems) - set(systems[~repaired])):
+        return time
+
+    def _repairs(self, systems: Values, time: Values, covariates: dict[str, Values]) -> Repairs:
+        roles, mark, places = self.roles, self.settings.mark, np.unique(systems, return_inverse=True)[1]
+        doubtful = histories.find_watch_columns(roles, places, time)
+        declared, every_row = bool(self.settings.declared), np.full(time.size, FAILED)
+        kinds = histories.events(roles, places, time, declared, lambda: self._fates(every_row), self.notes)
+        given: dict[str, Values] = {}
+        if "entry" in roles:
+            given["start"] = numbers(roles["entry"], mark, 0.0, end=True)[0]
+            roles["entry"].require(given["start"] <= time, "comes after the row's time")
+        if np.any(kinds == BEGINS):
+            since = histories.watched_since(roles["time"], kinds, places, time)
+            given["start"] = np.maximum(since, given.get("start", 0.0))
+        if "count" in roles:
+            given["count"] = histories.counts(roles["count"], kinds, mark)
+        if "cost" in roles:
+            given["cost"] = numbers(roles["cost"], mark, 0.0)[0]
+            roles["cost"].require((kinds != REPAIR) | [x != "" for x in roles["cost"].cells], "needs the repair's cost")
+
+        rows = np.flatnonzero(kinds != BEGINS)
+        ages, repaired = time[rows], kinds[rows] == REPAIR
+        if "observed_until" in roles:
+            last, ends = histories.ends_of_watches(roles["observed_until"], kinds, places, time, mark)
+            rows, ages, repaired = np.append(rows, last), np.append(ages, ends), np.pad(repaired, (0, last.size))
+        if open_ended := len(set(systems[rows]) - set(systems[rows][~repaired])):
             self.notes.append(f"Systems that were watched only until their last repair: {open_ended}.")
-        return Repairs.from_events(systems, time, repaired, covariates=covariates)
+            self.may_end_watches = doubtful
+        covariates, given = ({name: x[rows] for name, x in table.items()} for table in (covariates, given))
+        data = Repairs.from_events(systems[rows], ages, repaired, covariates=covariates, **given)
+        if data.unwatched is not None:
+            self.notes.append(f"Stretches in which a system was not watched: {data.unwatched.sum():g}.")
+        return data
 
     def _covariates(self) -> dict[str, Values]:
         found = {name: _covariate(column, self.settings.mark) for name, column in self.roles.covariates.items()}
@@ -173,7 +226,9 @@ class Records:
 
     def _from_dates(self) -> None:
         roles, settings, self.first = self.roles, self.settings, self.roles["out_of_service"]
-        time, ended = dates.lives(roles["in_service"], self.first, settings.until, settings.date_order, settings.unit)
+        time, ended, self.before_the_end = dates.lives(
+            roles["in_service"], self.first, settings.until, settings.date_order, settings.unit
+        )
         self._seek_status(spare.status_beside_ends, ended, ended)
         found = self._fates(np.where(ended, self._by_cause(~ended), RUNNING))
         if "status" in roles:

@@ -25,6 +25,8 @@ ROLES = (
     "at_risk",
     "system",
     "value",
+    "inspected",
+    "cost",
 )
 _TIMES = {"time", "lower", "upper", "in_service", "out_of_service", "start", "failures"}
 

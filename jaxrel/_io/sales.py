@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrel._core.record import quoted
 from jaxrel._data.conditions import as_label
+from jaxrel._data.rows import Rows
 from jaxrel._io import dates, warranty
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, whole_numbers
@@ -105,6 +106,5 @@ def read(
         cautions.append(
             f"No unit older than {ages.max():g} periods came back. Give the warranty as the option `warranty`."
         )
-    return warranty.Chart(
-        data, notes, cautions, options.warranty, {"month": "months", "quarter": "quarters"}.get(kind, "periods")
-    )
+    unit = {"month": "months", "quarter": "quarters"}.get(kind, "periods")
+    return warranty.Chart(data, notes, cautions, options.warranty, unit, Rows((last - returned)[seen], counts[seen]))

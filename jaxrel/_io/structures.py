@@ -1,8 +1,6 @@
 """Tables whose rows are not plain lives, told by their values: truncation, readouts, repairs and wear."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +8,10 @@ from jaxrel._core.arrays import Values
 from jaxrel._core.record import quoted
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_number, numbers, rough_number, whole_numbers
+from jaxrel._io.histories import ending, names_events
 from jaxrel._io.roles import Roles, names_rows
-from jaxrel._io.statuses import FAILED, WORDS, code
+from jaxrel._io.statuses import code
 
-_REPAIRS = {"repair", "repaired", "replacement", "replaced", "fix", "fixed", "recurrence", "breakdown"}
-_ENDS = {"end", "ended", "endofhistory", "endofwatch", "endofobservation", "retired", "retirement", "current", "stop"}
 _ENOUGH = 5000
 """Rows in which a pattern is looked for."""
 
@@ -26,13 +23,18 @@ def rough(column: Column) -> Values:
 
 def settle(roles: Roles) -> None:
     """Give further roles where the headings and the values agree. Where only the values suggest one, refuse."""
+    if "system" in roles and "start" in roles:
+        roles.update(entry=roles.pop("start"), time=roles.pop("end"))
     if (time := roles.get("time")) is None or not (roles.spare or roles.keys() & {"system", "entry"}):
         return
     times = rough(time)
     _truncation(roles, times)
-    if roles.seeks("at_risk") and "system" not in roles:
+    if roles.seeks("at_risk") and "system" not in roles and not roles.is_chosen("system"):
         _readouts(roles, times)
-    if roles.seeks("system") and not roles.keys() & {"at_risk", "count", "entry", "observed_until"}:
+    # Beside a count or a truncation time, only the words for events show that the rows are not lives.
+    worded = any(map(names_events, (*roles.spare, *filter(None, [roles.get("status")]))))
+    may_be_histories = worded or not roles.keys() & {"count", "entry", "observed_until"}
+    if may_be_histories and roles.seeks("system") and "at_risk" not in roles:
         _histories(roles, times)
 
 
@@ -108,8 +110,9 @@ def _readouts(roles: Roles, times: Values) -> None:
         if named and may_count and failures.max() > 1 and np.any(failures < size):
             raise ValueError(
                 f"{quoted(sample.name)} does not fall by {quoted(found.name)} from one readout to the next, so the rows"
-                " may be separate samples or running totals: write each as an interval with a count. If it does not"
-                f" matter, give {quoted(sample.name)} as the option `ignore`"
+                f" may be separate samples or running totals. If each sample was inspected once, give"
+                f" {quoted(sample.name)} as the option `inspected`. If that column does not matter, give it as the"
+                " option `ignore`"
             )
 
 
@@ -125,13 +128,13 @@ def _histories(roles: Roles, times: Values) -> None:
         others = [x for x in (*roles.spare, roles.get("status")) if x is not None and x is not column]
         thing = known.says(known.SAYS_THING, column.name) or known.says(known.SAYS_SERIAL, column.name)
         for events in others:
-            if {code(cell) for cell in events.sample} & _REPAIRS and {code(x) for x in events.sample} & _ENDS:
-                if _ending(events, places, times) is not None or thing:
+            if names_events(events):
+                if ending(events, places, times) is not None or thing:
                     roles.update(system=column, status=events)
                     return
             elif (
                 labels.size >= 3 - thing - (known.plain(column.name) == "system")
-                and _ending(events, places, times) is not None
+                and ending(events, places, times) is not None
             ):
                 raise ValueError(
                     f"each value of {quoted(column.name)} has one last row that differs in {quoted(events.name)}, so"
@@ -145,22 +148,6 @@ def _histories(roles: Roles, times: Values) -> None:
                 f"each value of {quoted(column.name)} is seen at the same times, so these look like readings of wear:"
                 f" give it as the option `system`, and {quoted(measured[0].name)} as the option `value`"
             )
-
-
-def _ending(events: Column, places: Values, times: Values) -> str | None:
-    """Of a column's two values, the one that each system has once, at its last time."""
-    cells = np.array([code(cell) for cell in events.cells[: places.size]])
-    if len(values := np.unique(cells)) != 2:
-        return None
-    last = np.full(places.max() + 1, -np.inf)
-    np.maximum.at(last, places, np.nan_to_num(times))
-    # The last system may go on beyond the rows that were looked at.
-    whole = (np.arange(last.size) != places[-1]) | (places.size == len(events.cells))
-    for value in values.tolist():
-        once = np.all(np.bincount(places, cells == value)[whole] == 1)
-        if once and np.all((times == last[places])[cells == value]) and WORDS.get(value) != FAILED:
-            return value
-    return None
 
 
 def readouts(roles: Roles, mark: str) -> tuple[Values, Values, Values, Values]:
@@ -177,17 +164,3 @@ def readouts(roles: Roles, mark: str) -> tuple[Values, Values, Values, Values]:
     roles["count"].require(failures <= size, "is more than the units on test")
     roles["at_risk"].require(np.roll(withdrawn >= 0, 1), "is more than the readout before it left on test")
     return np.roll(time * follows, 1), time, failures, withdrawn
-
-
-def repaired(roles: Roles, systems: Values, times: Values, fates: Callable[[], object]) -> Any:
-    """Which rows of repair histories are repairs. ``fates`` reads the status as it would for lives."""
-    places = np.unique(systems, return_inverse=True)[1]
-    for column in [roles["status"]] if "status" in roles else roles.spare if roles.seeks_status else ():
-        codes = np.array([code(cell) for cell in column.cells])
-        if set(codes) <= _REPAIRS | _ENDS | WORDS.keys():
-            roles["status"] = column
-            return np.array([text in _REPAIRS or WORDS.get(text) == FAILED for text in codes.tolist()])
-        if ending := _ending(column, places, times):
-            roles["status"] = column
-            return codes != ending
-    return fates() == FAILED

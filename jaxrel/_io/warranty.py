@@ -11,6 +11,7 @@ import numpy as np
 from jaxrel._core.arrays import AnyArray, Values
 from jaxrel._core.record import quoted
 from jaxrel._data.life_data import LifeData
+from jaxrel._data.rows import Rows
 from jaxrel._io import dates
 from jaxrel._io import headings as known
 from jaxrel._io.cells import Column, is_missing, is_number, whole_numbers
@@ -38,6 +39,8 @@ class Chart(NamedTuple):
     cautions: list[str]
     warranty: float | None
     unit: str
+    calendar: Rows
+    """How many periods before the last one each return came."""
 
 
 def _period(cell: object) -> Period | None:
@@ -245,9 +248,12 @@ def read(headings: Sequence[str], columns: list[Column], shipped: int, mark: str
         on_blanks.append(f"Returns after the warranty, whose units count as running to its end: {late:g}.")
     running = units - (counts * seen).sum(axis=1)
     data = as_lives(ages[seen], counts[seen], np.minimum(oldest, np.floor(limit or np.inf)), running, options.exact)
+    calendar = Rows((oldest[:, None] - ages)[seen], counts[seen])
     first = (
         f"This is a warranty chart with columns {form}, and the unit of time is its period. {convention(options.exact)}"
     )
     second = f"The first row's units are {oldest[0]:g} periods old at the end, and the last row's {oldest[-1]:g}."
     notes = [first, second, *(["The returns are running totals."] if options.cumulative else []), *on_blanks, *notes]
-    return Chart(data, notes, cautions + doubts + on_totals, limit, unit_of([column.name for column in returns]))
+    return Chart(
+        data, notes, cautions + doubts + on_totals, limit, unit_of([column.name for column in returns]), calendar
+    )

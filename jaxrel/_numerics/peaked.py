@@ -83,7 +83,7 @@ class Rule(NamedTuple):
 
         def integral(end: Real) -> Array:
             terms = jax.vmap(lambda share: self._term(log_integrand, 2, end * share)[1])(jnp.asarray(points + 1) / 2)
-            return end * jnp.tensordot(weights, terms, 1)
+            return jnp.tensordot(weights, terms, 1) * end
 
         return integral(end) / integral(1.0)
 

@@ -112,10 +112,7 @@ class Degradation(Process):
         self._set(start=None if start is None else as_scalar(start, "start"))
         varying = bool(varying) or process == "linear"
         base: LifeModel
-        if path is None:
-            base = _life(self._kind(bool(errors)), varying, time)
-        else:
-            base = PathLife(path, parameters, initial)
+        base = _life(self._kind(bool(errors)), varying, time) if path is None else PathLife(path, parameters, initial)
         if varying and UNIT_SD not in base.ranges:
             base = RandomEffect(base, self._kind(False).rate, UNIT)
         self._set(base=base)

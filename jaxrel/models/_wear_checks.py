@@ -39,7 +39,10 @@ def check_start_at_zero(data: Readings, threshold: float, is_straight: bool) -> 
     variance = np.sum(count[:, 1:] * misfit**2 / np.where(spans > 0, spans, 1.0)) / max(freedom, 1)
     within = np.mean(variance * time[:, 0] * time[:, -1] / (time[:, -1] - time[:, 0]))
     start, error = starts.mean(), np.sqrt(max(within, starts.var() if starts.size > 1 else 0.0) / starts.size)
-    if abs(start) <= _CLEAR * error * (1 + 4 / max(freedom + starts.size - 1, 1)):
+    freedom += starts.size - 1
+    # With too few readings to show their scatter, it is taken to be as large as their whole change.
+    error = error * (1 + 4 / freedom) if freedom > 1 else np.abs(value[:, -1] - value[:, 0]).mean()
+    if abs(start) <= _CLEAR * error:
         return
     problem = (
         f"no unit was read at time 0, and the readings point to a start near {start:.4g}, not 0. Give the value of a"

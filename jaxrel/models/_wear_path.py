@@ -22,7 +22,6 @@ from jaxrel._model.params import POSITIVE, Params, Range, read_ranges, without_g
 from jaxrel._numerics import normal
 from jaxrel._numerics.roots import differentiable_root
 from jaxrel._numerics.special import LOG_TWO_PI, finite_or, log_huge
-from jaxrel.families import lognormal
 from jaxrel.models._wear import DISTANCE, UNIT_SD, Path, Wear
 
 RATE = "rate"
@@ -67,7 +66,9 @@ class PathLife(LifeModel):
         elif callable(path):
             label = "own"
         else:
-            raise ValueError(f"path must be a function of (t, params), or one of {', '.join(NAMED)}, not {quoted(path)}")
+            raise ValueError(
+                f"path must be a function of (t, params), or one of {', '.join(NAMED)}, not {quoted(path)}"
+            )
         ranges = read_ranges(parameters or [RATE])
         if RATE not in ranges or not ranges[RATE].is_positive:
             raise ValueError(f"a path needs the positive parameter {RATE!r}, which varies between units")
@@ -116,7 +117,7 @@ class PathLife(LifeModel):
         return jnp.abs(self.formula(t, params) - self.formula(jnp.full((), early), params))
 
     @internal
-    def wear(self, t: Array, params: Params) -> Array:
+    def wear_at(self, t: Array, params: Params) -> Array:
         """Where the curve has no value it has blown up, as a crack does. The wear there still grows with the rate."""
         has_value = self._change(lax.stop_gradient(t), without_gradients(params)) < _BEYOND * params[DISTANCE]
         earlier = float(jnp.finfo(jnp.result_type(float)).tiny) ** 0.3
@@ -129,10 +130,10 @@ class PathLife(LifeModel):
         """Try the curve at ordinary values, since the life follows from its rise with both time and rate."""
         steps = np.exp(np.linspace(-8.0, 8.0, 33))
         usual = {name: self.guesses.get(name, bounds.constrain(0.4)[0]) for name, bounds in self.own_ranges}
-        wear = self._change(steps[:, None] * np.ones(33), Params(usual | {RATE: usual[RATE] * steps}))
-        if not is_concrete(wear):
+        found = self._change(jnp.ones(33) * steps[:, None], Params(usual | {RATE: usual[RATE] * steps}))
+        if not is_concrete(found):
             return
-        wear = np.asarray(wear)
+        wear = np.asarray(found)
         # Past the point at which it blows up, a formula may come back with values that mean nothing.
         valid = np.cumsum(np.cumsum(~(wear < 1e3 * np.nanmin(wear[wear > 0], initial=1.0) + 1e3), 0), 1) == 0
         for axis, name in enumerate(("time", f"the parameter {RATE!r}")):
@@ -146,7 +147,7 @@ class PathLife(LifeModel):
         """The logarithm of the factor on the rate with which a unit has this wear at the time ``t``."""
 
         def gap(shift: Array) -> Array:
-            return jnp.log(self.wear(t, params.with_log(RATE, params.log(RATE) + shift)) / wear)
+            return jnp.log(self.wear_at(t, params.with_log(RATE, params.log(RATE) + shift)) / wear)
 
         start = jnp.zeros(jax.eval_shape(gap, jnp.zeros(())).shape)
         return differentiable_root(gap, start, -log_huge() / 4, log_huge() / 4)
@@ -157,9 +158,9 @@ class PathLife(LifeModel):
 
     def _log_time(self, level: Array, params: Params) -> Array:
         """The unit that fails at a low quantile is the one with a high rate."""
-        z = lognormal.curves.log_time(level, Params({"mu": 0.0, "sigma": 1.0}))
+        z = normal.at_log_hazard(level)
         own = params.with_log(RATE, params.log(RATE) - params[UNIT_SD] * z)
-        return inverted(lambda t, params: jnp.log(self.wear(t, params)))(jnp.log(params[DISTANCE]), own)
+        return inverted(lambda t, params: jnp.log(self.wear_at(t, params)))(jnp.log(params[DISTANCE]), own)
 
     def under(self, conditions: Conditions) -> Lifetime:
         return Derived(
@@ -180,7 +181,7 @@ class AlongPath(Wear):
         self._life = life
 
     def typical(self, times: Array, params: Params) -> Array:
-        return self._life.wear(times, params)
+        return self._life.wear_at(times, params)
 
     def log_likelihood(self, path: Path, params: Params) -> Array:
         errors = (path.wear - self.typical(path.time, params)) / params["sigma"]
@@ -205,7 +206,7 @@ class AlongPath(Wear):
             params = Params(values | {RATE: life.guesses.get(RATE, 1 / jnp.max(path.time)), DISTANCE: most})
             last = jnp.maximum(path.wear[:, -1:], 1e-3 * most)
             logs = params.log(RATE) + life.log_speed_for(last, path.time[:, -1:], params)
-            errors = path.wear - life.wear(path.time, params.with_log(RATE, logs))
+            errors = path.wear - life.wear_at(path.time, params.with_log(RATE, logs))
             sigma = jnp.sqrt(jnp.sum(path.total(errors**2)) / jnp.sum(path.count))
             mean = jnp.average(logs, weights=is_real)
             deviation = jnp.sqrt(jnp.average((logs - mean) ** 2, weights=is_real))

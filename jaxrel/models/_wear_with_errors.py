@@ -45,7 +45,8 @@ class WienerWithErrors(Wiener):
 
         zeros = jnp.zeros_like(noise)
         rows = tuple(jnp.asarray(x).T for x in (path.time, path.wear, path.steps[0], path.count))
-        last, innovations = lax.scan(step, (zeros, zeros, noise * path.from_a_reading[:, 0]), rows)
+        first: tuple[Array, ...] = (zeros, zeros, noise * path.from_a_reading[:, 0])
+        last, innovations = lax.scan(step, first, rows)
         return jax.tree.map(lambda x: x[:, None], last), jax.tree.map(jnp.transpose, innovations)
 
     def _regression(self, path: Path, params: Params) -> tuple[Array, Array, Array]:

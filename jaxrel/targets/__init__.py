@@ -44,8 +44,8 @@ __all__ = [
     "incidence",
     "mean_life",
     "mean_repairs",
-    "mtbf",
     "mean_residual_life",
+    "mtbf",
     "quantile",
     "reliability",
     "renyi_entropy",
@@ -204,7 +204,7 @@ def mean_repairs(t: Numbers, most: int = 40) -> Target:
 
 
 def mtbf(t: Numbers, cumulative: bool = False, most: int = 40) -> Target:
-    """A system's mean time between failures at the age ``t``, under a `models.Repairable`: one over its rate of repairs.
+    """A system's mean time between failures at age ``t``, under a `models.Repairable`: one over its rate of repairs.
 
     The ``cumulative`` one is ``t`` over the mean number of repairs by then. Unless repairs are minimal, both are
     simulated as `mean_repairs` is, with at most ``most`` repairs.

@@ -63,7 +63,9 @@ def mean_cumulative(data: Repairs, level: float = 0.95, *, of: str = "repairs") 
     steps = np.bincount(places, values, times.size) / at_risk
     variance = _robust_variance(watches, first, last, places, values / at_risk[places], steps / at_risk, at_risk)
     mean = np.cumsum(steps)
-    error = np.sqrt(np.maximum(variance, 0.0)) if watches.system[-1] > watches.system[0] else np.full(times.size, np.nan)
+    error = (
+        np.sqrt(np.maximum(variance, 0.0)) if watches.system[-1] > watches.system[0] else np.full(times.size, np.nan)
+    )
     factor = np.exp(float(normal_quantile(check_level(level))) * error / np.where(mean > 0, mean, 1.0))
     poisson = np.sqrt(np.cumsum(np.bincount(places, values**2, times.size) / at_risk**2))
     _warn_of_unwatched_ages(watches)
