@@ -12,6 +12,7 @@ import jaxrel as rel
 PARTS = [
     "zoo",
     "first_answers",
+    "checks",
     "whole_jobs",
     "priors",
     "weibull",

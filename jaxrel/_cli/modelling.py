@@ -96,7 +96,9 @@ class Structure:
         elif isinstance(data, Repairs) and not family.repairs:
             family = models.Repairable(family, options.repair or "minimal")
         stand_in = next((name for name in _LIKE_SCALE if name in family.ranges), "scale")
-        relations = {stand_in if name == "scale" else name: list(own) for name, own in self._relations.items()}
+        # A relation for the rate of wear holds for whichever process is tried.
+        aliases = {"scale", *(set(_LIKE_SCALE) - family.ranges.keys() if family.wear else ())}
+        relations = {stand_in if name in aliases else name: list(own) for name, own in self._relations.items()}
         is_process = not isinstance(data, LifeData)
         if is_process and options.group and by_group:
             for name in _not_shared(family, options.shared or ()):

@@ -94,8 +94,9 @@ class Report:
 
         In the text, an ``early`` one goes just after what was read.
         """
-        place = 1 if early else len(self.tables)
-        self.tables.insert(place, table)
+        place, is_p = 1 if early else len(self.tables), [name in ("p-value", "p value") for name in table.header]
+        rows = [[p_value(float(x)) if p else x for x, p in zip(row, is_p, strict=True)] for row in table.rows]
+        self.tables.insert(place, table._replace(rows=rows))
         self._places.insert(place, (part, heading))
 
     def add(
@@ -127,8 +128,6 @@ class Report:
         def shown(value: Any, column: str) -> str:
             if isinstance(value, str):
                 return self.names.get(value, value)
-            if column == "p-value":
-                return p_value(float(value))
             if float(value).is_integer() and abs(value) < 1e9:
                 return f"{int(value):,}"
             return f"{value:,.2f}" if re.search("IC|log", column) else number(float(value), 4)

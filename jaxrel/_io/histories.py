@@ -1,6 +1,7 @@
 """Rows that belong to systems: what each event is, and when each system was watched."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,19 +48,38 @@ def _is_last(places: Values, times: Values) -> Values:
     return times == last[places]
 
 
-def _several_endings(codes: Values, places: Values, times: Values) -> set[str]:
-    """The codes that come only at a system's last time, if each system has just one such row and one is a known end."""
+def _closing_codes(codes: Values, places: Values, times: Values) -> set[str]:
+    """The codes that come only at a system's last time, if each system has just one such row."""
     closing = set(codes.tolist()) - set(codes[~_is_last(places, times)].tolist())
     closing = {text for text in closing if _EVENTS.get(text, ENDS) == ENDS}
     once = np.all(np.bincount(places, np.isin(codes, list(closing))) == 1)
-    return closing if once and closing & _EVENTS.keys() and np.unique(codes).size <= _MOST_CODES else set()
+    return closing if once and np.unique(codes).size <= _MOST_CODES else set()
 
 
-def events(
-    roles: Roles, places: Values, times: Values, declared: bool, fates: Callable[[], Values], notes: list[str]
-) -> Values:
+class Events(NamedTuple):
+    kinds: Values
+    notes: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+
+
+def _by_closing_codes(column: Column, codes: Values, closing: set[str]) -> Events:
+    kinds = np.select([np.isin(codes, list(closing)), np.isin(codes, list(BEGINNINGS))], [ENDS, BEGINS], REPAIR)
+
+    def shown(kind: int) -> list[str]:
+        rows = np.flatnonzero(kinds == kind)
+        return [quoted(column.cells[row]) for row in rows[np.sort(np.unique(codes[rows], return_index=True)[1])]]
+
+    notes = [f"A watch ends at {', '.join(shown(ENDS))}."] if len(closing) > 1 else []
+    caution = (
+        f"Each of these codes is taken for a repair: {', '.join(shown(REPAIR))}. If that is right, give each as the"
+        " option `failure`, and the others as `suspension`. If not, leave out the rows that are no repairs."
+    )
+    return Events(kinds, notes, [caution] if len(shown(REPAIR)) > 1 else [])
+
+
+def events(roles: Roles, places: Values, times: Values, declared: bool, fates: Callable[[], Values]) -> Events:
     """What each row is. ``fates`` reads the status as for lives, with the options if any is ``declared``."""
-    columns = [roles["status"]] if "status" in roles else roles.spare if roles.seeks_status else []
+    columns, cautions = [roles["status"]] if "status" in roles else roles.spare if roles.seeks_status else [], []
     for column in columns:
         codes = np.array([code(cell) for cell in column.cells])
         if declared and "status" in roles:
@@ -68,22 +88,21 @@ def events(
             break
         if set(codes) <= _EVENTS.keys() and not declared:
             roles["status"] = column
-            return np.array([_EVENTS[text] for text in codes.tolist()])
+            return Events(np.array([_EVENTS[text] for text in codes.tolist()]))
         lone = ending(column, places, times)
-        if not declared and (closing := {lone} if lone else _several_endings(codes, places, times)):
+        closing = set() if declared else {lone} if lone else _closing_codes(codes, places, times)
+        if closing and (lone or closing & _EVENTS.keys()):
             roles["status"] = column
-            found = np.select([np.isin(codes, list(closing)), np.isin(codes, list(BEGINNINGS))], [ENDS, BEGINS], REPAIR)
-            shown = dict.fromkeys(quoted(column.cells[row]) for row in np.flatnonzero(found == ENDS)[:5000])
-            if not lone:
-                notes.append(f"A watch ends at {', '.join(shown)}. Each other code is a repair.")
-            return found
+            return _by_closing_codes(column, codes, closing)
+        doubt = (
+            f"{quoted(column.name)} may tell repairs from the ends of watches: give it as the option `status`, and name"
+            " its codes with `failure` and `suspension`, or set `status` to none if every row is a repair"
+        )
         if "status" not in roles and not declared and set(codes) & ENDINGS:
-            raise ValueError(
-                f"column {quoted(column.name)} may tell repairs from the ends of watches: give it as the option"
-                " `status`, and name its codes with `failure` and `suspension`, or set `status` to none if every row is"
-                " a repair"
-            )
-    return np.where(fates() == FAILED, REPAIR, ENDS)
+            raise ValueError(f"column {doubt}")
+        if "status" not in roles and 0 < len(closing) <= places.max() and not column.is_numeric:
+            cautions.append(f"Column {doubt}.")
+    return Events(np.where(fates() == FAILED, REPAIR, ENDS), cautions=cautions)
 
 
 def watched_since(time: Column, kinds: Values, places: Values, times: Values) -> Values:

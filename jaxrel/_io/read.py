@@ -332,6 +332,7 @@ class _Reader:
     def _chart(self, headings: Row, columns: list[Column], shipped: int, says_cumulative: bool) -> Reading:
         unused = [*ROLES, "failure", "suspension", "left_censored", "covariates", "until", "unit"]
         self._refuse_unused(unused, "this is a warranty chart")
+        self._without_bearing(["times", "date_order"], "this is a warranty chart")
         counts = [column for column in columns[shipped:] if column.place == shipped or warranty.is_period(column.name)]
         holes.check_saved(self.grid.holes, [column.place for column in counts], self._first, self._skipped)
         for column in counts:
@@ -371,6 +372,11 @@ class _Reader:
         if (kept := self._without_blanks(columns, roles)) is not columns:
             return self._table(headings, kept)
         structures.settle(roles)
+        if options.get("expects_readings") and "value" not in roles:
+            raise ValueError(
+                "a threshold is for readings of wear: give their column as the option `value`, or set that to all if"
+                " each column but the time holds one unit's readings"
+            )
         unit = options.get("unit", "days")
         timed = [column for column in (*roles.values(), *roles.covariates.values()) if holds_durations(column)]
         for column in {column.place: column for column in timed}.values():
@@ -411,6 +417,7 @@ class _Reader:
             self._account_for_spares(roles, None, None, records.may_end_watches)
         else:
             self._refuse_unused(["times"], "these are not repair histories")
+            self._without_bearing([*_CODES] if "at_risk" in roles else [], "these are readouts")
             failed = records.high < np.inf
             self._account_for_spares(roles, failed, np.where(failed & (records.low == 0), records.high, records.low))
             if records.before_the_end is not None and not roles.keys() & {"count", "weight"}:

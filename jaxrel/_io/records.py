@@ -161,7 +161,9 @@ class Records:
         roles, mark, places = self.roles, self.settings.mark, np.unique(systems, return_inverse=True)[1]
         doubtful = histories.find_watch_columns(roles, places, time)
         declared, every_row = bool(self.settings.declared), np.full(time.size, FAILED)
-        kinds = histories.events(roles, places, time, declared, lambda: self._fates(every_row), self.notes)
+        kinds, notes, cautions = histories.events(roles, places, time, declared, lambda: self._fates(every_row))
+        self.notes += notes
+        self.cautions += cautions
         given: dict[str, Values] = {}
         if "entry" in roles:
             given["start"] = numbers(roles["entry"], mark, 0.0, end=True)[0]

@@ -37,8 +37,7 @@ def _is_wide(time: Column, others: list[Column]) -> bool:
     """Whether the times rise, and every other column could hold one unit's readings."""
     rises = np.all(np.diff(list(map(rough_number, time.cells))) > 0)
     return bool(rises and others) and all(
-        all(map(is_number, x.sample)) and not known.says(known.SAYS_STRESS, x.name) and len(set(x.sample)) > 2
-        for x in others
+        len(set(filter(is_number, x.sample))) > 2 and not known.says(known.SAYS_STRESS, x.name) for x in others
     )
 
 

@@ -107,4 +107,7 @@ def fates(column: Column, coding: Coding) -> tuple[AnyArray, list[str]]:
     known = {cell: meanings.get(text, -1) for cell, text in codes.items()}
     found = np.fromiter(map(known.__getitem__, column.cells), int, len(column.cells))
     column.require(found >= 0, advice)
+    if declared and not failing and not present & declared.keys():
+        option = "suspension" if RUNNING in coding.declared else "left_censored"
+        cautions.append(f"The option `{option}` has no bearing, since no row of {quoted(column.name)} has that status.")
     return found, cautions

@@ -72,7 +72,7 @@ class Range(NamedTuple):
     def of(cls, constraint: object) -> "Range | None":
         """From a ``(low, high)`` pair or a NumPyro constraint. None if that is not known to be an interval."""
         if isinstance(constraint, tuple | list):
-            return cls(*map(float, constraint))
+            return None if any(end is None for end in constraint) else cls(*map(float, constraint))
         while hasattr(constraint, "base_constraint"):
             constraint = constraint.base_constraint
         kinds = {kind.__name__ for kind in type(constraint).__mro__}

@@ -1,4 +1,4 @@
-"""Every option of ``jaxrel fit`` with every layout: it changes the result, is refused, or is said to have no bearing."""
+"""Every option of ``jaxrel fit`` with every layout: it changes the result, is refused, or has no bearing."""
 
 import json
 
@@ -10,7 +10,7 @@ from jaxrel._cli.main import _parser
 from tests.cli.test_cli import run
 
 RNG = np.random.default_rng(7)
-LIFE, FAILED = np.round(RNG.weibull(2.0, 12) * 5 + 3, 2), np.arange(12) % 4 < 3
+LIFE, FAILED = np.round(RNG.beta(2, 2, 12) * 6 + 4, 2), np.arange(12) % 4 < 3
 LIFE[~FAILED] = 12.0
 DATES = pd.Timestamp("2020-01-13") + pd.to_timedelta(np.arange(12), "D")
 SYSTEM, STEP = np.repeat(list("ABCD"), 3), np.tile([1.0, 2.0, 3.0], 4)
@@ -74,8 +74,8 @@ OPTIONS = {
     "start": "-0.5", "varying": None, "relation": f"scale=linear({SMALL})", "at": "load=1", "group": LABELS,
     "steps": "load=1,2:3", "lot": LABELS, "frailty": None, "cause": LABELS, "shared": "shape", "time": SMALL,
     "status": SMALL, "count": SMALL, "lower": SMALL, "upper": LARGE, "removals": SMALL, "entry": SMALL, "failure": "Z",
-    "suspension": "F", "left-censored": "F", "weight": SMALL, "ignore": "1", "observed-until": LARGE, "inspected": LARGE,
-    "at-risk": LARGE, "sales": "absent.csv", "in-service": DAYS, "out-of-service": DAYS, "until": "2021-01-01",
+    "suspension": "F", "left-censored": "F", "weight": SMALL, "ignore": "1", "observed-until": LARGE, "at-risk": LARGE,
+    "inspected": LARGE, "sales": "absent.csv", "in-service": DAYS, "out-of-service": DAYS, "until": "2021-01-01",
     "unit": "weeks", "date-order": "dmy", "returns": "exact", "hidden": "skip", "blanks": "zero", "cumulative": "yes",
     "times": "gaps", "sheet": "Other", "encoding": "utf-16", "delimiter": ";", "decimal": ",",
 }  # fmt: skip
@@ -86,6 +86,15 @@ NO_BEARING = {
     "seed": set(LAYOUTS) - {"readings", "a column for each unit", "destructive"},
     # A text file has no hidden rows.
     "hidden": set(LAYOUTS),
+    # No unit is suspended beyond the warranty.
+    "warranty": {"times", "progressive", "readouts", "chart"},
+    # The cells settle these: they are whole numbers, or dates that begin with the year, or stand alone in their rows.
+    "decimal": {"dates", "readouts", "inspected once", "chart"},
+    "date-order": {"dates"},
+    "delimiter": {"times"},
+    # The chart has no blank for a period that has passed, and its rows are in order without their labels.
+    "blanks": {"chart"},
+    "ignore": {"chart"},
 }
 PAIRS = [(layout, option) for layout in LAYOUTS for option in OPTIONS]
 SAMPLE = {PAIRS[i] for i in RNG.choice(len(PAIRS), 80, replace=False)}
@@ -103,7 +112,7 @@ def test_every_option_is_crossed():
 def test_no_option_is_passed_over_in_silence(capsys, tmp_path, layout, option):
     def result(table, *arguments):
         table.to_csv(path := tmp_path / "data.csv", index=False)
-        code, out, error = run(capsys, "fit", path, "--json", *usual, *NEEDS.get(option, ()), *arguments)
+        _, out, error = run(capsys, "fit", path, "--json", *usual, *NEEDS.get(option, ()), *arguments)
         return json.loads(out) if out else error
 
     (columns, usual), value = LAYOUTS[layout], OPTIONS[option]

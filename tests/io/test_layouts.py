@@ -357,3 +357,18 @@ def test_a_warranty_chart_is_read_back(size, first, form, before, writer, random
         # By chance the oldest units may have no return, as if a warranty had ended.
         warnings.filterwarnings("ignore", "The chart has no return from a unit older")
         assert read(writer(rows)) == sorted(life)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [("V1,40,K12", "V1,40,Inspection", "taken for a repair: 'Inspection', 'K12'"), ("End", "Slut", "may tell repairs")],
+)
+def test_codes_that_may_be_no_repairs_are_told(old, new, words):
+    text = (DATA / "field" / "repairs_codes.csv").read_text().replace(old, new)
+    with pytest.warns(rel.ReliabilityWarning, match=words):
+        rel.read(io.StringIO(text), system="Vehicle")
+
+
+def test_a_bad_cell_among_a_column_for_each_unit_is_named():
+    with pytest.raises(ValueError, match=r"row 3, column 'B'.*not a number"):
+        rel.read(io.StringIO("Hours,A,B\n0,0,0\n1,1.1,#DIV/0!\n2,2.3,1.9"), value="all")

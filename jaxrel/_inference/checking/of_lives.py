@@ -4,20 +4,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxrel._core.arrays import Values
+from jaxrel._core.arrays import Values, on_host
 from jaxrel._core.status import quietly
 from jaxrel._data.conditions import CAUSE, Labels, Steps, distinct, matching, only, shape_of, take
-from jaxrel._data.life_data import CONDITIONED
+from jaxrel._data.life_data import CONDITIONED, LifeData
 from jaxrel._data.repairs import SYSTEM, Repairs
 from jaxrel._inference.checking import extension
 from jaxrel._inference.checking.extension import Columns, Linearised, maximum, p_value
 from jaxrel._inference.checking.finding import Finding
 from jaxrel._inference.classical.fit import Fit
+from jaxrel._model.full import FullModel
 from jaxrel.targets._base import Target
 
 _MOST_LEVELS, _LEAST_FAILURES = 30, 3
 _MANY_FAILURES = 200
-"""From this many on, Wald limits are taken on trust, unless the data are truncated or the model has a boundary."""
 
 
 def _family(rows: Linearised, dispersion: float = 1.0) -> float | None:
@@ -78,10 +78,17 @@ def of_lives(fit: Fit) -> Iterator[Finding]:
     yield from _stresses(rows, model.needs)
 
 
+def _may_lack_limits(model: FullModel, data: LifeData) -> bool:
+    """A well-behaved model's likelihood falls away on every side, once some failure's time is bounded on both."""
+    if data.is_truncated or model.hints.boundary_parameters or not (data.exact.count.any() or data.lower.count.any()):
+        return True
+    return not model.hints.well_behaved and data.failures < _MANY_FAILURES
+
+
 def of_limits(fit: Fit, targets: Sequence[Target]) -> Iterator[Finding]:
     """A Wald limit is always finite, though the likelihood may rule out no value beyond it."""
     model, data = fit.family, fit.data
-    if data.failures >= _MANY_FAILURES and not (data.is_truncated or model.hints.boundary_parameters):
+    if not _may_lack_limits(model, on_host(data)):
         return
     for target in targets:
         with quietly():
