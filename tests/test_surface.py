@@ -95,7 +95,15 @@ def public_callables():
 @pytest.mark.parametrize("member", public_callables(), ids=lambda member: member.__name__)
 def test_a_docstring_names_each_argument_and_has_an_example(member):
     prose, _, example = member.__doc__.partition(">>>")
-    made_by_library = member in (rel.Fit, rel.Posterior, rel.Prediction, rel.Ranking, rel.Status, rel.StudyResult)
+    made_by_library = member in (
+        rel.Check,
+        rel.Fit,
+        rel.Posterior,
+        rel.Prediction,
+        rel.Ranking,
+        rel.Status,
+        rel.StudyResult,
+    )
     names = () if made_by_library or member is rel.ReliabilityWarning else inspect.signature(member).parameters
     assert example and not [name for name in names if not re.search(rf"\b{name}\b", prose)]
 

@@ -365,8 +365,9 @@ def test_a_warranty_chart_is_read_back(size, first, form, before, writer, random
 )
 def test_codes_that_may_be_no_repairs_are_told(old, new, words):
     text = (DATA / "field" / "repairs_codes.csv").read_text().replace(old, new)
-    with pytest.warns(rel.ReliabilityWarning, match=words):
+    with pytest.warns(rel.ReliabilityWarning) as caught:
         rel.read(io.StringIO(text), system="Vehicle")
+    assert words in str(caught[0].message)
 
 
 def test_a_bad_cell_among_a_column_for_each_unit_is_named():

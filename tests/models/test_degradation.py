@@ -115,7 +115,11 @@ def test_a_drift_that_depends_on_a_stress():
     [
         (lambda: rel.Readings.from_values("a", [1.0, 1.0], [2.0, 3.0]), "unit 'a' has two readings at time 1"),
         (lambda: rel.mle(case("gamma", False)[0], rel.Readings.from_values(7, [1, 2], [2, 1])), "unit '7' falls"),
-        (lambda: rel.mle(case("wiener", False)[0], rel.Readings.from_values(7, [1, 2], [12, 13])), "already passed"),
+        (lambda: rel.mle(case("wiener", False)[0], rel.Readings.from_values(7, [1, 2], [12, 13])), "start near 11"),
+        (
+            lambda: rel.mle(case("wiener", False, start=0.0)[0], rel.Readings.from_values(7, [1, 2], [12, 13])),
+            "already passed",
+        ),
         (lambda: rel.mle(case("wiener", False, 5.0)[0], READINGS).predict(future.remaining_life("a")), "at time 2.5"),
         (lambda: rel.mle(case("wiener", False)[0], READINGS).predict(future.remaining_life("z")), "no unit 'z'"),
         (lambda: rel.mle(families.weibull, READINGS), "models.Degradation"),

@@ -14,7 +14,7 @@ from jaxrel._inference.checking.extension import Columns, Linearised, maximum, p
 from jaxrel._inference.checking.finding import Finding
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.full import FullModel
-from jaxrel.targets._base import Target
+from jaxrel.targets._base import Quantile, Target
 
 _MOST_LEVELS, _LEAST_FAILURES = 30, 3
 _MANY_FAILURES = 200
@@ -85,12 +85,20 @@ def _may_lack_limits(model: FullModel, data: LifeData) -> bool:
     return not model.hints.well_behaved and data.failures < _MANY_FAILURES
 
 
+def _is_well_inside(target: Target, data: LifeData) -> bool:
+    """Whether it is a quantile that the counts of failures bound on both sides, whatever the model."""
+    if not isinstance(target, Quantile) or data.is_truncated or data.left.size:
+        return False
+    expected = float(target.point * data.units)
+    return expected >= 4 and data.failures > expected + 2 * expected**0.5
+
+
 def of_limits(fit: Fit, targets: Sequence[Target]) -> Iterator[Finding]:
     """A Wald limit is always finite, though the likelihood may rule out no value beyond it."""
     model, data = fit.family, fit.data
-    if not _may_lack_limits(model, on_host(data)):
+    if not _may_lack_limits(model, data := on_host(data)):
         return
-    for target in targets:
+    for target in (x for x in targets if not _is_well_inside(x, data)):
         with quietly():
             wald, profile = (np.array(fit.interval(target, kind=kind), float) for kind in ("wald", "profile"))
         ends = np.array(target.range(model), float)

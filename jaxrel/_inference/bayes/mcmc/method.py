@@ -1,7 +1,7 @@
 """The samplers. Their chains start near the modes, in coordinates whitened by the highest one's curvature."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,6 @@ from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar, internal, static
 from jaxrel._core.status import usable, worst
 from jaxrel._inference.bayes.mcmc.draws import Chain, Draws
-from jaxrel._inference.bayes.mcmc.random_walk import Noise, RandomWalkState
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.peak import find_origins
 from jaxrel._inference.bayes.tails import Tails
@@ -21,6 +20,9 @@ from jaxrel._numerics.linalg import dot, factor, square_root
 from jaxrel._numerics.newton import Maximum
 from jaxrel._seam.density import Density
 from jaxrel._seam.problem import Problem, one_posterior
+
+if TYPE_CHECKING:
+    from jaxrel._inference.bayes.mcmc.random_walk import Noise, RandomWalkState
 
 Potential = Callable[[Array], tuple[Array, Any]]
 """From whitened coordinates to minus the log density, and what to keep of the point."""
@@ -159,7 +161,7 @@ class Metropolis(Sampler):
             return Chain(complete(kept, key), jnp.ones(()), never)
         kernel = RandomWalk(target, has_aux=True, jumps=self.jumps)
 
-        def step(state: RandomWalkState, noise: Noise) -> tuple[Any, Any]:
+        def step(state: "RandomWalkState", noise: "Noise") -> tuple[Any, Any]:
             state = kernel.step(state, noise)
             return state, (state.extra, state.accept_prob)
 
@@ -167,7 +169,9 @@ class Metropolis(Sampler):
         size = -(-self.draws // blocks)
         discarded = -(-self.warmup // size)
 
-        def block(index: Array, carried: tuple[RandomWalkState, Array, Array]) -> tuple[RandomWalkState, Array, Array]:
+        def block(
+            index: Array, carried: "tuple[RandomWalkState, Array, Array]"
+        ) -> "tuple[RandomWalkState, Array, Array]":
             state, draws, acceptance = carried
             moves, gibbs = jax.random.split(jax.random.fold_in(key, index))
             state, (kept, chances) = lax.scan(step, state, kernel.noise(moves, start.size, (size,)))
