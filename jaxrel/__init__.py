@@ -6,11 +6,19 @@ from typing import TYPE_CHECKING
 from jaxrel import datasets, families, losses, plans, priors, targets
 from jaxrel._compile.batching import batch
 from jaxrel._core.status import ReliabilityWarning, Status
-from jaxrel._data.conditions import Steps
+from jaxrel._data.conditions import Ramp, Steps
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
-from jaxrel._inference.classical.estimators import least_squares, minimum_distance, mle, mps
+from jaxrel._inference.classical.estimators import (
+    corrected_shape,
+    least_squares,
+    minimum_distance,
+    minimum_divergence,
+    mle,
+    mps,
+    rank_regression,
+)
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.prediction import Prediction
 from jaxrel._inference.reporting import with_status
@@ -44,14 +52,20 @@ if TYPE_CHECKING:
     from jaxrel._studies.compare import compare_methods, rank_plans
     from jaxrel._studies.estimators import (
         Bayes,
+        CorrectedShape,
+        Criterion,
         EBayes,
         Estimator,
         LeastSquares,
         MaximumLikelihood,
         MaximumSpacing,
         MinimumDistance,
+        MinimumDivergence,
+        RankRegression,
+        Test,
     )
     from jaxrel._studies.result import StudyResult
+    from jaxrel._studies.simulate import simulate
     from jaxrel._studies.study import Study
     from jaxrel._tables.labels import TeX
     from jaxrel._tables.writing import to_latex, to_markdown
@@ -60,6 +74,8 @@ __all__ = [
     "Bayes",
     "Calibration",
     "Check",
+    "CorrectedShape",
+    "Criterion",
     "Dic",
     "Distances",
     "EBayes",
@@ -75,8 +91,11 @@ __all__ = [
     "MaximumLikelihood",
     "MaximumSpacing",
     "MinimumDistance",
+    "MinimumDivergence",
     "Posterior",
     "Prediction",
+    "Ramp",
+    "RankRegression",
     "Ranking",
     "Readings",
     "ReliabilityWarning",
@@ -86,6 +105,7 @@ __all__ = [
     "Study",
     "StudyResult",
     "TeX",
+    "Test",
     "Trend",
     "Turnbull",
     "__version__",
@@ -95,6 +115,7 @@ __all__ = [
     "check",
     "claims",
     "compare_methods",
+    "corrected_shape",
     "datasets",
     "distances",
     "e_bayes",
@@ -112,6 +133,7 @@ __all__ = [
     "mean_cumulative",
     "methods",
     "minimum_distance",
+    "minimum_divergence",
     "mle",
     "models",
     "mps",
@@ -122,10 +144,12 @@ __all__ = [
     "priors",
     "rank_families",
     "rank_plans",
+    "rank_regression",
     "read",
     "residuals",
     "sensitivity",
     "setup",
+    "simulate",
     "targets",
     "terms",
     "to_latex",
@@ -138,6 +162,7 @@ __all__ = [
 
 # Loaded on first use, so that a plain fit starts quickly.
 _LATER = {
+    "_studies.simulate": ["simulate"],
     "_inference.classical.burr": ["burr12_bounds"],
     "_inference.bayes.given": ["from_draws"],
     "_inference.estimate": ["Estimate"],
@@ -152,6 +177,11 @@ _LATER = {
     "_studies.calibration": ["Calibration", "calibration"],
     "_studies.compare": ["compare_methods", "rank_plans"],
     "_studies.estimators": [
+        "CorrectedShape",
+        "Criterion",
+        "MinimumDivergence",
+        "RankRegression",
+        "Test",
         "Bayes",
         "EBayes",
         "Estimator",

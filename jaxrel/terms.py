@@ -20,7 +20,7 @@ from jaxrel._core.arrays import Real
 from jaxrel._core.checks import check_choice
 from jaxrel._core.record import Record, as_scalar, internal, is_concrete, quoted, remembered, show, static
 from jaxrel._core.status import warn
-from jaxrel._data.conditions import PART, Conditions, Labels, Steps, as_label, by_step, check_grouped, only, take
+from jaxrel._data.conditions import PART, Conditions, Labels, Ramp, Steps, as_label, by_step, check_grouped, only, take
 from jaxrel._model.params import Names
 
 __all__ = ["Arrhenius", "Eyring", "Factor", "Linear", "Power", "Term"]
@@ -93,6 +93,11 @@ class BaseTerm(Record):
         if isinstance(column, Labels):
             raise ValueError(
                 f"{self!r} needs numbers, but {name} has text such as {quoted(column.names[-1])}: use terms.Factor"
+            )
+        if isinstance(column, Ramp):
+            # A ramp may rise from 0, where it spends no time.
+            return column.levels + 1e-6 * (column.levels[..., 1:2] - column.levels) * (
+                column.levels == column.levels[..., :1]
             )
         return column.levels if isinstance(column, Steps) else column
 

@@ -122,7 +122,9 @@ def test_parameters_broadcast_as_in_numpyro(shapes, seed):
     assert np.shape(levels) == law.batch_shape and np.unique(np.round(levels, 9)).size == np.size(levels)
 
 
-@pytest.mark.parametrize("name", [name for name in families.__all__ if name.islower()])
+@pytest.mark.parametrize(
+    "name", [name for name in families.__all__ if name.islower() and not callable(getattr(families, name))]
+)
 def test_every_family_draws_for_each_of_its_parameters_values(name):
     family = getattr(families, name)
     params = dict.fromkeys(family.free, 1.5) | {family.free[-1]: np.full(5, 1.5)}

@@ -26,7 +26,7 @@ from jaxrel._core.status import ReliabilityWarning, Status, as_status, quietly, 
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes.posterior import Posterior, interval_function
 from jaxrel._inference.checking.selection import USUAL
-from jaxrel._inference.classical.fit import Fit, ridge_note
+from jaxrel._inference.classical.fit import Fit, check_interval, ridge_note
 from jaxrel._inference.display import Table
 from jaxrel._inference.estimate import two_sided_level
 from jaxrel._io.read import SETTINGS, Reading, read_with_notes
@@ -39,7 +39,7 @@ from jaxrel._studies.files import atomically
 from jaxrel.targets._base import Parameter, Target
 from jaxrel.targets._ready import scalars
 
-_MOST_ANSWERS = 4
+_MOST_ANSWERS, _PIVOTS = 4, 10_000
 
 
 def command(options: argparse.Namespace) -> int:
@@ -59,7 +59,7 @@ def command(options: argparse.Namespace) -> int:
             model = structure.model(family := family or rel.families.weibull, data)
             if options.report and model.plain_family:
                 _add_ranking(report, structure, data, model)
-        fit = (rel.mps if options.estimator == "mps" else rel.mle)(model, data)
+        fit = _fitted(model, data, options)
         (asked, notes), words = structure.targets(fit.family, data), Words(fit.family, reading.unit, reading.headings)
         _add_fit(report, fit, asked, notes, words, options)
         shown: Any = fit if fit.ok else None
@@ -69,7 +69,7 @@ def command(options: argparse.Namespace) -> int:
             not options.prior and (fit.has_estimates or _add_bound(report, fit, asked, words, options.level))
         )
         if shown is not None:
-            by_wald = options.interval != "profile" and not options.prior
+            by_wald = _kind(fit, options) == "wald" and not options.prior
             add_checks(report, shown, _wanted(fit.family, asked) if by_wald else [], options.seed)
         add_verdicts(report, fit, family, structure, words, options.level)
         if options.forecast and shown is not None:
@@ -90,6 +90,31 @@ def command(options: argparse.Namespace) -> int:
     return 0 if found else 1
 
 
+def _fitted(model: FullModel, data: Data, options: argparse.Namespace) -> Fit:
+    if options.estimator in ("rrx", "rry"):
+        return rel.rank_regression(model, data, options.estimator[-1], options.positions or "benard")
+    return {"mle": rel.mle, "mps": rel.mps, "corrected-shape": rel.corrected_shape}[options.estimator](model, data)
+
+
+def _kind(fit: Fit, options: argparse.Namespace) -> str:
+    """Of the fit's intervals."""
+    if options.interval in ("wald", "profile", "pivotal"):
+        check_interval(fit.criterion, options.interval, f"a {options.interval} interval")
+        return options.interval
+    return fit.criterion.intervals[0] if fit.criterion else "wald"
+
+
+def _rows(fit: Fit, wanted: list[Target], level: float, kind: str, seed: int) -> list[list[float]]:
+    """As `Fit.rows` gives them."""
+    if kind != "pivotal":
+        return fit.rows(wanted, level)
+    limits = rel.with_status(
+        functools.partial(fit.interval, level=level, kind=kind, key=jax.random.key(seed), resamples=_PIVOTS)
+    )
+    found = ((target, *limits(target)) for target in wanted)
+    return [[float(fit.estimate(target)), math.nan, *map(float, ends), int(code)] for target, ends, code in found]
+
+
 def _cost(text: str | None) -> tuple[float | None, str | None]:
     """The cost of every claim, or else the column of each one's own."""
     try:
@@ -106,6 +131,8 @@ def _check(options: argparse.Namespace) -> None:
         )
     if not options.prior and (options.loss or options.method or options.interval in ("hpd", "equal-tailed")):
         raise ValueError("--loss, --method and credible intervals need --prior, such as --prior 'k=gamma(9, 3)'")
+    if options.positions and options.estimator not in ("rrx", "rry"):
+        raise ValueError("--positions needs --estimator rrx or rry")
     for time in (time for time in options.forecast or () if not 0 < time < math.inf):
         raise ValueError(f"--forecast must be a positive time, not {time:g}")
     if not options.forecast and (options.cost is not None or options.cost_column or options.future_sales):
@@ -244,10 +271,7 @@ def _wanted(family: LifeModel, asked: list[Any]) -> list[Target]:
 def _add_fit(
     report: Report, fit: Fit, asked: list[Target], hints: list[str], words: Words, options: argparse.Namespace
 ) -> None:
-    kind, level = (
-        "profile" if options.interval == "profile" else "wald",
-        float(two_sided_level(options.level, options.side)),
-    )
+    kind, level = _kind(fit, options), float(two_sided_level(options.level, options.side))
     title, heading = f"{fit.family!r} by {fit.method}", capital(f"{model_name(fit.family.name)}, by {fit.method}")
     report.fields |= {"family": fit.family.name, "status": fit.status.name, "message": fit.message}
     report.fields |= {"params": {name: float(value) for name, value in fit.params.items()}}
@@ -260,7 +284,9 @@ def _add_fit(
         return
     wanted = _wanted(fit.family, [*fit.estimated, *asked])
     rows = []
-    for target, (value, error, low, high, code) in zip(wanted, fit.rows(wanted, level), strict=True):
+    for target, (value, error, low, high, code) in zip(
+        wanted, _rows(fit, wanted, level, kind, options.seed), strict=True
+    ):
         if kind == "profile" and (usable(code) or code in (Status.BOUNDARY_MODE, Status.TOO_FEW_LEVELS)):
             ends, own = rel.with_status(fit.interval)(target, level, kind)
             low, high = map(float, ends)
@@ -275,6 +301,9 @@ def _add_fit(
         if fit.ok
         else fit.details
     )
+    if options.estimator in ("rrx", "rry"):
+        report.fields["r_squared"] = float(fit.r_squared)
+        notes = [f"r squared {report.fields['r_squared']:.4f}", *notes]
     notes += ([ridge_note(fit.family)] if fit.family.unidentified else []) + hints
     limits = _limits_in_words(kind.replace("wald", "Wald"), options)
     report.add(f"{title}, with {limits}", rows, notes, heading=f"{heading}, with {limits}")

@@ -43,7 +43,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
     fit.add_argument(
-        "--interval", choices=["wald", "profile", "equal-tailed", "hpd"], help="default: wald, equal-tailed"
+        "--interval",
+        choices=["wald", "profile", "pivotal", "equal-tailed", "hpd"],
+        help="default: wald; pivotal for rank regression; equal-tailed with a prior",
     )
     fit.add_argument(
         "--prior", action="append", help="such as 'k=gamma(9, 3)' or 'k=power(1)'; one for each free parameter"
@@ -61,7 +63,14 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--report", metavar="FILE.html", help="save one page with everything, to send to a colleague")
     fit.add_argument("--side", choices=["both", "lower", "upper"], default="both", help="for a one-sided bound")
     fit.add_argument(
-        "--estimator", choices=["mle", "mps"], default="mle", help="mps, maximum spacing, suits a threshold"
+        "--estimator",
+        choices=["mle", "mps", "rrx", "rry", "corrected-shape"],
+        default="mle",
+        help="mps, maximum spacing, suits a threshold; rrx and rry are rank regression on x and on y; corrected-shape"
+        " is the Weibull's MLE with less bias in its shape",
+    )
+    fit.add_argument(
+        "--positions", choices=["benard", "exact"], help="the median ranks of rrx and rry (default benard)"
     )
     future = fit.add_argument_group("forecasts and warranties")
     future.add_argument(
@@ -100,6 +109,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     model.add_argument("--group", metavar="COLUMN", help="fit the family to each group")
     model.add_argument("--steps", action="append", metavar="NAME=PROFILE", help="of all units, as in kv=20,500:30")
+    model.add_argument("--ramp", action="append", metavar="NAME=PROFILE", help="kv=0,500:30 rises evenly to 30 by 500")
     model.add_argument("--lot", metavar="COLUMN", help="give each lot a random effect on its scale of life")
     model.add_argument("--frailty", action="store_true", help="a gamma factor on each lot's or system's hazard instead")
     model.add_argument("--cause", metavar="COLUMN", help="fit the family to each failure mode")

@@ -8,7 +8,7 @@ from typing import Any
 from jaxrel import models, terms
 from jaxrel._core.arrays import Data
 from jaxrel._core.record import quoted
-from jaxrel._data.conditions import CAUSE, GROUP, NO_CAUSE, Steps, read_conditions
+from jaxrel._data.conditions import CAUSE, GROUP, NO_CAUSE, Ramp, Steps, read_conditions
 from jaxrel._data.life_data import LifeData, every_condition, levels_of
 from jaxrel._data.readings import Readings
 from jaxrel._data.repairs import Repairs
@@ -35,8 +35,10 @@ class Structure:
         for name, own in map(nested.relation, options.relation or ()):
             self._relations.setdefault(name, []).extend(own)
         self._steps = dict(map(_setting, options.steps or ()))
+        self._steps |= dict(_setting(text, Ramp) for text in options.ramp or ())
         if not all(isinstance(profile, Steps) for profile in self._steps.values()):
-            raise ValueError("--steps needs the first level, and then each change's time and level, as in kv=20,500:30")
+            flag = "--ramp" if options.ramp else "--steps"
+            raise ValueError(f"{flag} needs the first level, and then each change's time and level, as in kv=20,500:30")
         needs = family.traced().needs if family else ()
         names = dict.fromkeys([*(term.name for term in self._terms), *needs])
         self._stresses = [
@@ -75,7 +77,7 @@ class Structure:
                 )
         options, data = self._options, reading.data
         kinds: dict[str, type] = {"repair": Repairs, **dict.fromkeys(_OF_WEAR, Readings)}
-        kinds |= dict.fromkeys(("steps", "cause", "warranty", "future_sales", "gof"), LifeData)
+        kinds |= dict.fromkeys(("steps", "ramp", "cause", "warranty", "future_sales", "gof"), LifeData)
         for name, kind in kinds.items():
             if (value := getattr(options, name)) is not None and value is not False and not isinstance(data, kind):
                 raise ValueError(
@@ -203,7 +205,7 @@ def _at_the_end(text: str, data: Data) -> str:
     return f"mtbf({float(data.duration)!r}, {int(name != 'mtbf')}, {most})"
 
 
-def _setting(text: str) -> tuple[str, object]:
+def _setting(text: str, profile: type[Steps] = Steps) -> tuple[str, object]:
     """A name and a number, a label or steps. ``kv=20,500:30`` starts at 20, and moves to 30 at the time 500."""
     name, _, value = (part.strip() for part in text.partition("="))
     if not name or not value:
@@ -213,7 +215,7 @@ def _setting(text: str) -> tuple[str, object]:
     try:
         if re.fullmatch(r"[^,:]+(,[^,:]+:[^,:]+)+", value):
             first, *rest = map(float, re.split("[,:]", value))
-            return name, Steps(rest[::2], [first, *rest[1::2]])
+            return name, profile(rest[::2], [first, *rest[1::2]])
         if value.isdecimal() and len(value) > 15:
             return name, int(value)
         return name, float(value) if NUMBER.fullmatch(value) else value

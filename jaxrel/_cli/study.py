@@ -8,6 +8,7 @@ import jax
 
 from jaxrel._core.extras import require_extra
 from jaxrel._language.study_file import read_study
+from jaxrel._studies import tables
 
 
 def command(options: argparse.Namespace) -> int:
@@ -27,5 +28,7 @@ def command(options: argparse.Namespace) -> int:
     result.to_csv(out / "summary.csv")
     result.to_markdown(out / "summary.md")
     result.to_latex(out / "summary.tex")
+    if result.rows() and result.test_rows():
+        tables.save(tables.as_csv(result.test_rows()), out / "tests.csv")
     print(f"{result}\nWritten to {out / 'summary.csv'}")
-    return 0 if any(row["failed"] < row["replicates"] for row in result.rows()) else 1
+    return 0 if any(row["failed"] < row["replicates"] for row in (*result.rows(), *result.test_rows())) else 1

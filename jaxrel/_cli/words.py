@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxrel import terms
-from jaxrel._data.conditions import CAUSE, GROUP, Steps, as_given, read_conditions
+from jaxrel._data.conditions import CAUSE, GROUP, Ramp, Steps, as_given, read_conditions
 from jaxrel._model.full import FullModel
 from jaxrel.models._regression import every_term
 from jaxrel.targets._averages import MeanResidualLife
@@ -92,7 +92,15 @@ class Words:
         """Such as "Volts 40 and group a"."""
 
         def one(name: str, value: float) -> str:
-            shown = "in steps" if isinstance(value, Steps) else f"{value:g}" if isinstance(value, float) else value
+            shown = (
+                "on a ramp"
+                if isinstance(value, Ramp)
+                else "in steps"
+                if isinstance(value, Steps)
+                else f"{value:g}"
+                if isinstance(value, float)
+                else value
+            )
             return f"{self.headings.get(name, name)} {shown}"
 
         return " and ".join(one(*pair) for pair in as_given(read_conditions(given)).items())

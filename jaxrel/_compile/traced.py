@@ -17,9 +17,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel._compile import closures, operations
+from jaxrel._compile import closures, hardware, operations
 from jaxrel._compile.internals import jaxprs
 from jaxrel._compile.operations import Keyed, Operation
+from jaxrel._compile.programs import quick_start
 from jaxrel._core.arrays import Real, by_name
 from jaxrel._core.record import Record, same_tree, static
 
@@ -136,10 +137,16 @@ class Pinned(Keyed):
 
     def __init__(self, function: Callable[..., object], trial: Callable[[Any], Any], role: str) -> None:
         self._function, self._trial, self._role = _with_own_variables(function), trial, role
+        self._hardware = hardware.current()
         self._seen = self._computes()
         super().__init__(self._seen or function)
 
     def _computes(self) -> Hashable:
+        """This package's own calls trace differently for a sweep, or for another device, so those settings are held."""
+        with quick_start(False), hardware.described(self._hardware):
+            return self._trace()
+
+    def _trace(self) -> Hashable:
         try:
             if not jaxprs.available():
                 jax.eval_shape(lambda: self._trial(self._function))

@@ -61,3 +61,9 @@ def as_threefry(key: Array) -> Array:
     if jax.random.key_impl(key) == THREEFRY:
         return key
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=THREEFRY)
+
+
+def true_or_false(value: object, name: str) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{name} must be true or false, not {quoted(value)}")
+    return bool(value)

@@ -77,6 +77,11 @@ class Status(IntEnum):
     BELOW_ZERO = 32
     NO_VALID_START = -1
     TOO_FEW_LOTS = -2
+    NOT_A_P_VALUE = -3
+    NO_PIVOT = -4
+    NO_MINIMUM = -5
+    NO_FIRST_ORDER_BIAS = -6
+    TOO_FEW_FAILURES = -7
 
     @property
     def message(self) -> str:
@@ -110,6 +115,22 @@ _MESSAGES = {
     Status.TOO_FEW_LOTS: (
         "The data cannot tell the variation between lots from that within them: there is one lot, or one unit in each."
         " Fix that spread, give it a proper prior, or fit the model without lots."
+    ),
+    Status.NOT_A_P_VALUE: "The test gave a number outside [0, 1]. Return its p-value, and not its statistic.",
+    Status.NO_PIVOT: (
+        "The family is not one of location and scale in log time, as the Weibull and the lognormal are, so it has no"
+        " probability paper and no such pivots. Use maximum likelihood, with a profile or bootstrap interval."
+    ),
+    Status.NO_MINIMUM: (
+        "The criterion has no minimum: it keeps falling, or levels off, towards an end of a parameter's range. Check"
+        " its sign, or fix a parameter."
+    ),
+    Status.NO_FIRST_ORDER_BIAS: (
+        "The bias has no first-order term here: the information is singular or infinite, or the term is as large as the"
+        " standard error, so the true bias may be infinite. Plan for more failures, or simulate it in a Study."
+    ),
+    Status.TOO_FEW_FAILURES: (
+        "There are too few failures at distinct times: a line needs two, and the correction of the shape three."
     ),
     Status.INEXACT_EFFECTS: (
         "The integral over the lots' effects missed its tolerance, as it can if lots differ hugely and some have no"

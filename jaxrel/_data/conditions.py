@@ -42,13 +42,25 @@ class Steps(Record):
     def __post_init__(self) -> None:
         changes, levels = (_floats(getattr(self, name), name) for name in ("changes", "levels"))
         if changes.ndim != 1 or levels.shape != (changes.size + 1,):
-            raise ValueError("Steps needs a list of changes, and a list of levels that is longer by one")
+            raise ValueError(
+                f"{type(self).__name__} needs a list of changes, and a list of levels that is longer by one"
+            )
         earlier = namespace(changes).append(0.0, changes)[:-1]
         require(
             (changes > earlier) & (changes < _NEVER), changes, "changes must be positive and increasing, but one is"
         )
         require(abs(levels) < np.inf, levels, "levels must be finite, but one is")
         self._set(changes=changes, levels=levels)
+
+
+class Ramp(Steps):
+    """A covariate that starts at ``levels[0]``, and moves in a straight line to the next level by each of ``changes``.
+
+    After the last it holds its level. Under cumulative exposure it may change only the scale of time.
+
+    >>> Ramp(changes=[1000.0], levels=[0.0, 50.0])
+    Ramp(changes=(1000), levels=(0, 50))
+    """
 
 
 class Labels(Record):
@@ -208,6 +220,8 @@ def _alike(columns: list[Any], name: str) -> list[Any]:
         return [Labels(take(place, c.codes), tuple(names)) for place, c in zip(places, columns, strict=True)]
     if not (stepped := [column for column in columns if isinstance(column, Steps)]):
         return columns
+    if len(set(map(type, stepped))) > 1:
+        raise ValueError(f"{name} is in Steps in one place and a Ramp in another: write each step as a steep Ramp")
     most = max(column.changes.shape[-1] for column in stepped)
 
     def padded(column: Any) -> Steps:
@@ -263,18 +277,58 @@ def pruned(conditions: Conditions) -> Conditions:
     return {name: prune(column) for name, column in conditions.items()}
 
 
+def turns(conditions: Conditions) -> list[Real]:
+    """The times at which any covariate jumps or changes its slope, in order."""
+    changes = [column.changes for column in conditions.values() if isinstance(column, Steps)]
+    merged = jnp.concatenate(changes, axis=-1)
+    return list(jnp.moveaxis(merged if len(changes) == 1 else jnp.sort(merged, axis=-1), -1, 0))
+
+
+def at_time(conditions: Conditions, t: Real) -> Conditions:
+    """The constant conditions that hold at the times ``t``, which broadcast against the rows."""
+
+    def level(column: Steps) -> Array:
+        time, ends = jnp.asarray(t)[..., None], jnp.asarray(column.changes)
+        starts = jnp.concatenate([0 * ends[..., :1], ends[..., :-1]], axis=-1)
+        share = jnp.clip((time - starts) / jnp.where(ends > starts, ends - starts, 1.0), 0.0, 1.0)
+        passed = share if isinstance(column, Ramp) else time > ends
+        return column.levels[..., 0] + jnp.sum(passed * jnp.diff(column.levels), axis=-1)
+
+    found = {name: level(column) if isinstance(column, Steps) else column for name, column in conditions.items()}
+    return spread(found, shape_of(found))
+
+
+def _roughly_in_steps(ramp: Ramp) -> Steps:
+    """Each slope is cut into a few steps, which are shorter early on."""
+    shares, ends = np.array([0.0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1.0]), jnp.asarray(ramp.changes)
+
+    def between(values: Array, own: Values) -> Array:
+        return (values[..., :-1, None] + jnp.diff(values)[..., None] * own).reshape(
+            *ends.shape[:-1], ends.shape[-1] * own.size
+        )
+
+    changes = between(jnp.concatenate([0 * ends[..., :1], ends], axis=-1), shares[1:])
+    levels = between(jnp.asarray(ramp.levels), (shares[1:] + shares[:-1]) / 2)
+    return Steps([1.0], [0.0, 0.0])._replace(
+        changes=changes, levels=jnp.concatenate([levels, ramp.levels[..., -1:]], -1)
+    )
+
+
 def by_step(conditions: Conditions) -> tuple[list[Real], list[Conditions]]:
-    """The times at which any covariate changes, and the constant conditions before, between and after them."""
+    """The times at which any covariate changes, and the constant conditions before, between and after them.
+
+    A ramp is given roughly, which serves to tell what stresses the units met.
+    """
     stepped = {name: column for name, column in conditions.items() if isinstance(column, Steps)}
     if not stepped:
         return [], [conditions]
-    merged = jnp.concatenate([column.changes for column in stepped.values()], axis=-1)
-    changes = list(jnp.moveaxis(merged if len(stepped) == 1 else jnp.sort(merged, axis=-1), -1, 0))
+    stepped = {name: _roughly_in_steps(x) if isinstance(x, Ramp) else x for name, x in stepped.items()}
+    changes = turns(stepped)
 
     def level(column: Steps, step: int) -> Any:
         if len(stepped) == 1 or step == 0:
             return column.levels[..., step]
-        passed = jnp.sum(column.changes <= changes[step - 1][..., None], axis=-1, keepdims=True)
+        passed = jnp.sum(column.changes <= jnp.asarray(changes[step - 1])[..., None], axis=-1, keepdims=True)
         return jnp.take_along_axis(jnp.asarray(column.levels), passed, axis=-1)[..., 0]
 
     steps = range(len(changes) + 1)
@@ -289,7 +343,8 @@ def as_given(conditions: Conditions) -> dict[str, Any]:
             return np.array(column.names, dtype=object)[np.asarray(column.codes)]
         if isinstance(column, Steps) and column.levels.ndim == 1:
             count = int(np.sum(np.asarray(column.changes) < _NEVER / 2))
-            return Steps(column.changes[:count], column.levels[: count + 1]) if count else float(column.levels[0])
+            levels = column.levels[: count + 1]
+            return type(column)(column.changes[:count], levels) if count else float(levels[0])
         return column if isinstance(column, Steps) or np.ndim(column) else float(column)
 
     return {name: write(column) for name, column in conditions.items()}

@@ -11,6 +11,11 @@ from jaxrel._data.conditions import Conditions
 from jaxrel._data.life_data import CONDITIONED, LifeData, block_sizes, named_blocks, resized_order
 from jaxrel._data.rows import Rows
 
+PADDING = (
+    "depends on padding. Simulated data have a fixed number of rows, and unused ones have a count of 0: weigh each time"
+    " by its count, as in data.exact.count @ data.exact.time"
+)
+
 
 def labelled(data: LifeData, conditions: Conditions) -> LifeData:
     """The data with these further conditions in every row."""
@@ -31,6 +36,13 @@ def resized(data: LifeData, sizes: Mapping[str, int]) -> LifeData:
     return data._replace(order=None)
 
 
+def with_decoys(data: LifeData) -> LifeData:
+    """Known data with more padding, at earlier and at slightly later times, which a user's function must pass over."""
+    padded = resized(data, {kind: 3 * rows.size for kind, rows in named_blocks(data).items()})
+    factors = {kind: np.repeat([1.0, 0.37, 1.05], rows.size) for kind, rows in named_blocks(data).items()}
+    return padded._replace(**{kind: Rows(x.time * factors[kind], x.count) for kind, x in named_blocks(padded).items()})
+
+
 def compact(data: LifeData) -> LifeData:
     """Known data with less padding, for work whose time matters more than sharing its program."""
 
@@ -42,6 +54,10 @@ def compact(data: LifeData) -> LifeData:
     data = data._replace(exact=cut(data.exact), right=cut(data.right), left=cut(data.left), entry=cut(data.entry))
     kept = {kind: settings.take(x, slice(getattr(data, kind).size)) for kind, x in (data.conditions or {}).items()}
     return data._replace(conditions=kept or None, order=resized_order(given, block_sizes(data)))
+
+
+def has_padding(data: LifeData) -> bool:
+    return not all(np.all(rows.count) for rows in data.blocks)
 
 
 def without_padding(data: LifeData) -> LifeData:

@@ -33,7 +33,7 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.params import POSITIVE, Names
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import eps
-from jaxrel.future._events import Event
+from jaxrel.future._events import Event, Failures
 from jaxrel.future._fleet import summaries
 from jaxrel.targets._base import Target, points, probabilities
 
@@ -115,7 +115,7 @@ def _ask(question: str, forecast: Forecast, event: Event, point: Real | None) ->
 
 def for_a_large_fleet(forecast: Forecast, event: Event, needs: Names) -> Forecast:
     """With the first stand-in for the running units whose expected count the next one confirms, if there is one."""
-    if not (event.discrete and event.reads_fleet and is_concrete(forecast, event) and at_top_level()):
+    if not (isinstance(event, Failures) and is_concrete(forecast, event) and at_top_level()):
         return forecast
     coarse, before = forecast, np.nan
     for fleet in summaries(forecast.data, needs):

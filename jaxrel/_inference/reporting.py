@@ -1,9 +1,10 @@
 """How a status reaches the user: as a warning, or through `with_status`."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -15,16 +16,33 @@ from jaxrel._core.status import Status, StatusCode, as_status, warn, worst, wors
 T = TypeVar("T")
 
 
-_listeners: ContextVar[tuple[tuple[object, list[StatusCode]], ...]] = ContextVar("listeners", default=())
+class _Listener(NamedTuple):
+    state: object
+    codes: list[StatusCode]
+    must_hear_all: bool
+
+
+_listeners: ContextVar[tuple[_Listener, ...]] = ContextVar("listeners", default=())
 
 
 def pass_on_status(code: StatusCode) -> None:
     """Pass a result's status to each `with_status` that is under way."""
-    for state, codes in _listeners.get():
+    for state, codes, must_hear_all in _listeners.get():
         if is_concrete(code) or state == trace_state():
             codes.append(code)
-        else:
+        elif must_hear_all:
             raise ValueError("a status cannot leave a JAX transformation by itself: put with_status inside it")
+
+
+@contextlib.contextmanager
+def listening(must_hear_all: bool) -> Iterator[list[StatusCode]]:
+    """A list that gathers statuses. One from inside a further transformation cannot be heard."""
+    codes: list[StatusCode] = [0]
+    token = _listeners.set((*_listeners.get(), _Listener(trace_state(), codes, must_hear_all)))
+    try:
+        yield codes
+    finally:
+        _listeners.reset(token)
 
 
 def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Status | Array]]:
@@ -45,12 +63,8 @@ def with_status(function: Callable[..., T]) -> Callable[..., tuple[T, Status | A
 
     @functools.wraps(function)
     def call(*arguments: object, **options: object) -> tuple[T, Status | Array]:
-        codes: list[StatusCode] = [0]
-        token = _listeners.set((*_listeners.get(), (trace_state(), codes)))
-        try:
+        with listening(must_hear_all=True) as codes:
             result = function(*arguments, **options)
-        finally:
-            _listeners.reset(token)
         try:
             np.broadcast_shapes(*map(np.shape, codes))
         except ValueError:

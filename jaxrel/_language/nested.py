@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxrel import future, models, plans, priors, targets, terms
 from jaxrel._core.record import quoted
-from jaxrel._data.conditions import Steps
+from jaxrel._data.conditions import Ramp, Steps
 from jaxrel._language import syntax
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
@@ -24,7 +24,8 @@ _COMPARISONS: dict[str, Any] = {
     "acceleration_factor": targets.acceleration_factor,
 }
 _COMPARISONS |= {"incidence": targets.incidence, "importance": targets.importance, **syntax.members(future)}
-_FAMILIES = {name: family.fix for name, family in syntax.FAMILIES.items()}
+_FAMILIES = {name: family.fix for name, family in syntax.FAMILIES.items()} | syntax.FAMILY_MAKERS
+_PROFILES = {"Steps": Steps, "Ramp": Ramp}
 
 
 def _tree(text: str, kind: str) -> ast.expr:
@@ -85,7 +86,7 @@ def _read(text: str, kind: str, build: Any) -> Any:
 
 def model(text: str) -> LifeModel:
     """A family, or a model such as ``Regression(weibull, scale=Arrhenius('celsius'))``."""
-    if not syntax.starts_with(text, _MODELS):
+    if not syntax.starts_with(text, [*_MODELS, *syntax.FAMILY_MAKERS]):
         return syntax.family(text)
     known = _MODELS | _FAMILIES | _TERMS | {"Mixture": _mixture}
     return _read(text, "model", lambda tree: _one(_value(tree, known), FullModel))
@@ -123,7 +124,7 @@ def plan_sweep(text: str) -> list[plans.Plan]:
     """Also ``Arms([(TypeI(30, 5000), {'celsius': 60}), ...])`` and ``RandomCensoring(30, exponential(rate=0.1))``."""
     if not syntax.starts_with(text, syntax.NESTED_PLANS):
         return syntax.plan_sweep(text)
-    known = syntax.members(plans, "Plan", "Custom", "removal_schemes", "Sequential") | {"Steps": Steps} | _FAMILIES
+    known = syntax.members(plans, "Plan", "Custom", "removal_schemes", "Sequential") | _PROFILES | _FAMILIES
     return [_read(text, "plan", lambda tree: _one(_value(tree, known), plans.Plan))]
 
 
@@ -147,7 +148,7 @@ def target(text: str, family: LifeModel | None) -> Target:
     def conditioned(tree: ast.expr) -> Target:
         if isinstance(plain, str) or not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name)) or tree.args:
             raise ValueError("write a property of life and then its conditions, as in B10.at(celsius=40)")
-        return plain.at(**_keywords(tree, {"Steps": Steps}))
+        return plain.at(**_keywords(tree, _PROFILES))
 
     return _read(f"at({tail}", "target", conditioned) if found else plain
 

@@ -8,29 +8,37 @@ import tomllib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from jaxrel._core.arrays import Data, Scalar
 from jaxrel._core.checks import as_list, check_cells, whole
-from jaxrel._core.record import quoted
+from jaxrel._core.record import as_scalar, quoted
+from jaxrel._inference.checking.nested import likelihood_ratio_test
 from jaxrel._inference.classical.criteria import distances
+from jaxrel._inference.classical.estimators import mle
 from jaxrel._io import sources
 from jaxrel._language import nested, syntax
+from jaxrel._model.model import Model
 from jaxrel._model.params import Names
 from jaxrel._studies.estimators import (
     AnyEstimator,
     Bayes,
+    CorrectedShape,
     EBayes,
     LeastSquares,
     MaximumLikelihood,
     MaximumSpacing,
     MinimumDistance,
-    resolved_for,
+    MinimumDivergence,
+    RankRegression,
+    Test,
 )
+from jaxrel._studies.preparing import resolved_for
 from jaxrel._studies.study import Study
 
 FORMAT = 1
-_REQUIRED = ("family", "truth", "plans", "estimators", "targets", "replicates")
+_REQUIRED = ("family", "truth", "plans", "estimators", "replicates")
 _BAYES_KEYS = ("method", "interval", "family", "prior", "losses", "hyper", "nodes", "tolerance")
-_CLASSICAL_KEYS = ("resamples", "bias_corrected", "weighted", "ties")
-_OPTIONAL = ("format", "seed", "level", "precision", "max_replicates")
+_CLASSICAL_KEYS = ("resamples", "bias_corrected", "weighted", "ties", "alpha", "direction", "positions")
+_OPTIONAL = ("targets", "format", "seed", "level", "precision", "max_replicates")
 
 
 class StudyFile(NamedTuple):
@@ -81,6 +89,9 @@ _CLASSICAL: dict[str, Any] = {
     "mps": MaximumSpacing,
     "least_squares": LeastSquares,
     "ls": LeastSquares,
+    "rank_regression": RankRegression,
+    "corrected_shape": CorrectedShape,
+    "divergence": MinimumDivergence,
     "wls": functools.partial(LeastSquares, weighted=True),
 } | {kind.replace("-", "_"): functools.partial(MinimumDistance, kind) for kind in distances.KINDS}
 
@@ -91,11 +102,13 @@ def _estimator(table: Any) -> AnyEstimator:
     options |= {"family": nested.model(table["family"])} if "family" in table else {}
     if kind := _CLASSICAL.get(str(table.get("method")).lower().replace(" ", "_").replace("-", "_")):
         _check_keys(table, ("method", *inspect.signature(kind).parameters))
+        if kind is MinimumDivergence and "alpha" not in table:
+            raise ValueError("the key 'alpha' is missing")
         return kind(**options)
     if not isinstance(table.get("prior"), dict | str):
         raise ValueError(
-            'give method = "mle", "mps", "ls", "wls", "cvm", "ad", "right-ad" or "percentile",'
-            ' or a prior such as prior = { k = "gamma(9, 3)" }'
+            'give method = "mle", "mps", "ls", "wls", "cvm", "ad", "right-ad", "percentile", "rank-regression",'
+            ' "corrected-shape" or "divergence"; or a test\'s null; or a prior such as prior = { k = "gamma(9, 3)" }'
         )
     _check_keys(table, _BAYES_KEYS if "hyper" in table else _BAYES_KEYS[:5])
     options["losses"] = [nested.loss(text) for text in as_list(table.get("losses", "squared"), "losses")]
@@ -112,6 +125,16 @@ def _estimator(table: Any) -> AnyEstimator:
     if both := hyper.keys() & prior.keys():
         raise ValueError(f"{quoted(both.pop())} is both a parameter and a hyperparameter: rename the hyperparameter")
     return EBayes(lambda values: {name: _given(entry, values) for name, entry in prior.items()}, hyper, **options)
+
+
+def _likelihood_ratio(table: dict[str, str], simulated: Model) -> Test:
+    _check_keys(table, ("null", "family", "size"))
+    null, larger = nested.model(table["null"]), nested.model(table["family"]) if "family" in table else simulated
+
+    def likelihood_ratio(data: Data) -> Scalar:
+        return likelihood_ratio_test(mle(null, data), mle(larger, data)).p_value
+
+    return Test(likelihood_ratio, float(as_scalar(table.get("size", 0.05), "size")))
 
 
 def _given(entry: Any, hyper: dict[str, Any]) -> Any:
@@ -139,7 +162,8 @@ def read_study(path: str) -> StudyFile:
         family, estimators = nested.model(table["family"]), {}
         for label, entry in table["estimators"].items():
             with _within(f"estimator {quoted(label)}"):
-                estimators[label] = _estimator(entry)
+                is_test = isinstance(entry, dict) and "null" in entry
+                estimators[label] = _likelihood_ratio(entry, family) if is_test else _estimator(entry)
         plans: list[Any] = []
         for text in as_list(table["plans"], "plans"):
             plans += nested.plan_sweep(text)
@@ -147,7 +171,10 @@ def read_study(path: str) -> StudyFile:
         model: Any = resolved_for(family, plans)
         truth = _truth(_dotted(table["truth"]))
         hyperparameters = list(truth) if isinstance(truth, dict) else []
-        targets = [x if x in hyperparameters else nested.target(x, model) for x in as_list(table["targets"], "targets")]
+        if "targets" not in table and not all(isinstance(item, Test) for item in estimators.values()):
+            raise ValueError("the key 'targets' is missing")
+        texts = as_list(table["targets"], "targets") if "targets" in table else []
+        targets = [x if x in hyperparameters else nested.target(x, model) for x in texts]
         study = Study(model, truth, plans, estimators, targets, table["replicates"], table.get("level"))
         options: dict[str, Any] = {key: table[key] for key in ("precision", "max_replicates") if key in table}
         return StudyFile(study, whole(table.get("seed", 0), "seed", 0), options)

@@ -22,7 +22,7 @@ from jaxrel.losses import Loss
 
 Term = Callable[[Mapping[str, Any]], Any]
 _SWEPT = ("systems", "units", "repairs", "size", "cycles", "n", "m", "r", "k", "p", "T", "T1", "T2")
-NESTED_PLANS = ("Arms", "JointProgressive", "Lots", "RandomCensoring")
+NESTED_PLANS = ("Arms", "BalancedJoint", "JointProgressive", "Lots", "RandomCensoring")
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
@@ -109,7 +109,8 @@ def members(module: ModuleType, *skipped: str) -> dict[str, Any]:
 
 
 LOSSES = members(losses, "Loss") | {"squared": losses.SquaredError}
-FAMILIES = members(families, "Family", "Exponent")
+FAMILY_MAKERS = {"spline": families.spline, "piecewise_exponential": families.piecewise_exponential}
+FAMILIES = members(families, "Family", "Exponent", *FAMILY_MAKERS)
 
 
 def family(text: Any) -> Family:

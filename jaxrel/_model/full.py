@@ -307,6 +307,14 @@ class FullModel(Coordinates):
         return self.derive(Params(self.checked(params)))
 
     @internal
+    def unbounded(self, coordinates: Array) -> Params:
+        """The parameters at a point with an unbounded coordinate for each free one, such as its logarithm."""
+        params = Params(self.fixed)
+        for name, u in zip(self.free, coordinates, strict=True):
+            params = self.ranges[name].place(params, name, u)[0]
+        return self.derive(params)
+
+    @internal
     def completed(self, values: ParamValues) -> Params:
         """The free parameters' values, with the fixed and the derived ones. Nothing is checked."""
         return self.derive(Params({**values, **self.fixed}))

@@ -15,7 +15,7 @@ from jaxrel._model.exponent import ExponentLikelihood
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
 from jaxrel._numerics.special import eps, finite_or
-from jaxrel._seam.criterion import Criterion
+from jaxrel._seam.criterion import Criterion, Minimised
 from jaxrel._seam.space import CentredSpace, Space
 from jaxrel.targets._base import Parameter, Quantity
 
@@ -230,6 +230,12 @@ class _Rival(Surface):
     def __init__(self, observed: Observed, criterion: Criterion) -> None:
         super().__init__(observed)
         self._objective, self._applies = criterion.objective(self._space.model, observed.data)
+        self._is_minimised = isinstance(criterion, Minimised)
+
+    def explain(self, code: Array) -> Array:
+        code = super().explain(code)
+        has_failures = self._space.data.failures > 0 if self._of_lives else True
+        return worst(flag(self._is_minimised & has_failures & (code == Status.NO_FINITE_MLE), Status.NO_MINIMUM), code)
 
     def at(self, params: Params) -> Array:
         return self._objective(params)

@@ -25,7 +25,6 @@ from jaxrel._inference.table.integrands import Wanted
 from jaxrel._model.model import Model
 from jaxrel._model.params import ParamValues
 from jaxrel._seam.problem import Problem
-from jaxrel._studies.drawn import is_drawn
 from jaxrel._studies.estimators import Bayes
 from jaxrel._studies.prepared import Bayesian, Found, Known
 from jaxrel._studies.runner import Runner, Sizing, chunk_job, local_chunks
@@ -34,6 +33,7 @@ from jaxrel.future._events import Event
 from jaxrel.losses import Absolute
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._plan import Plan
+from jaxrel.priors._drawn import is_drawn
 from jaxrel.targets._base import Quantity, Target, TargetLike
 
 if TYPE_CHECKING:

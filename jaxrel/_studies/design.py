@@ -13,15 +13,16 @@ from jaxrel._core.checks import as_list, check_cells
 from jaxrel._core.record import as_scalar, is_concrete, quoted, same_tree, show
 from jaxrel._data import protocol
 from jaxrel._data.life_data import LifeData
-from jaxrel._inference.classical.criteria.own import Own
-from jaxrel._inference.classical.fit import check_own
+from jaxrel._inference.classical.fit import check_own, padded_test
 from jaxrel._inference.estimate import check_level
+from jaxrel._inference.statistic import Statistic
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
 from jaxrel._model.ready import traced_model
-from jaxrel._studies.drawn import DrawnTruth, is_drawn
-from jaxrel._studies.estimators import Bayes, EBayes, Setting, prepare_estimator, resolved_for
+from jaxrel._studies.applied import Applied, NoTarget, Testing
+from jaxrel._studies.estimators import Bayes, EBayes
 from jaxrel._studies.prepared import Prepared
+from jaxrel._studies.preparing import Setting, prepare_estimator, resolved_for
 from jaxrel._studies.program import Cell
 from jaxrel._studies.result import Labels
 from jaxrel._studies.sharing import widened
@@ -30,6 +31,7 @@ from jaxrel.future._events import Event
 from jaxrel.losses import Loss, SquaredError
 from jaxrel.plans._full import MOST_DRAWS, FullPlan
 from jaxrel.plans._plan import traced_plan
+from jaxrel.priors._drawn import DrawnTruth, is_drawn
 from jaxrel.targets._ready import scalars
 
 
@@ -62,41 +64,69 @@ def working_precision() -> str:
     return jax.numpy.result_type(float).name
 
 
-def design(arguments: Arguments) -> Design:
-    family, truth, plans, estimators, targets, level = arguments
-    family, given = (
-        traced_model(family),
-        as_list(list(plans.values()) if isinstance(plans, Mapping) else plans, "plans"),
-    )
-    check_cells(len(as_list(truth, "truth")) * len(given))
-    first_truth = as_list(truth, "truth")[0]
-    given = [
-        _read_plan(plan, family.reading(first_truth if isinstance(first_truth, Mapping) else {})) for plan in given
-    ]
+class _Simulated(NamedTuple):
+    family: FullModel
+    plans: list[FullPlan]
+    truths: list[dict[str, Any]]
+    priors: list[DrawnTruth | None]
+
+
+def _simulated(model: object, truths: list[object], plans: list[object]) -> _Simulated:
+    check_cells(len(truths) * len(plans))
+    family = traced_model(model)
+    given = [_read_plan(plan, family.reading(truths[0] if isinstance(truths[0], Mapping) else {})) for plan in plans]
     family = resolved_for(family, given)
-    priors = [DrawnTruth.of(family, values) if is_drawn(values) else None for values in as_list(truth, "truth")]
-    truths = [_truth(family, x.typical() if x else own) for x, own in zip(priors, as_list(truth, "truth"), strict=True)]
+    priors = [_prior(family, truth) for truth in truths]
+    values = [_truth(family, x.typical() if x else own) for x, own in zip(priors, truths, strict=True)]
+    if family.findings.reaches_below_zero and family.lives:
+        for plan, own in itertools.product(given, values):
+            family.lives.warn_below_zero("the study", plan.conditions, family.read(own))
+    return _Simulated(family, given, values, priors)
+
+
+def _prior(family: FullModel, truth: object) -> DrawnTruth | None:
+    if isinstance(truth, Mapping) and is_drawn(truth):
+        return DrawnTruth.of(family, truth)
+    return truth if isinstance(truth, DrawnTruth) else None
+
+
+def simulated_cell(model: object, truth: object, plan: object) -> Cell:
+    """With no estimator."""
+    family, (own,), (values,), (prior,) = _simulated(model, [truth], [plan])
+    words = _stream(values, prior, own)
+    return Cell(family.reading(values), values, own, [NoTarget()], [], [], None, words, np.zeros(0), prior)  # type: ignore[arg-type]
+
+
+def check_padding(statistic: Statistic, cells: list[Cell]) -> None:
+    """Try a user's function on a test from each kind of plan."""
+    for cell in {type(cell.plan): cell for cell in cells}.values():
+        if isinstance(test := padded_test(cell.plan, cell.family, cell.truth), LifeData):
+            statistic.check_padding(test)
+
+
+def design(arguments: Arguments) -> Design:
+    model, truth, plans, estimators, targets, level = arguments
+    listed = as_list(list(plans.values()) if isinstance(plans, Mapping) else plans, "plans")
+    family, given, truths, priors = _simulated(model, as_list(truth, "truth"), listed)
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError('estimators must be a dict such as {"MLE": MaximumLikelihood()}')
-    targets = as_list(targets, "targets")
+    is_empty = isinstance(targets, list | tuple) and not targets
+    targets = [NoTarget()] if is_empty else as_list(targets, "targets")
 
     def example(plan: FullPlan) -> Any:
         return jax.eval_shape(lambda: plan.sample(jax.random.key(0), family, truths[0]))
 
     setting = Setting(family, targets, given, example, None if level is None else check_level(level))
     prepared = {str(name): prepare_estimator(item, setting) for name, item in estimators.items()}
-    own = [item for item in prepared.values() if isinstance(getattr(item, "criterion", None), Own)]
-    for item, plan, values in itertools.product(own, given, truths):
-        check_own(item.criterion, item.family, plan, family, values)  # type: ignore[attr-defined]
+    for item, plan, values in itertools.product(prepared.values(), given, truths):
+        if item.users_criterion:
+            check_own(item.users_criterion, item.family, plan, family, values)
     losses, rules = _label_losses(list(estimators.values()), prepared)
     # Every truth must have each hyperparameter that is a target.
     kinds = {prior and prior.hyperparameters: prior for prior in priors}.values()
     *_, scalar_targets = (scalars(targets, _completed(family.reading(truths[0]), prior)) for prior in kinds)
 
     names = list(map(str, plans) if isinstance(plans, Mapping) else map(repr, given))
-    if family.findings.reaches_below_zero and family.lives:
-        for plan, values in itertools.product(given, truths):
-            family.lives.warn_below_zero("the study", plan.conditions, family.read(values))
     settings = _label_truths(truths, priors)
     units = [_units(plan, family, truths[0]) for plan in given]
     for event, plan in itertools.product((x for x in scalar_targets if isinstance(x, Event)), given):
@@ -112,6 +142,7 @@ def design(arguments: Arguments) -> Design:
         targets=list(map(repr, scalar_targets)),
         losses=list(losses),
         level=None if level is None else float(setting.level),
+        tests={name: float(item.size) for name, item in prepared.items() if isinstance(item, Testing)},
     )
     labels.check()
     as_laid_out = any(item.reads_rows for item in prepared.values())
@@ -123,6 +154,9 @@ def design(arguments: Arguments) -> Design:
         for values, prior in zip(truths, priors, strict=True)
         for plan in given
     ]
+    for item in prepared.values() if is_concrete(cells) else ():
+        if isinstance(item, Applied):
+            check_padding(item.statistic, cells)
     return Design(labels, cells, working_precision())
 
 

@@ -2,55 +2,56 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING
 
-import jax
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrel._core.arrays import Data
-from jaxrel._core.checks import as_list, check_choice, whole
+from jaxrel._core.checks import true_or_false
 from jaxrel._core.keywords import takes_model
-from jaxrel._core.record import is_concrete, quoted
-from jaxrel._data.conditions import concatenate, only
+from jaxrel._core.record import internal, is_concrete
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.reshaping import without_padding
-from jaxrel._inference.bayes.e_bayes import deterministic_method
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, need_quantiles
-from jaxrel._inference.classical import bootstrap
+from jaxrel._inference.classical.criteria import own_criterion, ranks
 from jaxrel._inference.classical.criteria.distances import Distance
 from jaxrel._inference.classical.criteria.own import Own
 from jaxrel._inference.classical.criteria.spacings import Spacings
 from jaxrel._inference.classical.criteria.squares import Squares
-from jaxrel._inference.classical.fit import INTERVALS, Fit, check_interval, fitted
+from jaxrel._inference.classical.estimators import divergence
+from jaxrel._inference.classical.fit import Fit, fitted
+from jaxrel._inference.statistic import Function
 from jaxrel._model.full import FullModel
-from jaxrel._model.life_model import warn_of_pooling
 from jaxrel._model.model import Model
-from jaxrel._model.ready import check_free, traced_model
-from jaxrel._seam.criterion import Criterion
-from jaxrel._seam.problem import Problem
-from jaxrel._studies.prepared import Averaged, Bayesian, Classical, Prepared
-from jaxrel.future._events import Event
+from jaxrel._model.ready import traced_model
+from jaxrel._seam import criterion as criteria
+from jaxrel._seam.by_criterion import ByCriterion
 from jaxrel.losses import Loss, SquaredError
-from jaxrel.plans._full import FullPlan
-from jaxrel.plans._plan import traced_plan
-from jaxrel.plans._user import UserPlan
-from jaxrel.priors._hyperprior import prepare_hyperprior
-from jaxrel.priors._prior import PriorLike, prepare_prior
-from jaxrel.targets._base import TargetLike
-from jaxrel.targets._ready import scalars
+from jaxrel.priors._prior import PriorLike
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Resampled:
+class ClassicalEstimator:
     resamples: int = 1000
-    bias_corrected: bool = False
+    bias_corrected: bool | str = False
+
+    if TYPE_CHECKING:
+
+        @property
+        def interval(self) -> str: ...
+
+        @property
+        def family(self) -> Model | None: ...
+
+    @internal
+    def criterion(self, model: FullModel, example: Data) -> criteria.Criterion | None:
+        """None for the likelihood. ``example`` has the shapes of the data."""
+        return None
 
 
 @takes_model
 @dataclasses.dataclass(frozen=True)
-class MaximumLikelihood(_Resampled):
+class MaximumLikelihood(ClassicalEstimator):
     """The MLE as an estimator in a `Study`.
 
     Parameters
@@ -58,7 +59,8 @@ class MaximumLikelihood(_Resampled):
     interval : any kind of `Fit.interval`, used if the study has a ``level``.
     family : the family to fit, if not the one that the study simulates.
     resamples : refits in each replicate, for a bootstrap interval or a bias correction.
-    bias_corrected : report `Fit.bias_corrected` in place of the plain estimate. Intervals stay as they are.
+    bias_corrected : report `Fit.bias_corrected` in place of the plain estimate: True for the bootstrap's, or
+        ``"cox-snell"``. Intervals stay as they are.
 
     Examples
     --------
@@ -74,7 +76,7 @@ class MaximumLikelihood(_Resampled):
 
 @takes_model
 @dataclasses.dataclass(frozen=True)
-class MaximumSpacing(_Resampled):
+class MaximumSpacing(ClassicalEstimator):
     """`mps` as an estimator in a `Study`.
 
     Parameters
@@ -94,10 +96,13 @@ class MaximumSpacing(_Resampled):
     family: Model | None = None
     ties: str = "density"
 
+    def criterion(self, model: FullModel, example: Data) -> criteria.Criterion:
+        return Spacings(self.ties)
+
 
 @takes_model
 @dataclasses.dataclass(frozen=True)
-class LeastSquares(_Resampled):
+class LeastSquares(ClassicalEstimator):
     """`least_squares` as an estimator in a `Study`.
 
     Parameters
@@ -118,10 +123,13 @@ class LeastSquares(_Resampled):
     interval: str = "bootstrap"
     family: Model | None = None
 
+    def criterion(self, model: FullModel, example: Data) -> criteria.Criterion:
+        return Squares(true_or_false(self.weighted, "weighted"))
+
 
 @takes_model
 @dataclasses.dataclass(frozen=True)
-class MinimumDistance(_Resampled):
+class MinimumDistance(ClassicalEstimator):
     """`minimum_distance` as an estimator in a `Study` of complete samples.
 
     Parameters
@@ -141,20 +149,25 @@ class MinimumDistance(_Resampled):
     interval: str = "bootstrap"
     family: Model | None = None
 
+    def criterion(self, model: FullModel, example: Data) -> criteria.Criterion:
+        return Distance(self.kind)
+
 
 @takes_model
 @dataclasses.dataclass(frozen=True)
-class Estimator(_Resampled):
+class Estimator(ClassicalEstimator):
     """Your own estimator: a ``jax.numpy`` function from the data to a dict of the free parameters.
 
+    In a study it may estimate the targets themselves. It then returns a number for the only target, or a dict from
+    each target's label to one. Give ``(estimate, low, high)`` in place of a number for limits of your own.
+
     Weigh each time by its count: simulated data may hold unused rows with a count of 0, and a function that these
-    affect is refused. A NaN, or a value outside its parameter's range, counts as failed. Its intervals are bootstrap
-    percentiles.
+    affect is refused. A NaN, or a value outside its parameter's range, counts as failed.
 
     Parameters
     ----------
     function : the estimator.
-    interval : ``"bootstrap"``, its only kind.
+    interval : for an estimator of the parameters: ``"bootstrap"``, ``"pivotal"`` or ``"exact"``.
     family, resamples, bias_corrected : as in `MaximumLikelihood`.
 
     Examples
@@ -167,15 +180,174 @@ class Estimator(_Resampled):
     0.25
     """
 
-    function: Callable[[LifeData], Mapping[str, ArrayLike]]
+    function: Function
     interval: str = "bootstrap"
     family: Model | None = None
 
+    def criterion(self, model: FullModel, example: Data) -> criteria.Criterion:
+        return Own.of(self.function, example)
+
     def fit(self, family: Model, data: Data) -> Fit:
         """Fit ``family`` to one test's ``data``. The `Fit` gives targets, bootstrap intervals and a bias correction."""
-        data = traced_model(family).read_data(data)
-        data = without_padding(data) if isinstance(data, LifeData) and is_concrete(data) else data
-        return fitted(family, data, Own.of(self.function, data))
+        return _fit_without_padding(self, family, data)
+
+
+def _fit_without_padding(estimator: ClassicalEstimator, family: Model, data: Data) -> Fit:
+    data = (model := traced_model(family)).read_data(data)
+    data = without_padding(data) if isinstance(data, LifeData) and is_concrete(data) else data
+    return fitted(model, data, estimator.criterion(model.for_data(data), data))
+
+
+@takes_model
+@dataclasses.dataclass(frozen=True)
+class Criterion(ClassicalEstimator):
+    """Your own criterion, to be minimised: a ``jax.numpy`` function of ``(data, params)``.
+
+    It is an estimator in a `Study`, `fit` applies it to one test, and `as_likelihood` makes it part of a posterior.
+    Write it as a sum over the units, and weigh each time by its count. Standard errors then come from the sandwich,
+    which takes the units as independent. A criterion of ranks or spacings needs the bootstrap instead.
+
+    Parameters
+    ----------
+    function : the criterion.
+    interval : any kind of `Fit.interval` but ``"profile"``.
+    family, resamples, bias_corrected : as in `MaximumLikelihood`.
+
+    Examples
+    --------
+    >>> from jaxrel import families
+    >>> squares = Criterion(lambda data, params: data.exact.count @ (data.exact.time - 1 / params["rate"]) ** 2)
+    >>> print(f"{squares.fit(families.exponential, LifeData.from_times([1.0, 3.0])).params['rate']:.2f}")
+    0.50
+    """
+
+    function: own_criterion.Function
+    interval: str = "wald"
+    family: Model | None = None
+
+    def criterion(self, model: FullModel, example: Data) -> criteria.Criterion:
+        return own_criterion.OwnCriterion.of(self.function, model, example)
+
+    def fit(self, family: Model, data: Data) -> Fit:
+        """Fit ``family`` to one test's ``data``."""
+        return _fit_without_padding(self, family, data)
+
+    def as_likelihood(self, family: Model, data: Data) -> Model:
+        """``family`` with exp(-criterion) for its likelihood, for `jaxrel.posterior` or `Bayes`.
+
+        ``data`` are any of the kind that it will be given. The criterion's scale sets the weight of the data against
+        the prior, and so the width of the posterior.
+        """
+        data = (model := traced_model(family)).read_data(data)
+        own = own_criterion.OwnCriterion.of(self.function, model := model.for_data(data), data)
+        if isinstance(data, LifeData):
+            own.check_padding(model, data)
+        return ByCriterion.of(model, own)
+
+
+@takes_model
+@dataclasses.dataclass(frozen=True)
+class MinimumDivergence(ClassicalEstimator):
+    """`minimum_divergence` as an estimator in a `Study`.
+
+    Parameters
+    ----------
+    alpha : as in `minimum_divergence`.
+    interval, family, resamples, bias_corrected : as in `Criterion`.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> MinimumDivergence(0.5).as_likelihood(rel.families.weibull)
+    weibull by minimum density power divergence(shape, scale)
+    """
+
+    alpha: float
+    interval: str = "wald"
+    family: Model | None = None
+
+    def criterion(self, model: FullModel, example: Data) -> criteria.Criterion | None:
+        return divergence(self.alpha)
+
+    def as_likelihood(self, family: Model) -> Model:
+        """``family`` with the divergence in place of its likelihood, for a robust posterior (Ghosh and Basu, 2016)."""
+        own = divergence(self.alpha)
+        return ByCriterion.of(traced_model(family), own) if own else family
+
+
+@takes_model
+@dataclasses.dataclass(frozen=True)
+class RankRegression(ClassicalEstimator):
+    """`rank_regression` as an estimator in a `Study`.
+
+    Parameters
+    ----------
+    direction, positions : as in `rank_regression`.
+    interval : ``"pivotal"`` or ``"bootstrap"``.
+    family, resamples, bias_corrected : as in `MaximumLikelihood`.
+
+    Examples
+    --------
+    >>> RankRegression("y").interval
+    'pivotal'
+    """
+
+    direction: str = "x"
+    positions: str = "benard"
+    interval: str = "pivotal"
+    family: Model | None = None
+
+    def criterion(self, model: FullModel, example: Data) -> criteria.Criterion:
+        return ranks.RankRegression(self.direction, self.positions)
+
+
+@takes_model
+@dataclasses.dataclass(frozen=True)
+class CorrectedShape(ClassicalEstimator):
+    """`corrected_shape` as an estimator in a `Study`.
+
+    Parameters
+    ----------
+    interval, family, resamples, bias_corrected : as in `RankRegression`.
+
+    Examples
+    --------
+    >>> CorrectedShape().interval
+    'pivotal'
+    """
+
+    interval: str = "pivotal"
+    family: Model | None = None
+
+    def criterion(self, model: FullModel, example: Data) -> criteria.Criterion:
+        return ranks.CorrectedShape()
+
+
+@dataclasses.dataclass(frozen=True)
+class Test:
+    """A test of a hypothesis, among a `Study`'s estimators. `StudyResult.tests` gives its power.
+
+    Parameters
+    ----------
+    function : a ``jax.numpy`` function from the data to a p-value, written as for an `Estimator`. It may fit models.
+    size : the test rejects if the p-value is no larger than this.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> def is_exponential(data):
+    ...     fits = rel.mle(rel.families.exponential, data), rel.mle(rel.families.weibull, data)
+    ...     return rel.likelihood_ratio_test(*fits).p_value
+    >>> truth, plans = {"shape": 1.5, "scale": 1.0}, [rel.plans.TypeII(30, 20)]
+    >>> rel.Study(rel.families.weibull, truth, plans, {"LR": Test(is_exponential)}, replicates=1000)
+    Study(1 cells of 1,000 replicates, 1 tests)
+    """
+
+    __test__ = False
+    """Keeps pytest from collecting it."""
+
+    function: Function
+    size: float = 0.05
 
 
 @takes_model
@@ -235,95 +407,4 @@ class EBayes:
     tolerance: float = 1e-5
 
 
-AnyEstimator = MaximumLikelihood | MaximumSpacing | LeastSquares | MinimumDistance | Estimator | Bayes | EBayes
-
-
-class Setting(NamedTuple):
-    """What an estimator must know of its study."""
-
-    simulated: FullModel
-    targets: list[TargetLike]
-    plans: list[FullPlan]
-    example: Callable[[FullPlan], LifeData]
-    """The shapes of a plan's data."""
-    level: Any
-
-
-def resolved_for(model: FullModel, plans: list[FullPlan]) -> FullModel:
-    """The traced model, checked against the conditions of every plan."""
-    if not model.needs:
-        return model
-    for plan in plans:
-        model.resolved(plan.conditions)
-    return model.resolved(concatenate([only(plan.conditions, model.needs) for plan in plans]))
-
-
-def prepare_estimator(given: object, study: Setting) -> Prepared:
-    if not isinstance(given, AnyEstimator):
-        raise ValueError(
-            f"an estimator is MaximumLikelihood(), Bayes(prior), Estimator(function) or their like, not {quoted(given)}"
-        )
-    family = study.simulated if given.family is None else given.family
-    family = resolved_for(traced_model(family), study.plans)
-    # A built-in model takes any built-in plan's data, and tracing every plan would be slow.
-    for plan in (x for x in study.plans if isinstance(x, UserPlan) or not family.lives):
-        family = family.traced_for(study.example(plan))
-    for plan in study.plans if family.lots else ():
-        traced_plan(plan, family)
-    if family.lots or study.simulated.lots:
-        for event in (target for target in study.targets if isinstance(target, Event)):
-            raise ValueError(f"a study cannot score {event!r} for units in lots")
-    warn_of_pooling(family, study.simulated.needs)
-    check_free(family)
-    return _bayesian(given, family, study) if isinstance(given, Bayes | EBayes) else _classical(given, family, study)
-
-
-def _criterion(given: _Resampled, study: Setting) -> Criterion | None:
-    if isinstance(given, MaximumSpacing):
-        return Spacings(given.ties)
-    if isinstance(given, LeastSquares):
-        return Squares(_true_or_false(given.weighted, "weighted"))
-    if isinstance(given, MinimumDistance):
-        return Distance(given.kind)
-    return Own.of(given.function, study.example(study.plans[0])) if isinstance(given, Estimator) else None
-
-
-def _true_or_false(value: bool, name: str) -> bool:
-    if value not in (True, False):
-        raise ValueError(f"{name} must be true or false, not {quoted(value)}")
-    return bool(value)
-
-
-def _classical(given: Any, family: FullModel, study: Setting) -> Classical:
-    check_choice(given.interval, "interval", INTERVALS)
-    check_interval(criterion := _criterion(given, study), given.interval, f"a {given.interval} interval")
-    for plan in {jax.tree.structure(plan): plan for plan in study.plans}.values() if criterion else ():
-        jax.eval_shape(lambda data: criterion.check(family, data), study.example(plan))  # type: ignore[union-attr]
-    resamples, corrected = (
-        whole(given.resamples, "resamples", 100),
-        _true_or_false(given.bias_corrected, "bias_corrected"),
-    )
-    resampled = study.level is not None and given.interval in bootstrap.KINDS
-    if resampled and round(resamples * (1 - study.level) / 2) < 5:
-        raise ValueError(
-            f"an interval at level {study.level:g} needs {round(10 / (1 - study.level))} resamples or more"
-        )
-    shared = family, scalars(study.targets, family), [SquaredError()], given.interval
-    return Classical(*shared, criterion, resamples * (resampled or corrected), corrected)  # type: ignore[arg-type]
-
-
-def _bayesian(given: Bayes | EBayes, family: FullModel, study: Setting) -> Bayesian:
-    example = study.example(study.plans[0])
-    if isinstance(given, EBayes):
-        family, hyper = prepare_hyperprior(family, given.prior, given.hyper, given.nodes, given.tolerance)
-        prior, method = hyper.at(hyper.landmarks()[0]), deterministic_method(family, example, hyper, given.method)
-    else:
-        family, prior = prepare_prior(family, given.prior)
-        method = choose_method(Problem(family, example, prior), given.method)
-    interval_function(method, given.interval)
-    losses = [check_loss(method, loss) for loss in as_list(given.losses, "losses")]
-    method.check(Problem(family, example, prior))
-    if any(isinstance(target, Event) for target in study.targets):
-        need_quantiles(method, "a predictive distribution")
-    shared = family, scalars(study.targets, family), losses, given.interval, prior, method
-    return Averaged(*shared, hyper) if isinstance(given, EBayes) else Bayesian(*shared)
+AnyEstimator = ClassicalEstimator | Bayes | EBayes | Test

@@ -20,7 +20,7 @@ from jaxrel._inference.bayes.forecast import Predictive
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import Posterior, interval_function, solve
 from jaxrel._inference.bayes.quadrature.method import Quadrature
-from jaxrel._inference.classical import bootstrap
+from jaxrel._inference.classical import bootstrap, cox_snell
 from jaxrel._inference.classical import summaries as classical
 from jaxrel._inference.classical.bootstrap import Resamples
 from jaxrel._inference.classical.forecast import plug_in
@@ -62,6 +62,8 @@ class Known(NamedTuple):
     reading: Reading | None = None
     truth: Array | None = None
     """Each target's true value, which only a calibration reads."""
+    optima: list[Optimum | None] | None = None
+    """Of the fits that a user's function asks for."""
 
 
 class Prepared(Record):
@@ -105,8 +107,13 @@ class Prepared(Record):
 
     @property
     def replays(self) -> bool:
-        """Whether it simulates the plan again."""
+        """Whether it reads the plan, as it does to simulate it again."""
         return False
+
+    @property
+    def users_criterion(self) -> Criterion | None:
+        """An estimator of the parameters, or a criterion, that the user wrote."""
+        return None
 
     @property
     def reads_rows(self) -> bool:
@@ -123,6 +130,9 @@ class Prepared(Record):
 
     def __call__(self, data: LifeData, plan: FullPlan | None, key: Array, level: Array | None, known: Known) -> Found:
         raise NotImplementedError
+
+    def scores(self, losses: list[Loss], values: Array, truth: Array) -> list[Array]:
+        return [loss(values, truth) for loss in losses]
 
     def _gathered(self, estimates: list[list[Checked]], limits: list[Checked] | None) -> Found:
         """From each target's estimate under each loss, and each target's interval."""
@@ -141,25 +151,37 @@ class Classical(Prepared):
     criterion: Criterion | None
     resamples: int = static()
     """0 unless its intervals or a bias correction need them."""
-    corrected: bool = static()
+    correction: str = static()
+    """The kind of bias correction, if there is one."""
     effort: Effort = static(default="full")
     prior = method = None
 
     @property
     def passes(self) -> int:
-        return 50 * (1 + self.resamples + 20 * (self.interval == "profile"))
+        return 50 * (
+            1 + self.resamples + 20 * (self.interval == "profile") + 30 * self.resamples * (self.interval == "exact")
+        )
 
     @property
     def replays(self) -> bool:
-        return bool(self.resamples)
+        return bool(self.resamples or self.correction)
+
+    @property
+    def users_criterion(self) -> Criterion | None:
+        return self.criterion if self.criterion and self.criterion.is_users else None
 
     @property
     def reads_rows(self) -> bool:
-        return super().reads_rows or bool(self.criterion and self.criterion.direct)
+        return super().reads_rows or self.users_criterion is not None
+
+    @property
+    def refits(self) -> bool:
+        """Whether it fits tests that are simulated from its fit."""
+        return bool(self.resamples) and self.interval != "exact" and self.correction != "cox-snell"
 
     def first_pass(self, intervals: bool) -> Self | None:
         model = self.family
-        plain = not (intervals or self.criterion or self.resamples or model.hints.boundary_parameters or model.accepts)
+        plain = not (intervals or self.criterion or self.replays or model.hints.boundary_parameters or model.accepts)
         if plain and model.hints.well_behaved and len(model.free) == 1 and eps() < 1e-10:
             return self._replace(effort="lean")
         # A batch waits for its slowest search. On a CPU it is too narrow for that to pay for a second program.
@@ -168,8 +190,12 @@ class Classical(Prepared):
     @property
     def settings(self) -> dict[str, object]:
         own = self.criterion
-        criterion = own and ("own" if own.direct else describe(own))
-        found = {"criterion": criterion, "resamples": self.resamples, "bias corrected": self.corrected}
+        criterion = own and ("own" if own.is_users else describe(own))
+        found = {
+            "criterion": criterion,
+            "resamples": self.resamples,
+            "bias corrected": self.correction == "bootstrap" or self.correction,
+        }
         return {name: value for name, value in found.items() if value}
 
     @property
@@ -193,7 +219,7 @@ class Classical(Prepared):
         resampled = level is not None and self.interval in bootstrap.KINDS
         found: list[Any] = [None] * len(self.targets)
         places = [index for index, target in enumerate(self.targets) if not isinstance(target, Event)]
-        if replay and places:
+        if replay and places and (resampled or self.correction == "bootstrap"):
             wanted, kind = (
                 [Quantity(self.targets[index], model) for index in places],
                 self.interval if resampled else "",
@@ -206,7 +232,10 @@ class Classical(Prepared):
             target, own = pair
             if isinstance(target, Event):
                 return [plug_in(observed, optimum, target, None).quantile(target, 0.5)]
-            if self.corrected:
+            if self.correction == "cox-snell":
+                assert plan
+                return [cox_snell.corrected(observed, optimum, Quantity(target, model), plan, replay and replay[1])]
+            if self.correction:
                 return [classical.FROM_RESAMPLES["corrected"](observed, optimum, own, Quantity(target, model), 0.5)]
             return [classical.estimate(observed, optimum, Quantity(target, model))]
 

@@ -23,12 +23,13 @@ from jaxrel._data.life_data import LifeData, named_blocks
 from jaxrel._data.reshaping import resized
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
-from jaxrel._studies.drawn import DrawnTruth
+from jaxrel._studies.applied import Testing
 from jaxrel._studies.prepared import Known, Prepared
 from jaxrel.future._events import Event
 from jaxrel.losses import Loss
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._plan import Plan
+from jaxrel.priors._drawn import DrawnTruth
 from jaxrel.targets._base import Target
 
 
@@ -230,7 +231,7 @@ class Estimation(Task):
         found = self.estimator(test.whole_data, self.plan, self.key(test), self.level, known)
         values, codes, intervals, interval_codes, rough = found
         flat = computed_once((values.ravel(), jnp.tile(test.truth, len(values))))
-        losses = jnp.stack(computed_once([loss(*flat) for loss in self.losses])).reshape(-1, *values.shape)
+        losses = jnp.stack(computed_once(self.estimator.scores(self.losses, *flat))).reshape(-1, *values.shape)
         return Scored(values, codes, intervals, interval_codes, losses, rough)
 
 
@@ -305,6 +306,8 @@ class Cell(Record):
 
     def replicate(self, key: Array, index: Array) -> list[Scored]:
         """All of one replicate, for a caller that compiles or differentiates it as a whole."""
+        if any(isinstance(estimator, Testing) for estimator in self.estimators):
+            raise ValueError("the power of a Test has no derivative here: make a study without its tests")
         test = self.simulation(key)(index)
         return [estimation(test) for estimation in self.estimations()]
 

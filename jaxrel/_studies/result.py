@@ -4,7 +4,7 @@ import collections
 import functools
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxrel._core.checks import check_choice
@@ -31,6 +31,8 @@ class Labels(NamedTuple):
     targets: list[str]
     losses: list[str]
     level: float | None
+    tests: Mapping[str, float] = {}
+    """The size of each estimator that is a test. Its loss is 1 for a rejection, whatever the target."""
 
     def check(self) -> None:
         for kind, labels in (("cell", self.cells), ("estimator and loss", self.rules), ("target", self.targets)):
@@ -75,9 +77,31 @@ class StudyResult(Displayed):
 
         Each measure has its Monte Carlo standard error in a column ending in ``_mcse``. ``risk`` is
         under the row's own loss, or squared error for the MLE. ``failed`` counts replicates with no
-        estimate, ``flagged`` those kept despite a caution, and ``causes`` names the statuses of both.
+        estimate, ``flagged`` those kept despite a caution, and ``causes`` names the statuses of both. For a study of
+        tests alone it is `tests`.
         """
-        return frame(self.rows())
+        return frame(self.rows() or self.test_rows())
+
+    def tests(self) -> "pd.DataFrame":
+        """A row for each cell and `Test`. ``power`` is the share of the replicates with a p-value in which it rejected.
+
+        Where the hypothesis is true, that is the test's real size. The other columns are as in `to_frame`.
+        """
+        if not self.labels.tests:
+            raise ValueError("the study has no Test among its estimators")
+        return frame(self.test_rows())
+
+    @internal
+    def test_rows(self) -> list[Row]:
+        rows = []
+        for sums, i, j, row in self._entries(with_tests=True):
+            if (name := row["estimator"]) in self.labels.tests and j == 0:
+                count, (power, error) = int(sums["duration"][0]), (float(x[0, j, i]) for x in risks(sums))
+                causes = "; ".join(f"{status.name} {n}" for status, n in troubles(sums["statuses"][:, i, j]).items())
+                own = {"test": name, "size": self.labels.tests[name], "power": power, "power_mcse": error}
+                counts = {"replicates": count, "failed": count - int(sums["pairs"][j, i, i]), "causes": causes}
+                rows.append({key: row[key] for key in ("cell", "parameters", "plan", "n")} | own | counts)
+        return rows
 
     def table(
         self,
@@ -96,6 +120,8 @@ class StudyResult(Displayed):
         ranks : add the estimators' ranks by each measure, their sums in each cell, and the overall rank. The bias is
             ranked by its size, and the coverage by its distance from the level.
         """
+        if not self.rows():
+            raise ValueError("a study of tests alone has no estimates: pivot the frame from tests()")
         return wide.pivot(self.rows(), self.labels.level, measures, rows, columns, ranks)
 
     def risks(self) -> "pd.DataFrame":
@@ -111,8 +137,10 @@ class StudyResult(Displayed):
         """The risk of ``first`` less that of ``second`` under every loss, paired on replicates where both succeeded."""
         for name in (first, second):
             check_choice(name, "an estimator", tuple(dict(self.labels.rules)))
+        if (first in self.labels.tests) != (second in self.labels.tests):
+            raise ValueError("compare two estimators, or two tests, whose difference is then that in power")
         rows = []
-        for sums, i, j, row in self._entries():
+        for sums, i, j, row in self._entries(with_tests=True):
             gap, error = differences(sums)
             rules, losses = enumerate(self.labels.rules), enumerate(self.labels.losses)
             for (other, rule), (k, loss) in itertools.product(rules, losses):
@@ -123,11 +151,14 @@ class StudyResult(Displayed):
         return frame(rows)
 
     def estimates(self) -> "pd.DataFrame":
-        """Every replicate's estimate and status, and its interval if the study has a level. Needs ``keep=True``."""
+        """Every replicate's estimate and status, and its interval if the study has a level. Needs ``keep=True``.
+
+        A test's estimate is its p-value.
+        """
         import pandas as pd
 
         frames, names = [], {status.value: status.name for status in Status}
-        for _, i, j, row in self._entries():
+        for _, i, j, row in self._entries(with_tests=True):
             kept = self.kept[row["cell"]]
             status = pd.Series(kept["codes"][:, i, j]).map(names)
             row = row | {"replicate": status.index, "estimate": kept["values"][:, i, j], "status": status}
@@ -138,7 +169,7 @@ class StudyResult(Displayed):
 
     def to_csv(self, path: Path | None = None) -> str:
         """The whole summary as CSV, also written to ``path`` if one is given."""
-        return tables.save(tables.as_csv(self.rows()), path)
+        return tables.save(tables.as_csv(self.rows() or self.test_rows()), path)
 
     def to_markdown(self, path: Path | None = None) -> str:
         """The main measures as a Markdown table, with standard errors in brackets. A ``path`` saves it too."""
@@ -156,9 +187,10 @@ class StudyResult(Displayed):
             raise ValueError("the estimates were not kept: run the study with keep=True")
         return self._kept
 
-    def _entries(self) -> Iterator[tuple[Tally, int, int, Row]]:
+    def _entries(self, with_tests: bool = False) -> Iterator[tuple[Tally, int, int, Row]]:
         places = itertools.product(self._sums, range(len(self.labels.rules)), range(len(self.labels.targets)))
-        return ((*place, row) for place, row in zip(places, self.labels.rows(), strict=True))
+        entries = ((*place, row) for place, row in zip(places, self.labels.rows(), strict=True))
+        return (entry for entry in entries if with_tests or entry[-1]["estimator"] not in self.labels.tests)
 
     def rows(self) -> list[Row]:
         rows = []
@@ -207,14 +239,24 @@ class StudyResult(Displayed):
             warn(" ".join([f"{lost:,} intervals are missing, so coverage and width are over the others.", *reasons]))
 
     def displayed(self) -> Table:
-        rows: Any = self.rows()
-        varied = [name for name in ("parameters", "plan") if len({row[name] for row in rows}) > 1]
-        labels = [*varied, "estimator", "loss", "target", "truth"]
+        if not (rows := self.rows()):
+            return self._shown(self.test_rows(), ["test", "size"], ["power"])
         measures = (
             ["bias", "mse"]
             + (["risk"] if len(self.labels.losses) > 1 else [])
             + (["coverage", "width"] if "width" in rows[0] else [])
         )
+        table = self._shown(rows, ["estimator", "loss", "target", "truth"], measures)
+        return (
+            table._replace(notes=[*table.notes, "The power of each test is in tests()."])
+            if self.labels.tests
+            else table
+        )
+
+    @staticmethod
+    def _shown(rows: Any, labels: list[str], measures: list[str]) -> Table:
+        varied = [name for name in ("parameters", "plan") if len({row[name] for row in rows}) > 1]
+        labels = [*varied, *labels]
         counts = ["failed"] + [name for name in ("flagged", "interval_failed") if any(row.get(name) for row in rows)]
         body = [
             [row[name] for name in labels]

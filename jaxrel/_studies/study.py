@@ -52,11 +52,11 @@ class Study:
     truth : the free parameters' true values, or a list of such dicts. An entry may be a prior's, and each replicate
         then draws its truth, so that the risk is the Bayes risk.
     plans : a list, or a dict from your own labels to plans.
-    estimators : a dict from labels to `MaximumLikelihood`, `MaximumSpacing`, `LeastSquares`, `Estimator`, `Bayes`
-        or `EBayes`.
+    estimators : a dict from labels to `MaximumLikelihood`, `MaximumSpacing`, `LeastSquares`, `Estimator`, `Bayes`,
+        `Test` or their like.
     replicates : simulated tests in each cell.
     level : give one, such as 0.95, to measure the coverage and width of intervals too.
-    targets : what each estimator estimates.
+    targets : what each estimator estimates. A study of tests alone needs none.
 
     Examples
     --------
@@ -79,8 +79,8 @@ class Study:
         truth: Mapping[str, object] | Sequence[Mapping[str, object]],
         plans: Sequence[Plan] | Mapping[str, Plan],
         estimators: Mapping[str, AnyEstimator],
-        targets: Sequence[TargetLike],
-        replicates: int,
+        targets: Sequence[TargetLike] = (),
+        replicates: int = 1000,
         level: float | None = None,
     ) -> None:
         self.replicates = _count(replicates, "replicates")
@@ -198,9 +198,14 @@ class Study:
         return Replay(data, estimates)
 
     def __repr__(self) -> str:
-        cells, rules, _, targets, *_ = self.design.labels
-        size = f"{len(cells)} cells of {self.replicates:,} replicates"
-        return f"Study({size}, {len(rules)} estimates of {len(targets)} targets)"
+        labels = self.design.labels
+        parts, estimates = (
+            [f"{len(labels.cells)} cells of {self.replicates:,} replicates"],
+            len(labels.rules) - len(labels.tests),
+        )
+        parts += [f"{estimates} estimates of {len(labels.targets)} targets"] if estimates else []
+        parts += [f"{len(labels.tests)} tests"] if labels.tests else []
+        return f"Study({', '.join(parts)})"
 
 
 def _count(value: int, name: str) -> int:

@@ -5,6 +5,7 @@ from jaxrel._model.family import Family
 from jaxrel.families._birnbaum_saunders import birnbaum_saunders
 from jaxrel.families._burr12 import burr12, loglogistic, lomax
 from jaxrel.families._exponentiated import ehtd, exponentiated_weibull, inverse_exponential, inverse_weibull
+from jaxrel.families._flexible import piecewise_exponential, spline
 from jaxrel.families._gamma import gamma
 from jaxrel.families._generalized_gamma import generalized_gamma
 from jaxrel.families._gompertz import gompertz
@@ -36,7 +37,9 @@ __all__ = [
     "loglogistic",
     "lognormal",
     "lomax",
+    "piecewise_exponential",
     "rayleigh",
+    "spline",
     "weibull",
     "weibull3",
     "weibull_rate",

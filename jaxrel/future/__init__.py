@@ -7,22 +7,37 @@ from jaxrel._core.checks import whole
 from jaxrel._core.record import as_scalar
 from jaxrel._data.columns import Numbers, read_column
 from jaxrel._data.conditions import as_label
-from jaxrel.future._events import Event, Failures, NextFailure, OrderStatistic
+from jaxrel.future._events import Event, Failures, NextFailure, OfStage, OrderStatistic
 from jaxrel.future._processes import MoreRepairs, RemainingLife
 from jaxrel.targets._base import points
 
 __all__ = ["failures", "next_failure", "order_statistic", "remaining_life", "repairs"]
 
 
-def next_failure(k: int = 1) -> Event:
+def _among(event: NextFailure | Failures, stage: int | None, withdrawn_at: float | None) -> Event:
+    if stage is None and withdrawn_at is None:
+        return event
+    if (stage is not None and withdrawn_at is not None) or getattr(event, "sales", None) is not None:
+        raise ValueError("give only one of stage, withdrawn_at and sales")
+    if stage is not None:
+        return OfStage(event, whole(stage, "stage"), None)
+    return OfStage(
+        event, None, points(as_scalar(withdrawn_at, "withdrawn_at"), "withdrawn_at", lambda t: t > 0, "positive")
+    )
+
+
+def next_failure(k: int = 1, *, stage: int | None = None, withdrawn_at: float | None = None) -> Event:
     """The age at the k-th next failure among the units still running, counted in order of age.
+
+    With ``stage`` it is among only those that were withdrawn at the failure with that number, and with ``withdrawn_at``
+    among those withdrawn at that time.
 
     >>> import jaxrel as rel
     >>> fit = rel.mle(rel.families.exponential, rel.LifeData.from_times([1.0, 3.0], [1, 0], [2, 6]))
     >>> print(f"{fit.predict(next_failure()).quantile(0.5):.3f}")
     4.155
     """
-    return NextFailure(whole(k, "k"))
+    return _among(NextFailure(whole(k, "k")), stage, withdrawn_at)
 
 
 def order_statistic(k: int, n: int) -> Event:
@@ -40,7 +55,13 @@ def order_statistic(k: int, n: int) -> Event:
 
 
 def failures(
-    within: float, warranty: float | None = None, sales: Numbers | None = None, cause: str | None = None
+    within: float,
+    warranty: float | None = None,
+    sales: Numbers | None = None,
+    cause: str | None = None,
+    *,
+    stage: int | None = None,
+    withdrawn_at: float | None = None,
 ) -> Event:
     """How many of the units still running fail ``within`` this much more time. A unit that fails is not replaced.
 
@@ -49,6 +70,7 @@ def failures(
     warranty : the age from which a failure is no longer counted.
     sales : units yet to be sold. The first number start now, and each further one a unit of time later.
     cause : count only the failures from this mode.
+    stage, withdrawn_at : as in `next_failure`.
 
     Examples
     --------
@@ -64,7 +86,7 @@ def failures(
         sales = points(
             read_column(sales, "sales"), "sales", lambda n: (n >= 0) & (n % 1 == 0), "whole numbers of units"
         )
-    return Failures(within, warranty, sales, None if cause is None else as_label(cause))
+    return _among(Failures(within, warranty, sales, None if cause is None else as_label(cause)), stage, withdrawn_at)
 
 
 def repairs(within: float) -> Event:

@@ -19,7 +19,7 @@ from jaxrel._model.parts import Modes
 from jaxrel._model.support import NEGLIGIBLE_MASS
 from jaxrel._numerics.counts import at_most, deviate
 from jaxrel._numerics.roots import implicit, least_count, solve_increasing
-from jaxrel._numerics.special import log_huge
+from jaxrel._numerics.special import eps, log_huge
 from jaxrel.targets._base import Allowed, Target, check_conditions
 
 Cdf = Callable[[Array, Any], Array]
@@ -209,6 +209,53 @@ class Failures(Event):
     def __repr__(self) -> str:
         others = [f"{name}={show(value)}" for name, value in arguments(self).items() if name != "within"]
         return f"failures({', '.join([show(self.within), *others])})"
+
+
+class OfStage(Event):
+    """An event among only those units that were withdrawn at one ``time``, or at the failure numbered ``stage``."""
+
+    event: NextFailure | Failures
+    stage: Real | None
+    time: Real | None
+
+    @property
+    def discrete(self) -> bool:  # type: ignore[override]
+        return self.event.discrete
+
+    def _withdrawn(self, data: LifeData) -> LifeData:
+        (times, count), when = data.exact, self.time
+        if when is None:
+            order = jnp.argsort(times)
+            reached = jnp.cumsum(jnp.asarray(count)[order]) >= cast(Real, self.stage)
+            when = jnp.min(jnp.where(reached, jnp.asarray(times)[order], jnp.inf), initial=jnp.inf)
+        then = jnp.isclose(data.right.time, when, rtol=8 * eps(), atol=0)
+        return data._replace(right=data.right._replace(count=data.right.count * then))
+
+    def check_model(self, model: FullModel) -> None:
+        self.event.check_model(model)
+
+    def check(self, data: Data) -> None:
+        if is_concrete(self, data) and is_concrete(own := self._withdrawn(data)) and not self.event.possible(own):
+            raise ValueError(f"{self!r} cannot happen, with {_running(own):g} units withdrawn then")
+
+    def possible(self, data: LifeData) -> Any:
+        return self.event.possible(self._withdrawn(data))
+
+    def counted(self, x: Array, model: FullModel, data: LifeData, params: Params) -> tuple[Any, Array, Array]:
+        return self.event.counted(x, model, self._withdrawn(data), params)
+
+    def mean(self, model: FullModel, data: LifeData, params: Params) -> Array:
+        return cast(Failures, self.event).mean(model, self._withdrawn(data), params)
+
+    def origin(self, data: LifeData) -> Any:
+        return self.event.origin(self._withdrawn(data))
+
+    def invert(self, cdf: Cdf, inputs: object, data: LifeData, p: Real) -> Array:
+        return self.event.invert(cdf, inputs, self._withdrawn(data), p)
+
+    def __repr__(self) -> str:
+        when = f"failure {show(self.stage)}" if self.time is None else f"time {show(self.time)}"
+        return f"{self.event!r} among those withdrawn at {when}"
 
 
 class OnePlus(Target):

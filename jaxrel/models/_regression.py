@@ -17,8 +17,9 @@ from jaxrel._core.checks import check_choice
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import internal, quoted, remembered, static
 from jaxrel._core.status import Status, StatusCode, flag, worst
-from jaxrel._data.conditions import CAUSE, Conditions, Steps, by_step, only
+from jaxrel._data.conditions import CAUSE, Conditions, Ramp, Steps, by_step, only
 from jaxrel._data.life_data import LifeData, every_condition
+from jaxrel._model import ramps
 from jaxrel._model.basis import Basis
 from jaxrel._model.conditional import ConditionalLikelihood
 from jaxrel._model.exponent import Exponent
@@ -169,6 +170,12 @@ class Regression(WrapsProcesses, Wrapper):
 
     def resolved(self, conditions: Conditions) -> Self:
         model = super().resolved(conditions)
+        for name in (name for name, column in conditions.items() if isinstance(column, Ramp) and not self._is_tampered):
+            moved = {target for target, own in self.terms.items() if any(name in term.reads for term in own)}
+            if len(moved) > 1 or moved & {"shape", "sigma", "threshold"}:
+                raise ValueError(
+                    f"{name} is a Ramp, so it may change only the scale of time, or give under_steps='tampered'"
+                )
         return model._replace(terms={n: [term.resolved(conditions) for term in x] for n, x in self.terms.items()})
 
     @internal
@@ -197,6 +204,10 @@ class Regression(WrapsProcesses, Wrapper):
         return self._linked(self.columns(conditions))(params)[0]
 
     def under(self, conditions: Conditions) -> Lifetime:
+        if any(isinstance(column, Ramp) for column in only(conditions, self.accepts).values()):
+            return (ramps.by_hazard if self._is_tampered else ramps.by_exposure)(
+                only(conditions, self.accepts), self._constant
+            )
         changes, steps = by_step(only(conditions, self.accepts))
         ageing = tampered if self._is_tampered else in_steps
         return ageing(changes, steps, self._constant) if changes else self._constant(steps[0])

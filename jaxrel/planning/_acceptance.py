@@ -32,7 +32,6 @@ from jaxrel._model.ready import traced_model, without_data
 from jaxrel._numerics.incomplete import log_gamma_tails
 from jaxrel._numerics.special import log_sum_exp, nan_unless
 from jaxrel._seam.problem import Problem
-from jaxrel._studies.drawn import DrawnTruth
 from jaxrel.losses import SquaredError
 from jaxrel.planning._demonstration import log_passing
 from jaxrel.plans import TypeI
@@ -40,6 +39,7 @@ from jaxrel.plans._conventional import HybridTypeI
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._plan import Plan, traced_plan
 from jaxrel.plans._processes import Fleet
+from jaxrel.priors._drawn import DrawnTruth
 from jaxrel.priors._prior import prepare_prior
 from jaxrel.targets._base import Target, TargetLike
 from jaxrel.targets._ready import quantity

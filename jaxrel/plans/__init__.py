@@ -1,5 +1,6 @@
 """Test plans. Each records an observed test with ``observe`` and simulates one with ``sample``."""
 
+from jaxrel.plans._balanced import BalancedJoint
 from jaxrel.plans._conventional import (
     Complete,
     GeneralizedHybridTypeI,
@@ -33,7 +34,7 @@ from jaxrel.plans._progressive_hybrid import (
 from jaxrel.plans._random import BinomialRemovals, RandomCensoring
 from jaxrel.plans._ranked_set import RankedSet
 from jaxrel.plans._records import Records
-from jaxrel.plans._scheduled import BinomialInspection, Inspection, ProgressiveTypeI
+from jaxrel.plans._scheduled import BinomialInspection, Inspection, ProgressiveTypeI, ProportionalInspection
 from jaxrel.plans._sequential import Sequential
 from jaxrel.plans._several import Arms, JointProgressive
 
@@ -41,6 +42,7 @@ __all__ = [
     "AdaptiveProgressiveTypeI",
     "AdaptiveProgressiveTypeII",
     "Arms",
+    "BalancedJoint",
     "BinomialInspection",
     "BinomialRemovals",
     "Complete",
@@ -64,6 +66,7 @@ __all__ = [
     "ProgressiveHybridTypeII",
     "ProgressiveTypeI",
     "ProgressiveTypeII",
+    "ProportionalInspection",
     "RandomCensoring",
     "RankedSet",
     "Records",

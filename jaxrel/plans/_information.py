@@ -15,7 +15,7 @@ from jaxrel._core.checks import simulation_keys
 from jaxrel._core.record import as_scalar, quoted
 from jaxrel._data.conditions import Conditions, only
 from jaxrel._model.full import FullModel
-from jaxrel._model.lifetime import hazard_nodes
+from jaxrel._model.lifetime import Lifetime, hazard_nodes
 from jaxrel._model.params import Params, ParamValues
 from jaxrel._model.ready import check_free, traced_model
 from jaxrel._numerics import trapezoid
@@ -50,43 +50,48 @@ def has_formula(model: FullModel) -> bool:
     return model.lives is not None and not (model.hints.boundary_parameters or model.components or model.is_discrete)
 
 
+def is_by_formula(model: FullModel, plan: FullPlan) -> bool:
+    return has_formula(model) and all(part.stops is not None for part, _ in plan.parts)
+
+
 def expected(model: FullModel, truth: Array, plan: FullPlan, key: Array | None, replicates: int) -> Array:
-    if has_formula(model) and all(part.stops is not None for part, _ in plan.parts):
+    if is_by_formula(model, plan):
         return _by_formula(model, truth, plan)
     user = f"the information of {quoted(plan)} for {model.name} is simulated, so it"
     model = model.traced_for(jax.eval_shape(lambda: plan.simulate(jax.random.key(0), model, at_truth(model, truth))))
     return _by_simulation(model, truth, plan, simulation_keys(key, user, replicates, "replicates"))
 
 
-def _unbounded(model: FullModel, coordinates: Array) -> Params:
-    params = Params(model.fixed)
-    for name, u in zip(model.free, coordinates, strict=True):
-        params = model.ranges[name].place(params, name, u)[0]
-    return model.derive(params)
-
-
 def in_coordinates(model: FullModel, plan: FullPlan, replicates: int) -> Callable[[Array], Array]:
     """The information about the parameters' unbounded coordinates, as a function of those."""
-    if has_formula(model) and all(part.stops is not None for part, _ in plan.parts):
+    if is_by_formula(model, plan):
         return lambda u: jnp.sum(
-            jnp.stack([part.n * of_one_unit(model, u, part, own, _unbounded) for part, own in plan.parts]), axis=0
+            jnp.stack([part.n * of_one_unit(model, u, part, own, FullModel.unbounded) for part, own in plan.parts]),
+            axis=0,
         )
-    start = _unbounded(model, jnp.zeros(len(model.free)))
+    start = model.unbounded(jnp.zeros(len(model.free)))
     model = model.traced_for(jax.eval_shape(lambda: plan.simulate(jax.random.key(0), model, start)))
-    return lambda u: _simulated(model, u, plan, jax.random.split(jax.random.key(0), replicates), _unbounded)
+    return lambda u: _simulated(model, u, plan, jax.random.split(jax.random.key(0), replicates), FullModel.unbounded)
 
 
-def of_one_unit(model: FullModel, truth: Array, plan: Any, conditions: Conditions, at: Place = at_truth) -> Array:
-    """The mean of s s' over timed failures, where s is the gradient of log h."""
-    life, params = model.under(only(conditions, model.needs)), at(model, truth)
-    times, fractions = plan.stops
+def failure_nodes(
+    model: FullModel, params: Params, plan: FullPlan, conditions: Conditions
+) -> tuple[Lifetime, Array, Array]:
+    """A unit's lifetime, and times and weights for a mean over its timed failures. Each segment's weights are a row."""
+    life = model.under(only(conditions, model.needs))
+    times, fractions = plan.stops or ([], [])
     breaks = [jnp.exp(life.curve("log_cumulative_hazard", t, params)) for t in (*times, *life.changes)]
     most = -0.75 * math.log(eps())
     hazards, weights = hazard_nodes([*breaks, *(-jnp.log1p(-share) for share in fractions)], most)
     hazards = jnp.maximum(hazards.ravel(), eps() ** 0.7)
     t = life.time_at(hazards, params)
-    scores = jax.jacfwd(lambda vector: life.curve("log_hazard", t, at(model, vector)))(truth)
-    seen = weights.ravel() * plan.chance_seen(t, hazards)
+    return life, t, weights * jnp.broadcast_to(plan.chance_seen(t, hazards), t.shape).reshape(weights.shape)
+
+
+def of_one_unit(model: FullModel, truth: Array, plan: Any, conditions: Conditions, at: Place = at_truth) -> Array:
+    """The mean of s s' over timed failures, where s is the gradient of log h."""
+    life, t, weights = failure_nodes(model, at(model, truth), plan, conditions)
+    scores, seen = jax.jacfwd(lambda vector: life.curve("log_hazard", t, at(model, vector)))(truth), weights.ravel()
     rough = jax.vmap(lambda score: trapezoid.is_rough((seen * score**2).reshape(weights.shape)), 1)(scores)
     return nan_unless(~rough.any(), jnp.einsum("n,ni,nj->ij", seen, scores, scores, precision="highest"))
 

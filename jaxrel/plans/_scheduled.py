@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.arrays import AnyArray, Pair, Values, namespace
+from jaxrel._core.arrays import AnyArray, Pair, Real, Values, namespace
 from jaxrel._core.checks import whole
 from jaxrel._core.record import as_floats, as_scalar, is_concrete, show, static
 from jaxrel._data.columns import Numbers, require
@@ -17,6 +17,7 @@ from jaxrel._data.rows import Rows
 from jaxrel._model.life_model import standard_exponential
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.params import Params
+from jaxrel._numerics.special import eps
 from jaxrel.plans._built_in import Blocks, BuiltInPlan, expect_before, expect_failures, running_sum, whole_numbers
 
 
@@ -159,7 +160,35 @@ class Inspection(Scheduled):
         return self._tally(lax.scan(stage, jnp.full((), float(self.n)), inputs)[1])
 
 
-class BinomialInspection(Inspection):
+class _Withdrawing(Inspection):
+    """The number that is withdrawn at an inspection depends on the survivors."""
+
+    removals: Any = dataclasses.field(default=None, init=False)
+
+    @property
+    def _shares(self) -> Real:
+        raise NotImplementedError
+
+    def _leaving(self, key: Array, survivors: Array, share: Array) -> Array:
+        raise NotImplementedError
+
+    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
+        def stage(running: Array, inputs: tuple[Array, ...]) -> tuple[Array, Pair]:
+            (first, second), chance, share = jax.random.split(inputs[0]), *inputs[1:]
+            failures = jax.random.binomial(first, running, chance)
+            withdrawn = self._leaving(second, running - failures, share)
+            return running - failures - withdrawn, (failures, withdrawn)
+
+        inputs = (
+            jax.random.split(key, self.times.size),
+            self._chances(family, params),
+            jnp.resize(self._shares, self.times.size),
+        )
+        failures, withdrawn = lax.scan(stage, jnp.full((), float(self.n)), inputs)[1]
+        return self._replace(removals=withdrawn[:-1])._tally(failures)  # noqa: SLF001
+
+
+class BinomialInspection(_Withdrawing):
     """``n`` units are inspected at set ``times``. At each but the last, each survivor is withdrawn with chance ``p``.
 
     p does not enter the likelihood of the lives, so any value will do for `observe`.
@@ -168,7 +197,6 @@ class BinomialInspection(Inspection):
     LifeData(7 failures, 13 suspensions)
     """
 
-    removals: Any = dataclasses.field(default=None, init=False)
     p: float = dataclasses.field(kw_only=True)
 
     def __init__(self, n: int, times: Numbers, p: float) -> None:
@@ -188,17 +216,50 @@ class BinomialInspection(Inspection):
         withdrawn = np.isclose(data.right.time, self.times[:-1, None], rtol=1e-5, atol=0) @ data.right.count
         return super().observation(data), withdrawn
 
-    def _simulate(self, key: Array, family: Lifetime, params: Params) -> Blocks:
-        def stage(running: Array, inputs: tuple[Array, ...]) -> tuple[Array, Pair]:
-            (first, second), chance, share = jax.random.split(inputs[0]), *inputs[1:]
-            failures = jax.random.binomial(first, running, chance)
-            withdrawn = jax.random.binomial(second, running - failures, share)
-            return running - failures - withdrawn, (failures, withdrawn)
+    @property
+    def _shares(self) -> Real:
+        return self.p
 
-        inputs = (
-            jax.random.split(key, self.times.size),
-            self._chances(family, params),
-            jnp.full(self.times.size, self.p),
-        )
-        failures, withdrawn = lax.scan(stage, jnp.full((), float(self.n)), inputs)[1]
-        return self._replace(removals=withdrawn[:-1])._tally(failures)  # noqa: SLF001
+    def _leaving(self, key: Array, survivors: Array, share: Array) -> Array:
+        return jax.random.binomial(key, survivors, share)
+
+
+class ProportionalInspection(_Withdrawing):
+    """``n`` units are inspected at set ``times``. At each but the last, a ``share`` of the survivors is withdrawn.
+
+    That number is rounded down. ``share`` is one number, or a list with one for each of those inspections.
+
+    >>> ProportionalInspection(n=20, times=(100, 200, 300), share=0.25).observe([2, 0, 5])
+    LifeData(7 failures, 13 suspensions)
+    """
+
+    share: AnyArray = dataclasses.field(kw_only=True)
+
+    def __init__(self, n: int, times: Numbers, share: float | Numbers) -> None:
+        self._set(n=n, times=times, removals=None, share=as_floats(share, "share"))
+        self.__post_init__()
+        if np.shape(self.share) not in ((), (self.times.size - 1,)):
+            raise ValueError(f"{self.times.size} times need one share, or a list of {self.times.size - 1}")
+        if is_concrete(self.share) and not np.all((self.share >= 0) & (self.share <= 1)):
+            raise ValueError(f"share must be from 0 to 1, got {show(self.share)}")
+
+    def observe(self, failures: Numbers) -> LifeData:
+        """Record the number of new failures found at each inspection."""
+        running, removals, counts = self.n, list[object](), whole_numbers(failures, "failures")
+        for failed, share in zip(counts, namespace(self).resize(self.share, self.times.size - 1), strict=False):
+            removals.append(leaving := _share_of(namespace(self, counts).maximum(running - failed, 0.0), share))
+            running -= failed + leaving
+        removals += [0.0] * (self.times.size - 1 - len(removals))
+        return Inspection(self.n, self.times, namespace(removals).array(removals)).observe(counts)
+
+    @property
+    def _shares(self) -> Real:
+        return self.share
+
+    def _leaving(self, key: Array, survivors: Array, share: Array) -> Array:
+        return _share_of(survivors, share)
+
+
+def _share_of(survivors: Array, share: Array) -> Array:
+    """Rounded down, but for the error by which 0.29 times 100 falls short of 29."""
+    return namespace(survivors, share).floor(survivors * share * (1 + 4 * eps()))

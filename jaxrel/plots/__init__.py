@@ -4,6 +4,7 @@ from jaxrel.plots._curves import hazard, overview, probability, reliability
 from jaxrel.plots._levels import life_stress, residuals
 from jaxrel.plots._lots import lot_effects
 from jaxrel.plots._parameters import autocorrelation, likelihood_contour, prior_and_posterior, profile_likelihood, trace
+from jaxrel.plots._predictive import predictive
 from jaxrel.plots._priors import sensitivity
 from jaxrel.plots._processes import histories, mean_cumulative, paths
 from jaxrel.plots._returns import returns
@@ -22,6 +23,7 @@ __all__ = [
     "overview",
     "paths",
     "pp",
+    "predictive",
     "prior_and_posterior",
     "probability",
     "profile_likelihood",

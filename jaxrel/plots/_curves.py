@@ -12,6 +12,7 @@ from jaxrel import targets
 from jaxrel._core.arrays import Values
 from jaxrel._data.columns import Numbers
 from jaxrel._inference.bayes.posterior import Posterior
+from jaxrel._inference.classical.criteria.ranks import RankRegression
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.family import families_in
 from jaxrel._model.full import FullModel
@@ -146,7 +147,8 @@ def probability(
 ) -> Axes:
     """The fraction failed against log time, on the family's own paper if it has one and otherwise on Weibull paper.
 
-    Each point is at the middle of a step of the nonparametric estimate, or at its top for inspection data.
+    Each point is at the middle of a step of the nonparametric estimate, or at its top for inspection data. For
+    `rank_regression` it is at its median rank.
     A model gets a line for each tested level, and one with a band for the conditions ``use``.
 
     Parameters
@@ -164,6 +166,9 @@ def probability(
     if not (levels := by_level(result, result.data)):
         raise ValueError("there are too many levels to draw a line for each: use plots.residuals")
     ax, paper, points = axes(ax), _paper(result.family), [plotting_positions(data) for _, data in levels]
+    if isinstance(result, Fit) and isinstance(result.criterion, RankRegression):
+        times, ranks, failures = map(np.asarray, result.criterion.points(result.family, result.data))
+        points = [(times[failures > 0], ranks[failures > 0])]
     times, failed = map(np.concatenate, zip(*points, strict=True))
     lowest, highest = max(failed.min(initial=0.1) / 3, 1e-9), 1 - (1 - failed.max(initial=0.1)) / 3
     highest, end = min(highest, 6 * failed.max(initial=0.1)), _times(result, None)[-1]

@@ -76,6 +76,7 @@ OPTIONS = {
     "status": SMALL, "count": SMALL, "lower": SMALL, "upper": LARGE, "removals": SMALL, "entry": SMALL, "failure": "Z",
     "suspension": "F", "left-censored": "F", "weight": SMALL, "ignore": "1", "observed-until": LARGE, "at-risk": LARGE,
     "inspected": LARGE, "sales": "absent.csv", "in-service": DAYS, "out-of-service": DAYS, "until": "2021-01-01",
+    "ramp": "load=1,2:3", "positions": "exact",
     "unit": "weeks", "date-order": "dmy", "returns": "exact", "hidden": "skip", "blanks": "zero", "cumulative": "yes",
     "times": "gaps", "sheet": "Other", "encoding": "utf-16", "delimiter": ";", "decimal": ",",
 }  # fmt: skip

@@ -1,6 +1,6 @@
 """The distances by which papers compare fitted families."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,6 +15,9 @@ from jaxrel._inference.classical.fit import Fit
 from jaxrel._numerics import normal
 from jaxrel._numerics.special import log1mexp
 from jaxrel._seam.surface import Observed
+
+if TYPE_CHECKING:
+    from jaxrel._inference.bayes.posterior import Posterior
 
 STATISTICS = ("ks", "ad", "cvm", "a_star", "w_star")
 
@@ -47,7 +50,7 @@ def distances(fit: Fit) -> Distances:
     """How far a ``fit`` lies from its data, which must be a complete sample.
 
     For a p-value that allows for the fitting, give `goodness_of_fit` the statistic's name. For censored data these
-    statistics have no one definition, and `goodness_of_fit` has a product-limit version of Cramer-von Mises. Units
+    statistics have no one definition, and `goodness_of_fit` has product-limit versions of three. Units
     under different conditions are pooled, each by its own fitted cdf.
 
     Examples
@@ -65,7 +68,7 @@ def distances(fit: Fit) -> Distances:
     return Distances(**found, ks_p=float(kstwo.sf(found["ks"], round(float(fit.data.units)))))
 
 
-def why_undefined(fit: Fit) -> str:
+def why_undefined(fit: "Fit | Posterior") -> str:
     """Nothing, if the distances are defined."""
     if fit.family.is_discrete:
         return "the distances are defined for a continuous life, and this one is discrete"

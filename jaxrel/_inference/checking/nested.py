@@ -1,15 +1,16 @@
 """The likelihood-ratio test between nested fits."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.stats import chi2
 
 from jaxrel._compile.programs import program
 from jaxrel._core.arrays import ByName, Scalar, Values, on_host
-from jaxrel._core.record import same_tree
+from jaxrel._core.record import is_concrete, same_tree
 from jaxrel._core.status import warn
 from jaxrel._data.life_data import LifeData, covariates_of, named_blocks
 from jaxrel._inference.checking.residuals import check_fit, log_levels
@@ -17,7 +18,7 @@ from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Params
 from jaxrel._numerics.newton import maximise
-from jaxrel._numerics.special import eps
+from jaxrel._numerics.special import eps, nan_unless
 from jaxrel._seam.surface import Observed
 
 
@@ -46,6 +47,9 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     which the larger model equals the smaller fit, or finds several. It refuses to count the parts of a mixture, since
     the parameters of a part that is absent are not identified.
 
+    In a study's `Test`, and under ``jit`` and ``vmap``, the models are taken to be nested, and the p-value is NaN if
+    a fit failed or the larger model fits worse.
+
     Parameters
     ----------
     first, second : two fits by maximum likelihood to the same data.
@@ -59,20 +63,24 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     """
     import scipy.stats
 
+    is_traced = isinstance(first, Fit) and isinstance(second, Fit) and not is_concrete(first.optimum, second.optimum)
     for fit in (first, second):
-        check_fit(fit, "likelihood_ratio_test", of_lives=False)
+        if not is_traced:
+            check_fit(fit, "likelihood_ratio_test", of_lives=False)
         if fit.criterion:
             raise ValueError(f"likelihood_ratio_test needs fits by maximum likelihood, not by {fit.method}")
     small, large = sorted((first, second), key=lambda fit: len(fit.estimated))
     if not (extra := len(large.estimated) - len(small.estimated)):
         raise ValueError("the fits have as many parameters as each other, so neither is nested: use rank_families")
-    if not same_data(small.data, large.data):
+    if not is_traced and not same_data(small.data, large.data):
         raise ValueError("the fits are to different data, so their likelihoods cannot be compared")
     if _subpopulations(large.family) > _subpopulations(small.family):
         raise ValueError(
             f"if {small.family!r} is true, the further part of {large.family!r} is not identified, so the statistic has"
             " no chi-square distribution. Compare the fits' BIC, or refit both to tests simulated from the smaller one"
         )
+    if is_traced:
+        return _traced(small, large, extra)
     statistic = 2 * (float(large.log_likelihood) - float(small.log_likelihood))
     if statistic < -(eps() ** 0.5) * (1 + abs(float(large.log_likelihood))):
         raise ValueError(f"{large.family!r} fits worse than {small.family!r}, so it does not contain it")
@@ -89,6 +97,22 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
         at_zero = statistic < eps() ** 0.6 * (1 + abs(float(large.log_likelihood)))
         p_value = 1.0 if at_zero else (p_value + (scipy.stats.chi2.sf(statistic, extra - 1) if extra > 1 else 0.0)) / 2
     return LikelihoodRatio(max(statistic, 0.0), extra, float(p_value))
+
+
+def _traced(small: Fit, large: Fit, extra: int) -> LikelihoodRatio:
+    """A boundary parameter that the smaller model lacks is taken to be at its end there."""
+    statistic, level = 2 * (large.log_likelihood - small.log_likelihood), 1 + jnp.abs(large.log_likelihood)
+    statistic = nan_unless(statistic >= -(eps() ** 0.5) * level, jnp.maximum(statistic, 0.0))
+    model, p_value = large.family, chi2.sf(statistic, extra)
+    at_ends = [
+        jnp.isin(small.params[name], jnp.array(model.ranges[name])) if name in small.params else jnp.array(True)
+        for name in model.hints.boundary_parameters
+        if name in model.free and name not in small.estimated
+    ]
+    if at_ends:
+        mixed = (p_value + (chi2.sf(statistic, extra - 1) if extra > 1 else 0.0)) / 2
+        p_value = jnp.where(jnp.stack(at_ends).any(), jnp.where(statistic < eps() ** 0.6 * level, 1.0, mixed), p_value)
+    return LikelihoodRatio(cast(float, statistic), extra, cast(float, p_value))
 
 
 def _subpopulations(model: FullModel) -> int:

@@ -1,6 +1,7 @@
-"""The parametric bootstrap: percentile, studentised and BCa intervals, and bias correction."""
+"""The parametric bootstrap: percentile, studentised, BCa and exact intervals, and bias correction."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +12,16 @@ from jaxrel._compile.batching import in_blocks, map_in_blocks
 from jaxrel._compile.programs import TABLE, program
 from jaxrel._core.arrays import Data, Scalar
 from jaxrel._core.status import Status, flag, usable, worst
-from jaxrel._inference.classical import wald
+from jaxrel._inference.classical import exact, wald
 from jaxrel._inference.classical.many import climb_all, count_starts, plain_starts
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
 from jaxrel._inference.estimate import Checked, normal_quantile, sides, unresolved
+from jaxrel._model import location_scale
 from jaxrel._numerics.newton import Maximum
 from jaxrel._seam.surface import Observed
 from jaxrel.targets._base import Quantity
 
-KINDS = ("bootstrap", "bootstrap-t", "bca")
+KINDS = ("bootstrap", "bootstrap-t", "bca", "pivotal", "exact")
 
 Replay = tuple[Any, Array]
 """A plan, and a key for each resample."""
@@ -69,13 +71,14 @@ def refits(observed: Observed, optimum: Optimum, replay: Replay | Refitted, stat
     return in_blocks(through_a_queue, keys, _AT_ONCE)
 
 
-def few_refits(observed: Observed, optimum: Optimum, replay: Replay, *_: object) -> int:
+def few_refits(observed: Observed, optimum: Optimum, replay: Replay, *rest: object) -> int:
     """`program`'s ``small``: whether the refits take less time than optimising their program would."""
     plan, keys = replay
     return TABLE * (
         len(observed.model.free) <= 2
         and not observed.model.hints.boundary_parameters
         and keys.size * plan.draws <= 50_000
+        and not any(isinstance(kind, str) and kind == "exact" for kind in rest)
     )
 
 
@@ -87,11 +90,23 @@ class Resamples(NamedTuple):
     """For bootstrap-t, the studentised error of the link. For BCa, the score along the target's direction."""
 
 
+class Inverted(NamedTuple):
+    """What `exact.tail_chances` gives. For an exact interval it stands for the `Resamples`."""
+
+    grid: Array
+    chances: Array
+    failed: Array
+    tests: Array
+
+
 def _resample(
     observed: Observed, optimum: Optimum, replay: Replay | Refitted, quantities: list[Quantity], kind: str
-) -> list[Resamples]:
+) -> Sequence[Resamples | Inverted]:
     """One set of refits serves every target."""
     x, params = optimum.x, observed.params(optimum.x)
+    if kind == "exact":
+        plan, keys = cast(Replay, replay)
+        return [Inverted(*exact.tail_chances(observed, optimum, plan, keys), jnp.asarray(keys.size))] * len(quantities)
     if kind == "bca":
         # Efron's (1987) least favourable direction. A jackknife would need units that are independent.
         covariance = wald.spread(observed, x).covariance
@@ -105,6 +120,9 @@ def _resample(
             found = [wald.delta_method(again, refit.x, local, own) for own in quantities]
             aids = [(link - own.link(params)) / error for (link, error), own in zip(found, quantities, strict=True)]
             code = worst(code, local.code)
+        elif kind == "pivotal":
+            truth, is_member = exact.reflected(observed.model.identified(), params, again.params(refit.x))
+            values, code = [own.value(truth) for own in quantities], worst(code, flag(~is_member, Status.NO_PIVOT))
         elif kind == "bca":
             surface = again.surface()
             score = jax.jacfwd(lambda y: surface.at(observed.space.point(y)[0]))(x)
@@ -155,6 +173,29 @@ def accelerated(observed: Observed, optimum: Optimum, found: Resamples, quantity
     beyond = jnp.min(jnp.minimum(p, 1 - p)) * (1 + jnp.sum(~jnp.isnan(values)))
     thin = flag(~(beyond >= 1), Status.TOO_FEW_DRAWS), flag(beyond < 5, Status.THIN_TAIL)
     return Checked(_order_statistics(values, p), worst(_status(values, (1 - level) / 2), *thin))
+
+
+def pivotal(observed: Observed, optimum: Optimum, found: Resamples, quantity: Quantity, level: Array) -> Checked:
+    is_closed, p = (
+        location_scale.is_closed(observed.model.identified(), observed.params(optimum.x)),
+        (1 + sides() * level) / 2,
+    )
+    code = worst(flag(~is_closed, Status.NO_PIVOT), _status(found.values, p))
+    return Checked(_order_statistics(found.values, p), code)
+
+
+def inverted(observed: Observed, optimum: Optimum, found: Inverted, quantity: Quantity, level: Array) -> Checked:
+    """The target's range over the truths that neither one-sided test rejects."""
+    (grid, chances, failed, _), model, tail = found, observed.model.identified(), (1 - level) / 2
+    ends = jnp.stack([exact.limit(grid, chances[:, 0], tail), exact.limit(grid[::-1], chances[::-1, 1], tail)])
+    kept = jnp.clip(ends, grid[0], grid[-1])
+    points = kept[0] + (kept[1] - kept[0]) * jnp.linspace(0.0, 1.0, 33)
+    links = jax.vmap(lambda u: quantity.link(model.unbounded(u[None])))(points)
+    beyond = jnp.where(jnp.isinf(ends), jnp.sign(links[::32] - links[jnp.array([1, -2])]) * jnp.inf, links[0])
+    limits = quantity.scale.from_link(jnp.stack([jnp.append(links, beyond).min(), jnp.append(links, beyond).max()]))
+    is_near = (grid >= ends[0]) & (grid <= ends[1])
+    code = unresolved(tail, found.tests), flag(jnp.any(is_near & (failed > 0.01)), Status.FAILED_RESAMPLES)
+    return Checked(limits, worst(flag(jnp.isnan(ends).any(), Status.NOT_CONVERGED), *code))
 
 
 def corrected(observed: Observed, optimum: Optimum, found: Resamples, quantity: Quantity, level: Array) -> Checked:

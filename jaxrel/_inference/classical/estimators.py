@@ -2,10 +2,12 @@
 
 from jaxrel._core.arrays import Data
 from jaxrel._core.keywords import takes_model
-from jaxrel._core.record import is_concrete
+from jaxrel._core.record import as_scalar, is_concrete
 from jaxrel._data.life_data import LifeData
 from jaxrel._data.reshaping import one_failure_a_row
 from jaxrel._inference.classical.criteria.distances import Distance
+from jaxrel._inference.classical.criteria.divergence import Divergence
+from jaxrel._inference.classical.criteria.ranks import CorrectedShape, RankRegression
 from jaxrel._inference.classical.criteria.spacings import Spacings
 from jaxrel._inference.classical.criteria.squares import Squares
 from jaxrel._inference.classical.fit import Fit, fitted
@@ -96,3 +98,71 @@ def minimum_distance(family: Model, data: LifeData, kind: str = "cvm") -> Fit:
     if kind == "percentile" and isinstance(data, LifeData) and is_concrete(data):
         data = one_failure_a_row(data)
     return fitted(family, data, Distance(kind))
+
+
+@takes_model
+def rank_regression(family: Model, data: LifeData, direction: str = "x", positions: str = "benard") -> Fit:
+    """Fit a straight line to the failures on probability paper, by least squares. `Fit.r_squared` says how well.
+
+    Suspensions adjust the ranks by Johnson's rule, and tied failures each have a rank. Intervals are ``"pivotal"``.
+
+    Parameters
+    ----------
+    family, data : a family that has a paper, such as the Weibull or the lognormal, and timed failures and suspensions.
+    direction : ``"x"`` minimises the errors in time, and ``"y"`` those in the ranks.
+    positions : ``"benard"`` for the median ranks (i - 0.3) / (n + 0.4), or ``"exact"``.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> fit = rank_regression(rel.families.weibull, rel.LifeData.from_times([16, 34, 53, 75, 93, 120]), "y", "exact")
+    >>> print(f"{fit.params['shape']:.3f}")
+    1.430
+    """
+    if isinstance(data, LifeData) and is_concrete(data):
+        data = one_failure_a_row(data)
+    return fitted(family, data, RankRegression(direction, positions))
+
+
+@takes_model
+def corrected_shape(family: Model, data: LifeData) -> Fit:
+    """The Weibull's MLE, with the bias of a small sample taken out of its shape by Ross's (1994, 1996) factors.
+
+    For n failures and no suspension the factor is (n - 2) / (n - 0.68). For r failures among n units it is
+    1 / (1 + 1.37 / (r - 1.92) sqrt(n / r)). The scale is the MLE's. Intervals are ``"pivotal"``.
+
+    Parameters
+    ----------
+    family, data : `families.weibull`, and three or more timed failures with any suspensions.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> print(f"{corrected_shape(rel.families.weibull, rel.datasets.nist_8413()).params['shape']:.3f}")
+    1.388
+    """
+    return fitted(family, data, CorrectedShape())
+
+
+@takes_model
+def minimum_divergence(family: Model, data: LifeData, alpha: float) -> Fit:
+    """Fit by the least density power divergence, which gives little weight to outliers. Errors are by the sandwich.
+
+    Parameters
+    ----------
+    family, data : a family or a model of life data. Its failures are all timed, or all found at common inspections, or
+        each unit was inspected once.
+    alpha : 0 is maximum likelihood. Up to about 1, a larger one is more robust and less efficient.
+
+    Examples
+    --------
+    >>> import jaxrel as rel
+    >>> data = rel.LifeData.from_times([0.2, 0.5, 0.7, 1.1, 1.6, 2.4, 500.0])
+    >>> print(f"{minimum_divergence(rel.families.exponential, data, 0.5).params['rate']:.1f}")
+    0.6
+    """
+    return fitted(family, data, divergence(alpha))
+
+
+def divergence(alpha: float) -> Divergence | None:
+    return None if is_concrete(alpha) and as_scalar(alpha, "alpha") == 0 else Divergence(alpha)

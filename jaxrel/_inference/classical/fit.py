@@ -18,10 +18,13 @@ from jaxrel._core.record import Record, internal, is_concrete, over_batch
 from jaxrel._core.status import Status, as_status, is_known_to_be, usable, warn
 from jaxrel._data import protocol
 from jaxrel._data.life_data import LifeData
+from jaxrel._data.reshaping import has_padding
 from jaxrel._inference import below_zero
-from jaxrel._inference.classical import bootstrap, runaway, summaries
-from jaxrel._inference.classical.criteria.own import Own, most_padded
+from jaxrel._inference.classical import bootstrap, cox_snell, exact, runaway, summaries
+from jaxrel._inference.classical.criteria.own import most_padded
+from jaxrel._inference.classical.criteria.ranks import RankRegression
 from jaxrel._inference.classical.forecast import plug_in
+from jaxrel._inference.classical.found_before import Fitting, supplied
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.remainder import Remainder
 from jaxrel._inference.display import Displayed, Table, status_notes, summary_frame
@@ -32,13 +35,14 @@ from jaxrel._inference.reporting import pass_on_status, report
 from jaxrel._inference.simulated_forecast import by_draws
 from jaxrel._model.full import FullModel
 from jaxrel._model.model import Model
-from jaxrel._model.ready import ready_to_fit
+from jaxrel._model.ready import ready_to_fit, traced_model
 from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.surface import Observed
 from jaxrel.future._events import Event
 from jaxrel.plans import Plan
 from jaxrel.plans._full import FullPlan
-from jaxrel.plans._plan import plan_of
+from jaxrel.plans._information import is_by_formula
+from jaxrel.plans._plan import plan_of, traced_plan
 from jaxrel.targets._base import Parameter, Quantity, Target, TargetLike
 from jaxrel.targets._ready import named_scalars, prepare
 
@@ -50,7 +54,7 @@ INTERVALS = ("wald", "plain", "profile", *bootstrap.KINDS)
 
 
 class Fit(Displayed, Record):
-    """A fit, made by `mle`, `mps`, `least_squares` or `Estimator.fit`.
+    """A fit, made by `mle` or one of its rivals.
 
     A batch of fits from ``vmap`` has the same methods.
 
@@ -183,11 +187,16 @@ class Fit(Displayed, Record):
             print it, and may leave the range. ``"profile"`` inverts the likelihood-ratio test, and is
             better with few failures. ``"bootstrap"`` takes percentiles of ``resamples`` refits, ``"bca"`` corrects them
             for bias and skewness, and ``"bootstrap-t"`` studentises each refit on the Wald scale.
-        plan, key : for those three, the plan that produced the data and a random key.
+            ``"pivotal"`` is for a family such as the Weibull or the lognormal, and is exact if the test stops at
+            failures. ``"exact"`` inverts the estimate of the only free parameter, under any plan.
+        plan, key : for those five, the plan that produced the data and a random key. Without a plan, a pivotal
+            interval keeps the order of the failures and suspensions.
         side : ``"lower"`` or ``"upper"`` gives a one-sided bound, whose other end is that of the target's range.
         """
         check_choice(kind, "kind", INTERVALS)
         check_interval(self.criterion, kind, f"a {kind} interval")
+        exact.check_applies(self.family, kind)
+        plan = exact.SameOrder.of(self.data) if plan is None and kind == "pivotal" else plan
         ends = self._ends(target, two_sided_level(level, side), kind, plan, key, resamples)
         return one_sided(limits(ends), side, lambda: prepare(target, self.family).range(self.family))
 
@@ -195,7 +204,9 @@ class Fit(Displayed, Record):
         ends = functools.partial(summaries.interval, level=level, kind=kind)
         if kind not in bootstrap.KINDS:
             return self._summarise(ends, target)
-        fit, replay = self._replaying("a bootstrap interval", *resampling)
+        fit, replay = self._replaying(
+            "an exact interval" if kind in ("exact", "pivotal") else "a bootstrap interval", *resampling
+        )
         return Fit._summarise(fit, functools.partial(ends, replay=replay), target)
 
     def summary(self, targets: object = None, level: float = 0.95) -> "pd.DataFrame":
@@ -217,14 +228,36 @@ class Fit(Displayed, Record):
         notes = status_notes(codes)
         return summary_frame(list(named), ["estimate", "standard_error", "low", "high"][: len(rows[0])], rows, notes)
 
-    def bias_corrected(self, target: TargetLike, *, plan: Plan, key: Array, resamples: int = 2000) -> Array:
-        """The ``target``'s estimate less its bias, as ``resamples`` refits show it.
+    def bias_corrected(
+        self,
+        target: TargetLike,
+        *,
+        plan: Plan,
+        key: Array | None = None,
+        resamples: int = 2000,
+        kind: str = "bootstrap",
+    ) -> Array:
+        """The ``target``'s estimate less its bias under the ``plan`` that produced the data.
 
-        ``plan`` is the plan that produced the data. It simulates the tests from the fit, with the random ``key``.
+        The ``kind`` ``"bootstrap"`` finds the bias from ``resamples`` refits, made with the random ``key``.
+        ``"cox-snell"`` takes `planning.bias` at the MLE, which needs those only for a plan that it must simulate.
         """
+        check_correction(self.family, self.criterion, kind)
+        if kind == "cox-snell" and is_by_formula(model := self.family.identified(), traced_plan(plan, model)):
+            own = plan_of(model, self.data, plan, "a bias correction", self._rank > 0)
+            return self._summarise(functools.partial(cox_snell.corrected, plan=own, keys=None), target)
         fit, replay = self._replaying("a bias correction", plan, key, resamples)
+        if kind == "cox-snell":
+            return Fit._summarise(fit, functools.partial(cox_snell.corrected, plan=replay[0], keys=replay[1]), target)
         corrected = functools.partial(summaries.interval, level=0.5, kind="corrected", replay=replay)
         return Fit._summarise(fit, corrected, target)
+
+    @property
+    def r_squared(self) -> Array:
+        """For `rank_regression`, the squared correlation of the points on the probability paper."""
+        if not isinstance(criterion := self.criterion, RankRegression):
+            raise ValueError(f"r_squared is for rank_regression, and this fit is by {self.method}")
+        return over_batch(lambda fit: criterion.r_squared(fit.family, fit.data), self._rank, self)
 
     def _replaying(self, user: str, plan: object, key: Any, resamples: int) -> tuple["Fit", bootstrap.Replay]:
         """The fit with its model ready for the plan's data, and what a bootstrap needs."""
@@ -233,7 +266,7 @@ class Fit(Displayed, Record):
         if is_batch:
             return self, (plan, keys)
         truth = {name: self.params[name] for name in self.estimated}
-        if isinstance(self.criterion, Own) and is_concrete(self, plan) and self.ok:
+        if self.criterion and self.criterion.is_users and is_concrete(self, plan) and self.ok:
             check_own(self.criterion, self.family, plan, model, truth)
         if model.lives:
             return self, (plan, keys)
@@ -315,7 +348,9 @@ class Fit(Displayed, Record):
         if not self.has_estimates:
             return Table(title, notes=[f"{self.status.name}: {self.message}", *self.details])
         if self.criterion and "wald" not in self.criterion.intervals:
-            notes = [*status_notes([self.status]), "Intervals need the bootstrap."]
+            lines = [f"r squared {float(self.r_squared):.4f}"] if isinstance(self.criterion, RankRegression) else []
+            needs = "kind='pivotal'" if self.criterion.intervals[0] == "pivotal" else "the bootstrap"
+            notes = [*lines, *status_notes([self.status]), f"Intervals need {needs}."]
             return Table(title, ["", "estimate"], [[name, self.params[name]] for name in self.estimated], notes)
         summary = self.rows([Parameter(name) for name in self.estimated], 0.95)
         rows = [[name, *row[:4]] for name, row in zip(self.estimated, summary, strict=True)]
@@ -386,11 +421,23 @@ def check_interval(criterion: Criterion | None, kind: str, what: str) -> None:
         raise ValueError(f"{criterion.title} has no information matrix to give {what}: use an interval of kind {kinds}")
 
 
-def check_own(own: Own, family: FullModel, plan: FullPlan, simulated: FullModel, truth: ByName) -> None:
+def check_correction(model: FullModel, criterion: Criterion | None, kind: str) -> None:
+    check_choice(kind, "a bias correction", ("bootstrap", "cox-snell"))
+    if kind == "cox-snell" and criterion:
+        raise ValueError(f"Cox and Snell's bias is that of the MLE, and not of {criterion.title}: use the bootstrap")
+    if kind == "cox-snell" and (ends := set(model.data_bound) & set(model.free)):
+        raise ValueError(f"{ends.pop()} is an end of the support, so its bias has no such expansion: use the bootstrap")
+
+
+def check_own(own: Criterion, family: FullModel, plan: FullPlan, simulated: FullModel, truth: ByName) -> None:
     """Try a user's estimator on tests like those that it will be given."""
-    tests = _pilot(plan, simulated, truth)
-    if isinstance(tests, LifeData) and (padded := most_padded(tests)) is not None:
-        own.check_padding(family, padded)
+    if isinstance(test := padded_test(plan, simulated, truth), LifeData) and has_padding(test):
+        own.check_padding(family, test)
+
+
+def padded_test(plan: FullPlan, model: FullModel, truth: ByName) -> LifeData | None:
+    """A simulated test with much padding, if the plan gives life data."""
+    return most_padded(tests) if isinstance(tests := _pilot(plan, model, truth), LifeData) else None
 
 
 @program
@@ -405,11 +452,18 @@ def _log_likelihood(fit: Fit) -> Array:
 
 
 def fitted(family: Model, data: Data, criterion: Criterion | None) -> Fit:
+    family = traced_model(family)
+    data, known = supplied(Fitting(family, criterion), data) or (data, None)
     family, data = ready_to_fit(family, data)
     if criterion:
         criterion.check(family, data)
+
+    def maximum(model: FullModel) -> tuple[ByName, Optimum]:
+        observed = Observed(model, data, criterion)
+        return summaries.checked(observed, known) if known else summaries.maximum(observed)
+
     family, found = until_accurate(
-        lambda model: summaries.maximum(Observed(model, data, criterion)),
+        maximum,
         family,
         lambda model, found: model.refined() if is_known_to_be(found[1].code, Status.INEXACT_EFFECTS) else None,
     )

@@ -136,6 +136,8 @@ FROM_RESAMPLES: dict[str, Callable[..., Checked]] = {
         ("bootstrap", bootstrap.percentile),
         ("bootstrap-t", bootstrap.studentised),
         ("bca", bootstrap.accelerated),
+        ("pivotal", bootstrap.pivotal),
+        ("exact", bootstrap.inverted),
         ("corrected", bootstrap.corrected),
     )
 }

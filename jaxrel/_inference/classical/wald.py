@@ -11,12 +11,14 @@ from jaxrel._compile import vectors
 from jaxrel._compile.programs import program_with
 from jaxrel._core.arrays import Pair
 from jaxrel._core.status import Status, flag, worst
+from jaxrel._inference.classical import sandwich
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.estimate import Checked, normal_quantile, settle, sides
 from jaxrel._model.params import POSITIVE, Names
 from jaxrel._numerics.linalg import congruence, factor, quadratic_form
 from jaxrel._numerics.newton import expand
 from jaxrel._numerics.special import eps
+from jaxrel._seam.criterion import Minimised
 from jaxrel._seam.surface import Observed, one_fit
 from jaxrel.targets._base import Quantity
 
@@ -37,6 +39,8 @@ def spread(observed: Observed, x: Array) -> Spread:
     code = flag(~regular, Status.SINGULAR_HESSIAN)
     if surface.has_boundary:
         code = worst(code, flag(observed.at_an_end(x) | surface.irregular(x), Status.IRREGULAR))
+    if isinstance(observed.criterion, Minimised):
+        return Spread(sandwich.covariance(observed, x, factors.inverse()), code)
     return Spread(factors.inverse(), code)
 
 

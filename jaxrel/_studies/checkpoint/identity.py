@@ -32,13 +32,14 @@ from jaxrel._model.formula import Formula
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import POSITIVE, Params
 from jaxrel._numerics.special import finite_or
+from jaxrel._studies.applied import Applied
 from jaxrel._studies.design import Design
-from jaxrel._studies.drawn import DrawnTruth
 from jaxrel._studies.prepared import Prepared
 from jaxrel._studies.program import Cell
 from jaxrel._studies.words import describe
 from jaxrel.future._events import Event
 from jaxrel.losses import Balanced, Loss
+from jaxrel.priors._drawn import DrawnTruth
 from jaxrel.priors._prior import Prior
 from jaxrel.targets._base import Target
 from jaxrel.targets._own import TracedTarget
@@ -111,6 +112,8 @@ def identify(design: Design, key: Array) -> Identity:
         parts = _first_replicates(cell, key, indices, inputs[1] * inputs[2][:, None]) if _reads_data(cell) else {}
         if not all(type(x).__module__.startswith("jaxrel.") for x in (cell.plan, *(x for x, _ in cell.plan.parts))):
             parts[_PLAN_CLASSES] = _first_replicates(cell._replace(estimators=[]), key, indices, jitter)["the plans"]
+        if any(isinstance(item, Applied) for item in cell.estimators):
+            parts |= {part: jnp.resize(x, (points, x.shape[1])) for part, x in _first_values(cell, key).items()}
         if cell.prior:
             parts["the truths' priors"] = _first_truths(cell.prior, indices, cell.stream)
         for part, values in parts.items():
@@ -146,12 +149,6 @@ def _first_truths(prior: DrawnTruth, indices: Any, stream: Any) -> Array:
     return jax.vmap(lambda index: _digest(prior(jax.random.fold_in(key, index))))(indices)
 
 
-def _own(cell: Cell) -> dict[int, Any]:
-    """The user's own estimators, by their places."""
-    criteria = [getattr(item, "criterion", None) for item in cell.estimators]
-    return {index: criterion for index, criterion in enumerate(criteria) if criterion and criterion.direct}
-
-
 def _reads_data(cell: Cell) -> bool:
     """Whether some function of the user's makes the cell's data, or reads them."""
     rules = jax.tree.leaves(cell.plan, lambda node: isinstance(node, Traced))
@@ -165,8 +162,12 @@ def _first_replicates(cell: Cell, key: Array, indices: Real, offsets: Any) -> By
     def outcomes(index: Array, offsets: Array) -> ByName:
         data = cell.data(key, index)
         found = {"the plans": _digest_of_lives(data)} if cell.plan.data_kind is LifeData else {}
-        for place, criterion in _own(cell).items():
-            found[f"the function of {{{place}}}"] = criterion.estimate(cell.estimators[place].family, data)[0]
+        for place, item in enumerate(cell.estimators):
+            if (criterion := item.users_criterion) and criterion.direct:
+                found[f"the function of {{{place}}}"] = criterion.estimate(item.family, data)[0]
+            elif criterion:
+                point = _point(item.family, cell.truth, offsets / 5, jnp.zeros(()), True)
+                found[f"the function of {{{place}}}"] = criterion.objective(item.family, data)[0](point)[None]
         found = {part: finite_or(jnp.arcsinh(values * 1e9), 0.0) for part, values in found.items()}
         found.setdefault("the plans", _digest(data))
         for place, item in enumerate(cell.estimators):
@@ -177,6 +178,21 @@ def _first_replicates(cell: Cell, key: Array, indices: Real, offsets: Any) -> By
         return found
 
     return map_in_blocks(outcomes, (indices, offsets), max(min(128, 10**6 // cell.plan.slots), 1))
+
+
+@program_with(small=10 * TABLE)
+def _first_values(cell: Cell, key: Array) -> ByName:
+    """A user's function that fits models takes long, so it is known by fewer replicates."""
+
+    def values(index: Array) -> ByName:
+        data = cell.data(key, index)
+        return {
+            f"the function of {{{place}}}": _digest(item.statistic(data)[0])
+            for place, item in enumerate(cell.estimators)
+            if isinstance(item, Applied)
+        }
+
+    return map_in_blocks(values, (jnp.arange(64, dtype=jnp.uint32),), 16)
 
 
 def _digest_of_lives(data: LifeData) -> Array:

@@ -5,8 +5,10 @@ from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._numerics.special import eps
 from jaxrel._seam.kernels import has_kernels
 from jaxrel._seam.problem import Problem
+from jaxrel._studies.applied import Applied
 from jaxrel._studies.prepared import Averaged, Bayesian, Classical
 from jaxrel._studies.program import Estimation
+from jaxrel._studies.routes.applied import AppliedRoute, FitsFirst
 from jaxrel._studies.routes.attempts import Route, Setting
 from jaxrel._studies.routes.bayesian import AveragedRoute, ExpansionRoute, PosteriorRoute
 from jaxrel._studies.routes.classical import BootstrapRoute, SearchRoute
@@ -19,6 +21,9 @@ def route_for(task: Estimation, setting: Setting) -> Route:
     estimator = task.estimator
     if isinstance(estimator, Classical):
         return _classical(task, setting, estimator)
+    if isinstance(estimator, Applied):
+        fits = FitsFirst(estimator.statistic.fits, Finishing.of(task), setting)
+        return AppliedRoute(task, setting, fits) if fits.is_needed else Route(task, setting)
     assert isinstance(estimator, Bayesian)
     if isinstance(estimator.method, Expanding) and not isinstance(estimator, Averaged):
         return _expansion(task, setting, estimator, estimator.method)
@@ -43,14 +48,14 @@ def _can_have_tables(estimator: Bayesian, setting: Setting) -> bool:
 
 
 def _classical(task: Estimation, setting: Setting, estimator: Classical) -> Route:
-    if estimator.family.hints.well_behaved:
+    if estimator.family.hints.well_behaved or (estimator.criterion and estimator.criterion.direct):
         return Route(task, setting)
     finish = Finishing.of(task)
     searches = Searches(estimator.family, estimator.criterion, finish, setting)
     if searches.starts < 2 or estimator.family.has_nodes:
         return Route(task, setting)
     # A resample is fitted apart from its test, so the two must have the same coordinates.
-    apart = estimator.resamples and searches.has_fixed_coordinates
+    apart = estimator.refits and searches.has_fixed_coordinates
     return (BootstrapRoute if apart else SearchRoute)(task, setting, searches, finish)
 
 

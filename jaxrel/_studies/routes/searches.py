@@ -23,9 +23,10 @@ from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.kernels import Kernels, has_kernels, samples_of
 from jaxrel._seam.surface import Observed
 from jaxrel._studies.calls import taken
+from jaxrel._studies.program import Task
 from jaxrel._studies.routes import kept_tables
 from jaxrel._studies.routes.attempts import PILOT, Attempt, Compiling, Programs, Retries, Setting
-from jaxrel._studies.routes.stages import Climbing, Finishing, Reading, Starting
+from jaxrel._studies.routes.stages import Climbing, Reading, Starting
 
 _CLOSE_PEAK = 6.0
 """If a pilot's likelihood has a second peak within this of its highest, others may have one that the nodes miss."""
@@ -43,7 +44,7 @@ class Maxima(NamedTuple):
 class Searches:
     """For data with the shapes of the setting's example. ``finish`` is the task that takes their results."""
 
-    def __init__(self, model: FullModel, criterion: Criterion | None, finish: Finishing, setting: Setting) -> None:
+    def __init__(self, model: FullModel, criterion: Criterion | None, finish: Task, setting: Setting) -> None:
         self._data, self._truth, self._finish = setting.example.whole_data, setting.truth, finish
         self._retries = Retries(setting)
         self._starting, self._climbing = (

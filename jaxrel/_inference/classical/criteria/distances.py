@@ -82,7 +82,7 @@ def ordered_failures(model: FullModel, data: LifeData) -> tuple[Ordered, Ranks]:
 class Distance(Criterion):
     kind: str = static()
 
-    intervals = ("bootstrap", "bca")
+    intervals = ("bootstrap", "bca", "pivotal", "exact")
 
     def __post_init__(self) -> None:
         check_choice(self.kind, "kind", KINDS)

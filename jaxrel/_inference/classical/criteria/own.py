@@ -14,7 +14,7 @@ from jaxrel._core.arrays import on_host
 from jaxrel._core.record import quoted, static
 from jaxrel._core.status import Status, flag
 from jaxrel._data.life_data import LifeData
-from jaxrel._data.reshaping import without_padding
+from jaxrel._data.reshaping import PADDING, without_padding
 from jaxrel._model.full import FullModel
 from jaxrel._model.model import check_names
 from jaxrel._model.params import Params
@@ -25,8 +25,8 @@ from jaxrel._seam.criterion import Criterion
 class Own(Criterion):
     function: Pinned = static()
     name: str = static()
-    direct = True
-    intervals = ("bootstrap",)
+    direct = is_users = True
+    intervals = ("bootstrap", "pivotal", "exact")
 
     @classmethod
     def of(cls, function: Callable[[LifeData], Mapping[str, ArrayLike]], example: LifeData) -> "Own":
@@ -69,15 +69,12 @@ class Own(Criterion):
             # It relies on this plan's layout, and so knows of its padding.
             return
         if not np.allclose(full, bare, rtol=eps() ** 0.3, atol=0, equal_nan=True):
-            raise ValueError(
-                f"{self.name} depends on padding. Simulated data have a fixed number of rows, and unused ones have a"
-                " count of 0: weigh each time by its count, as in data.exact.count @ data.exact.time"
-            )
+            raise ValueError(f"{self.name} {PADDING}")
 
 
-def most_padded(samples: LifeData) -> LifeData | None:
+def most_padded(samples: LifeData) -> LifeData:
     """Of a batch of tests, that with the most padding among those with a few failures."""
     samples = on_host(samples)
     spare = sum(np.sum(rows.count == 0, axis=-1) for rows in samples.blocks)
-    best = np.argmax(spare * (1 + 1000 * (samples.failures >= 3)))
-    return jax.tree.map(lambda leaf: leaf[best], samples) if np.any(spare) else None
+    best = np.argmax((1 + spare) * (1 + 1000 * (samples.failures >= 3)))
+    return jax.tree.map(lambda leaf: leaf[best], samples)

@@ -21,7 +21,7 @@ class Spacings(Criterion):
     """The likelihood with each density f(x_i) replaced by F(x_i) - F(x_(i-1)), times R at the last failure."""
 
     ties: str = static()
-    intervals = ("wald", "plain", "profile", "bootstrap", "bootstrap-t", "bca")
+    intervals = ("wald", "plain", "profile", "bootstrap", "bootstrap-t", "bca", "pivotal", "exact")
 
     def __post_init__(self) -> None:
         check_choice(self.ties, "ties", ("density", "share"))

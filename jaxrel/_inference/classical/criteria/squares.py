@@ -24,7 +24,7 @@ _KINDS = ("left", "upper", "exact", "right")
 
 class Squares(Criterion):
     weighted: bool = static()
-    intervals = ("bootstrap", "bca")
+    intervals = ("bootstrap", "bca", "pivotal", "exact")
 
     @property
     def title(self) -> str:

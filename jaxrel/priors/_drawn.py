@@ -1,4 +1,4 @@
-"""A study's truth, when each replicate draws it from a prior."""
+"""The truth of simulated tests, when each draws it from a prior or a posterior."""
 
 import inspect
 import zlib
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.programs import program
-from jaxrel._core.arrays import ByName
+from jaxrel._core.arrays import ByName, leading_size
 from jaxrel._core.checks import THREEFRY
 from jaxrel._core.record import Record, as_scalar, is_concrete, show, static
 from jaxrel._model.formula import ArrayFormula
@@ -74,6 +74,17 @@ class DrawnTruth(Record):
 
     def __repr__(self) -> str:
         return ", ".join(map("".join, self.words))
+
+
+def truth_of(draws: ByName) -> DrawnTruth:
+    """Each test picks one of these draws."""
+
+    def draw(words: Array, _: Params) -> ByName:
+        place = jax.random.randint(jax.random.wrap_key_data(words, impl=THREEFRY), (), 0, leading_size(draws))
+        return {name: jnp.asarray(values)[place] for name, values in draws.items()}
+
+    words = tuple((name, " ~ posterior") for name in draws)
+    return DrawnTruth(ArrayFormula.of(draw, np.zeros(2, np.uint32), (), "the truth"), (), words)
 
 
 def is_drawn(truth: object) -> bool:
