@@ -1,4 +1,4 @@
-"""What the checks of a model add to ``jaxrel fit``, each job a cold process."""
+"""A table of a test's power, and what the checks of a model add to ``jaxrel fit``. Each job is a cold process."""
 
 import sys
 from pathlib import Path
@@ -6,7 +6,7 @@ from unittest import mock
 
 import jaxrel as rel
 from experiments.benchmarks import timing
-from experiments.benchmarks.whole_jobs import job
+from experiments.benchmarks.whole_jobs import in_units, job
 from jaxrel._cli.main import main
 
 FIELD = Path(__file__).parents[2] / "tests" / "data" / "field"
@@ -38,6 +38,7 @@ def time_in_checks(arguments):
 
 
 def run():
+    in_units("A power table of a typed family's likelihood-ratio test: 25 cells of 10,000, cold", "power_table", 12)
     unit = job("numpy_study").seconds
     for name, command in COMMANDS.items():
         file, *options = command.split()

@@ -258,6 +258,26 @@ def many_priors(replicates=10_000):
     print(int((~table.interpolated).sum()))
 
 
+def power_table(replicates=10_000):
+    """Whether the power Lindley is a plain Lindley, by the likelihood-ratio test."""
+    import jax
+    import jax.numpy as jnp
+
+    def reliability(t, p):
+        return (1 + p["b"] * t ** p["a"] / (1 + p["b"])) * jnp.exp(-p["b"] * t ** p["a"])
+
+    def likelihood_ratio(data):
+        return rel.likelihood_ratio_test(rel.mle(family.fix(a=1.0), data), rel.mle(family, data)).p_value
+
+    rel = _start()
+    family = rel.families.Family("power Lindley", ["a", "b"], reliability=reliability)
+    truths = [{"a": a, "b": 1.0} for a in (0.6, 0.8, 1.0, 1.25, 1.5)]
+    plans = [rel.plans.TypeII(n, n * 4 // 5) for n in (10, 20, 30, 50, 100)]
+    study = rel.Study(family, truths, plans, {"LR": rel.Test(likelihood_ratio)}, replicates=replicates)
+    print(power := study.run(jax.random.key(0)).tests().power)
+    assert abs(power[14] - 0.05) < 0.01
+
+
 def half_triangle_table():
     _start()
     from experiments.benchmarks import half_triangle

@@ -75,6 +75,7 @@ class LifeData(Record):
         cause: object = None,
         weight: Numbers | None = None,
         observed_until: Numbers | None = None,
+        signed: bool = False,
     ) -> "LifeData":
         """Failures and suspensions.
 
@@ -90,6 +91,7 @@ class LifeData(Record):
             A tuple or a set of labels means one of these modes.
         weight : multiplies the count, and may be a fraction. Standard errors take the weights for real units.
         observed_until : the age by which a unit had to fail to be in the data at all (right truncation). Default: inf.
+        signed : allow times of 0 or less. Only a family on the real line, such as `families.normal`, takes such data.
 
         Examples
         --------
@@ -101,8 +103,10 @@ class LifeData(Record):
         require(
             (failed == 0) | (failed == 1), failed, "failed must be 1 (a failure) or 0 (a unit still running), but is"
         )
-        check_times(time, "time")
-        require((time > 0) | (failed == 0) | (count == 0), time, ZERO_FAILURE + ", but time is")
+        if signed and (entry is not None or observed_until is not None):
+            raise ValueError("signed times cannot be truncated")
+        check_times(abs(time) if signed else time, "time")
+        require((time > 0) | (failed == 0) | (count == 0) | signed, time, ZERO_FAILURE + ", but time is")
         blocks = {"exact": (failed == 1, time), "right": (failed == 0, time), "entry": _entries(entry, time)}
         blocks |= _cutoffs(observed_until, namespace(time, failed).where(failed == 1, time, np.inf), blocks["entry"][0])
         return _sorted_into(blocks, count, _table(covariates, group, cause, failed == 1))
@@ -198,7 +202,7 @@ class LifeData(Record):
         It has ``time``, ``failed`` and ``count``, or ``lower``, ``upper`` and ``count`` if any failure is untimed, and
         then any entry and conditions. A row with no unit, or no time on test, is left out.
         """
-        check_single(self)
+        check_single(self, signed=True)
         return as_frame(self, block_sizes(self))
 
     @property
@@ -286,12 +290,20 @@ def pairing(kind: type) -> str:
     return getattr(kind, "PAIRING", "LifeData go with a family, and a life test such as plans.TypeI.")
 
 
-def check_single(data: LifeData) -> None:
+def check_single(data: LifeData, signed: bool = False) -> None:
     if not isinstance(data, LifeData):
         advice = getattr(type(data), "PAIRING", "use LifeData.from_times, plan.observe or jaxrel.read")
         raise ValueError(f"data must be LifeData, not {type(data).__name__}: {advice}")
     if data.exact.time.ndim != 1:
         raise ValueError("these data are a batch of tests: wrap the call in jax.vmap or jaxrel.batch")
+    if (
+        not signed
+        and is_concrete(timed := (data.exact.time, data.right.time))
+        and any(np.any(np.asarray(x) < 0) for x in timed)
+    ):
+        raise ValueError(
+            "these data have a negative time, which only a family on the real line takes, such as the normal"
+        )
 
 
 def assemble(

@@ -29,6 +29,8 @@ class Statistic(Record):
     name: str = static()
     reads_rows: bool = static()
     """Whether it reads the data itself, and not only through its fits."""
+    reads_data: bool = static()
+    """Whether it needs more of the data than its fits' maxima."""
     fits: list[Fitting]
     """Those that it makes of its data, in order."""
 
@@ -39,14 +41,14 @@ class Statistic(Record):
             raise ValueError(f"{role} must be a function of the data, not {quoted(function)}")
         name = role if (name := getattr(function, "__name__", "<lambda>")) == "<lambda>" else name
         shapes = jax.eval_shape(lambda data: data, example)
-        fits, reads_rows = _fits_of(function, shapes, name)
+        fits, reads_rows, reads_data = _fits_of(function, shapes, name)
 
         def trial(own: Function) -> Tree:
             data = jax.tree.map(jnp.ones_like, shapes)
             with supplying(data, lambda fitting: (data, _blank(fitting))):
                 return jax.tree.leaves(own(data))
 
-        return cls(Pinned(function, trial, name), name, reads_rows, fits)
+        return cls(Pinned(function, trial, name), name, reads_rows, reads_data, fits)
 
     def __call__(self, data: Data, optima: Sequence[Optimum | None] | None = None) -> tuple[Tree, Array]:
         """Its value, and the first failure or caution of what it asked for. ``optima`` has any fits that are known."""
@@ -90,7 +92,7 @@ def _blank(fitting: Fitting) -> Optimum:
     return Optimum(jnp.zeros(len(fitting.model.identified().free)), jnp.zeros(()), jnp.zeros((), jnp.int32))
 
 
-def _fits_of(function: Function, shapes: Data, name: str) -> tuple[list[Fitting], bool]:
+def _fits_of(function: Function, shapes: Data, name: str) -> tuple[list[Fitting], bool, bool]:
     """The fits get a copy of the data, so that any use of the original is the function's own."""
     fits = list[Fitting]()
 
@@ -108,8 +110,12 @@ def _fits_of(function: Function, shapes: Data, name: str) -> tuple[list[Fitting]
         raise ValueError(
             f"{name} must be written with jax.numpy, without NumPy, `if` on values or boolean indexing"
         ) from error
-    used = {id(x) for x in (*jaxpr.outvars, *(x for equation in jaxpr.eqns for x in equation.invars))}
-    return fits, any(id(x) in used for x in jaxpr.invars[: len(jaxpr.invars) // 2])
+    needed = set(map(id, jaxpr.outvars))
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(map(id, equation.outvars)):
+            needed.update(map(id, equation.invars))
+    is_read = [id(variable) in needed for variable in jaxpr.invars]
+    return fits, any(is_read[: len(is_read) // 2]), any(is_read)
 
 
 def status_of(is_missing: Array, code: Array) -> Array:

@@ -110,7 +110,7 @@ def members(module: ModuleType, *skipped: str) -> dict[str, Any]:
 
 LOSSES = members(losses, "Loss") | {"squared": losses.SquaredError}
 FAMILY_MAKERS = {"spline": families.spline, "piecewise_exponential": families.piecewise_exponential}
-FAMILIES = members(families, "Family", "Exponent", *FAMILY_MAKERS)
+FAMILIES = members(families, "Family", "RealLineFamily", "Exponent", *FAMILY_MAKERS)
 
 
 def family(text: Any) -> Family:

@@ -149,6 +149,10 @@ class Transparent(Around):
         return self.base.is_discrete
 
     @property
+    def is_on_real_line(self) -> bool:
+        return self.base.is_on_real_line
+
+    @property
     def life(self) -> Model | None:
         return self.member.life
 

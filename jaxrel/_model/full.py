@@ -200,6 +200,12 @@ class FullModel(Coordinates):
         """Whether its lives are whole numbers."""
         return False
 
+    @property
+    @internal
+    def is_on_real_line(self) -> bool:
+        """Whether its lives may be negative, so that they have no logarithm."""
+        return False
+
     @internal
     def resolved(self, conditions: Conditions) -> Self:
         """Raise unless the traced model can run under these rows. Any levels that it lacks are taken from them."""

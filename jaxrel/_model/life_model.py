@@ -158,6 +158,8 @@ class LifeModel(FullModel):
 def check_life_model(model: Model, user: str, with_lots: bool = False) -> None:
     """For what reads a family's curves row by row, and so would ignore a likelihood of the user's own, or lots."""
     check_model(model)
+    if isinstance(model, FullModel) and model.is_on_real_line:
+        raise ValueError(f"{user} needs positive lives, but {model.name} is a distribution on the real line")
     if not (isinstance(model, FullModel) and model.lives):
         raise ValueError(f"{user} needs a family or a model of life data, but {model.name} has a likelihood of its own")
     if model.lots and not with_lots:
@@ -166,7 +168,7 @@ def check_life_model(model: Model, user: str, with_lots: bool = False) -> None:
 
 def warn_of_pooling(model: FullModel, conditions: Iterable[str]) -> None:
     names = [name for name in conditions if name not in (CAUSE, model.lots)]
-    if names and model.lives and not model.needs:
+    if names and (model.lives or model.is_on_real_line) and not model.needs:
         warn(f"{model.name} pools the data over {', '.join(names)}. To model them, see jaxrel.models.")
 
 

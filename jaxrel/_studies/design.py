@@ -99,7 +99,7 @@ def simulated_cell(model: object, truth: object, plan: object) -> Cell:
 
 def check_padding(statistic: Statistic, cells: list[Cell]) -> None:
     """Try a user's function on a test from each kind of plan."""
-    for cell in {type(cell.plan): cell for cell in cells}.values():
+    for cell in {type(cell.plan): cell for cell in cells}.values() if statistic.reads_data else ():
         if isinstance(test := padded_test(cell.plan, cell.family, cell.truth), LifeData):
             statistic.check_padding(test)
 

@@ -2,6 +2,7 @@
 
 from jaxrel._model.exponent import Exponent
 from jaxrel._model.family import Family
+from jaxrel._model.real_line import RealLineFamily
 from jaxrel.families._birnbaum_saunders import birnbaum_saunders
 from jaxrel.families._burr12 import burr12, loglogistic, lomax
 from jaxrel.families._exponentiated import ehtd, exponentiated_weibull, inverse_exponential, inverse_weibull
@@ -12,6 +13,7 @@ from jaxrel.families._gompertz import gompertz
 from jaxrel.families._inverse_gaussian import inverse_gaussian
 from jaxrel.families._kumaraswamy import kie, kumaraswamy_inverse_rayleigh
 from jaxrel.families._lognormal import lognormal
+from jaxrel.families._real_line import logistic, normal, smallest_extreme_value
 from jaxrel.families._weibull import exponential, rayleigh, weibull, weibull_rate
 from jaxrel.models import Shifted
 
@@ -20,6 +22,7 @@ weibull3, exponential2 = Shifted(weibull), Shifted(exponential)
 __all__ = [
     "Exponent",
     "Family",
+    "RealLineFamily",
     "birnbaum_saunders",
     "burr12",
     "ehtd",
@@ -34,11 +37,14 @@ __all__ = [
     "inverse_weibull",
     "kie",
     "kumaraswamy_inverse_rayleigh",
+    "logistic",
     "loglogistic",
     "lognormal",
     "lomax",
+    "normal",
     "piecewise_exponential",
     "rayleigh",
+    "smallest_extreme_value",
     "spline",
     "weibull",
     "weibull3",

@@ -71,6 +71,8 @@ class Event(Target):
     def check_model(self, model: FullModel) -> None:
         if model.life is None:
             raise ValueError(model.lacks_life(f"a prediction of {self!r}"))
+        if model.is_on_real_line and not self.discrete:
+            raise ValueError(f"{self!r} needs positive lives, and those of {model.name} may be negative")
         if model.is_discrete and not self.discrete:
             raise ValueError(f"{self!r} needs a continuous life: for a discrete one, predict future.failures")
 

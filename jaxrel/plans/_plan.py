@@ -102,6 +102,7 @@ def plan_of(model: FullModel, data: Data, plan: object, user: str, is_batch: boo
             check_single(data)
         if data.is_truncated and not any(part.truncates for part, _ in plan.parts):
             raise ValueError(f"{user} cannot replay left-truncated data")
-    if is_concrete(plan, data) and not is_batch:
+    # A plan's own record of a test holds only positive times.
+    if is_concrete(plan, data) and not is_batch and (not model.is_on_real_line or data.is_valid):
         plan.check_produced(on_host(data))
     return plan

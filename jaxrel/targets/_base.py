@@ -17,9 +17,9 @@ from jaxrel._data.conditions import Conditions
 from jaxrel._model.full import FullModel
 from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import check_names
-from jaxrel._model.params import POSITIVE, PROBABILITY, Names, Params, Range
+from jaxrel._model.params import POSITIVE, PROBABILITY, REAL, Names, Params, Range
 from jaxrel._model.support import NEGLIGIBLE_MASS
-from jaxrel._numerics.special import earliest_time
+from jaxrel._numerics.special import earliest_time, eps, nan_unless
 from jaxrel.targets._scale import ComplementaryLogLog, LogLog, Scale
 
 T = TypeVar("T")
@@ -179,6 +179,10 @@ class OfLife(Target):
     def check(self, model: FullModel, conditions: Conditions) -> None:
         """Raise if the model's lifetime under these conditions lacks the property."""
 
+    def on_real_line(self, model: FullModel) -> "OfLife":
+        """The same property of lives that may be negative."""
+        raise ValueError(f"{self!r} needs positive lives, and those of {model.name} may be negative")
+
     def prepared(self, family: FullModel) -> Target:
         return self if family.plain_family else self.at().prepared(family)
 
@@ -237,7 +241,7 @@ class At(Target):
             )
         check_conditions(family, self.conditions)
         self.target.check(family, self.conditions)
-        return self
+        return self._replace(target=self.target.on_real_line(family)) if family.is_on_real_line else self
 
     def __repr__(self) -> str:
         return f"{self.target!r} at {settings.in_words(self.conditions)}" if self.conditions else repr(self.target)
@@ -270,7 +274,12 @@ class Pointwise(OfLife):
         return f"{self.symbol}{show(self.point)}" if self.point.ndim else f"{self.symbol}({show(self.point)})"
 
 
-class Reliability(Pointwise):
+class _Curve(Pointwise):
+    def on_real_line(self, model: FullModel) -> OfLife:
+        return self
+
+
+class Reliability(_Curve):
     symbol = "R"
     more_is_better = True
     of_discrete_lives = True
@@ -291,7 +300,7 @@ class Reliability(Pointwise):
         return LogLog(PROBABILITY)
 
 
-class FractionFailed(Pointwise):
+class FractionFailed(_Curve):
     symbol = "F"
     more_is_better = False
     of_discrete_lives = True
@@ -309,7 +318,7 @@ class FractionFailed(Pointwise):
         return ComplementaryLogLog(PROBABILITY)
 
 
-class Hazard(Pointwise):
+class Hazard(_Curve):
     symbol = "h"
     more_is_better = False
     of_discrete_lives = True
@@ -328,6 +337,9 @@ class Quantile(Pointwise):
     def log_value(self, family: Lifetime, params: Params) -> Array:
         return family.curve("log_time", jnp.log(-jnp.log1p(-self.point)), params)
 
+    def on_real_line(self, model: FullModel) -> OfLife:
+        return _SignedQuantile(self.point)
+
 
 class MeanLife(OfLife):
     more_is_better = True
@@ -338,6 +350,34 @@ class MeanLife(OfLife):
 
     def __repr__(self) -> str:
         return "mean life"
+
+    def on_real_line(self, model: FullModel) -> OfLife:
+        return _SignedMean()
+
+
+class _Signed(OfLife):
+    exact_logs = False
+
+    def range(self, family: object) -> Range:
+        return REAL
+
+    def log_value(self, family: Lifetime, params: Params) -> Array:
+        return jnp.log(self.value(family, params))
+
+
+class _SignedQuantile(_Signed, Quantile):
+    def value(self, family: Lifetime, params: Params) -> Array:
+        return family.time_at(-jnp.log1p(-self.point), params)
+
+
+class _SignedMean(_Signed, MeanLife):
+    def value(self, family: Lifetime, params: Params) -> Array:
+        """The mean of the quantile function, or NaN if either tail is too heavy for that to be found."""
+        logits = np.arange(-400, 401) / 400 * -0.8 * math.log(eps())
+        weights = np.exp(-np.logaddexp(0, logits) - np.logaddexp(0, -logits))
+        times = family.time_at(jnp.asarray(np.logaddexp(0, logits)), params)
+        terms = weights / weights.sum() * (times - times[400])
+        return nan_unless(jnp.abs(terms[::800]).max() < eps() ** 0.5 * jnp.abs(terms).sum(), times[400] + terms.sum())
 
 
 def points(values: object, name: str, allowed: Callable[[Any], Any], rule: str) -> Any:

@@ -74,7 +74,8 @@ every_family = pytest.mark.parametrize("name", CASES)
 
 def test_every_family_has_a_case():
     shifted = {"weibull3", "exponential2"}  # in tests/models
-    assert set(CASES) | shifted == set(families.__all__) - {"Family", "Exponent", "spline", "piecewise_exponential"}
+    elsewhere = "spline", "piecewise_exponential", "normal", "logistic", "smallest_extreme_value"
+    assert set(CASES) | shifted == set(families.__all__) - {"Family", "RealLineFamily", "Exponent", *elsewhere}
 
 
 @every_family

@@ -11,6 +11,7 @@ from scipy import stats
 
 import jaxrel as rel
 from jaxrel import families, planning, plans, targets
+from jaxrel._inference.checking.nested import _chi_square_tail
 from tests.cli.test_cli import run
 from tests.support import HALF_LOGISTIC, KEY, close, quiet
 
@@ -208,3 +209,9 @@ def study_of(estimator, wanted=(), level=None):
 def test_bad_input(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize("degrees", [1, 2, 3, 8, 41])
+def test_the_chi_square_tail(degrees):
+    x = np.array([0.0, 1e-9, 0.3, 7.0, 90.0])
+    close(_chi_square_tail(jnp.asarray(x), degrees), stats.chi2.sf(x, degrees), 1e-10)

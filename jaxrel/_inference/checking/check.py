@@ -130,7 +130,7 @@ def _why_not(fit: Fit) -> str | None:
     if model.wear:
         return None
     if not (model.lives or model.repairs):
-        return "it has a likelihood of its own"
+        return "it is on the real line" if model.is_on_real_line else "it has a likelihood of its own"
     if model.lives and model.lots:
         return f"the units of one {model.lots} are not independent"
     if model.is_discrete:

@@ -1,12 +1,13 @@
 """The likelihood-ratio test between nested fits."""
 
 import itertools
+import math
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.stats import chi2
+from jax.scipy.special import erfc, xlogy
 
 from jaxrel._compile.programs import program
 from jaxrel._core.arrays import ByName, Scalar, Values, on_host
@@ -99,18 +100,26 @@ def likelihood_ratio_test(first: Fit, second: Fit) -> LikelihoodRatio:
     return LikelihoodRatio(max(statistic, 0.0), extra, float(p_value))
 
 
+def _chi_square_tail(x: Array, degrees: int) -> Array:
+    """By its finite sum. JAX's incomplete gamma function would take longer than a fit from a table."""
+    total = erfc(jnp.sqrt(x / 2)) if degrees % 2 else 0 * x
+    for power in np.arange(degrees % 2 / 2, degrees / 2).tolist():
+        total += jnp.exp(xlogy(power, x / 2) - x / 2 - math.lgamma(power + 1))
+    return total
+
+
 def _traced(small: Fit, large: Fit, extra: int) -> LikelihoodRatio:
     """A boundary parameter that the smaller model lacks is taken to be at its end there."""
     statistic, level = 2 * (large.log_likelihood - small.log_likelihood), 1 + jnp.abs(large.log_likelihood)
     statistic = nan_unless(statistic >= -(eps() ** 0.5) * level, jnp.maximum(statistic, 0.0))
-    model, p_value = large.family, chi2.sf(statistic, extra)
+    model, p_value = large.family, _chi_square_tail(statistic, extra)
     at_ends = [
         jnp.isin(small.params[name], jnp.array(model.ranges[name])) if name in small.params else jnp.array(True)
         for name in model.hints.boundary_parameters
         if name in model.free and name not in small.estimated
     ]
     if at_ends:
-        mixed = (p_value + (chi2.sf(statistic, extra - 1) if extra > 1 else 0.0)) / 2
+        mixed = (p_value + _chi_square_tail(statistic, extra - 1)) / 2
         p_value = jnp.where(jnp.stack(at_ends).any(), jnp.where(statistic < eps() ** 0.6 * level, 1.0, mixed), p_value)
     return LikelihoodRatio(cast(float, statistic), extra, cast(float, p_value))
 

@@ -14,7 +14,7 @@ from jaxrel._inference.checking.extension import Columns, Linearised, maximum, p
 from jaxrel._inference.checking.finding import Finding
 from jaxrel._inference.classical.fit import Fit
 from jaxrel._model.full import FullModel
-from jaxrel.targets._base import Quantile, Target
+from jaxrel.targets._base import At, Quantile, Target
 
 _MOST_LEVELS, _LEAST_FAILURES = 30, 3
 _MANY_FAILURES = 200
@@ -87,6 +87,7 @@ def _may_lack_limits(model: FullModel, data: LifeData) -> bool:
 
 def _is_well_inside(target: Target, data: LifeData) -> bool:
     """Whether it is a quantile that the counts of failures bound on both sides, whatever the model."""
+    target = target.target if isinstance(target, At) and not target.conditions else target
     if not isinstance(target, Quantile) or data.is_truncated or data.left.size:
         return False
     expected = float(target.point * data.units)
