@@ -96,7 +96,7 @@ _CLASSICAL: dict[str, Any] = {
 } | {kind.replace("-", "_"): functools.partial(MinimumDistance, kind) for kind in distances.KINDS}
 
 
-def _estimator(table: Any) -> AnyEstimator:
+def _estimator(table: Any, simulated: Model) -> AnyEstimator:
     _check_keys(table, _BAYES_KEYS + _CLASSICAL_KEYS)
     options = {key: value for key, value in table.items() if key not in ("method", "prior", "hyper", "losses")}
     options |= {"family": nested.model(table["family"])} if "family" in table else {}
@@ -110,6 +110,9 @@ def _estimator(table: Any) -> AnyEstimator:
             'give method = "mle", "mps", "ls", "wls", "cvm", "ad", "right-ad", "percentile", "rank-regression",'
             ' "corrected-shape" or "divergence"; or a test\'s null; or a prior such as prior = { k = "gamma(9, 3)" }'
         )
+    if "alpha" in table:
+        options["family"] = MinimumDivergence(options.pop("alpha")).as_likelihood(options.get("family", simulated))
+        table = {key: value for key, value in table.items() if key != "alpha"}
     _check_keys(table, _BAYES_KEYS if "hyper" in table else _BAYES_KEYS[:5])
     options["losses"] = [nested.loss(text) for text in as_list(table.get("losses", "squared"), "losses")]
     options["method"] = syntax.method(table["method"]) if "method" in table else None
@@ -163,7 +166,7 @@ def read_study(path: str) -> StudyFile:
         for label, entry in table["estimators"].items():
             with _within(f"estimator {quoted(label)}"):
                 is_test = isinstance(entry, dict) and "null" in entry
-                estimators[label] = _likelihood_ratio(entry, family) if is_test else _estimator(entry)
+                estimators[label] = _likelihood_ratio(entry, family) if is_test else _estimator(entry, family)
         plans: list[Any] = []
         for text in as_list(table["plans"], "plans"):
             plans += nested.plan_sweep(text)

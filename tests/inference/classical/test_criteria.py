@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import integrate, optimize, special, stats
 
 import jaxrel as rel
 from jaxrel import LifeData, families, models, plans, terms
+from tests.cli.test_cli import run
 from tests.support import KEY, close, quiet
 
 WEIBULL, EXPONENTIAL, ALPHA = families.weibull, families.exponential, 0.4
@@ -183,3 +185,21 @@ def test_a_criterion_that_passes_over_the_counts_has_no_sandwich():
 def test_bad_input(data, alpha, words):
     with pytest.raises(ValueError, match=words):
         rel.minimum_divergence(WEIBULL, data, alpha)
+
+
+@pytest.mark.slow
+def test_estimators_in_a_study_file(tmp_path, capsys):
+    lines = ['family = "exponential"', "truth = { rate = 1.0 }", 'plans = ["TypeII(40, 30)"]', 'targets = ["rate"]']
+    estimators = {
+        "line": 'method = "rank-regression"\ndirection = "y"',
+        "robust": 'method = "divergence"\nalpha = 0.3',
+        "corrected": 'method = "mle"\nbias_corrected = "cox-snell"',
+        "Bayes": 'prior = { rate = "gamma(4, 4)" }\nalpha = 0.3',
+    }
+    tables = [f"[estimators.{name}]\n{text}" for name, text in estimators.items()]
+    for replicates in (200, 400):
+        (path := tmp_path / "study.toml").write_text("\n".join([*lines, f"replicates = {replicates}", *tables]))
+        assert run(capsys, "study", path, "--out", tmp_path / "out")[0] == 0
+    found = pd.read_csv(tmp_path / "out" / "summary.csv")
+    close(found["mean"], np.ones(4), 0.07)
+    assert list(found.replicates) == [400] * 4 and not found.failed.any()
