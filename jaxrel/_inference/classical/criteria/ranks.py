@@ -86,7 +86,7 @@ class RankRegression(Criterion):
         standard, line, _, failures = self._line(model := model.identified(), data)
         params, is_member = location_scale.moved(model, standard, line)
         code = worst(
-            flag(jnp.any(failures > 1), Status.INVALID_INPUT),
+            flag(jnp.any(failures > 1) | ~jnp.asarray(data.is_valid), Status.INVALID_INPUT),
             flag(~location_scale.is_closed(model, standard), Status.NO_PIVOT),
             flag(~(jnp.sum(failures) >= len(model.free)) | ~(line.slope > 1e-12), Status.TOO_FEW_FAILURES),
             flag(~is_member, Status.NOT_REPRESENTABLE),
