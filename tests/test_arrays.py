@@ -48,6 +48,8 @@ MAKERS = {
     "ImprovedAdaptiveProgressive": lambda a: plans.ImprovedAdaptiveProgressive(a(R), a(1.0), a(2.0)),
     "Inspection": lambda a: plans.Inspection(a(9), a(T), a(R[:2])),
     "JointProgressive": lambda a: plans.JointProgressive({"x": a(3), "y": a(3)}, a(R)),
+    "BalancedJoint": lambda a: plans.BalancedJoint(["a", "b"], a(R)),
+    "ProportionalInspection": lambda a: plans.ProportionalInspection(a(9), a(T), a([0.2, 0.5])),
     "MultiplyTypeII": lambda a: plans.MultiplyTypeII(a(9), a([1, 3, 4])),
     "ProgressiveFirstFailure": lambda a: plans.ProgressiveFirstFailure(a(R), a(2)),
     "ProgressiveHybrid": lambda a: plans.ProgressiveHybrid(a(R), a(1.0)),

@@ -273,7 +273,7 @@ def power_table(replicates=10_000):
     family = rel.families.Family("power Lindley", ["a", "b"], reliability=reliability)
     truths = [{"a": a, "b": 1.0} for a in (0.6, 0.8, 1.0, 1.25, 1.5)]
     plans = [rel.plans.TypeII(n, n * 4 // 5) for n in (10, 20, 30, 50, 100)]
-    study = rel.Study(family, truths, plans, {"LR": rel.Test(likelihood_ratio)}, replicates=replicates)
+    study = rel.Study(family, truths, plans, {"LR": rel.Test(likelihood_ratio)}, [], replicates=replicates)
     print(power := study.run(jax.random.key(0)).tests().power)
     assert abs(power[14] - 0.05) < 0.01
 

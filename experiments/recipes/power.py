@@ -37,4 +37,4 @@ def at_its_true_size(test):
 
 tests = {"likelihood ratio": at_its_true_size(likelihood_ratio), "time on test": at_its_true_size(time_on_test)}
 truths = [{"shape": shape, "scale": 1.0} for shape in (0.5, 1.0, 1.5, 2.0)]
-print(rel.Study(families.weibull, truths, [plan], tests, replicates=replicates).run(study_key).to_latex())
+print(rel.Study(families.weibull, truths, [plan], tests, [], replicates=replicates).run(study_key).to_latex())

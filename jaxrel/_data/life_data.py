@@ -296,11 +296,8 @@ def check_single(data: LifeData, signed: bool = False) -> None:
         raise ValueError(f"data must be LifeData, not {type(data).__name__}: {advice}")
     if data.exact.time.ndim != 1:
         raise ValueError("these data are a batch of tests: wrap the call in jax.vmap or jaxrel.batch")
-    if (
-        not signed
-        and is_concrete(timed := (data.exact.time, data.right.time))
-        and any(np.any(np.asarray(x) < 0) for x in timed)
-    ):
+    timed = [x for x in (data.exact.time, data.right.time) if isinstance(x, np.ndarray | Array) and is_concrete(x)]
+    if not signed and any(np.any(np.asarray(time) < 0) for time in timed):
         raise ValueError(
             "these data have a negative time, which only a family on the real line takes, such as the normal"
         )

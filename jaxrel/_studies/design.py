@@ -110,7 +110,7 @@ def design(arguments: Arguments) -> Design:
     family, given, truths, priors = _simulated(model, as_list(truth, "truth"), listed)
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError('estimators must be a dict such as {"MLE": MaximumLikelihood()}')
-    is_empty = isinstance(targets, list | tuple) and not targets
+    is_empty = targets is None or (isinstance(targets, list | tuple) and not targets)
     targets = [NoTarget()] if is_empty else as_list(targets, "targets")
 
     def example(plan: FullPlan) -> Any:

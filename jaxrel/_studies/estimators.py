@@ -59,8 +59,8 @@ class MaximumLikelihood(ClassicalEstimator):
     interval : any kind of `Fit.interval`, used if the study has a ``level``.
     family : the family to fit, if not the one that the study simulates.
     resamples : refits in each replicate, for a bootstrap interval or a bias correction.
-    bias_corrected : report `Fit.bias_corrected` in place of the plain estimate: True for the bootstrap's, or
-        ``"cox-snell"``. Intervals stay as they are.
+    bias_corrected : if true, report `Fit.bias_corrected` in place of the plain estimate, and if ``"cox-snell"``,
+        `Fit.cox_snell`. Intervals stay as they are.
 
     Examples
     --------
@@ -339,7 +339,7 @@ class Test:
     ...     fits = rel.mle(rel.families.exponential, data), rel.mle(rel.families.weibull, data)
     ...     return rel.likelihood_ratio_test(*fits).p_value
     >>> truth, plans = {"shape": 1.5, "scale": 1.0}, [rel.plans.TypeII(30, 20)]
-    >>> rel.Study(rel.families.weibull, truth, plans, {"LR": Test(is_exponential)}, replicates=1000)
+    >>> rel.Study(rel.families.weibull, truth, plans, {"LR": Test(is_exponential)}, [], replicates=1000)
     Study(1 cells of 1,000 replicates, 1 tests)
     """
 

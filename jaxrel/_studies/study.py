@@ -56,7 +56,7 @@ class Study:
         `Test` or their like.
     replicates : simulated tests in each cell.
     level : give one, such as 0.95, to measure the coverage and width of intervals too.
-    targets : what each estimator estimates. A study of tests alone needs none.
+    targets : what each estimator estimates. For a study of tests alone, give an empty list.
 
     Examples
     --------
@@ -79,8 +79,8 @@ class Study:
         truth: Mapping[str, object] | Sequence[Mapping[str, object]],
         plans: Sequence[Plan] | Mapping[str, Plan],
         estimators: Mapping[str, AnyEstimator],
-        targets: Sequence[TargetLike] = (),
-        replicates: int = 1000,
+        targets: Sequence[TargetLike],
+        replicates: int,
         level: float | None = None,
     ) -> None:
         self.replicates = _count(replicates, "replicates")

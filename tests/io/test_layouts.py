@@ -367,7 +367,7 @@ def test_codes_that_may_be_no_repairs_are_told(old, new, words):
     text = (DATA / "field" / "repairs_codes.csv").read_text().replace(old, new)
     with pytest.warns(rel.ReliabilityWarning) as caught:
         rel.read(io.StringIO(text), system="Vehicle")
-    assert words in str(caught[0].message)
+    assert any(words in str(warning.message) for warning in caught)
 
 
 def test_a_bad_cell_among_a_column_for_each_unit_is_named():

@@ -152,6 +152,8 @@ KINDS = ("exact", "right", "left", "upper")
 def test_every_plan_has_a_case():
     with_conditions = {"Arms", "Fleet", "JointProgressive", "Lots", "Measurements"}  # in tests/models
     assert {type(plan).__name__ for plan, _ in CASES} | with_conditions == set(plans.__all__) - {
+        "BalancedJoint",  # in test_withdrawals.py, as is the next
+        "ProportionalInspection",
         "Custom",
         "Plan",
         "Records",  # in test_records.py

@@ -65,7 +65,7 @@ def exponential(replicates, plan=None, rate=0.3):
 def test_only_sums_leave_the_device(on_a_device):
     """Some replicates have no failure, and so no estimate. The last call is only partly used."""
     (_, few, _), (result, many, simulated) = (on_a_device(exponential(n)) for n in (2 * CALL, 40 * CALL - 9))
-    assert few == many < 4000 and simulated == 40 * CALL
+    assert few == many < 110 * len(rel.Status) and simulated == 40 * CALL
     expected = assert_same(result, exponential(40 * CALL - 9))
     assert 100 < result.to_frame().failed[0] < 800 and (result.to_frame().truth[0] == 0.3)
     close(*(own.difference("MLE", "Lindley").difference for own in (result, expected)), rtol=1e-9)

@@ -59,7 +59,7 @@ def test_it_can_be_differentiated():
 )
 def test_size_and_power(plan):
     tests = {"exact": rel.Test(is_unit), "bold": rel.Test(is_unit, size=0.2)}
-    result = rel.Study(EXPONENTIAL, [UNIT, {"rate": 2.0}], [plan], tests, replicates=20_000).run(KEY)
+    result = rel.Study(EXPONENTIAL, [UNIT, {"rate": 2.0}], [plan], tests, [], replicates=20_000).run(KEY)
     found = result.tests()
     expected = [stats.gamma.cdf(rate * stats.gamma.ppf(size, 8), 8) for rate in (1, 2) for size in (0.05, 0.2)]
     assert np.all(np.abs(found.power - expected) < 4 * found.power_mcse)
@@ -92,7 +92,12 @@ def test_the_fits_that_a_function_asks_for_are_those_of_plain_calls():
         return rel.likelihood_ratio_test(rel.mle(family.fix(a=2.0), data), rel.mle(family, data)).p_value
 
     study = rel.Study(
-        family, {"a": 3.0, "b": 1.0}, [PLAN, plans.TypeII(20, 15)], {"LR": rel.Test(likelihood_ratio)}, replicates=300
+        family,
+        {"a": 3.0, "b": 1.0},
+        [PLAN, plans.TypeII(20, 15)],
+        {"LR": rel.Test(likelihood_ratio)},
+        [],
+        replicates=300,
     )
     found = study.run(KEY, keep=True).estimates()
     for cell, index in ((0, 7), (1, 250)):
@@ -174,7 +179,7 @@ def test_sample_sizes():
 
 
 def test_a_p_value_outside_its_range_has_a_status():
-    study = rel.Study(EXPONENTIAL, UNIT, [PLAN], {"wrong": rel.Test(total_time)}, replicates=100)
+    study = rel.Study(EXPONENTIAL, UNIT, [PLAN], {"wrong": rel.Test(total_time)}, [], replicates=100)
     with pytest.warns(rel.ReliabilityWarning, match=r"outside \[0, 1\]"):
         assert study.run(KEY).tests().causes[0] == "NOT_A_P_VALUE 100"
 

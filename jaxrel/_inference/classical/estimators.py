@@ -158,8 +158,8 @@ def minimum_divergence(family: Model, data: LifeData, alpha: float) -> Fit:
     --------
     >>> import jaxrel as rel
     >>> data = rel.LifeData.from_times([0.2, 0.5, 0.7, 1.1, 1.6, 2.4, 500.0])
-    >>> print(f"{minimum_divergence(rel.families.exponential, data, 0.5).params['rate']:.1f}")
-    0.6
+    >>> [round(1 / float(minimum_divergence(rel.families.exponential, data, a).params["rate"])) for a in (0, 0.5)]
+    [72, 1]
     """
     return fitted(family, data, divergence(alpha))
 

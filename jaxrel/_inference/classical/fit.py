@@ -228,29 +228,28 @@ class Fit(Displayed, Record):
         notes = status_notes(codes)
         return summary_frame(list(named), ["estimate", "standard_error", "low", "high"][: len(rows[0])], rows, notes)
 
-    def bias_corrected(
-        self,
-        target: TargetLike,
-        *,
-        plan: Plan,
-        key: Array | None = None,
-        resamples: int = 2000,
-        kind: str = "bootstrap",
-    ) -> Array:
-        """The ``target``'s estimate less its bias under the ``plan`` that produced the data.
+    def bias_corrected(self, target: TargetLike, *, plan: Plan, key: Array, resamples: int = 2000) -> Array:
+        """The ``target``'s estimate less its bias, as ``resamples`` refits show it.
 
-        The ``kind`` ``"bootstrap"`` finds the bias from ``resamples`` refits, made with the random ``key``.
-        ``"cox-snell"`` takes `planning.bias` at the MLE, which needs those only for a plan that it must simulate.
+        ``plan`` is the plan that produced the data. It simulates the tests from the fit, with the random ``key``.
         """
-        check_correction(self.family, self.criterion, kind)
-        if kind == "cox-snell" and is_by_formula(model := self.family.identified(), traced_plan(plan, model)):
-            own = plan_of(model, self.data, plan, "a bias correction", self._rank > 0)
-            return self._summarise(functools.partial(cox_snell.corrected, plan=own, keys=None), target)
         fit, replay = self._replaying("a bias correction", plan, key, resamples)
-        if kind == "cox-snell":
-            return Fit._summarise(fit, functools.partial(cox_snell.corrected, plan=replay[0], keys=replay[1]), target)
         corrected = functools.partial(summaries.interval, level=0.5, kind="corrected", replay=replay)
         return Fit._summarise(fit, corrected, target)
+
+    def cox_snell(
+        self, target: TargetLike, *, plan: Plan, key: Array | None = None, replicates: int = 100_000
+    ) -> Array:
+        """The ``target``'s MLE less its first-order bias, which is `planning.bias` at the estimates.
+
+        ``plan`` is the plan that produced the data. The ``key`` and ``replicates`` are for one that must be simulated.
+        """
+        check_correction(self.family, self.criterion, "cox-snell")
+        if is_by_formula(model := self.family.identified(), traced_plan(plan, model)):
+            own = plan_of(model, self.data, plan, "a bias correction", self._rank > 0)
+            return self._summarise(functools.partial(cox_snell.corrected, plan=own, keys=None), target)
+        fit, (own, keys) = self._replaying("a bias correction", plan, key, replicates)
+        return Fit._summarise(fit, functools.partial(cox_snell.corrected, plan=own, keys=keys), target)
 
     @property
     def r_squared(self) -> Array:

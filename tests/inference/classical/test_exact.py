@@ -182,7 +182,7 @@ def test_the_bias_under_censoring():
     found = planning.bias(EXPONENTIAL, truth, plans.TypeI(30, 0.5), targets=[mean])["mean life"]
     close(found, 0.5 * np.exp(-1.0) / (30 * chance**2))
     fit = rel.mle(EXPONENTIAL, (plan := plans.TypeII(10, 6)).observe(SIX))
-    close(fit.bias_corrected("rate", plan=plan, kind="cox-snell"), 5 / (SIX.sum() + 4 * 120))
+    close(fit.cox_snell("rate", plan=plan), 5 / (SIX.sum() + 4 * 120))
     with pytest.warns(rel.ReliabilityWarning, match="true bias may be infinite"):
         assert np.isnan(planning.bias(EXPONENTIAL, truth, plans.TypeII(10, 1))["rate"])
 
@@ -225,7 +225,7 @@ def test_the_best_removals_are_the_best_of_all():
     [
         (lambda fit: fit.interval("shape", kind="exact", plan=plans.Complete(6), key=KEY), "one free parameter"),
         (lambda fit: fit.r_squared, "for rank_regression"),
-        (lambda fit: fit.bias_corrected("shape", plan=plans.Complete(6), kind="firth"), "cox-snell"),
+        (lambda fit: rel.mps(WEIBULL, fit.data).cox_snell("shape", plan=plans.Complete(6)), "that of the MLE"),
         (lambda fit: rel.rank_regression(families.weibull3, fit.data), "a location and a scale"),
         (lambda fit: rel.rank_regression(WEIBULL, LifeData.from_intervals([1, 2], [2, 3])), "timed exactly"),
         (lambda fit: rel.corrected_shape(families.lognormal, fit.data), "families.weibull"),
