@@ -78,7 +78,7 @@ def test_exact_intervals_hold_their_level(plan):
     ],
 )
 def test_pivotal_intervals_hold_their_level(plan, estimator):
-    covers(WEIBULL, TRUTH, plan, estimator, ["shape", B10, targets.reliability(2.0)], 2000)
+    covers(WEIBULL, TRUTH, plan, estimator, ["shape", B10, targets.reliability(2.0)], 8000)
 
 
 def test_published_lines():
