@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from jaxrel._inference.nonparametric.turnbull import Turnbull, turnbull
     from jaxrel._io.read import read
     from jaxrel._studies.calibration import Calibration, calibration
+    from jaxrel._studies.checkpoint.finished import read_checkpoint
     from jaxrel._studies.compare import compare_methods, rank_plans
     from jaxrel._studies.estimators import (
         Bayes,
@@ -146,6 +147,7 @@ __all__ = [
     "rank_plans",
     "rank_regression",
     "read",
+    "read_checkpoint",
     "residuals",
     "sensitivity",
     "setup",
@@ -162,6 +164,7 @@ __all__ = [
 
 # Loaded on first use, so that a plain fit starts quickly.
 _LATER = {
+    "_studies.checkpoint.finished": ["read_checkpoint"],
     "_studies.simulate": ["simulate"],
     "_inference.classical.burr": ["burr12_bounds"],
     "_inference.bayes.given": ["from_draws"],

@@ -4,15 +4,12 @@ import base64
 import html
 import io
 import json
-import math
 import re
 from typing import Any
 
-import jax
-
 from jaxrel._cli.words import number, p_value
 from jaxrel._core.status import Status
-from jaxrel._inference.display import Table, cell
+from jaxrel._inference.display import Table, cell, for_json
 from jaxrel._io.read import SETTINGS
 from jaxrel._io.roles import ROLES
 from jaxrel._version import __version__
@@ -115,9 +112,7 @@ class Report:
         self.add_table(table, part, heading)
 
     def json(self) -> str:
-        return json.dumps(
-            jax.tree.map(lambda x: None if isinstance(x, float) and not math.isfinite(x) else x, self.fields), indent=2
-        )
+        return json.dumps(for_json(self.fields), indent=2)
 
     def text(self) -> str:
         doubt = [_DOUBT] if self.objections else []

@@ -6,10 +6,13 @@ lifting out every number, avoids all three.
 """
 
 import functools
+import hashlib
 import itertools
+import pickle
+import re
 import types
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,27 +28,61 @@ from jaxrel._core.arrays import Real, by_name
 from jaxrel._core.record import Record, same_tree, static
 
 
+class _Source(NamedTuple):
+    """All that a program is made from."""
+
+    function: closures.Flat
+    examples: list[jax.ShapeDtypeStruct]
+    is_double: bool
+    is_quick: bool
+
+    def split(self) -> tuple["_Program", list[Array], list[bool]]:
+        """The function's program, its constants, and which of its inputs it reads."""
+        if jaxprs.available():
+            jaxpr, constants, used = jaxprs.lift_numbers(jax.make_jaxpr(self.function)(*self.examples))
+            run: Any = functools.partial(jaxprs.evaluate, jaxpr)
+            return _Program(jaxprs.fingerprint(jaxpr), run, lambda: jaxpr, self), constants, used
+        run, constants, used = closures.convert(self.function, self.examples)
+        types = [*map(type_of, constants), *itertools.compress(self.examples, used)]
+        return _Program(closures.text_of(run, types), run, lambda: jax.make_jaxpr(run)(*types), self), constants, used
+
+    def traced_again(self) -> "_Program":
+        # JAX would give the trace that it has cached for the same function.
+        fresh = self._replace(function=functools.partial(self.function))
+        with jax.enable_x64(self.is_double), quick_start(self.is_quick):
+            return fresh.split()[0]
+
+
 class _Program(Keyed):
     """A function of its constants and then of the inputs that it reads."""
 
-    def __init__(self, key: Hashable, run: closures.Flat, jaxpr: Callable[[], object]) -> None:
+    def __init__(self, key: Hashable, run: closures.Flat, jaxpr: Callable[[], object], source: _Source) -> None:
         super().__init__(key)
-        self.run, self.jaxpr = run, jaxpr
+        self.run, self.jaxpr, self._source = run, jaxpr, source
 
     def content(self) -> Hashable:
         """For a `Signature`."""
         return self.key
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """A trace cannot be pickled, so its function is. That must still have the same operations."""
+        import cloudpickle
 
-def _split(function: closures.Flat, examples: list[Any]) -> tuple[_Program, list[Array], list[bool]]:
-    """A function's program, its constants, and which of its inputs it reads."""
-    if jaxprs.available():
-        jaxpr, constants, used = jaxprs.lift_numbers(jax.make_jaxpr(function)(*examples))
-        run: Any = functools.partial(jaxprs.evaluate, jaxpr)
-        return _Program(jaxprs.fingerprint(jaxpr), run, lambda: jaxpr), constants, used
-    run, constants, used = closures.convert(function, examples)
-    types = [*map(type_of, constants), *itertools.compress(examples, used)]
-    return _Program(closures.text_of(run, types), run, lambda: jax.make_jaxpr(run)(*types)), constants, used
+        if _is_comparable(self.key) and self._source.traced_again() != self:
+            raise pickle.PicklingError("a function has changed since this was made from it: make it again")
+        return _unpickled, (cloudpickle.dumps(self._source), _operations(self.jaxpr()))
+
+
+def _operations(jaxpr: object) -> str:
+    """A digest of its text, without what differs from one process to the next."""
+    return hashlib.sha256(re.sub(r"0x[0-9a-f]+|\s", "", str(jaxpr)).encode()).hexdigest()
+
+
+def _unpickled(source: bytes, operations: str) -> _Program:
+    program = pickle.loads(source).traced_again()
+    if _operations(program.jaxpr()) != operations:
+        raise pickle.UnpicklingError("a function, JAX or jaxrel has changed since this was pickled: make it again")
+    return program
 
 
 class Traced(Record):
@@ -74,7 +111,7 @@ class Traced(Record):
             return leaves
 
         try:
-            program, constants, used = _split(flat, examples)
+            program, constants, used = _Source(flat, examples, scalar.dtype == np.float64, quick_start.value).split()
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise ValueError(
                 f"{role} must be written with jax.numpy, without math, NumPy or `if` on values, or boolean indexing"
@@ -155,11 +192,25 @@ class Pinned(Keyed):
         except Exception:  # It may need data unlike the trial's. A real fault shows in the real call.
             return None
 
-    def __call__(self, *arguments: object) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
+        import cloudpickle
+
+        if self._has_changed():
+            raise pickle.PicklingError(f"{self._role} has changed since this was made from it: make it again")
+        return _pinned_again, (cloudpickle.dumps((self._function, self._trial, self._role)),)
+
+    def _has_changed(self) -> bool:
         now = self._computes()
-        if now != self._seen and now == self._computes():
+        return now != self._seen and now == self._computes()
+
+    def __call__(self, *arguments: object) -> Any:
+        if self._has_changed():
             raise ValueError(f"{self._role} reads something that has changed since this was made: make it again")
         return self._function(*arguments)
+
+
+def _pinned_again(arguments: bytes) -> Pinned:
+    return Pinned(*pickle.loads(arguments))
 
 
 def _with_own_variables(function: object) -> Any:

@@ -92,6 +92,9 @@ class Record:
         vars(copy).pop("_derived", None)
         return copy
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_derived"}
+
     def __dir__(self) -> list[str]:
         """Tab completion leaves out what is `internal`."""
         return [name for name in object.__dir__(self) if not is_internal(type(self), name)]

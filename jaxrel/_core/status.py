@@ -83,6 +83,13 @@ class Status(IntEnum):
     NO_FIRST_ORDER_BIAS = -6
     TOO_FEW_FAILURES = -7
 
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        """As its name, unless the format is one for numbers."""
+        return format(self.value if spec[-1:] in tuple("bdeEfFgGnoxX%") else self.name, spec)
+
     @property
     def message(self) -> str:
         """What happened and what to try."""

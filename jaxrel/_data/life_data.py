@@ -19,6 +19,7 @@ from jaxrel._data.columns import Numbers, check_times, read_column, read_counts,
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.frames import as_frame
 from jaxrel._data.rows import REACHED, Rows, bucket, extend, latest, no_rows, safe_time
+from jaxrel._data.showing import as_html
 
 
 class LifeData(Record):
@@ -254,6 +255,9 @@ class LifeData(Record):
     @property
     def failure_rows(self) -> tuple[Rows, ...]:
         return self.exact, self.left, self.upper
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self, self.to_frame, self.exact.time.ndim)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.exact.time.ndim != 1:

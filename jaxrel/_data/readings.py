@@ -13,6 +13,7 @@ from jaxrel._data.columns import Numbers, check_times, read_column, require
 from jaxrel._data.conditions import Conditions, as_label
 from jaxrel._data.frames import plain_frame
 from jaxrel._data.histories import constant_covariates, known_column, label_of, owners_of, size_class
+from jaxrel._data.showing import as_html
 
 UNIT = "unit"
 _MOST_CELLS = 50_000_000
@@ -137,6 +138,9 @@ class Readings(Record):
         columns = settings.as_given(settings.take(data.conditions, units))
         table = {UNIT: columns.pop(UNIT), "time": time, "value": value}
         return plain_frame(table | columns)
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self, self.to_frame, self.time.ndim - 1)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.time.ndim != 2:

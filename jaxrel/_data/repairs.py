@@ -13,6 +13,7 @@ from jaxrel._data.columns import Numbers, check_times, require
 from jaxrel._data.conditions import Conditions
 from jaxrel._data.frames import plain_frame
 from jaxrel._data.histories import constant_covariates, known_column, label_of, owners_of, size_class
+from jaxrel._data.showing import as_html
 
 SYSTEM = "system"
 _MOST_REPAIRS = 20_000_000
@@ -222,6 +223,9 @@ class Repairs(Record):
         table |= {} if data.unwatched is None else {"start": data.start}
         table |= {} if data.cost is None else {"cost": data.cost}
         return plain_frame({name: column[data.watched > 0] for name, column in table.items()})
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self, self.to_frame, self.time.ndim)
 
     def __repr__(self) -> str:
         if not is_concrete(self) or self.time.ndim != 1:

@@ -1,9 +1,11 @@
 """Small tables that read well in a terminal and in a notebook."""
 
 import html
+import math
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxrel._core.status import Status
@@ -76,3 +78,22 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return self.displayed().html()
+
+
+def for_json(fields: dict[str, object]) -> dict[str, object]:
+    """With plain numbers, and None for those that JSON lacks."""
+
+    def plain(value: object) -> object:
+        value = value.item() if isinstance(value, np.ndarray | np.generic | jax.Array) else value
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    def walk(node: object) -> object:
+        if isinstance(node, dict):
+            return {name: walk(own) for name, own in node.items()}
+        return list(map(walk, node)) if isinstance(node, list | tuple) else plain(node)
+
+    return {name: walk(own) for name, own in fields.items()}
+
+
+def as_rows(summary: "pd.DataFrame") -> list[dict[str, object]]:
+    return [{"target": label, **row} for label, row in summary.to_dict("index").items()]

@@ -145,6 +145,10 @@ class Prediction(Displayed):
         """One that has passed through a transformation keeps the nodes that it has."""
         return (self._event, self._forecast), None
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """So does one that is pickled."""
+        return Prediction, (self._event, self._forecast)
+
     @classmethod
     def tree_unflatten(cls, _: None, parts: tuple[Event, Forecast]) -> "Prediction":
         return cls(*parts)

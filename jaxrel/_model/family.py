@@ -200,7 +200,7 @@ class Family(LifeModel, Lifetime):
     def traced(self) -> Self:
         if self._is_traced:
             return self
-        names = tuple(dict.fromkeys([*dict(self.definition.ranges), *(self.product or ())[:1]]))
+        names = self._names
 
         def read(role: str, code: Any) -> Code | Formula:
             label = f"the {role} of {self.name}"
@@ -212,6 +212,19 @@ class Family(LifeModel, Lifetime):
             functions={role: read(role, code) for role, code in self.functions.items()}, _is_traced=True
         )
         return family._replace(rewritten=Family._rewrite(family, names))
+
+    def __getstate__(self) -> dict[str, object]:
+        """The algebra holds traces, so it is done again."""
+        return super().__getstate__() | {"rewritten": self.rewritten is not None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self._set(**state | {"rewritten": None})
+        self._set(rewritten=self._rewrite(self._names) if state["rewritten"] else None)
+
+    @property
+    def _names(self) -> Names:
+        """Those that its functions may read."""
+        return tuple(dict.fromkeys([*dict(self.definition.ranges), *(self.product or ())[:1]]))
 
     def _rewrite(self, names: Names) -> Rewritten | None:
         """Check the formula that defines the family, and rewrite it if it is the only one."""

@@ -1,7 +1,10 @@
 """Functions of the parameters that users write: curves, priors and targets."""
 
+import importlib
+import pickle
+import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -143,6 +146,31 @@ class Code(Record):
 
     def __call__(self, *arguments: object) -> Any:
         return self.function(*arguments)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        """This package's functions are mostly lambdas. A built-in family's are found again by its name."""
+        if not (module := str(getattr(self.function, "__module__", ""))).startswith("jaxrel."):
+            return super().__reduce_ex__(protocol)
+        for name in vars(sys.modules[module]):
+            if self in (codes := _codes_in(module, name)):
+                return _code_in, (module, name, codes.index(self))
+        import cloudpickle
+
+        return _code_from, (cloudpickle.dumps(self.function),)
+
+
+def _codes_in(module: str, name: str) -> list[Code]:
+    member = getattr(importlib.import_module(module), name)
+    leaves = jax.tree.leaves(member, lambda node: isinstance(node, Code)) if isinstance(member, Record) else []
+    return [leaf for leaf in leaves if isinstance(leaf, Code)]
+
+
+def _code_in(module: str, name: str, place: int) -> Code:
+    return _codes_in(module, name)[place]
+
+
+def _code_from(function: bytes) -> Code:
+    return Code(pickle.loads(function))
 
 
 class Logarithm(Record):

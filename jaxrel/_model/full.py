@@ -4,6 +4,7 @@ Built-in models subclass `FullModel`, and override the members for structure tha
 defaults, through `UserModel`.
 """
 
+import html
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Self
 
@@ -269,6 +270,18 @@ class FullModel(Coordinates):
     def detail(self, code: int, data: Data, params: ParamValues) -> str:
         """A sentence to add to the message of a fit's status."""
         return ""
+
+    def _repr_html_(self) -> str:
+        """A row for each of the first parameters."""
+        rows = [("parameter", "range", "value")] + [
+            (name, f"{bounds.low:g} to {bounds.high:g}", show(self.fixed[name]) if name in self.fixed else "free")
+            for name, bounds in self.ranges.items()
+        ]
+        rows[21:] = [("...", "", "")] if rows[21:] else []
+        cells = ("".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows)
+        return (
+            f"<div><b>{html.escape(repr(self))}</b><table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table></div>"
+        )
 
     def fix(self, **values: ArrayLike) -> Self:
         model = Model.fix(self.reading(values), **values)

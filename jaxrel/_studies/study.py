@@ -18,6 +18,7 @@ from jaxrel._core.status import Status
 from jaxrel._data.life_data import LifeData
 from jaxrel._model.model import Model
 from jaxrel._studies.checkpoint import format1
+from jaxrel._studies.checkpoint.finished import mark_finished
 from jaxrel._studies.checkpoint.folder import Checkpoint
 from jaxrel._studies.checkpoint.identity import identify
 from jaxrel._studies.chunks import replay
@@ -86,6 +87,18 @@ class Study:
         self.replicates = _count(replicates, "replicates")
         arguments = Arguments(family, truth, plans, estimators, targets, level)
         self._design, self._snapshot = design(arguments), Snapshot(arguments)
+
+    def __getstate__(self) -> tuple[Snapshot, int]:
+        self._snapshot.check_portable()
+        return self._snapshot, self.replicates
+
+    def __setstate__(self, state: tuple[Snapshot, int]) -> None:
+        self._snapshot, self.replicates = state
+        self._design = design(self._snapshot.load())
+
+    def __copy__(self) -> Self:
+        vars(twin := object.__new__(type(self))).update(vars(self))
+        return twin
 
     @property
     @internal
@@ -161,7 +174,10 @@ class Study:
 
             store = None if checkpoint is None else Checkpoint(checkpoint, identity, compare_format_1)
             runner = Runner(len(planned.cells), compute, size, keep, store)
-            return runner.run(self.replicates, precision, limit, progress)
+            totals = runner.run(self.replicates, precision, limit, progress)
+            if store:
+                mark_finished(store.folder, planned.labels, totals.sums)
+            return totals
 
         with team.telling_of_errors() if team else contextlib.nullcontext():
             if client is not None:

@@ -32,7 +32,7 @@ from jaxrel._inference.bayes.method import Method, Solution
 from jaxrel._inference.bayes.own_loss import traced_loss
 from jaxrel._inference.bayes.plug_in import plug_in
 from jaxrel._inference.bayes.quadrature.method import Quadrature
-from jaxrel._inference.display import Displayed, Table, status_notes, summary_frame
+from jaxrel._inference.display import Displayed, Table, as_rows, for_json, status_notes, summary_frame
 from jaxrel._inference.estimate import Checked, Estimate, limits, one_sided, settle, two_sided_level, without_derivative
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._inference.refining import until_accurate
@@ -44,6 +44,7 @@ from jaxrel._model.params import Names
 from jaxrel._model.ready import ready_to_fit, without_data
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.problem import Problem, one_posterior
+from jaxrel._version import __version__
 from jaxrel.future._events import Event
 from jaxrel.losses import Absolute, Loss, SquaredError
 from jaxrel.priors._prior import PriorLike, prepare_prior
@@ -149,6 +150,16 @@ class Posterior(Displayed, Record):
             raise ValueError("summary needs one posterior, outside jit and vmap")
         named = self._tabled if targets is None else named_scalars(targets, lambda x: self._quantity(x).target)
         return summary_frame(list(named), ["mean", "standard_deviation", "low", "high"], *self._rows(named, level))
+
+    def to_dict(self, targets: object = None, level: float = 0.95) -> dict[str, object]:
+        """A record in plain values, for JSON. Its ``estimates`` are the `summary` of ``targets`` at ``level``."""
+        if not is_concrete(self) or self._rank:
+            raise ValueError("to_dict needs one posterior, outside jit and vmap")
+        fields = {"jaxrel": __version__, "family": repr(self.family), "method": repr(self.method)}
+        fields |= {"data": protocol.description(self.data), "status": self.status.name, "message": self.status.message}
+        return for_json(
+            {**fields, "level": level, "estimates": as_rows(self.summary(targets, level)) if self.usable else []}
+        )
 
     def median(self, target: TargetLike) -> Array:
         """The ``target``'s posterior median."""

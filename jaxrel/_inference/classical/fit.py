@@ -27,7 +27,7 @@ from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.found_before import Fitting, supplied
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.classical.remainder import Remainder
-from jaxrel._inference.display import Displayed, Table, status_notes, summary_frame
+from jaxrel._inference.display import Displayed, Table, as_rows, for_json, status_notes, summary_frame
 from jaxrel._inference.estimate import Checked, check_level, limits, one_sided, two_sided_level
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
 from jaxrel._inference.refining import until_accurate
@@ -38,6 +38,7 @@ from jaxrel._model.model import Model
 from jaxrel._model.ready import ready_to_fit, traced_model
 from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.surface import Observed
+from jaxrel._version import __version__
 from jaxrel.future._events import Event
 from jaxrel.plans import Plan
 from jaxrel.plans._full import FullPlan
@@ -227,6 +228,16 @@ class Fit(Displayed, Record):
                 report(code, label)
         notes = status_notes(codes)
         return summary_frame(list(named), ["estimate", "standard_error", "low", "high"][: len(rows[0])], rows, notes)
+
+    def to_dict(self, targets: object = None, level: float = 0.95) -> dict[str, object]:
+        """A record in plain values, for JSON. Its ``estimates`` are the `summary` of ``targets`` at ``level``."""
+        if not is_concrete(self) or self._rank:
+            raise ValueError("to_dict needs one fit, outside jit and vmap")
+        fields = {"jaxrel": __version__, "family": repr(self.family), "method": self.method}
+        fields |= {"data": protocol.description(self.data), "status": self.status.name, "message": self.message}
+        criteria = {name: getattr(self, name) for name in ("log_likelihood", "aic", "aicc", "bic")}
+        estimates = as_rows(self.summary(targets, level)) if self.has_estimates else []
+        return for_json({**fields, "params": self.params, **criteria, "level": level, "estimates": estimates})
 
     def bias_corrected(self, target: TargetLike, *, plan: Plan, key: Array, resamples: int = 2000) -> Array:
         """The ``target``'s estimate less its bias, as ``resamples`` refits show it.

@@ -22,7 +22,46 @@ FORMAT = 2
 Manifest = dict[str, Any]
 
 
-class Checkpoint:
+class StoredChunks:
+    """The chunks in a folder that belong to the study of its manifest."""
+
+    def __init__(self, folder: Path, record: Manifest) -> None:
+        self.folder, self._format = folder, record["format"]
+        named = record["study"] if self._format == 1 else [record["study"], record["probes"]]
+        self._digest = hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()
+
+    @staticmethod
+    def of(folder: Path) -> "StoredChunks":
+        return StoredChunks(folder, json.loads((folder / "study.json").read_bytes()))
+
+    def _path(self, cell: int, start: int, stop: int) -> Path:
+        return self.folder / f"cell{cell}_{start}_{stop}.npz"
+
+    def _label(self, cell: int, start: int, stop: int) -> str:
+        return f"{self._format} {self._digest} {cell} {start} {stop}"
+
+    def stored(self) -> list[tuple[int, int, int]]:
+        """The (cell, start, stop) of each chunk, in order."""
+        names = (re.fullmatch(r"cell(\d+)_(\d+)_(\d+)\.npz", path.name) for path in self.folder.iterdir())
+        return sorted((int(name[1]), int(name[2]), int(name[3])) for name in names if name)
+
+    def load(self, cell: int, start: int, stop: int, keep: bool) -> Tally | None:
+        """None if the chunk is damaged, is another study's, or lacks estimates that are wanted."""
+        try:
+            with open(self._path(cell, start, stop), "rb") as file, np.load(file, allow_pickle=False) as archive:
+                intact = archive.zip.testzip() is None
+                sums = dict(archive)
+            label = str(sums.pop("label"))
+        except Exception:  # Damage surfaces as many kinds of error, from zipfile, zlib and NumPy's parser.
+            return None
+        if not intact or label != f"{self._label(cell, start, stop)} {' '.join(sorted(sums))}":
+            return None
+        if keep:
+            return sums if KEPT[0] in sums else None
+        return {name: value for name, value in sums.items() if name not in KEPT}
+
+
+class Checkpoint(StoredChunks):
     """A folder in format 1 stays so. When it is extended, a manifest in format 2 is put beside its own."""
 
     def __init__(
@@ -40,9 +79,7 @@ class Checkpoint:
         record = self._verified(manifest)
         if self._addition.exists():
             self._verified(self._addition)
-        self._format = record["format"]
-        named = record["study"] if self._format == 1 else [record["study"], record["probes"]]
-        self._digest = hashlib.sha256(json.dumps(named, sort_keys=True).encode()).hexdigest()
+        super().__init__(self.folder, record)
         if (version := record["versions"]["jaxrel"]) != __version__:
             limit = " Its format cannot show an edited loss, or a function edited away from the first truth."
             warn(
@@ -80,35 +117,9 @@ class Checkpoint:
             return self._compare_format_1(record)
         return self._identity.difference(Identity(record["study"], record["probes"]))
 
-    def _path(self, cell: int, start: int, stop: int) -> Path:
-        return self.folder / f"cell{cell}_{start}_{stop}.npz"
-
-    def _label(self, cell: int, start: int, stop: int) -> str:
-        return f"{self._format} {self._digest} {cell} {start} {stop}"
-
     def save(self, cell: int, start: int, stop: int, sums: Tally) -> None:
         if self._format != FORMAT and not self._addition.exists():
             self._write(self._addition)
         label = f"{self._label(cell, start, stop)} {' '.join(sorted(sums))}"
         with atomically(self._path(cell, start, stop)) as file:
             np.savez(file, label=label, **sums)
-
-    def stored(self) -> list[tuple[int, int, int]]:
-        """The (cell, start, stop) of each chunk, in order."""
-        names = (re.fullmatch(r"cell(\d+)_(\d+)_(\d+)\.npz", path.name) for path in self.folder.iterdir())
-        return sorted((int(name[1]), int(name[2]), int(name[3])) for name in names if name)
-
-    def load(self, cell: int, start: int, stop: int, keep: bool) -> Tally | None:
-        """None if the chunk is damaged, is another study's, or lacks estimates that are wanted."""
-        try:
-            with open(self._path(cell, start, stop), "rb") as file, np.load(file, allow_pickle=False) as archive:
-                intact = archive.zip.testzip() is None
-                sums = dict(archive)
-            label = str(sums.pop("label"))
-        except Exception:  # Damage surfaces as many kinds of error, from zipfile, zlib and NumPy's parser.
-            return None
-        if not intact or label != f"{self._label(cell, start, stop)} {' '.join(sorted(sums))}":
-            return None
-        if keep:
-            return sums if KEPT[0] in sums else None
-        return {name: value for name, value in sums.items() if name not in KEPT}
