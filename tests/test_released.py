@@ -1,4 +1,4 @@
-"""What versions 0.1 and 0.2 offered. The lists were made with those versions: never regenerate them."""
+"""What versions 0.1, 0.2 and 0.3 offered. The lists were made with those versions: never regenerate them."""
 
 import importlib
 import inspect
@@ -12,7 +12,7 @@ from jaxrel._cli.main import main
 from tests.studies.cases import table_study
 from tests.support import DATA, KEY, close
 
-RELEASES = {version: json.loads((DATA / f"released_{version}.json").read_text()) for version in ("0.1", "0.2")}
+RELEASES = {version: json.loads((DATA / f"released_{version}.json").read_text()) for version in ("0.1", "0.2", "0.3")}
 
 
 def entries():

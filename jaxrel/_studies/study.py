@@ -175,7 +175,8 @@ class Study:
             store = None if checkpoint is None else Checkpoint(checkpoint, identity, compare_format_1)
             runner = Runner(len(planned.cells), compute, size, keep, store)
             totals = runner.run(self.replicates, precision, limit, progress)
-            if store:
+            # A run that only reads a folder leaves it as it is.
+            if store and store.has_saved:
                 mark_finished(store.folder, planned.labels, totals.sums)
             return totals
 

@@ -15,17 +15,14 @@ _NAME = "finished.json"
 
 def mark_finished(folder: Path, labels: Labels, sums: list[Tally]) -> None:
     record = {"labels": labels._asdict(), "replicates": [int(own["duration"][0]) for own in sums]}
-    text = json.dumps(record, indent=1).encode() + b"\n"
-    # A folder that is only read, as an archived one may be, still gives its result.
-    if os.access(folder, os.W_OK) and not ((path := folder / _NAME).exists() and path.read_bytes() == text):
-        with atomically(folder / _NAME) as file:
-            file.write(text)
+    with atomically(folder / _NAME) as file:
+        file.write(json.dumps(record, indent=1).encode() + b"\n")
 
 
 def read_checkpoint(folder: str | os.PathLike[str]) -> StudyResult:
-    """The result of the last run that finished in a checkpoint ``folder``. It needs none of the study's code.
+    """The result of the last run that added to a checkpoint ``folder`` and finished.
 
-    It has the summaries, but not each replicate's estimates.
+    It needs none of the study's code. It has the summaries, but not each replicate's estimates.
 
     Examples
     --------
@@ -43,7 +40,9 @@ def read_checkpoint(folder: str | os.PathLike[str]) -> StudyResult:
     if not (folder / "study.json").exists():
         raise ValueError(f"{folder} is no checkpoint, since it has no study.json")
     if not (folder / _NAME).exists():
-        raise ValueError(f"no run has finished in {folder}, or an older jaxrel made it: run the study on it once more")
+        raise ValueError(
+            f"no run has finished in {folder}, or an older jaxrel made it: run the study on it for its result"
+        )
     try:
         record, chunks = json.loads((folder / _NAME).read_bytes()), StoredChunks.of(folder)
         given, counts = record["labels"], list(map(int, record["replicates"]))

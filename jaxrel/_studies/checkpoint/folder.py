@@ -68,6 +68,7 @@ class Checkpoint(StoredChunks):
         self, folder: str | os.PathLike[str], identity: Identity, compare_format_1: Callable[[Manifest], str | None]
     ) -> None:
         self.folder, self._identity, self._compare_format_1 = Path(folder), identity, compare_format_1
+        self.has_saved = False
         manifest, self._addition = self.folder / "study.json", self.folder / "extended.json"
         if not manifest.exists():
             if self.folder.exists() and (
@@ -123,3 +124,4 @@ class Checkpoint(StoredChunks):
         label = f"{self._label(cell, start, stop)} {' '.join(sorted(sums))}"
         with atomically(self._path(cell, start, stop)) as file:
             np.savez(file, label=label, **sums)
+        self.has_saved = True

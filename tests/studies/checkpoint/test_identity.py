@@ -17,6 +17,7 @@ import jaxrel as rel
 from jaxrel import Bayes, MaximumLikelihood, Study, families, losses, methods, plans, targets
 from jaxrel._language.study_file import read_study
 from jaxrel._studies.snapshot import Snapshot
+from tests.studies.checkpoint.studies_of_0_3 import STUDIES
 from tests.studies.test_studies import same, snapshot
 from tests.support import DATA, KEY, close, quiet
 
@@ -149,7 +150,7 @@ def test_format_1_extends_with_the_same_streams(tmp_path):
         with pytest.warns(rel.ReliabilityWarning, match="made by jaxrel '0.1.0'"):
             extended = study.run(jax.random.key(seed), checkpoint=folder, chunk=50).to_frame()
     same(extended, study.run(jax.random.key(seed), chunk=50).to_frame())
-    assert before.items() <= snapshot(folder).items() and len(snapshot(folder)) == len(before) + 3
+    assert before.items() <= snapshot(folder).items() and len(snapshot(folder)) == len(before) + 4
     file.write_text(file.read_text().replace("gamma(3, 3)", "gamma(3, 4)"))
     with pytest.raises(ValueError, match="differs in estimators"):
         read_study(str(file)).study.run(jax.random.key(seed), checkpoint=folder)
@@ -164,6 +165,19 @@ def test_a_stored_checkpoint_of_a_users_functions_resumes(tmp_path, version):
         table = build(ORIGINAL).run(KEY, checkpoint=tmp_path / "old").to_frame()
         same(table, build(ORIGINAL).run(KEY).to_frame())
     assert snapshot(tmp_path) == before
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_checkpoint_of_version_0_3_resumes_and_extends(tmp_path, name):
+    shutil.copytree(DATA / "stored_0.3" / name / "checkpoint", folder := tmp_path / "old")
+    stored, before = pd.read_csv(DATA / "stored_0.3" / name / "summary.csv"), snapshot(folder)
+    with quiet():
+        for result in (STUDIES[name](40).run(KEY, checkpoint=folder), STUDIES[name](40).run(KEY)):
+            close(result.to_frame().mse, stored.mse)
+        assert snapshot(folder) == before
+        close(STUDIES[name](80).run(KEY, checkpoint=folder).to_frame().mse, STUDIES[name](80).run(KEY).to_frame().mse)
+        assert list(rel.read_checkpoint(folder).to_frame().replicates) == [80] * len(stored)
 
 
 SHIFT = 0.0
