@@ -179,7 +179,7 @@ def batch(function: Callable[..., T], *, width: int | None = None) -> Callable[.
             return map_in_blocks(function, arguments, lanes)
         place = blocks, block, *(leaf.sharding for leaf in jax.tree.leaves(arguments))
         if (program := programs.known.get(place)) is None:
-            traced = part.trace(arguments, 0, blocks, block)
+            traced = progress.shown(lambda: part.trace(arguments, 0, blocks, block))
             if not is_concrete(traced.jaxpr.consts) or len(traced.jaxpr.in_avals) > len(leaves) + 1:
                 return map_in_blocks(function, arguments, lanes)
             program = programs.known[place] = compiled(traced)

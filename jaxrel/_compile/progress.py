@@ -12,7 +12,7 @@ import jax
 DELAY = 2.0
 """Seconds of waiting before anything is shown."""
 
-_PAUSE = 0.25
+_PAUSE = 1.0
 """A call runs several programs. Waits with less than this between them count as one."""
 
 

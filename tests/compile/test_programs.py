@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxrel as rel
 from jaxrel._compile import programs, progress
 from jaxrel._compile.barriers import computed_once
+from jaxrel._compile.internals import derivatives
 from jaxrel._numerics.special import top
 from tests.support import close, compilations, compiling_every_call, needs_a_cpu
 
@@ -89,6 +91,38 @@ def test_a_long_wait_is_counted_aloud_and_then_wiped(monkeypatch, capsys):
 
     assert progress.shown(work) == 7 and "jaxrel: compiling and computing" in seen[-1]
     assert capsys.readouterr().err.endswith(" \r")
+
+
+@pytest.mark.parametrize("job", ["batch", "derivative"])
+def test_the_wait_for_a_trace_is_counted_too(job, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "is_watched", lambda: True)
+    monkeypatch.setattr(progress, "DELAY", 0.0)
+    if job == "derivative" and derivatives.known_values([1.0]) is None:
+        pytest.skip("JAX itself differentiates the program")
+    seen = []
+
+    def wait():
+        for _ in range(100):
+            time.sleep(0.05)
+            seen.append(capsys.readouterr().err)
+            if "jaxrel: compiling and computing" in seen[-1]:
+                return
+
+    @jax.custom_jvp
+    def double(x):
+        return 2 * x
+
+    @double.defjvp
+    def slowly(x, change):
+        if not seen:
+            wait()
+        return 2 * x[0], 2 * change[0]
+
+    if job == "batch":
+        close(rel.batch(jax.grad(double))(np.ones(4)), np.full(4, 2.0))
+    else:
+        close(jax.grad(programs.program(lambda x: double(x)))(1.0), 2.0)
+    assert "jaxrel: compiling and computing" in seen[-1]
 
 
 def test_a_large_sum_tells_a_function_of_x_from_that_of_its_multiple():

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrel._compile import progress
 from jaxrel._compile.internals.parts import expect, private_part
 from jaxrel._compile.internals.state import cleared_with_jax, trace_settings
 from jaxrel._core.arrays import Pair, Real, Scalar
@@ -92,7 +93,7 @@ def _examples(types: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
 @cleared_with_jax
 @functools.lru_cache(256)
 def _result_types(function: Flat, types: tuple[object, ...], _: Hashable) -> list[Any]:
-    return jax.make_jaxpr(function.apply)(*_examples(types)).out_avals
+    return progress.shown(lambda: jax.make_jaxpr(function.apply)(*_examples(types))).out_avals
 
 
 @cleared_with_jax
@@ -114,7 +115,7 @@ def _results_moved(function: Flat, types: tuple[object, ...], moving: Places, se
         part, point = _restricted(function, given, moving, floats), [given[place] for place in moving]
         jax.jvp(lambda *changed: listener(part(*changed)), point, point)
 
-    jax.make_jaxpr(trial)(*_examples(types))
+    progress.shown(lambda: jax.make_jaxpr(trial)(*_examples(types)))
     return tuple(moved)
 
 
