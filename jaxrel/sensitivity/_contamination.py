@@ -20,6 +20,7 @@ from jaxrel._compile.batching import map_in_blocks
 from jaxrel._compile.programs import program
 from jaxrel._core.arrays import Data, Values
 from jaxrel._core.checks import as_list
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record, as_floats, show
 from jaxrel._data import protocol
 from jaxrel._data.columns import Numbers
@@ -65,8 +66,9 @@ class Contamination(NamedTuple):
     target: str
 
 
+@takes_model
 def contamination(
-    model: Model,
+    family: Model,
     data: Data,
     prior: PriorLike,
     target: TargetLike,
@@ -83,7 +85,7 @@ def contamination(
 
     Parameters
     ----------
-    model, data, prior, method, key : as in `jaxrel.posterior`. The prior must be proper.
+    family, data, prior, method, key : as in `jaxrel.posterior`. The prior must be proper.
     target : one scalar target.
     epsilon : from 0 to 1, or a list of such shares, which `jaxrel.plots.sensitivity` draws.
     within : a list of proper priors. The share may then be any one of them, or any mixture of them.
@@ -100,7 +102,7 @@ def contamination(
     shares = as_floats(epsilon, "epsilon")
     if not (shares.size and np.all((shares >= 0) & (shares <= 1))):
         raise ValueError(f"epsilon is a share of the prior, from 0 to 1, got {show(shares)}")
-    post = posterior(model, data, prior, method, key)
+    post = posterior(family, data, prior, method, key)
     wanted, evidence = quantity(target, post.family), log_evidence(post, "contamination")
     if wanted.shape or wanted.target.reads_effect:
         raise ValueError("give one scalar target, which the parameters determine")
@@ -110,7 +112,7 @@ def contamination(
     elif within is None:
         ends = _over_all_priors(post, wanted, mean, log_odds - evidence)
     else:
-        others = [posterior(model, data, other, method, key) for other in as_list(within, "within")]
+        others = [posterior(family, data, other, method, key) for other in as_list(within, "within")]
         means = np.array([[float(other.estimate(target))] for other in others])
         factors = np.array([[log_evidence(other, "contamination") - evidence] for other in others])
         moves = expit(log_odds + factors) * (means - mean)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._core.arrays import Data, Values
+from jaxrel._core.keywords import takes_model
 from jaxrel._inference.bayes.mcmc.draws import Draws
 from jaxrel._inference.bayes.method import Method
 from jaxrel._inference.bayes.posterior import NOISY_DERIVATIVE, Posterior, posterior
@@ -42,8 +43,9 @@ class Derivatives(NamedTuple):
     hessian_mcse: Values
 
 
+@takes_model
 def derivatives(
-    model: Model,
+    family: Model,
     data: Data,
     prior: object,
     question: Callable[[Posterior], Array],
@@ -58,7 +60,7 @@ def derivatives(
 
     Parameters
     ----------
-    model, data, prior, method, key : as in `jaxrel.posterior`.
+    family, data, prior, method, key : as in `jaxrel.posterior`.
     question : a function from the posterior to an array, such as ``lambda post: post.quantile("shape", 0.05)``.
     hyper : the hyperparameters' values, if ``prior`` is a function of them.
 
@@ -72,12 +74,12 @@ def derivatives(
     ([0.2, -0.16], [-0.04, 0.064])
     """
     priors = template(prior, hyper)
-    checked_targets(model, data, priors, None)
+    checked_targets(family, data, priors, None)
     names = tuple(priors.values)
 
     def answers(point: Array) -> Array:
         """The first is from all the draws."""
-        post = posterior(model, data, priors.at(dict(zip(names, point, strict=True))), method, key)
+        post = posterior(family, data, priors.at(dict(zip(names, point, strict=True))), method, key)
         whole, solution = jnp.asarray(question(post))[None], post.solution
         if not isinstance(solution, Draws):
             return whole

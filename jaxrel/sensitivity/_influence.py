@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrel._compile.programs import program
 from jaxrel._core.arrays import Data, Values
+from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_floats, quoted
 from jaxrel._core.status import Status, quietly, usable
 from jaxrel._data.columns import Numbers
@@ -29,8 +30,9 @@ if TYPE_CHECKING:
 _POINTS = 41
 
 
+@takes_model
 def influence(
-    model: Model,
+    family: Model,
     data: Data,
     prior: PriorLike,
     target: TargetLike,
@@ -46,7 +48,7 @@ def influence(
 
     Parameters
     ----------
-    model, data, prior, method, key : as in `jaxrel.posterior`. The prior must be a dict of proper distributions.
+    family, data, prior, method, key : as in `jaxrel.posterior`. The prior must be a dict of proper distributions.
     target : one scalar target.
     at : a dict from parameters to their values. By default 41 values of each, over twice its posterior's range.
 
@@ -58,7 +60,7 @@ def influence(
     >>> influence(rel.families.exponential, data, prior, "rate", at={"rate": [0.25, 1.5]}).influence.round(2).tolist()
     [-1.32, 0.41]
     """
-    post = posterior(model, data, prior, method, key)
+    post = posterior(family, data, prior, method, key)
     wanted, evidence = quantity(target, post.family), log_evidence(post, "an influence function")
     if wanted.shape or wanted.target.reads_effect:
         raise ValueError("give one scalar target, which the parameters determine")
