@@ -172,8 +172,11 @@ def test_a_stored_checkpoint_of_a_users_functions_resumes(tmp_path, version):
 def test_a_checkpoint_of_version_0_3_resumes_and_extends(tmp_path, name):
     shutil.copytree(DATA / "stored_0.3" / name / "checkpoint", folder := tmp_path / "old")
     stored, before = pd.read_csv(DATA / "stored_0.3" / name / "summary.csv"), snapshot(folder)
+    with pytest.warns(rel.ReliabilityWarning) as caught:
+        resumed = STUDIES[name](40).run(KEY, checkpoint=folder)
+    assert any("made by jaxrel '0.3.0'" in str(warning.message) for warning in caught)
     with quiet():
-        for result in (STUDIES[name](40).run(KEY, checkpoint=folder), STUDIES[name](40).run(KEY)):
+        for result in (resumed, STUDIES[name](40).run(KEY)):
             close(result.to_frame().mse, stored.mse)
         assert snapshot(folder) == before
         close(STUDIES[name](80).run(KEY, checkpoint=folder).to_frame().mse, STUDIES[name](80).run(KEY).to_frame().mse)
