@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._core.arrays import Pair, Scalar
+from jaxrel._core.arrays import Pair, Scalar, Values
 from jaxrel._model.support import Support
 from jaxrel._numerics.special import eps, finite_or, log1mexp, log_huge
 from jaxrel._numerics.trapezoid import Rule
@@ -57,21 +57,29 @@ def _even_rule() -> Rule:
 _WIDTHS = 2.0 ** np.arange(-16, 12, 1.5)
 
 
-def _along(density: Density, start: Array, side: Scalar, distances: Array) -> Array:
-    """The log density at these distances. Past the times that can be told apart, it goes on along its last slope."""
-    x = start + side * distances
+def _along(density: Density, start: Array, side: Scalar, distances: Values, unit: Scalar = 1.0) -> Array:
+    """The log density at these distances, along a new first axis.
+
+    Past the times that can be told apart, it goes on along its last slope, which one more point gives.
+    """
+    # XLA does not vectorise a loop that joins arrays, so that point is added to the constants.
+    distances, is_extra = np.append(distances, distances[-1]), np.arange(len(distances) + 1) == len(distances)
+    x = start + side * unit * _first_axis(distances, start)
     inside = jnp.clip(x, *density.resolved)
-    points = jnp.concatenate([inside, inside[-1:] - side])
+    points = inside - side * _first_axis(is_extra, start)
     # A density that has no value far out, as where its formula overflows, must not spoil the gradient.
     known = jnp.isfinite(lax.stop_gradient(density.unbounded(points)))
     values = jnp.where(known, density.unbounded(jnp.where(known, points, start)), _NOTHING)
-    return values[:-1] + jnp.abs(x - inside) * jnp.minimum(values[-2] - values[-1], 0.0)
+    return (values + jnp.abs(x - inside) * jnp.minimum(values[-2] - values[-1], 0.0))[:-1]
+
+
+def _first_axis(values: Values, beside: Array) -> Values:
+    return values.reshape((-1,) + (1,) * beside.ndim)
 
 
 def _log_sum(density: Density, start: Array, side: Scalar, rule: Rule, unit: Scalar = 1.0) -> Pair:
-    """From ``start`` to the infinity on that ``side``, and its relative error. The nodes run along a first axis."""
-    distances, weights = (x.reshape((-1,) + (1,) * start.ndim) for x in rule)
-    log_terms = _along(density, start, side, unit * distances) + np.log(weights)
+    """From ``start`` to the infinity on that ``side``, and its relative error."""
+    log_terms = _along(density, start, side, rule.points, unit) + _first_axis(np.log(rule.weights), start)
     shift = lax.stop_gradient(finite_or(jnp.max(log_terms, axis=0), 0.0))
     terms = jnp.exp(log_terms - shift)
     total = jnp.sum(terms, axis=0)
@@ -81,9 +89,8 @@ def _log_sum(density: Density, start: Array, side: Scalar, rule: Rule, unit: Sca
 
 
 def _log_falling_integral(density: Density, start: Array, side: Array) -> Pair:
-    widths = _WIDTHS.reshape((-1,) + (1,) * start.ndim)
-    falls = lax.stop_gradient(density.unbounded(start) - _along(density, start, side, jnp.asarray(widths)))
-    unit = jnp.max(jnp.where(falls < 1.0, widths, _WIDTHS[0]), axis=0)
+    falls = lax.stop_gradient(density.unbounded(start) - _along(density, start, side, _WIDTHS))
+    unit = jnp.max(jnp.where(falls < 1.0, _first_axis(_WIDTHS, start), _WIDTHS[0]), axis=0)
     return _log_sum(density, start, side, _spreading_rule(), unit)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._core.arrays import Flag, Real, Scalar
-from jaxrel._numerics.special import eps, log_huge
+from jaxrel._numerics.special import eps, log_huge, log_shares
 
 NEGLIGIBLE_MASS = 1e-6
 """A share of lives below 0 that changes no mean and no simulation enough to be worth a caution."""
@@ -42,8 +42,9 @@ class Support(NamedTuple):
         """log t at this coordinate, and the logarithm of the slope of t."""
         log_offset = log_slope = x
         if self.end is not None:
-            log_offset = self._log_width + jnp.where(self.ends, jax.nn.log_sigmoid(x), x)
-            log_slope = log_offset + jnp.where(self.ends, jax.nn.log_sigmoid(-x), 0.0)
+            log_share, log_rest = log_shares(x)
+            log_offset = self._log_width + jnp.where(self.ends, log_share, x)
+            log_slope = log_offset + jnp.where(self.ends, log_rest, 0.0)
         if self.start is None:
             return log_offset, log_slope
         return jnp.log(self.start + jnp.exp(jnp.clip(log_offset, -log_huge(), log_huge()))), log_slope

@@ -95,6 +95,13 @@ def log_neg_log1mexp(log_x: Array) -> Array:
     return jnp.where(large, -jnp.exp(log_x), fast.log(-log1mexp_of_log(jnp.where(large, ceiling, log_x))))
 
 
+def log_shares(log_odds: Array) -> Pair:
+    """log p and log(1 - p), from one logarithm and one exponential."""
+    is_high = log_odds > 0
+    larger = -fast.log1p(fast.exp(jnp.where(is_high, -log_odds, log_odds)))
+    return larger + jnp.where(is_high, 0.0, log_odds), larger - jnp.where(is_high, log_odds, 0.0)
+
+
 def log_softplus(x: Array) -> Array:
     """log(log(1 + exp(x)))."""
     tiny = x < math.log(eps())
