@@ -154,7 +154,8 @@ class Curves(Record):
             # The integral of a density checks itself.
             return jnp.array(True)
         pairs = times * (0.9993 - eps() ** (1 / 3) * np.array([[1.0], [0.0]]))
-        values, slopes = with_slope(lambda t: given(t, params))(pairs)
+        # As a last axis of a batch, the pair would stop XLA from vectorising.
+        values, slopes = lax.map(with_slope(lambda t: given(t, params)), pairs)
         rise = (slopes[0] + slopes[1]) / 2 * (pairs[1] - pairs[0])
         allowed = 0.25 * jnp.abs(rise) + 64 * eps() * jnp.maximum(jnp.abs(values[1]), 1.0)
         return ~jnp.any(jnp.abs(values[1] - values[0] - rise) > allowed)

@@ -32,7 +32,9 @@ from jaxrel.priors._prior import Prior
 MOST_PARAMETERS = 3
 _TIMES, _NODES = 120, 512
 """The size of one call. Every call is padded to it, so each kernel compiles once."""
-_TILE = 10, 64
+_RUN = 10
+"""So many times in a row are taken together. They are in rising order."""
+_TILE = _RUN, 256
 """A CPU takes so many times and nodes at once, and skips the tiles that are only padding."""
 
 Function = Callable[[Params], Array]
@@ -117,17 +119,27 @@ class Points(NamedTuple):
 def _terms(model: FullModel, kind: _RowKind, rows: Block, params: _Parameters, used: Array) -> Array:
     """``used`` has the numbers of rows and of nodes that are not padding."""
 
-    def term(given: _Parameters, row: Block) -> Array:
-        params, alone = (
-            Params(*given),
-            one_row(kind.name, row.time, row.upper, jnp.ones(()), kind.conditions(row.label)),
-        )
-        value = total(model, alone, params)
-        if model.hints.keeps_digits:
-            return value
-        return jnp.where(lives_by_kind(model, alone)[kind.name].has_digits(row.time[None], params), value, jnp.nan)
+    def alone(row: Block) -> LifeData:
+        return one_row(kind.name, row.time, row.upper, jnp.ones(()), kind.conditions(row.label))
 
-    table = jax.vmap(jax.vmap(term, (0, None)), (None, 0))
+    def term(given: _Parameters, row: Block) -> Array:
+        return total(model, alone(row), Params(*given))
+
+    def has_digits(given: _Parameters, row: Block) -> Array:
+        return lives_by_kind(model, alone(row))[kind.name].has_digits(row.time[None], Params(*given))
+
+    def each(function: Callable[[_Parameters, Block], Array], params: _Parameters, rows: Block) -> Array:
+        return jax.vmap(jax.vmap(function, (0, None)), (None, 0))(params, rows)
+
+    def table(params: _Parameters, rows: Block) -> Array:
+        """As for a sample, the digits of a run of times are checked at its first and its last."""
+        values = each(term, params, rows)
+        if model.hints.keeps_digits:
+            return values
+        ends = (np.arange(0, len(values), _RUN)[:, None] + [0, _RUN - 1]).ravel()
+        kept = computed_once(each(has_digits, params, jax.tree.map(lambda leaf: leaf[ends], rows)))
+        return jnp.where(jnp.repeat(kept[::2] & kept[1::2], _RUN, axis=0), values, jnp.nan)
+
     if not hardware.current().is_cpu:
         return table(params, rows)
     (height, width), (down, across) = _TILE, -(-used // np.array(_TILE))

@@ -1,12 +1,10 @@
 """The tasks that do part of an estimator's work for many replicates together."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import in_blocks, map_in_blocks
@@ -56,8 +54,11 @@ class Starting(_Searching):
     def passes(self) -> int:
         return min(FURTHER_GUESSES ** len(self.model.free), 1000)
 
-    def __call__(self, data: Mapping[str, Array]) -> Starts:
-        return plain_starts(self.observed(data))
+    def over(self, given: Data) -> Starts:
+        """Each sample has a table of guesses by rows, and a CPU's cache holds only a few of those."""
+        device = hardware.current()
+        lanes = min(self.width, device.lanes(self.rows * self.passes)) if device.is_cpu else self.width
+        return map_in_blocks(lambda data: plain_starts(self.observed(data)), (given,), lanes)
 
 
 class Climbed(NamedTuple):
