@@ -24,7 +24,7 @@ _BYTES_A_ROW, _BYTES_A_NODE = 1024, 512
 """What is set aside for each row of a call's tests, and for each node of each sample that reads a table."""
 CALLS_IN_A_CHUNK = 64
 """The most that an accelerator adds up before the host sees their sums."""
-HOST_TABLE_LANES = 64
+HOST_TABLE_LANES = 128
 """Samples that the host reads together from a table. Fewer would wait for the table to come from memory."""
 _LINES = 41
 """The default nodes on the quadrature's outer axis."""

@@ -49,25 +49,26 @@ def assemble(survey: Survey, contents: Contents, depth: float, peak_radius: int)
     """The nodes within ``depth`` of the pilot's tops, and a rim around them. The highest come first."""
     wanted, index, high_depth = contents.wanted, survey.index, _HIGH * depth
     inner = survey.is_inner(depth, contents.lift)
-    kept = np.flatnonzero(lattice.highest_nearby(inner, lattice.neighbours(index), radius=1))
-    kept = kept[np.argsort(survey.relevance[kept] < -high_depth, kind="stable")]
-    nodes, index, volumes = survey.nodes.taken(kept), index[kept], survey.frame.log_volumes(index[kept])
-    beside, errors = lattice.neighbours(index), nodes.errors
+    is_kept = lattice.highest_nearby(inner, lattice.neighbours(index), radius=1)
+    choices = is_kept & (survey.relevance >= -high_depth), is_kept & (survey.relevance < -high_depth)
+    kept, high = np.concatenate(list(map(np.flatnonzero, choices))), max(int(np.count_nonzero(choices[0])), 1)
+    index, functions, volumes = index[kept], survey.functions[:, kept], survey.frame.log_volumes(index[kept])
+    errors = survey.gathered(lambda nodes: nodes.errors, *choices)
     if (unknown := np.isnan(errors)).any():
         # Mass beside a place where the formula has no value may go on into it.
-        errors = np.where(lattice.highest_nearby(unknown.T, beside, radius=1).T, 1.0, errors)
-    high = max(int(np.sum(survey.relevance[kept] >= -high_depth)), 1)
-    columns = stacked_columns(index, ~inner[kept], contents.scaling.columns(wanted, nodes.functions), errors, high)
+        errors = np.where(lattice.highest_nearby(unknown.T, lattice.neighbours(index), radius=1).T, 1.0, errors)
+    columns = stacked_columns(index, ~inner[kept], contents.scaling.columns(wanted, functions), errors, high)
     columns *= np.exp(volumes)
     waves = np.empty((2, len(contents.angles), max(contents.harmonics, 3), high))
-    for place, links in enumerate(wanted.parts(nodes.functions)[2]):
-        waves[:, place] = contents.angles[place].columns(links[:high], contents.harmonics) * np.exp(volumes[:high])
-    far, infinite = _tails(survey, contents, nodes, volumes)
+    for place, links in enumerate(wanted.parts(functions)[2]):
+        waves[:, place] = contents.angles[place].columns(links[:high], contents.harmonics)
+    waves *= np.exp(volumes[:high])
+    far, infinite = _tails(survey, contents, is_kept)
     order = np.argsort(np.append(~survey.weights.terms.any(axis=0), False), kind="stable")
     return PosteriorTable(
         knots=survey.source.knots,
         order=order,
-        terms=np.stack([nodes.level if place == len(nodes.terms) else nodes.terms[place] for place in order]),
+        terms=survey.gathered(lambda nodes: np.vstack([nodes.terms, nodes.level])[order], *choices),
         columns=columns,
         waves=waves.reshape(-1, high),
         beside=lattice.neighbours(index[:high]),
@@ -80,9 +81,10 @@ def assemble(survey: Survey, contents: Contents, depth: float, peak_radius: int)
     )
 
 
-def _tails(survey: Survey, contents: Contents, near: Nodes, volumes: Values) -> tuple[Values, Values]:
-    """A table's ``far`` and ``infinite``. The ``near`` nodes are those of its lattice, with these log ``volumes``."""
-    frame, unit, own = survey.frame, contents.unit, contents.growth(near.functions)
+def _tails(survey: Survey, contents: Contents, is_kept: Values) -> tuple[Values, Values]:
+    """A table's ``far`` and ``infinite``. Its lattice has the nodes of the survey that are kept."""
+    frame, unit, functions = survey.frame, contents.unit, survey.functions[:, is_kept]
+    own, usual_level = contents.growth(functions), np.median(survey.gathered(lambda nodes: nodes.level, is_kept))
     unbounded = np.array([not integrand.bounded for integrand in contents.wanted.flat], bool)
 
     def distances(nodes: Nodes) -> Values:
@@ -97,7 +99,7 @@ def _tails(survey: Survey, contents: Contents, near: Nodes, volumes: Values) -> 
         return np.minimum(contents.growth(nodes.functions)[unbounded & ~infinite].max(axis=0, initial=0.0), _HUGE)
 
     # A likelihood is bounded, so where the prior times the integrands falls away, no ridge can hold a surprise.
-    slow = (far.level + largest(far))[distances(far) >= _OUTERMOST] > np.median(near.level) - 1.3 * _LOST_IN_ROUNDING
+    slow = (far.level + largest(far))[distances(far) >= _OUTERMOST] > usual_level - 1.3 * _LOST_IN_ROUNDING
     if slow.any() and len(unit) > 1:
         ridges = survey.source.at(tails.ridge_points(survey, unit))
         far = Nodes(*(np.concatenate(pair, axis=-1) for pair in zip(far, ridges, strict=True)))
@@ -108,12 +110,15 @@ def _tails(survey: Survey, contents: Contents, near: Nodes, volumes: Values) -> 
     weights += _LOST_IN_ROUNDING * (distances(far) >= _OUTERMOST)
 
     # Nodes of the lattice whose integrands or links could not go into the columns are checked in the same way.
-    values, _, links = contents.wanted.parts(near.functions)
+    values, _, links = contents.wanted.parts(functions)
     left_out = ((own >= LARGEST) | ~(values < np.inf))[~infinite].any(axis=0) | np.isnan(links).any(axis=0)
-    odd, sizes = near.taken(left_out), np.minimum(own[~infinite][:, left_out].max(axis=0, initial=0.0), _HUGE)
+    is_odd = is_kept.copy()
+    is_odd[is_kept] = left_out
+    odd, volumes = survey.taken(is_odd), frame.log_volumes(survey.index[is_odd])
+    sizes = np.minimum(own[~infinite][:, left_out].max(axis=0, initial=0.0), _HUGE)
     rows = [
         np.vstack([far.terms, far.level + weights]),
-        np.vstack([odd.terms, odd.level + volumes[left_out] + sizes]),
+        np.vstack([odd.terms, odd.level + volumes + sizes]),
         np.append(np.zeros(len(odd.terms)), NOTHING)[:, None],
     ]
     return np.hstack(rows), infinite

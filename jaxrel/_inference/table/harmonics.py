@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import DTypeLike
 
 from jaxrel._core.arrays import Numeric, Pair, Values, namespace
 from jaxrel._core.status import Status, flag, no_flag
@@ -43,9 +44,9 @@ class Angles(NamedTuple):
     def link(self, angle: Array) -> Array:
         return self.origin + self.knee * jnp.sinh(self.centre + self.width * jnp.tan(angle / 2))
 
-    def columns(self, links: Values, count: int) -> Values:
+    def columns(self, links: Values, count: int, kind: DTypeLike = float) -> Values:
         """The cosines and the sines: shape (2, count, nodes)."""
-        found, turn = np.empty((2, count, len(links))), np.exp(1j * np.nan_to_num(self.of(links)))
+        found, turn = np.empty((2, count, len(links)), kind), np.exp(1j * np.nan_to_num(self.of(links)))
         power = turn.copy()
         for order in range(count):
             found[0, order], found[1, order] = power.real, power.imag

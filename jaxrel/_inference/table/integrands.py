@@ -72,7 +72,7 @@ class Scaling(NamedTuple):
 
     @classmethod
     def of(cls, wanted: Wanted, survey: Survey) -> "Scaling":
-        centre, spread = typical(wanted.parts(survey.nodes.functions)[0], survey.probabilities())[:2]
+        centre, spread = typical(wanted.parts(survey.functions)[0], survey.probabilities())[:2]
         in_logs = np.array([integrand.in_logs for integrand in wanted.flat], bool)
         near_one = np.array([integrand.near_one for integrand in wanted.flat], bool)
         return cls(in_logs, near_one, centre, spread, 1.0 * (in_logs & (spread < 1e-2)))
@@ -96,8 +96,9 @@ class Scaling(NamedTuple):
 def typical(values: Values, mass: Values) -> tuple[Values, Values, Values]:
     """Of each row of ``values``, over a pilot's posteriors: the median mean, the median standard deviation, and the
     standard deviation of the means. Each posterior's far tails are left out."""
-    mass, known = np.where(mass > 1e-4 * mass.max(axis=1, keepdims=True), mass, 0.0), np.abs(values) < 1e100
-    values = np.where(known, values, 0.0)
+    matters = mass > 1e-4 * mass.max(axis=1, keepdims=True)
+    mass, values = (np.compress(matters.any(axis=0), x, axis=1).astype(float) for x in (mass * matters, values))
+    values = np.where(known := np.abs(values) < 1e100, values, 0.0)
     origin, total = values[:, np.argmax(mass.sum(axis=0))], np.maximum(mass @ known.T, 1e-300)
     moved = (values - origin[:, None]) * known
     means = mass @ moved.T / total

@@ -9,6 +9,7 @@ from jaxrel._core.arrays import Numeric, Values, namespace
 
 _SPAN = 1 << 20
 """Indices are packed into one integer, as digits in this base."""
+_JOINED = 32
 PEAK_RADIUS = 2
 """A peak is the highest node within this many steps. A ridge that crosses the lattice has false ones within one."""
 
@@ -65,6 +66,15 @@ def neighbours(index: Values) -> Values:
     wanted = keys + np.array([[[-(_SPAN**axis)], [_SPAN**axis]] for axis in range(index.shape[1])])
     places = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
     return np.where(keys[places] == wanted, places, own).astype(np.int32)
+
+
+def highest(values: Numeric) -> Numeric:
+    """The highest in each column. NumPy takes as long over a short row as over a long one, so rows are joined."""
+    if not isinstance(values, np.ndarray):
+        return values.max(axis=0)
+    whole, width = len(values) - len(values) % _JOINED, values.shape[1]
+    joined = values[:whole].reshape(-1, _JOINED * width).max(axis=0, initial=-np.inf).reshape(_JOINED, width)
+    return np.vstack([joined, values[whole:]]).max(axis=0)
 
 
 def highest_nearby(values: Numeric, beside: Numeric, radius: int = PEAK_RADIUS) -> Numeric:

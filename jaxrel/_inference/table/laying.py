@@ -26,6 +26,8 @@ _JUDGES = 48
 """So many of the pilot show how well a table serves."""
 NEARLY_ALL = 0.9
 """If a table serves this share of its pilot, the samples that it fails are few enough for tables of their own."""
+_BLOCK = 4096
+"""The harmonics of so many nodes fit in a CPU's cache."""
 _MARGINS, _WIDER_MARGINS = (2.0, 5.0), (2.0, 5.0, 8.0)
 """See `Knots.for_pilot`."""
 
@@ -126,9 +128,10 @@ def _fine_enough(
     # With three parameters nodes are dear, so the pilot's worst samples are left to tables of their own.
     share = 0.99 if size == 3 else 1.0
     for _ in range(4):
-        survey = Survey(source, frame, pilot, survey.seeds(_TRIAL_DEPTH), effort.most).grow(_TRIAL_DEPTH, contents.lift)
-        signs = lattice.alternating_signs(survey.index)
-        sums = np.quantile(np.abs(survey.probabilities() @ signs.T), share, axis=0)
+        seeds, tops = survey.seeds(_TRIAL_DEPTH), None if survey is rough else survey.tops
+        del survey
+        survey = Survey(source, frame, pilot, seeds, effort.most, tops).grow(_TRIAL_DEPTH, contents.lift)
+        sums = np.quantile(np.abs(survey.means(lattice.alternating_signs(survey.index))), share, axis=0)
         factors = _refinement(sums, tolerance / ALIASED / 2, size)
         if factors.prod() < 1.15 or len(survey.relevance) > effort.most / 2.5:
             contents, error = _with_harmonics(contents, survey, share)
@@ -154,12 +157,12 @@ def _refinement(sums: Values, wanted: float, size: int) -> Values:
 def _with_harmonics(contents: Contents, survey: Survey, share: float) -> tuple[Contents, float]:
     """The angles and the number of harmonics that suit the pilot, and the error of all but its worst samples."""
     inner = survey.is_inner(_TRIAL_DEPTH + 2)
-    mass, chosen, count, worst = survey.probabilities()[:, inner], list[Angles](), 0, 0.0
+    mass, chosen, count, worst = survey.probabilities(), list[Angles](), 0, 0.0
     enough = 2 * contents.limit
-    for links in contents.wanted.parts(survey.nodes.functions[:, inner])[2]:
+    for links in contents.wanted.parts(survey.functions)[2]:
         tried = []
         for angles in _candidates(links, mass[:_JUDGES]):
-            cosines, sines = mass @ angles.columns(links, harmonics.MOST).mT
+            cosines, sines = _mean_waves(angles, links, inner, mass)
             counts = np.arange(16, harmonics.MOST + 1, 8)
             errors = [np.quantile(harmonics.truncated(cosines[:, :n], sines[:, :n]).error, share) for n in counts]
             needed = counts[np.argmax(errors <= np.maximum(enough / 10, 1.5 * errors[-1]))]
@@ -169,6 +172,15 @@ def _with_harmonics(contents: Contents, survey: Survey, share: float) -> tuple[C
         error, needed, angles = min(tried, key=lambda found: found[0])
         chosen, count, worst = [*chosen, angles], max(count, int(needed)), max(worst, error)
     return contents._replace(angles=chosen, harmonics=count), worst
+
+
+def _mean_waves(angles: Angles, links: Values, inner: Values, mass: Values) -> Values:
+    """Each sample's mean cosines and sines, on the ``inner`` nodes: shape (2, samples, harmonics)."""
+    sums = np.zeros((2, len(mass), harmonics.MOST))
+    for start in range(0, len(links), _BLOCK):
+        block = slice(start, start + _BLOCK)
+        sums += (mass[:, block] * inner[block]) @ angles.columns(links[block], harmonics.MOST, mass.dtype).mT
+    return sums
 
 
 def _candidates(links: Values, mass: Values) -> Iterator[Angles]:

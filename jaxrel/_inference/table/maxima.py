@@ -47,7 +47,7 @@ class PeakTable(Record):
         """A sample that the table cannot serve has no start that is wanted."""
         xp, (weights, units, covered) = namespace(samples, self), self.knots.weigh(samples)
         heights = self.terms @ weights.T
-        top = heights.max(axis=0)
+        top = lattice.highest(heights)
         heights = (heights - top).astype(np.float32)
         is_peak = (heights >= lattice.highest_nearby(heights, self.beside)) & (heights > -_CONTENDS)
         count, chosen = is_peak.sum(axis=0), []
@@ -100,7 +100,7 @@ def scattered_starts(kernels: Kernels, truth: Mapping[str, Numeric], searched: l
 def _assemble(survey: Survey, unit: Values, searched: list[int], starts: int) -> PeakTable:
     source, centre = survey.source, survey.frame.centre
     kept = survey.is_inner(_DEPTH)
-    nodes, outside = survey.nodes.taken(kept), tails.scan_points(centre, unit, _REACH)
+    nodes, outside = survey.taken(kept), tails.scan_points(centre, unit, _REACH)
     far = source._replace(penalty=None).at(np.vstack([outside[~survey.has(outside)], centre + 40 * unit]))
     return PeakTable(
         source.knots,

@@ -102,7 +102,7 @@ class PosteriorTable(Record):
         # On the host, the weights at the end that no sample uses are skipped.
         used = np.flatnonzero(weights.any(axis=1)).max() + 1 if xp is np else len(weights)
         heights = self.terms[:used].T @ weights[:used]
-        top = heights.max(axis=0)
+        top = lattice.highest(heights)
         heights -= top
         peaks = _count_peaks(heights, self.beside, layout.peak_radius)
         mass = _exponential(heights)

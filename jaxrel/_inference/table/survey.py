@@ -5,6 +5,8 @@ climbs to the samples' maxima and follows their ridges. The pilot's moments then
 """
 
 import contextlib
+import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -25,6 +27,7 @@ _FEW = 48
 """How many of the pilot's samples seek the frame."""
 _AT_ONCE = 4096
 """Nodes whose heights are found together."""
+_MANY = 10_000
 _FURTHER_STEPS = {1: 16, 2: 1, 3: 0}
 """A call costs about the same for any small number of nodes, so a lattice of few axes grows by more at a time."""
 _LEFT_OVER = 0.005
@@ -73,14 +76,22 @@ class Source(NamedTuple):
 
 
 class Survey:
-    """The nodes of one frame that have been evaluated."""
+    """The nodes of one frame that have been evaluated.
 
-    def __init__(self, source: Source, frame: Frame, pilot: Samples, seeds: Values, most: int) -> None:
+    They stay in the batches in which they were evaluated, since fresh memory for a copy costs more than any use of it.
+    ``tops`` has heights that the samples are known to reach, such as those that a coarser survey found.
+    """
+
+    def __init__(
+        self, source: Source, frame: Frame, pilot: Samples, seeds: Values, most: int, tops: Values | None = None
+    ) -> None:
         self.source, self.frame, self._most = source, frame, most
         self.weights = source.knots.weigh(pilot)
         self._size = len(frame.centre)
-        self._keys, self._parts = np.zeros(0, np.int64), list[Nodes]()
-        self._top = np.full(len(self.weights.terms), -np.inf)
+        self._keys, self._batches = np.zeros(0, np.int64), list[Nodes]()
+        self._used = np.flatnonzero(self.weights.terms.any(axis=0))
+        self._used_weights = np.column_stack([self.weights.terms[:, self._used], np.ones(len(self.weights.terms))])
+        self.tops = np.full(len(self.weights.terms), -np.inf) if tops is None else tops
         self._stale, self._lifts, self._mass = False, np.zeros(0), np.zeros((0, 0))
         self.relevance = np.zeros(0)
         """For each node, the least by which any sample is lower there than at its highest node."""
@@ -91,54 +102,76 @@ class Survey:
         return lattice.unpacked(self._keys, self._size)
 
     @property
-    def nodes(self) -> Nodes:
-        if len(self._parts) > 1:
-            self._parts = [Nodes(*(np.concatenate(field, axis=-1) for field in zip(*self._parts, strict=True)))]
-        return self._parts[0]
+    def x(self) -> Values:
+        """Shape (nodes, coordinates)."""
+        return self.frame.points(self.index)
+
+    @property
+    def functions(self) -> Values:
+        return np.concatenate([batch.functions for batch in self._batches], axis=-1)
+
+    def _placed_batches(self) -> Iterator[tuple[slice, Nodes]]:
+        start = 0
+        for batch in self._batches:
+            yield slice(start, start := start + len(batch.level)), batch
+
+    def gathered(self, field: Callable[[Nodes], Values], *choices: Values) -> Values:
+        """Something of the nodes that the first of the masks chooses, then of those that the next does, and so on."""
+        rows = field(self._batches[0].taken(slice(0))).shape[:-1]
+        sizes = [np.count_nonzero(chosen) for chosen in choices]
+        found, starts = np.empty((*rows, sum(sizes))), np.cumsum([0, *sizes[:-1]])
+        for places, batch in self._placed_batches():
+            values = field(batch)
+            for turn, chosen in enumerate(choices):
+                some = np.compress(chosen[places], values, axis=-1)
+                found[..., starts[turn] : starts[turn] + some.shape[-1]] = some
+                starts[turn] += some.shape[-1]
+        return found
+
+    def taken(self, chosen: Values) -> Nodes:
+        return Nodes(*(self.gathered(operator.attrgetter(name), chosen) for name in Nodes._fields))
 
     def has(self, x: Values) -> Values:
         """Whether each point lies in the cell of some node."""
         return np.isin(lattice.packed(self.frame.nearest(x)), self._keys)
 
-    def heights(self, nodes: Nodes) -> Values:
+    def _heights(self, nodes: Nodes) -> Values:
         """Shape (samples, nodes)."""
-        return self.weights.terms @ nodes.terms + nodes.level
+        return self._used_weights @ np.vstack([nodes.terms[self._used], nodes.level])
+
+    def _relevance(self, heights: Values) -> Values:
+        heights -= self.tops[:, None]
+        return heights.max(axis=0)
 
     def _add(self, keys: Values) -> None:
         if len(self._keys) + len(keys) > self._most:
             raise TooManyNodesError
         for some in np.split(keys, np.arange(_AT_ONCE, len(keys), _AT_ONCE)):
             nodes = self.source.at(self.frame.points(lattice.unpacked(some, self._size)))
-            heights = self.heights(nodes)
-            top = np.maximum(self._top, heights.max(axis=1))
+            heights = self._heights(nodes)
+            tops = np.maximum(self.tops, heights.max(axis=1))
             # A node that was near a sample's old top is judged again if the samples' tops have risen much.
-            self._stale |= bool(self._parts) and np.max(top - self._top) > 1.0
-            self._keys, self._top = np.append(self._keys, some), top
-            self._parts.append(nodes)
-            self.relevance = np.append(self.relevance, (heights - top[:, None]).max(axis=0))
-
-    def _judge_again(self) -> None:
-        places = np.arange(len(self._keys))
-        for some in np.split(places, places[_AT_ONCE::_AT_ONCE]):
-            part = slice(some[0], some[-1] + 1)
-            self.relevance[part] = (self.heights(self.nodes.taken(part)) - self._top[:, None]).max(axis=0)
-        self._stale = False
+            self._stale |= bool(self._batches) and np.max(tops - self.tops) > 1.0
+            self._keys, self.tops = np.append(self._keys, some), tops
+            self._batches.append(nodes)
+            self.relevance = np.append(self.relevance, self._relevance(heights))
 
     def is_inner(self, depth: float, lift: Callable[[Values], Values] | None = None) -> Values:
         """The nodes within ``depth`` of some sample's top. With a ``lift``, from their functions, their mass counts."""
         if self._stale:
-            self._judge_again()
+            self.relevance = np.concatenate([self._relevance(self._heights(batch)) for batch in self._batches])
+            self._stale = False
         if lift is None:
             return self.relevance > -depth
         if (done := len(self._lifts)) < len(self._keys):
-            functions = np.concatenate([part.functions for part in self._parts], axis=-1)[:, done:]
+            functions = [batch.functions for places, batch in self._placed_batches() if places.start >= done]
             volumes = self.frame.log_volumes(lattice.unpacked(self._keys[done:], self._size))
-            self._lifts = np.append(self._lifts, lift(functions) + volumes)
+            self._lifts = np.append(self._lifts, lift(np.concatenate(functions, axis=-1)) + volumes)
         return self.relevance + self._lifts > -depth
 
     def grow(self, depth: float, lift: Callable[[Values], Values] | None = None) -> "Survey":
         """Evaluate nodes until every inner one has all its neighbours."""
-        surrounded = np.zeros(0, np.int64)
+        surrounded, self._mass = np.zeros(0, np.int64), np.zeros((0, 0))
         while (fresh := lattice.without(self._keys[self.is_inner(depth, lift)], surrounded)).size:
             surrounded = np.append(surrounded, fresh)
             new = lattice.without(lattice.widened(fresh, self._size), self._keys)
@@ -146,18 +179,29 @@ class Survey:
                 new = lattice.without(lattice.widened(new, self._size, steps), self._keys)
             if new.size:
                 self._add(new)
-        if self._top.max() < NOTHING / 2:
+        if self.tops.max() < NOTHING / 2:
             raise TooManyNodesError
         return self
 
     def probabilities(self) -> Values:
-        """Each sample's, over the nodes."""
+        """Each sample's, over the nodes. They only guide the table's design, so float32 holds those of many nodes."""
         if self._mass.shape[1] < len(self._keys):
-            self._mass = _normalised(self.heights(self.nodes) + self.frame.log_volumes(self.index))
+            volumes = self.frame.log_volumes(self.index)
+            heights = np.empty((len(self.tops), len(self._keys)), np.float32 if len(volumes) > _MANY else float)
+            for places, batch in self._placed_batches():
+                own = self._heights(batch._replace(level=batch.level + volumes[places]))
+                np.subtract(own, self.tops[:, None], out=heights[:, places])
+            self._mass = _normalised(heights)
         return self._mass
 
+    def means(self, values: Values) -> Values:
+        """Each sample's mean of each row of the ``values``, which have a column for each node."""
+        mass = self.probabilities()
+        blocks = (slice(start, start + _AT_ONCE) for start in range(0, mass.shape[1], _AT_ONCE))
+        return functools.reduce(np.add, (mass[:, block].astype(float, copy=False) @ values[:, block].T for block in blocks))
+
     def seeds(self, depth: float) -> Values:
-        return self.nodes.x.T[self.is_inner(depth)]
+        return self.x[self.is_inner(depth)]
 
 
 def _normalised(heights: Values) -> Values:
@@ -169,7 +213,8 @@ def _normalised(heights: Values) -> Values:
 
 def _better_frame(survey: Survey, bend: float) -> Frame:
     """Its step is that of a typical sample's width. It bends beyond the spread of the samples' centres."""
-    frame, x, mass = survey.frame, survey.nodes.x.T - survey.frame.centre, survey.probabilities()
+    frame, x = survey.frame, survey.x - survey.frame.centre
+    mass = survey.probabilities() / survey.means(np.ones((1, len(x))))
     means, size = mass @ x, x.shape[1]
     products = (mass @ (x[:, :, None] * x[:, None]).reshape(len(x), -1)).reshape(-1, size, size)
     # A sample whose mass lies on one node is known only to be narrower than a step.
@@ -201,7 +246,7 @@ def rough_survey(source: Source, pilot: Samples, start: Values, unit: Values, be
 def finer_knots(survey: Survey, pilot: Samples, tolerance: float) -> Knots:
     """Knots with which the pilot's log-likelihoods err by less than ``tolerance``, on average over their nodes."""
     inner = survey.is_inner(_ROUGH_DEPTH)
-    nodes, volumes = survey.nodes.taken(inner), survey.frame.log_volumes(survey.index[inner])
+    nodes, volumes = survey.taken(inner), survey.frame.log_volumes(survey.index[inner])
     knots, weights, curves = survey.source.knots, survey.weights, Curves(nodes.terms, nodes.errors)
     kernels, tops = survey.source.kernels, np.full(len(weights.terms), -np.inf)
     while weights.terms.shape[1] < _MOST_WEIGHTS:
