@@ -84,15 +84,16 @@ class Curves(Record):
             return fast.log(given(t, params))
         return fast.log1p(-self.given["cdf"](t, params)) if "cdf" in self.given else self._integrated(t, params)[1]
 
-    def _integrated(self, t: Array, params: Params) -> Pair:
+    def _density(self, params: Params) -> integrated.Density:
         support, given = self.support(params), self.given["log_pdf"]
         if hasattr(given, "from_log"):
             ends_at_one = isinstance(support.end, float) and support.end == 1
-            density = integrated.Density(lambda log_t: given.from_log(log_t, params), support, ends_at_one)
-        else:
-            density = integrated.Density(lambda log_t: given(jnp.exp(log_t), params), support)
+            return integrated.Density(lambda log_t: given.from_log(log_t, params), support, ends_at_one)
+        return integrated.Density(lambda log_t: given(jnp.exp(log_t), params), support)
+
+    def _integrated(self, t: Array, params: Params) -> Pair:
         log_tails = integrated.log_tails_of_several_modes if self.has_several_modes else integrated.log_tails
-        return log_tails(density, jnp.asarray(t, float))
+        return log_tails(self._density(params), jnp.asarray(t, float))
 
     @_within_support(1.0, 0.0)
     def reliability(self, t: Array, params: Params) -> Array:
@@ -119,9 +120,12 @@ class Curves(Record):
     def log_cumulative_hazard(self, t: Array, params: Params) -> Array:
         if given := self.given.get("log_cumulative_hazard"):
             return given(t, params)
-        early = self.log_cdf(t, params)
+        if self.given.keys() & _DEFINING:
+            early, late = self.log_cdf(t, params), self.log_reliability(t, params)
+        else:
+            early, late = self._integrated(t, params)
         tiny = early < math.log(eps())
-        return jnp.where(tiny, early, jnp.log(jnp.where(tiny, 1.0, -self.log_reliability(t, params))))
+        return jnp.where(tiny, early, jnp.log(jnp.where(tiny, 1.0, -late)))
 
     @_within_support(-math.inf, math.inf)
     def log_hazard(self, t: Array, params: Params) -> Array:
@@ -167,7 +171,18 @@ class Curves(Record):
         if given := self.given.get("quantile"):
             return jnp.log(given(jnp.minimum(-jnp.expm1(-jnp.exp(log_level)), 1 - eps() / 2), params))
         leaves, structure = jax.tree.flatten((log_level, dict(params), params.logs))
-        return jnp.vectorize(lambda *scalars: _invert((self, *jax.tree.unflatten(structure, scalars))))(*leaves)
+
+        def invert(*scalars: Array) -> Array:
+            level, values, logs = jax.tree.unflatten(structure, scalars)
+            return _invert((self, level, values, logs), lax.stop_gradient(self._start(level, Params(values, logs))))
+
+        return jnp.vectorize(invert)(*leaves)
+
+    def _start(self, log_level: Array, params: Params) -> Array:
+        """Where the search for a log t begins. If each of its steps is an integral, a rough answer saves most."""
+        if self.given.keys() & _DEFINING:
+            return jnp.zeros(())
+        return integrated.rough_log_time(self._density(params), log_level)
 
     def log_mean(self, params: Params) -> Array:
         given = self.given.get("log_mean")
@@ -186,7 +201,7 @@ def _from_log_time(curves: Curves) -> Curve | None:
     return None if curves.is_bounded else getattr(curves.given.get("log_cumulative_hazard"), "from_log", None)
 
 
-def _invert(inputs: Any) -> Array:
+def _invert(inputs: Any, start: Array) -> Array:
     detached, in_logs = lax.stop_gradient(inputs), _from_log_time(inputs[0])
     edge = 0.1 / eps() if in_logs else log_huge()
 
@@ -202,7 +217,7 @@ def _invert(inputs: Any) -> Array:
         return value, jnp.exp(log_t + log_pdf + jnp.exp(value + level) - (value + level))
 
     value_and_slope = with_slope(gap) if inputs[0].given.keys() & _DEFINING else with_known_slope
-    root = implicit(_residual, solve_increasing(value_and_slope, jnp.zeros(()), 1.0), inputs)
+    root = implicit(_residual, solve_increasing(value_and_slope, start, 1.0), inputs)
     found = lax.stop_gradient(root)
     lost = jnp.abs(found) >= log_huge() - 1
     if in_logs:

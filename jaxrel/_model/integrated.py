@@ -8,8 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._compile import fast
+from jaxrel._compile.barriers import computed_once
+from jaxrel._compile.internals.rules import without_closure
 from jaxrel._core.arrays import Pair, Scalar, Values
 from jaxrel._model.support import Support
+from jaxrel._numerics.roots import precomputed
 from jaxrel._numerics.special import eps, finite_or, log1mexp, log_huge
 from jaxrel._numerics.trapezoid import Rule
 
@@ -64,13 +68,25 @@ def _along(density: Density, start: Array, side: Scalar, distances: Values, unit
     """
     # XLA does not vectorise a loop that joins arrays, so that point is added to the constants.
     distances, is_extra = np.append(distances, distances[-1]), np.arange(len(distances) + 1) == len(distances)
-    x = start + side * unit * _first_axis(distances, start)
+    start, side, step = computed_once((start, side, side * unit))
+    x = start + step * _first_axis(distances, start)
     inside = jnp.clip(x, *density.resolved)
     points = inside - side * _first_axis(is_extra, start)
-    # A density that has no value far out, as where its formula overflows, must not spoil the gradient.
-    known = jnp.isfinite(lax.stop_gradient(density.unbounded(points)))
-    values = jnp.where(known, density.unbounded(jnp.where(known, points, start)), _NOTHING)
+    values = _where_known(density, points, start)
     return (values + jnp.abs(x - inside) * jnp.minimum(values[-2] - values[-1], 0.0))[:-1]
+
+
+def _where_known(density: Density, points: Array, safe: Array) -> Array:
+    """The log density. Where it has no value, as where its formula overflows, derivatives are taken at ``safe``."""
+    unbounded, constants = without_closure(density.unbounded, points)
+
+    def without_gaps(inputs: tuple[Array, Array, Array, object]) -> Array:
+        known, points, safe, constants = inputs
+        return jnp.where(known, unbounded(jnp.where(known, points, safe), constants), _NOTHING)
+
+    values = unbounded(*lax.stop_gradient((points, constants)))
+    known = jnp.isfinite(values)
+    return precomputed(without_gaps, jnp.where(known, values, _NOTHING), (known, points, safe, constants))
 
 
 def _first_axis(values: Values, beside: Array) -> Values:
@@ -79,9 +95,10 @@ def _first_axis(values: Values, beside: Array) -> Values:
 
 def _log_sum(density: Density, start: Array, side: Scalar, rule: Rule, unit: Scalar = 1.0) -> Pair:
     """From ``start`` to the infinity on that ``side``, and its relative error."""
-    log_terms = _along(density, start, side, rule.points, unit) + _first_axis(np.log(rule.weights), start)
+    log_weights = _first_axis(np.log(rule.weights), start)
+    log_terms = computed_once(_along(density, start, side, rule.points, unit) + log_weights)
     shift = lax.stop_gradient(finite_or(jnp.max(log_terms, axis=0), 0.0))
-    terms = jnp.exp(log_terms - shift)
+    terms = fast.exp(log_terms - shift)
     total = jnp.sum(terms, axis=0)
     # The rule converges so fast that its error is about the square of that of every other node.
     error = (2 * jnp.sum(terms[::2], axis=0) / total - 1) ** 2 + terms[-1] / total
@@ -125,6 +142,22 @@ def _where_there_is_mass(density: Density, rank: int) -> Array:
     heights = finite_or(lax.stop_gradient(density.unbounded(jnp.asarray(probes))), -jnp.inf)
     best = jnp.max(heights, axis=0)
     return jnp.where(best > -jnp.inf, jnp.max(jnp.where(heights == best, probes, -jnp.inf), axis=0), jnp.nan)
+
+
+def rough_log_time(density: Density, log_level: Array) -> Array:
+    """About the log t at which log H has each level, from one pass over the density. A search for it starts there."""
+
+    def heights(x: Array) -> Array:
+        return finite_or(density.unbounded(jnp.clip(x, *density.resolved)), _NOTHING)
+
+    probes, u = jnp.linspace(-40.0, 40.0, 321), np.linspace(-6.0, 6.0, 385)
+    centre, middles = probes[jnp.argmax(heights(probes))], (u[1:] + u[:-1]) / 2
+    log_masses = heights(centre + np.sinh(middles) / 4) + np.log(np.cosh(middles))
+    masses = jnp.exp(log_masses - jnp.max(log_masses))
+    odds = jnp.cumsum(masses)[:-1] / lax.cumsum(masses, reverse=True)[1:]
+    levels = jnp.clip(jnp.log(jnp.log1p(odds)), -log_huge(), log_huge())
+    x = jnp.interp(log_level, levels, centre + np.sinh(u[1:-1]) / 4)
+    return finite_or(density.support.log_time(x)[0], 0.0)
 
 
 def log_tails_of_several_modes(density: Density, t: Array) -> Pair:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._compile import fast
 from jaxrel._core.arrays import Pair, Scalar
 from jaxrel._numerics.special import eps, log1mexp
 from jaxrel._numerics.stirling import log_beta
@@ -34,7 +35,7 @@ def log_gamma_tails(a: Scalar, log_x: Array) -> Pair:
     shape, point = a[..., None], jnp.where(series, a, x)[..., None]
 
     def exponent(s: Array) -> Array:
-        return sign * shape * s - point * jnp.expm1(sign * s)
+        return sign * shape * s - point * fast.expm1(sign * s)
 
     # Where the integrand has fallen by exp(-40): a quadratic guess, refined by Newton's method.
     slope = sign * (point - shape)
@@ -92,8 +93,8 @@ def _beta_integral(a: Array, b: Array, log_odds: Array) -> Array:
 
     def exponent(s: Array) -> Array:
         # Inside a sum, jaxlib 0.10 takes expm1(-s) for expm1(s), so one is made from the other.
-        grown = jnp.expm1(s)
-        return -a * jnp.log1p(rest * grown) - b * jnp.log1p(-x * grown / (1 + grown))
+        grown = fast.expm1(s)
+        return -a * fast.log1p(rest * grown) - b * fast.log1p(-x * grown / (1 + grown))
 
     # Where the integrand has fallen by exp(-40): a quadratic guess, refined by Newton's method.
     slope = a * rest - b * x

@@ -159,6 +159,13 @@ class Simulation(Task):
         """A model that is not built in may need a search for each time."""
         return 10 if self.family.hints.well_behaved else 100
 
+    @property
+    def width(self) -> int:
+        """Such a search may take an integral at each step, and a CPU's cache holds the nodes of only a few tests."""
+        if self.family.hints.well_behaved or not hardware.current().is_cpu:
+            return self.usual_width
+        return min(self.usual_width, hardware.current().lanes(self.rows * self.passes))
+
     def __call__(self, index: ArrayLike) -> Simulated:
         key = jax.random.fold_in(functools.reduce(jax.random.fold_in, self.stream, self.key), index)
         model, drawn = self.family.resolved(self.plan.conditions), self.prior(key) if self.prior else {}

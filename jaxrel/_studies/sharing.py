@@ -9,9 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrel._core.record import is_concrete
 from jaxrel._data.conditions import CAUSE
 from jaxrel._studies.program import Cell, Layout, Simulated, Simulation
 from jaxrel.plans._full import FullPlan
+
+_FEW = 4
+"""A plan that withdraws units at no more failures than this need not have a row of suspensions for every failure."""
 
 
 def size_class(rows: int) -> int:
@@ -26,8 +30,12 @@ def widened(plans: list[FullPlan], progressive: bool) -> list[FullPlan]:
         return type(plan), progressive and size_class(plan.slots)
 
     sizes = collections.defaultdict[Hashable, set[int]](set)
+    withdrawals = collections.defaultdict[Hashable, int](lambda: 1)
     for plan in plans:
         sizes[kind(plan)].add(plan.slots)
+        removals = getattr(plan, "removals", ())
+        if is_concrete(removals) and (count := int(np.count_nonzero(removals))) <= _FEW:
+            withdrawals[kind(plan)] = max(withdrawals[kind(plan)], count)
     # Spare rows are there anyway, and a loop over a multiple of 8 has no slow remainder.
     rows = {key: max(slots) + (-max(slots) % 8 if len(slots) > 1 else 0) for key, slots in sizes.items()}
 
@@ -35,7 +43,8 @@ def widened(plans: list[FullPlan], progressive: bool) -> list[FullPlan]:
         """A user's subclass may read its rows in ways that spare ones would upset."""
         return hasattr(plan, "removals") == progressive and type(plan).__module__.startswith("jaxrel.")
 
-    return [plan.widened(rows[kind(plan)]) if wanted(plan) else plan for plan in plans]
+    wide = {key: (size, withdrawals[key] if size >= 4 * _FEW else 0) for key, size in rows.items()}
+    return [plan.widened(*wide[kind(plan)]) if wanted(plan) else plan for plan in plans]
 
 
 class Shared(NamedTuple):

@@ -30,7 +30,7 @@ class Conventional(Ruled):
     def _most(self) -> Scalar:
         return vars(self)["r"] if self._ends_by_r else self.n
 
-    def widened(self, rows: int) -> Self:
+    def widened(self, rows: int, withdrawals: int) -> Self:
         return self._replace(_rows=rows)
 
     def _among_first(self, r: Scalar, cumulative_hazard: Array) -> Array:

@@ -106,8 +106,11 @@ class FullPlan(Record):
         return self.slots
 
     @internal
-    def widened(self, rows: int) -> Self:
-        """The same plan with spare rows, if it can have them, so that it shares a program with a larger one."""
+    def widened(self, rows: int, withdrawals: int) -> Self:
+        """The same plan with spare rows, if it can have them, so that it shares a program with a larger one.
+
+        One that withdraws units at most so many times as ``withdrawals`` may keep only that many rows of suspensions.
+        """
         return self
 
 

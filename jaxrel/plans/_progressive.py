@@ -22,8 +22,6 @@ from jaxrel.plans._built_in import (
 )
 from jaxrel.plans._ruled import Ruled
 
-_FEW = 4
-
 
 class Progressive(Ruled):
     """``removals[i]`` running units are withdrawn at each of the first m - 1 failures. The last entry only sets n."""
@@ -54,7 +52,7 @@ class Progressive(Ruled):
     def _most(self) -> int:
         return self._m if self._ends_by_m else self._rows
 
-    def widened(self, rows: int) -> Self:
+    def widened(self, rows: int, withdrawals: int) -> Self:
         if not (type(self).__module__.startswith("jaxrel.") and is_concrete(self.removals)):
             return self
         return self._replace(
@@ -110,11 +108,11 @@ class ProgressiveTypeII(Progressive):
             blocks["right"] = Rows(*(jnp.asarray(column)[self._places] for column in blocks["right"]))
         return blocks | ({"left": one_row(times[0], self.unobserved)} if self.unobserved else {})
 
-    def widened(self, rows: int) -> Self:
-        plan = super().widened(rows)
-        if plan is self or rows < 4 * _FEW or np.count_nonzero(plan.removals) > _FEW:
+    def widened(self, rows: int, withdrawals: int) -> Self:
+        plan = super().widened(rows, withdrawals)
+        if plan is self or not withdrawals or np.count_nonzero(plan.removals) > withdrawals:
             return plan
-        return plan._replace(_places=np.argsort(plan.removals == 0, kind="stable")[:_FEW])
+        return plan._replace(_places=np.argsort(plan.removals == 0, kind="stable")[:withdrawals])
 
 
 class AdaptiveProgressiveTypeII(Progressive):

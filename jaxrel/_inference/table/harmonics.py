@@ -63,15 +63,23 @@ class Series(NamedTuple):
     """In a probability."""
 
 
+def _tails(cosines: Numeric, sines: Numeric) -> Numeric:
+    """The error of stopping at each coefficient. One may be small by chance, but three in a row are not."""
+    sizes = namespace(cosines).hypot(cosines, sines)
+    return (sizes[..., :-2] + sizes[..., 1:-1] + sizes[..., 2:]) / 8
+
+
+def errors_with(counts: Values, cosines: Values, sines: Values) -> Values:
+    """The error that `truncated` would give with each of these numbers of coefficients, along a last axis."""
+    return np.minimum.accumulate(_tails(cosines, sines), axis=-1)[..., counts - 3]
+
+
 def truncated(cosines: Numeric, sines: Numeric) -> Series:
     """Coefficients fall until the lattice's own frequency shows, and then rise. They are cut at the least."""
-    xp, count = namespace(cosines), cosines.shape[-1]
-    sizes = xp.hypot(cosines, sines)
-    # One coefficient may be small by chance, but three in a row are not.
-    tails = sizes[..., :-2] + sizes[..., 1:-1] + sizes[..., 2:]
+    xp, count, tails = namespace(cosines), cosines.shape[-1], _tails(cosines, sines)
     kept = xp.arange(count) <= tails.argmin(axis=-1)[..., None] + 1
     padding = [(0, 0)] * (cosines.ndim - 1) + [(0, MOST - count)]
-    return Series(xp.pad(cosines * kept, padding), xp.pad(sines * kept, padding), tails.min(axis=-1) / 8)
+    return Series(xp.pad(cosines * kept, padding), xp.pad(sines * kept, padding), tails.min(axis=-1))
 
 
 class FourierMarginal(Marginal):

@@ -61,6 +61,11 @@ class Laid(NamedTuple):
     def served(self) -> float:
         return float(self.judged.sound.mean())
 
+    @property
+    def is_worth_own_tables(self) -> bool:
+        """For the samples that it fails. With three parameters, such a table costs less than the plain quadrature."""
+        return self.served >= NEARLY_ALL or len(self.frame.centre) == 3
+
 
 class Layer(NamedTuple):
     """It lays tables for one model and prior. Each method gives None if no table of a moderate size would do."""
@@ -93,10 +98,9 @@ class Layer(NamedTuple):
                 break
             if laid.served:
                 return laid.judged
-            # No finer table helps with a second mode, or with a tail that does not fall.
+            # No finer table helps with a tail that does not fall. A second peak may be only a ridge's, and vanish.
             with giving_up():
-                doubts = laid.table.read_with_doubts(sample)[1]
-                if doubts.peaks[0] > 1 or doubts.tails[0] > 0:
+                if laid.table.read_with_doubts(sample)[1].tails[0] > 0:
                     break
         return None
 
@@ -164,7 +168,7 @@ def _with_harmonics(contents: Contents, survey: Survey, share: float) -> tuple[C
         for angles in _candidates(links, mass[:_JUDGES]):
             cosines, sines = _mean_waves(angles, links, inner, mass)
             counts = np.arange(16, harmonics.MOST + 1, 8)
-            errors = [np.quantile(harmonics.truncated(cosines[:, :n], sines[:, :n]).error, share) for n in counts]
+            errors = np.quantile(harmonics.errors_with(counts, cosines, sines), share, axis=0)
             needed = counts[np.argmax(errors <= np.maximum(enough / 10, 1.5 * errors[-1]))]
             tried.append((np.nan_to_num(errors[-1], nan=1.0), needed, angles))
             if errors[-1] < enough:

@@ -91,7 +91,7 @@ class PosteriorRoute(Route):
 
         for reading in self._tables.readings():
             yield Attempt(functools.partial(from_table, reading), self._finish)
-        if self._tables.laid and self._tables.laid.served >= laying.NEARLY_ALL:
+        if self._tables.laid and self._tables.laid.is_worth_own_tables:
             yield Attempt(from_own_tables, self._finish)
         yield from super()._attempts()
 
