@@ -67,6 +67,11 @@ class Chunks:
             list(side_by_side(jobs, self._caller.hardware.compilers, "compile"))
             self._compiled = True
 
+    def release(self) -> None:
+        """Free the tables now. The routes refer to themselves, so Python might keep them long after their last use."""
+        while self._routes:
+            self._routes.pop().release()
+
     def _pilot(self) -> Simulated:
         indices = np.arange(max(PILOT, self._simulated), dtype=np.uint32)
         return taken(self._simulating(self._simulated)(self._piloting, indices), slice(PILOT))

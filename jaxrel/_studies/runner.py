@@ -1,7 +1,10 @@
 """Dividing a study into chunks, and gathering them."""
 
 import functools
+import itertools
+import operator
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -64,15 +67,30 @@ def chunk_job(
 ) -> Callable[[Span], Tally]:
     """A function that compiles what a span needs, and computes it. Any thread may call it."""
     caller, shared, lock = Caller(devices), share(cells, key), threading.Lock()
-    # Each cell in hand holds its tables.
-    ready = functools.lru_cache(maxsize=2)(lambda cell: Chunks(shared[cell], key, caller, replicates, size))
+
+    @functools.lru_cache(maxsize=3)
+    def ready(cell: int) -> Callable[[int, int], Tally]:
+        """A cell holds its tables for as long as this cache or some thread holds the result."""
+        chunks = Chunks(shared[cell], key, caller, replicates, size)
+        weakref.finalize(tally := functools.partial(chunks.tally, keep=keep), chunks.release)
+        return tally
 
     def job(span: Span) -> Tally:
         with lock:
-            chunks = ready(span[0])
-        return chunks.tally(span[1], span[2], keep)
+            tally = ready(span[0])
+        return tally(span[1], span[2])
 
     return job
+
+
+def _one_cell_ahead(spans: Iterable[Span]) -> Iterator[Span]:
+    """Each cell's first chunk goes before the rest of the last cell's. It lays tables, for which its own would wait."""
+    rest: list[Span] = []
+    for _, own in itertools.groupby(spans, operator.itemgetter(0)):
+        first, *following = own
+        yield from (first, *rest)
+        rest = following
+    yield from rest
 
 
 def local_chunks(job: Callable[[Span], Tally], device: hardware.Hardware) -> Compute:
@@ -83,7 +101,8 @@ def local_chunks(job: Callable[[Span], Tally], device: hardware.Hardware) -> Com
     def compute(spans: Iterable[Span], save: Save) -> Iterator[tuple[Span, Tally]]:
         # Each thread has a core, so the matrix products of the tables must not start threads of their own.
         with _thread_pools().limit(limits=1, user_api="blas"):
-            yield from side_by_side((functools.partial(finish, span, save) for span in spans), device.threads)
+            jobs = (functools.partial(finish, span, save) for span in _one_cell_ahead(spans))
+            yield from side_by_side(jobs, device.threads)
 
     return compute
 

@@ -198,7 +198,9 @@ class Survey:
         """Each sample's mean of each row of the ``values``, which have a column for each node."""
         mass = self.probabilities()
         blocks = (slice(start, start + _AT_ONCE) for start in range(0, mass.shape[1], _AT_ONCE))
-        return functools.reduce(np.add, (mass[:, block].astype(float, copy=False) @ values[:, block].T for block in blocks))
+        return functools.reduce(
+            np.add, (mass[:, block].astype(float, copy=False) @ values[:, block].T for block in blocks)
+        )
 
     def seeds(self, depth: float) -> Values:
         return self.x[self.is_inner(depth)]

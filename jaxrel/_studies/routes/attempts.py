@@ -128,6 +128,10 @@ class Route:
                 self._making = itertools.islice(self._attempts(), len(self._made), None)
                 raise
 
+    def release(self) -> None:
+        """Drop the attempts, and any tables that they hold."""
+        self._made, self._making = [], iter(())
+
     def first(self, programs: Programs, tests: Simulated) -> Scored:
         return next(self.attempts()).run(programs, tests)
 

@@ -38,11 +38,16 @@ class _Tables:
         self.kernels = Kernels(estimator.family, estimator.prior, wanted, setting.example.whole_data)
         self._layer = laying.Layer(self.kernels, wanted, setting.truth, limit)
         self.blank = solution.blank(wanted)
+        self._laid: list[laying.Laid | None] = []
 
-    @functools.cached_property
+    @property
     def laid(self) -> laying.Laid | None:
-        pilot = self._setting.pilot().whole_data
-        return kept_tables.recall(self._name, pilot, lambda: self._layer.usual(samples_of(pilot, self._conditions)))
+        # In Python 3.11 a cached property has one lock for all its objects, so cells would lay their tables in turn.
+        if not self._laid:
+            pilot = self._setting.pilot().whole_data
+            samples = samples_of(pilot, self._conditions)
+            self._laid.append(kept_tables.recall(self._name, pilot, lambda: self._layer.usual(samples)))
+        return self._laid[0]
 
     def _wider(self, laid: laying.Laid) -> PosteriorTable | None:
         pilot = self._setting.pilot().whole_data
