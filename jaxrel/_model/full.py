@@ -24,7 +24,7 @@ from jaxrel._model.lifetime import Lifetime
 from jaxrel._model.model import Model, check_names, check_ranges
 from jaxrel._model.params import Names, Params, ParamValues
 from jaxrel._model.parts import Effects, RepairProcess, Structure, WearProcess
-from jaxrel._model.rewriting import Findings, findings_in
+from jaxrel._model.rewriting import Findings, programs_in
 
 if TYPE_CHECKING:
     from jaxrel._model.family import Family
@@ -247,7 +247,14 @@ class FullModel(Coordinates):
     @remembered
     def findings(self) -> Findings:
         """What trials have shown of any typed formula in the traced model."""
-        return findings_in(self)
+        return Findings(*map(any, zip(*(program.findings for program in programs_in(self)), strict=True)))
+
+    @property
+    @internal
+    @remembered
+    def has_costly_tails(self) -> bool:
+        """Whether a typed formula in the traced model takes a sum over many nodes for each R(t)."""
+        return any(program.has_costly_tails for program in programs_in(self))
 
     @internal
     def refined(self) -> Self | None:

@@ -8,10 +8,11 @@ from jax import Array
 
 from jaxrel._core.arrays import Data
 from jaxrel._core.keywords import takes_model
+from jaxrel._core.record import is_concrete
 from jaxrel._data.conditions import read_conditions
-from jaxrel._data.life_data import no_data
+from jaxrel._data.life_data import LifeData, no_data
 from jaxrel._data.protocol import NoData
-from jaxrel._data.reshaping import labelled
+from jaxrel._data.reshaping import compact, labelled
 from jaxrel._model.conditional import total
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import LifeModel
@@ -51,6 +52,9 @@ def ready_to_fit(model: object, data: Data) -> tuple[FullModel, Data]:
     model = model.for_data(data)
     model.check(data)
     check_free(model)
+    if model.has_costly_tails and isinstance(data, LifeData) and is_concrete(data) and data.exact.time.ndim == 1:
+        # Each row of padding would cost more than a program for this size does.
+        data = compact(data)
     return model.bound(data), data
 
 

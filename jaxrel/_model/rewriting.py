@@ -54,6 +54,12 @@ class Program(NamedTuple):
     sign of a part of the formula that must not be negative."""
     findings: Findings = Findings()
 
+    @property
+    def has_costly_tails(self) -> bool:
+        """Whether R(t) is a sum over many nodes: an integral of the density, or an incomplete gamma or beta."""
+        integrated = self.role is not None and "log_reliability" not in dict(self.results)
+        return integrated or any(step[:2] in (("tails", "gamma"), ("tails", "beta")) for step in self.steps)
+
 
 class Rewritten(Record):
     numbers: Any
@@ -155,8 +161,7 @@ class MovingEnd(Record):
         return functools.reduce(jnp.minimum, [jnp.where(loses, time, jnp.inf) for time, _, loses in crossings])
 
 
-def findings_in(model: object) -> Findings:
-    """What has been found of any typed formula in a model."""
+def programs_in(model: object) -> list[Program]:
+    """Those of every typed formula in a model."""
     formulas = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Rewritten))
-    found = [formula.program.findings for formula in formulas if isinstance(formula, Rewritten)]
-    return Findings(*map(any, zip(*found, strict=True)))
+    return [formula.program for formula in formulas if isinstance(formula, Rewritten)]

@@ -103,6 +103,11 @@ class Chart:
         return self.model.hints.well_behaved and not self.nested
 
     @property
+    def has_costly_targets(self) -> bool:
+        """Whether a function of the parameters may itself be a sum over many nodes."""
+        return self.model.has_costly_tails
+
+    @property
     def has_identified_prior(self) -> bool:
         """Whether `Density.identified_log_prior` is known."""
         return not self.model.unidentified
