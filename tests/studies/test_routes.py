@@ -3,6 +3,9 @@
 The expected values are closed forms, SciPy's searches and dense grids, and the statuses are those of plain calls.
 """
 
+import gc
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -273,3 +276,23 @@ def test_a_bootstraps_resamples_share_a_table_and_give_a_plain_calls_limits():
 @pytest.mark.parametrize("name", ["power Lindley", "alpha-power exponential", "Kumaraswamy", "modified Weibull"])
 def test_the_zoos_sweeps_agree_with_the_plain_methods(name):
     assert all(found.same.all() for found in sweeps.agreement(name, 60).values())
+
+
+def test_a_finished_cells_table_is_freed_without_the_collector(monkeypatch):
+    tables, usual = [], laying.Layer.usual
+
+    def watched(self, pilot):
+        laid = usual(self, pilot)
+        tables.append(weakref.ref(laid.table.terms))
+        return laid
+
+    monkeypatch.setattr(laying.Layer, "usual", watched)
+    monkeypatch.setattr(kept_tables, "recall", lambda name, pilot, lay: lay())
+    truths = [{"rate": rate} for rate in (1.0, 2.0, 3.0, 4.0, 5.0)]
+    study = rel.Study(RATE, truths, [PLAN], {"Bayes": rel.Bayes({"rate": dist.Gamma(2.0, 1.0)})}, ["rate"], 8)
+    gc.disable()
+    try:
+        study.run(KEY)
+        assert len(tables) == 5 and sum(table() is not None for table in tables) <= 3
+    finally:
+        gc.enable()

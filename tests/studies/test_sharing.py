@@ -9,11 +9,14 @@ import time
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxrel as rel
 from jaxrel import families, plans
 from jaxrel._compile import memory_cache as recent
 from jaxrel._compile import programs, progress
+from jaxrel._studies import runner, sharing
 from tests.support import DATA, KEY, close, compilations
 
 TRUTH = {"shape": 1.5, "scale": 1.0}
@@ -32,6 +35,27 @@ def test_more_plans_need_no_more_programs_and_change_no_result():
     assert not seen
     close(many.mse[::12], few.mse, rtol=1e-9)
     close(study(tests[-1:]).run(KEY).to_frame().mse, many.mse[-1:], rtol=1e-9)
+
+
+def test_plans_keep_only_the_rows_of_suspensions_that_some_plan_needs():
+    first, both = [9] + [0] * 19, [4] + [0] * 18 + [5]
+    for schemes, rows in ([first], 1), ([first, both], 2), ([first, both, [1] * 20], 20):
+        tests = list(map(plans.ProgressiveTypeII, schemes))
+        shared = sharing.share(study(tests).design.cells, KEY)
+        assert shared[0].layout.sizes[1] == rows
+        for plan, own in zip(tests, shared, strict=True):
+            data = own.cell.data(KEY, 0)
+            assert data.units == plan.n
+            close(data.right.count @ data.right.time, plan.removals @ data.exact.time[:20], rtol=1e-12)
+
+
+@given(st.lists(st.integers(1, 4), max_size=5))
+def test_looking_a_cell_ahead_keeps_the_order_of_each_cells_chunks(counts):
+    spans = [(cell, start, start + 1) for cell, count in enumerate(counts) for start in range(count)]
+    ordered = list(runner._one_cell_ahead(iter(spans)))
+    assert sorted(ordered, key=lambda span: span[0]) == spans
+    after_several = [cell for cell in range(1, len(counts)) if counts[cell - 1] > 1]
+    assert all(ordered.index((cell, 0, 1)) < ordered.index((cell - 1, 1, 2)) for cell in after_several)
 
 
 def test_a_plan_prints_in_the_papers_shorthand():
