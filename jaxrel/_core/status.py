@@ -296,7 +296,7 @@ def is_one_of(code: Array, *statuses: Status) -> Array:
 
 def is_known_to_be(code: Array, status: Status) -> bool:
     """Whether any of these codes is that status. False inside a JAX transformation."""
-    return is_concrete(code) and bool(np.any(np.asarray(code) == status))
+    return is_concrete(code) and bool((np.asarray(code) == status.value).any())
 
 
 def as_status(code: Array | float) -> Any:

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel._core.arrays import AnyArray, Numeric, Real, namespace, on_host
-from jaxrel._core.record import Record, internal, is_concrete, quoted
+from jaxrel._core.record import Record, internal, is_concrete, quoted, remembered
 from jaxrel._core.status import warn
 from jaxrel._data import conditions as settings
 from jaxrel._data import row_order
@@ -300,11 +300,16 @@ def check_single(data: LifeData, signed: bool = False) -> None:
         raise ValueError(f"data must be LifeData, not {type(data).__name__}: {advice}")
     if data.exact.time.ndim != 1:
         raise ValueError("these data are a batch of tests: wrap the call in jax.vmap or jaxrel.batch")
-    timed = [x for x in (data.exact.time, data.right.time) if isinstance(x, np.ndarray | Array) and is_concrete(x)]
-    if not signed and any(np.any(np.asarray(time) < 0) for time in timed):
+    if not signed and _has_negative_time(data):
         raise ValueError(
             "these data have a negative time, which only a family on the real line takes, such as the normal"
         )
+
+
+@remembered
+def _has_negative_time(data: LifeData) -> bool:
+    timed = [x for x in (data.exact.time, data.right.time) if isinstance(x, np.ndarray | Array) and is_concrete(x)]
+    return any((np.asarray(time) < 0).any() for time in timed)
 
 
 def assemble(
