@@ -157,8 +157,10 @@ def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale
     # On an open side the function may have values again further on, so the first few blanks there end nothing.
     is_open = jnp.isinf(jnp.where(x < state.best_x, state.low, state.high))
     skips = blank & is_open & ~jnp.isnan(state.best_x) & (state.skipped < _MOST_SKIPS)
-    raises_low = (value <= 0) | (blank & ~skips & (x < state.best_x))
-    lowers_high = (value > 0) | (blank & ~skips & (x > state.best_x))
+    # The first value has no secant to check a tiny step, so the search starts again from a point close by.
+    unchecked = jnp.isnan(state.last_value) & (value != 0) & jnp.isfinite(slope) & (jnp.abs(value / slope) <= least)
+    raises_low = ((value <= 0) & ~unchecked) | (blank & ~skips & (x < state.best_x))
+    lowers_high = ((value > 0) & ~unchecked) | (blank & ~skips & (x > state.best_x))
     low, high = jnp.where(raises_low, x, state.low), jnp.where(lowers_high, x, state.high)
     low_is_blank = jnp.where(raises_low, blank, state.low_is_blank)
     high_is_blank = jnp.where(lowers_high, blank, state.high_is_blank)
@@ -173,6 +175,7 @@ def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale
     good |= value == 0
     halved = jnp.where(closed, (low + high) / 2, jnp.where(jnp.isfinite(low), low + reach, high - reach))
     following = jnp.where(good, jnp.where(value == 0, x, newton), halved)
+    following = jnp.where(unchecked, jnp.clip(x - 4 * least * jnp.sign(value), low, high), following)
 
     # Until the function has had a value, the probes go to each side of the start in turn, ever further.
     probing = blank & jnp.isnan(state.best_x)
@@ -192,7 +195,7 @@ def _step(state: _Search, value: Array, slope: Array | None, start: Array, scale
         last_value=jnp.where(is_finite, value, state.last_value),
         best_x=jnp.where(is_best, x, state.best_x),
         best_size=jnp.where(is_best, jnp.abs(value), state.best_size),
-        move=jnp.abs(following - x),
+        move=jnp.where(unchecked, jnp.inf, jnp.abs(following - x)),
         reach=2 * reach,
         failed=failed,
         skipped=state.skipped + skips,

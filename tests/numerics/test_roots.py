@@ -107,3 +107,9 @@ def test_higher_derivatives_inside_a_loop(loop, outer):
     for root in (lambert, closed_over):
         first = jax.grad(lambda x, root=root: loop(lambda k: root(k * x), jnp.array([1.0, 2.0])).sum())
         close([first(0.0), outer(first)(0.0), outer(outer(first))(0.0)], [3, -2 * 5, 9 * 9])
+
+
+@pytest.mark.parametrize("start", [1 - 1e-15, 1 - np.exp(-2.0), 0.0])
+def test_a_start_beside_a_pole_or_at_the_root(start):
+    rising = with_slope(lambda x: -jnp.log1p(-x) - 2.0)
+    close(solve_increasing(rising, jnp.asarray(start), 1.0), 1 - np.exp(-2.0), rtol=1e-11)

@@ -35,7 +35,7 @@ def test_a_prior_on_a_reliability(name):
     with np.errstate(all="ignore"):
         slope = -case.values * np.log(case.values) * case.points.get("shape", 1.0)
         log_prior = np.nan_to_num(stats.beta(6, 3).logpdf(case.values) + np.log(slope), nan=-np.inf)
-    extra = log_prior + np.log(0.015 if name == "Weibull" else 0.025) - case.log_priors[place]
+    extra = log_prior + np.log(0.015 if name == "Weibull" else 0.01) - case.log_priors[place]
     close(post.estimate(case.target), case.mean(extra=extra), 1e-5)
     close(post.log_marginal_likelihood, case.log_evidence(extra), 1e-5)
 
