@@ -120,7 +120,7 @@ class Curves(Record):
     def log_cumulative_hazard(self, t: Array, params: Params) -> Array:
         if given := self.given.get("log_cumulative_hazard"):
             return given(t, params)
-        if self.given.keys() & _DEFINING:
+        if self.defining_curve:
             early, late = self.log_cdf(t, params), self.log_reliability(t, params)
         else:
             early, late = self._integrated(t, params)
@@ -147,14 +147,18 @@ class Curves(Record):
             return fast.log(with_slope(lambda time: self.given["cdf"](time, params))(jnp.asarray(t))[1])
         return self.log_hazard(t, params) + self.log_reliability(t, params)
 
+    @property
+    def defining_curve(self) -> Curve | None:
+        """The given curve from which R(t) follows. Without one, R(t) is an integral of the density."""
+        return next((self.given[name] for name in _DEFINING if name in self.given), None)
+
     def has_digits(self, times: Array, params: Params) -> Array:
         """Whether the given curve still rises as its slope says, just below these times.
 
         A formula such as (exp(b t) - 1) / b turns to steps and then to 0 for a tiny b, while its
         derivative stays right. The two together give a likelihood that is far too high.
         """
-        given = next((self.given[name] for name in _DEFINING if name in self.given), None)
-        if given is None:
+        if (given := self.defining_curve) is None:
             # The integral of a density checks itself.
             return jnp.array(True)
         pairs = times * (0.9993 - eps() ** (1 / 3) * np.array([[1.0], [0.0]]))
@@ -180,7 +184,7 @@ class Curves(Record):
 
     def _start(self, log_level: Array, params: Params) -> Array:
         """Where the search for a log t begins. If each of its steps is an integral, a rough answer saves most."""
-        if self.given.keys() & _DEFINING:
+        if self.defining_curve:
             return jnp.zeros(())
         return integrated.rough_log_time(self._density(params), log_level)
 
@@ -216,7 +220,7 @@ def _invert(inputs: Any, start: Array) -> Array:
         log_pdf = curves.log_pdf(jnp.exp(log_t), Params(values, logs))
         return value, jnp.exp(log_t + log_pdf + jnp.exp(value + level) - (value + level))
 
-    value_and_slope = with_slope(gap) if inputs[0].given.keys() & _DEFINING else with_known_slope
+    value_and_slope = with_slope(gap) if inputs[0].defining_curve else with_known_slope
     root = implicit(_residual, solve_increasing(value_and_slope, start, 1.0), inputs)
     found = lax.stop_gradient(root)
     lost = jnp.abs(found) >= log_huge() - 1

@@ -162,6 +162,6 @@ class MovingEnd(Record):
 
 
 def programs_in(model: object) -> list[Program]:
-    """Those of every typed formula in a model."""
+    """The rewritten program of each typed formula in a model."""
     formulas = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Rewritten))
     return [formula.program for formula in formulas if isinstance(formula, Rewritten)]

@@ -103,8 +103,8 @@ class Chart:
         return self.model.hints.well_behaved and not self.nested
 
     @property
-    def has_costly_targets(self) -> bool:
-        """Whether a function of the parameters may itself be a sum over many nodes."""
+    def has_costly_tails(self) -> bool:
+        """Whether R(t), and so a target, is itself a sum over many nodes."""
         return self.model.has_costly_tails
 
     @property

@@ -127,6 +127,12 @@ class Task(Record):
             lanes = max(lanes, device.filling(self.rows * max(self.passes // 50, 1)))
         return min(lanes, self.most_lanes or lanes)
 
+    @property
+    def narrow_width(self) -> int:
+        """The width for a task that makes all its passes at once. A CPU's cache holds those of only a few replicates."""
+        device = hardware.current()
+        return min(self.usual_width, device.lanes(self.rows * self.passes)) if device.is_cpu else self.usual_width
+
     def call_size(self, wanted: int) -> int:
         """How many replicates its program takes, if it is mostly given this many."""
         return wanted
@@ -161,10 +167,8 @@ class Simulation(Task):
 
     @property
     def width(self) -> int:
-        """Such a search may take an integral at each step, and a CPU's cache holds the nodes of only a few tests."""
-        if self.family.hints.well_behaved or not hardware.current().is_cpu:
-            return self.usual_width
-        return min(self.usual_width, hardware.current().lanes(self.rows * self.passes))
+        """Such a search may take an integral at each step."""
+        return self.usual_width if self.family.hints.well_behaved else self.narrow_width
 
     def __call__(self, index: ArrayLike) -> Simulated:
         key = jax.random.fold_in(functools.reduce(jax.random.fold_in, self.stream, self.key), index)

@@ -84,7 +84,10 @@ def chunk_job(
 
 
 def _one_cell_ahead(spans: Iterable[Span]) -> Iterator[Span]:
-    """Each cell's first chunk goes before the rest of the last cell's. It lays tables, for which its own would wait."""
+    """The same chunks, with each cell's first moved ahead of the previous cell's other chunks.
+
+    A cell's first chunk lays its tables, and the others wait for those. In this order they find the tables ready.
+    """
     rest: list[Span] = []
     for _, own in itertools.groupby(spans, operator.itemgetter(0)):
         first, *following = own

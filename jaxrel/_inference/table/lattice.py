@@ -10,6 +10,7 @@ from jaxrel._core.arrays import Numeric, Values, namespace
 _SPAN = 1 << 20
 """Indices are packed into one integer, as digits in this base."""
 _JOINED = 32
+"""`highest` treats this many rows as one long row."""
 PEAK_RADIUS = 2
 """A peak is the highest node within this many steps. A ridge that crosses the lattice has false ones within one."""
 

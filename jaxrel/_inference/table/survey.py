@@ -27,7 +27,8 @@ _FEW = 48
 """How many of the pilot's samples seek the frame."""
 _AT_ONCE = 4096
 """Nodes whose heights are found together."""
-_MANY = 10_000
+_MOST_IN_FLOAT64 = 10_000
+"""The probabilities of more nodes than this are kept in float32, to save memory."""
 _FURTHER_STEPS = {1: 16, 2: 1, 3: 0}
 """A call costs about the same for any small number of nodes, so a lattice of few axes grows by more at a time."""
 _LEFT_OVER = 0.005
@@ -116,7 +117,7 @@ class Survey:
             yield slice(start, start := start + len(batch.level)), batch
 
     def gathered(self, field: Callable[[Nodes], Values], *choices: Values) -> Values:
-        """Something of the nodes that the first of the masks chooses, then of those that the next does, and so on."""
+        """One ``field`` of the chosen nodes. Each choice is a mask, and the nodes come in the order of the masks."""
         rows = field(self._batches[0].taken(slice(0))).shape[:-1]
         sizes = [np.count_nonzero(chosen) for chosen in choices]
         found, starts = np.empty((*rows, sum(sizes))), np.cumsum([0, *sizes[:-1]])
@@ -187,7 +188,8 @@ class Survey:
         """Each sample's, over the nodes. They only guide the table's design, so float32 holds those of many nodes."""
         if self._mass.shape[1] < len(self._keys):
             volumes = self.frame.log_volumes(self.index)
-            heights = np.empty((len(self.tops), len(self._keys)), np.float32 if len(volumes) > _MANY else float)
+            kind = np.float32 if len(volumes) > _MOST_IN_FLOAT64 else float
+            heights = np.empty((len(self.tops), len(self._keys)), kind)
             for places, batch in self._placed_batches():
                 own = self._heights(batch._replace(level=batch.level + volumes[places]))
                 np.subtract(own, self.tops[:, None], out=heights[:, places])

@@ -55,10 +55,7 @@ class Starting(_Searching):
         return min(FURTHER_GUESSES ** len(self.model.free), 1000)
 
     def over(self, given: Data) -> Starts:
-        """Each sample has a table of guesses by rows, and a CPU's cache holds only a few of those."""
-        device = hardware.current()
-        lanes = min(self.width, device.lanes(self.rows * self.passes)) if device.is_cpu else self.width
-        return map_in_blocks(lambda data: plain_starts(self.observed(data)), (given,), lanes)
+        return map_in_blocks(lambda data: plain_starts(self.observed(data)), (given,), self.narrow_width)
 
 
 class Climbed(NamedTuple):

@@ -158,7 +158,7 @@ def tabulate(chart: Chart, lattice: Lattice, axes: Sequence[int], function: Call
         at = jax.vmap(at, in_axes=[None, *(0 if index in moving else None for index in range(len(lattice.inner)))])
     centres = [axis.centre[:, axis.offsets.size // 2] if axis.nested else axis.centre for axis in lattice.inner]
     lines = lattice.outer, *(axis.nodes if i in axes else centres[i] for i, axis in enumerate(lattice.inner))
-    if chart.has_costly_targets and axes and hardware.current().is_cpu:
+    if chart.has_costly_tails and axes and hardware.current().is_cpu:
         # The sums of all the nodes at once would overflow the cache.
         return lax.map(lambda line: at(*line), lines)
     return jax.vmap(at)(*lines)
