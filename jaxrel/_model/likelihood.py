@@ -20,7 +20,7 @@ from jaxrel._model.curves import Curves
 from jaxrel._model.exponent import Exponent, ExponentLikelihood, Totals
 from jaxrel._model.full import Likelihood
 from jaxrel._model.params import POSITIVE, Names, Params
-from jaxrel._numerics.special import finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
+from jaxrel._numerics.special import OFF_CENTRE, finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 
 if TYPE_CHECKING:
     from jaxrel._model.family import Family
@@ -69,7 +69,7 @@ def log_interval(curves: Curves, lower: Rows, upper: Rows, params: Params) -> Ar
         return log1mexp_of_log(rise) - jnp.exp(first)
     f_lower, f_upper = (curves.log_cdf(rows.time, params) for rows in (lower, upper))
     r_lower, r_upper = (curves.log_reliability(rows.time, params) for rows in (lower, upper))
-    early = f_upper < r_lower
+    early = f_upper < r_lower + OFF_CENTRE
     larger, smaller = jnp.where(early, f_upper, r_lower), jnp.where(early, f_lower, r_upper)
     return larger + log1mexp(jnp.where((lower.count > 0) & (larger > -jnp.inf), larger - smaller, 1.0))
 

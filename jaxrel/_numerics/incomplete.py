@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._core.arrays import Pair, Scalar
-from jaxrel._numerics.special import eps, log1mexp
+from jaxrel._numerics.special import OFF_CENTRE, eps, log1mexp
 from jaxrel._numerics.stirling import log_beta
 
 _LARGE_SHAPE = 100.0
@@ -22,10 +22,9 @@ def log_gamma_tails(a: Scalar, log_x: Array) -> Pair:
     smaller tail is x^a exp(-x) / Gamma(a) times the integral over s > 0 of
     exp(+-a s - x expm1(+-s)), done by a fixed rule, so derivatives of any order exist.
     """
-    a, log_x = jnp.broadcast_arrays(a, log_x)
-    x = jnp.exp(log_x)
-    upper = x > a + 1.0
-    series = ~upper & (x < 8.0)
+    a, x = jnp.asarray(a), jnp.exp(log_x)
+    upper = x > a + 1.0 + OFF_CENTRE
+    series = ~upper & (x < 8.0 - OFF_CENTRE)
 
     k = jnp.arange(1.0, 45.0)
     log_terms = k * jnp.where(series, log_x, 0.0)[..., None] - jnp.cumsum(jnp.log(a[..., None] + k), axis=-1)
@@ -47,7 +46,7 @@ def log_gamma_tails(a: Scalar, log_x: Array) -> Pair:
     nodes, weights = np.polynomial.legendre.leggauss(40)
     by_rule = jnp.log(jnp.sum(end * weights / 2 * jnp.exp(exponent(end * (nodes + 1) / 2)), axis=-1))
 
-    smaller = a * log_x - x - lax.lgamma(a) + jnp.where(series, by_series, by_rule)
+    smaller = a * log_x - x - lax.lgamma(a.astype(x.dtype)) + jnp.where(series, by_series, by_rule)
     larger = log1mexp(-smaller)
     return jnp.where(upper, larger, smaller), jnp.where(upper, smaller, larger)
 
@@ -59,7 +58,7 @@ def log_beta_tails(a: Scalar, b: Scalar, log_odds: Array) -> Pair:
     for a large one.
     """
     a, b, log_odds = jnp.broadcast_arrays(a, b, log_odds)
-    upper = log_odds > jnp.log((a + 1.0) / (b + 1.0))
+    upper = log_odds > jnp.log((a + 1.0) / (b + 1.0)) + OFF_CENTRE * lax.rsqrt(jnp.minimum(a, b) + 1.0)
     a, b, log_odds = jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, -log_odds, log_odds)
     large = a > _LARGE_SHAPE
     by_fraction = _continued_fraction(jnp.where(large, 1.0, a), b, jnp.where(large, 0.0, jax.nn.sigmoid(log_odds)))

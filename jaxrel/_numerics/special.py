@@ -11,6 +11,11 @@ from jaxrel._compile import fast
 from jaxrel._core.arrays import Pair, Real
 
 LOG_TWO_PI = math.log(2 * math.pi)
+OFF_CENTRE = 0.01234
+"""Moves the switch between the formulas for two tails away from the median, the mean or a round number.
+
+XLA may compute one comparison twice, with different rounding. At a tie it then takes one tail for the other.
+"""
 
 
 def eps() -> float:

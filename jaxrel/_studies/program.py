@@ -129,7 +129,7 @@ class Task(Record):
 
     @property
     def narrow_width(self) -> int:
-        """The width for a task that makes all its passes at once. A CPU's cache holds those of only a few replicates."""
+        """For a task that makes all its passes at once. A CPU's cache holds those of only a few replicates."""
         device = hardware.current()
         return min(self.usual_width, device.lanes(self.rows * self.passes)) if device.is_cpu else self.usual_width
 

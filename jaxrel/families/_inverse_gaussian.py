@@ -13,7 +13,7 @@ from jaxrel._model.family import Family
 from jaxrel._model.likelihood import log_moments_of_all
 from jaxrel._model.params import Params
 from jaxrel._numerics import normal
-from jaxrel._numerics.special import LOG_TWO_PI, log1mexp
+from jaxrel._numerics.special import LOG_TWO_PI, OFF_CENTRE, log1mexp
 
 _FAR = 30.0
 """From here on Mills' ratio comes from its series."""
@@ -25,7 +25,7 @@ def _scores(t: Array, params: Params) -> Pair:
 
 
 def _log_mills(z: Array) -> Array:
-    """log(Phi(-z) / phi(z)), for z >= 0. The two terms of F are phi(a) times this ratio at -a and at b."""
+    """log(Phi(-z) / phi(z)), for z from about 0 up. The two terms of F are phi(a) times this ratio at -a and at b."""
     near, far = jnp.minimum(z, _FAR), jnp.maximum(z, _FAR)
     u = 1 / far**2
     series = jnp.log1p(-u * (1 - 3 * u * (1 - 5 * u * (1 - 7 * u * (1 - 9 * u))))) - jnp.log(far)
@@ -35,7 +35,7 @@ def _log_mills(z: Array) -> Array:
 def _tails(t: Array, params: Params) -> Pair:
     """log F and log R, from a sum before the mean and a difference after it."""
     a, b = _scores(t, params)
-    late = a > 0
+    late = a > -OFF_CENTRE
     log_density, first, second = -(a**2 + LOG_TWO_PI) / 2, _log_mills(jnp.where(late, a, -a)), _log_mills(b)
     # So far out that the two ratios round to the same number, each is 1 / z.
     gap = jnp.where(first - second > 1e-9, first - second, 2 * jnp.exp(params.log("mean") - jnp.log(t)))

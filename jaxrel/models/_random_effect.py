@@ -22,7 +22,7 @@ from jaxrel._model.likelihood import log_moments
 from jaxrel._model.model import check_names
 from jaxrel._model.params import Params, without_gradients
 from jaxrel._numerics.peaked import placed
-from jaxrel._numerics.special import LOG_TWO_PI, eps, log1mexp_of_log, log_huge, log_neg_log1mexp
+from jaxrel._numerics.special import LOG_TWO_PI, OFF_CENTRE, eps, log1mexp_of_log, log_huge, log_neg_log1mexp
 from jaxrel.models._lots import InLots
 from jaxrel.models._regression import HAZARD, Regression, terms_of
 
@@ -156,7 +156,7 @@ class RandomEffect(InLots):
             return jnp.where(inputs[1], log1mexp_of_log(capped), -fast.exp(capped) * (1 + (level - capped)))
 
         def log_cumulative_hazard(t: Array, params: Params) -> Array:
-            early = typical.curve("log_cumulative_hazard", t, params) < math.log(math.log(2))
+            early = typical.curve("log_cumulative_hazard", t, params) < math.log(math.log(2)) + OFF_CENTRE
             tail = log_mean_of(smaller_tail, (t, early), params)
             return jnp.where(early, log_neg_log1mexp(jnp.log(-tail)), jnp.log(-tail))
 

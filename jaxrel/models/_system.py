@@ -24,7 +24,7 @@ from jaxrel._model.lifetime import Derived, Lifetime, chosen, inverted
 from jaxrel._model.likelihood import log_moments
 from jaxrel._model.model import Hints
 from jaxrel._model.params import Names, Params
-from jaxrel._numerics.special import log_neg_log1mexp, log_sum_exp
+from jaxrel._numerics.special import OFF_CENTRE, log_neg_log1mexp, log_sum_exp
 from jaxrel.models._composite import over_starts
 from jaxrel.models._parts import Parts
 
@@ -173,7 +173,7 @@ class System(Parts):
 
         def log_cumulative_hazard(t: Array, params: Params) -> Array:
             working, failed = self._chances(self._parts_at(lives, t, params))
-            early = failed < working
+            early = failed < working + OFF_CENTRE
             from_failed = log_neg_log1mexp(jnp.log(-jnp.where(early & (failed > -jnp.inf), failed, -1.0)))
             found = jnp.where(early, from_failed, jnp.log(-jnp.where(early, -1.0, working)))
             return jnp.where(failed == -jnp.inf, -jnp.inf, found)

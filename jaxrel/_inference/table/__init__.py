@@ -4,7 +4,8 @@ A log-likelihood is a sum of smooth functions of the times. Between fixed knots 
 becomes a short vector of weights, and all samples' log-likelihoods at all nodes are one matrix product.
 
 1. `knots` turns samples into weights, and curves into the matching coefficients.
-2. `survey` finds the nodes that matter to a pilot of samples, on a `lattice`.
+2. `survey` finds the nodes that matter to a pilot of samples, on a `lattice`. A `frame` places that among the
+   parameters. It is chosen on a `rough` survey, with a `straightening` of the samples' ridge.
 3. `posteriors` reads posterior means from the table, and `harmonics` reads credible limits.
 4. `maxima` reads where each sample's likelihood has its peaks.
 5. `tails` adds the far nodes at which a sample would show that the table is too small for it.

@@ -1,7 +1,6 @@
-"""Nodes with whole-number indices, stretched by sinh so that few of them reach far into a tail."""
+"""Nodes with whole-number indices, and their neighbours."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,29 +12,6 @@ _JOINED = 32
 """`highest` treats this many rows as one long row."""
 PEAK_RADIUS = 2
 """A peak is the highest node within this many steps. A ridge that crosses the lattice has false ones within one."""
-
-
-class Frame(NamedTuple):
-    """Node i lies at centre + axes (bend sinh(i / bend)), so a column of ``axes`` is one step near the centre."""
-
-    centre: Values
-    axes: Values
-    bend: Values
-
-    def points(self, index: Values) -> Values:
-        return self.centre + (self.bend * np.sinh(index / self.bend)) @ self.axes.T
-
-    def log_volumes(self, index: Values) -> Values:
-        """Of the nodes' cells, relative to the one at the centre."""
-        return np.log(np.cosh(index / self.bend)).sum(axis=1)
-
-    def nearest(self, x: Values) -> Values:
-        steps = np.linalg.solve(self.axes, (x - self.centre).T).T
-        return np.rint(self.bend * np.arcsinh(steps / self.bend)).astype(np.int64)
-
-    def finer(self, factors: Values) -> "Frame":
-        """The same map, with this many times as many nodes along each axis."""
-        return Frame(self.centre, self.axes / factors, self.bend * factors)
 
 
 def packed(index: Values) -> Values:

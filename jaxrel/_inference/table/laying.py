@@ -8,12 +8,13 @@ import numpy as np
 from jaxrel._core.arrays import Numeric, Values
 from jaxrel._inference.table import harmonics, lattice
 from jaxrel._inference.table.assembly import Contents, assemble
+from jaxrel._inference.table.frame import Frame
 from jaxrel._inference.table.harmonics import Angles
 from jaxrel._inference.table.integrands import Scaling, Wanted, typical
 from jaxrel._inference.table.knots import Knots
-from jaxrel._inference.table.lattice import Frame
 from jaxrel._inference.table.posteriors import ALIASED, PosteriorTable, Reading
-from jaxrel._inference.table.survey import Source, Survey, TooManyNodesError, finer_knots, giving_up, rough_survey
+from jaxrel._inference.table.rough import finer_knots, rough_survey, straightened_frame
+from jaxrel._inference.table.survey import Source, Survey, TooManyNodesError, giving_up
 from jaxrel._seam.kernels import Kernels, Samples, some_of
 
 _BEND = 6.0
@@ -128,7 +129,7 @@ def _fine_enough(
 ) -> tuple[Survey, Contents]:
     """A survey whose step serves the pilot, or is the finest that fits, and the harmonics that suit it."""
     size, tolerance = len(contents.unit), contents.limit / effort.safety
-    frame, survey = rough.frame.finer(np.full(size, _FIRST_REFINEMENT[size])), rough
+    frame, survey = straightened_frame(rough, _BEND).finer(np.full(size, _FIRST_REFINEMENT[size])), rough
     # With three parameters nodes are dear, so the pilot's worst samples are left to tables of their own.
     share = 0.99 if size == 3 else 1.0
     for _ in range(4):

@@ -10,7 +10,8 @@ from jaxrel._core.record import Record, static
 from jaxrel._inference.classical.many import Starts
 from jaxrel._inference.table import lattice, tails
 from jaxrel._inference.table.knots import Knots
-from jaxrel._inference.table.survey import Source, Survey, finer_knots, giving_up, rough_survey
+from jaxrel._inference.table.rough import finer_knots, rough_survey
+from jaxrel._inference.table.survey import Source, Survey, giving_up
 from jaxrel._seam.kernels import Kernels, Samples
 
 _MOST_PEAKS = 4

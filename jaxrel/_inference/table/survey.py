@@ -1,7 +1,7 @@
 """Finding the nodes that matter to a pilot of samples.
 
 Nodes are evaluated outwards from a start, for as long as they are nearly as high as some sample's highest. That both
-climbs to the samples' maxima and follows their ridges. The pilot's moments then give a better frame, and so on.
+climbs to the samples' maxima and follows their ridges.
 """
 
 import contextlib
@@ -14,26 +14,16 @@ import numpy as np
 
 from jaxrel._core.arrays import Values
 from jaxrel._inference.table import lattice
-from jaxrel._inference.table.knots import NOTHING, Curves, Knots
-from jaxrel._inference.table.lattice import Frame
-from jaxrel._seam.kernels import Kernels, Samples, some_of
+from jaxrel._inference.table.frame import Frame
+from jaxrel._inference.table.knots import NOTHING, Knots
+from jaxrel._seam.kernels import Kernels, Samples
 
-_ROUGH_STEP, _ROUGH_DEPTH = 1.25, 9.0
-"""While the frame is sought: the step in standard deviations, and how far below a maximum the nodes go."""
-_ROUGH_NODES, _ROUNDS = 30_000, 24
-_ROUGH_ERROR = 0.01
-"""In a log-likelihood, while the frame is sought."""
-_FEW = 48
-"""How many of the pilot's samples seek the frame."""
 _AT_ONCE = 4096
 """Nodes whose heights are found together."""
 _MOST_IN_FLOAT64 = 10_000
 """The probabilities of more nodes than this are kept in float32, to save memory."""
 _FURTHER_STEPS = {1: 16, 2: 1, 3: 0}
 """A call costs about the same for any small number of nodes, so a lattice of few axes grows by more at a time."""
-_LEFT_OVER = 0.005
-"""The share of a pilot that may be left to a finer table."""
-_MOST_WEIGHTS = 600
 
 
 class TooManyNodesError(Exception):
@@ -193,7 +183,7 @@ class Survey:
             for places, batch in self._placed_batches():
                 own = self._heights(batch._replace(level=batch.level + volumes[places]))
                 np.subtract(own, self.tops[:, None], out=heights[:, places])
-            self._mass = _normalised(heights)
+            self._mass = normalised(heights)
         return self._mass
 
     def means(self, values: Values) -> Values:
@@ -208,62 +198,9 @@ class Survey:
         return self.x[self.is_inner(depth)]
 
 
-def _normalised(heights: Values) -> Values:
+def normalised(heights: Values) -> Values:
+    """Probabilities from the logarithms in each row, which are overwritten."""
     heights -= heights.max(axis=1, keepdims=True)
     mass = np.exp(np.maximum(heights, -60.0, out=heights), out=heights)
     mass /= mass.sum(axis=1, keepdims=True)
     return mass
-
-
-def _better_frame(survey: Survey, bend: float) -> Frame:
-    """Its step is that of a typical sample's width. It bends beyond the spread of the samples' centres."""
-    frame, x = survey.frame, survey.x - survey.frame.centre
-    mass = survey.probabilities() / survey.means(np.ones((1, len(x))))
-    means, size = mass @ x, x.shape[1]
-    products = (mass @ (x[:, :, None] * x[:, None]).reshape(len(x), -1)).reshape(-1, size, size)
-    # A sample whose mass lies on one node is known only to be narrower than a step.
-    covariances = products - means[:, :, None] * means[:, None] + frame.axes @ frame.axes.T / 16
-    width = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(covariances).mean(axis=0)))
-    centre = np.median(means, axis=0)
-    scatter = np.linalg.solve(width, (means - centre).T).std(axis=1)
-    return Frame(frame.centre + centre, _ROUGH_STEP * width, bend * np.maximum(scatter, 1.0) / _ROUGH_STEP)
-
-
-def rough_survey(source: Source, pilot: Samples, start: Values, unit: Values, bend: float) -> Survey:
-    """A coarse survey whose frame suits the pilot. The frame bends at about ``bend`` standard deviations."""
-    frame, seeds = Frame(start, np.diag(unit) / 3, np.full(len(start), 3.0)), start[None]
-    samples, has_frame = some_of(pilot, slice(_FEW)), False
-    for _ in range(_ROUNDS):
-        survey = Survey(source, frame, samples, seeds, _ROUGH_NODES).grow(_ROUGH_DEPTH)
-        if (knots := finer_knots(survey, samples, _ROUGH_ERROR)) is not source.knots:
-            source = source._replace(knots=knots)
-            continue
-        if has_frame:
-            return survey
-        frame, seeds = _better_frame(survey, bend), survey.seeds(_ROUGH_DEPTH)
-        # The moments can be trusted once the steps that they call for are not much shorter than those just taken.
-        if np.linalg.svd(np.linalg.solve(survey.frame.axes, frame.axes), compute_uv=False).min() > 0.6:
-            samples, has_frame = pilot, True
-    raise TooManyNodesError
-
-
-def finer_knots(survey: Survey, pilot: Samples, tolerance: float) -> Knots:
-    """Knots with which the pilot's log-likelihoods err by less than ``tolerance``, on average over their nodes."""
-    inner = survey.is_inner(_ROUGH_DEPTH)
-    nodes, volumes = survey.taken(inner), survey.frame.log_volumes(survey.index[inner])
-    knots, weights, curves = survey.source.knots, survey.weights, Curves(nodes.terms, nodes.errors)
-    kernels, tops = survey.source.kernels, np.full(len(weights.terms), -np.inf)
-    while weights.terms.shape[1] < _MOST_WEIGHTS:
-        heights = weights.terms @ curves.terms + nodes.level + volumes
-        tops = np.maximum(tops, heights.max(axis=1))
-        if np.mean(heights.max(axis=1) < tops - 1.0) > _LEFT_OVER:
-            # An upper bound on a curve had put mass where there is none, so these nodes can show no more.
-            break
-        mass = _normalised(heights)
-        each = weights.units * (mass @ np.nan_to_num(curves.errors.T))
-        if (failing := each.sum(axis=1) > tolerance).mean() <= _LEFT_OVER:
-            break
-        worst = each[failing].max(axis=0)
-        knots = knots.split(worst >= min(worst.max(), max(tolerance / 3, worst.max() / 1e3)))
-        weights, curves = knots.weigh(pilot), knots.curves(kernels, kernels.at(nodes.x.T))
-    return knots
