@@ -17,6 +17,7 @@ from jaxrel._numerics.special import eps
 Objective = Callable[[Array], Array]
 
 MOST_STEPS = 150
+_LEAST_SHARE = 1e-7
 _DIRECTIONS = 64
 """The most columns of a Hessian that are found at once, which bounds the memory."""
 
@@ -138,7 +139,9 @@ def _judge(
         jnp.maximum(search.radius, 2.0 * size(step)),
         search.iteration + 1,
     )
-    count = jnp.where(size(step) < noise, iterations, search.iteration + 1)
+    # If so small a share of Newton's step leads no higher, the search is at a wall or lost in rounding.
+    stuck = size(step) < jnp.maximum(noise, _LEAST_SHARE * jnp.minimum(size(search.newton), 1.0))
+    count = jnp.where(stuck, iterations, search.iteration + 1)
     rejected = Search(best._replace(blocked=blocked), search.newton, jnp.ones(()), size(step) / 4.0, count)
     return jax.tree.map(lambda new, old: jnp.where(accept, new, old), accepted, rejected)
 

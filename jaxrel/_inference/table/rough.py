@@ -24,7 +24,7 @@ _FEW = 48
 _LEFT_OVER = 0.005
 """The share of a pilot that may be left to a finer table."""
 _MOST_WEIGHTS = 600
-_BENDS, _LEANS = (1.0, 0.7, 0.5, 0.35), (-0.6, -0.3, 0.0, 0.3, 0.6)
+_BENDS, _LEANS = (1.0, 0.7, 0.5, 0.35), (-0.7, -0.35, 0.0, 0.35, 0.7)
 """The stretches that are tried along an axis. Those bends are shares of the widest."""
 
 

@@ -1,6 +1,7 @@
 """Expressions as a list of JAX operations that work in logarithms, so that no part overflows or underflows."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -13,9 +14,10 @@ from jax import Array, lax
 from jaxrel._compile import fast
 from jaxrel._core.arrays import Pair
 from jaxrel._numerics.algebra.digits import log_size
-from jaxrel._numerics.algebra.expressions import ONE, Expression, factors, multiply, number, terms
+from jaxrel._numerics.algebra.expressions import ONE, Expression, add, call, factors, multiply, number, terms
 from jaxrel._numerics.algebra.tails import KINDS
 from jaxrel._numerics.special import eps, log1mexp, log_huge, log_softplus
+from jaxrel._numerics.stirling import log_beta
 
 Step = tuple[Any, ...]
 """An operation's name, a setting, and the places of the earlier steps whose results it takes."""
@@ -29,6 +31,16 @@ def is_plain(e: Expression) -> bool:
 def _weight(e: Expression) -> Expression:
     """Its plain factors that may pass through 0, where their logarithms would have no derivative."""
     return multiply((x, power) for x, power in factors(e)[1] if is_plain(x) and not x.sign and power > 0)
+
+
+def _with_log_beta(e: Expression) -> Expression:
+    """The same sum, with each log Gamma(a) + log Gamma(b) - log Gamma(a + b) as one term. Apart they cancel."""
+    logs = {term.args[0]: k for k, term in terms(e) if term.op == "call" and term.data == ("lgamma", None)}
+    for (a, k), (b, other) in itertools.combinations(logs.items(), 2):
+        if a.sign > 0 and b.sign > 0 and k == other == -logs.get(a + b, 0.0):
+            apart = call("lgamma", a) + call("lgamma", b) - call("lgamma", a + b)
+            return _with_log_beta(add([(1.0, e), (-k, apart), (k, call("log_beta", a, b))]))
+    return e
 
 
 class Writer:
@@ -57,7 +69,7 @@ class Writer:
             case "variable":
                 return self._step("variable", setting=e.data)
             case "sum":
-                scaled = [self._scaled(k, self.value(term)) for k, term in terms(e)]
+                scaled = [self._scaled(k, self.value(term)) for k, term in terms(_with_log_beta(e))]
                 return functools.reduce(functools.partial(self._step, "add"), scaled)
             case "product" if not is_plain(e) and (weight := _weight(e)) != ONE:
                 return self._step("multiply", self.value(weight), self.value(e / weight))
@@ -181,13 +193,14 @@ def _sum_in_logs(*inputs: Array) -> Pair:
 
 def _call(setting: tuple[Any, int | None], *inputs: Array) -> Array:
     operation, place = setting
-    function: Any = lax.lgamma if operation == "lgamma" else operation
+    function: Any = _NAMED[operation] if isinstance(operation, str) else operation
     if place is None:
         return function(*inputs)
     moved = jnp.broadcast_to(inputs[place], jnp.broadcast_shapes(*map(jnp.shape, inputs)))
     return jax.jvp(lambda x: function(*inputs[:place], x, *inputs[place + 1 :]), (moved,), (jnp.ones_like(moved),))[1]
 
 
+_NAMED = {"lgamma": lax.lgamma, "log_beta": log_beta}
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "multiply": operator.mul,
