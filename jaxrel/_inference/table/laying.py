@@ -40,18 +40,12 @@ class _Effort(NamedTuple):
     """How many times smaller than their limit the pilot's errors are made."""
     most: int
     """Nodes."""
-    peak_radius: int = lattice.PEAK_RADIUS
-    straightens: bool = True
 
 
 _USUAL = {1: _Effort(36.0, 100.0, 2000), 2: _Effort(28.0, 10.0, 30_000), 3: _Effort(22.0, 2.0, 120_000)}
 """By the number of parameters."""
-_OWN = (
-    _Effort(22.0, 12.0, 100_000, peak_radius=4),
-    _Effort(22.0, 12.0, 200_000, peak_radius=4, straightens=False),
-    _Effort(32.0, 300.0, 300_000, peak_radius=5, straightens=False),
-)
-"""A sample's own tables, which are tried in turn. A straightened lattice shows false peaks where it loses the ridge."""
+_OWN = _Effort(22.0, 12.0, 200_000), _Effort(32.0, 300.0, 300_000)
+"""A sample's own table, and one to try if that is too coarse."""
 _WIDER_DEPTH, _WIDER_STEPS, _WIDER_NODES = 50.0, 1.4, 80_000
 
 
@@ -101,12 +95,10 @@ class Layer(NamedTuple):
         """What a table that is laid for this one sample says of it."""
         for effort in _OWN:
             if (laid := self._lay(sample, Knots.for_one(sample), effort)) is None:
-                if effort.straightens:
-                    continue
                 break
             if laid.served:
                 return laid.judged
-            # No finer table helps with a tail that does not fall. A second peak may be only a ridge's, and vanish.
+            # No finer table helps with a tail that does not fall.
             with giving_up():
                 if laid.table.read_with_doubts(sample)[1].tails[0] > 0:
                     break
@@ -126,7 +118,7 @@ class Layer(NamedTuple):
                 survey.grow(depth, contents.lift)
             except TooManyNodesError:
                 depth = _TRIAL_DEPTH
-            table = assemble(survey, contents, depth, effort.peak_radius)
+            table = assemble(survey, contents, depth, lattice.PEAK_RADIUS)
             return Laid(table, table.read(some_of(pilot, slice(_JUDGES))), survey.frame, survey.seeds(depth), contents)
         return None
 
@@ -136,8 +128,7 @@ def _fine_enough(
 ) -> tuple[Survey, Contents]:
     """A survey whose step serves the pilot, or is the finest that fits, and the harmonics that suit it."""
     size, tolerance = len(contents.unit), contents.limit / effort.safety
-    coarse = straightened_frame(rough, _BEND) if effort.straightens else rough.frame
-    frame, survey = coarse.finer(np.full(size, _FIRST_REFINEMENT[size])), rough
+    frame, survey = straightened_frame(rough, _BEND).finer(np.full(size, _FIRST_REFINEMENT[size])), rough
     # With three parameters nodes are dear, so the pilot's worst samples are left to tables of their own.
     share = 0.99 if size == 3 else 1.0
     for _ in range(4):

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxrel._core.arrays import Numeric, Values, namespace
 from jaxrel._core.record import Record, static
+from jaxrel._core.status import Status
 from jaxrel._inference.table import harmonics, lattice
 from jaxrel._inference.table.harmonics import Angles, Series
 from jaxrel._inference.table.integrands import Scaling
@@ -52,7 +53,6 @@ class Doubts(NamedTuple):
     interpolated: Numeric
     tails: Numeric
     """The logarithm of the largest share that a far node adds."""
-    peaks: Numeric
 
 
 class Reading(NamedTuple):
@@ -66,6 +66,9 @@ class Reading(NamedTuple):
     """For each target, if quantiles are wanted."""
     angles: Angles
     sound: Numeric
+    """Whether the results are within the limit."""
+    modes: Numeric
+    """A status: OK for one peak. Several may be false, so it is then INACCURATE until a search has told."""
 
 
 class PosteriorTable(Record):
@@ -132,17 +135,17 @@ class PosteriorTable(Record):
             rim=_BEYOND * (sums.rim + largest(sums.rim_integrands)),
             interpolated=(abs(units) * sums.errors).sum(axis=1),
             tails=(self.far[:used].T @ weights[:used]).max(axis=0) - top - xp.log(total) - lowest,
-            peaks=peaks,
         )
         shared = doubts.alternating.max(axis=1) + doubts.rim + doubts.interpolated
         error = shared + doubts.aliased
         series = harmonics.truncated(cosines, sines)
         series = series._replace(error=series.error + (shared + sums.low)[:, None])
-        sound = covered & (error < self.limit) & (doubts.tails < math.log(self.limit / 30)) & (peaks == 1)
+        sound = covered & (error < self.limit) & (doubts.tails < math.log(self.limit / 30))
         sound &= sums.low < _SECOND_MASS
         sound &= (lowest > -30.0) & (series.error < 10 * self.limit).all(axis=1)
         infinite, *angles = (xp.broadcast_to(x, (len(means), len(x))) for x in (self.infinite, *self.angles))
-        return Reading(means, error[:, None] * size, infinite, series, Angles(*angles), sound), doubts
+        modes = xp.where(peaks == 1, Status.OK.value, Status.INACCURATE.value).astype(np.int32)
+        return Reading(means, error[:, None] * size, infinite, series, Angles(*angles), sound, modes), doubts
 
 
 def _exponential(heights: Numeric) -> Numeric:

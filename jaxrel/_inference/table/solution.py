@@ -3,9 +3,10 @@
 import operator
 
 import jax
+import numpy as np
 
 from jaxrel._core.arrays import shaped
-from jaxrel._core.status import Status, flag
+from jaxrel._core.status import Status, flag, worst
 from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.bayes.method import Solution
 from jaxrel._inference.estimate import Checked
@@ -33,7 +34,7 @@ class Tabulated(Solution):
 
 def solutions(reading: Reading, wanted: Wanted) -> list[list[Tabulated]]:
     """For each target, one for each loss. They are INACCURATE unless the table served the sample."""
-    code, found, column = flag(~reading.sound, Status.INACCURATE), [], 0
+    code, found, column = worst(flag(~reading.sound, Status.INACCURATE), reading.modes), [], 0
     codes = flag(reading.infinite, Status.DOES_NOT_EXIST)
     for place, by_loss in enumerate(wanted.integrands):
         distribution, own = None, []
@@ -52,5 +53,5 @@ def blank(wanted: Wanted) -> Reading:
     """The shapes of one sample's reading."""
     count, targets = len(wanted.flat), len(wanted.quantities) * wanted.quantiles
     series = Series(shaped(targets, MOST), shaped(targets, MOST), shaped(targets))
-    infinite, sound = shaped(count, kind=bool), shaped(kind=bool)
-    return Reading(shaped(count), shaped(count), infinite, series, Angles(*[shaped(targets)] * 4), sound)
+    infinite, sound, modes = shaped(count, kind=bool), shaped(kind=bool), shaped(kind=np.int32)
+    return Reading(shaped(count), shaped(count), infinite, series, Angles(*[shaped(targets)] * 4), sound, modes)

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel._core.arrays import leading_size
+from jaxrel._core.status import Status
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.table import laying, solution
 from jaxrel._inference.table.integrands import Wanted
 from jaxrel._inference.table.posteriors import PosteriorTable
 from jaxrel._inference.table.posteriors import Reading as TableReading
 from jaxrel._seam.kernels import Kernels, samples_of, some_of
-from jaxrel._studies.calls import joined
+from jaxrel._studies.calls import joined, taken
 from jaxrel._studies.prepared import Averaged, Bayesian, Known
 from jaxrel._studies.program import Estimation, Scored, Simulated
 from jaxrel._studies.routes import kept_tables
 from jaxrel._studies.routes.attempts import Attempt, Compiling, Programs, Route, Setting
 from jaxrel._studies.routes.searches import Searches
-from jaxrel._studies.routes.stages import Finishing, Reading
+from jaxrel._studies.routes.stages import Finishing, ModeSearch, Reading
 from jaxrel.priors._hyperprior import Hyperprior
 
 _DIAGNOSIS = 1e-3
@@ -38,16 +39,18 @@ class _Tables:
         self.kernels = Kernels(estimator.family, estimator.prior, wanted, setting.example.whole_data)
         self._layer = laying.Layer(self.kernels, wanted, setting.truth, limit)
         self.blank = solution.blank(wanted)
-        self._laid: list[laying.Laid | None] = []
+        self._laid: laying.Laid | None = None
+        self._has_tried = False
 
     @property
     def laid(self) -> laying.Laid | None:
         # In Python 3.11 a cached property has one lock for all its objects, so cells would lay their tables in turn.
-        if not self._laid:
+        if not self._has_tried:
             pilot = self._setting.pilot().whole_data
             samples = samples_of(pilot, self._conditions)
-            self._laid.append(kept_tables.recall(self._name, pilot, lambda: self._layer.usual(samples)))
-        return self._laid[0]
+            self._laid = kept_tables.recall(self._name, pilot, lambda: self._layer.usual(samples))
+            self._has_tried = True
+        return self._laid
 
     def _wider(self, laid: laying.Laid) -> PosteriorTable | None:
         pilot = self._setting.pilot().whole_data
@@ -80,6 +83,7 @@ class PosteriorRoute(Route):
     def __init__(self, task: Estimation, setting: Setting, estimator: Bayesian) -> None:
         super().__init__(task, setting)
         self._finish, self._tables = Finishing.of(task), _tables_for(estimator, task, setting)
+        self._search = ModeSearch(task.rows, False, None, estimator.family, estimator.prior)
 
     def first_tasks(self) -> list[Compiling]:
         return [(self._finish, self.setting.example._replace(known=Known(reading=self._tables.blank)))]
@@ -89,16 +93,34 @@ class PosteriorRoute(Route):
 
     def _attempts(self) -> Iterator[Attempt]:
         def from_table(reading: Reading, programs: Programs, tests: Simulated) -> Scored:
-            return programs(self._finish, tests._replace(known=Known(reading=programs(reading, tests.whole_data))))
+            return self._finished(programs(reading, tests.whole_data), programs, tests)
+
+        def with_search(reading: Reading, programs: Programs, tests: Simulated) -> Scored:
+            return self._finished(self._with_modes(reading.on_host(tests.whole_data), tests), programs, tests)
 
         def from_own_tables(programs: Programs, tests: Simulated) -> Scored:
-            return programs(self._finish, tests._replace(known=Known(reading=self._tables.read_each_alone(tests))))
+            return self._finished(self._with_modes(self._tables.read_each_alone(tests), tests), programs, tests)
 
-        for reading in self._tables.readings():
-            yield Attempt(functools.partial(from_table, reading), self._finish)
+        last = None
+        for last in self._tables.readings():
+            yield Attempt(functools.partial(from_table, last), self._finish)
+        if last:
+            yield Attempt(functools.partial(with_search, last), self._finish)
         if self._tables.laid and self._tables.laid.is_worth_own_tables:
             yield Attempt(from_own_tables, self._finish)
         yield from super()._attempts()
+
+    def _finished(self, reading: TableReading, programs: Programs, tests: Simulated) -> Scored:
+        return programs(self._finish, tests._replace(known=Known(reading=reading)))
+
+    def _with_modes(self, reading: TableReading, tests: Simulated) -> TableReading:
+        """Where a table shows several peaks, the search of a plain call tells whether they are modes."""
+        modes = reading.modes.copy()
+        if (doubtful := np.flatnonzero(reading.sound & (modes != Status.OK))).size:
+            search = self.retries.programs(self._search, doubtful.size, len(modes))
+            found = np.asarray(search(self._search, taken(tests.whole_data, doubtful)))
+            modes[doubtful] = np.where(np.isin(found, [Status.OK, Status.SECOND_MODE]), found, Status.INACCURATE)
+        return reading._replace(modes=modes)
 
 
 class AveragedRoute(Route):

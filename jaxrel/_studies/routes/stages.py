@@ -5,11 +5,13 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrel._compile import hardware
 from jaxrel._compile.batching import in_blocks, map_in_blocks
 from jaxrel._core.arrays import Data, Numeric
 from jaxrel._core.record import static
+from jaxrel._inference.bayes.quadrature.tail_scan import find_mode
 from jaxrel._inference.classical import bootstrap
 from jaxrel._inference.classical.many import Starts, climb_all, plain_starts
 from jaxrel._inference.classical.optimum import Optimum, find_optimum
@@ -21,10 +23,12 @@ from jaxrel._model.params import Names
 from jaxrel._numerics.newton import Maximum, Outcome
 from jaxrel._seam.criterion import Criterion
 from jaxrel._seam.kernels import samples_of, some_of
+from jaxrel._seam.problem import Problem
 from jaxrel._seam.surface import Observed
 from jaxrel._studies.calls import joined
 from jaxrel._studies.prepared import Classical
 from jaxrel._studies.program import Estimation, Simulated, Task
+from jaxrel.priors._prior import Prior
 
 _QUEUE = 500
 """Samples whose searches share one queue on a CPU."""
@@ -87,6 +91,24 @@ class Climbing(_Searching):
 
         climbs = climb_all(self.observed, *given, self.rows)
         return map_in_blocks(conclude, (given[0], climbs), _QUEUE if hardware.current().is_cpu else self.width)
+
+
+class ModeSearch(Stage):
+    """From data to the status that a plain call's search for the posterior's modes gives."""
+
+    model: FullModel
+    prior: Prior
+
+    @property
+    def passes(self) -> int:
+        return 1000
+
+    @property
+    def heavy(self) -> bool:
+        return True
+
+    def __call__(self, data: Data) -> Array:
+        return find_mode(Problem(self.model.bound(data), data, self.prior).without_gradients().density())[1]
 
 
 class Finishing(Stage, Estimation):

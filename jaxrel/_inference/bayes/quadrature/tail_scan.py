@@ -17,6 +17,7 @@ from jaxrel._inference.bayes.quadrature.lattice import Lattice, build, over_line
 from jaxrel._inference.bayes.quadrature.placing import best_guess, centre_and_step
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.linalg import factor
+from jaxrel._numerics.newton import Maximum
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.density import Density
 from jaxrel._seam.problem import Problem, one_posterior
@@ -72,13 +73,20 @@ class TailScan(NamedTuple):
         return terms, jnp.array(signs).any()
 
 
+def find_mode(density: Density) -> tuple[Maximum, Array]:
+    """The mode about which the nodes are laid, and a status, which tells of any second mode."""
+    return (find_highest_peak if density.may_have_rivals else find_peak)(density, _collapses(density))
+
+
+def _collapses(density: Density) -> bool:
+    return density.chart.collapsible and density.size > 1
+
+
 @program_with(static=(1,), small=one_posterior)
 def scan_tails(problem: Problem, lean: bool) -> TailScan:
     """As a program of its own it is traced once, for the quadrature and for every method that it diagnoses."""
     density = problem.without_gradients().density()
-    chart = density.chart
-    collapse = chart.collapsible and density.size > 1
-    found, code = (find_highest_peak if density.may_have_rivals else find_peak)(density, collapse)
+    chart, collapse, (found, code) = density.chart, _collapses(density), find_mode(density)
     centre, unit = found.x, chart.unit(found.x)
     if not chart.well_behaved and not lean:
         centre, step = centre_and_step(height(density, collapse), found.x, unit, 0.03)
