@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
@@ -18,6 +19,7 @@ Objective = Callable[[Array], Array]
 
 MOST_STEPS = 150
 _LEAST_SHARE = 1e-7
+_FEW = 3
 _DIRECTIONS = 64
 """The most columns of a Hessian that are found at once, which bounds the memory."""
 
@@ -55,11 +57,27 @@ def _along_line(f: Callable[[Array], object], x: Array) -> tuple[Any, Any, Any]:
     return value, slope, bend
 
 
+def _by_pairs(f: Objective, x: Array) -> tuple[Array, Array, Array]:
+    """Forward over forward, for each pair of coordinates. For a few, it compiles and runs faster than reverse mode."""
+
+    def along(first: Array, second: Array) -> tuple[Array, Array, Array]:
+        (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(f, (y,), (first,)), (x,), (second,))
+        return value, slope, bend
+
+    (rows, columns), axes = np.triu_indices(x.size), np.eye(x.size, dtype=x.dtype)
+    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(axes[rows], axes[columns])
+    pair = np.zeros((x.size, x.size), int)
+    pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
+    return value, slopes[np.diag(pair)], bends[pair]
+
+
 def expand(f: Objective, x: Array) -> tuple[Array, Array, Array]:
     """Value, gradient and Hessian in one pass."""
     if x.shape == (1,):
         value, slope, bend = _along_line(f, x)
         return value, slope.reshape(1), bend.reshape(1, 1)
+    if 1 < x.size <= _FEW:
+        return _by_pairs(f, x)
 
     def gradient(y: Array) -> tuple[Array, Pair]:
         value, slope = jax.value_and_grad(f)(y)

@@ -258,3 +258,18 @@ def test_the_mean_life_has_a_derivative_at_every_shape():
     shapes = np.linspace(0.7, 4.0, 600)
     expected = -special.gamma(1 + 1 / shapes) * special.digamma(1 + 1 / shapes) / shapes**2
     close(jax.jit(jax.vmap(jax.grad(mean)))(shapes), expected, atol=1e-7)
+
+
+def beta_pdf(t, p):
+    a, b = p["a"], p["b"]
+    return jnp.exp(gammaln(a + b) - gammaln(a) - gammaln(b)) * t ** (a - 1) / (1 + t) ** (a + b)
+
+
+@pytest.mark.parametrize("curve", [{"pdf": beta_pdf}, {"cdf": lambda t, p: betainc(p["a"], p["b"], t / (1 + t))}])
+def test_a_beta_function_keeps_its_digits_where_a_search_runs_away(curve):
+    """As b grows, b T is gamma. Each log Gamma is then 1e15, and its rounding alone would move the likelihood."""
+    times = np.array([0.4, 1.1, 2.5])
+    found = rel.log_likelihood(
+        Family("typed", ["a", "b"], **curve), LifeData.from_times(times / 1e14), {"a": 1.7, "b": 1e14}
+    )
+    close(found, np.sum(stats.gamma.logpdf(times, 1.7) + np.log(1e14)), rtol=1e-10)

@@ -174,6 +174,21 @@ def test_a_new_lot_where_lots_differ_far_more_than_units():
     close(np.exp(-hazards) @ stats.norm.pdf(z) * 1e-4, [0.07, 0.01], rtol=1e-5)
 
 
+def test_a_new_lots_median_is_not_the_typical_lots():
+    """Its search starts at the typical lot's median, where rounding must not decide which tail is integrated."""
+    model = models.RandomEffect(families.weibull).traced()
+
+    @jax.jit
+    def quantiles(shape, scale):
+        params = model.read({"shape": shape, "scale": scale, "lot.sd": 0.5})
+        return model.under({}).time_at(np.append(np.log(2), np.exp(np.arange(-24.0, 4.3, 0.25))), params)
+
+    effects, weights = np.polynomial.hermite_e.hermegauss(120)
+    for shape in np.arange(1.0, 4.0, 1 / 16):
+        median = float(quantiles(shape, 1e6)[0]) / 1e6
+        close(weights @ np.exp(-((median / np.exp(0.5 * effects)) ** shape)) / weights.sum(), 0.5)
+
+
 def test_lots_that_differ_in_shape_have_no_mean_life():
     """The mean of Gamma(1 + 1 / shape) over a lognormal shape is infinite."""
     model = models.RandomEffect(families.weibull, on="shape").traced()

@@ -176,6 +176,24 @@ def test_two_maxima_and_two_modes_have_a_plain_calls_cautions():
     assert bayes.status.tolist() == [post.status.name for post in posts] and "OK" not in bayes.status.tolist()
 
 
+@pytest.mark.long
+def test_a_table_answers_for_two_close_modes_with_a_plain_calls_caution(plain):
+    """The rate is least where x is 0, so x has a mode on each side, and the valley between them is shallow."""
+    family = families.Family(
+        "two", {"x": (-np.inf, np.inf)}, log_reliability=lambda t, p: -t * (0.6 + 0.4 * jnp.hypot(0.3, p["x"]))
+    )
+    prior = {"x": dist.Normal(0.2, 2.0)}
+    study = rel.Study(family, {"x": 1.2}, [plans.Complete(30)], {"Bayes": rel.Bayes(prior)}, ["x"], 12)
+    (found,), tests = run(study)
+    assert not plain and {"OK", "SECOND_MODE"} == set(found.status)
+    with quiet():
+        assert found.status.tolist() == [rel.posterior(family, data, prior).status.name for data in tests]
+    x, (failures, exposure) = np.linspace(-14.0, 14.0, 2801), conjugate(tests, 0.0, 0.0)
+    rate = 0.6 + 0.4 * np.hypot(0.3, x)
+    mass = special.softmax(np.outer(failures, np.log(rate)) - np.outer(exposure, rate) - (x - 0.2) ** 2 / 8, axis=1)
+    close(found.estimate, mass @ x, rtol=0, atol=1e-6)
+
+
 def by_group(data, name, value):
     chosen = [data.conditions[kind][name] for kind in ("exact", "right")]
     masks = [column.equal(value) if name == "group" else column == value for column in chosen]

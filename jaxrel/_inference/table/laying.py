@@ -40,12 +40,13 @@ class _Effort(NamedTuple):
     """How many times smaller than their limit the pilot's errors are made."""
     most: int
     """Nodes."""
+    straightens: bool = True
 
 
 _USUAL = {1: _Effort(36.0, 100.0, 2000), 2: _Effort(28.0, 10.0, 30_000), 3: _Effort(22.0, 2.0, 120_000)}
 """By the number of parameters."""
-_OWN = _Effort(22.0, 12.0, 200_000), _Effort(32.0, 300.0, 300_000)
-"""A sample's own table, and one to try if that is too coarse."""
+_OWN = _Effort(22.0, 12.0, 200_000), _Effort(32.0, 300.0, 300_000, straightens=False)
+"""A sample's own table, and one to try if that is too coarse, or if its frame loses the ridge's far end."""
 _WIDER_DEPTH, _WIDER_STEPS, _WIDER_NODES = 50.0, 1.4, 80_000
 
 
@@ -128,7 +129,8 @@ def _fine_enough(
 ) -> tuple[Survey, Contents]:
     """A survey whose step serves the pilot, or is the finest that fits, and the harmonics that suit it."""
     size, tolerance = len(contents.unit), contents.limit / effort.safety
-    frame, survey = straightened_frame(rough, _BEND).finer(np.full(size, _FIRST_REFINEMENT[size])), rough
+    coarse = straightened_frame(rough, _BEND) if effort.straightens else rough.frame
+    frame, survey = coarse.finer(np.full(size, _FIRST_REFINEMENT[size])), rough
     # With three parameters nodes are dear, so the pilot's worst samples are left to tables of their own.
     share = 0.99 if size == 3 else 1.0
     for _ in range(4):

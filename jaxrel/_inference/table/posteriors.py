@@ -22,6 +22,8 @@ from jaxrel._seam.kernels import Samples
 
 ALIASED = 0.02
 """The share of an alternating sum that counts as error. For a smooth density the true share is far smaller."""
+_UNRESOLVED = 10.0
+"""Several peaks may be the beads of a ridge that is too thin for the lattice, so that share is this many times more."""
 _BEYOND = 10.0
 """The mass beyond the rim counts as this many times the mass on it."""
 _SECOND_MODE = 12.0
@@ -129,9 +131,10 @@ class PosteriorTable(Record):
         moments = sums.alternating_places - sums.alternating * sums.places[:, lattice.parities(layout.axes).argmax(1)]
         centred = sums.alternating_integrands - sums.alternating[..., None] * mean[:, None]
         lowest = xp.where(scaling.in_logs & ~self.infinite, change, 0.0).min(axis=-1, initial=0.0)
+        share = ALIASED * xp.where(peaks == 1, 1.0, _UNRESOLVED)
         doubts = Doubts(
-            alternating=ALIASED * xp.hypot(sums.alternating, moments / 5),
-            aliased=2.5 * ALIASED * largest(abs(centred).max(axis=1)),
+            alternating=share[:, None] * xp.hypot(sums.alternating, moments / 5),
+            aliased=2.5 * share * largest(abs(centred).max(axis=1)),
             rim=_BEYOND * (sums.rim + largest(sums.rim_integrands)),
             interpolated=(abs(units) * sums.errors).sum(axis=1),
             tails=(self.far[:used].T @ weights[:used]).max(axis=0) - top - xp.log(total) - lowest,

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from jaxrel._inference.table import harmonics, lattice
+from jaxrel._inference.table import harmonics, lattice, straightening
+from jaxrel._inference.table.frame import Frame, Stretch
 from jaxrel._inference.table.knots import Knots
 from jaxrel._model.params import POSITIVE
 from jaxrel._seam.kernels import Block, some_of
@@ -92,6 +93,40 @@ def test_a_ridge_that_is_too_thin_shows_in_some_alternating_sum(angle, width):
     along, across = (index @ [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]).T
     mass = stats.norm.pdf(along, scale=5) * stats.norm.pdf(across, scale=width)
     assert abs(mass.sum() - 1) < 2 * np.abs(lattice.alternating_signs(index) @ mass).max() + 1e-12
+
+
+def banana(x):
+    """A density whose second coordinate follows a curve in its first, ever more closely. Its first mean is 0."""
+    centre, width = np.logaddexp(0.0, 2 * x[:, 0]), 0.1 * np.exp(-0.3 * np.tanh(x[:, 0]))
+    return stats.norm.pdf(x[:, 0]) * stats.norm.pdf(x[:, 1], centre, width)
+
+
+def grid(*axes):
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
+
+
+def straightened_banana():
+    x = grid(np.linspace(-4, 4, 81), np.linspace(-1, 9, 101))
+    x = x[banana(x) > 1e-4]
+    return straightening.fit(x, banana(x)[None] / banana(x).sum(), np.eye(2) / 1600)
+
+
+def test_a_straightened_lattice_integrates_a_curved_ridge_with_steps_far_longer_than_its_width():
+    frame = Frame(np.full(2, 0.4), Stretch(np.full(2, 6.0), np.zeros(2)), straightened_banana())
+    index = grid(*[np.arange(-18, 19)] * 2)
+    mass = banana(x := frame.points(index)) * np.exp(frame.log_volumes(index))
+    assert abs(frame.axes[0, 0]) > 0.3
+    close(mass @ np.column_stack([x[:, 0], x[:, 0] ** 2]) / mass.sum(), [0.0, 1.0], rtol=0, atol=1e-4)
+
+
+@given(st.floats(2.0, 9.0), st.floats(-0.7, 0.7))
+def test_a_frames_volumes_are_its_jacobian_and_its_nodes_can_be_found_again(bend, lean):
+    frame = Frame(np.array([0.3, 0.5]), Stretch(np.full(2, bend), np.array([lean, -lean])), straightened_banana())
+    index = grid(*[np.arange(-10, 11, 5)] * 2)
+    slopes = [(frame.points(index + step) - frame.points(index - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
+    volumes = np.abs(np.linalg.det(np.stack(slopes, axis=-1)))
+    close(np.exp(frame.log_volumes(index)), volumes / volumes[len(index) // 2], rtol=1e-5)
+    np.testing.assert_array_equal(frame.nearest(frame.points(index)), index)
 
 
 def test_limits_from_harmonics_are_those_of_a_gamma():
