@@ -27,10 +27,13 @@ MADE_BY_THE_LIBRARY = ("Fit", "LifeData", "Posterior", "Prediction", "Ranking", 
 
 
 def contents(app, name, source):
-    """The README's tables of pages, each under its heading, are the site's menu too."""
+    """The tables in contents.md, each under its heading, are the site's menu too."""
     if name == root_doc:
-        for caption, table in re.findall(r"^### (.*)\n\n((?:\|.*\n)+)", source[0], re.M):
-            pages = "\n".join(f"{title} <{page}>" for title, page in re.findall(r"^\| \[(.*?)\]\((.*?)\)", table, re.M))
+        listed = Path(app.confdir, "contents.md").read_text()
+        source[0] += "\n```{toctree}\n:hidden:\n\ndocs/contents\n```\n"
+        for caption, table in re.findall(r"^## (.*)\n\n((?:\|.*\n)+)", listed, re.M):
+            links = re.findall(r"^\| \[(.*?)\]\((.*?)\)", table, re.M)
+            pages = "\n".join(f"{title} <docs/{page}>" for title, page in links)
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{pages}\n```\n"
 
 

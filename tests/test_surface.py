@@ -33,7 +33,8 @@ def test_public_names_exist_and_are_documented(name):
 
 def test_the_manual_lists_every_page_and_module():
     pages = [*ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
-    assert not [page for page in pages if f"({page.relative_to(ROOT)})" not in (ROOT / "README.md").read_text()]
+    links = re.findall(r"\]\((.*?)\)", (ROOT / "docs/contents.md").read_text())
+    assert {(ROOT / "docs" / link).resolve() for link in [*links, "contents.md"]} == set(pages)
     modules = {name for name in rel.__all__ if inspect.ismodule(getattr(rel, name))}
     assert {page.stem for page in ROOT.glob("docs/api/*.md")} == modules | {"jaxrel"}
 

@@ -24,9 +24,11 @@ from jaxrel._core.arrays import Data
 from jaxrel._core.record import quoted
 from jaxrel._core.status import ReliabilityWarning, Status, as_status, quietly, usable, warn, worst
 from jaxrel._data.life_data import LifeData
-from jaxrel._inference.bayes.posterior import Posterior, interval_function
+from jaxrel._inference.bayes.choices import interval_function
+from jaxrel._inference.bayes.posterior import Posterior
 from jaxrel._inference.checking.selection import USUAL
-from jaxrel._inference.classical.fit import Fit, check_interval, ridge_note
+from jaxrel._inference.classical.choices import check_interval
+from jaxrel._inference.classical.fit import Fit, ridge_note
 from jaxrel._inference.display import Table
 from jaxrel._inference.estimate import two_sided_level
 from jaxrel._io.read import SETTINGS, Reading, read_with_notes

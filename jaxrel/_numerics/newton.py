@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile.barriers import computed_once
-from jaxrel._core.arrays import Pair, Scalar
+from jaxrel._core.arrays import Numeric, Pair, Scalar
 from jaxrel._numerics.linalg import factor
 from jaxrel._numerics.special import eps
 
@@ -60,7 +60,7 @@ def _along_line(f: Callable[[Array], object], x: Array) -> tuple[Any, Any, Any]:
 def _by_pairs(f: Objective, x: Array) -> tuple[Array, Array, Array]:
     """Forward over forward, for each pair of coordinates. For a few, it compiles and runs faster than reverse mode."""
 
-    def along(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    def along(first: Numeric, second: Numeric) -> tuple[Array, Array, Array]:
         (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(f, (y,), (first,)), (x,), (second,))
         return value, slope, bend
 

@@ -17,7 +17,8 @@ from jaxrel._model.params import Params
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.criterion import Criterion, Minimised
 from jaxrel._seam.space import CentredSpace, Space
-from jaxrel.targets._base import Parameter, Quantity
+from jaxrel.targets._base import Parameter
+from jaxrel.targets._quantity import Quantity
 
 
 class Observed(Record):

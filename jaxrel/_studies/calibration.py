@@ -15,8 +15,9 @@ from jaxrel._core.checks import check_key
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import worst
 from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.choices import need_quantiles
 from jaxrel._inference.bayes.method import Method, Solution
-from jaxrel._inference.bayes.posterior import need_quantiles, solve
+from jaxrel._inference.bayes.posterior import solve
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.display import Displayed, Table, frame, summary_frame
 from jaxrel._inference.estimate import Checked
@@ -34,7 +35,8 @@ from jaxrel.losses import Absolute
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._plan import Plan
 from jaxrel.priors._drawn import is_drawn
-from jaxrel.targets._base import Quantity, Target, TargetLike
+from jaxrel.targets._base import Target, TargetLike
+from jaxrel.targets._quantity import Quantity
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,8 @@ from jaxrel._core.checks import as_list, check_choice
 from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import Status, quietly
 from jaxrel._inference.bayes import summaries
-from jaxrel._inference.bayes.posterior import check_loss, choose_method, posterior
+from jaxrel._inference.bayes.choices import check_loss, choose_method
+from jaxrel._inference.bayes.posterior import posterior
 from jaxrel._inference.display import frame
 from jaxrel._model.model import Model
 from jaxrel._model.params import ParamValues

@@ -13,7 +13,7 @@ from jaxrel._core.checks import as_list, check_cells
 from jaxrel._core.record import as_scalar, is_concrete, quoted, same_tree, show
 from jaxrel._data import protocol
 from jaxrel._data.life_data import LifeData
-from jaxrel._inference.classical.fit import check_own, padded_test
+from jaxrel._inference.classical.choices import check_own, padded_test
 from jaxrel._inference.estimate import check_level
 from jaxrel._inference.statistic import Statistic
 from jaxrel._model.full import FullModel

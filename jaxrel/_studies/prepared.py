@@ -14,11 +14,12 @@ from jaxrel._core.record import Record, static
 from jaxrel._core.status import Status, flag, usable, worst, worst_along
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.choices import interval_function
 from jaxrel._inference.bayes.e_bayes import averaged, over_nodes
 from jaxrel._inference.bayes.expansions.expansion import Expanding
 from jaxrel._inference.bayes.forecast import Predictive
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import Posterior, interval_function, solve
+from jaxrel._inference.bayes.posterior import Posterior, solve
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.classical import bootstrap, cox_snell
 from jaxrel._inference.classical import summaries as classical
@@ -40,7 +41,8 @@ from jaxrel.losses import Loss
 from jaxrel.plans._full import FullPlan
 from jaxrel.priors._hyperprior import Hyperprior
 from jaxrel.priors._prior import Prior
-from jaxrel.targets._base import Quantity, Target
+from jaxrel.targets._base import Target
+from jaxrel.targets._quantity import Quantity
 
 
 class Found(NamedTuple):

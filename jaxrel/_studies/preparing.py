@@ -10,10 +10,11 @@ from jaxrel._core.checks import as_list, check_choice, true_or_false, whole
 from jaxrel._core.record import as_scalar, quoted, show
 from jaxrel._data.conditions import concatenate, only
 from jaxrel._data.life_data import LifeData
+from jaxrel._inference.bayes.choices import check_loss, choose_method, interval_function, need_quantiles
 from jaxrel._inference.bayes.e_bayes import deterministic_method
-from jaxrel._inference.bayes.posterior import check_loss, choose_method, interval_function, need_quantiles
 from jaxrel._inference.classical import bootstrap, exact
-from jaxrel._inference.classical.fit import INTERVALS, check_correction, check_interval
+from jaxrel._inference.classical.choices import check_correction, check_interval
+from jaxrel._inference.classical.fit import INTERVALS
 from jaxrel._inference.statistic import Statistic
 from jaxrel._model.full import FullModel
 from jaxrel._model.life_model import warn_of_pooling

@@ -19,9 +19,10 @@ from jaxrel._core.status import Status, flag, warn
 from jaxrel._data import protocol
 from jaxrel._data.conditions import only
 from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.choices import choose_method
 from jaxrel._inference.bayes.importance.method import Importance
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import Posterior, choose_method, solve
+from jaxrel._inference.bayes.posterior import Posterior, solve
 from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.estimate import without_derivative
 from jaxrel._inference.reporting import report

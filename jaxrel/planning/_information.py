@@ -17,7 +17,8 @@ from jaxrel._model.params import ParamValues
 from jaxrel._numerics.linalg import quadratic_form
 from jaxrel.plans import Plan
 from jaxrel.plans._information import at_truth, expected, inverse, is_by_formula, planned
-from jaxrel.targets._base import Quantity, TargetLike, each
+from jaxrel.targets._base import TargetLike
+from jaxrel.targets._quantity import Quantity, each
 from jaxrel.targets._ready import named_scalars, prepare, quantity
 
 

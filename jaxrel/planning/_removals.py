@@ -18,7 +18,8 @@ from jaxrel._model.params import ParamValues
 from jaxrel._numerics.special import eps
 from jaxrel.plans import Complete, ProgressiveTypeII
 from jaxrel.plans._information import at_truth, has_formula, planned
-from jaxrel.targets._base import Quantity, TargetLike
+from jaxrel.targets._base import TargetLike
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._ready import quantity
 
 _MOST_UNITS, _RANDOM_STARTS = 500, 4

@@ -21,7 +21,8 @@ from jaxrel._model.ready import traced_model
 from jaxrel._numerics.roots import implicit, solve_increasing
 from jaxrel._numerics.special import eps, finite_or, log_huge
 from jaxrel.targets import mean_life, mean_repairs
-from jaxrel.targets._base import Pointwise, Quantity, Target, each, points
+from jaxrel.targets._base import Pointwise, Target, points
+from jaxrel.targets._quantity import Quantity, each
 from jaxrel.targets._ready import quantity
 
 _NODES = 129

@@ -25,7 +25,8 @@ from jaxrel._seam.surface import Observed
 from jaxrel.planning._information import delta_variance
 from jaxrel.plans import Arms, Complete, Plan, TypeI
 from jaxrel.plans._information import at_truth, has_formula, of_one_unit, planned
-from jaxrel.targets._base import Quantity, TargetLike
+from jaxrel.targets._base import TargetLike
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._ready import quantity
 
 _STARTS = 12

@@ -18,7 +18,8 @@ from jaxrel._numerics.roots import differentiable_root, with_slope
 from jaxrel._numerics.special import log_huge
 from jaxrel.priors._distributions import is_distribution, read_distribution
 from jaxrel.priors._laws import Entry
-from jaxrel.targets._base import Quantity, TargetLike
+from jaxrel.targets._base import TargetLike
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._ready import quantity
 
 _TRIALS = np.sinh(np.linspace(-4.0, 4.0, 33)) + 0.02

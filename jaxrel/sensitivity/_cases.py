@@ -21,7 +21,8 @@ from jaxrel._inference.estimate import outcome_status
 from jaxrel._inference.reporting import report, with_status
 from jaxrel._model.pointwise import has_rows, row_counts, without_one_unit
 from jaxrel._numerics.newton import maximise
-from jaxrel.targets._base import Quantity, Target
+from jaxrel.targets._base import Target
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._ready import named_scalars, prepare
 
 if TYPE_CHECKING:

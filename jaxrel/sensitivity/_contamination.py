@@ -32,7 +32,8 @@ from jaxrel._seam.problem import Problem
 from jaxrel._seam.space import Space
 from jaxrel.priors._prior import PriorLike
 from jaxrel.sensitivity._evidence import log_evidence
-from jaxrel.targets._base import Quantity, TargetLike
+from jaxrel.targets._base import TargetLike
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._ready import quantity
 
 _DISTANCES = np.array([0.5, 1, 2, 3, 4.5, 6, 8, 12, 20, 40, 100, 300, 1e3, 1e4, 1e5, 1e6])

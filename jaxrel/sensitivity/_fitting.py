@@ -24,7 +24,8 @@ from jaxrel.methods import Quadrature
 from jaxrel.priors._prior import PriorLike, prepare_prior
 from jaxrel.sensitivity._hyper import Hyper, Template, template
 from jaxrel.sensitivity._local import checked_targets
-from jaxrel.targets._base import Quantity, TargetLike
+from jaxrel.targets._base import TargetLike
+from jaxrel.targets._quantity import Quantity
 
 
 class FittedPrior(NamedTuple):

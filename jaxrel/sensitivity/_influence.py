@@ -13,15 +13,17 @@ from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import as_floats, quoted
 from jaxrel._core.status import Status, quietly, usable
 from jaxrel._data.columns import Numbers
+from jaxrel._inference.bayes.choices import choose_method
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import Posterior, choose_method, posterior, solve
+from jaxrel._inference.bayes.posterior import Posterior, posterior, solve
 from jaxrel._inference.display import frame
 from jaxrel._inference.reporting import report, with_status
 from jaxrel._model.model import Model, check_names
 from jaxrel._seam.problem import Problem
 from jaxrel.priors._prior import PriorLike
 from jaxrel.sensitivity._evidence import log_evidence
-from jaxrel.targets._base import Quantity, TargetLike
+from jaxrel.targets._base import TargetLike
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._ready import quantity
 
 if TYPE_CHECKING:

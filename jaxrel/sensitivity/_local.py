@@ -16,9 +16,10 @@ from jaxrel._core.record import as_floats
 from jaxrel._core.status import Status
 from jaxrel._data.columns import Numbers
 from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.choices import check_loss
 from jaxrel._inference.bayes.mcmc.draws import Draws
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import check_loss, posterior
+from jaxrel._inference.bayes.posterior import posterior
 from jaxrel._inference.display import frame
 from jaxrel._inference.estimate import Checked
 from jaxrel._inference.reporting import report
@@ -27,7 +28,8 @@ from jaxrel._model.ready import ready_to_fit
 from jaxrel.losses import Loss
 from jaxrel.priors._prior import prepare_prior
 from jaxrel.sensitivity._hyper import Hyper, Template, template
-from jaxrel.targets._base import Quantity, Target, TargetLike
+from jaxrel.targets._base import Target, TargetLike
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._ready import scalars
 
 if TYPE_CHECKING:

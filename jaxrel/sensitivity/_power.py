@@ -17,8 +17,9 @@ from jaxrel._core.keywords import takes_model
 from jaxrel._core.record import Record
 from jaxrel._core.status import Status, quietly, usable, worst, worst_element
 from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.choices import check_loss, need_quantiles
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import check_loss, need_quantiles, posterior, solve
+from jaxrel._inference.bayes.posterior import posterior, solve
 from jaxrel._inference.display import summary_frame
 from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import report
@@ -28,7 +29,8 @@ from jaxrel._numerics.special import finite_or
 from jaxrel._seam.problem import Problem
 from jaxrel.losses import Loss
 from jaxrel.priors._prior import PriorLike
-from jaxrel.targets._base import Quantity, TargetLike
+from jaxrel.targets._base import TargetLike
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._ready import named_scalars, prepare
 
 if TYPE_CHECKING:

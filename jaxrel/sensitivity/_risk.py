@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxrel._compile import hardware
 from jaxrel._compile.programs import program_with
 from jaxrel._core.checks import check_key
-from jaxrel._inference.bayes.posterior import check_loss
+from jaxrel._inference.bayes.choices import check_loss
 from jaxrel._studies.program import Cell
 from jaxrel._studies.study import Study
 from jaxrel.losses import Loss

@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +21,6 @@ from jaxrel._model.support import NEGLIGIBLE_MASS
 from jaxrel._numerics.special import earliest_time, eps, nan_unless
 from jaxrel.targets._scale import ComplementaryLogLog, LogLog, Scale
 
-T = TypeVar("T")
 Allowed = list[tuple[Conditions, Any]]
 """See `Target.allowed_below_zero`."""
 
@@ -385,56 +383,6 @@ def points(values: object, name: str, allowed: Callable[[Any], Any], rule: str) 
     if is_concrete(values) and not np.all(allowed(values)):
         raise ValueError(f"{name} must be {rule}, got {show(values)}")
     return values
-
-
-class Quantity(Record):
-    """A prepared target and its model. Estimators see it as a function of the parameters and nothing more."""
-
-    target: Target
-    model: Any
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.target.shape
-
-    @property
-    def reads(self) -> frozenset[str]:
-        return self.target.reads(self.model)
-
-    @property
-    def scale(self) -> Scale:
-        return self.target.scale(self.model)
-
-    def element(self, index: Array) -> "Quantity":
-        return self._replace(target=self.target.element(index))
-
-    def value(self, params: Params) -> Array:
-        return self.target.value(self.model, params)
-
-    def log_value(self, params: Params) -> Array:
-        return self.target.log_value(self.model, params)
-
-    def link(self, params: Params) -> Array:
-        return self.target.link(self.model, params)
-
-    def averaged(self, function: Callable[[Params], Array], params: Params, in_logs: bool = False) -> Array:
-        return self.target.averaged(self.model, params, function, in_logs)
-
-    def link_variance(self, params: Params) -> Array:
-        """What is left of the doubt in the link if the parameters are known."""
-        centre = self.link(params)
-        return self.averaged(lambda given: (self.link(given) - centre) ** 2, params)
-
-    def __repr__(self) -> str:
-        return repr(self.target)
-
-
-def each(quantity: Quantity, function: Callable[[Quantity], T]) -> T:
-    """Apply ``function`` to every element, and give each result the target's shape as leading axes."""
-    if not quantity.shape:
-        return function(quantity)
-    results = lax.map(lambda index: function(quantity.element(index)), jnp.arange(math.prod(quantity.shape)))
-    return jax.tree.map(lambda leaf: leaf.reshape(quantity.shape + leaf.shape[1:]), results)
 
 
 def ages(values: object) -> Array:

@@ -9,9 +9,10 @@ from jaxrel._core.checks import as_list
 from jaxrel._core.record import quoted
 from jaxrel._model.full import FullModel
 from jaxrel._model.params import Range
-from jaxrel.targets._base import At, Parameter, Quantity, Target, TargetLike
+from jaxrel.targets._base import At, Parameter, Target, TargetLike
 from jaxrel.targets._lots import OfLot
 from jaxrel.targets._own import Custom
+from jaxrel.targets._quantity import Quantity
 
 
 def as_target(target: TargetLike) -> Target:

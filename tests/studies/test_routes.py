@@ -183,7 +183,7 @@ def test_a_table_answers_for_two_close_modes_with_a_plain_calls_caution(plain):
         "two", {"x": (-np.inf, np.inf)}, log_reliability=lambda t, p: -t * (0.6 + 0.4 * jnp.hypot(0.3, p["x"]))
     )
     prior = {"x": dist.Normal(0.2, 2.0)}
-    study = rel.Study(family, {"x": 1.2}, [plans.Complete(30)], {"Bayes": rel.Bayes(prior)}, ["x"], 12)
+    study = rel.Study(family, {"x": 0.5}, [plans.Complete(30)], {"Bayes": rel.Bayes(prior)}, ["x"], 12)
     (found,), tests = run(study)
     assert not plain and {"OK", "SECOND_MODE"} == set(found.status)
     with quiet():

@@ -14,8 +14,9 @@ from jaxrel._core.keywords import takes_model
 from jaxrel._core.status import Status, as_status, flag, is_known_to_be, usable, worst, worst_along
 from jaxrel._data.life_data import LifeData
 from jaxrel._inference.bayes import summaries
+from jaxrel._inference.bayes.choices import check_loss, choose_method
 from jaxrel._inference.bayes.method import Method
-from jaxrel._inference.bayes.posterior import check_loss, choose_method, solve
+from jaxrel._inference.bayes.posterior import solve
 from jaxrel._inference.estimate import Checked, Estimate, settle
 from jaxrel._inference.refining import until_accurate
 from jaxrel._inference.reporting import report
@@ -26,7 +27,8 @@ from jaxrel._seam.problem import Problem
 from jaxrel.losses import Loss
 from jaxrel.priors._hyperprior import Hyperprior, prepare_hyperprior
 from jaxrel.priors._prior import Prior, PriorLike
-from jaxrel.targets._base import Quantity, Target, TargetLike, each
+from jaxrel.targets._base import Target, TargetLike
+from jaxrel.targets._quantity import Quantity, each
 from jaxrel.targets._ready import prepare
 
 T = TypeVar("T")

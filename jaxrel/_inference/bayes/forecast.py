@@ -10,7 +10,7 @@ from jaxrel._inference.estimate import Checked
 from jaxrel._inference.prediction import Forecast
 from jaxrel._seam.problem import Problem
 from jaxrel.future._events import Event, OnePlus
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 
 class Predictive(Forecast):

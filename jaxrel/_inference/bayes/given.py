@@ -26,8 +26,9 @@ from jaxrel._model.ready import ready_to_fit
 from jaxrel._seam.problem import Problem
 from jaxrel.future._events import Event
 from jaxrel.priors._prior import Prior
-from jaxrel.targets._base import Quantity, TargetLike, each
+from jaxrel.targets._base import TargetLike
 from jaxrel.targets._own import Custom
+from jaxrel.targets._quantity import Quantity, each
 from jaxrel.targets._ready import as_target, quantity
 
 _FEWEST = 20

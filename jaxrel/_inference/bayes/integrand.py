@@ -9,7 +9,8 @@ from jax import Array
 from jaxrel._core.record import Record, static
 from jaxrel._model.params import Params
 from jaxrel.losses import Loss, SquaredError
-from jaxrel.targets._base import OneOf, Parameter, Quantity
+from jaxrel.targets._base import OneOf, Parameter
+from jaxrel.targets._quantity import Quantity
 
 
 class Integrand(Record):

@@ -23,7 +23,8 @@ from jaxrel._model.full import FullModel
 from jaxrel._model.params import ParamValues
 from jaxrel._model.pointwise import has_rows, row_counts, without_one_unit
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity, Target
+from jaxrel.targets._base import Target
+from jaxrel.targets._quantity import Quantity
 
 if TYPE_CHECKING:
     from jaxrel._inference.bayes.posterior import Posterior

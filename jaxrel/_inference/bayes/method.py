@@ -14,7 +14,7 @@ from jaxrel._inference.bayes.marginal import Marginal
 from jaxrel._inference.estimate import Checked
 from jaxrel._model.params import Params
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 
 class Solution(Record):

@@ -13,25 +13,22 @@ from jax.typing import ArrayLike
 from jaxrel._compile.batching import side_by_side
 from jaxrel._compile.programs import TABLE, program, program_with
 from jaxrel._core.arrays import Data, Real
-from jaxrel._core.checks import check_choice, check_key, whole
+from jaxrel._core.checks import check_key, whole
 from jaxrel._core.keywords import takes_model
-from jaxrel._core.record import Record, internal, is_concrete, over_batch, quoted
+from jaxrel._core.record import Record, internal, is_concrete, over_batch
 from jaxrel._core.status import Status, StatusCode, as_status, is_known_to_be, no_flag, quietly, usable, warn, worst
 from jaxrel._data import protocol
 from jaxrel._data.columns import Numbers
 from jaxrel._data.reshaping import compact
 from jaxrel._inference import below_zero
 from jaxrel._inference.bayes import export, left_out, summaries
+from jaxrel._inference.bayes.choices import check_loss, choose_method, interval_function, need_quantiles
 from jaxrel._inference.bayes.forecast import Predictive
-from jaxrel._inference.bayes.importance.method import Importance
 from jaxrel._inference.bayes.importance.points import WeightDiagnostics, WeightedPoints
 from jaxrel._inference.bayes.left_out import Dic, Elpd
 from jaxrel._inference.bayes.mcmc.draws import Diagnostics, Draws
-from jaxrel._inference.bayes.mcmc.method import NUTS
 from jaxrel._inference.bayes.method import Method, Solution
-from jaxrel._inference.bayes.own_loss import traced_loss
 from jaxrel._inference.bayes.plug_in import plug_in
-from jaxrel._inference.bayes.quadrature.method import Quadrature
 from jaxrel._inference.display import Displayed, Table, as_rows, for_json, status_notes, summary_frame
 from jaxrel._inference.estimate import Checked, Estimate, limits, one_sided, settle, two_sided_level, without_derivative
 from jaxrel._inference.prediction import Prediction, checked_event, for_a_large_fleet
@@ -49,14 +46,14 @@ from jaxrel.future._events import Event
 from jaxrel.losses import Absolute, Loss, SquaredError
 from jaxrel.priors._prior import PriorLike, prepare_prior
 from jaxrel.targets import reliability
-from jaxrel.targets._base import OneOf, Quantity, Target, TargetLike, each, points, probabilities
+from jaxrel.targets._base import OneOf, Target, TargetLike, points, probabilities
+from jaxrel.targets._quantity import Quantity, each
 from jaxrel.targets._ready import named_scalars, quantity
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MOST_RUNNING = 131_072
-INTERVALS = ("equal-tailed", "hpd")
 
 
 NOISY_DERIVATIVE = (
@@ -438,17 +435,6 @@ def posterior(
     return post
 
 
-def choose_method(problem: Problem, method: Method | None, has_key: bool = True) -> Method:
-    if method is None:
-        method = NUTS() if len(problem.names) > 3 or (problem.nested and has_key) else Quadrature()
-        # Each value of such a likelihood is itself an integral, and importance sampling needs the fewest of them.
-        if problem.model.has_nodes and (problem.nested or 3 < len(problem.names) <= 6):
-            method = Importance()
-    if not isinstance(method, Method):
-        raise ValueError(f"method must be one of jaxrel.methods, such as methods.Lindley(), not {quoted(method)}")
-    return method.adapted(problem)
-
-
 def solve(problem: Problem, method: Method, key: Array | None) -> Posterior:
     """A sampler has programs of its own, so that only its chains are compiled."""
     if method.random and not problem.prior.plug_in:
@@ -485,29 +471,6 @@ def _rough(value: object, code: Real, error: Array, risk: ArrayLike = 0.0) -> bo
 
 def _values(value: Numbers) -> ArrayLike:
     return points(value, "value", lambda x: x == x, "a number")
-
-
-def need_quantiles(method: Method, what: str) -> None:
-    if not method.has_quantiles:
-        raise ValueError(f"{method!r} gives expectations only, not {what}: use quadrature or a sampler")
-
-
-def check_loss(method: Method, loss: Loss | None) -> Loss:
-    """The loss, traced. By default it is squared error."""
-    if loss is None:
-        return SquaredError()
-    if not isinstance(loss, Loss):
-        raise ValueError(f"loss must be one of jaxrel.losses, such as losses.Linex(1.0), not {quoted(loss)}")
-    if loss.estimate_kind == "median":
-        need_quantiles(method, "the median that absolute loss asks for")
-    return traced_loss(loss)
-
-
-def interval_function(method: Method, kind: str) -> Callable[..., Checked]:
-    check_choice(kind, "kind", INTERVALS)
-    if kind == "hpd":
-        need_quantiles(method, "an HPD interval")
-    return summaries.hpd if kind == "hpd" else summaries.equal_tailed
 
 
 def _of_scalar(function: Callable[..., object]) -> Callable[..., Any]:

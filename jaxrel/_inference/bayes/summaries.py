@@ -25,7 +25,7 @@ from jaxrel._numerics.roots import with_slope
 from jaxrel._numerics.special import eps, nan_unless
 from jaxrel._seam.problem import Problem
 from jaxrel.losses import Balanced, Loss, SquaredError
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._scale import Scale
 
 _program = program_with(small=TABLE)

@@ -18,8 +18,8 @@ from jaxrel._inference.bayes.method import Solution, free_values
 from jaxrel._inference.estimate import without_derivative
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity
 from jaxrel.targets._lots import OfLot
+from jaxrel.targets._quantity import Quantity
 
 _DRAWS = 20_000
 

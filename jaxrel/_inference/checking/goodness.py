@@ -20,8 +20,9 @@ from jaxrel._data.rows import Rows
 from jaxrel._inference.checking import distances
 from jaxrel._inference.checking.residuals import on_hazard_scale
 from jaxrel._inference.classical.bootstrap import refits
+from jaxrel._inference.classical.choices import check_own
 from jaxrel._inference.classical.criteria import own_criterion
-from jaxrel._inference.classical.fit import Fit, check_own
+from jaxrel._inference.classical.fit import Fit
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.nonparametric.kaplan_meier import kaplan_meier
 from jaxrel._inference.reporting import report

@@ -19,7 +19,7 @@ from jaxrel._inference.estimate import Checked, normal_quantile, sides, unresolv
 from jaxrel._model import location_scale
 from jaxrel._numerics.newton import Maximum
 from jaxrel._seam.surface import Observed
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 KINDS = ("bootstrap", "bootstrap-t", "bca", "pivotal", "exact")
 

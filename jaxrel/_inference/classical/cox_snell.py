@@ -20,7 +20,7 @@ from jaxrel._model.params import Params
 from jaxrel._seam.surface import Observed
 from jaxrel.plans._full import FullPlan
 from jaxrel.plans._information import failure_nodes, in_coordinates, inverse, is_by_formula
-from jaxrel.targets._base import Quantity, each
+from jaxrel.targets._quantity import Quantity, each
 
 
 def _derivatives(function: Callable[[Array], Array], u: Array) -> tuple[Array, Array, Array]:

@@ -18,10 +18,9 @@ from jaxrel._core.record import Record, internal, is_concrete, over_batch
 from jaxrel._core.status import Status, as_status, is_known_to_be, usable, warn
 from jaxrel._data import protocol
 from jaxrel._data.life_data import LifeData
-from jaxrel._data.reshaping import has_padding
 from jaxrel._inference import below_zero
 from jaxrel._inference.classical import bootstrap, cox_snell, exact, runaway, summaries
-from jaxrel._inference.classical.criteria.own import most_padded
+from jaxrel._inference.classical.choices import check_correction, check_interval, check_own
 from jaxrel._inference.classical.criteria.ranks import RankRegression
 from jaxrel._inference.classical.forecast import plug_in
 from jaxrel._inference.classical.found_before import Fitting, supplied
@@ -41,10 +40,10 @@ from jaxrel._seam.surface import Observed
 from jaxrel._version import __version__
 from jaxrel.future._events import Event
 from jaxrel.plans import Plan
-from jaxrel.plans._full import FullPlan
 from jaxrel.plans._information import is_by_formula
 from jaxrel.plans._plan import plan_of, traced_plan
-from jaxrel.targets._base import Parameter, Quantity, Target, TargetLike
+from jaxrel.targets._base import Parameter, Target, TargetLike
+from jaxrel.targets._quantity import Quantity
 from jaxrel.targets._ready import named_scalars, prepare
 
 if TYPE_CHECKING:
@@ -423,37 +422,6 @@ def _rows(observed: Observed, optimum: Optimum, targets: list[Target], level: fl
         if row[-1] == Status.BOUNDARY_MODE:
             row[0] = float(summaries.estimate(observed, optimum, own).value)
     return rows
-
-
-def check_interval(criterion: Criterion | None, kind: str, what: str) -> None:
-    if criterion and kind not in criterion.intervals:
-        kinds = " or ".join(map(repr, criterion.intervals))
-        raise ValueError(f"{criterion.title} has no information matrix to give {what}: use an interval of kind {kinds}")
-
-
-def check_correction(model: FullModel, criterion: Criterion | None, kind: str) -> None:
-    check_choice(kind, "a bias correction", ("bootstrap", "cox-snell"))
-    if kind == "cox-snell" and criterion:
-        raise ValueError(f"Cox and Snell's bias is that of the MLE, and not of {criterion.title}: use the bootstrap")
-    if kind == "cox-snell" and (ends := set(model.data_bound) & set(model.free)):
-        raise ValueError(f"{ends.pop()} is an end of the support, so its bias has no such expansion: use the bootstrap")
-
-
-def check_own(own: Criterion, family: FullModel, plan: FullPlan, simulated: FullModel, truth: ByName) -> None:
-    """Try a user's estimator on tests like those that it will be given."""
-    if isinstance(test := padded_test(plan, simulated, truth), LifeData) and has_padding(test):
-        own.check_padding(family, test)
-
-
-def padded_test(plan: FullPlan, model: FullModel, truth: ByName) -> LifeData | None:
-    """A simulated test with much padding, if the plan gives life data."""
-    return most_padded(tests) if isinstance(tests := _pilot(plan, model, truth), LifeData) else None
-
-
-@program
-def _pilot(plan: FullPlan, model: FullModel, truth: ByName) -> LifeData:
-    keys = jax.random.split(jax.random.key(0), min(500, 1 + 10**6 // plan.slots))
-    return jax.vmap(lambda key: plan.sample(key, model, truth))(keys)
 
 
 @program

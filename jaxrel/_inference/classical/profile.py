@@ -19,7 +19,7 @@ from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.roots import implicit, solve_keeping
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.surface import Observed
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 _STIFFNESS = 25.0
 _LINEAR = 30.0

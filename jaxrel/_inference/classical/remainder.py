@@ -25,7 +25,8 @@ from jaxrel._model.params import Names
 from jaxrel._numerics.newton import maximise
 from jaxrel._numerics.special import eps
 from jaxrel._seam.surface import Observed
-from jaxrel.targets._base import Quantity, Target, each
+from jaxrel.targets._base import Target
+from jaxrel.targets._quantity import Quantity, each
 
 
 class Remainder(Record):

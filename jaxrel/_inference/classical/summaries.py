@@ -21,7 +21,8 @@ from jaxrel._inference.estimate import Checked, invalid_level, normal_quantile, 
 from jaxrel._model.params import POSITIVE, Names
 from jaxrel._numerics.special import nan_unless
 from jaxrel._seam.surface import Observed, one_fit
-from jaxrel.targets._base import Parameter, Quantity, each
+from jaxrel.targets._base import Parameter
+from jaxrel.targets._quantity import Quantity, each
 
 
 def maximum(observed: Observed, effort: Effort = "full") -> tuple[ByName, Optimum]:

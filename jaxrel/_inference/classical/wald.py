@@ -20,7 +20,7 @@ from jaxrel._numerics.newton import expand
 from jaxrel._numerics.special import eps
 from jaxrel._seam.criterion import Minimised
 from jaxrel._seam.surface import Observed, one_fit
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 
 class Spread(NamedTuple):

@@ -18,7 +18,8 @@ from jaxrel._model.model import Model
 from jaxrel._model.params import Params
 from jaxrel._model.ready import ready_to_fit
 from jaxrel._numerics.roots import implicit, solve_increasing, with_slope
-from jaxrel.targets._base import Quantity, Target, TargetLike, each
+from jaxrel.targets._base import Target, TargetLike
+from jaxrel.targets._quantity import Quantity, each
 from jaxrel.targets._ready import prepare
 
 

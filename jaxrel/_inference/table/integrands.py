@@ -13,7 +13,7 @@ from jaxrel._inference.bayes.integrand import Integrand
 from jaxrel._inference.table.survey import Survey
 from jaxrel._model.params import Params
 from jaxrel.losses import Balanced, Loss
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 LARGEST = 100.0
 """A column holds a function up to the exponential of this, relative to its typical value."""

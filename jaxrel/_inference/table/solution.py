@@ -14,7 +14,7 @@ from jaxrel._inference.table.harmonics import MOST, Angles, FourierMarginal, Ser
 from jaxrel._inference.table.integrands import Wanted
 from jaxrel._inference.table.posteriors import Reading
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 
 class Tabulated(Solution):

@@ -12,7 +12,7 @@ from jaxrel._inference.bayes.tails import Tails, second_mode
 from jaxrel._inference.classical.optimum import Optimum
 from jaxrel._inference.estimate import Checked
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 
 class Expansion(Solution):

@@ -26,7 +26,7 @@ from jaxrel._model.params import Params
 from jaxrel._numerics.linalg import dot, factor, quadratic_form
 from jaxrel._numerics.newton import expand
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 
 class Lindley(Expanding):

@@ -30,7 +30,7 @@ from jaxrel._numerics.newton import expand, maximise
 from jaxrel._numerics.roots import implicit, with_slope
 from jaxrel._numerics.special import eps
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 Tilted = tuple[Problem, tuple[Integrand, ...], Any]
 """The posterior times exp(sum(s * v)), for some functions v and a vector s."""

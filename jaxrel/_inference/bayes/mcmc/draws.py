@@ -28,7 +28,7 @@ from jaxrel._model.params import Params
 from jaxrel._numerics.linalg import dot, factor, quadratic_form, square_root
 from jaxrel._numerics.special import finite_or, log_sum_exp, nan_unless
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 
 class Chain(NamedTuple):

@@ -25,7 +25,7 @@ from jaxrel._inference.estimate import Checked
 from jaxrel._numerics import trapezoid
 from jaxrel._numerics.special import eps, finite_or
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 _RECENTRE_FROM = 100
 _SURE_FROM = 80

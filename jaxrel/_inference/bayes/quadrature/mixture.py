@@ -14,7 +14,7 @@ from jaxrel._inference.bayes.quadrature.marginal import LatticeMarginal
 from jaxrel._inference.estimate import Checked
 from jaxrel._numerics.special import eps, finite_or, log_sum_exp
 from jaxrel._seam.problem import Problem
-from jaxrel.targets._base import Quantity
+from jaxrel.targets._quantity import Quantity
 
 
 class GridMixture(Solution):
