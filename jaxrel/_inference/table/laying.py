@@ -43,7 +43,7 @@ class _Effort(NamedTuple):
     straightens: bool = True
 
 
-_USUAL = {1: _Effort(36.0, 100.0, 2000), 2: _Effort(28.0, 10.0, 30_000), 3: _Effort(22.0, 2.0, 120_000)}
+_USUAL = {1: _Effort(36.0, 100.0, 2000), 2: _Effort(28.0, 10.0, 30_000), 3: _Effort(24.0, 8.0, 120_000)}
 """By the number of parameters."""
 _OWN = _Effort(22.0, 12.0, 200_000), _Effort(32.0, 300.0, 300_000, straightens=False)
 """A sample's own table, and one to try if that is too coarse, or if its frame loses the ridge's far end."""
