@@ -23,7 +23,7 @@ _BEND, _DEPTH, _ERROR = 5.0, 14.0, 0.003
 _REFINEMENT = {1: 2.0, 2: 1.5, 3: 1.0}
 """From the rough survey's step to the table's, by the number of parameters."""
 _MARGINS = (3.0, 8.0)
-_MOST_NODES = 40_000
+_MOST_NODES, _ROUNDS = 40_000, 4
 
 
 class PeakTable(Record):
@@ -84,7 +84,12 @@ def lay(
         rough = rough_survey(Source(kernels, knots, pull), pilot, start, unit, _BEND)
         source = Source(kernels, finer_knots(rough, pilot, _ERROR), wall)
         frame = rough.frame.finer(np.full(len(start), _REFINEMENT[len(start)]))
-        survey = Survey(source, frame, pilot, rough.seeds(_CONTENDS), _MOST_NODES).grow(_DEPTH)
+        for _ in range(_ROUNDS):
+            survey = Survey(source, frame, pilot, rough.seeds(_CONTENDS), _MOST_NODES).grow(_DEPTH)
+            # At a node that the rough survey lacked, the bound on a steep curve may make a false peak.
+            if (knots := finer_knots(survey, pilot, _ERROR)) is source.knots:
+                break
+            source = source._replace(knots=knots)
         return _assemble(survey, unit, searched, starts)
     return None
 
