@@ -115,6 +115,10 @@ class Layer(NamedTuple):
             source = Source(self.kernels, finer_knots(rough, pilot, self.limit / (2 * safety**0.5)))
             contents = Contents(self.wanted, Scaling.of(self.wanted, rough), [], 0, unit, self.limit)
             survey, contents = _fine_enough(rough, source, pilot, contents, effort)
+            # At a node that the rough survey lacked, the bound on a steep curve may put mass where there is none.
+            if (finer := finer_knots(survey, pilot, self.limit / 2, _TRIAL_DEPTH)) is not source.knots:
+                survey = Survey(Source(self.kernels, finer), survey.frame, pilot, survey.seeds(depth), effort.most)
+                survey.grow(_TRIAL_DEPTH, contents.lift)
             try:
                 survey.grow(depth, contents.lift)
             except TooManyNodesError:

@@ -91,9 +91,9 @@ def _best_stretch(places: Values, mass: Values, widest: Values) -> Stretch:
     return Stretch(shares[best] * widest, leans[best])
 
 
-def finer_knots(survey: Survey, pilot: Samples, tolerance: float) -> Knots:
+def finer_knots(survey: Survey, pilot: Samples, tolerance: float, depth: float = _ROUGH_DEPTH) -> Knots:
     """Knots with which the pilot's log-likelihoods err by less than ``tolerance``, on average over their nodes."""
-    inner = survey.is_inner(_ROUGH_DEPTH)
+    inner = survey.is_inner(depth)
     nodes, volumes = survey.taken(inner), survey.frame.log_volumes(survey.index[inner])
     knots, weights, curves = survey.source.knots, survey.weights, Curves(nodes.terms, nodes.errors)
     kernels, tops = survey.source.kernels, np.full(len(weights.terms), -np.inf)
