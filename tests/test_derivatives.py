@@ -179,3 +179,22 @@ def test_a_bootstrap_limit_in_a_failure_time(kind):
     with quiet():
         constant = 21 * float(limit(0.0))
         agree(limit, (lambda x: float(limit(x))) if kind == "bca" else lambda x: constant / (21 + x), 0.0)
+
+
+@jax.custom_vjp
+def exp_in_reverse_mode(x):
+    return jnp.exp(x)
+
+
+exp_in_reverse_mode.defvjp(lambda x: (jnp.exp(x), jnp.exp(x)), lambda value, weight: (value * weight,))
+
+
+@pytest.mark.parametrize("exp", [exp_in_reverse_mode, jax.jit(exp_in_reverse_mode)])
+def test_a_likelihood_that_has_only_a_reverse_mode_is_fitted(exp):
+    y, ranges = np.array([0.3, 1.1, 0.7, 2.0, 1.4]), dict.fromkeys(["mu", "log_sd"], (-np.inf, np.inf))
+    model = rel.models.Custom(
+        "normal", ranges, log_likelihood=lambda y, p: -p["log_sd"] - ((y - p["mu"]) / exp(p["log_sd"])) ** 2 / 2
+    )
+    fit = rel.mle(model, y)
+    close([fit.params["mu"], fit.params["log_sd"]], [y.mean(), np.log(y.std())])
+    close(np.diag(fit.covariance), [y.var() / 5, 1 / 10])

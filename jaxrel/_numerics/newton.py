@@ -1,5 +1,6 @@
 """Newton's method for a maximum, which says why when there is none."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from enum import IntEnum
@@ -19,7 +20,9 @@ Objective = Callable[[Array], Array]
 
 MOST_STEPS = 150
 _LEAST_SHARE = 1e-7
+"""Of Newton's step. A search ends once a step this short is refused."""
 _FEW = 3
+"""The most coordinates for which a Hessian is found in forward mode."""
 _DIRECTIONS = 64
 """The most columns of a Hessian that are found at once, which bounds the memory."""
 
@@ -77,7 +80,9 @@ def expand(f: Objective, x: Array) -> tuple[Array, Array, Array]:
         value, slope, bend = _along_line(f, x)
         return value, slope.reshape(1), bend.reshape(1, 1)
     if 1 < x.size <= _FEW:
-        return _by_pairs(f, x)
+        # A user's function with a custom_vjp rule has no forward mode, and JAX says so while it traces.
+        with contextlib.suppress(NotImplementedError, TypeError):
+            return _by_pairs(f, x)
 
     def gradient(y: Array) -> tuple[Array, Pair]:
         value, slope = jax.value_and_grad(f)(y)

@@ -23,7 +23,7 @@ from jaxrel._seam.kernels import Samples
 ALIASED = 0.02
 """The share of an alternating sum that counts as error. For a smooth density the true share is far smaller."""
 _UNRESOLVED = 10.0
-"""Several peaks may be the beads of a ridge that is too thin for the lattice, so that share is this many times more."""
+"""A ridge that is too thin for the lattice shows several peaks. With several, that share is this many times more."""
 _BEYOND = 10.0
 """The mass beyond the rim counts as this many times the mass on it."""
 _SECOND_MODE = 12.0
