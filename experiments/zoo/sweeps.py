@@ -20,6 +20,9 @@ TOLERANCE = 2e-5
 """Two results that are each within the quadrature's tolerance."""
 LIMITS = 1e-3
 """The same for a limit, as a share of its interval's width."""
+FEW = 8
+"""With three parameters, or only a pdf, the plain quadrature takes many seconds for one replicate's credible limits.
+So all replicates' estimates are compared, and the limits of only this many."""
 
 
 class Agreement(NamedTuple):
@@ -38,16 +41,38 @@ def prior(name, shape, rate):
     return {key: dist.Uniform(*ranges[key]) if key in ranges else dist.Gamma(shape, rate) for key in family(name).free}
 
 
-def study(name, replicates):
+def studies(name, replicates):
     """Under the steep entropy loss many means do not exist. All three priors share their programs."""
-    model, estimators = family(name), {"MLE": rel.MaximumLikelihood()}
-    settings = {kind: (hyperparameters, 0.5) for kind, hyperparameters in PRIORS.items()}
-    for kind, (hyperparameters, w) in (settings | {"steep loss": (PRIORS["informative"], 6.0)}).items():
+    model, case = family(name), ZOO[name]
+    truth, targets = dict(zip(model.free, case.truth, strict=True)), ["a", rel.targets.reliability(0.5)]
+
+    def study(estimators, replicates, level):
+        return rel.Study(model, truth, [PLAN], estimators, targets, replicates, level=level)
+
+    def bayes(kind, w):
         losses = [rel.losses.SquaredError(), rel.losses.Entropy(w)]
-        if len(model.free) <= 3:
-            estimators[kind] = rel.Bayes(prior(name, *hyperparameters), losses, rel.methods.Quadrature())
-    truth = dict(zip(model.free, ZOO[name].truth, strict=True))
-    return rel.Study(model, truth, [PLAN], estimators, ["a", rel.targets.reliability(0.5)], replicates, level=0.95)
+        return rel.Bayes(prior(name, *PRIORS[kind]), losses, rel.methods.Quadrature())
+
+    classical = {"MLE": rel.MaximumLikelihood()}
+    if len(truth) > 3:
+        # No table serves their posteriors, so a study of those is the plain method itself.
+        return [study(classical, replicates, 0.95)]
+    bayesian = {kind: bayes(kind, 0.5) for kind in PRIORS} | {"steep loss": bayes("informative", 6.0)}
+    if len(truth) == 2 and case.role == "cdf":
+        return [study(classical | bayesian, replicates, 0.95)]
+    with_limits = study({"with limits": bayesian["informative"]}, min(replicates, FEW), 0.95)
+    return [study(classical, replicates, 0.95), study(bayesian, replicates, None), with_limits]
+
+
+def estimates(study):
+    with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
+        found = study.run(jax.random.key(36), keep=True, progress=False).estimates()
+    return found if "low" in found else found.assign(low=np.nan, high=np.nan)
+
+
+def plain_estimates(study):
+    with mock.patch.object(chunks, "route_for", Route), mock.patch.object(Estimation, "first_pass", lambda _: None):
+        return estimates(study)
 
 
 def compare(ours, plain):
@@ -66,9 +91,8 @@ def compare(ours, plain):
 
 def agreement(name, replicates):
     """An `Agreement` for each estimator."""
-    sweep, key = study(name, replicates), jax.random.key(36)
-    with warnings.catch_warnings(action="ignore", category=rel.ReliabilityWarning):
-        ours = sweep.run(key, keep=True, progress=False).estimates()
-        with mock.patch.object(chunks, "route_for", Route), mock.patch.object(Estimation, "first_pass", lambda _: None):
-            plain = sweep.run(key, keep=True, progress=False).estimates()
-    return {kind: compare(own, plain.loc[own.index]) for kind, own in ours.groupby("estimator", sort=False)}
+    found = {}
+    for study in studies(name, replicates):
+        ours, plain = estimates(study), plain_estimates(study)
+        found |= {kind: compare(own, plain.loc[own.index]) for kind, own in ours.groupby("estimator", sort=False)}
+    return found
