@@ -48,9 +48,9 @@ class Likelihood:
         """Points for a search to start from, with every parameter set."""
         raise NotImplementedError
 
-    def further_starts(self) -> list[Params]:
-        """More of them, from which the search for the highest maximum also climbs."""
-        return []
+    def all_starts(self) -> list[Params]:
+        """Those, and then any others from which the search for the highest maximum also climbs."""
+        return self.starts()
 
     def valid(self) -> Array:
         """The checks of `FullModel.check`, for inputs that were traced."""

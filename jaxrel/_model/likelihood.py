@@ -1,7 +1,6 @@
 """The one likelihood that serves every family and plan."""
 
 import functools
-import itertools
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING
@@ -13,21 +12,21 @@ from jax import Array, lax
 
 from jaxrel._compile import fast
 from jaxrel._compile.barriers import computed_once
-from jaxrel._core.arrays import ByName, Pair, Scalar, Values, leading_size
+from jaxrel._core.arrays import ByName, Pair, Scalar, leading_size
 from jaxrel._data.life_data import CONDITIONED, LifeData, last_survival
 from jaxrel._data.rows import Rows
 from jaxrel._model.curves import Curves
 from jaxrel._model.exponent import Exponent, ExponentLikelihood, Totals
 from jaxrel._model.full import Likelihood
+from jaxrel._model.guesses import Guesses
 from jaxrel._model.params import POSITIVE, Names, Params
 from jaxrel._numerics.special import OFF_CENTRE, finite_or, log1mexp, log1mexp_of_log, log_neg_log1mexp, log_sum_exp
 
 if TYPE_CHECKING:
     from jaxrel._model.family import Family
 
-_MOST_GUESSES = 1024
-FURTHER_GUESSES = 9
-"""Values of each parameter from which a family without starting values is searched."""
+_FIRST_GUESSES, FURTHER_GUESSES = 5, 9
+"""For a family without starting values: how many values of each parameter give its first start, and all its others."""
 ALL_ROWS = ("exact", "right", "left", "interval", "entry", "cutoff")
 
 
@@ -166,16 +165,18 @@ class FamilyLikelihood(ExponentLikelihood, Likelihood):
 
     def starts(self) -> list[Params]:
         initial = self.model.functions.get("initial")
-        guesses = initial(self.data) if initial else self._best_of_grid(5)[0]
+        guesses = initial(self.data) if initial else self._guesses(_FIRST_GUESSES).best(_FIRST_GUESSES)
         return [self._complete(guess) for guess in (guesses if isinstance(guesses, list) else [guesses])]
 
-    def further_starts(self) -> list[Params]:
+    def all_starts(self) -> list[Params]:
         """Without starting values of its own, a family may have maxima anywhere."""
-        if "initial" in self.model.functions or not (guesses := self._best_of_grid(FURTHER_GUESSES)[1]):
-            return []
+        if "initial" in self.model.functions or not guessed_parameters(self.model):
+            return self.starts()
+        grid = self._guesses(FURTHER_GUESSES)
+        first = (grid if grid.is_whole else self._guesses(_FIRST_GUESSES)).best(_FIRST_GUESSES)
+        guesses = jax.tree.map(jnp.append, first, grid.best_with_each_value())
         found = jax.vmap(lambda guess: (dict(params := self._complete(guess)), params.logs))(guesses)
-        rows = range(leading_size(guesses))
-        return [Params(*jax.tree.map(operator.itemgetter(row), found)) for row in rows]
+        return [Params(*jax.tree.map(operator.itemgetter(row), found)) for row in range(leading_size(guesses))]
 
     def _complete(self, guess: Mapping[str, Scalar]) -> Params:
         family, product = self.model, self.model.product
@@ -205,14 +206,12 @@ class FamilyLikelihood(ExponentLikelihood, Likelihood):
         log_theta = jnp.log(jnp.maximum(count, 0.5)) - log_exposure
         return exponent.solve(params, finite_or(log_theta, 0.0))
 
-    def _best_of_grid(self, size: int) -> tuple[ByName, ByName]:
-        """The best point of a grid with this many values of each parameter, and the best with each of those values.
+    def _guesses(self, size: int) -> Guesses:
+        """The likelihood on a grid with this many values of each parameter.
 
         A parameter may be a shape, a scale, a rate, a location, or the rate of a power of the time: all are tried.
         """
         family, (centre, spread) = self.model.identified(), log_moments(self.data)
-        if not (names := guessed_parameters(self.model)):
-            return {}, {}
 
         def options(name: str) -> Array:
             bounds = family.range(name, self.data) if name in family.ranges else POSITIVE
@@ -223,26 +222,14 @@ class FamilyLikelihood(ExponentLikelihood, Likelihood):
             usual = [0.02, centre, -centre, -jnp.log(spread), centre + 2.0]
             return bounds.constrain(jnp.array([*usual, -3.0, 3.0, -centre / spread, -6.0]))[0]
 
-        choices = _grid(size, len(names))
-        grid = {name: options(name)[choices[:, i]] for i, name in enumerate(names)}
-        values = finite_or(jax.vmap(lambda guess: self(self._complete(guess)))(grid), -jnp.inf)
-        holding = (choices.T[:, None] == np.arange(size)[:, None]).reshape(-1, len(choices))
-        best = jnp.argmax(values), jnp.argmax(jnp.where(holding, values, -jnp.inf), axis=1)
-        first, others = ({name: column[places] for name, column in grid.items()} for places in best)
-        return first, others
+        tried = {name: options(name)[:size] for name in guessed_parameters(self.model)}
+        return Guesses.of(lambda guess: self(self._complete(guess)), tried)
 
 
 def guessed_parameters(family: "Family") -> list[str]:
     """Those whose starting values come from a grid."""
     solved = {*(family.product or ())[1:], *family.fixed, *([family.exponent.name] if family.exponent else [])}
     return [name for name in family.identified().readable if name not in solved]
-
-
-def _grid(size: int, dimensions: int) -> Values:
-    """Every combination of this many choices, or a fixed sample of them if there are too many."""
-    if size**dimensions > _MOST_GUESSES:
-        return np.random.RandomState(0).randint(size, size=(_MOST_GUESSES, dimensions))
-    return np.array(list(itertools.product(range(size), repeat=dimensions)))
 
 
 def _allowing_none(sums: Callable[[Rows, Rows], Totals], exact: Rows, censored: Rows) -> Totals:

@@ -213,10 +213,11 @@ class _UserLikelihood(Likelihood):
         given = [Params(point | self.model.fixed) for point in self._given]
         return given or [_placed(self.model, self._searched)]
 
-    def further_starts(self) -> list[Params]:
+    def all_starts(self) -> list[Params]:
         if self._given or self.model.hints.well_behaved:
-            return []
-        return [_placed(self.model, point) for point in starts.neighbours(self._searched, self._ranges)]
+            return self.starts()
+        points = [self._searched, *starts.neighbours(self._searched, self._ranges)]
+        return [_placed(self.model, point) for point in points]
 
     @functools.cached_property
     def _searched(self) -> Array:

@@ -210,8 +210,7 @@ class Surface:
         return len(self._searched.names)
 
     def search_starts(self) -> list[Array]:
-        starts = [*self._likelihood.starts(), *self._likelihood.further_starts()]
-        return [finite_or(self._searched.locate(params), 0.0) for params in starts]
+        return [finite_or(self._searched.locate(params), 0.0) for params in self._likelihood.all_starts()]
 
     def search_unit(self, z: Array) -> Array:
         return self._searched.unit(z)

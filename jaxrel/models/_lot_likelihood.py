@@ -141,10 +141,11 @@ class LotLikelihood(Likelihood):
     def starts(self) -> list[Params]:
         return [self._start(pooled, 1.0) for pooled in self._pooled.starts()]
 
-    def further_starts(self) -> list[Params]:
+    def all_starts(self) -> list[Params]:
         """A spread of 0 may be a second maximum."""
-        near_zero = [self._start(self._pooled.starts()[0], 0.03)] if self.model.spread in self.model.free else []
-        return near_zero + [self._start(pooled, 1.0) for pooled in self._pooled.further_starts()]
+        pooled = self._pooled.all_starts()
+        first, *others = (self._start(start, 1.0) for start in pooled)
+        return [first, *([self._start(pooled[0], 0.03)] if self.model.spread in self.model.free else []), *others]
 
     def _start(self, pooled: Params, share: float) -> Params:
         model = self.model

@@ -333,8 +333,9 @@ class _RepairLikelihood(Likelihood):
         shares = jnp.reshape(self.model.fixed.get(Q, jnp.array([0.3, 0.02, 0.75, 0.97])), -1)
         return over_starts(lambda q: self._at({Q: q}).starts()[0].with_value(Q, q), shares)
 
-    def further_starts(self) -> list[Params]:
-        return [] if self.model.repair.startswith("kijima") else self._usual.further_starts()
+    def all_starts(self) -> list[Params]:
+        own = self.starts()
+        return own if self.model.repair.startswith("kijima") else [*own, *self._usual.all_starts()[len(own) :]]
 
     def valid(self) -> Array:
         return super().valid() & self._usual.valid()
