@@ -24,6 +24,7 @@ from jaxrel._numerics.algebra.expressions import (
     may_cancel,
     multiply,
     number,
+    parts,
     rebuilt,
     softplus,
     terms,
@@ -80,18 +81,28 @@ def _with_complement(e: Expression) -> Expression:
     return e
 
 
-def _multiplied_out(e: Expression) -> list[Expression]:
-    """Terms that add up to it, with like ones not yet gathered."""
+def _multiplied_out(e: Expression, most_power: int = 1) -> list[Expression]:
+    """Terms that add up to it, with like ones not yet gathered. A higher power of a sum is left whole."""
     found = []
     for k, term in terms(e):
-        choices = [
-            _multiplied_out(factor) if factor.op == "sum" and power == 1 else [multiply([(factor, power)])]
-            for factor, power in factors(term)[1]
-        ]
+        choices = []
+        for factor, power in factors(term)[1]:
+            if factor.op == "sum" and 0 < power <= most_power:
+                choices += [_multiplied_out(factor, most_power)] * power
+            else:
+                choices.append([multiply([(factor, power)])])
         if math.prod(map(len, choices)) > _MOST_TERMS:
             choices = [[term]]
         found += [multiply((x, 1) for x in (number(k), *choice)) for choice in itertools.product(*choices)]
     return found
+
+
+def _as_line(e: Expression, parameter: Expression) -> tuple[Expression, Expression] | None:
+    """Its intercept and its slope in the parameter, if it is linear in that."""
+    pieces = _multiplied_out(e)
+    intercept = add((1.0, x) for x in pieces if parameter.data not in x.reads)
+    slope = add((1.0, x / parameter) for x in pieces if parameter.data in x.reads)
+    return None if slope == ZERO or parameter.data in slope.reads else (intercept, slope)
 
 
 def as_one_fraction(e: Expression) -> Expression | None:
@@ -137,11 +148,36 @@ class Rewriter:
         fraction = as_one_fraction(e)
         if fraction and (simpler := self(fraction)).sign:
             return simpler
+        if mixture := self._as_mixture(e):
+            return mixture
         # With a limit of 0 at both ends, the form for one would spoil the other.
         ends = [end for end in self._ends if limit(e, end) == ZERO]
         if len(ends) == 1 and not any(is_infinite(limit(term, ends[0])) for term in e.args):
             return self._change(e, ends[0])
         return self(fraction) if fraction else _with_complement(plain)
+
+    def _as_mixture(self, e: Expression) -> Expression | None:
+        """A sum that is linear in a parameter, from its values at the ends of the range, if those have one sign.
+
+        So 1 - (1 - c) G, with a positive c, becomes (1 - G) + c G, which keeps its digits for a tiny c.
+        """
+        for parameter in (x for x in parts(e) if x.op == "variable" and not moves(x) and x.low > -math.inf):
+            if (line := _as_line(e, parameter)) is None:
+                continue
+            (intercept, slope), low, high = line, number(parameter.low), number(parameter.high)
+            first = self._with_a_sign(intercept + slope * low)
+            if is_infinite(high):
+                mixture = first + (parameter - low) * self._with_a_sign(slope)
+            else:
+                last = self._with_a_sign(intercept + slope * high)
+                mixture = ((high - parameter) * first + (parameter - low) * last) / (high - low)
+            if not may_cancel(mixture) and mixture.sign:
+                return mixture
+        return None
+
+    def _with_a_sign(self, e: Expression) -> Expression:
+        """Rewritten. If its sign is not then plain, it is multiplied out first."""
+        return self(e) if self(e).sign else self(add((1.0, x) for x in _multiplied_out(e, most_power=3)))
 
     def _log(self, e: Expression) -> Expression:
         """log |e|, which keeps its digits where e is close to 1 too."""
@@ -162,7 +198,8 @@ class Rewriter:
         if not moves(e):
             return ZERO
         if e.op == "sum" and not any(is_infinite(limit(term, end)) for term in e.args):
-            return add((k, self._change(term, end)) for k, term in terms(e))
+            changes = add((k, self._change(term, end)) for k, term in terms(e))
+            return (self._as_mixture(e - final) or changes) if may_cancel(changes) else changes
         if final == ZERO and not (e.op == "log" and limit(e.args[0], end) == ONE):
             return self(e)
         if e.op == "variable":
