@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._compile.barriers import computed_once
 from jaxrel._core.arrays import Pair, Scalar
-from jaxrel._numerics.special import OFF_CENTRE, log1mexp
+from jaxrel._numerics.special import OFF_CENTRE, log1mexp, log_shares
 from jaxrel._numerics.stirling import log_beta
 
 _RAISED_BY = 12
@@ -38,7 +39,7 @@ def log_gamma_tails(a: Scalar, log_x: Array) -> Pair:
     )
     for step in reversed(range(_RAISED_BY)):
         factor = (1 + jnp.where(upper, 0.0, x) * factor) / (a + step)
-    smaller = a * log_x - x - lax.lgamma(a) + jnp.log(jnp.where(upper, integral, factor))
+    smaller = a * log_x - x - computed_once(lax.lgamma(a)) + jnp.log(jnp.where(upper, integral, factor))
     larger = log1mexp(-smaller)
     return jnp.where(upper, larger, smaller), jnp.where(upper, smaller, larger)
 
@@ -46,8 +47,8 @@ def log_gamma_tails(a: Scalar, log_x: Array) -> Pair:
 def log_beta_tails(a: Scalar, b: Scalar, log_odds: Array) -> Pair:
     """Logarithms of I_x(a, b) and 1 - I_x(a, b), from log(x / (1 - x))."""
     a, b = jnp.asarray(a, float), jnp.asarray(b, float)
-    log_x, log_rest = jax.nn.log_sigmoid(log_odds), jax.nn.log_sigmoid(-log_odds)
-    log_density = a * log_x + b * log_rest - log_beta(a, b)
+    log_x, log_rest = log_shares(log_odds)
+    log_density = a * log_x + b * log_rest - computed_once(log_beta(a, b))
     upper = log_odds > jnp.log((a + 1.0) / (b + 1.0)) + OFF_CENTRE * lax.rsqrt(jnp.minimum(a, b) + 1.0)
     a, b, log_odds = jnp.where(upper, b, a), jnp.where(upper, a, b), jnp.where(upper, -log_odds, log_odds)
     factor, x = _beta_factor(a + _RAISED_BY, b, log_odds), jax.nn.sigmoid(log_odds)

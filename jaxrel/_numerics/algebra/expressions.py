@@ -189,6 +189,12 @@ def log1mexp(x: Expression) -> Expression:
 
 
 def softplus(x: Expression) -> Expression:
+    for _, term in terms(x):
+        # These are the log odds of 1 - exp(-y), and of exp(-y).
+        if term.op == "log1mexp" and x == term + term.args[0]:
+            return term.args[0]
+        if term.op == "log1mexp" and x == -term - term.args[0]:
+            return -term
     return _increasing("softplus", lambda y: np.logaddexp(0.0, y), x)
 
 

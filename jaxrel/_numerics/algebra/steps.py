@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._compile import fast
+from jaxrel._compile.barriers import computed_once
 from jaxrel._core.arrays import Pair
 from jaxrel._numerics.algebra.digits import log_size
 from jaxrel._numerics.algebra.expressions import ONE, Expression, add, call, factors, multiply, number, terms
@@ -21,6 +22,7 @@ from jaxrel._numerics.stirling import log_beta
 
 Step = tuple[Any, ...]
 """An operation's name, a setting, and the places of the earlier steps whose results it takes."""
+_LOGARITHMS = ("log1mexp", "softplus", "log1p", "log_tail")
 
 
 def is_plain(e: Expression) -> bool:
@@ -31,6 +33,16 @@ def is_plain(e: Expression) -> bool:
 def _weight(e: Expression) -> Expression:
     """Its plain factors that may pass through 0, where their logarithms would have no derivative."""
     return multiply((x, power) for x, power in factors(e)[1] if is_plain(x) and not x.sign and power > 0)
+
+
+def _is_variable_less_one(e: Expression) -> bool:
+    return e.op == "expm1" and e.args[0].op == "log" and e.args[0].args[0].op == "variable"
+
+
+def _is_log_of_power(e: Expression) -> bool:
+    """Whether it is (b - 1) log G for a parameter b, as many a log density has. Neither factor overflows."""
+    pairs = itertools.permutations(e.args) if e.data == (1, 1) else ()
+    return any(_is_variable_less_one(power) and base.op in _LOGARITHMS for power, base in pairs)
 
 
 def _with_log_beta(e: Expression) -> Expression:
@@ -71,6 +83,8 @@ class Writer:
             case "sum":
                 scaled = [self._scaled(k, self.value(term)) for k, term in terms(_with_log_beta(e))]
                 return functools.reduce(functools.partial(self._step, "add"), scaled)
+            case "product" if _is_log_of_power(e):
+                return self._step("multiply", *map(self.value, e.args))
             case "product" if not is_plain(e) and (weight := _weight(e)) != ONE:
                 return self._step("multiply", self.value(weight), self.value(e / weight))
             case "product" if sum(not is_plain(x) for x in e.args) > 1 or self._is_monomial(e):
@@ -200,7 +214,8 @@ def _call(setting: tuple[Any, int | None], *inputs: Array) -> Array:
     return jax.jvp(lambda x: function(*inputs[:place], x, *inputs[place + 1 :]), (moved,), (jnp.ones_like(moved),))[1]
 
 
-_NAMED = {"lgamma": lax.lgamma, "log_beta": log_beta}
+_NAMED = {"lgamma": lambda x: computed_once(lax.lgamma(x)), "log_beta": lambda a, b: computed_once(log_beta(a, b))}
+"""They mostly read only parameters, and XLA would repeat their long series in every row."""
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "multiply": operator.mul,
