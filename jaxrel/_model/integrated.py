@@ -43,11 +43,11 @@ class Density(NamedTuple):
 
 
 def _spreading_rule() -> Rule:
-    """The distance is exp(u - exp(-u)), in units of that over which the density falls by a factor e."""
+    """The distance is exp(u - exp(-4 u) / 4), in units of that over which the density falls by a factor e."""
     step = 1 / 30
-    u = np.arange(-3.6, 5.6, step)
-    distances = np.exp(u - np.exp(-u))
-    return Rule(distances, step * distances * (1 + np.exp(-u)))
+    u = np.arange(-38, 169) * step
+    distances = np.exp(u - np.exp(-4 * u) / 4)
+    return Rule(distances, step * distances * (1 + np.exp(-4 * u)))
 
 
 def _even_rule() -> Rule:
@@ -89,6 +89,12 @@ def _where_known(density: Density, points: Array, safe: Array) -> Array:
     return precomputed(without_gaps, jnp.where(known, values, _NOTHING), (known, points, safe, constants))
 
 
+def _held(function: Callable[[Array], Array], x: Array) -> Array:
+    """Its value, with no derivative. A ``stop_gradient`` on the result would trace each derivative, and then drop it."""
+    closed, constants = without_closure(function, x)
+    return closed(*lax.stop_gradient((x, constants)))
+
+
 def _first_axis(values: Values, beside: Array) -> Values:
     return values.reshape((-1,) + (1,) * beside.ndim)
 
@@ -105,8 +111,9 @@ def _log_sum(density: Density, start: Array, side: Scalar, rule: Rule, unit: Sca
     return shift + jnp.log(total * unit), lax.stop_gradient(error)
 
 
-def _log_falling_integral(density: Density, start: Array, side: Array) -> Pair:
-    falls = lax.stop_gradient(density.unbounded(start) - _along(density, start, side, _WIDTHS))
+def _log_falling_integral(density: Density, start: Array, height: Array, side: Array) -> Pair:
+    """``height`` is the log density at the ``start``."""
+    falls = height - _held(lambda x: _along(density, x, side, _WIDTHS), start)
     unit = jnp.max(jnp.where(falls < 1.0, _first_axis(_WIDTHS, start), _WIDTHS[0]), axis=0)
     return _log_sum(density, start, side, _spreading_rule(), unit)
 
@@ -123,10 +130,11 @@ def _from_one_side(near: Array, is_upper: Array) -> Pair:
 
 def log_tails(density: Density, t: Array) -> Pair:
     """log F and log R, for one mode. The side on which the density falls is integrated. NaN if that is too rough."""
-    log_density, x, (lowest, highest) = density.unbounded, _coordinate(density, t), density.resolved
-    height, fall = lax.stop_gradient((log_density(x), log_density(x - 1e-3) - log_density(x + 1e-3)))
+    x, (lowest, highest) = _coordinate(density, t), density.resolved
+    below, height, above = _held(density.unbounded, x + _first_axis(np.array([-1e-3, 0.0, 1e-3]), x))
+    fall = below - above
     is_upper = ((fall > 0) & (x > lowest)) | (x > highest)
-    near, error = _log_falling_integral(density, x, jnp.where(is_upper, 1.0, -1.0))
+    near, error = _log_falling_integral(density, x, height, jnp.where(is_upper, 1.0, -1.0))
     # A tail that is too steep for the rule, and far too small to represent, is the density over its rate of fall.
     steep = finite_or(height, 0.0) - jnp.log(jnp.maximum(finite_or(jnp.abs(fall), 1.0), 1e-3) / 2e-3)
     near = jnp.where(error < eps() ** 0.45, near, jnp.where(height < -1e3, steep, near + jnp.nan))
@@ -139,7 +147,7 @@ def log_tails(density: Density, t: Array) -> Pair:
 def _where_there_is_mass(density: Density, rank: int) -> Array:
     """The best of some coordinates, or NaN if the density has no value at any."""
     probes = np.sinh(np.linspace(-4.0, 4.0, 41)).reshape((-1,) + (1,) * rank)
-    heights = finite_or(lax.stop_gradient(density.unbounded(jnp.asarray(probes))), -jnp.inf)
+    heights = finite_or(_held(density.unbounded, jnp.asarray(probes)), -jnp.inf)
     best = jnp.max(heights, axis=0)
     return jnp.where(best > -jnp.inf, jnp.max(jnp.where(heights == best, probes, -jnp.inf), axis=0), jnp.nan)
 
@@ -173,7 +181,8 @@ def total_mass(density: Density) -> Pair:
     x = jnp.linspace(-15.0, 15.0, 601)
     lowest, highest = density.resolved
     heights = finite_or(density.unbounded(jnp.clip(x, lowest, highest)), -jnp.inf)
-    sides, errors = _log_falling_integral(density, jnp.full(2, x[jnp.argmax(heights)]), jnp.array([-1.0, 1.0]))
+    mode = jnp.full(2, x[jnp.argmax(heights)])
+    sides, errors = _log_falling_integral(density, mode, density.unbounded(mode), jnp.array([-1.0, 1.0]))
     # Far below the top, a formula's rounding makes valleys of its own.
     rims = jnp.minimum(lax.cummax(heights), lax.cummax(heights, reverse=True))
     has_valley = jnp.any((heights < rims - 3.0) & (rims > jnp.max(heights) - 10.0))
