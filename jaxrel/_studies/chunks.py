@@ -11,6 +11,7 @@ from jax import Array
 from jaxrel._compile.batching import side_by_side
 from jaxrel._compile.hardware import CALLS_IN_A_CHUNK
 from jaxrel._core.arrays import Values
+from jaxrel._core.checks import as_threefry
 from jaxrel._data.life_data import LifeData
 from jaxrel._studies.calls import Caller, taken
 from jaxrel._studies.device_tally import DeviceTally
@@ -32,8 +33,8 @@ class Chunks:
         cell, self._caller, self._size = shared.cell, caller, size
         self._simulation = cell.simulation(key, shared.layout)
         self._uses = replicates * shared.estimated_alike
-        self._piloting = cell.simulation(jax.random.key(0), shared.layout)
-        setting = Setting(caller, shapes(self._simulation), functools.cache(self._pilot), cell.truth, self._uses)
+        example = shared.example or shapes(self._simulation)
+        setting = Setting(caller, example, functools.cache(self._pilot), cell.truth, self._uses)
         self._routes = [route_for(task, setting) for task in cell.estimations(shared.layout)]
         self._ends = np.cumsum([0, *(len(estimator.losses) for estimator in cell.estimators)])
         self._staged = any(type(route) is not Route for route in self._routes)
@@ -74,7 +75,8 @@ class Chunks:
 
     def _pilot(self) -> Simulated:
         indices = np.arange(max(PILOT, self._simulated), dtype=np.uint32)
-        return taken(self._simulating(self._simulated)(self._piloting, indices), slice(PILOT))
+        piloting = self._simulation._replace(key=as_threefry(jax.random.key(0)))
+        return taken(self._simulating(self._simulated)(piloting, indices), slice(PILOT))
 
     def simulate(self, indices: Values | Array, size: int | None = None) -> Simulated:
         return self._simulating(size or self._simulated)(self._simulation, indices)

@@ -268,6 +268,7 @@ class JoinedTask(Task):
     def __call__(self, index: Array) -> tuple[Scored, Real, Real]:
         """The scores, the test's duration and the truth."""
         test = self.simulation(index)
+        test = test._replace(data=computed_once(test.data))
         tasks = [
             task._replace(estimator=task.estimator._replace(family=self.simulation.family)) if same else task
             for task, same in zip(self.estimations, self.fits_simulated, strict=True)

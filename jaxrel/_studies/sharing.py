@@ -54,6 +54,8 @@ class Shared(NamedTuple):
     simulated_alike: int
     """How many cells share its simulation's program."""
     estimated_alike: int
+    example: Simulated | None = None
+    """The shapes of one of its tests, if other cells have the same."""
 
 
 @jax.jit
@@ -79,12 +81,16 @@ def share(cells: list[Cell], key: Array) -> list[Shared]:
     layouts = {group: _layout([tests[k] for k in tests if groups[k] == group]) for group in set(groups.values())}
     own = [kinds[id(cell.plan)] for cell in cells]
     simulated, estimated = collections.Counter(own), collections.Counter(map(groups.get, own))
-    return [
-        Shared(
-            cell._replace(plan=given[id(cell.plan)]), layouts[groups[kind]], simulated[kind], estimated[groups[kind]]
-        )
-        for cell, kind in zip(cells, own, strict=True)
-    ]
+    laid_out = {
+        kind: shapes(cells[0]._replace(plan=plan).simulation(key, layouts[groups[kind]]))
+        for kind, plan in examples.items()
+    }
+
+    def shared(cell: Cell, kind: Hashable) -> Shared:
+        cell, group = cell._replace(plan=given[id(cell.plan)]), groups[kind]
+        return Shared(cell, layouts[group], simulated[kind], estimated[group], laid_out[kind])
+
+    return list(map(shared, cells, own))
 
 
 def _form(tree: FullPlan) -> Hashable:
