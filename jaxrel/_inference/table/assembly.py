@@ -10,7 +10,7 @@ from jaxrel._inference.table.harmonics import Angles
 from jaxrel._inference.table.integrands import LARGEST, Scaling, Wanted
 from jaxrel._inference.table.knots import NOTHING
 from jaxrel._inference.table.posteriors import Layout, PosteriorTable, stacked_columns
-from jaxrel._inference.table.survey import Nodes, Survey
+from jaxrel._inference.table.survey import Nodes, Source, Survey
 
 _MOST_LIFT = 12.0
 """A growing integrand takes the nodes at most this much deeper."""
@@ -20,8 +20,8 @@ _NEAR = 16.0
 """A target that is infinite within this many large changes of the centre has no mean. Further out it may overflow."""
 _OUTERMOST, _LOST_IN_ROUNDING = 100.0, 65.0
 """From this far out, a term must be this much smaller than elsewhere, or the integral may be one that diverges."""
-_HUGE = -1e3 * NOTHING
-"""It outweighs any log-likelihood in a table."""
+_VAST = -1e-3 * NOTHING
+"""See `_far_columns`."""
 
 
 class Contents(NamedTuple):
@@ -91,12 +91,13 @@ def _tails(survey: Survey, contents: Contents, is_kept: Values) -> tuple[Values,
         return np.rint(np.abs((nodes.x.T - frame.centre) / unit).max(axis=1))
 
     far = survey.source.at(tails.scan_points(frame.centre, unit))
-    has_mass = survey.weights.terms.mean(axis=0) @ far.terms + far.level > NOTHING / 2
+    # Where a curve is steep, one sample may have mass and another none.
+    has_mass = (far.errors < 1).all(axis=0) & (far.terms > NOTHING).all(axis=0) & (far.level > NOTHING)
     seen = np.hstack([own, contents.growth(far.functions[:, has_mass & (distances(far) <= _NEAR)])])
     infinite = unbounded & (seen == np.inf).any(axis=1)
 
     def largest(nodes: Nodes) -> Values:
-        return np.minimum(contents.growth(nodes.functions)[unbounded & ~infinite].max(axis=0, initial=0.0), _HUGE)
+        return contents.growth(nodes.functions)[unbounded & ~infinite].max(axis=0, initial=0.0)
 
     # A likelihood is bounded, so where the prior times the integrands falls away, no ridge can hold a surprise.
     slow = (far.level + largest(far))[distances(far) >= _OUTERMOST] > usual_level - 1.3 * _LOST_IN_ROUNDING
@@ -106,7 +107,7 @@ def _tails(survey: Survey, contents: Contents, is_kept: Values) -> tuple[Values,
     far = far.taken(~survey.has(far.x.T) & (far.level > NOTHING))
     # A far node stands for a stretch as long as its distance, and as wide as a few steps.
     steps = np.linalg.norm(np.linalg.solve(frame.axes, far.x - frame.centre[:, None]), axis=0)
-    weights = np.log(steps) + (len(unit) - 1) * np.log(4.0) + largest(far)
+    weights = np.log(steps) + (len(unit) - 1) * np.log(4.0)
     weights += _LOST_IN_ROUNDING * (distances(far) >= _OUTERMOST)
 
     # Nodes of the lattice whose integrands or links could not go into the columns are checked in the same way.
@@ -115,10 +116,26 @@ def _tails(survey: Survey, contents: Contents, is_kept: Values) -> tuple[Values,
     is_odd = is_kept.copy()
     is_odd[is_kept] = left_out
     odd, volumes = survey.taken(is_odd), frame.log_volumes(survey.index[is_odd])
-    sizes = np.minimum(own[~infinite][:, left_out].max(axis=0, initial=0.0), _HUGE)
-    rows = [
-        np.vstack([far.terms, far.level + weights]),
-        np.vstack([odd.terms, odd.level + volumes + sizes]),
+    columns = [
+        _far_columns(survey.source, far, weights, largest(far)),
+        _far_columns(survey.source, odd, volumes, own[~infinite][:, left_out].max(axis=0, initial=0.0)),
         np.append(np.zeros(len(odd.terms)), NOTHING)[:, None],
     ]
-    return np.hstack(rows), infinite
+    return np.hstack(columns), infinite
+
+
+def _far_columns(source: Source, nodes: Nodes, log_volumes: Values, growth: Values) -> Values:
+    """A sample's weights times a node's column give the logarithm of what that node adds to its largest integrand.
+
+    An integrand may grow so fast that only a likelihood far below `NOTHING` outweighs it. Only the sign of such a sum
+    matters, so its column is divided by a number that brings both within range. If the integrand overflows, only a
+    likelihood that has no value outweighs it, as in a plain call.
+    """
+    columns = np.vstack([nodes.terms, nodes.level + log_volumes + growth])
+    if (is_vast := growth > _VAST).any():
+        terms = source.knots.curves(source.kernels, source.kernels.at(nodes.x.T[is_vast]), floor=-np.inf).terms
+        unshrunk = np.vstack([terms, nodes.level[is_vast]])
+        shrunk = np.where(unshrunk > -np.inf, unshrunk * (_VAST / growth[is_vast]), NOTHING)
+        shrunk[-1] += 1.001 * _VAST
+        columns[:, is_vast] = np.maximum(shrunk, NOTHING)
+    return columns

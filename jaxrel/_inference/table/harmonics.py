@@ -65,7 +65,7 @@ class Series(NamedTuple):
 
 def _tails(cosines: Numeric, sines: Numeric) -> Numeric:
     """The error of stopping at each coefficient. One may be small by chance, but three in a row are not."""
-    sizes = namespace(cosines).hypot(cosines, sines)
+    sizes = namespace(cosines).sqrt(cosines**2 + sines**2)
     return (sizes[..., :-2] + sizes[..., 1:-1] + sizes[..., 2:]) / 8
 
 

@@ -80,10 +80,10 @@ class _Times(_Channel):
         units = (first * self.units_in(rows)[..., None]).sum(axis=1)
         return units, units
 
-    def curves(self, kernels: Kernels, points: Points) -> Curves:
+    def curves(self, kernels: Kernels, points: Points, floor: float) -> Curves:
         values = kernels.terms(self.kind, self.rows_at(self.time, self.upper), points)
         known = values < np.inf
-        return Curves(np.where(known, np.maximum(values, NOTHING), NOTHING), np.where(known, 0.0, np.nan))
+        return Curves(np.where(known, np.maximum(values, floor), floor), np.where(known, 0.0, np.nan))
 
 
 def _stretched(time: Numeric, end: float) -> Numeric:
@@ -115,7 +115,7 @@ class _Pieces(_Channel):
         sums = inside.astype(within.dtype) @ xp.stack(series, axis=-1)
         return sums.reshape(len(sums), -1), sums[..., 0]
 
-    def curves(self, kernels: Kernels, points: Points) -> Curves:
+    def curves(self, kernels: Kernels, points: Points, floor: float) -> Curves:
         place = (self.edges[:-1, None] + np.diff(self.edges)[:, None] * (_KNOTS + 1) / 2).ravel()
         time = np.exp(place) if self.end == math.inf else self.end / (1 + np.exp(-place))
         values = kernels.terms(self.kind, self.rows_at(time, time), points).reshape(self.size, ORDER, -1)
@@ -124,7 +124,7 @@ class _Pieces(_Channel):
         pieces, nodes = np.nonzero(~(errors < _CLIFF))
         steep = values[pieces, :, nodes]
         series[pieces, :, nodes] = 0.0
-        series[pieces, 0, nodes] = np.max(steep, axis=1, where=steep < np.inf, initial=NOTHING)
+        series[pieces, 0, nodes] = np.max(steep, axis=1, where=steep < np.inf, initial=floor)
         errors[pieces, nodes] = np.where((steep < np.inf).all(axis=1), 1.0, np.nan)
         return Curves(series.reshape(self.size * ORDER, -1), errors)
 
@@ -175,8 +175,9 @@ class Knots(Record):
         everyone = sum(abs(rows.units).sum(axis=1) for rows in samples.values())
         return Weights(terms, units, abs(units.sum(axis=1) - everyone) <= 1e-12 * everyone)
 
-    def curves(self, kernels: Kernels, points: Points) -> Curves:
-        found = [channel.curves(kernels, points) for channel in self.channels]
+    def curves(self, kernels: Kernels, points: Points, floor: float = NOTHING) -> Curves:
+        """A curve that is below the ``floor``, or has no value, is raised to it."""
+        found = [channel.curves(kernels, points, floor) for channel in self.channels]
         return Curves(*map(np.concatenate, zip(*found, strict=True)))
 
     def with_edges_of(self, other: "Knots") -> "Knots":
