@@ -172,6 +172,7 @@ class Kernels:
         self._nodes, self._functions = _Nodes(model, prior), functions
         self.size = len(model.free)
         """The number of coordinates."""
+        self.has_proper_prior = bool(prior and prior.proper)
         self._model = model.lives or model
         self._kinds = {
             kind: _RowKind(

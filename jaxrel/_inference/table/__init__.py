@@ -8,7 +8,7 @@ becomes a short vector of weights, and all samples' log-likelihoods at all nodes
    parameters. It is chosen on a `rough` survey, with a `straightening` of the samples' ridge.
 3. `posteriors` reads posterior means from the table, and `harmonics` reads credible limits.
 4. `maxima` reads where each sample's likelihood has its peaks.
-5. `tails` adds the far nodes at which a sample would show that the table is too small for it.
+5. `tails` places far nodes, and `divergence` makes them the check that a table is not too small for a sample.
 
 A table is laid on the host. Reading it is written for NumPy and JAX alike. Each sample checks its own result.
 """

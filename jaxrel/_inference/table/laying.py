@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxrel._core.arrays import Numeric, Values
 from jaxrel._inference.table import harmonics, lattice
-from jaxrel._inference.table.assembly import Contents, assemble
+from jaxrel._inference.table.assembly import assemble
+from jaxrel._inference.table.contents import Contents
 from jaxrel._inference.table.frame import Frame
 from jaxrel._inference.table.harmonics import Angles
 from jaxrel._inference.table.integrands import Scaling, Wanted, typical
