@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from jaxrel._core.arrays import Values
+from jaxrel._core.status import Status
 from jaxrel._inference.table import divergence, lattice
 from jaxrel._inference.table.contents import Contents
 from jaxrel._inference.table.harmonics import Angles
-from jaxrel._inference.table.posteriors import Layout, PosteriorTable, stacked_columns
+from jaxrel._inference.table.integrands import Wanted
+from jaxrel._inference.table.posteriors import SPOILS_A_MEAN, Layout, PosteriorTable, stacked_columns
 from jaxrel._inference.table.survey import Survey
 
 _HIGH = 0.7
@@ -24,13 +27,16 @@ def assemble(survey: Survey, contents: Contents, depth: float, peak_radius: int)
     if (unknown := np.isnan(errors)).any():
         # Mass beside a place where the formula has no value may go on into it.
         errors = np.where(lattice.highest_nearby(unknown.T, lattice.neighbours(index), radius=1).T, 1.0, errors)
-    columns = stacked_columns(index, ~inner[kept], contents.scaling.columns(wanted, functions), errors, high)
+    undefined = _undefined(survey, wanted)
+    integrands = contents.scaling.columns(wanted, functions)
+    integrands[undefined] = np.isnan(wanted.parts(functions)[0][undefined])
+    columns = stacked_columns(index, ~inner[kept], integrands, errors, high)
     columns *= np.exp(volumes)
     waves = np.empty((2, len(contents.angles), max(contents.harmonics, 3), high))
     for place, links in enumerate(wanted.parts(functions)[2]):
         waves[:, place] = contents.angles[place].columns(links[:high], contents.harmonics)
     waves *= np.exp(volumes[:high])
-    far, infinite = divergence.checks(survey, contents, is_kept)
+    far, infinite = divergence.checks(survey, contents, is_kept, undefined)
     order = np.argsort(np.append(~survey.weights.terms.any(axis=0), False), kind="stable")
     return PosteriorTable(
         knots=survey.source.knots,
@@ -41,8 +47,16 @@ def assemble(survey: Survey, contents: Contents, depth: float, peak_radius: int)
         beside=lattice.neighbours(index[:high]),
         far=far[order],
         scaling=contents.scaling,
-        infinite=infinite,
+        codes=np.select([undefined, infinite], [Status.OUT_OF_RANGE, Status.DOES_NOT_EXIST]).astype(np.int32),
         angles=Angles(*np.array(contents.angles, float).reshape(-1, 4).T),
         layout=Layout(index.shape[1], len(wanted.flat), len(errors), *waves.shape[1:3], peak_radius),
         limit=contents.limit,
     )
+
+
+def _undefined(survey: Survey, wanted: Wanted) -> Values:
+    """For each integrand, whether most of the pilot has mass where it has no value, as log g has for a negative g."""
+    blanks = np.isnan(wanted.parts(survey.functions)[0])
+    if not blanks.any():
+        return np.zeros(len(blanks), bool)
+    return np.median(survey.means(1.0 * blanks), axis=0) > SPOILS_A_MEAN

@@ -25,12 +25,15 @@ _VAST = -1e-3 * NOTHING
 """See `_columns`."""
 
 
-def checks(survey: Survey, contents: Contents, is_kept: Values) -> tuple[Values, Values]:
-    """A table's ``far`` and ``infinite``. Its lattice has the nodes of the survey that are kept."""
+def checks(survey: Survey, contents: Contents, is_kept: Values, undefined: Values) -> tuple[Values, Values]:
+    """A table's ``far``, and for each integrand whether its mean is infinite. The ``undefined`` ones need no check.
+
+    The table's lattice has the nodes of the survey that are kept.
+    """
     frame, unit, source = survey.frame, contents.unit, survey.source
     functions = survey.functions[:, is_kept]
     own, usual_level = contents.growth(functions), np.median(survey.gathered(lambda nodes: nodes.level, is_kept))
-    unbounded = np.array([not integrand.bounded for integrand in contents.wanted.flat], bool)
+    unbounded = np.array([not integrand.bounded for integrand in contents.wanted.flat], bool) & ~undefined
 
     def distances(nodes: Nodes) -> Values:
         """Along each axis, with the nodes as rows."""
@@ -64,13 +67,14 @@ def checks(survey: Survey, contents: Contents, is_kept: Values) -> tuple[Values,
 
     # Nodes of the lattice whose integrands or links could not go into the columns are checked in the same way.
     values, _, links = contents.wanted.parts(functions)
-    left_out = ((own >= LARGEST) | ~(values < np.inf))[~infinite].any(axis=0) | np.isnan(links).any(axis=0)
+    has_mean = ~(infinite | undefined)
+    left_out = ((own >= LARGEST) | ~(values < np.inf))[has_mean].any(axis=0) | np.isnan(links).any(axis=0)
     is_odd = is_kept.copy()
     is_odd[is_kept] = left_out
     odd, odd_volumes = survey.taken(is_odd), frame.log_volumes(survey.index[is_odd])
     columns = [
         _columns(source, far, far_volumes, largest(far.functions)),
-        _columns(source, odd, odd_volumes, own[~infinite][:, left_out].max(axis=0, initial=0.0)),
+        _columns(source, odd, odd_volumes, own[has_mean][:, left_out].max(axis=0, initial=0.0)),
         np.append(np.zeros(len(odd.terms)), NOTHING)[:, None],
     ]
     return np.hstack(columns), infinite

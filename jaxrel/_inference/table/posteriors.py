@@ -22,6 +22,8 @@ from jaxrel._seam.kernels import Samples
 
 ALIASED = 0.02
 """The share of an alternating sum that counts as error. For a smooth density the true share is far smaller."""
+SPOILS_A_MEAN = 1e-8
+"""With this much mass where an integrand has no value, the plain quadrature is sure to have a node there."""
 _UNRESOLVED = 10.0
 """A ridge that is too thin for the lattice shows several peaks. With several, that share is this many times more."""
 _BEYOND = 10.0
@@ -63,7 +65,8 @@ class Reading(NamedTuple):
     means: Numeric
     """Of each integrand, or their logarithms."""
     errors: Numeric
-    infinite: Numeric
+    codes: Numeric
+    """Each integrand's status."""
     series: Series
     """For each target, if quantiles are wanted."""
     angles: Angles
@@ -87,8 +90,11 @@ class PosteriorTable(Record):
     far: Numeric
     """Like ``terms``, for the tails. The last also holds the cell's volume, and the size of the largest integrand."""
     scaling: Scaling
-    infinite: Numeric
-    """For each integrand, whether it is infinite on a set of nodes that every posterior gives some mass."""
+    codes: Numeric
+    """Each integrand's status. It is DOES_NOT_EXIST if it is infinite on nodes that every posterior gives some mass.
+
+    It is OUT_OF_RANGE if it has no value where most posteriors have mass. Its column then marks those nodes.
+    """
     angles: Angles
     layout: Layout = static()
     limit: float = static()
@@ -123,14 +129,15 @@ class PosteriorTable(Record):
         means = scaling.centre + xp.where(scaling.in_logs, change, mean)
         slope = xp.where(scaling.in_logs, relative, 1.0)
         size = xp.where(scaling.in_logs & ~scaling.near_one, 1.0, abs(means) + scaling.spread)
+        has_mean = self.codes == Status.OK.value
 
         def largest(errors: Numeric) -> Numeric:
-            return xp.where(self.infinite, 0.0, errors / (slope * size)).max(axis=-1, initial=0.0)
+            return xp.where(has_mean, errors / (slope * size), 0.0).max(axis=-1, initial=0.0)
 
         # A wave's sum may vanish by the luck of its phase. Its first moment is then at its largest.
         moments = sums.alternating_places - sums.alternating * sums.places[:, lattice.parities(layout.axes).argmax(1)]
         centred = sums.alternating_integrands - sums.alternating[..., None] * mean[:, None]
-        lowest = xp.where(scaling.in_logs & ~self.infinite, change, 0.0).min(axis=-1, initial=0.0)
+        lowest = xp.where(scaling.in_logs & has_mean, change, 0.0).min(axis=-1, initial=0.0)
         share = ALIASED * xp.where(peaks == 1, 1.0, _UNRESOLVED)
         doubts = Doubts(
             alternating=share[:, None] * xp.hypot(sums.alternating, moments / 5),
@@ -146,9 +153,10 @@ class PosteriorTable(Record):
         sound = covered & (error < self.limit) & (doubts.tails < math.log(self.limit / 30))
         sound &= sums.low < _SECOND_MASS
         sound &= (lowest > -30.0) & (series.error < 10 * self.limit).all(axis=1)
-        infinite, *angles = (xp.broadcast_to(x, (len(means), len(x))) for x in (self.infinite, *self.angles))
+        sound &= ((self.codes != Status.OUT_OF_RANGE.value) | (mean > SPOILS_A_MEAN)).all(axis=1)
+        codes, *angles = (xp.broadcast_to(x, (len(means), len(x))) for x in (self.codes, *self.angles))
         modes = xp.where(peaks == 1, Status.OK.value, Status.INACCURATE.value).astype(np.int32)
-        return Reading(means, error[:, None] * size, infinite, series, Angles(*angles), sound, modes), doubts
+        return Reading(means, error[:, None] * size, codes, series, Angles(*angles), sound, modes), doubts
 
 
 def _exponential(heights: Numeric) -> Numeric:

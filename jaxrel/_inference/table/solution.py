@@ -35,7 +35,6 @@ class Tabulated(Solution):
 def solutions(reading: Reading, wanted: Wanted) -> list[list[Tabulated]]:
     """For each target, one for each loss. They are INACCURATE unless the table served the sample."""
     code, found, column = worst(flag(~reading.sound, Status.INACCURATE), reading.modes), [], 0
-    codes = flag(reading.infinite, Status.DOES_NOT_EXIST)
     for place, by_loss in enumerate(wanted.integrands):
         distribution, own = None, []
         if wanted.quantiles:
@@ -43,7 +42,7 @@ def solutions(reading: Reading, wanted: Wanted) -> list[list[Tabulated]]:
             distribution = FourierMarginal(*own_part)
         for parts in by_loss:
             columns, column = range(column, column + len(parts)), column + len(parts)
-            means = [Checked(reading.means[k], codes[k], reading.errors[k]) for k in columns]
+            means = [Checked(reading.means[k], reading.codes[k], reading.errors[k]) for k in columns]
             own.append(Tabulated(code, means, distribution))
         found.append(own)
     return found
@@ -53,5 +52,5 @@ def blank(wanted: Wanted) -> Reading:
     """The shapes of one sample's reading."""
     count, targets = len(wanted.flat), len(wanted.quantities) * wanted.quantiles
     series = Series(shaped(targets, MOST), shaped(targets, MOST), shaped(targets))
-    infinite, sound, modes = shaped(count, kind=bool), shaped(kind=bool), shaped(kind=np.int32)
-    return Reading(shaped(count), shaped(count), infinite, series, Angles(*[shaped(targets)] * 4), sound, modes)
+    codes, sound, modes = shaped(count, kind=np.int32), shaped(kind=bool), shaped(kind=np.int32)
+    return Reading(shaped(count), shaped(count), codes, series, Angles(*[shaped(targets)] * 4), sound, modes)
