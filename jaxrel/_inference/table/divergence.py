@@ -40,9 +40,10 @@ def checks(survey: Survey, contents: Contents, is_kept: Values, undefined: Value
         return np.rint(np.abs((nodes.x.T - frame.centre) / unit))
 
     far = source.at(tails.scan_points(frame.centre, unit))
-    # Where a curve is steep, one sample may have mass and another none.
-    has_mass = (far.errors < 1).all(axis=0) & (far.terms > NOTHING).all(axis=0) & (far.level > NOTHING)
-    seen = np.hstack([own, contents.growth(far.functions[:, has_mass & (distances(far) <= _NEAR).all(axis=1)])])
+    is_suspect = is_kept.copy()
+    is_suspect[is_kept] = (own == np.inf).any(axis=0)
+    suspects = survey.taken(is_suspect), far.taken((distances(far) <= _NEAR).all(axis=1))
+    seen = np.hstack([contents.growth(nodes.functions[:, _has_mass_for_all(nodes)]) for nodes in suspects])
     infinite = unbounded & (seen == np.inf).any(axis=1)
 
     def largest(functions: Values) -> Values:
@@ -78,6 +79,11 @@ def checks(survey: Survey, contents: Contents, is_kept: Values, undefined: Value
         np.append(np.zeros(len(odd.terms)), NOTHING)[:, None],
     ]
     return np.hstack(columns), infinite
+
+
+def _has_mass_for_all(nodes: Nodes) -> Values:
+    """Where a curve is steep, one sample may have mass and another none."""
+    return (nodes.errors < 1).all(axis=0) & (nodes.terms > NOTHING).all(axis=0) & (nodes.level > NOTHING)
 
 
 def _columns(source: Source, nodes: Nodes, log_volumes: Values, growth: Values) -> Values:

@@ -102,9 +102,12 @@ class Route:
         return []
 
     def _attempts(self) -> Iterator[Attempt]:
-        task: Estimation | None = self.task
         if self._lean:
             yield _in_one_program(self._lean)
+        yield from self._plain_attempts()
+
+    def _plain_attempts(self) -> Iterator[Attempt]:
+        task: Estimation | None = self.task
         while task:
             yield _in_one_program(task)
             task = task.refined()

@@ -108,7 +108,8 @@ class PosteriorRoute(Route):
             yield Attempt(functools.partial(with_search, last), self._finish)
         if self._tables.laid and self._tables.laid.is_worth_own_tables:
             yield Attempt(from_own_tables, self._finish)
-        yield from super()._attempts()
+        # What the tables leave mostly needs a diagnosis, so a lean pass would only be one more program to compile.
+        yield from self._plain_attempts() if last else super()._attempts()
 
     def _finished(self, reading: TableReading, programs: Programs, tests: Simulated) -> Scored:
         return programs(self._finish, tests._replace(known=Known(reading=reading)))
