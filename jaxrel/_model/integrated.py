@@ -90,7 +90,7 @@ def _where_known(density: Density, points: Array, safe: Array) -> Array:
 
 
 def _held(function: Callable[[Array], Array], x: Array) -> Array:
-    """Its value, with no derivative. A ``stop_gradient`` on the result would trace each derivative, and then drop it."""
+    """Its value, with no derivative. A ``stop_gradient`` on the result would first trace each derivative."""
     closed, constants = without_closure(function, x)
     return closed(*lax.stop_gradient((x, constants)))
 

@@ -19,6 +19,7 @@ from jaxrel._numerics.special import OFF_CENTRE, log1mexp, log_shares
 from jaxrel._numerics.stirling import log_beta
 
 _RAISED_BY = 12
+"""How much larger the shape is at which the rule is used."""
 _NODES = 24
 """With more, the error is still that of rounding."""
 _DROP, _LONGEST = 40.0, 4.5

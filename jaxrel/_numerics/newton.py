@@ -53,22 +53,22 @@ class Maximum(NamedTuple):
         return self.outcome == Outcome.CONVERGED
 
 
-def _along_line(f: Callable[[Array], object], x: Array) -> tuple[Any, Any, Any]:
-    """Forward over forward needs no transposition, which halves the work in one dimension."""
-    one = jnp.ones_like(x)
-    (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(f, (y,), (one,)), (x,), (one,))
+def _along(f: Callable[[Array], object], x: Array, first: Numeric, second: Numeric) -> tuple[Any, Any, Any]:
+    """The value, the slope in the first direction, and the slope of that in the second, by forward over forward."""
+    (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(f, (y,), (first,)), (x,), (second,))
     return value, slope, bend
 
 
+def _along_line(f: Callable[[Array], object], x: Array) -> tuple[Any, Any, Any]:
+    """Forward mode needs no transposition, which halves the work in one dimension."""
+    one = jnp.ones_like(x)
+    return _along(f, x, one, one)
+
+
 def _by_pairs(f: Objective, x: Array) -> tuple[Array, Array, Array]:
-    """Forward over forward, for each pair of coordinates. For a few, it compiles and runs faster than reverse mode."""
-
-    def along(first: Numeric, second: Numeric) -> tuple[Array, Array, Array]:
-        (value, slope), (_, bend) = jax.jvp(lambda y: jax.jvp(f, (y,), (first,)), (x,), (second,))
-        return value, slope, bend
-
+    """`_along` each pair of coordinates. For a few, it compiles and runs faster than reverse mode."""
     (rows, columns), axes = np.triu_indices(x.size), np.eye(x.size, dtype=x.dtype)
-    value, slopes, bends = jax.vmap(along, out_axes=(None, 0, 0))(axes[rows], axes[columns])
+    value, slopes, bends = jax.vmap(functools.partial(_along, f, x), out_axes=(None, 0, 0))(axes[rows], axes[columns])
     pair = np.zeros((x.size, x.size), int)
     pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
     return value, slopes[np.diag(pair)], bends[pair]

@@ -305,7 +305,7 @@ class Bayesian(Prepared):
             return solve(problem, self.method, key if self.method.random else None)
         found = self.method.solve_knowing(problem, known.optimum, is_regular=known.reading is not None)
         if known.reading:
-            regular = known.reading.sound & (known.reading.modes == Status.OK) & ~known.reading.codes.any()
+            regular = known.reading.sound & (known.reading.mode_code == Status.OK) & ~known.reading.codes.any()
             found = found._replace(code=worst(flag(~regular, Status.INACCURATE), found.code))
         return Posterior(problem, found, self.method)
 

@@ -9,8 +9,9 @@ from jax.scipy.special import betainc, gammainc, gammaln, ndtr
 from scipy import special, stats
 
 import jaxrel as rel
-from experiments.zoo import digits
+from experiments.zoo import digits, exact
 from experiments.zoo.families import ZOO
+from experiments.zoo.families import family as zoo_family
 from jaxrel import LifeData, Status, families, losses, methods, models, plans, targets
 from jaxrel._model.params import Params
 from jaxrel.families import Family
@@ -273,3 +274,17 @@ def test_a_beta_function_keeps_its_digits_where_a_search_runs_away(curve):
         Family("typed", ["a", "b"], **curve), LifeData.from_times(times / 1e14), {"a": 1.7, "b": 1e14}
     )
     close(found, np.sum(stats.gamma.logpdf(times, 1.7) + np.log(1e14)), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("name", "c", "t"),
+    [
+        ("Marshall-Olkin Weibull", 1e-30, 1e-20),
+        ("Marshall-Olkin Weibull", 1e30, 20.0),
+        ("transmuted Weibull", 1 - 2.0**-40, 12.0),
+        ("transmuted Weibull", 2.0**-40 - 1, 1e-9),
+    ],
+)
+def test_a_formula_that_is_linear_in_a_parameter_keeps_its_digits_at_the_ends_of_its_range(name, c, t):
+    model, params = zoo_family(name), {"a": 1.5, "b": 1.2, "c": c}
+    close([model.log_pdf(t, params), model.log_reliability(t, params)], exact.logs(name, t, params.values()), 1e-11)

@@ -134,6 +134,66 @@ def test_a_mean_life_that_is_infinite_for_some_parameters_has_no_posterior_mean(
     assert (mean.status == "DOES_NOT_EXIST").all() and not plain
 
 
+def on_a_grid(log_density, function, first, second):
+    """The posterior mean of a function of two parameters, on a grid of their logarithms between these ends."""
+    a, b = np.meshgrid(np.exp(np.linspace(*first, 301)), np.exp(np.linspace(*second, 301)))
+    return np.sum(special.softmax(log_density(a, b)) * function(a, b))
+
+
+@pytest.mark.long
+def test_an_integrand_that_overflows_where_the_likelihood_does_too_needs_no_plain_method(plain):
+    """The entropy loss asks for the mean of 1 / R(t), which is exp((t / b)^a)."""
+    bayes, wanted = rel.Bayes(PRIOR, [losses.Entropy(1.0)]), [targets.reliability(0.5)]
+    (found,), tests = run(rel.Study(zoo_family("Weibull"), TRUTH, [PLAN], {"B": bayes}, wanted, 20))
+    assert not plain
+    for data, estimate in zip(tests[:3], found.estimate, strict=False):
+
+        def log_density(a, b, data=data):
+            law = stats.weibull_min(a[..., None], scale=b[..., None])
+            rows = law.logpdf(data.exact.time) @ data.exact.count + law.logsf(data.right.time) @ data.right.count
+            return rows + 2 * np.log(a * b) - a - b
+
+        close(1 / estimate, on_a_grid(log_density, lambda a, b: np.exp((0.5 / b) ** a), (-1, 2.5), (-1, 1.6)), 1e-6)
+
+
+@pytest.mark.long
+def test_a_vague_priors_long_tail_needs_no_plain_method(plain):
+    """As b goes to 0 and a follows it, the likelihood falls only as a power of log b."""
+    bayes = rel.Bayes(dict.fromkeys("ab", dist.Gamma(1e-3, 1e-3)))
+    study = rel.Study(zoo_family("generalized exponential"), {"a": 2.0, "b": 1.0}, [PLAN], {"B": bayes}, ["a"], 20)
+    (found,), tests = run(study)
+    assert not plain
+    for data, estimate in zip(tests[:3], found.estimate, strict=False):
+
+        def log_density(a, b, data=data):
+            law = stats.exponweib(a[..., None], 1.0, scale=1 / b[..., None])
+            rows = law.logpdf(data.exact.time) @ data.exact.count + law.logsf(data.right.time) @ data.right.count
+            return rows + 1e-3 * (np.log(a * b) - a - b)
+
+        close(estimate, on_a_grid(log_density, lambda a, b: a, (-2.5, 4), (-6, 2)), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_mean_exists_for_just_the_samples_whose_likelihood_outweighs_its_integrand():
+    """In b, 1 / h(0.5) grows as exp(0.6 exp(2^b)). Only a failure before 0.5 makes the likelihood fall faster."""
+    family = families.Family("typed", ["b"], cdf=lambda t, p: jnp.exp(0.6 * (1 - jnp.exp(t ** -p["b"]))))
+    bayes = rel.Bayes({"b": dist.Gamma(2.0, 1.0)}, [losses.Entropy(1.0)])
+    (found,), tests = run(rel.Study(family, {"b": 0.8}, [plans.Complete(4)], {"B": bayes}, [targets.hazard(0.5)], 40))
+    first = np.array([data.exact.time.min() for data in tests])
+    assert set(found.status[first < 0.48]) == {"OK"} and set(found.status[first > 0.52]) == {"DOES_NOT_EXIST"}
+
+
+@pytest.mark.long
+def test_a_loss_that_needs_a_positive_target_fails_only_its_own_estimates(plain):
+    family = families.Family("typed", {"x": (-np.inf, np.inf)}, cdf=lambda t, p: 1 - jnp.exp(-t * jnp.exp(p["x"])))
+    bayes = rel.Bayes({"x": dist.Normal(0.0, 1.0)}, [losses.Entropy(1.0), losses.SquaredError()])
+    (entropy, mean), tests = run(rel.Study(family, {"x": 0.1}, [PLAN], {"B": bayes}, ["x"], 10))
+    assert not plain and set(entropy.status) == {"OUT_OF_RANGE"} and entropy.estimate.isna().all()
+    x, (failures, exposure) = np.linspace(-4.0, 4.0, 401), conjugate(tests, 0.0, 0.0)
+    mass = special.softmax(np.outer(failures, x) - np.outer(exposure, np.exp(x)) - x**2 / 2, axis=1)
+    close(mean.estimate, mass @ x, rtol=0, atol=1e-6)
+
+
 def test_a_sample_that_the_cells_tables_fail_gets_one_of_its_own(plain, monkeypatch):
     """With no margin, the knots end where the pilot's times do."""
     expected = paper(300).run(jax.random.key(5), keep=True).estimates()
@@ -288,6 +348,13 @@ def test_a_bootstraps_resamples_share_a_table_and_give_a_plain_calls_limits():
         key = cell.estimations()[0].key(cell.simulation(KEY)(np.uint32(index)))
         limits = rel.mle(LOG_LOGISTIC, data).interval("a", 0.9, "bootstrap-t", plan=PLAN, key=key, resamples=200)
         close([found.low[index], found.high[index]], limits, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_nearly_all_resamples_of_a_steep_family_start_from_their_table(plain):
+    plan, estimator = plans.ProgressiveTypeII([12] + [0] * 23), rel.MaximumLikelihood("bootstrap-t", resamples=200)
+    study = rel.Study(zoo_family("power Lindley"), {"a": 1.5, "b": 1.0}, [plan], {"MLE": estimator}, ["a"], 10, 0.95)
+    assert study.run(jax.random.key(0)).rows()[0]["failed"] == 0 and sum(plain) < 0.02 * 10 * 200
 
 
 @pytest.mark.exhaustive

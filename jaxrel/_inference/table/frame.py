@@ -30,21 +30,21 @@ class Linear(NamedTuple):
 class Stretch(NamedTuple):
     """Equal steps grow beyond the ``bend`` of each axis, so that few nodes reach far into a tail.
 
-    With a ``lean``, between -1 and 1, they are longer on that side and shorter on the other.
+    With a ``skew``, between -1 and 1, they are longer on that side and shorter on the other.
     """
 
     bend: Values
-    lean: Values
+    skew: Values
 
     def places(self, z: Values) -> Values:
-        return self.bend * (np.sinh(z / self.bend) + self.lean * (np.cosh(z / self.bend) - 1))
+        return self.bend * (np.sinh(z / self.bend) + self.skew * (np.cosh(z / self.bend) - 1))
 
     def log_slopes(self, z: Values) -> Values:
-        return np.log(np.cosh(z / self.bend) + self.lean * np.sinh(z / self.bend))
+        return np.log(np.cosh(z / self.bend) + self.skew * np.sinh(z / self.bend))
 
     def inverse(self, places: Values) -> Values:
-        moved = (places / self.bend + self.lean) / np.sqrt(1 - self.lean**2)
-        return self.bend * (np.arcsinh(moved) - np.arctanh(self.lean))
+        moved = (places / self.bend + self.skew) / np.sqrt(1 - self.skew**2)
+        return self.bend * (np.arcsinh(moved) - np.arctanh(self.skew))
 
 
 class Frame(NamedTuple):

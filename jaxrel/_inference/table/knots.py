@@ -168,6 +168,11 @@ class Knots(Record):
                 channels.append(_Times(kind, label, time, upper))
         return cls(channels)
 
+    @property
+    def are_exact(self) -> bool:
+        """Whether nothing is interpolated."""
+        return all(isinstance(channel, _Times) for channel in self.channels)
+
     def weigh(self, samples: Samples) -> Weights:
         xp = namespace(samples, self)
         found = [channel.weigh(samples[channel.kind]) for channel in self.channels]

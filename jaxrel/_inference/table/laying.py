@@ -14,7 +14,7 @@ from jaxrel._inference.table.harmonics import Angles
 from jaxrel._inference.table.integrands import Scaling, Wanted, typical
 from jaxrel._inference.table.knots import Knots
 from jaxrel._inference.table.posteriors import ALIASED, PosteriorTable, Reading
-from jaxrel._inference.table.rough import finer_knots, rough_survey, straightened_frame
+from jaxrel._inference.table.rough import finer_knots, grown_soundly, rough_survey, straightened_frame
 from jaxrel._inference.table.survey import Source, Survey, TooManyNodesError, giving_up
 from jaxrel._seam.kernels import Kernels, Samples, some_of
 
@@ -113,13 +113,10 @@ class Layer(NamedTuple):
             return None
         with giving_up():
             rough = rough_survey(Source(self.kernels, knots), pilot, start, unit, _BEND)
-            source = Source(self.kernels, finer_knots(rough, pilot, self.limit / (2 * safety**0.5)))
+            source = Source(self.kernels, finer_knots(rough, self.limit / (2 * safety**0.5)))
             contents = Contents(self.wanted, Scaling.of(self.wanted, rough), [], 0, unit, self.limit)
             survey, contents = _fine_enough(rough, source, pilot, contents, effort)
-            # At a node that the rough survey lacked, the bound on a steep curve may put mass where there is none.
-            if (finer := finer_knots(survey, pilot, self.limit / 2, _TRIAL_DEPTH)) is not source.knots:
-                survey = Survey(Source(self.kernels, finer), survey.frame, pilot, survey.seeds(depth), effort.most)
-                survey.grow(_TRIAL_DEPTH, contents.lift)
+            survey = grown_soundly(survey, _TRIAL_DEPTH, self.limit / 2, contents.lift)
             try:
                 survey.grow(depth, contents.lift)
             except TooManyNodesError:

@@ -10,7 +10,7 @@ from jaxrel._core.record import Record, static
 from jaxrel._inference.classical.many import Starts
 from jaxrel._inference.table import lattice, tails
 from jaxrel._inference.table.knots import Knots
-from jaxrel._inference.table.rough import finer_knots, rough_survey
+from jaxrel._inference.table.rough import finer_knots, grown_soundly, rough_survey
 from jaxrel._inference.table.survey import Source, Survey, giving_up
 from jaxrel._seam.kernels import Kernels, Samples
 
@@ -23,7 +23,7 @@ _BEND, _DEPTH, _ERROR = 5.0, 14.0, 0.003
 _REFINEMENT = {1: 2.0, 2: 1.5, 3: 1.0}
 """From the rough survey's step to the table's, by the number of parameters."""
 _MARGINS = (3.0, 8.0)
-_MOST_NODES, _ROUNDS = 40_000, 4
+_MOST_NODES = 40_000
 
 
 class PeakTable(Record):
@@ -82,14 +82,9 @@ def lay(
 
     with giving_up():
         rough = rough_survey(Source(kernels, knots, pull), pilot, start, unit, _BEND)
-        source = Source(kernels, finer_knots(rough, pilot, _ERROR), wall)
+        source = Source(kernels, finer_knots(rough, _ERROR), wall)
         frame = rough.frame.finer(np.full(len(start), _REFINEMENT[len(start)]))
-        for _ in range(_ROUNDS):
-            survey = Survey(source, frame, pilot, rough.seeds(_CONTENDS), _MOST_NODES).grow(_DEPTH)
-            # At a node that the rough survey lacked, the bound on a steep curve may make a false peak.
-            if (knots := finer_knots(survey, pilot, _ERROR)) is source.knots:
-                break
-            source = source._replace(knots=knots)
+        survey = grown_soundly(Survey(source, frame, pilot, rough.seeds(_CONTENDS), _MOST_NODES), _DEPTH, _ERROR)
         return _assemble(survey, unit, searched, starts)
     return None
 

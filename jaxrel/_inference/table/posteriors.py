@@ -72,7 +72,7 @@ class Reading(NamedTuple):
     angles: Angles
     sound: Numeric
     """Whether the results are within the limit."""
-    modes: Numeric
+    mode_code: Numeric
     """A status: OK for one peak. Several may be false, so it is then INACCURATE until a search has told."""
 
 
@@ -155,8 +155,8 @@ class PosteriorTable(Record):
         sound &= (lowest > -30.0) & (series.error < 10 * self.limit).all(axis=1)
         sound &= ((self.codes != Status.OUT_OF_RANGE.value) | (mean > SPOILS_A_MEAN)).all(axis=1)
         codes, *angles = (xp.broadcast_to(x, (len(means), len(x))) for x in (self.codes, *self.angles))
-        modes = xp.where(peaks == 1, Status.OK.value, Status.INACCURATE.value).astype(np.int32)
-        return Reading(means, error[:, None] * size, codes, series, Angles(*angles), sound, modes), doubts
+        mode_code = xp.where(peaks == 1, Status.OK.value, Status.INACCURATE.value).astype(np.int32)
+        return Reading(means, error[:, None] * size, codes, series, Angles(*angles), sound, mode_code), doubts
 
 
 def _exponential(heights: Numeric) -> Numeric:

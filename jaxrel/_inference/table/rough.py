@@ -4,6 +4,7 @@ The moments of a pilot on one survey give a better frame for the next, until the
 """
 
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 
@@ -23,8 +24,8 @@ _FEW = 48
 """How many of the pilot's samples seek the frame."""
 _LEFT_OVER = 0.005
 """The share of a pilot that may be left to a finer table."""
-_MOST_WEIGHTS = 600
-_BENDS, _LEANS = (1.0, 0.7, 0.5, 0.35), (-0.7, -0.35, 0.0, 0.35, 0.7)
+_MOST_WEIGHTS, _KNOT_ROUNDS = 600, 8
+_BENDS, _SKEWS = (1.0, 0.7, 0.5, 0.35), (-0.7, -0.35, 0.0, 0.35, 0.7)
 """The stretches that are tried along an axis. Those bends are shares of the widest."""
 
 
@@ -34,10 +35,8 @@ def rough_survey(source: Source, pilot: Samples, start: Values, unit: Values, be
     frame, seeds = Frame(ones / 3, Stretch(ones, 0 * ones), Linear(start, np.diag(unit))), start[None]
     samples, has_frame = some_of(pilot, slice(_FEW)), False
     for _ in range(_ROUNDS):
-        survey = Survey(source, frame, samples, seeds, _ROUGH_NODES).grow(_ROUGH_DEPTH)
-        if (knots := finer_knots(survey, samples, _ROUGH_ERROR)) is not source.knots:
-            source = source._replace(knots=knots)
-            continue
+        survey = grown_soundly(Survey(source, frame, samples, seeds, _ROUGH_NODES), _ROUGH_DEPTH, _ROUGH_ERROR)
+        source = survey.source
         if has_frame:
             return survey
         frame, seeds = _better_frame(survey, bend), survey.seeds(_ROUGH_DEPTH)
@@ -78,21 +77,39 @@ def straightened_frame(rough: Survey, bend: float) -> Frame:
     straight = straightening.fit(x, mass, _cell_covariance(rough.frame))
     places = straight.places(x)
     stretch = _best_stretch(places, mass.mean(axis=0), bend * np.maximum((mass @ places).std(axis=0), 1.0))
+    # The small constant keeps a sample whose mass lies on one node from asking for a step of 0.
     covariances = _moments(stretch.inverse(places), mass)[1] + np.eye(x.shape[1]) / 100
     return Frame(_ROUGH_STEP / np.sqrt(np.diag(np.linalg.inv(covariances).mean(axis=0))), stretch, straight)
 
 
 def _best_stretch(places: Values, mass: Values, widest: Values) -> Stretch:
     """For each axis, the one under which this mass is most nearly normal, by maximum likelihood."""
-    shares, leans = np.array(list(itertools.product(_BENDS, _LEANS))).T
-    tried = Stretch(shares[:, None, None] * widest, leans[:, None, None])
+    shares, skews = np.array(list(itertools.product(_BENDS, _SKEWS))).T
+    tried = Stretch(shares[:, None, None] * widest, skews[:, None, None])
     z = tried.inverse(places)
     best = np.argmin(np.log(mass @ z**2 - (mass @ z) ** 2) / 2 + mass @ tried.log_slopes(z), axis=0)
-    return Stretch(shares[best] * widest, leans[best])
+    return Stretch(shares[best] * widest, skews[best])
 
 
-def finer_knots(survey: Survey, pilot: Samples, tolerance: float, depth: float = _ROUGH_DEPTH) -> Knots:
+def grown_soundly(
+    survey: Survey, depth: float, tolerance: float, lift: Callable[[Values], Values] | None = None
+) -> Survey:
+    """The survey grown to this depth, and made again for as long as its own nodes call for `finer_knots`.
+
+    Knots that suited other nodes may not do. Where a curve is steep, its bound can put mass where there is none.
+    """
+    for _ in range(_KNOT_ROUNDS):
+        knots = finer_knots(survey.grow(depth, lift), tolerance, depth)
+        if knots is survey.source.knots:
+            return survey
+        survey = survey.with_knots(knots)
+    return survey.grow(depth, lift)
+
+
+def finer_knots(survey: Survey, tolerance: float, depth: float = _ROUGH_DEPTH) -> Knots:
     """Knots with which the pilot's log-likelihoods err by less than ``tolerance``, on average over their nodes."""
+    if survey.source.knots.are_exact:
+        return survey.source.knots
     inner = survey.is_inner(depth)
     nodes, volumes = survey.taken(inner), survey.frame.log_volumes(survey.index[inner])
     knots, weights, curves = survey.source.knots, survey.weights, Curves(nodes.terms, nodes.errors)
@@ -109,5 +126,5 @@ def finer_knots(survey: Survey, pilot: Samples, tolerance: float, depth: float =
             break
         worst = each[failing].max(axis=0)
         knots = knots.split(worst >= min(worst.max(), max(tolerance / 3, worst.max() / 1e3)))
-        weights, curves = knots.weigh(pilot), knots.curves(kernels, kernels.at(nodes.x.T))
+        weights, curves = knots.weigh(survey.pilot), knots.curves(kernels, kernels.at(nodes.x.T))
     return knots

@@ -34,7 +34,7 @@ class Tabulated(Solution):
 
 def solutions(reading: Reading, wanted: Wanted) -> list[list[Tabulated]]:
     """For each target, one for each loss. They are INACCURATE unless the table served the sample."""
-    code, found, column = worst(flag(~reading.sound, Status.INACCURATE), reading.modes), [], 0
+    code, found, column = worst(flag(~reading.sound, Status.INACCURATE), reading.mode_code), [], 0
     for place, by_loss in enumerate(wanted.integrands):
         distribution, own = None, []
         if wanted.quantiles:
@@ -52,5 +52,5 @@ def blank(wanted: Wanted) -> Reading:
     """The shapes of one sample's reading."""
     count, targets = len(wanted.flat), len(wanted.quantities) * wanted.quantiles
     series = Series(shaped(targets, MOST), shaped(targets, MOST), shaped(targets))
-    codes, sound, modes = shaped(count, kind=np.int32), shaped(kind=bool), shaped(kind=np.int32)
-    return Reading(shaped(count), shaped(count), codes, series, Angles(*[shaped(targets)] * 4), sound, modes)
+    codes, sound, mode_code = shaped(count, kind=np.int32), shaped(kind=bool), shaped(kind=np.int32)
+    return Reading(shaped(count), shaped(count), codes, series, Angles(*[shaped(targets)] * 4), sound, mode_code)

@@ -2,7 +2,7 @@
 
 The parameters are taken in turn. Each is measured from its conditional mean given the earlier ones, in units of its
 conditional standard deviation. Both are smooth functions that are fitted to a pilot's posteriors by regression. A
-lattice in these coordinates can take long steps along the ridge. A poor fit costs nodes, and changes no result.
+lattice in these coordinates can take long steps along the ridge. A poor fit costs nodes, but no accuracy.
 """
 
 import itertools
@@ -12,27 +12,27 @@ import numpy as np
 
 from jaxrel._core.arrays import Values
 
-_KNOTS, _ROUNDNESS = np.array([-1.5, 0.0, 1.5]), 1.5
-"""Where a fitted function may bend, and over what distance, in standard deviations."""
+_TURNS, _ROUNDNESS = np.array([-1.5, 0.0, 1.5]), 1.5
+"""Where a fitted function may turn, and over what distance, in standard deviations."""
 _MEAN_PENALTY, _WIDTH_PENALTY = 1e-6, 3e-3
 """On the squares of the coefficients, to keep them small where few nodes determine them."""
 _WIDTH_STEPS = 4
 
 
-def _bends(y: Values) -> Values:
+def _ramps(y: Values) -> Values:
     """A line, and functions that turn from one line into another. Far out they follow a ridge's asymptote."""
-    return np.vstack([y, np.hypot(_ROUNDNESS, y - _KNOTS[:, None])])
+    return np.vstack([y, np.hypot(_ROUNDNESS, y - _TURNS[:, None])])
 
 
 def _mean_terms(y: Values, u: Values) -> Values:
     """From the earlier parameters and their straightened coordinates, which are rows."""
-    twists = [later * _bends(y[0]) for later in u[1:]]
-    return np.vstack([np.ones(y.shape[1]), *map(_bends, y), *twists])
+    twists = [later * _ramps(y[0]) for later in u[1:]]
+    return np.vstack([np.ones(y.shape[1]), *map(_ramps, y), *twists])
 
 
 def _width_terms(y: Values) -> Values:
     """They are bounded, so that no cell vanishes or grows without end."""
-    gaps = (y[:, None] - _KNOTS[:, None]).reshape(-1, y.shape[1])
+    gaps = (y[:, None] - _TURNS[:, None]).reshape(-1, y.shape[1])
     return np.vstack([np.ones(y.shape[1]), gaps / np.hypot(_ROUNDNESS, gaps)])
 
 
@@ -41,6 +41,10 @@ class _Conditional(NamedTuple):
 
     mean: Values
     log_width: Values
+
+    def at(self, y: Values, u: Values) -> tuple[Values, Values]:
+        """Those two, from the earlier parameters and their straightened coordinates."""
+        return self.mean @ _mean_terms(y, u), self.log_width @ _width_terms(y)
 
 
 class Straightening(NamedTuple):
@@ -52,17 +56,18 @@ class Straightening(NamedTuple):
     def points(self, places: Values) -> tuple[Values, Values]:
         """The parameters at these straightened coordinates, and the logarithm of the Jacobian there."""
         u, y, log_jacobian = places.T, np.empty(places.T.shape), np.zeros(len(places))
-        for k, (mean, log_width) in enumerate(self.conditionals):
-            log_widths = log_width @ _width_terms(y[:k])
-            y[k] = mean @ _mean_terms(y[:k], u[:k]) + np.exp(log_widths) * u[k]
+        for k, conditional in enumerate(self.conditionals):
+            means, log_widths = conditional.at(y[:k], u[:k])
+            y[k] = means + np.exp(log_widths) * u[k]
             log_jacobian += log_widths
         return self.origin + self.spread * y[np.argsort(self.order)].T, log_jacobian
 
     def places(self, x: Values) -> Values:
         y = ((x - self.origin) / self.spread).T[self.order]
         u = np.empty(y.shape)
-        for k, (mean, log_width) in enumerate(self.conditionals):
-            u[k] = (y[k] - mean @ _mean_terms(y[:k], u[:k])) * np.exp(-log_width @ _width_terms(y[:k]))
+        for k, conditional in enumerate(self.conditionals):
+            means, log_widths = conditional.at(y[:k], u[:k])
+            u[k] = (y[k] - means) * np.exp(-log_widths)
         return u.T
 
 

@@ -76,7 +76,7 @@ class Survey:
     def __init__(
         self, source: Source, frame: Frame, pilot: Samples, seeds: Values, most: int, tops: Values | None = None
     ) -> None:
-        self.source, self.frame, self._most = source, frame, most
+        self.source, self.frame, self.pilot, self._seeds, self._most = source, frame, pilot, seeds, most
         self.weights = source.knots.weigh(pilot)
         self._size = len(frame.centre)
         self._keys, self._batches = np.zeros(0, np.int64), list[Nodes]()
@@ -87,6 +87,10 @@ class Survey:
         self.relevance = np.zeros(0)
         """For each node, the least by which any sample is lower there than at its highest node."""
         self._add(lattice.widened(lattice.packed(frame.nearest(seeds)), self._size))
+
+    def with_knots(self, knots: Knots) -> "Survey":
+        """A new survey from the same seeds, which has yet to grow."""
+        return Survey(self.source._replace(knots=knots), self.frame, self.pilot, self._seeds, self._most)
 
     @property
     def index(self) -> Values:

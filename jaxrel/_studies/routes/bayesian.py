@@ -116,12 +116,12 @@ class PosteriorRoute(Route):
 
     def _with_modes(self, reading: TableReading, tests: Simulated) -> TableReading:
         """Where a table shows several peaks, the search of a plain call tells whether they are modes."""
-        modes = reading.modes.copy()
-        if (doubtful := np.flatnonzero(reading.sound & (modes != Status.OK))).size:
-            search = self.retries.programs(self._search, doubtful.size, len(modes))
+        codes = reading.mode_code.copy()
+        if (doubtful := np.flatnonzero(reading.sound & (codes != Status.OK))).size:
+            search = self.retries.programs(self._search, doubtful.size, len(codes))
             found = np.asarray(search(self._search, taken(tests.whole_data, doubtful)))
-            modes[doubtful] = np.where(np.isin(found, [Status.OK, Status.SECOND_MODE]), found, Status.INACCURATE)
-        return reading._replace(modes=modes)
+            codes[doubtful] = np.where(np.isin(found, [Status.OK, Status.SECOND_MODE]), found, Status.INACCURATE)
+        return reading._replace(mode_code=codes)
 
 
 class AveragedRoute(Route):

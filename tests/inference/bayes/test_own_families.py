@@ -96,9 +96,11 @@ def test_the_unit_of_time_does_not_matter():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [methods.Quadrature(), methods.Metropolis()], ids=repr)
 def test_mass_beyond_the_digits_of_a_formula_is_reported(method):
-    """A tenth of the mass is on a ridge to the log-logistic limit, which is e^9 lower than the mode."""
-    name = "Marshall-Olkin exponential"
-    family, data = check.family(name), reference.samples(ZOO[name], 40)
+    """Much of the mass is on a ridge to the log-logistic limit, which is e^9 lower than the mode."""
+    case = ZOO["Marshall-Olkin exponential"]
+    # With a in place of its square, the algebra would remove the cancellation.
+    family = families.Family("typed", ["a", "b"], cdf=lambda t, p: case.cdf(t, p["a"] ** 2, p["b"]))
+    data = reference.samples(case, 40)
     with pytest.warns(rel.ReliabilityWarning, match="loses its digits"):
         observed = check.PLAN.observe(data.scale[data.ranks[2]])
         assert np.isnan(rel.posterior(family, observed, gammas(family, (1e-3, 1e-3)), method, KEY).estimate("a"))
