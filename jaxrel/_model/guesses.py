@@ -44,7 +44,7 @@ class Guesses(NamedTuple):
 
     def best(self, size: int) -> ByName:
         """The best point among those that use only the first so many options."""
-        return self._best_among((self.choices < size).all(axis=1))
+        return self._best_among(self.choices.max(axis=1, initial=0) < size)
 
     def best_with_each_value(self) -> ByName:
         """For each option of each parameter, the best point that has it."""

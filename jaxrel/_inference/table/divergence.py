@@ -42,7 +42,7 @@ def checks(survey: Survey, contents: Contents, is_kept: Values, undefined: Value
     far = source.at(tails.scan_points(frame.centre, unit))
     is_suspect = is_kept.copy()
     is_suspect[is_kept] = (own == np.inf).any(axis=0)
-    suspects = survey.taken(is_suspect), far.taken((distances(far) <= _NEAR).all(axis=1))
+    suspects = survey.taken(is_suspect), far.taken(distances(far).max(axis=1) <= _NEAR)
     seen = np.hstack([contents.growth(nodes.functions[:, _has_mass_for_all(nodes)]) for nodes in suspects])
     infinite = unbounded & (seen == np.inf).any(axis=1)
 
