@@ -165,19 +165,18 @@ class Rewriter:
             if (line := _as_line(e, parameter)) is None:
                 continue
             (intercept, slope), low, high = line, number(parameter.low), number(parameter.high)
-            first = self._with_a_sign(intercept + slope * low)
+            # What a trial assumes counts only if it succeeds.
+            trial = Rewriter(self._ends)
+            first = _with_a_sign(intercept + slope * low, trial)
             if is_infinite(high):
-                mixture = first + (parameter - low) * self._with_a_sign(slope)
+                mixture = first + (parameter - low) * _with_a_sign(slope, trial)
             else:
-                last = self._with_a_sign(intercept + slope * high)
+                last = _with_a_sign(intercept + slope * high, trial)
                 mixture = ((high - parameter) * first + (parameter - low) * last) / (high - low)
-            if not may_cancel(mixture) and mixture.sign:
+            if mixture.sign and not may_cancel(mixture):
+                self.assumed += trial.assumed
                 return mixture
         return None
-
-    def _with_a_sign(self, e: Expression) -> Expression:
-        """Rewritten. If its sign is not then plain, it is multiplied out first."""
-        return self(e) if self(e).sign else self(add((1.0, x) for x in _multiplied_out(e, most_power=3)))
 
     def _log(self, e: Expression) -> Expression:
         """log |e|, which keeps its digits where e is close to 1 too."""
@@ -225,3 +224,8 @@ class Rewriter:
         # The logarithm forgets the sign, so e must keep that of its limit.
         self.assumed += [ratio] if ratio.sign <= 0 and (e / final).sign <= 0 else []
         return log_one_plus(self._change(e, end) / final, log_size(ratio))
+
+
+def _with_a_sign(e: Expression, rewrite: Rewriter) -> Expression:
+    """Rewritten. If its sign is not then plain, it is multiplied out first."""
+    return rewrite(e) if rewrite(e).sign else rewrite(add((1.0, x) for x in _multiplied_out(e, most_power=3)))

@@ -131,8 +131,6 @@ def add(parts: Iterable[tuple[float, Expression]]) -> Expression:
 
 
 def _raised(e: Expression, power: int) -> Bounds:
-    if power == 1:
-        return e.low, e.high
     with np.errstate(all="ignore"):
         sizes = np.array([min(abs(e.low), abs(e.high)) if e.sign else 0.0, max(abs(e.low), abs(e.high))]) ** power
     low, high = sorted(map(float, sizes))
