@@ -23,6 +23,9 @@ MOST = 64
 """Harmonics of one target."""
 _GRID, _NEWTON_STEPS = 128, 3
 """Angles at which the cdf is read first, and the steps to a quantile from between two of them."""
+_RISE, _RESOLVED = 2.0, 3e-3
+"""Coefficients that are this many times their least have risen. Above the second number, a rise is the posterior's own:
+a lattice whose frequency showed so early would fail its other checks."""
 _EDGE = 7.0
 """The largest logit of the share that a shortest interval may leave to one tail."""
 
@@ -64,9 +67,16 @@ class Series(NamedTuple):
 
 
 def _tails(cosines: Numeric, sines: Numeric) -> Numeric:
-    """The error of stopping at each coefficient. One may be small by chance, but three in a row are not."""
-    sizes = namespace(cosines).sqrt(cosines**2 + sines**2)
-    return (sizes[..., :-2] + sizes[..., 1:-1] + sizes[..., 2:]) / 8
+    """The error of stopping at each coefficient. One may be small by chance, but three in a row are not.
+
+    Past the lattice's own frequency they may be small again. So once they have risen, there is no stopping later.
+    """
+    xp = namespace(cosines)
+    sizes = xp.sqrt(cosines**2 + sines**2)
+    errors = (sizes[..., :-2] + sizes[..., 1:-1] + sizes[..., 2:]) / 8
+    least = np.minimum.accumulate(errors, axis=-1) if xp is np else lax.cummin(errors, errors.ndim - 1)
+    has_risen = xp.cumsum((errors > _RISE * least) & (least < _RESOLVED), axis=-1) > 0
+    return xp.where(has_risen, np.inf, errors)
 
 
 def errors_with(counts: Values, cosines: Values, sines: Values) -> Values:
