@@ -1,5 +1,6 @@
 """The two tails of a distribution whose author gave only its density."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -85,7 +86,8 @@ def _where_known(density: Density, points: Array, safe: Array) -> Array:
         return jnp.where(known, unbounded(jnp.where(known, points, safe), constants), _NOTHING)
 
     values = unbounded(*lax.stop_gradient((points, constants)))
-    known = jnp.isfinite(values)
+    # The square of a slope must not overflow either, or a second derivative would be 0 times infinity.
+    known = (values < jnp.inf) & (values > max(_NOTHING, -math.exp(log_huge() / 3)))
     return precomputed(without_gaps, jnp.where(known, values, _NOTHING), (known, points, safe, constants))
 
 

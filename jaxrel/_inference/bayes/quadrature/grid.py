@@ -98,6 +98,8 @@ class Grid(Solution):
         profiles, size, log_size = lax.stop_gradient((profiles, size, mean if integrand.in_logs else 0.0))
         variation = sum(jnp.sum(jnp.abs(profile)) for profile in profiles)
         error = trapezoid.error(profiles, chart.well_behaved) + (self.evidence.error + self.weighed.noise) * variation
+        # A line that holds too little mass to spoil the evidence may still hold much of the integrand.
+        error += jnp.sum(self.weighed.line_errors * jnp.abs(profiles[0]))
         error += (
             self.weighed.lost + eps() * (1.0 + finite_or(jnp.abs(log_size), 0.0) * (not integrand.near_one))
         ) * size

@@ -30,6 +30,8 @@ class WeightedLattice(NamedTuple):
     probabilities: list[Array]
     """The outer weights, and each inner axis's given the outer one."""
     marginals: list[Array]
+    line_errors: Array
+    """For each outer node, the relative error of its mass. It is 0 where the density is known to be well behaved."""
     lost: Array
     """An estimate of the mass where the density has no value, which the evidence's error includes."""
     rounded: Array
@@ -71,16 +73,20 @@ def weigh(
     for axis, conditional in zip(axes, conditionals, strict=True):
         joint.append(conditional if len(conditional) == 1 else joint[axis.nested][..., None] * conditional)
     marginals = [jnp.sum(weights, axis=tuple(range(weights.ndim - 1))) for weights in joint]
-    error, lost = trapezoid.error(marginals), jnp.zeros(2)
+    error, line_errors, lost = trapezoid.error(marginals), jnp.zeros_like(mass), jnp.zeros(2)
     if not density.chart.well_behaved:
         # Lines of unlike shapes have errors that can cancel in a sum's spectrum, so each is gauged by itself.
-        error = jnp.stack([jnp.sum(trapezoid.integrate(weights, well_behaved=False)[1]) for weights in joint]).sum()
+        errors = [trapezoid.integrate(weights, well_behaved=False)[1] for weights in joint]
+        error = jnp.stack([jnp.sum(own) for own in errors]).sum()
+        by_line = [own.reshape(len(mass), -1).sum(axis=1) for own in errors[1:] if len(own) == len(mass)]
+        line_errors = lax.stop_gradient(sum(by_line, line_errors) / jnp.where(mass > 0, mass, 1.0))
         detached = lax.stop_gradient((lattice, Lattice(lattice.outer, log_mass, axes)))
         lost = _lost(*detached, rules, found.scale, density.chart.unit(found.peak))
     # With no weight anywhere there is nothing to be accurate about.
     error = jnp.where(evidence > -jnp.inf, error + lost[0], jnp.nan)
     checked = Checked(evidence, no_flag(), computed_once(lax.stop_gradient(error)))
-    return WeightedLattice(Lattice(lattice.outer, log_mass, axes), checked, [mass, *conditionals], marginals, *lost)
+    normalised = Lattice(lattice.outer, log_mass, axes)
+    return WeightedLattice(normalised, checked, [mass, *conditionals], marginals, line_errors, *lost)
 
 
 def _lost(raw: Lattice, normalised: Lattice, rules: Sequence[Rule], scale: Array, units: Array) -> Array:
