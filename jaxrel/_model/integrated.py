@@ -141,7 +141,7 @@ def log_tails(density: Density, t: Array) -> Pair:
     steep = finite_or(height, 0.0) - jnp.log(jnp.maximum(finite_or(jnp.abs(fall), 1.0), 1e-3) / 2e-3)
     near = jnp.where(error < eps() ** 0.45, near, jnp.where(height < -1e3, steep, near + jnp.nan))
     # Where there is no density, all the mass is on the side that has some.
-    lost, mass = ~(height > _NOTHING / 10), _where_there_is_mass(density, x.ndim)
+    lost, mass = ~(height > _NOTHING), _where_there_is_mass(density, x.ndim)
     nothing = jnp.where(jnp.isnan(mass), jnp.nan, _NOTHING)
     return _from_one_side(jnp.where(lost, nothing, near), jnp.where(lost, x > mass, is_upper))
 
