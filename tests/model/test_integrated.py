@@ -49,3 +49,18 @@ def test_a_fit_integrates_for_no_row_of_padding():
     best = optimize.minimize(loss, [0.0, 0.0], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-13})
     close([fit.params["a"], fit.params["b"]], np.exp(best.x), rtol=1e-6)
     assert fit.data.right.size == 1 and fit.data.units == 12
+
+
+def test_a_heavy_tail_has_second_derivatives():
+    """With a large mean, the density falls only as a power until it is cut off, far out, by a very steep factor."""
+
+    def log_reliability(b):
+        return INVERSE_GAUSSIAN.log_reliability(1.5, {"a": 300.0, "b": b})
+
+    bend = np.diff(scipys(300.0, 1.6 + 1e-3 * np.arange(-1, 2)).logsf(1.5), 2) / 1e-6
+    close(jax.jacfwd(jax.jacfwd(log_reliability))(1.6), bend[0], rtol=1e-4)
+
+
+def test_a_tail_of_minus_1e29_keeps_its_size():
+    """So far out, the logarithm of a beta's tail is b log(1 - t) to every digit."""
+    close(family("beta, by its pdf").log_reliability(0.5, {"a": 2.0, "b": 3e29}), 3e29 * np.log(0.5), rtol=1e-9)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy.special import sici
+from scipy.special import sici, softmax
 
 import jaxrel as rel
 from experiments.zoo import check, reference
@@ -187,3 +187,25 @@ def test_four_parameters_are_refused():
     )
     with pytest.raises(ValueError, match="up to three free parameters"):
         rel.posterior(family, TYPE_II, gammas(family, (2.0, 1.0)), methods.Quadrature())
+
+
+@pytest.mark.slow
+def test_rough_lines_with_little_mass_but_much_of_the_integrand_are_not_passed():
+    """As a grows, the life becomes exponential, which the data all but rule out. There the formula has no derivative,
+    so the nodes of b are badly placed. Those lines hold 1e-5 of the mass, but a is a thousand times larger on them."""
+
+    def log_hazard(t, p):
+        spoiler = 1e-200 * jnp.sqrt(jnp.maximum(8 - p["a"], 0.0) * p["b"])
+        return jnp.log(p["b"]) + (1 + 1 / p["a"]) * jnp.log(t) + spoiler
+
+    times = (-np.log1p(-(np.arange(24) + 0.5) / 24)) ** (1 / 2.75)
+    family = families.Family("typed", ["a", "b"], log_cumulative_hazard=log_hazard)
+    with quiet():
+        found = rel.posterior(family, rel.LifeData.from_times(times), gammas(family, (1e-3, 1e-3))).assess("a")
+    a, b = np.meshgrid(np.exp(np.linspace(-4, 11, 601)), np.exp(np.linspace(-4, 3, 141)))
+    shape = 1 + 1 / a
+    rows = (
+        np.log(b * shape)[..., None] + (shape - 1)[..., None] * np.log(times) - b[..., None] * times ** shape[..., None]
+    )
+    mean = np.sum(softmax(rows.sum(axis=-1) + 1e-3 * (np.log(a * b) - a - b)) * a)
+    assert found.status == Status.INACCURATE or abs(found.value / mean - 1) < 1e-5
