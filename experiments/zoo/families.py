@@ -27,6 +27,8 @@ class Case(NamedTuple):
     """Pairs of a name and a range, for parameters that are not any positive number."""
     cliff: int | None = None
     """The failure, first or last, at whose time the likelihood of the scale b has a cliff when the shape a is large."""
+    has_ridge: bool = False
+    """Whether the likelihood stays level as a and b go to 0 together. The reference then has a / b as an axis."""
 
 
 def log_g(x):
@@ -92,6 +94,7 @@ ZOO = {
         (3.0, 1.5),
         lambda t, a, b: (1 - exp(-b * t)) / (1 - (1 - a) * exp(-b * t)),
         lambda x, a, b: log_log1p(log_expm1(b + x) - a),
+        has_ridge=True,
     ),
     "flexible Weibull": Case(
         (0.7, 1.2), lambda t, a, b: 1 - exp(-exp(a * t - b / t)), lambda x, a, b: exp(a + x) - exp(b - x)

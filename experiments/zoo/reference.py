@@ -73,12 +73,20 @@ def axis(size, vague, coarser):
 def reference(case, data, prior, coarser=1):
     size, (shape, rate), counts = len(case.truth), prior, data.counts
     nodes, log_steps = axis(size, shape < 1, coarser)
-    log_prior, ends = shape * nodes - rate * np.exp(nodes) + log_steps, np.log(data.scale[[0, -1]])
+    ends = np.log(data.scale[[0, -1]])
+
+    def at(index):
+        """The parameters' logarithms along a last axis, and the logarithm of each node's prior mass."""
+        u, steps = jnp.asarray(nodes)[index], jnp.asarray(log_steps)[index]
+        if case.has_ridge and shape < 1:
+            u = u.at[:, 0].set(u[:, 1] + jnp.linspace(-10.0, 14.0, nodes.size)[index[:, 0]])
+            steps = steps[:, 1:]
+        return u, jnp.sum(shape * u - rate * jnp.exp(u), axis=1) + steps.sum(axis=1)
 
     @jax.jit
     def spans(flat):
         """Where so little probability lies on the scale, twenty failures on it leave no mass."""
-        u = jnp.asarray(nodes)[jnp.stack(jnp.unravel_index(flat, [nodes.size] * size))]
+        u = at(jnp.stack(jnp.unravel_index(flat, [nodes.size] * size), axis=1))[0].T
         return -jnp.diff(jnp.exp(-jnp.exp(case.log_h(ends, *u[..., None]))))[:, 0] > 0.1
 
     total, wide = nodes.size**size, 32 * BLOCK
@@ -90,9 +98,9 @@ def reference(case, data, prior, coarser=1):
     @jax.jit
     def block(flat, present):
         index = jnp.stack(jnp.unravel_index(flat, [nodes.size] * size), axis=1)
-        u = jnp.asarray(nodes)[index]
+        u, log_prior = at(index)
         log_likelihood = table(case, data.scale, u) @ counts.T
-        weight = jnp.exp(log_likelihood - shift + jnp.asarray(log_prior)[index].sum(axis=1, keepdims=True))
+        weight = jnp.exp(log_likelihood - shift + log_prior[:, None])
         exact = -jnp.expm1(-jnp.exp(case.log_h(ends, *u.T[..., None])))
         rounded = ~jnp.all(jnp.abs(case.cdf(np.exp(ends), *jnp.exp(u).T[..., None]) - exact) < 1e-11, axis=1)
         moments = jnp.column_stack([jnp.ones(BLOCK), jnp.exp(u)])
