@@ -92,7 +92,7 @@ def _where_known(density: Density, points: Array, safe: Array) -> Array:
 
 
 def _held(function: Callable[[Array], Array], x: Array) -> Array:
-    """Its value, with no derivative. A ``stop_gradient`` on the result would first trace each derivative."""
+    """``function(x)``, treated as a constant. Unlike ``stop_gradient`` on the result, this traces no derivative."""
     closed, constants = without_closure(function, x)
     return closed(*lax.stop_gradient((x, constants)))
 

@@ -14,15 +14,15 @@ _NEAR = 16.0
 _OUTERMOST = 100.0
 """From this far out, a node stands for all that lies beyond it."""
 _IF_GROWING, _IF_LEVEL = 65.0, 10.0
-"""So its term must be this much smaller than another's, in logarithms.
+"""Safety margins that are added to the logarithm of an outermost node's term.
 
-The first holds where an integral might diverge, and leaves only a term that is lost in rounding. The second holds where
-the prior is proper and no integrand grows, so that only the prior's own long tail lies beyond.
+The first is used where an integral might diverge: a sample then passes only if the term is lost in rounding. The second
+is used where the prior is proper and no integrand grows, so that only the prior's own long tail lies further out.
 """
 _FURTHER = 30.0
 """To see whether an integrand grows, it is evaluated this many times as far out."""
 _VAST = -1e-3 * NOTHING
-"""See `_columns`."""
+"""An integrand whose logarithm is above this has its column scaled down. See `_columns`."""
 
 
 def checks(survey: Survey, contents: Contents, is_kept: Values, undefined: Values) -> tuple[Values, Values]:
@@ -50,6 +50,7 @@ def checks(survey: Survey, contents: Contents, is_kept: Values, undefined: Value
         return contents.growth(functions)[unbounded & ~infinite].max(axis=0, initial=0.0)
 
     def margins(nodes: Nodes) -> Values:
+        """Each node's safety margin, which is 0 unless the node is among the outermost."""
         offsets, growth = nodes.x.T - frame.centre, largest(nodes.functions)
         further = frame.centre + offsets * np.where(distances(nodes) >= _NEAR, _FURTHER, 1.0)
         is_level = (largest(source.kernels.at(further).functions.T) < growth + 1.0) & (growth < _IF_LEVEL)
@@ -82,7 +83,7 @@ def checks(survey: Survey, contents: Contents, is_kept: Values, undefined: Value
 
 
 def _has_mass_for_all(nodes: Nodes) -> Values:
-    """Where a curve is steep, one sample may have mass and another none."""
+    """Whether every sample's posterior is positive at each node. Where a curve is steep, only some may be."""
     return (nodes.errors < 1).all(axis=0) & (nodes.terms > NOTHING).all(axis=0) & (nodes.level > NOTHING)
 
 
@@ -98,6 +99,7 @@ def _columns(source: Source, nodes: Nodes, log_volumes: Values, growth: Values) 
         terms = source.knots.curves(source.kernels, source.kernels.at(nodes.x.T[is_vast]), floor=-np.inf).terms
         unshrunk = np.vstack([terms, nodes.level[is_vast]])
         shrunk = np.where(unshrunk > -np.inf, unshrunk * (_VAST / growth[is_vast]), NOTHING)
+        # The extra thousandth covers the terms that are not scaled, such as the sample's highest log-likelihood.
         shrunk[-1] += 1.001 * _VAST
         columns[:, is_vast] = np.maximum(shrunk, NOTHING)
     return columns

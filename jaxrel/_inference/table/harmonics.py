@@ -23,9 +23,10 @@ MOST = 64
 """Harmonics of one target."""
 _GRID, _NEWTON_STEPS = 128, 3
 """Angles at which the cdf is read first, and the steps to a quantile from between two of them."""
-_RISE, _RESOLVED = 2.0, 3e-3
-"""Coefficients that are this many times their least have risen. Above the second number, a rise is the posterior's own:
-a lattice whose frequency showed so early would fail its other checks."""
+_RISE = 2.0
+"""The coefficients count as having risen once they are this many times the smallest before them."""
+_RESOLVED = 3e-3
+"""A rise counts only after they have fallen below this. An earlier one comes from the posterior's own shape."""
 _EDGE = 7.0
 """The largest logit of the share that a shortest interval may leave to one tail."""
 

@@ -227,5 +227,5 @@ class Rewriter:
 
 
 def _with_a_sign(e: Expression, rewrite: Rewriter) -> Expression:
-    """Rewritten. If its sign is not then plain, it is multiplied out first."""
+    """The rewritten expression. If that has no provable sign, it is multiplied out and rewritten again."""
     return rewrite(e) if rewrite(e).sign else rewrite(add((1.0, x) for x in _multiplied_out(e, most_power=3)))

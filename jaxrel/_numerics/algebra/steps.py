@@ -215,7 +215,7 @@ def _call(setting: tuple[Any, int | None], *inputs: Array) -> Array:
 
 
 _NAMED = {"lgamma": lambda x: computed_once(lax.lgamma(x)), "log_beta": lambda a, b: computed_once(log_beta(a, b))}
-"""They mostly read only parameters, and XLA would repeat their long series in every row."""
+"""These mostly read only parameters. Without `computed_once`, XLA would repeat their long series in every row."""
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "multiply": operator.mul,
