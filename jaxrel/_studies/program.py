@@ -265,6 +265,11 @@ class JoinedTask(Task):
     def passes(self) -> int:
         return self.simulation.passes + sum(task.passes for task in self.estimations)
 
+    def call_size(self, wanted: int) -> int:
+        """Whole blocks. If the results had to be cut to size, XLA would work in their memory, with slow loops."""
+        blocks = -(-wanted // self.width)
+        return blocks * -(-wanted // blocks)
+
     def __call__(self, index: Array) -> tuple[Scored, Real, Real]:
         """The scores, the test's duration and the truth."""
         test = self.simulation(index)

@@ -45,6 +45,12 @@ def test_expm1_matches_numpy():
     close(jax.grad(jax.grad(fast.expm1))(0.3), np.exp(0.3), rtol=1e-15)
 
 
+@pytest.mark.parametrize("shape", [(500, 6), (500, 6, 1), (3, 500, 2)])
+def test_short_rows_keep_their_places(shape):
+    x = np.linspace(-3.0, 3.0, np.prod(shape)).reshape(shape)
+    close(jax.jit(lambda x: fast.expm1(2 * x))(x), np.expm1(2 * x), rtol=5e-16)
+
+
 @given(st.floats(-100, 2.8))
 def test_log1mexp_and_its_slope(power):
     x = 10**power

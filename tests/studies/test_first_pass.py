@@ -69,3 +69,14 @@ def test_an_asymptote_is_left_to_the_full_search():
     inside = (share > 0) & (share < 1)
     assert (share == 1).any() and (found.status[share == 1] == "ALL_LEFT_CENSORED").all()
     close(found.estimate[inside], -np.log1p(-share[inside]), rtol=1e-10)
+
+
+@pytest.mark.long
+def test_a_long_sweep_whose_chunks_are_not_whole_blocks_counts_each_replicate_once():
+    """With r failures, the MLE of a rate of 1 is r over a gamma variable of shape r."""
+    estimators = {"MLE": rel.MaximumLikelihood()}
+    study = rel.Study(rel.families.exponential, {"rate": 1.0}, [rel.plans.TypeII(12, 9)], estimators, ["rate"], 100_003)
+    result = study.run(KEY, keep=True, chunk=6173)
+    found, (row,) = result.estimates().estimate, result.rows()
+    assert len(found) == found.nunique() == 100_003 and abs(row["bias"] - 1 / 8) < 4 * row["bias_mcse"]
+    close(found.iloc[-1], next(iter(study.replay(KEY, 100_002).estimates.values()))[0], rtol=1e-10)

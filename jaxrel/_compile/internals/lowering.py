@@ -7,8 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier as barrier
 
 from jaxrel._compile.internals.parts import expect, private_part
+
+_VECTOR = 8
+"""The most numbers that a CPU handles in one instruction."""
+
+
+def _innermost(shape: tuple[int, ...]) -> int:
+    """The length of the innermost loop over an array."""
+    return next((length for length in reversed(shape) if length > 1), 1)
 
 
 def _primitive(name: str, plain: Any, on_cpu: Any, push: object, fewest: int) -> Callable[[Any], Any]:
@@ -32,6 +41,10 @@ def _primitive(name: str, plain: Any, on_cpu: Any, push: object, fewest: int) ->
         if getattr(context.module_context.axis_context, "num_devices", 1) > 1:
             # The partitioner of jaxlib 0.10 would gather a map's argument on every device.
             return stablehlo.OptimizationBarrierOp(ours(context, x)).results
+        if aval.ndim > 1 and _innermost(aval.shape) < _VECTOR:
+            # Only the innermost loop is vectorised. Without the barrier, XLA would undo the reshape.
+            flat = mlir.lower_fun(lambda x: primitive.bind(barrier(x).ravel()).reshape(x.shape), multiple_results=False)
+            return flat(context, x)
         one = [jax.core.ShapedArray((), aval.dtype)]
         operation = stablehlo.MapOp(x.type, [x], list(range(aval.ndim)))
         block = operation.computation.blocks.append(ir.RankedTensorType.get([], x.type.element_type))
