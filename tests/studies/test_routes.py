@@ -27,6 +27,7 @@ from tests.support import KEY, close, quiet
 LOG_LOGISTIC = families.Family("typed", ["a", "b"], cdf=lambda t, p: 1 / (1 + (t / p["b"]) ** -p["a"]))
 RATE = families.Family("typed", ["rate"], cdf=lambda t, p: 1 - jnp.exp(-p["rate"] * t))
 TRUTH, PLAN, PRIOR = {"a": 2.5, "b": 1.2}, plans.TypeII(30, 24), dict.fromkeys("ab", dist.Gamma(2.0, 1.0))
+VAGUE = dict.fromkeys("ab", dist.Gamma(1e-3, 1e-3))
 
 
 @pytest.fixture
@@ -159,7 +160,7 @@ def test_an_integrand_that_overflows_where_the_likelihood_does_too_needs_no_plai
 @pytest.mark.long
 def test_a_vague_priors_long_tail_needs_no_plain_method(plain):
     """As b goes to 0 and a follows it, the likelihood falls only as a power of log b."""
-    bayes = rel.Bayes(dict.fromkeys("ab", dist.Gamma(1e-3, 1e-3)))
+    bayes = rel.Bayes(VAGUE)
     study = rel.Study(zoo_family("generalized exponential"), {"a": 2.0, "b": 1.0}, [PLAN], {"B": bayes}, ["a"], 20)
     (found,), tests = run(study)
     assert not plain
@@ -171,6 +172,76 @@ def test_a_vague_priors_long_tail_needs_no_plain_method(plain):
             return rows + 1e-3 * (np.log(a * b) - a - b)
 
         close(estimate, on_a_grid(log_density, lambda a, b: a, (-2.5, 4), (-6, 2)), rtol=1e-5)
+
+
+def gompertz_marginal(data):
+    """Under the vague prior: nodes for log b, their masses, and the shape and rates of a's gamma law given b."""
+    z = np.linspace(-11.5, 2.0, 5401)
+    log_b = np.sinh(z)
+    b = np.exp(log_b)[:, None]
+    exposure = sum((rows.time * special.exprel(b * rows.time)) @ rows.count for rows in (data.exact, data.right))
+    shape, rate = data.failures + 1e-3, exposure + 1e-3
+    heights = b[:, 0] * (data.exact.time @ data.exact.count - 1e-3) + 1e-3 * log_b - shape * np.log(rate)
+    return log_b, special.softmax(heights + np.log(np.cosh(z))), shape, rate
+
+
+@pytest.mark.long
+def test_a_plateau_that_holds_most_of_the_mass_needs_no_plain_method(plain):
+    """As b goes to 0 a Gompertz becomes an exponential, so the mean of a negative power of b does not exist."""
+    bayes = rel.Bayes(VAGUE, [losses.SquaredError(), losses.Entropy(0.1)])
+    plan = plans.ProgressiveTypeII([10] + [0] * 9)
+    study = rel.Study(zoo_family("Gompertz"), {"a": 0.3, "b": 1.5}, [plan], {"B": bayes}, ["a", "b"], 40, 0.9)
+    (mean_a, mean_b, entropy_a, entropy_b), tests = run(study)
+    assert not plain and set(entropy_b.status) == {"DOES_NOT_EXIST"} and entropy_b.estimate.isna().all()
+    on_plateau = []
+    for k, data in enumerate(tests):
+        log_b, mass, shape, rate = gompertz_marginal(data)
+        expected = mass @ (shape / rate), mass @ np.exp(log_b), (special.poch(shape, -0.1) * mass @ rate**0.1) ** -10
+        close([mean_a.estimate[k], mean_b.estimate[k], entropy_a.estimate[k]], expected, rtol=1e-5)
+        below = [mass @ special.gammainc(shape, rate * limit) for limit in (mean_a.low[k], mean_a.high[k])]
+        close(below, [0.05, 0.95], rtol=0, atol=1e-4)
+        if mean_b.high[k] > 0:
+            close(np.interp(np.log(mean_b.high[k]), log_b, np.cumsum(mass) - mass / 2), 0.95, rtol=0, atol=1e-4)
+        on_plateau.append(mass[log_b < -20].sum())
+    assert min(on_plateau) < 0.5 and np.median(on_plateau) > 0.9
+
+
+@pytest.mark.long
+def test_a_plateau_along_a_diagonal_needs_no_plain_method(plain):
+    """As a and b go to 0 together, a Marshall-Olkin exponential becomes a log-logistic whose scale is a / b."""
+    family, wanted = zoo_family("Marshall-Olkin exponential"), [targets.reliability(0.5)]
+    (found,), tests = run(rel.Study(family, {"a": 3.0, "b": 1.5}, [PLAN], {"B": rel.Bayes(VAGUE)}, wanted, 20))
+    assert not plain
+    z, log_scale = np.meshgrid(np.linspace(-11.0, 1.8, 321), np.linspace(-3.0, 8.0, 221))
+    b, scale = np.exp(np.sinh(z)), np.exp(log_scale)
+
+    def log_reliability(t):
+        return -np.log1p(t * special.exprel(b * t) / scale)
+
+    for data, estimate in zip(tests[:3], found.estimate, strict=False):
+        heights = 1e-3 * (2 * np.sinh(z) + log_scale - b * scale - b) + np.log(np.cosh(z))
+        heights += sum(n * (b * t - log_scale + 2 * log_reliability(t)) for t, n in zip(*data.exact, strict=True))
+        heights += sum(n * log_reliability(t) for t, n in zip(*data.right, strict=True))
+        close(estimate, np.sum(special.softmax(heights) * np.exp(log_reliability(0.5))), rtol=1e-5)
+
+
+@pytest.mark.long
+def test_no_table_answers_for_a_plateau_without_end():
+    """Under the prior 1 / (a b), no Gompertz posterior is proper."""
+    bayes = rel.Bayes(dict.fromkeys("ab", rel.priors.Power(1.0)))
+    (found,), _ = run(rel.Study(zoo_family("Gompertz"), {"a": 0.3, "b": 1.5}, [PLAN], {"B": bayes}, ["a"], 8))
+    assert set(found.status) == {"IMPROPER_POSTERIOR"}
+
+
+@pytest.mark.long
+def test_a_sample_must_confirm_that_its_mean_diverges():
+    """The mean of rate^-8.5 is finite only with seven failures or more, which few of these tests have."""
+    bayes = rel.Bayes({"rate": dist.Gamma(2.0, 1.0)}, [losses.Entropy(8.5)])
+    (found,), tests = run(rel.Study(RATE, {"rate": 1.0}, [plans.TypeI(20, 0.2)], {"B": bayes}, ["rate"], 100))
+    shape, rate = conjugate(tests, 2.0, 1.0)
+    exists = shape > 8.5
+    assert 0 < exists.sum() < 15 and (found.status == np.where(exists, "OK", "DOES_NOT_EXIST")).all()
+    close(found.estimate[exists], special.poch(shape - 8.5, 8.5)[exists] ** (1 / 8.5) / rate[exists], rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxrel._core.arrays import Values
 from jaxrel._core.status import Status
-from jaxrel._inference.table import divergence, lattice
+from jaxrel._inference.table import divergence, lattice, witnesses
 from jaxrel._inference.table.contents import Contents
 from jaxrel._inference.table.harmonics import Angles
 from jaxrel._inference.table.integrands import Wanted
@@ -13,9 +13,11 @@ from jaxrel._inference.table.survey import Survey
 
 _HIGH = 0.7
 """The high nodes go down to this share of the depth. They serve peaks and limits, which need less of the tails."""
+_WIDEST_PEAK = 8
+"""In steps from its top."""
 
 
-def assemble(survey: Survey, contents: Contents, depth: float, peak_radius: int) -> PosteriorTable:
+def assemble(survey: Survey, contents: Contents, depth: float) -> PosteriorTable:
     """The nodes within ``depth`` of the pilot's tops, and a rim around them. The highest come first."""
     wanted, index, high_depth = contents.wanted, survey.index, _HIGH * depth
     inner = survey.is_inner(depth, contents.lift)
@@ -28,7 +30,7 @@ def assemble(survey: Survey, contents: Contents, depth: float, peak_radius: int)
         # Mass beside a place where the formula has no value may go on into it.
         errors = np.where(lattice.highest_nearby(unknown.T, lattice.neighbours(index), radius=1).T, 1.0, errors)
     undefined = _undefined(survey, wanted)
-    integrands = contents.scaling.columns(wanted, functions)
+    integrands = contents.columns(functions)
     integrands[undefined] = np.isnan(wanted.parts(functions)[0][undefined])
     columns = stacked_columns(index, ~inner[kept], integrands, errors, high)
     columns *= np.exp(volumes)
@@ -37,7 +39,10 @@ def assemble(survey: Survey, contents: Contents, depth: float, peak_radius: int)
         waves[:, place] = contents.angles[place].columns(links[:high], contents.harmonics)
     waves *= np.exp(volumes[:high])
     far, infinite = divergence.checks(survey, contents, is_kept, undefined)
+    # Where a ridge is nearly level, its nodes may have false peaks up to a standard deviation apart.
+    peak_radius = int(np.clip(1 / survey.frame.step.min(), lattice.PEAK_RADIUS, _WIDEST_PEAK))
     order = np.argsort(np.append(~survey.weights.terms.any(axis=0), False), kind="stable")
+    codes = np.select([undefined, infinite | contents.is_divergent], [Status.OUT_OF_RANGE, Status.DOES_NOT_EXIST])
     return PosteriorTable(
         knots=survey.source.knots,
         order=order,
@@ -46,12 +51,20 @@ def assemble(survey: Survey, contents: Contents, depth: float, peak_radius: int)
         waves=waves.reshape(-1, high),
         beside=lattice.neighbours(index[:high]),
         far=far[order],
+        witnesses=_witnesses(survey, contents)[order],
         scaling=contents.scaling,
-        codes=np.select([undefined, infinite], [Status.OUT_OF_RANGE, Status.DOES_NOT_EXIST]).astype(np.int32),
-        angles=Angles(*np.array(contents.angles, float).reshape(-1, 4).T),
+        codes=codes.astype(np.int32),
+        angles=Angles(*np.array(contents.angles, float).reshape(-1, len(Angles._fields)).T),
         layout=Layout(index.shape[1], len(wanted.flat), len(errors), *waves.shape[1:3], peak_radius),
         limit=contents.limit,
     )
+
+
+def _witnesses(survey: Survey, contents: Contents) -> Values:
+    if not contents.witnesses:
+        return np.zeros((survey.weights.terms.shape[1] + 1, 0))
+    places, points = map(np.array, zip(*contents.witnesses.items(), strict=True))
+    return witnesses.columns(survey.source, contents, points, places)
 
 
 def _undefined(survey: Survey, wanted: Wanted) -> Values:

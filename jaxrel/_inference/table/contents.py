@@ -23,9 +23,18 @@ class Contents(NamedTuple):
     unit: Values
     """The size of a large change in each coordinate."""
     limit: float
+    witnesses: dict[int, Values]
+    """See `witnesses.find`. Those integrands need neither nodes nor columns."""
+
+    @property
+    def is_divergent(self) -> Values:
+        return np.isin(np.arange(len(self.wanted.flat)), list(self.witnesses))
 
     def growth(self, functions: Values) -> Values:
-        return self.scaling.growth(self.wanted, functions)
+        return np.where(self.is_divergent[:, None], -np.inf, self.scaling.growth(self.wanted, functions))
+
+    def columns(self, functions: Values) -> Values:
+        return np.where(self.is_divergent[:, None], 1.0, self.scaling.columns(self.wanted, functions))
 
     def lift(self, functions: Values) -> Values:
         """How much more a node matters to some integrand than it does to the density."""

@@ -21,7 +21,7 @@ from jaxrel.targets._scale import Scale
 
 MOST = 64
 """Harmonics of one target."""
-_GRID, _NEWTON_STEPS = 128, 3
+_GRID, _NEWTON_STEPS = 256, 3
 """Angles at which the cdf is read first, and the steps to a quantile from between two of them."""
 _RISE = 2.0
 """The coefficients count as having risen once they are this many times the smallest before them."""
@@ -32,21 +32,35 @@ _EDGE = 7.0
 
 
 class Angles(NamedTuple):
-    """The map y = 2 arctan((s - centre) / width), where s = arcsinh((link - origin) / knee) takes out any skewness."""
+    """The map y = gain arctan((s - centre) / width) + turn, where s = arcsinh((link - origin) / knee).
+
+    The arcsinh takes out any skewness. Links that would go beyond -pi or pi stop there. If those hold any mass, the
+    coefficients never fall below it, and so it shows as error.
+    """
 
     origin: Numeric
     knee: Numeric
     centre: Numeric
     width: Numeric
+    gain: Numeric = 2.0
+    turn: Numeric = 0.0
 
     def straightened(self, link: Numeric) -> Numeric:
         return namespace(self, link).arcsinh((link - self.origin) / self.knee)
 
     def of(self, link: Numeric) -> Numeric:
-        return 2 * namespace(self, link).arctan((self.straightened(link) - self.centre) / self.width)
+        xp = namespace(self, link)
+        angle = self.gain * xp.arctan((self.straightened(link) - self.centre) / self.width) + self.turn
+        return xp.clip(angle, -np.pi, np.pi)
+
+    def filled_by(self, links: Values) -> "Angles":
+        """The same map, stretched so that these links go once round the circle."""
+        low, high = self.of(np.array([np.fmin.reduce(links, initial=np.inf), np.fmax.reduce(links, initial=-np.inf)]))
+        factor = 2 * np.pi / max(high - low, 0.1)
+        return self._replace(gain=factor * self.gain, turn=factor * (self.turn - (low + high) / 2))
 
     def link(self, angle: Array) -> Array:
-        return self.origin + self.knee * jnp.sinh(self.centre + self.width * jnp.tan(angle / 2))
+        return self.origin + self.knee * jnp.sinh(self.centre + self.width * jnp.tan((angle - self.turn) / self.gain))
 
     def columns(self, links: Values, count: int, kind: DTypeLike = float) -> Values:
         """The cosines and the sines: shape (2, count, nodes)."""

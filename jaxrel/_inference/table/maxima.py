@@ -10,7 +10,7 @@ from jaxrel._core.record import Record, static
 from jaxrel._inference.classical.many import Starts
 from jaxrel._inference.table import lattice, tails
 from jaxrel._inference.table.knots import Knots
-from jaxrel._inference.table.rough import finer_knots, grown_soundly, rough_survey
+from jaxrel._inference.table.rough import finer_knots, grown_soundly, pull_towards, rough_survey
 from jaxrel._inference.table.survey import Source, Survey, giving_up
 from jaxrel._seam.kernels import Kernels, Samples
 
@@ -73,15 +73,11 @@ def lay(
     if knots is None:
         return None
 
-    def pull(x: Values) -> Values:
-        """A weak pull towards the truth gives every sample a width, even one that has no maximum."""
-        return np.sum(np.hypot(1.0, (x - start) / unit), axis=1)
-
     def wall(x: Values) -> Values:
         return np.where(np.abs((x - rough.frame.centre) / unit).max(axis=1) > _REACH, np.inf, 0.0)
 
     with giving_up():
-        rough = rough_survey(Source(kernels, knots, pull), pilot, start, unit, _BEND)
+        rough = rough_survey(Source(kernels, knots, pull_towards(start, unit)), pilot, start, unit, _BEND)
         source = Source(kernels, finer_knots(rough, _ERROR), wall)
         frame = rough.frame.finer(np.full(len(start), _REFINEMENT[len(start)]))
         survey = grown_soundly(Survey(source, frame, pilot, rough.seeds(_CONTENDS), _MOST_NODES), _DEPTH, _ERROR)

@@ -89,9 +89,11 @@ class PosteriorTable(Record):
     """See `lattice.neighbours`. It too covers only the high nodes."""
     far: Numeric
     """Like ``terms``, for the tails. The last also holds the cell's volume, and the size of the largest integrand."""
+    witnesses: Numeric
+    """Likewise, a node for each mean that diverges far out. A sample must confirm that: see `witnesses.columns`."""
     scaling: Scaling
     codes: Numeric
-    """Each integrand's status. It is DOES_NOT_EXIST if it is infinite on nodes that every posterior gives some mass.
+    """Each integrand's status. It is DOES_NOT_EXIST if it has a witness, or is infinite where every posterior has mass.
 
     It is OUT_OF_RANGE if it has no value where most posteriors have mass. Its column then marks those nodes.
     """
@@ -151,7 +153,7 @@ class PosteriorTable(Record):
         series = harmonics.truncated(cosines, sines)
         series = series._replace(error=series.error + (shared + sums.low)[:, None])
         sound = covered & (error < self.limit) & (doubts.tails < math.log(self.limit / 30))
-        sound &= sums.low < _SECOND_MASS
+        sound &= (sums.low < _SECOND_MASS) & (self.witnesses[:used].T @ weights[:used] > top).all(axis=0)
         sound &= (lowest > -30.0) & (series.error < 10 * self.limit).all(axis=1)
         sound &= ((self.codes != Status.OUT_OF_RANGE.value) | (mean > SPOILS_A_MEAN)).all(axis=1)
         codes, *angles = (xp.broadcast_to(x, (len(means), len(x))) for x in (self.codes, *self.angles))
@@ -167,8 +169,18 @@ def _exponential(heights: Numeric) -> Numeric:
 
 def _count_peaks(heights: Numeric, beside: Numeric, radius: int) -> Numeric:
     """Among the high nodes. A peak with real mass on the others shows in ``_Sums.low``."""
+
+    def count(values: Numeric, radius: int) -> Numeric:
+        return ((values >= lattice.highest_nearby(values, beside, radius)) & (values > -_SECOND_MODE)).sum(axis=0)
+
     rough = heights[: beside.shape[-1]].astype(np.float32)
-    return ((rough >= lattice.highest_nearby(rough, beside, radius)) & (rough > -_SECOND_MODE)).sum(axis=0)
+    if not isinstance(rough, np.ndarray) or radius == lattice.PEAK_RADIUS:
+        return count(rough, radius)
+    # The time grows with the radius, and most samples have one peak whatever that is.
+    peaks = count(rough, lattice.PEAK_RADIUS)
+    if (several := peaks > 1).any():
+        peaks[several] = count(np.compress(several, rough, axis=1), radius)
+    return peaks
 
 
 class _Sums(NamedTuple):

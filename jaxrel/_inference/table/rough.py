@@ -46,6 +46,17 @@ def rough_survey(source: Source, pilot: Samples, start: Values, unit: Values, be
     raise TooManyNodesError
 
 
+def surveyed_in(frame: Frame, source: Source, earlier: Survey) -> Survey:
+    """A coarse survey in this frame, which grows from the nodes of an ``earlier`` one."""
+    survey = Survey(source, frame, earlier.pilot, earlier.seeds(_ROUGH_DEPTH), _ROUGH_NODES)
+    return grown_soundly(survey, _ROUGH_DEPTH, _ROUGH_ERROR)
+
+
+def pull_towards(start: Values, unit: Values) -> Callable[[Values], Values]:
+    """A weak penalty that gives every sample a width, even one whose likelihood has no maximum."""
+    return lambda x: np.sum(np.hypot(1.0, (x - start) / unit), axis=1)
+
+
 def _moments(x: Values, mass: Values) -> tuple[Values, Values]:
     """Each sample's mean and covariance of the rows of ``x``."""
     means, size = mass @ x, x.shape[1]

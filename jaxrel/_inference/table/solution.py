@@ -53,4 +53,5 @@ def blank(wanted: Wanted) -> Reading:
     count, targets = len(wanted.flat), len(wanted.quantities) * wanted.quantiles
     series = Series(shaped(targets, MOST), shaped(targets, MOST), shaped(targets))
     codes, sound, mode_code = shaped(count, kind=np.int32), shaped(kind=bool), shaped(kind=np.int32)
-    return Reading(shaped(count), shaped(count), codes, series, Angles(*[shaped(targets)] * 4), sound, mode_code)
+    angles = Angles._make(shaped(targets) for _ in Angles._fields)
+    return Reading(shaped(count), shaped(count), codes, series, angles, sound, mode_code)

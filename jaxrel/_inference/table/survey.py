@@ -27,7 +27,7 @@ _FURTHER_STEPS = {1: 16, 2: 1, 3: 0}
 
 
 class TooManyNodesError(Exception):
-    """The samples' likelihoods cover more nodes than a table may have, or have no value at all."""
+    """The samples' likelihoods cover more nodes than a table may have, or have no value or no ridge to follow."""
 
 
 @contextlib.contextmanager
@@ -49,6 +49,11 @@ class Nodes(NamedTuple):
 
     def taken(self, places: Values | slice) -> "Nodes":
         return Nodes(*(field[..., places] for field in self))
+
+    @property
+    def has_mass_for_all(self) -> Values:
+        """Whether every sample's posterior is positive at each node. Where a curve is steep, only some may be."""
+        return (self.errors < 1).all(axis=0) & (self.terms > NOTHING).all(axis=0) & (self.level > NOTHING)
 
 
 class Source(NamedTuple):
@@ -129,6 +134,11 @@ class Survey:
     def has(self, x: Values) -> Values:
         """Whether each point lies in the cell of some node."""
         return np.isin(lattice.packed(self.frame.nearest(x)), self._keys)
+
+    def average_height(self, x: Values) -> Values:
+        """At any points, of the sample whose weights are the mean of the pilot's."""
+        nodes = self.source.at(x)
+        return self.weights.terms.mean(axis=0) @ nodes.terms + nodes.level
 
     def _heights(self, nodes: Nodes) -> Values:
         """Shape (samples, nodes)."""

@@ -67,9 +67,9 @@ class _Tables:
     def read_each_alone(self, tests: Simulated) -> TableReading:
         samples = samples_of(tests.whole_data, self._conditions)
         unserved = jax.tree.map(lambda x: np.zeros((1, *x.shape), x.dtype), self.blank)
-        return joined(
-            [self._layer.own(some_of(samples, slice(k, k + 1))) or unserved for k in range(leading_size(tests))]
-        )
+        assert self.laid
+        alone = (some_of(samples, slice(k, k + 1)) for k in range(leading_size(tests)))
+        return joined([self._layer.own(sample, self.laid) or unserved for sample in alone])
 
 
 def _tables_for(estimator: Bayesian, task: Estimation, setting: Setting) -> _Tables:
@@ -101,15 +101,18 @@ class PosteriorRoute(Route):
         def from_own_tables(programs: Programs, tests: Simulated) -> Scored:
             return self._finished(self._with_modes(self._tables.read_each_alone(tests), tests), programs, tests)
 
-        last = None
-        for last in self._tables.readings():
-            yield Attempt(functools.partial(from_table, last), self._finish)
-        if last:
-            yield Attempt(functools.partial(with_search, last), self._finish)
-        if self._tables.laid and self._tables.laid.is_worth_own_tables:
+        if not (laid := self._tables.laid):
+            yield from super()._attempts()
+            return
+        for place, reading in enumerate(self._tables.readings()):
+            yield Attempt(functools.partial(from_table, reading), self._finish)
+            if place == 0 and laid.is_worth_searching_first:
+                yield Attempt(functools.partial(with_search, reading), self._finish)
+        yield Attempt(functools.partial(with_search, reading), self._finish)
+        if laid.is_worth_own_tables:
             yield Attempt(from_own_tables, self._finish)
         # What the tables leave mostly needs a diagnosis, so a lean pass would only be one more program to compile.
-        yield from self._plain_attempts() if last else super()._attempts()
+        yield from self._plain_attempts()
 
     def _finished(self, reading: TableReading, programs: Programs, tests: Simulated) -> Scored:
         return programs(self._finish, tests._replace(known=Known(reading=reading)))

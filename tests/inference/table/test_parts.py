@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from jaxrel._inference.table import harmonics, lattice, straightening
+from jaxrel._inference.table import harmonics, lattice, plateau, straightening
 from jaxrel._inference.table.frame import Frame, Stretch
 from jaxrel._inference.table.knots import Knots
 from jaxrel._model.params import POSITIVE
@@ -145,6 +145,31 @@ def test_limits_from_harmonics_are_those_of_a_gamma():
     close(law.cdf(np.exp(quantiles.value)), [0.025, 0.5, 0.975], rtol=0, atol=series.error)
     low = optimize.brentq(lambda p: law.pdf(law.ppf(p)) - law.pdf(law.ppf(p + 0.9)), 1e-4, 0.09)
     close(np.exp(shortest.value), law.ppf([low, low + 0.9]), rtol=1e-5)
+
+
+def test_mass_beyond_the_links_that_fill_the_circle_shows_as_error():
+    links = np.linspace(-8.0, 8.0, 161)
+    mass = stats.norm.pdf(links) / stats.norm.pdf(links).sum()
+
+    def series(end):
+        angles = harmonics.Angles(0.0, 4.0, 0.0, 5.0).filled_by(np.array([-7.0, end]))
+        return harmonics.truncated(*(angles.columns(links, 24) @ mass)), angles
+
+    quantile = jax.jit(harmonics.FourierMarginal.quantile)(harmonics.FourierMarginal(*series(7.0)), 0.975)
+    close(quantile.value, stats.norm.ppf(0.975), rtol=1e-6)
+    assert series(7.0)[0].error < 1e-6 < 1e-3 < series(2.0)[0].error
+
+
+@given(st.integers(0, 1), st.floats(-1e5, 1e5), st.floats(-5, 5))
+def test_lines_follow_a_curved_ridge_between_its_points(axis, along, across):
+    def centre(x):
+        return x + np.arcsinh(x)
+
+    known = np.sinh(0.3 * np.arange(-45, 46))
+    lines = plateau.Lines(axis, 0.0, np.array([1.0, 0.5]), np.roll(np.column_stack([known, centre(known)]), axis, 1))
+    point = lines.points(np.array([[along, across]]))[0]
+    close(np.roll(point[0], axis), [along, centre(along) + 0.5 * across], rtol=0, atol=0.01)
+    close(lines.places(point)[0], [along, across], rtol=0, atol=1e-9)
 
 
 def test_a_spike_in_a_distribution_is_not_smoothed_away():
