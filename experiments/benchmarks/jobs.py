@@ -1,5 +1,6 @@
 """Whole jobs as their users would write them. Each is timed as a process of its own: python -m ...jobs NAME [JSON]."""
 
+import contextlib
 import json
 import resource
 import sys
@@ -36,19 +37,19 @@ def _study(cdf, truth, sizes, replicates):
     _table(rel, rel.families.Family("typed", ["a", "b"], cdf=cdf), truth, sizes, replicates)
 
 
-def _prior_and_method(rel, family):
+def _prior_and_method(rel, family, gamma=(2.0, 1.0)):
     import numpyro.distributions as dist
 
     ranges = family.ranges.items()
-    prior = {name: dist.Gamma(2.0, 1.0) if bounds.is_positive else dist.Uniform(*bounds) for name, bounds in ranges}
+    prior = {name: dist.Gamma(*gamma) if bounds.is_positive else dist.Uniform(*bounds) for name, bounds in ranges}
     return prior, rel.methods.Quadrature() if len(prior) <= 3 else rel.methods.Importance()
 
 
-def _table(rel, family, truth, sizes, replicates):
+def _table(rel, family, truth, sizes, replicates, gamma=(2.0, 1.0)):
     import jax
 
     tests = [rel.plans.ProgressiveTypeII([n - m] + [0] * (m - 1)) for n, m in sizes]
-    prior, method = _prior_and_method(rel, family)
+    prior, method = _prior_and_method(rel, family, gamma)
     bayes = rel.Bayes(prior, [rel.losses.SquaredError(), rel.losses.Linex(1.0)], method)
     estimators, wanted = {"MLE": rel.MaximumLikelihood(), "Bayes": bayes}, ["a", rel.targets.reliability(T)]
     result = rel.Study(family, truth, tests, estimators, wanted, replicates, level=0.95).run(jax.random.key(0))
@@ -56,14 +57,14 @@ def _table(rel, family, truth, sizes, replicates):
     print([row["mse"] for row in result.rows() if row["estimator"] == "Bayes" and row["target"] == "a"][::2])
 
 
-def zoo_study(place, replicates=1000):
+def zoo_study(place, replicates=1000, gamma=(2.0, 1.0)):
     """`study`, of the zoo's family at this place. With four parameters the posterior is by importance sampling."""
     rel = _start()
     from experiments.zoo.families import ZOO, family
 
     name = list(ZOO)[place]
     model = family(name)
-    _table(rel, model, dict(zip(model.free, ZOO[name].truth, strict=True)), SIZES, replicates)
+    _table(rel, model, dict(zip(model.free, ZOO[name].truth, strict=True)), SIZES, replicates, gamma)
 
 
 def bootstrap_study(replicates=1000):
@@ -327,6 +328,13 @@ def forecast(units=1_000_000):
     assert ends[0] < mean < ends[1]
 
 
+def _peak_bytes():
+    """On Linux, ``getrusage`` would count the memory of the process that started this one."""
+    with contextlib.suppress(OSError), open("/proc/self/status") as file:
+        return 1024 * next(int(line.split()[1]) for line in file if line.startswith("VmHWM"))
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
 if __name__ == "__main__":
     globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+    print(_peak_bytes())

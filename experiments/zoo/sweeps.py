@@ -12,8 +12,10 @@ import jaxrel as rel
 from experiments.zoo.check import PLAN
 from experiments.zoo.families import ZOO, family
 from experiments.zoo.reference import PRIORS
+from jaxrel._inference.table import laying
 from jaxrel._studies import chunks
 from jaxrel._studies.program import Estimation
+from jaxrel._studies.routes import kept_tables
 from jaxrel._studies.routes.attempts import Route
 
 TOLERANCE = 2e-5
@@ -22,7 +24,8 @@ LIMITS = 1e-3
 """The same for a limit, as a share of its interval's width."""
 FEW = 8
 """With three parameters, or only a pdf, the plain quadrature takes many seconds for one replicate's credible limits.
-So all replicates' estimates are compared, and the limits of only this many."""
+So it gives the limits of only this many, and those of all replicates are compared with a much finer table's."""
+FINER = {2: laying.Effort(32.0, 300.0, 100_000), 3: laying.Effort(25.0, 100.0, 500_000)}
 
 
 class Agreement(NamedTuple):
@@ -61,7 +64,9 @@ def studies(name, replicates):
     if len(truth) == 2 and case.role == "cdf":
         return [study(classical | bayesian, replicates, 0.95)]
     with_limits = study({"with limits": bayesian["informative"]}, min(replicates, FEW), 0.95)
-    return [study(classical, replicates, 0.95), study(bayesian, replicates, None), with_limits]
+    means = rel.Bayes(prior(name, *PRIORS["informative"]), method=rel.methods.Quadrature())
+    finer = study({"finer table": means}, replicates, 0.95)
+    return [study(classical, replicates, 0.95), study(bayesian, replicates, None), with_limits, finer]
 
 
 def estimates(study):
@@ -75,11 +80,20 @@ def plain_estimates(study):
         return estimates(study)
 
 
+def finer_estimates(study):
+    with (
+        mock.patch.dict(laying.USUAL, FINER),
+        mock.patch.dict(laying.FIRST_REFINEMENT, {2: 7.3, 3: 3.1}),
+        mock.patch.object(kept_tables, "recall", lambda name, pilot, lay: lay()),
+    ):
+        return estimates(study)
+
+
 def compare(ours, plain):
     """Of two frames of `StudyResult.estimates`."""
     gaps = np.abs(ours.estimate / plain.estimate - 1).fillna(0.0)
     limits = (np.maximum(abs(ours.low - plain.low), abs(ours.high - plain.high)) / (plain.high - plain.low)).fillna(0.0)
-    rescued = (plain.status == "INACCURATE") & (ours.status == "OK")
+    rescued = (plain.status == "INACCURATE") & ours.status.isin(["OK", "SECOND_MODE"])
     same = (
         (ours.status == plain.status) & (gaps < TOLERANCE) & (limits < LIMITS) & ~(ours.low.isna() & plain.low.notna())
     )
@@ -93,6 +107,7 @@ def agreement(name, replicates):
     """An `Agreement` for each estimator."""
     found = {}
     for study in studies(name, replicates):
-        ours, plain = estimates(study), plain_estimates(study)
+        ours = estimates(study)
+        plain = (finer_estimates if set(ours.estimator) == {"finer table"} else plain_estimates)(study)
         found |= {kind: compare(own, plain.loc[own.index]) for kind, own in ours.groupby("estimator", sort=False)}
     return found
