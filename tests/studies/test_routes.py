@@ -44,12 +44,12 @@ def plain(monkeypatch):
     return seen
 
 
-def run(study, **options):
+def run(study, key=KEY, **options):
     """Each estimate's rows, by estimator, loss and target, and each replicate's data."""
     with quiet():
-        frame = study.run(KEY, keep=True, **options).estimates()
+        frame = study.run(key, keep=True, **options).estimates()
     cell = study.design.cells[0]
-    stacked = jax.jit(jax.vmap(lambda index: cell.data(KEY, index)))(np.arange(study.replicates, dtype=np.uint32))
+    stacked = jax.jit(jax.vmap(lambda index: cell.data(key, index)))(np.arange(study.replicates, dtype=np.uint32))
     stacked = jax.tree.map(np.asarray, stacked)
     tests = [jax.tree.map(lambda leaf, k=k: leaf[k], stacked) for k in range(study.replicates)]
     return [
@@ -242,6 +242,25 @@ def test_a_sample_must_confirm_that_its_mean_diverges():
     exists = shape > 8.5
     assert 0 < exists.sum() < 15 and (found.status == np.where(exists, "OK", "DOES_NOT_EXIST")).all()
     close(found.estimate[exists], special.poch(shape - 8.5, 8.5)[exists] ** (1 / 8.5) / rate[exists], rtol=1e-5)
+
+
+@pytest.mark.long
+def test_no_table_gives_a_mean_that_diverges_in_a_narrow_range_of_one_parameter(monkeypatch):
+    """With R(t) = exp(-b H(t)), the mean of R(t)^-w diverges if w H(t) exceeds the rate of b's posterior for some a."""
+    monkeypatch.setattr(attempts.Route, "_plain_attempts", lambda _: iter(()))
+    bayes, plan = rel.Bayes(VAGUE, [losses.Entropy(0.5)]), plans.TypeII(25, 20)
+    family, wanted = zoo_family("exponentiated Topp-Leone"), [targets.reliability(0.5)]
+    (found,), tests = run(
+        rel.Study(family, {"a": 2.0, "b": 1.5}, [plan], {"B": bayes}, wanted, 800), jax.random.key(36)
+    )
+    a = np.exp(np.linspace(0.0, 4.0, 201))[:, None]
+
+    def hazard(t):
+        return -np.log1p(-((2 * t - t * t) ** a))
+
+    rates = np.array([sum(hazard(rows.time) @ rows.count for rows in (data.exact, data.right)) for data in tests])
+    diverges = (rates + 1e-3 < 0.5 * hazard(0.5).T).any(axis=1)
+    assert diverges.sum() >= 2 and "OK" not in set(found.status[diverges]) and np.mean(found.status == "OK") > 0.8
 
 
 @pytest.mark.slow

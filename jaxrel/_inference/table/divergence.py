@@ -99,6 +99,11 @@ def _far_columns(survey: Survey, contents: Contents, scan: Nodes, checked: Value
     if len(unit) > 1 and (distances[is_high] >= _OUTERMOST).any():
         ridges = source.at(tails.ridge_points(survey, unit))
         found += with_margins(ridges, lambda: tails.ridge_points(survey, unit, _FURTHER))
+    if len(unit) == 2:
+        # An integrand that grows exponentially may outweigh the likelihood in only a narrow range of one parameter.
+        edges = tails.edge_points(frame.centre, unit)
+        if (is_steep := largest(source.kernels.at(edges).functions.T) > LARGEST).any():
+            found.append(columns(source.at(edges[is_steep]), 0.0))
     return np.hstack(found)
 
 

@@ -9,6 +9,8 @@ from jaxrel._inference.table.survey import Survey
 
 DISTANCES = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 40.0, 100.0, 300.0])
 """From the centre, in large changes of a coordinate. For a positive parameter the last is a factor of 1e130."""
+_EDGE = 16.0
+"""Much further out, a gamma prior is too low for a table to hold."""
 _TRIALS, _ZOOM = 7, 2.5
 """A search tries so many points along each axis, and then narrows its window by this factor."""
 
@@ -18,6 +20,12 @@ def scan_points(centre: Values, unit: Values, reach: float = np.inf) -> Values:
     within = DISTANCES[reach >= DISTANCES]
     line = np.concatenate([-within, [0.0], within])
     return centre + unit * np.array(list(itertools.product(line, repeat=len(centre))))
+
+
+def edge_points(centre: Values, unit: Values) -> Values:
+    """For two parameters: far out along each axis, closely spaced along the other."""
+    edges = np.array(list(itertools.product((-_EDGE, _EDGE), np.arange(-4.0, 4.1, 0.1))))
+    return centre + unit * np.vstack([edges, edges[:, ::-1]])
 
 
 def ridge_points(survey: Survey, unit: Values, times: float = 1.0) -> Values:
