@@ -68,8 +68,12 @@ def _witnesses(survey: Survey, contents: Contents) -> Values:
 
 
 def _undefined(survey: Survey, wanted: Wanted) -> Values:
-    """For each integrand, whether most of the pilot has mass where it has no value, as log g has for a negative g."""
-    blanks = np.isnan(wanted.parts(survey.functions)[0])
+    """For each integrand, whether most of the pilot has mass where it has no value, as log g has for a negative g.
+
+    A target that cannot be negative lacks a value only where it could not be computed, and that is no such verdict.
+    """
+    may_be_negative = np.array([integrand.quantity.scale.range.low < 0 for integrand in wanted.flat], bool)
+    blanks = np.isnan(wanted.parts(survey.functions)[0]) & may_be_negative[:, None]
     if not blanks.any():
         return np.zeros(len(blanks), bool)
     return np.median(survey.means(1.0 * blanks), axis=0) > SPOILS_A_MEAN
