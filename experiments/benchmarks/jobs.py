@@ -328,7 +328,7 @@ def forecast(units=1_000_000):
     assert ends[0] < mean < ends[1]
 
 
-def _peak_bytes():
+def peak_bytes():
     """On Linux, ``getrusage`` would count the memory of the process that started this one."""
     with contextlib.suppress(OSError), open("/proc/self/status") as file:
         return 1024 * next(int(line.split()[1]) for line in file if line.startswith("VmHWM"))
@@ -337,4 +337,4 @@ def _peak_bytes():
 
 if __name__ == "__main__":
     globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))
-    print(_peak_bytes())
+    print(peak_bytes())

@@ -1,7 +1,6 @@
 """Timing, and the lines of the report."""
 
 import os
-import resource
 import statistics
 import subprocess
 import sys
@@ -10,6 +9,7 @@ from unittest import mock
 
 import jax
 
+from experiments.benchmarks.jobs import peak_bytes
 from jaxrel._compile.host import first_calls
 
 COLD = {"JAX_ENABLE_COMPILATION_CACHE": "0"}
@@ -52,7 +52,7 @@ def process(*arguments, env=None, timeout=None):
 
 def report_cost(function):
     """For `growth`: print the warm time, and this process's peak memory in KiB."""
-    print(median(function, 3)[0], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    print(median(function, 3)[0], peak_bytes() // 1024)
 
 
 def growth(work, against, module, size):

@@ -14,7 +14,7 @@ from jaxrel._inference.table.survey import Survey
 _HIGH = 0.7
 """The high nodes go down to this share of the depth. They serve peaks and limits, which need less of the tails."""
 _WIDEST_PEAK = 8
-"""In steps from its top."""
+"""A peak is the highest node within some number of steps, and that number is at most this."""
 
 
 def assemble(survey: Survey, contents: Contents, depth: float) -> PosteriorTable:
@@ -64,7 +64,7 @@ def _witnesses(survey: Survey, contents: Contents) -> Values:
     if not contents.witnesses:
         return np.zeros((survey.weights.terms.shape[1] + 1, 0))
     places, points = map(np.array, zip(*contents.witnesses.items(), strict=True))
-    return witnesses.columns(survey.source, contents, points, places)
+    return witnesses.columns(survey.source.at(points), contents, places)
 
 
 def _undefined(survey: Survey, wanted: Wanted) -> Values:

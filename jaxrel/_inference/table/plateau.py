@@ -21,9 +21,9 @@ _LONG, _HIGH = 30.0, 10.0
 _FARTHEST = 1e7
 """The ridge is followed for this many large changes of a coordinate."""
 _SPACING = 0.3
-"""Between the logarithms of the distances at which the ridge is found."""
+"""The step between the logarithms of the distances at which the ridge is found."""
 _PRECISION = 0.03
-"""Of the farthest point. The nearer ones are then nearly exact, as they must be: noise would show as peaks."""
+"""How closely the ridge's farthest point is found. Nearer ones are then almost exact, so no noise shows as a peak."""
 _MATTERS, _MATTERS_FAR_OUT = 35.0, 80.0
 """A stretch of the ridge matters unless the logarithm of its mass is this far below the largest.
 
@@ -36,7 +36,7 @@ _BENDS = np.array([3.0, 6.0])
 
 
 class Lines(NamedTuple):
-    """The first place is along the ``axis`` of one parameter, and the second is measured from the ridge."""
+    """A `Map` whose first coordinate is the parameter ``axis``, and whose second is the distance from the ridge."""
 
     axis: int
     origin: float
@@ -45,11 +45,14 @@ class Lines(NamedTuple):
     """Points on it, as rows, in rising order along the axis."""
 
     def _centres(self, along: Values) -> Values:
-        """By a cubic through the four nearest points. A spline would spread the noise from where there is no mass."""
-        knots, values = self.ridge[:, self.axis], self.ridge[:, 1 - self.axis]
-        along = np.clip(along, knots[0], knots[-1])
-        nearest = np.clip(np.searchsorted(knots, along) - 2, 0, len(knots) - 4) + np.arange(4)[:, None]
-        gaps, found = knots[nearest] - along, values[nearest]
+        """Where the ridge crosses each line, by a cubic through its four nearest points.
+
+        A spline would spread the noise from where there is no mass.
+        """
+        known, values = self.ridge[:, self.axis], self.ridge[:, 1 - self.axis]
+        along = np.clip(along, known[0], known[-1])
+        nearest = np.clip(np.searchsorted(known, along) - 2, 0, len(known) - 4) + np.arange(4)[:, None]
+        gaps, found = known[nearest] - along, values[nearest]
         for span in (1, 2, 3):
             # Neville's scheme.
             found = (gaps[span:] * found[:-1] - gaps[:-span] * found[1:]) / (gaps[span:] - gaps[:-span])
@@ -82,13 +85,15 @@ def frame_along_ridge(core: Survey, unit: Values) -> Frame:
     distances = np.outer(scales, np.sinh(_SPACING * np.arange(-count, count + 1)))
     ridges = tails.highest_across(guide, unit, np.repeat([0, 1], 2 * count + 1), distances.ravel(), _PRECISION)
     log_lengths = np.log(np.hypot(1.0, distances))
-    log_masses = _without_penalty(guide, ridges).reshape(2, -1) + log_lengths
+    assert guide.source.penalty
+    heights = guide.average_height(ridges).reshape(2, -1)
+    log_masses = heights + guide.source.penalty(ridges).reshape(2, -1) + log_lengths
     matters = log_masses > log_masses.max() - np.where(abs(distances) > _LONG, _MATTERS_FAR_OUT, _MATTERS)
     # The lines should cross the axis along which the mass goes furthest.
     for axis in np.argsort(-(log_masses + 2 * log_lengths).max(axis=1)).tolist():
         widths = np.sqrt([covariance[axis, axis], 1 / np.linalg.inv(covariance)[1 - axis, 1 - axis]])
         lines = Lines(axis, centre[axis], widths, np.split(ridges, 2)[axis])
-        if _follows_one_ridge(lines, guide, matters[axis]):
+        if _follows_one_ridge(lines, guide, heights[axis], matters[axis]):
             return Frame(core.frame.step, Stretch(_BENDS, np.zeros(2)), lines)
     raise TooManyNodesError
 
@@ -100,17 +105,12 @@ def _typical_sample(core: Survey) -> Survey:
     sample = some_of(core.pilot, slice(place, place + 1))
     if not (knots := Knots.for_one(sample)).channels:
         raise TooManyNodesError
-    return Survey(core.source._replace(knots=knots), core.frame, sample, core.frame.centre[None], 9)
+    return Survey(core.source._replace(knots=knots), core.frame, sample, core.frame.centre[None], most=3**2)
 
 
-def _without_penalty(survey: Survey, x: Values) -> Values:
-    assert survey.source.penalty
-    return survey.average_height(x) + survey.source.penalty(x)
-
-
-def _follows_one_ridge(lines: Lines, guide: Survey, matters: Values) -> bool:
+def _follows_one_ridge(lines: Lines, guide: Survey, heights: Values, matters: Values) -> bool:
     """Whether the ridge ends within reach, and the lines stay on it between the points at which it ``matters``."""
-    along, heights = lines.places(lines.ridge)[:, 0], guide.average_height(lines.ridge)
+    along = lines.places(lines.ridge)[:, 0]
     middles = np.column_stack([(along[1:] + along[:-1]) / 2, np.zeros(len(along) - 1)])
     has_valley = guide.average_height(lines.points(middles)[0]) < np.minimum(heights[1:], heights[:-1]) - _VALLEY
     return not (matters[0] or matters[-1] or (has_valley & (matters[1:] | matters[:-1])).any())

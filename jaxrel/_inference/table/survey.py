@@ -136,7 +136,7 @@ class Survey:
         return np.isin(lattice.packed(self.frame.nearest(x)), self._keys)
 
     def average_height(self, x: Values) -> Values:
-        """At any points, of the sample whose weights are the mean of the pilot's."""
+        """The mean over the pilot of the log density at these points, which need not be nodes."""
         nodes = self.source.at(x)
         return self.weights.terms.mean(axis=0) @ nodes.terms + nodes.level
 

@@ -10,7 +10,7 @@ from jaxrel._inference.table.survey import Survey
 DISTANCES = np.array([1.0, 2.0, 4.0, 8.0, 16.0, 40.0, 100.0, 300.0])
 """From the centre, in large changes of a coordinate. For a positive parameter the last is a factor of 1e130."""
 _EDGE = 16.0
-"""Much further out, a gamma prior is too low for a table to hold."""
+"""The distance of the `edge_points`. Much further out, a gamma prior is too low for a table to hold."""
 _TRIALS, _ZOOM = 7, 2.5
 """A search tries so many points along each axis, and then narrows its window by this factor."""
 
